@@ -1,0 +1,1 @@
+"""Estimators of the shift, rotation and scale between two fragments."""

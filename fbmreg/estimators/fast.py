@@ -1,0 +1,191 @@
+"""`mlfbm`: the paper's model, fitted through a product of small conditionals (Vecchia, 1988).
+
+The reference's own likelihood gives its amplitude and the Hurst exponent. The moving fragment's likelihood given
+the reference then gives the geometry, the correlation and the other amplitude, by Fisher scoring.
+
+Blur marks a real sensor, which the model fits only roughly. Then the moving noise may rise above the given level,
+to take up fine detail that changed between the images, and the geometry is scored robustly (see `evaluate`).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fbmreg.compiled import helper, kernel
+from fbmreg.estimators import texture
+from fbmreg.estimators.blocks import gather, whitener
+from fbmreg.estimators.conditionals import ALPHA, DR, DS, DT, GAIN, NOISE, OWN_VARIANCE, PARAMETERS, evaluate
+from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search, as_rst
+from fbmreg.estimators.screening import starts
+from fbmreg.estimators.triangular import solve_free
+
+MIN_BLOCKS = 24
+_MOST_EVALUATIONS = 16
+_MOST_STRETCH = 2.0
+_LONGEST_STEP_PX = 0.5
+_REGATHER_PX = 0.6  # beyond this the squares no longer surround their pixels
+_SETTLED = 0.04  # squared length of the last geometric step, in standard errors
+_NOISE_FLOOR = 3e-4  # of the texture's variance; float32 cannot factorise less
+
+
+def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:
+    """The most likely geometry; None if the fragments have too few pixels or too little texture."""
+    start = np.array(search.start) * RADIANS
+    arrays = pair.reference, pair.moving, pair.coordinates
+    parameters, covariance, (unit, moving_unit, hurst) = _fit(
+        *arrays, start, pair.noise_variance, pair.blur_px, search.radius_px, search.shift_only
+    )
+    if not math.isfinite(parameters.sum() + covariance.sum()):
+        return None
+    shared = parameters[GAIN] * parameters[DR] ** -hurst
+    amplitude = math.sqrt(shared**2 + parameters[OWN_VARIANCE])
+    return FragmentFit(
+        rst=as_rst(parameters[:4] / RADIANS),
+        covariance=covariance[:4, :4] / RADIANS / RADIANS[:, None],
+        amplitude=(unit, amplitude * moving_unit),
+        hurst=hurst,
+        correlation=float(shared / amplitude),
+        significance=float(abs(parameters[GAIN]) / math.sqrt(covariance[GAIN, GAIN])),
+    )
+
+
+@helper
+def _increment_variance(fragment: np.ndarray) -> float:
+    """Eq. 8: the mean square of the unit increments along both axes."""
+    summed, count = 0.0, 0
+    for row in range(1, fragment.shape[0]):
+        for col in range(1, fragment.shape[1]):
+            value = fragment[row, col]
+            squares = (value - fragment[row - 1, col]) ** 2 + (value - fragment[row, col - 1]) ** 2
+            if math.isfinite(squares):
+                summed += squares
+                count += 2
+    return summed / count
+
+
+@helper
+def _scaled(fragment: np.ndarray, unit: float) -> np.ndarray:
+    result = np.empty(fragment.shape)
+    for row in range(fragment.shape[0]):
+        for col in range(fragment.shape[1]):
+            result[row, col] = fragment[row, col] / unit
+    return result
+
+
+@helper
+def _step(
+    parameters: np.ndarray, score: np.ndarray, information: np.ndarray, free: np.ndarray, least_noise: float
+) -> np.ndarray:
+    """Fisher's step, with the variances kept positive."""
+    step, free, score, held = solve_free(information, score, free), free.copy(), score.copy(), np.zeros(PARAMETERS)
+    for _ in range(2):
+        for p in (OWN_VARIANCE, NOISE):
+            lowest = max(0.1 * parameters[p], least_noise if p == NOISE else 1e-6)
+            if free[p] and parameters[p] + step[p] < lowest:
+                free[p], held[p] = False, lowest - parameters[p]
+                for q in range(PARAMETERS):
+                    score[q] -= information[q, p] * held[p]
+                step = solve_free(information, score, free)
+    for p in range(PARAMETERS):
+        step[p] += held[p]
+    return step
+
+
+@helper
+def _travel_px(step: np.ndarray, radius_px: float) -> float:
+    return math.hypot(step[DT], step[DS]) + radius_px * math.hypot(step[ALPHA], step[DR])
+
+
+@helper
+def _inner(first: np.ndarray, second: np.ndarray, information: np.ndarray) -> float:
+    """The product of two geometric steps, in standard errors."""
+    product = 0.0
+    for p in range(GAIN):
+        product += first[p] * second[p] * information[p, p]
+    return product
+
+
+@helper
+def _climb(
+    reference: np.ndarray,
+    moving: np.ndarray,
+    coordinates: np.ndarray,
+    whitening: np.ndarray,
+    hurst: float,
+    blur_px: tuple[float, float],
+    parameters: np.ndarray,
+    free: np.ndarray,
+) -> np.ndarray:
+    """Move the parameters to the nearest peak, and return the information there. NaN if there is none."""
+    radius_px, least_noise, robust = 0.3 * len(moving), parameters[NOISE], free[NOISE]
+    previous, drift, length = np.zeros(PARAMETERS), np.zeros(PARAMETERS), 1.0
+    blocks = gather(reference, moving, coordinates, parameters, whitening, hurst, blur_px[1])
+    for _ in range(_MOST_EVALUATIONS):
+        if blocks.count < MIN_BLOCKS:
+            return np.full((PARAMETERS, PARAMETERS), np.nan)
+        _, score, information = evaluate(blocks, whitening, parameters, hurst, blur_px, robust)
+        step = _step(parameters, score, information, free, least_noise)
+        # The information is only the expected curvature. What is left of the last step shows the real one.
+        left = _inner(step, previous, information) / (_inner(previous, previous, information) + 1e-12)
+        length = min(length / max(1 - left, 0.5), _MOST_STRETCH, _LONGEST_STEP_PX / _travel_px(step, radius_px))
+        unsettled = 0.0
+        for p in range(PARAMETERS):
+            move = step[p] * (length if p < GAIN else min(length, 1.0))
+            parameters[p] += move
+            drift[p] += move
+            unsettled += move**2 * information[p, p] * (1.0 if p < GAIN else 0.02)
+        if not unsettled > _SETTLED:
+            break
+        previous = step
+        if _travel_px(drift, radius_px) > _REGATHER_PX:
+            blocks = gather(reference, moving, coordinates, parameters, whitening, hurst, blur_px[1])
+            drift = np.zeros(PARAMETERS)
+    return information
+
+
+@kernel
+def _fit(
+    reference: np.ndarray,
+    moving: np.ndarray,
+    coordinates: np.ndarray,
+    start: np.ndarray,
+    noise_variance: tuple[float, float],
+    blur_px: tuple[float, float],
+    search_px: float,
+    shift_only: bool,
+) -> tuple[np.ndarray, np.ndarray, tuple[float, float, float]]:
+    """Parameters and their covariance, for fragments scaled by the two units returned with the Hurst exponent."""
+    best, covariance = np.full(PARAMETERS, np.nan), np.zeros((PARAMETERS, PARAMETERS))
+    products, count = texture.scatter(reference)
+    moving_variance = _increment_variance(moving)
+    if not (count >= texture.MIN_PIXELS and products[-1, -1] > 0 and moving_variance > 0):
+        return best, covariance, (0.0, 0.0, 0.0)
+    fitted = texture.fit(products, noise_variance[0], blur_px[0])
+    unit, hurst = math.exp(fitted[texture.LOG_VARIANCE] / 2), fitted[texture.HURST]
+    moving_unit = math.sqrt(moving_variance / ((1 + blur_px[1] ** 2) ** hurst - blur_px[1] ** (2 * hurst)))
+    reference, moving = _scaled(reference, unit), _scaled(moving, moving_unit)
+    whitening = whitener(hurst, max(noise_variance[0] / unit**2, _NOISE_FLOOR), blur_px[0])
+
+    free, best_information, highest = np.ones(PARAMETERS, np.bool_), np.zeros((PARAMETERS, PARAMETERS)), 0.0
+    free[ALPHA] = free[DR] = not shift_only
+    free[NOISE] = blur_px[0] + blur_px[1] > 0
+    for found in starts(reference, moving, coordinates, start, search_px):
+        parameters = np.empty(PARAMETERS)
+        parameters[DT], parameters[DS], parameters[ALPHA], parameters[DR] = found[0], found[1], start[2], start[3]
+        parameters[GAIN] = min(max(found[2], -1.0), 1.0)
+        parameters[OWN_VARIANCE] = max(1 - parameters[GAIN] ** 2, 0.1)
+        parameters[NOISE] = max(noise_variance[1] / moving_unit**2, _NOISE_FLOOR)
+        information = _climb(reference, moving, coordinates, whitening, hurst, blur_px, parameters, free)
+        # Peaks rest on different sets of pixels, so their likelihoods do not compare; their Wald statistics do.
+        wald = parameters[GAIN] ** 2 * information[GAIN, GAIN]
+        if wald > highest:
+            best, best_information, highest = parameters, information, wald
+    for p in range(GAIN + 1):
+        axis = np.zeros(PARAMETERS)
+        axis[p] = 1.0
+        column = solve_free(best_information, axis, free)
+        for q in range(PARAMETERS):
+            covariance[q, p] = column[q]
+    return best, covariance, (unit, moving_unit, hurst)

@@ -1,0 +1,171 @@
+"""A numba type for sixteen float32 values that are worked on side by side.
+
+It is an LLVM vector, so each operation is one instruction on AVX-512 and a few on narrower processors. Nothing
+depends on the compiler choosing to vectorise a loop. Ordinary numbers mix with it, and are spread over all lanes.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from fbmreg.compiled import helper
+
+WIDTH = 16
+Lanes = Any  # a value of the numba type, or an array of them: neither exists outside compiled code
+
+_FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+
+
+class LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="lanes")
+
+
+_LANES = LanesType()
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == _LANES:
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float32)
+    first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(_INTEGERS, None))
+
+
+def _unary(emit: Callable[[Any, Any], Any], result: Any = _LANES) -> Any:
+    def typer(typing_context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return emit(builder, _as_vector(context, builder, arguments[0], value))
+
+        return result(value), generate
+
+    return intrinsic(typer)
+
+
+def _define(operations: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
+    def typer(typing_context: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vectors = [_as_vector(context, builder, *each) for each in zip(arguments, signature.args, strict=True)]
+            return emit(builder, *vectors)
+
+        return _LANES(left, right), generate
+
+    instruction = intrinsic(typer)
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba wants the very signature of the lambda
+        return (lambda left, right: instruction(left, right)) if _LANES in (left, right) else None
+
+    for operation in operations:
+        overload(operation)(choose)
+
+
+_FUSE = ("contract",)
+_define([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+_define([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
+_define([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+_define([operator.truediv], lambda builder, a, b: builder.fdiv(a, b))
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    signature = ir.FunctionType(_FLOATS, [_FLOATS])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f32"), [value])
+
+
+def _sum(builder: Any, value: Any) -> Any:
+    parts = [builder.fpext(builder.extract_element(value, ir.IntType(32)(i)), ir.DoubleType()) for i in range(WIDTH)]
+    while len(parts) > 1:
+        parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
+def _polynomial(builder: Any, coefficients: np.ndarray, x: Any) -> Any:
+    value = _FLOATS(float(coefficients[-1]))
+    for coefficient in coefficients[-2::-1]:
+        value = builder.fadd(builder.fmul(value, x, flags=_FUSE), _FLOATS(float(coefficient)), flags=_FUSE)
+    return value
+
+
+def _approximate(function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float) -> np.ndarray:
+    series = np.polynomial.Chebyshev.interpolate(function, degree, domain=[low, high])
+    return series.convert(kind=np.polynomial.Polynomial).coef
+
+
+def _log2(builder: Any, value: Any) -> Any:
+    """The exponent from the bits, and a polynomial for a mantissa between √½ and √2."""
+    bits = builder.bitcast(value, _INTEGERS)
+    exponent = builder.ashr(builder.sub(bits, _INTEGERS(int(np.float32(0.5**0.5).view(np.int32)))), _INTEGERS(23))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _INTEGERS(23))), _FLOATS)
+    coefficients = _approximate(lambda x: np.log2(1 + x), 8, 0.5**0.5 - 1, 2**0.5 - 1)
+    fraction = _polynomial(builder, coefficients, builder.fsub(mantissa, _FLOATS(1.0)))
+    return builder.fadd(builder.sitofp(exponent, _FLOATS), fraction)
+
+
+def _exp2(builder: Any, value: Any) -> Any:
+    """A polynomial for the fraction, and the whole part added to its exponent. Valid within ±126."""
+    whole = _call(builder, "rint", value)
+    fraction = _polynomial(builder, _approximate(np.exp2, 5, -0.5, 0.5), builder.fsub(value, whole))
+    exponent = builder.shl(builder.fptosi(whole, _INTEGERS), _INTEGERS(23))
+    return builder.bitcast(builder.add(builder.bitcast(fraction, _INTEGERS), exponent), _FLOATS)
+
+
+spread = _unary(lambda builder, value: value)
+total = _unary(_sum, types.float64)
+log2 = _unary(_log2)
+exp2 = _unary(_exp2)
+_sqrt = _unary(lambda builder, value: _call(builder, "sqrt", value))
+
+
+@overload(math.sqrt)
+def _choose_sqrt(value):  # type: ignore[no-untyped-def]
+    return (lambda value: _sqrt(value)) if value == _LANES else None
+
+
+def _view(typing_context: Any, array: Any) -> Any:
+    viewed = types.Array(_LANES, array.ndim - 1, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source = context.make_array(array)(context, builder, arguments[0])
+        view = context.make_array(viewed)(context, builder)
+        context.populate_array(
+            view,
+            data=builder.bitcast(source.data, view.data.type),
+            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
+            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+            itemsize=context.get_constant(types.intp, 4 * WIDTH),
+            meminfo=source.meminfo,
+        )
+        context.nrt.incref(builder, array, arguments[0])
+        return view._getvalue()
+
+    return (viewed(array), generate) if array.dtype == types.float32 and array.layout == "C" else None
+
+
+as_lanes: Any = intrinsic(_view)  # a float32 array whose last axis is WIDTH long, seen as an array of lanes
+
+
+@helper
+def aligned_floats(count: int) -> np.ndarray:
+    """Room for `count` lanes, not cleared, that starts on a cache line."""
+    room = np.empty((count + 1) * WIDTH, np.float32)
+    first = (64 - np.int64(room.ctypes.data) % 64) // 4
+    return room[first : first + count * WIDTH]
+
+
+@helper
+def lane_matrix(rows: int, columns: int) -> Lanes:
+    return as_lanes(aligned_floats(rows * columns).reshape(rows, columns, WIDTH))

@@ -1,0 +1,60 @@
+"""What every estimator takes and returns. Geometry is in the paper's convention (Eq. 1)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+Rst = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class FragmentPair:
+    """Two fragments, as float64 with NaN for missing pixels. Pairs of values are (reference, moving)."""
+
+    reference: np.ndarray
+    moving: np.ndarray
+    coordinates: np.ndarray  # (2, rows, cols): each moving pixel's (u, v), down and right of the fragment's origin
+    noise_variance: tuple[float, float]
+    blur_px: tuple[float, float]  # in units of (t, s) and of (u, v)
+
+
+@dataclass(frozen=True)
+class Search:
+    start: Rst  # α in degrees
+    radius_px: float = 1.0  # the farthest start; the peak draws from about half a pixel beyond
+    shift_only: bool = False
+
+
+@dataclass(frozen=True)
+class FragmentFit:
+    """The geometry of a fragment pair, the bound on its error, and the texture that was fitted with it."""
+
+    rst: Rst
+    """(Δt down, Δs right, α in degrees, Δr), from reference to moving pixels, about the fragments' centres."""
+    covariance: np.ndarray
+    """The 4×4 bound on the covariance of `rst`. Zero for a parameter that was held fixed."""
+    amplitude: tuple[float, float]
+    """σ of the reference's and the moving fragment's fBm, at a distance of one of its own pixels."""
+    hurst: float
+    correlation: float
+    significance: float
+    """The correlation in units of its standard error. Unrelated fragments reach 3 to 4 by chance."""
+
+    @property
+    def std(self) -> Rst:
+        """The bound on the standard deviation of each of `rst`."""
+        return as_rst(np.sqrt(np.diag(self.covariance)))
+
+
+def as_rst(values: np.ndarray) -> Rst:
+    return float(values[0]), float(values[1]), float(values[2]), float(values[3])
+
+
+RADIANS = np.array([1, 1, np.pi / 180, 1])  # times a geometry in degrees
+
+
+def centred_coordinates(shape: tuple[int, ...]) -> np.ndarray:
+    """(down, right) of each pixel from the centre of a fragment."""
+    return np.indices(shape) - (np.array(shape)[:, None, None] - 1) / 2

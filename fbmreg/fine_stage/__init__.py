@@ -1,0 +1,1 @@
+"""The fine stage: from a coarse mapping to tie points."""

@@ -1,0 +1,72 @@
+"""The noise of an image (Eq. 10), estimated from the image itself.
+
+Each patch is fBm of its own amplitude and roughness, blurred, plus noise. The two coefficients of the noise are
+shared by all patches, and maximise the sum of their likelihoods.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbmreg.estimators import texture
+
+_ROUNDS = 8
+_OUTLYING = 3.0  # standard errors; a patch that says something else (an edge, a cloud) counts for less
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Variance = independent_std² + intensity · dependent_std², in the image's own units."""
+
+    independent_std: float
+    dependent_std: float
+
+    def variance(self, intensity: np.ndarray | float) -> np.ndarray:
+        return self.independent_std**2 + np.maximum(intensity, 0) * self.dependent_std**2
+
+
+def estimate_noise(patches: np.ndarray, blur_px: float) -> Noise:
+    """From square patches, shaped (number, side, side), with NaN for missing pixels."""
+    patches = patches[np.isfinite(patches).mean((1, 2)) > 0.5]
+    second = np.diff(np.diff(patches, 2, axis=1), 2, axis=2)
+    # White noise of unit variance gives this fourth difference a variance of 36, and texture only adds to it.
+    ceilings = np.nansum(second**2, (1, 2)) / np.maximum(np.isfinite(second).sum((1, 2)), 1) / 36
+    patches, ceilings = patches[ceilings > 0], ceilings[ceilings > 0]
+    if not len(patches):
+        return Noise(0.0, 0.0)
+    design = np.column_stack([np.ones(len(patches)), np.maximum(np.nanmean(patches, (1, 2)), 0)])
+    coefficients = np.array([0.5 * np.quantile(ceilings, 0.25), 0.0])
+    for _ in range(_ROUNDS):
+        variances = design @ coefficients
+        steps, precisions = _noise_steps(patches, variances, blur_px)
+        weights = np.sqrt(precisions / np.maximum(1, np.abs(steps) * np.sqrt(precisions) / _OUTLYING) ** 2)
+        # No round may reach zero, where the likelihood has no useful slope.
+        coefficients = np.maximum(
+            _fit_positive(design * weights[:, None], (variances + steps) * weights), 0.2 * coefficients
+        )
+        if np.allclose(design @ coefficients, variances, rtol=0.03, atol=0):
+            break
+    return Noise(*(float(value) for value in np.sqrt(coefficients)))
+
+
+def _noise_steps(patches: np.ndarray, variances: np.ndarray, blur_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """How far each patch would move its noise variance, its texture following, and the precision of that."""
+    _, scores, informations = texture.profile(patches, variances, blur_px)
+    usable = np.isfinite(scores).all(1) & np.isfinite(informations).all((1, 2))
+    steps, precisions = np.zeros(len(patches)), np.zeros(len(patches))
+    own, shared = informations[usable, :2, :2] + 1e-6 * np.eye(2), informations[usable, :2, texture.NOISE]
+    following = np.linalg.solve(own, shared[..., None])[..., 0]
+    precisions[usable] = np.maximum(informations[usable, texture.NOISE, texture.NOISE] - (following * shared).sum(1), 0)
+    steps[usable] = scores[usable, texture.NOISE]
+    return np.divide(steps, precisions, where=precisions > 0, out=np.zeros(len(patches))), precisions
+
+
+def _fit_positive(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Least squares for two coefficients, neither negative."""
+    both = np.linalg.lstsq(design, values)[0]
+    if (both >= 0).all():
+        return both
+    alone = np.diag(np.maximum(values @ design, 0) / np.maximum((design**2).sum(0), 1e-300))
+    return min(alone, key=lambda coefficients: np.sum((design @ coefficients - values) ** 2))
