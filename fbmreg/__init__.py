@@ -1,0 +1,50 @@
+"""Subpixel registration of remote sensing scenes, with its error in pixels.
+
+The names in `__all__` are the public interface. The modules beneath are internal, and may change.
+"""
+
+import logging
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationError
+from fbmreg.version import __version__
+
+if TYPE_CHECKING:
+    from fbmreg.estimators.fragment import crlb, match_fragment
+    from fbmreg.workflows.apply import apply
+    from fbmreg.workflows.coarse import coarse
+    from fbmreg.workflows.demo import demo
+    from fbmreg.workflows.fine import fine
+    from fbmreg.workflows.register import register
+    from fbmreg.workflows.report import report
+
+__all__ = [
+    "FbmregError",
+    "InputError",
+    "OutputError",
+    "RegistrationError",
+    "__version__",
+    "apply",
+    "coarse",
+    "crlb",
+    "demo",
+    "fine",
+    "match_fragment",
+    "register",
+    "report",
+]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, which keeps `fbmreg --help` quick."""
+    if name not in __all__:
+        raise AttributeError(f"module 'fbmreg' has no attribute {name!r}")
+    module = "estimators.fragment" if name in ("crlb", "match_fragment") else f"workflows.{name}"
+    return getattr(import_module(f"fbmreg.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

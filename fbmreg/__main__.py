@@ -1,0 +1,3 @@
+from fbmreg.cli import main
+
+main()

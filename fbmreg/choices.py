@@ -1,0 +1,6 @@
+"""The names that options take. Apart from the settings, so that `--help` imports nothing heavy."""
+
+ESTIMATORS = ("mlfbm", "mlfbm-exact")
+FEATURES = ("sift", "orb", "surf")
+MODELS = ("shift", "similarity", "affine", "polynomial")
+RESAMPLINGS = ("nearest", "bilinear", "cubic", "lanczos")

@@ -1,0 +1,43 @@
+"""The command line. Each command parses, makes one library call, and prints."""
+
+from typing import Any
+
+import click
+
+from fbmreg.cli.apply import apply
+from fbmreg.cli.coarse import coarse
+from fbmreg.cli.demo import demo
+from fbmreg.cli.fine import fine
+from fbmreg.cli.register import register
+from fbmreg.cli.report import report
+from fbmreg.cli.terminal import printable
+from fbmreg.errors import FbmregError
+from fbmreg.version import __version__
+
+
+class _Group(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except FbmregError as error:
+            click.echo(f"Error: {printable(str(error))}", err=True)
+            ctx.exit(error.exit_status)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(130)
+
+
+@click.group(
+    cls=_Group,
+    commands=[register, coarse, fine, report, apply, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="fbmreg")
+def main() -> None:
+    """Register remote sensing scenes to a fraction of a pixel, and say how accurate the result is.
+
+    Exit status: 0 done, 1 an input or output cannot be used, 2 wrong usage, 3 no trustworthy registration.
+    """

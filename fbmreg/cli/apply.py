@@ -1,0 +1,30 @@
+from typing import Any
+
+import click
+
+import fbmreg
+from fbmreg.cli import options
+from fbmreg.cli.terminal import Terminal
+
+
+@click.command()
+@click.argument("solution")
+@click.argument("file")
+@options.output("The GeoTIFF to write.")
+@options.nodata
+@options.resampling
+@options.threads
+@options.common
+def apply(solution: str, file: str, output: str, **chosen: Any) -> None:
+    """Resample a FILE of the moving scene by a SOLUTION.
+
+    FILE is any raster that shares the moving image's georeferencing, at any resolution.
+
+    Example: fbmreg apply solution.json all_bands.tif -o registered.tif
+    """
+    with Terminal(chosen) as terminal:
+        done = fbmreg.apply(solution, file, output, progress=terminal.progress, **chosen)
+        line = (
+            f"Wrote {output}: {done.width} x {done.height} pixels, {done.bands} band(s), {done.resampling} resampling."
+        )
+        terminal.conclude([line], done.model_dump(exclude={"path"}) | {"output": output})

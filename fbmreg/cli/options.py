@@ -1,0 +1,67 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from fbmreg.choices import ESTIMATORS, FEATURES, MODELS, RESAMPLINGS
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def _key_values(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise click.BadParameter(f"{pair!r} is not NAME=VALUE")
+    return dict(pair.split("=", 1) for pair in pairs)
+
+
+def output(what: str) -> Decorator:
+    return click.option("-o", "--output", required=True, type=click.Path(), help=what)
+
+
+nodata = click.option("--nodata", type=float, help="Fill value of the moving image, if its tag is wrong or missing.")
+threads = click.option("--threads", type=click.IntRange(1), help="[default: every core]")
+
+inputs = _together(
+    click.option("-b", "--bidx", type=click.IntRange(1), help="Band of the moving image to match, from 1."),
+    click.option("--ref-bidx", type=click.IntRange(1), help="Band of the reference to match."),
+    nodata,
+    click.option("--ref-nodata", type=float, help="Fill value of the reference."),
+)
+coarse = _together(
+    click.option("--features", type=click.Choice(FEATURES), help="Key points of the coarse stage. [default: sift]"),
+    click.option("--search-px", type=float, help="How far off the header may be. [default: 400]"),
+)
+fine = _together(
+    click.option("--estimator", type=click.Choice(ESTIMATORS), help="How fragments are matched. [default: mlfbm]"),
+    click.option("--model", type=click.Choice(MODELS), help="The correction to fit. [default: affine]"),
+)
+settings = _together(
+    click.option("--seed", type=click.IntRange(0), help="Of the random draws. [default: 0]"),
+    click.option("--preset", metavar="NAME", help="A named set of settings, such as fast or thorough."),
+    click.option("--config-file", type=click.Path(), help="TOML settings. They beat the preset; flags beat them."),
+)
+resampling = _together(
+    click.option("--resampling", type=click.Choice(RESAMPLINGS), help="[default: cubic; nearest for classes]"),
+    click.option("--like", type=click.Path(), help="Write on this raster's exact grid."),
+    click.option("--co", multiple=True, metavar="NAME=VALUE", callback=_key_values, help="GeoTIFF creation option."),
+)
+common = _together(
+    click.option("--overwrite", is_flag=True, help="Replace earlier outputs."),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary."),
+    click.option("-v", "--verbose", count=True, help="Log each step."),
+    click.option("-q", "--quiet", is_flag=True, help="Print no summary, warnings or progress."),
+)

@@ -1,0 +1,38 @@
+"""Results in a few lines, and as JSON."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fbmreg.results import Solution, Stage
+
+
+def stage_json(stage: Stage, output: str) -> dict[str, Any]:
+    return json.loads(stage.model_dump_json(exclude={"tiepoints"})) | {"output": output}
+
+
+def coarse_lines(stage: Stage) -> list[str]:
+    error, check = stage.header_error, stage.coarse
+    return [
+        f"  header error  shift ({error.shift_px[0]:+.3f}, {error.shift_px[1]:+.3f}) px, rotation {error.rotation_deg:+.4f} deg, "
+        f"scale ({error.scale[0]:.5f}, {error.scale[1]:.5f}), shear {error.shear:+.5f}",
+        f"  bands         {stage.moving.band} of {stage.moving.name} on {stage.reference.band} of {stage.reference.name}",
+        f"  found by      {check.method}; {check.inliers} of {check.patches} check patches agree",
+    ]
+
+
+def solution_lines(solution: Solution, output: str) -> list[str]:
+    accuracy, fit = solution.accuracy, solution.fit
+    metres = f" ({accuracy.model_rms_m:.3g} m)" if accuracy.model_rms_m else ""
+    noise = [
+        f"{each.independent_std:.3g}, {each.dependent_std:.3g}" for each in (fit.moving_noise, fit.reference_noise)
+    ]
+    return [
+        f"Registered, with an expected error of {accuracy.model_rms_px:.3f} px{metres} RMS.",
+        *coarse_lines(solution),
+        f"  noise         moving ({noise[0]}), reference ({noise[1]})",
+        f"  fit           {fit.model}, on {fit.inliers} of {fit.fragments} fragments; their residual is {accuracy.residual_rms_px:.3f} px",
+        f"  written to    {output}",
+    ]

@@ -1,0 +1,60 @@
+"""What a command prints: its summary to standard output, logs and progress to standard error."""
+
+from __future__ import annotations
+
+import json
+import logging
+import sys
+from collections.abc import Iterable
+from typing import Any, Self
+
+import click
+
+
+def printable(text: str) -> str:
+    """One line, with any control characters of a file's name spelt out."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+
+class Terminal:
+    """Takes its own options out of a command's, and leaves the library's."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._json, self._quiet, self._verbose = options.pop("as_json"), options.pop("quiet"), options.pop("verbose")
+        self._handler = logging.StreamHandler()
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        logger = logging.getLogger("fbmreg")
+        logger.setLevel(logging.ERROR if self._quiet else logging.INFO if self._verbose else logging.WARNING)
+        logger.addHandler(self._handler)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        logging.getLogger("fbmreg").removeHandler(self._handler)
+        self._close_bar()
+
+    def progress(self, label: str, done: int, total: int) -> None:
+        if self._quiet or not sys.stderr.isatty():
+            return
+        from tqdm import tqdm
+
+        bar = self._bar or tqdm(desc=label, total=total, leave=False, unit="")
+        self._bar = bar
+        bar.update(done - bar.n)
+        if done == total:
+            self._close_bar()
+
+    def conclude(self, lines: Iterable[str], content: dict[str, Any]) -> None:
+        if not self._quiet:
+            for warning in content.get("warnings", []):
+                click.echo(f"Warning: {printable(warning)}", err=True)
+        if self._json:
+            click.echo(json.dumps(content))
+        elif not self._quiet:
+            click.echo("\n".join(map(printable, lines)))
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

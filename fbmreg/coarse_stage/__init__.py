@@ -1,0 +1,1 @@
+"""The coarse stage: from the headers to a mapping that is good to about a pixel."""

@@ -1,0 +1,88 @@
+"""The fallback where features fail: tiles of the moving image, tried at every shift and angle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import cv2
+import numpy as np
+
+from fbmreg.coarse_stage.orientation import agreement, orientation
+from fbmreg.coarse_stage.overviews import Overviews
+from fbmreg.geometry import Box, Polynomial, centres
+from fbmreg.image import ArrayImage, LoadedView, View, sample
+from fbmreg.workers import Workers
+
+_TILE = 112  # across; a scale error of 2.5%, or half a step of angle, moves its rim by just over a pixel
+_STEP_DEG = 2.5
+_NEAR_DEG = 5.0
+_TILES = 5  # at each resolution
+_BUDGET = 250e6  # pixels of search window times angles, at each resolution: a few seconds
+
+
+def search_area(overviews: Overviews, workers: Workers) -> Iterator[np.ndarray]:
+    """2×3 affines from the placed moving image to the reference overview, the cheapest to find first."""
+    every = np.arange(-180, 180, _STEP_DEG)
+    whole = math.sqrt(np.isfinite(overviews.placed.values).sum()) / _TILE
+    factors = sorted({max(round(whole / 2**halvings), 1) for halvings in range(4)}, reverse=True)
+    for factor in factors:
+        for angles in (every[np.abs(every) <= _NEAR_DEG], every[np.abs(every) > _NEAR_DEG]):
+            yield from _search_level(overviews, factor, angles, workers)
+
+
+def _search_level(overviews: Overviews, factor: int, angles: np.ndarray, workers: Workers) -> Iterator[np.ndarray]:
+    reference, moving = (View(view, view.box, factor).loaded() for view in (overviews.reference, overviews.placed))
+    if not reference.box.area or not moving.box.area:
+        return
+    middle = reference.from_image(overviews.reference.from_image(overviews.placed.part.middle))
+    spent = 0
+    for centre in _tile_centres(moving):
+        radius = np.hypot(*(centre - moving.box.middle)) + overviews.reach / factor + _TILE / 2
+        window = Box.around(middle, radius).within(reference.box)
+        if window.area and spent < _BUDGET:
+            spent += window.area * len(angles)
+            matrix = _best_pose(reference.read(window), moving, centre, angles, workers)
+            matrix[:, 2] = (matrix[:, 2] + window.corner) * factor
+            yield matrix
+
+
+def _tile_centres(moving: LoadedView) -> Iterator[np.ndarray]:
+    """Places with the most valid pixels around them, apart from each other, the central ones first."""
+    valid = np.isfinite(moving.values).astype(np.float32)
+    places = centres(moving.box)
+    filled = cv2.blur(valid, (_TILE, _TILE), borderType=cv2.BORDER_CONSTANT)
+    merit = filled - 0.1 * np.hypot(*(places - moving.box.middle[:, None, None])) / max(valid.shape)
+    for _ in range(_TILES):
+        best = np.unravel_index(merit.argmax(), merit.shape)
+        if not merit[best] > 0.4 * filled.max():
+            return
+        centre = places[:, best[0], best[1]]
+        yield centre
+        merit[np.hypot(*(places - centre[:, None, None])) < 0.7 * _TILE] = -1
+
+
+def _best_pose(
+    window: np.ndarray, moving: LoadedView, centre: np.ndarray, angles: np.ndarray, workers: Workers
+) -> np.ndarray:
+    from scipy import fft
+
+    half = _TILE // 2
+    size = tuple(fft.next_fast_len(side + half, True) for side in window.shape)
+    spectrum = fft.rfft2(orientation(window), size)
+    offsets = centres(Box(-half, -half, half, half))
+    offsets[:, np.hypot(*offsets) > half] = np.nan
+    source = ArrayImage(moving.values)
+
+    def pose(angle: float) -> tuple[float, np.ndarray]:
+        cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+        turn = np.array([[cos, -sin], [sin, cos]])
+        tile = sample(source, Polynomial.affine(np.column_stack([turn.T, centre]))(offsets))
+        products = spectrum * fft.rfft2(orientation(tile), size).conj()
+        scores = agreement(*fft.irfft2(products[::2] + products[1::2], size))
+        row, col = np.unravel_index(scores.argmax(), scores.shape)
+        # The tile's corner may lie before the window's, which the transform wraps round to the far end.
+        found = np.array([(col + half) % size[1], (row + half) % size[0]])
+        return float(scores[row, col]), np.column_stack([turn, found - turn @ centre])
+
+    return max(workers.map("Searching", pose, angles.tolist()), key=lambda each: each[0])[1]

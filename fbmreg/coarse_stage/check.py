@@ -1,0 +1,123 @@
+"""The test that a proposed mapping must pass: separate patches, each searched alone, agree on one affine."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from fbmreg.coarse_stage.orientation import agreement, orientation
+from fbmreg.fitting.models import Model, System
+from fbmreg.fitting.ransac import log10_false_alarms, ransac
+from fbmreg.geometry import Box, Mapping, centres, jacobian
+from fbmreg.image import View, sample
+
+_REACH = 10  # all sizes are in pixels of the moving view
+_PATCH_RANGE = (14, 32)
+_TOLERANCE = 1.5
+_MOST_PATCHES = 160
+_TRUSTED = -6.0  # log10 of the false alarms to expect
+_PROMISING = 0.0
+_MOST_DISTORTION = 1.5  # of one axis against the other
+
+
+@dataclass(frozen=True)
+class Verdict:
+    mapping: Mapping
+    patches: int
+    inliers: int
+    residual_px: float  # RMS of the inliers, in reference pixels
+    log10_false_alarms: float
+
+    @property
+    def trusted(self) -> bool:
+        return self.log10_false_alarms < _TRUSTED
+
+
+def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box]:
+    """Patches that do not overlap, spread over what the mapping says is common to both images."""
+    area = min(moving.box.area, reference.box.area * _scale(reference, moving, mapping) ** -2)
+    side = int(np.clip(math.sqrt(area / 48), *_PATCH_RANGE))
+    shared = moving.box.within(Box.around(moving.from_image(mapping.inverse(reference.part.lattice(9)))))
+    step = max(side, math.ceil(math.sqrt(shared.area / (8 * _MOST_PATCHES))))
+    boxes = [Box(*tile[:2], tile.left + side, tile.top + side) for tile in shared.tiles(step, step)]
+    middles = np.array([box.middle for box in boxes]).reshape(-1, 2).T
+    inside = reference.part.holds(mapping.forward(moving.to_image(middles)))
+    return [box for box, kept in zip(boxes, inside, strict=True) if kept]
+
+
+def check(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
+    """Improve the mapping while it gains patches: a proposal may be right only near where it was found."""
+    verdict = _check_once(reference, moving, mapping, rng)
+    for _ in range(3):
+        if verdict.log10_false_alarms > _PROMISING or _moved(mapping, verdict.mapping, moving) < _TOLERANCE:
+            break
+        mapping = verdict.mapping
+        verdict = _check_once(reference, moving, mapping, rng)
+    return verdict
+
+
+def _moved(before: Mapping, after: Mapping, moving: View) -> float:
+    points = moving.part.lattice(3)
+    return float(np.hypot(*(before.inverse(after.forward(points)) - points)).max()) / moving.factor
+
+
+def _scale(reference: View, moving: View, mapping: Mapping) -> float:
+    """A pixel of the moving view, in pixels of the reference view."""
+    return mapping.pixel_size(moving.part.middle) * moving.factor / reference.factor
+
+
+def plausible(mapping: Mapping, moving: View, most_scale: float) -> bool:
+    """Whether a correction is one that a header could be wrong by."""
+    linear = jacobian(mapping.correction, mapping.placement(moving.part.middle))
+    longer, shorter = np.linalg.svd(linear, compute_uv=False)
+    return bool(1 / most_scale < shorter and longer < most_scale and longer < _MOST_DISTORTION * shorter)
+
+
+def _check_once(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
+    boxes, found = _choose_patches(reference, moving, mapping), []
+    for index in rng.permutation(len(boxes)):
+        shift = _match_patch(reference, moving, mapping, boxes[index])
+        if shift is not None:
+            found.append([boxes[index].middle, boxes[index].middle + shift])
+        if len(found) == _MOST_PATCHES:
+            break
+    if len(found) < 4:
+        return Verdict(mapping, len(found), 0, math.inf, math.inf)
+    places, matches = (moving.to_image(points) for points in np.transpose(found, (1, 2, 0)))
+    source, target = mapping.placement(places), mapping.forward(matches)
+    pixel = _scale(reference, moving, mapping) * reference.factor
+    model = Model("affine", Box.around(source))
+    system = System.of(model, source, target, np.broadcast_to(pixel**2 * np.eye(2), (len(found), 2, 2)))
+    parameters, inliers = ransac(system, _TOLERANCE**2, rng)
+    misses, better = np.sqrt(system.distances(parameters)), mapping.corrected(model.correction(parameters))
+    if not inliers.any() or not plausible(better, moving, math.inf):
+        return Verdict(mapping, len(found), 0, math.inf, math.inf)
+    alarms = log10_false_alarms(misses, 2 * _REACH - 1, model.least_points)
+    return Verdict(better, len(found), int(inliers.sum()), pixel * math.sqrt(np.mean(misses[inliers] ** 2)), alarms)
+
+
+def _match_patch(reference: View, moving: View, mapping: Mapping, box: Box) -> np.ndarray | None:
+    """The shift, in the moving view, at which the patch best fits the reference; None if it has no clear one."""
+    patch = orientation(moving.read(box.grown(1)))[:, 1:-1, 1:-1]
+    if np.count_nonzero(patch[0]) < 0.3 * box.area:
+        return None
+    places = reference.from_image(mapping.forward(moving.to_image(centres(box.grown(_REACH + 1)))))
+    around = orientation(sample(reference, places))[:, 1:-1, 1:-1]
+    if np.count_nonzero(around[0]) < 0.3 * around[0].size:
+        return None
+    parts = [cv2.matchTemplate(theirs, ours, cv2.TM_CCORR) for theirs, ours in zip(around, patch, strict=True)]
+    scores = agreement(parts[0] + parts[1], parts[2] + parts[3])
+    row, col = (int(index) for index in np.unravel_index(scores.argmax(), scores.shape))
+    if not (0 < row < 2 * _REACH and 0 < col < 2 * _REACH):
+        return None
+    return (
+        np.array([col + _vertex(scores[row, col - 1 : col + 2]), row + _vertex(scores[row - 1 : row + 2, col])])
+        - _REACH
+    )
+
+
+def _vertex(three: np.ndarray) -> float:
+    return float(0.5 * (three[2] - three[0]) / (2 * three[1] - three[0] - three[2] + 1e-12))

@@ -1,0 +1,85 @@
+"""The order in which coarse mappings are proposed, until one passes the check."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fbmreg.coarse_stage.area_search import search_area
+from fbmreg.coarse_stage.check import Verdict, check, plausible
+from fbmreg.coarse_stage.features import match_features
+from fbmreg.coarse_stage.overviews import Overviews, make_overviews
+from fbmreg.errors import RegistrationError
+from fbmreg.geometry import Mapping
+from fbmreg.image import Image, View
+from fbmreg.workers import Workers
+
+_log = logging.getLogger(__name__)
+
+_MOST_SCALE, _MOST_SCALE_UNPLACED = 2.0, 6.0  # error of the pixel size, with headers and without
+
+
+def locate(
+    reference: Image,
+    moving: Image,
+    header: Mapping,
+    *,
+    features: str,
+    search_px: float,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[str, Verdict]:
+    """The method that found the moving image, and the checked mapping."""
+    overviews = make_overviews(reference, moving, header, search_px)
+    for role, view in (("reference", overviews.reference), ("moving", overviews.moving)):
+        _require_texture(role, view.values)
+    most_scale = _MOST_SCALE if math.isfinite(search_px) else _MOST_SCALE_UNPLACED
+    for method, mapping in _proposals(overviews, header, features, rng, workers):
+        if not plausible(mapping, overviews.moving, most_scale):
+            _log.info("%s: the proposed mapping is too distorted", method)
+            continue
+        verdict = check(overviews.reference, overviews.moving, mapping, rng)
+        _log.info("%s: %d of %d patches agree", method, verdict.inliers, verdict.patches)
+        if verdict.trusted:
+            return method, _sharpen(reference, moving, overviews, verdict, rng)
+    raise RegistrationError(
+        "no part of the moving image was found in the reference, by features or by area search; check that they "
+        "show the same clear ground in like bands, or raise --search-px"
+    )
+
+
+def _require_texture(role: str, values: np.ndarray) -> None:
+    valid = values[np.isfinite(values)]
+    if not valid.size:
+        raise RegistrationError(f"the {role} image has no valid pixels near the other; check its band and nodata value")
+    if np.ptp(valid) <= 1e-6 * abs(valid[0]):
+        raise RegistrationError(f"the {role} image is constant, so there is nothing to match; choose another band")
+
+
+def _proposals(
+    overviews: Overviews, header: Mapping, features: str, rng: np.random.Generator, workers: Workers
+) -> Iterator[tuple[str, Mapping]]:
+    matrix = match_features(overviews.reference.values, overviews.placed.values, features, rng)
+    if matrix is not None:
+        yield features, header.corrected(overviews.correction(matrix))
+    yield "header", header
+    for matrix in search_area(overviews, workers):
+        yield "area search", header.corrected(overviews.correction(matrix))
+
+
+def _sharpen(
+    reference: Image, moving: Image, overviews: Overviews, verdict: Verdict, rng: np.random.Generator
+) -> Verdict:
+    """Check again at the full resolution of the coarser image, if the overviews were well short of it."""
+    size = verdict.mapping.pixel_size(overviews.moving.part.middle)
+    if overviews.reference.factor < 1.5 * max(size, 1):
+        return verdict
+    views = (
+        View(reference, reference.box, max(round(size), 1)),
+        View(moving, overviews.moving.part, max(round(1 / size), 1)),
+    )
+    sharper = check(*views, verdict.mapping, rng)
+    return sharper if sharper.trusted else verdict

@@ -1,0 +1,67 @@
+"""Small versions of both images at one pixel size, the moving one laid where its header puts it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbmreg.errors import RegistrationError
+from fbmreg.geometry import Box, Mapping, Polynomial, centres
+from fbmreg.image import Image, LoadedView, View, sample
+
+_MOVING_PIXELS = 800**2
+_WINDOW_PIXELS = 1400**2
+_NARROWEST = 96  # pixels that the moving image keeps across, if memory allows
+_MOST_PIXELS = 3000**2
+
+
+@dataclass(frozen=True)
+class Overviews:
+    reference: LoadedView
+    moving: LoadedView
+    placed: LoadedView  # the moving image on a part of the reference's grid
+    reach: float  # how far the header may be off, in overview pixels
+
+    def correction(self, matrix: np.ndarray) -> Polynomial:
+        """The correction that an affine from `placed` to `reference` stands for."""
+        points = self.placed.box.lattice(2)
+        moved = self.reference.to_image(Polynomial.affine(matrix)(points))
+        return Polynomial.through(self.placed.to_image(points), moved, 1)
+
+
+def make_overviews(reference: Image, moving: Image, mapping: Mapping, search_px: float) -> Overviews:
+    """`search_px` is in pixels of the coarser image, and infinite where there are no headers to go by."""
+    size = mapping.pixel_size(moving.box.middle)
+    reach = min(search_px * max(size, 1), sum(reference.box.shape) + size * sum(moving.box.shape))
+    part = moving.box
+    if math.isfinite(search_px):
+        near = Box.around(mapping.inverse(reference.box.grown(math.ceil(reach)).lattice(9)))
+        part = part.within(near) if near.area else part
+    if not part.area:
+        raise _apart(search_px)
+    outline = mapping.forward(part.lattice(9))
+    footprint = Box.around(outline)
+    # Any turn about the middle must stay inside the window.
+    radius = np.hypot(*(outline - footprint.middle[:, None, None])).max()
+    window = Box.around(footprint.middle, radius + reach).within(reference.box)
+    if not window.area or not footprint.grown(math.ceil(reach)).within(reference.box).area:
+        raise _apart(search_px)
+
+    wanted = math.sqrt(max(part.area * size**2 / _MOVING_PIXELS, window.area / _WINDOW_PIXELS))
+    narrow = min(min(part.shape) * size, *window.shape) // _NARROWEST
+    least = math.sqrt(max(window.area, footprint.area) / _MOST_PIXELS)
+    factor = max(min(math.ceil(wanted), int(narrow)), math.ceil(least), round(size), 1)
+    small = View(moving, part, max(round(factor / size), 1)).loaded()
+    frame = View(reference, footprint, factor)
+    values = sample(small, small.from_image(mapping.inverse(frame.to_image(centres(frame.box)))))
+    placed = LoadedView(reference, footprint, factor, values)
+    return Overviews(View(reference, window, factor).loaded(), small, placed, reach / factor)
+
+
+def _apart(search_px: float) -> RegistrationError:
+    return RegistrationError(
+        f"the headers put the images more than {search_px:g} px apart; check that they show the same place, "
+        "or raise --search-px"
+    )

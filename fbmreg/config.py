@@ -1,0 +1,89 @@
+"""The settings of a registration, and how a preset, a config file and explicit choices combine."""
+
+from __future__ import annotations
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from fbmreg.choices import ESTIMATORS, FEATURES, MODELS
+from fbmreg.errors import InputError
+from fbmreg.text import read_text
+
+_MOST_CONFIG_BYTES = 1_000_000
+
+_Finite = Annotated[float, Field(ge=0, le=1e30)]
+_Blur = Annotated[float, Field(ge=0, le=5)]
+_Band = Annotated[int, Field(ge=1, strict=True)]
+
+
+class Settings(BaseModel):
+    """Everything that decides a result. A name that starts with `ref_` is the reference's, its twin the moving image's."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, ser_json_inf_nan="strings")
+
+    bidx: _Band | None = None
+    ref_bidx: _Band | None = None
+    nodata: float | None = None
+    ref_nodata: float | None = None
+    features: Literal[FEATURES] = "sift"  # type: ignore[valid-type]
+    search_px: Annotated[float, Field(ge=10, le=1e6)] = 400
+    estimator: Literal[ESTIMATORS] = "mlfbm"  # type: ignore[valid-type]
+    fragment_px: Annotated[int, Field(ge=9, le=41)] = 15
+    fragment_fit: Literal["shift", "rst"] = "shift"
+    max_fragments: Annotated[int, Field(ge=20, le=100_000)] = 2500
+    blur_px: _Blur = 1.4
+    ref_blur_px: _Blur = 1.4
+    noise: tuple[_Finite, _Finite] | None = None
+    ref_noise: tuple[_Finite, _Finite] | None = None
+    model: Literal[MODELS] = "affine"  # type: ignore[valid-type]
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+def resolve_settings(
+    chosen: dict[str, Any], config_file: Path | None = None, preset: str | None = None, base: Settings | None = None
+) -> Settings:
+    """What was chosen beats the config file, which beats the preset, which beats `base`. None means not chosen."""
+    values = base.model_dump() if base else {}
+    for path in (_preset_path(preset) if preset else None, config_file):
+        if path is not None:
+            values = _merged(values, _read_config(path), str(path)).model_dump()
+    _reject_unknown(chosen, "settings")
+    return _merged(values, {key: value for key, value in chosen.items() if value is not None}, "settings")
+
+
+def _merged(values: dict[str, Any], changes: dict[str, Any], source: str) -> Settings:
+    _reject_unknown(changes, source)
+    try:
+        return Settings.model_validate(values | changes)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = str(problem["loc"][0])
+        raise InputError(f"{source}: {key} = {changes.get(key)!r} cannot be used; {problem['msg']}") from None
+
+
+def _reject_unknown(changes: dict[str, Any], source: str) -> None:
+    for key in changes:
+        if key not in Settings.model_fields:
+            nearest = difflib.get_close_matches(key.lower(), Settings.model_fields, 1, 0)[0]
+            raise InputError(f"{source}: there is no setting {key!r}; the nearest is {nearest!r}")
+
+
+def _preset_path(name: str) -> Path:
+    package = Path(__file__).parent
+    folder = package / "presets" if (package / "presets").is_dir() else package.parent / "configs"  # wheel or checkout
+    presets = {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    if name not in presets:
+        raise InputError(f"there is no preset {name!r}; choose from {', '.join(presets)}")
+    return presets[name]
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        values = tomllib.loads(read_text(path, _MOST_CONFIG_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML ({error}); write one `name = value` a line") from None
+    return {key.replace("-", "_"): value for key, value in values.items()}

@@ -1,0 +1,73 @@
+"""Where the fragments lie: side by side over the overlap, or in evenly spread clusters if that would be too many."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbmreg.geometry import Box, Transform
+from fbmreg.image import Image
+
+LEAST_VALID = 0.5  # share of a fragment's pixels
+
+_CLUSTER = 3  # fragments a side that are read and matched together
+_LEAST_FILLED = 0.7  # share of the budget below which the clusters are drawn closer
+
+
+@dataclass(frozen=True)
+class Cluster:
+    box: Box
+    values: np.ndarray
+    fragments: list[Box]
+
+
+def tile(
+    reference: Image, moving: Image, forward: Transform, inverse: Transform, side: int, most: int
+) -> list[Cluster]:
+    """About `most` fragments at most. None overlap, so their errors are nearly independent."""
+    shared = moving.box.within(Box.around(inverse(reference.box.lattice(9))))
+    span = side * _CLUSTER
+    pitch = max(span, math.ceil(math.sqrt(shared.area / most) * _CLUSTER))
+    clusters = _clusters(reference, moving, forward, shared, side, pitch)
+    # Fill, masks and a turned footprint leave part of the box empty; spend their share on the rest.
+    for _ in range(2):
+        filled = sum(len(cluster.fragments) for cluster in clusters) / most
+        if filled > _LEAST_FILLED or pitch == span:
+            break
+        pitch = max(span, math.ceil(pitch * math.sqrt(max(filled, 0.1))))
+        clusters = _clusters(reference, moving, forward, shared, side, pitch)
+    return clusters
+
+
+def _clusters(reference: Image, moving: Image, forward: Transform, shared: Box, side: int, pitch: int) -> list[Cluster]:
+    clusters, span = [], side * _CLUSTER
+    for top in _starts(shared.top, shared.bottom, side, pitch):
+        for left in _starts(shared.left, shared.right, side, pitch):
+            box = Box(left, top, left + span, top + span)
+            boxes = list(box.tiles(side, side))
+            places = forward(np.array([each.middle for each in boxes]).T)
+            inside = reference.box.holds(places)
+            if not inside.any():
+                continue
+            window = Box.around(places[:, inside], 3)
+            values, theirs = moving.read(box), reference.read(window)
+            fragments = [
+                each
+                for each, place, kept in zip(boxes, places.T, inside, strict=True)
+                if kept
+                and np.isfinite(values[each.slices_in(box)]).mean() >= LEAST_VALID
+                and np.isfinite(theirs[Box.around(place, 3).slices_in(window)]).any()
+            ]
+            if fragments:
+                clusters.append(Cluster(box, values, fragments))
+    return clusters
+
+
+def _starts(low: int, high: int, side: int, pitch: int) -> list[int]:
+    span = side * _CLUSTER
+    if pitch == span:
+        return list(range(low + (high - low) % side // 2, high - side + 1, span))
+    count = max(min(round((high - low) / pitch), (high - low) // span), 1)
+    return [low + round((index + 0.5) * (high - low) / count - span / 2) for index in range(count)]

@@ -1,0 +1,1 @@
+"""Models of the correction, their robust fit, and its uncertainty."""

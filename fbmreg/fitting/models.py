@@ -1,0 +1,80 @@
+"""Corrections that are linear in their parameters, and their fit to points with covariances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbmreg.geometry import Box, Polynomial, monomials
+
+_DEGREES = {"shift": 1, "similarity": 1, "affine": 1, "polynomial": 2}
+
+
+@dataclass(frozen=True)
+class Model:
+    """target = source + design(source) · parameters, over a part of the reference."""
+
+    name: str
+    region: Box
+
+    @property
+    def size(self) -> int:
+        return len(self._basis)
+
+    @property
+    def least_points(self) -> int:
+        return self.size // 2
+
+    def design(self, source: np.ndarray) -> np.ndarray:
+        """Shaped (points, 2, parameters)."""
+        terms = monomials((source - self.region.middle[:, None]) / self._unit, _DEGREES[self.name])
+        return np.einsum("pat,tn->nap", self._basis, terms)
+
+    def correction(self, parameters: np.ndarray) -> Polynomial:
+        coefficients, middle = np.tensordot(parameters, self._basis, 1), self.region.middle
+        coefficients[:, :3] += np.column_stack([middle, self._unit * np.eye(2)])
+        return Polynomial((float(middle[0]), float(middle[1])), self._unit, coefficients)
+
+    @property
+    def _unit(self) -> float:
+        return max(*self.region.shape, 2) / 2
+
+    @property
+    def _basis(self) -> np.ndarray:
+        """The polynomial coefficients that each parameter stands for."""
+        terms = 6 if _DEGREES[self.name] == 2 else 3
+        every = np.eye(2 * terms).reshape(-1, 2, terms)
+        if self.name == "shift":
+            return every[[0, 3]]
+        if self.name == "similarity":
+            return np.array([every[0], every[3], every[1] + every[5], every[4] - every[2]])
+        return every
+
+
+@dataclass(frozen=True)
+class System:
+    """Points as equations in a model's parameters, whitened so that each has unit covariance."""
+
+    design: np.ndarray  # (points, 2, parameters)
+    observed: np.ndarray  # (points, 2)
+
+    @classmethod
+    def of(cls, model: Model, source: np.ndarray, target: np.ndarray, covariance: np.ndarray) -> System:
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+        return cls(whitening @ model.design(source), (whitening @ (target - source).T[..., None])[..., 0])
+
+    def residuals(self, parameters: np.ndarray) -> np.ndarray:
+        return self.observed - self.design @ parameters
+
+    def distances(self, parameters: np.ndarray) -> np.ndarray:
+        """Squared Mahalanobis distances: Q of Eq. 12, for the two shifts."""
+        return (self.residuals(parameters) ** 2).sum(-1)
+
+    def normal(self, weights: np.ndarray) -> np.ndarray:
+        flat = self.design.reshape(-1, self.design.shape[-1])
+        return flat.T @ (flat * np.repeat(weights, 2)[:, None])
+
+    def solve(self, weights: np.ndarray) -> np.ndarray:
+        right = np.einsum("nap,na->p", self.design, self.observed * weights[:, None])
+        return np.linalg.lstsq(self.normal(weights), right)[0]

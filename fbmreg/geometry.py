@@ -1,0 +1,216 @@
+"""Pixel conventions, and the mapping from moving to reference pixels.
+
+Points are arrays shaped (2, ...) of GDAL's (column, row), with (0, 0) at the first pixel's outer corner.
+`centres` and `to_index` are the only places that deal with the half pixel and with NumPy's (row, column) order,
+which is also the order of the paper's (t, s).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+
+class Box(NamedTuple):
+    """A window of whole pixels; `right` and `bottom` are just outside it."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...]) -> Box:
+        return cls(0, 0, shape[-1], shape[-2])
+
+    @classmethod
+    def around(cls, points: np.ndarray, margin: float = 0) -> Box:
+        """The smallest box that holds the finite points with a margin; empty if there are none."""
+        flat = points.reshape(2, -1)
+        low, high = np.fmin.reduce(flat, 1, initial=np.inf), np.fmax.reduce(flat, 1, initial=-np.inf)
+        if not np.isfinite([low, high]).all():
+            return cls(0, 0, 0, 0)
+        return cls(*(math.floor(value - margin) for value in low), *(math.ceil(value + margin) for value in high))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def area(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def corner(self) -> np.ndarray:
+        return np.array([self.left, self.top], float)
+
+    @property
+    def middle(self) -> np.ndarray:
+        return np.array([self.left + self.right, self.top + self.bottom]) / 2
+
+    def grown(self, margin: int) -> Box:
+        return Box(self.left - margin, self.top - margin, self.right + margin, self.bottom + margin)
+
+    def within(self, other: Box) -> Box:
+        return Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
+
+    def slices_in(self, outer: Box) -> tuple[slice, slice]:
+        """Where this box lies in an array that holds `outer`."""
+        return slice(self.top - outer.top, self.bottom - outer.top), slice(
+            self.left - outer.left, self.right - outer.left
+        )
+
+    def tiles(self, rows: int, cols: int) -> Iterator[Box]:
+        for top in range(self.top, self.bottom, rows):
+            for left in range(self.left, self.right, cols):
+                yield Box(left, top, left + cols, top + rows).within(self)
+
+    def lattice(self, count: int) -> np.ndarray:
+        """count × count points from edge to edge."""
+        return np.array(
+            np.meshgrid(np.linspace(self.left, self.right, count), np.linspace(self.top, self.bottom, count))
+        )
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        return (points[0] >= self.left) & (points[0] < self.right) & (points[1] >= self.top) & (points[1] < self.bottom)
+
+
+def centres(box: Box) -> np.ndarray:
+    """The centre of every pixel of the box, shaped (2, rows, cols)."""
+    return np.array(np.meshgrid(np.arange(box.left, box.right) + 0.5, np.arange(box.top, box.bottom) + 0.5))
+
+
+def to_index(points: np.ndarray, box: Box) -> np.ndarray:
+    """Fractional (row, column) indices of the points in an array that holds the box."""
+    return np.array([points[1] - (box.top + 0.5), points[0] - (box.left + 0.5)])
+
+
+def from_index(indices: np.ndarray, box: Box) -> np.ndarray:
+    return np.array([indices[1] + (box.left + 0.5), indices[0] + (box.top + 0.5)])
+
+
+def along(vector: np.ndarray | tuple[float, ...], points: np.ndarray) -> np.ndarray:
+    """A vector shaped so that it adds to every point."""
+    return np.reshape(vector, (2,) + (1,) * (points.ndim - 1))
+
+
+def jacobian(transform: Transform, points: np.ndarray, step: float = 1.0) -> np.ndarray:
+    """Central differences, shaped (..., 2, 2)."""
+    steps = [along(axis, points) * step / 2 for axis in np.eye(2)]
+    columns = [(transform(points + half) - transform(points - half)) / step for half in steps]
+    return np.moveaxis(np.stack(columns, -1), 0, -2)
+
+
+def at_centres(transform: Transform, box: Box, step: int) -> np.ndarray:
+    """`transform(centres(box))` for a smooth transform, evaluated every `step` pixels and linear between."""
+    if step == 1:
+        return transform(centres(box))
+    nodes = [np.arange(math.ceil(side / step) + 1) * step for side in box.shape]
+    rows, cols = (
+        np.maximum(1 - np.abs(np.arange(side)[:, None] - at) / step, 0)
+        for side, at in zip(box.shape, nodes, strict=True)
+    )
+    values = transform(from_index(np.array(np.meshgrid(*nodes, indexing="ij")), box))
+    return rows @ values @ cols.T if np.isfinite(values).all() else transform(centres(box))
+
+
+def monomials(unit: np.ndarray, degree: int) -> np.ndarray:
+    """1, x, y, x², xy, y², ... along the first axis."""
+    terms = np.ones(((degree + 1) * (degree + 2) // 2, *unit.shape[1:]))
+    for order in range(1, degree + 1):
+        first = order * (order + 1) // 2
+        terms[first : first + order] = terms[first - order : first] * unit[0]
+        terms[first + order] = terms[first - 1] * unit[1]
+    return terms
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """A smooth map of the plane: `coefficients` (2, terms) times the monomials of (point − origin) / unit."""
+
+    origin: tuple[float, float]
+    unit: float
+    coefficients: np.ndarray
+
+    @classmethod
+    def affine(cls, matrix: np.ndarray) -> Polynomial:
+        """From a 2×3 or 3×3 matrix that acts on (x, y, 1)."""
+        return cls((0.0, 0.0), 1.0, np.asarray(matrix, float)[:2, [2, 0, 1]])
+
+    @classmethod
+    def through(cls, source: np.ndarray, target: np.ndarray, degree: int) -> Polynomial:
+        """The least-squares fit."""
+        source, target = source.reshape(2, -1), target.reshape(2, -1)
+        origin, unit = source.mean(1), float(np.ptp(source, axis=1).max() / 2) or 1.0
+        terms = monomials((source - origin[:, None]) / unit, degree)
+        return cls((float(origin[0]), float(origin[1])), unit, np.linalg.lstsq(terms.T, target.T)[0].T)
+
+    @property
+    def degree(self) -> int:
+        return (math.isqrt(8 * self.coefficients.shape[1] + 1) - 3) // 2
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        terms = monomials((points - along(self.origin, points)) / self.unit, self.degree)
+        return np.tensordot(self.coefficients, terms, 1)
+
+    def inverse(self, points: np.ndarray) -> np.ndarray:
+        """Newton's method from the linear part; NaN where it does not converge."""
+        linear = np.linalg.inv(self.coefficients[:, 1:3] / self.unit)
+        found = np.tensordot(linear, points - along(self.coefficients[:, 0], points), 1) + along(self.origin, points)
+        if self.degree == 1:
+            return found
+        with np.errstate(all="ignore"):
+            for _ in range(20):
+                slope, miss = jacobian(self, found, 1e-4 * self.unit), points - self(found)
+                (a, b), (c, d) = np.moveaxis(slope, (-2, -1), (0, 1))
+                step = np.array([d * miss[0] - b * miss[1], a * miss[1] - c * miss[0]]) / (a * d - b * c)
+                found, moving = found + step, np.abs(step).max(0) > 1e-7 * self.unit
+                if not moving.any():
+                    break
+        return np.where(moving, np.nan, found)
+
+
+IDENTITY = Polynomial.affine(np.eye(3))
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """Moving pixels to reference pixels: where the headers place them, then the correction that was measured."""
+
+    placement: Polynomial
+    correction: Polynomial = IDENTITY
+
+    def forward(self, moving: np.ndarray) -> np.ndarray:
+        return self.correction(self.placement(moving))
+
+    def inverse(self, reference: np.ndarray) -> np.ndarray:
+        return self.placement.inverse(self.correction.inverse(reference))
+
+    def corrected(self, correction: Polynomial) -> Mapping:
+        return replace(self, correction=correction)
+
+    def pixel_size(self, moving: np.ndarray) -> float:
+        """The side of a moving pixel at one point, in reference pixels."""
+        return math.sqrt(abs(np.linalg.det(jacobian(self.forward, moving))))
+
+
+class Decomposition(NamedTuple):
+    rotation_deg: float  # clockwise on the screen
+    scale: tuple[float, float]  # along columns and rows; the first is negative for a mirror image
+    shear: float
+
+
+def decompose(linear: np.ndarray) -> Decomposition:
+    """RQ decomposition: linear = [[sx, shear·sy], [0, sy]] · rotation."""
+    angle = math.atan2(linear[1, 0], linear[1, 1])
+    cos, sin = math.cos(angle), math.sin(angle)
+    upper = linear @ np.array([[cos, sin], [-sin, cos]])
+    return Decomposition(
+        math.degrees(angle), (float(upper[0, 0]), float(upper[1, 1])), float(upper[0, 1] / upper[1, 1])
+    )

@@ -1,0 +1,1 @@
+"""Files: rasters, stage files and tables."""

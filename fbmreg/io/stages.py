@@ -1,0 +1,70 @@
+"""Reading and writing `coarse.json` and `solution.json`."""
+
+from __future__ import annotations
+
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import ValidationError
+
+from fbmreg.errors import InputError
+from fbmreg.io.outputs import write_text
+from fbmreg.results import FORMAT_VERSION, Input, Stage
+from fbmreg.text import read_text
+
+AnyStage = TypeVar("AnyStage", bound=Stage)
+
+_MOST_BYTES = 100_000_000
+_WRITERS = {"coarse": "fbmreg coarse", "solution": "fbmreg fine"}
+
+
+def write_stage(path: Path, stage: Stage) -> None:
+    inputs = {role: _with_relative_path(getattr(stage, role), path) for role in ("reference", "moving")}
+    content = json.loads(stage.model_copy(update=inputs).model_dump_json())
+    rows = content.pop("tiepoints", None)
+    text = json.dumps(content, indent=2)
+    if rows is not None:  # one to a line, after all that a person would read
+        lines = ",\n".join("    " + json.dumps(row, separators=(",", ":")) for row in rows)
+        text = f'{text[:-2]},\n  "tiepoints": [\n{lines}\n  ]\n}}'
+    write_text(path, text + "\n")
+
+
+def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
+    wanted = kind.model_fields["stage"].default
+    remedy = f"give the file that `{_WRITERS[wanted]}` wrote"
+    text = read_text(path, _MOST_BYTES)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error}); {remedy}") from None
+    if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
+        raise InputError(f"{path}: not a file of fbmreg's; {remedy}")
+    if content["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{path}: has format {content['format_version']}, newer than {FORMAT_VERSION}; upgrade fbmreg")
+    if content.get("stage") != wanted:
+        raise InputError(f"{path}: is not a {wanted} file; {remedy}")
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        field = ".".join(map(str, problem["loc"]))
+        raise InputError(f"{path}: is damaged ({field}: {problem['msg']}); {remedy}") from None
+
+
+def places_of(record: Input, stage_path: Path) -> list[str]:
+    """Where an input may be now: beside the stage file as before, or where it was."""
+    if record.relative_path is None:
+        return [record.path]
+    moved = os.path.normpath(stage_path.resolve().parent / record.relative_path)
+    return [place for place in dict.fromkeys([moved, record.path]) if Path(place).exists()]
+
+
+def _with_relative_path(record: Input, stage_path: Path) -> Input:
+    relative = None
+    if Path(record.path).exists():
+        with suppress(ValueError):  # another drive
+            relative = Path(os.path.relpath(record.path, stage_path.resolve().parent)).as_posix()
+    return record.model_copy(update={"relative_path": relative})

@@ -1,0 +1,172 @@
+"""The stage files, `coarse.json` and `solution.json`, as records. docs/files.md describes every field.
+
+Users keep these files. A field may be added with a default; any other change needs a new format version and a
+migration.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, FiniteFloat, PositiveFloat, model_validator
+
+from fbmreg.config import Settings
+from fbmreg.fine_stage.status import Status
+from fbmreg.geometry import Mapping, Polynomial
+from fbmreg.grid import Grid
+from fbmreg.version import __version__
+
+FORMAT_VERSION = 1
+
+_Pair = tuple[FiniteFloat, FiniteFloat]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
+
+
+class Input(Record):
+    path: str
+    """As it was found, from the root. An image that has moved is looked for at `relative_path` from the stage file."""
+    relative_path: str | None = None
+    fingerprint: str
+    band: int
+    grid: Grid
+
+    @property
+    def name(self) -> str:
+        return Path(self.path).name
+
+
+class PolynomialRecord(Record):
+    origin: _Pair
+    unit: PositiveFloat
+    col: list[FiniteFloat]
+    row: list[FiniteFloat]
+
+    @classmethod
+    def of(cls, polynomial: Polynomial) -> Self:
+        col, row = polynomial.coefficients.tolist()
+        return cls(origin=polynomial.origin, unit=polynomial.unit, col=col, row=row)
+
+    def build(self) -> Polynomial:
+        return Polynomial(self.origin, self.unit, np.array([self.col, self.row]))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.col) != len(self.row) or len(self.col) not in [n * (n + 1) // 2 for n in range(2, 11)]:
+            raise ValueError("these are not the coefficients of a polynomial of degree 1 to 9")
+        if not np.linalg.cond([self.col[1:3], self.row[1:3]]) < 1e6:
+            raise ValueError("the mapping cannot be inverted")
+        return self
+
+
+class MappingRecord(Record):
+    placement: PolynomialRecord
+    correction: PolynomialRecord
+
+    @classmethod
+    def of(cls, mapping: Mapping) -> Self:
+        return cls(placement=PolynomialRecord.of(mapping.placement), correction=PolynomialRecord.of(mapping.correction))
+
+    def build(self) -> Mapping:
+        return Mapping(self.placement.build(), self.correction.build())
+
+
+class HeaderError(Record):
+    """The correction at the middle of the moving image: what its header was wrong by."""
+
+    shift_px: _Pair
+    rotation_deg: FiniteFloat
+    scale: _Pair
+    shear: FiniteFloat
+
+
+class CoarseCheck(Record):
+    method: str
+    patches: int
+    inliers: int
+    residual_rms_px: FiniteFloat
+
+
+class Accuracy(Record):
+    model_rms_px: FiniteFloat
+    model_rms_m: FiniteFloat | None
+    sampling_px: FiniteFloat
+    structure_px: FiniteFloat
+    bias_px: FiniteFloat
+    residual_rms_px: FiniteFloat
+
+
+class NoiseRecord(Record):
+    independent_std: FiniteFloat
+    dependent_std: FiniteFloat
+
+
+class Fit(Record):
+    model: str
+    passes: int
+    fragments: int
+    inliers: int
+    error_factor: FiniteFloat
+    group_factors: dict[str, FiniteFloat]
+    reference_noise: NoiseRecord
+    moving_noise: NoiseRecord
+
+
+class TiePoint(Record):
+    """One fragment. The fields are the columns of the tie-point table, in order."""
+
+    mov_col: FiniteFloat
+    mov_row: FiniteFloat
+    ref_col: FiniteFloat | None
+    ref_row: FiniteFloat | None
+    std_col: FiniteFloat | None
+    std_row: FiniteFloat | None
+    group: Literal["I", "II", "III", "IV"]
+    status: Status
+    error_correlation: FiniteFloat | None
+    residual_col: FiniteFloat | None
+    residual_row: FiniteFloat | None
+    correlation: FiniteFloat | None
+    hurst: FiniteFloat | None
+
+
+class Stage(Record):
+    format_version: int = FORMAT_VERSION
+    stage: str
+    fbmreg_version: str = __version__
+    header_error: HeaderError
+    warnings: list[str] = []
+    reference: Input
+    moving: Input
+    settings: Settings
+    mapping: MappingRecord
+    coarse: CoarseCheck
+
+
+class CoarseResult(Stage):
+    """What `coarse` found: a mapping good to about a pixel."""
+
+    stage: Literal["coarse"] = "coarse"
+
+
+class Solution(Stage):
+    """What `fine` found: the mapping, how accurate it is, and every tie point."""
+
+    stage: Literal["solution"] = "solution"
+    accuracy: Accuracy
+    fit: Fit
+    tiepoints: list[TiePoint]
+
+
+class Applied(Record):
+    """What `apply` wrote."""
+
+    path: Path
+    width: int
+    height: int
+    bands: int
+    resampling: str

@@ -1,0 +1,36 @@
+"""Running tasks on threads, in order, with progress."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+Task, Result = TypeVar("Task"), TypeVar("Result")
+Progress = Callable[[str, int, int], None]  # what is being done, tasks done, tasks in all
+
+
+@dataclass(frozen=True)
+class Workers:
+    threads: int | None = None  # None: every core that this process may use
+    progress: Progress | None = None
+
+    @property
+    def count(self) -> int:
+        return self.threads or (
+            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        )
+
+    def map(self, label: str, work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+        """Results in the order of the tasks. Only a few run ahead, which bounds memory and lets Ctrl-C act at once."""
+        pending: deque[Future[Result]] = deque()
+        ahead = 2 * self.count
+        with ThreadPoolExecutor(self.count) as pool:
+            for done in range(len(tasks)):
+                pending.extend(pool.submit(work, task) for task in tasks[done + len(pending) : done + ahead])
+                yield pending.popleft().result()
+                if self.progress:
+                    self.progress(label, done + 1, len(tasks))

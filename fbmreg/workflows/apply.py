@@ -1,0 +1,196 @@
+"""`fbmreg apply`."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping as Options
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from rasterio.windows import Window
+
+from fbmreg import warp
+from fbmreg.choices import RESAMPLINGS
+from fbmreg.errors import InputError
+from fbmreg.geometry import IDENTITY, Box, Mapping, Polynomial, Transform, at_centres, jacobian, to_index
+from fbmreg.grid import Grid, carry, place, same_crs
+from fbmreg.io import geotiff
+from fbmreg.io.fill import holds_classes, untagged_fill
+from fbmreg.io.outputs import check_outputs
+from fbmreg.io.rasters import Raster, fits, open_raster
+from fbmreg.io.stages import places_of, read_stage
+from fbmreg.results import Applied, Solution
+from fbmreg.workers import Progress, Workers
+from fbmreg.workflows.inputs import PathLike, working
+
+_WINDOW = 512
+_TASK_VALUES = 4_000_000  # source pixels times bands in one task
+_SMOOTH_STEP = 16  # output pixels between exact evaluations of a smooth mapping
+_MOST_OUTPUT_VALUES = 200_000_000_000
+
+
+def apply(
+    solution: PathLike,
+    file: PathLike,
+    output: PathLike,
+    *,
+    resampling: str | None = None,
+    like: PathLike | None = None,
+    nodata: float | None = None,
+    co: Options[str, str] | None = None,
+    overwrite: bool = False,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Applied:
+    """Resample `file`, which shares the moving image's georeferencing, onto the reference, as a GeoTIFF.
+
+    Args:
+        solution: The file that `fine` or `register` wrote.
+        file: Any raster of the moving scene, at any resolution: other bands, a mask, a cube.
+        output: The GeoTIFF to write.
+        resampling: "nearest", "bilinear", "cubic" or "lanczos". By default cubic, and nearest for classes.
+        like: A raster whose exact grid the output takes. By default it is aligned with the reference.
+        nodata: The fill value of `file`, if its tag is wrong or missing.
+        co: GDAL's creation options.
+
+    The other options and the errors are those of `register`.
+    """
+    solved, path = read_stage(Path(solution), Solution), Path(output)
+    with open_raster(os.fspath(file)) as source, working(threads, progress) as workers:
+        request = Request.of(source, resampling, like, nodata, co)
+        images = [place for each in (solved.reference, solved.moving) for place in places_of(each, Path(solution))]
+        check_outputs([path], [solution, *source.files, *images, *filter(None, [like])], overwrite)
+        return write_registered(path, solved, request, workers)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to resample and how, checked before any long work."""
+
+    source: Raster
+    resampling: str
+    like: Grid | None
+    fill: float | None
+    co: Options[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        source: Raster,
+        resampling: str | None,
+        like: PathLike | None,
+        nodata: float | None,
+        co: Options[str, str] | None,
+    ) -> Request:
+        if resampling not in (None, *RESAMPLINGS):
+            raise InputError(f"there is no resampling {resampling!r}; choose from {', '.join(RESAMPLINGS)}")
+        if len(set(source.dataset.dtypes)) > 1:
+            raise InputError(
+                f"{source.path}: its bands differ in type, which a GeoTIFF cannot hold; apply to each alone"
+            )
+        dtype, classes = np.dtype(source.dataset.dtypes[0]), holds_classes(source)
+        if nodata is not None and not fits(nodata, dtype):
+            raise InputError(f"{source.path}: its type {dtype} cannot hold the nodata value {nodata:g}; give another")
+        fill = source.dataset.nodata if nodata is None else nodata
+        if fill is None or not fits(fill, dtype):
+            fill = None if classes else untagged_fill(source, source.choose_band(None, ""))
+        if fill is None and dtype.kind == "f":
+            fill = math.nan
+        grid = None
+        if like is not None:
+            with open_raster(os.fspath(like)) as template:
+                grid = template.grid
+        return cls(source, resampling or ("nearest" if classes else "cubic"), grid, fill, co or {})
+
+
+def write_registered(path: Path, solution: Solution, request: Request, workers: Workers) -> Applied:
+    source, dataset = request.source, request.source.dataset
+    grid, to_source = _plan(solution, solution.mapping.build(), request)
+    if grid.box.area * dataset.count > _MOST_OUTPUT_VALUES:
+        raise InputError(
+            f"{path}: would be {grid.width} × {grid.height} pixels, too large to be meant; check the solution"
+        )
+    stretch = _stretch(to_source, grid)
+    group = max(int(_TASK_VALUES / (min(_WINDOW, grid.width) * _WINDOW * stretch**2)), 1)
+    side = max(_WINDOW // math.ceil(stretch / 4), 16)
+    groups = [dataset.indexes[first : first + group] for first in range(0, dataset.count, group)]
+    tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
+
+    def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray]:
+        return _resample(request, at_centres(to_source, task[0], _SMOOTH_STEP), task[1], stretch)
+
+    options = {"num_threads": str(workers.count), **request.co}
+    with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], request.fill, options) as target:
+        geotiff.copy_description(dataset, target)
+        covered = False
+        for (box, bands), (values, valid) in zip(tasks, workers.map("Resampling", resample, tasks), strict=True):
+            window, covered = Window(box.left, box.top, *box.shape[::-1]), covered or bool(valid.any())
+            target.write(values, list(bands), window=window)
+            if request.fill is None and bands[0] == 1:  # every value is taken, so a mask marks what is empty
+                target.write_mask(valid[0], window=window)
+        if request.like is not None and not covered:
+            raise InputError(f"{source.path}: none of it falls on the grid of --like; give a raster of the same place")
+    return Applied(path=path, width=grid.width, height=grid.height, bands=dataset.count, resampling=request.resampling)
+
+
+def _resample(
+    request: Request, places: np.ndarray, bands: tuple[int, ...], stretch: float
+) -> tuple[np.ndarray, np.ndarray]:
+    source, fill = request.source, request.fill
+    box = Box.around(places, warp.margin(request.resampling, stretch) + 1).within(source.grid.box)
+    if box.area:
+        values, valid = source.read(bands, box, [] if fill is None else [fill])
+        values, valid = warp.resample(values, valid, to_index(places, box), request.resampling, stretch)
+    else:
+        values = np.zeros((len(bands), *places.shape[1:]), source.dataset.dtypes[0])
+        valid = np.zeros(values.shape, bool)
+    return warp.mark_missing(values, valid, fill), valid
+
+
+def _stretch(to_source: Transform, grid: Grid) -> float:
+    """How much coarser the output is than the source. A little is not worth blurring for."""
+    ratio = math.sqrt(abs(np.linalg.det(jacobian(to_source, grid.box.middle))))
+    return round(ratio, 2) if ratio > 1.5 else 1.0
+
+
+def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid, Transform]:
+    """The output's grid, and the source pixel that each of its pixels shows."""
+    reference, source = solution.reference.grid, request.source
+    to_moving = _onto_moving(source, solution.moving.grid)
+    if request.like is None:
+        grid, to_reference = _aligned_grid(
+            reference, lambda points: mapping.forward(to_moving(points)), source.grid.box
+        )
+    elif request.like.is_placed and reference.is_placed:
+        grid, to_reference = request.like, lambda points: carry(points, grid, reference)
+    elif request.like.box == reference.box:
+        grid, to_reference = request.like, IDENTITY
+    else:
+        raise InputError("--like and the reference must both be georeferenced, or be of one size; give another --like")
+    return grid, lambda points: to_moving.inverse(mapping.inverse(to_reference(points)))
+
+
+def _onto_moving(source: Raster, moving: Grid) -> Polynomial:
+    grid = source.grid
+    if grid.is_placed and moving.is_placed:
+        placement = place(grid, moving) if same_crs(grid.crs, moving.crs) else None
+        if placement is not None and Box.around(placement(grid.box.lattice(3))).within(moving.box).area:
+            return placement
+    elif grid.box == moving.box:
+        return IDENTITY
+    raise InputError(
+        f"{source.path}: does not share the moving image's georeferencing; give a raster of that scene in its CRS, "
+        f"or one of its {moving.width} × {moving.height} pixels with no georeferencing"
+    )
+
+
+def _aligned_grid(reference: Grid, forward: Transform, source: Box) -> tuple[Grid, Transform]:
+    """Over the whole moved footprint, with the whole multiple or fraction of the reference's pixel nearest the source's."""
+    size = math.sqrt(abs(np.linalg.det(jacobian(forward, source.middle))))
+    pixel = round(size) if size >= 1 else 1 / round(1 / size)
+    # Without georeferencing, the only way to say where the output lies is to start at the reference's corner.
+    outline = forward(source.lattice(65)) if reference.is_placed else reference.box.lattice(2)
+    box = Box.around(outline / pixel, -1e-6)
+    return reference.part(box, pixel), Polynomial.affine(np.column_stack([np.eye(2), box.corner]) * pixel)

@@ -1,0 +1,67 @@
+"""`fbmreg register`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fbmreg.io.outputs import check_outputs, discard
+from fbmreg.io.stages import write_stage
+from fbmreg.io.tables import table_paths
+from fbmreg.results import Solution
+from fbmreg.workers import Progress
+from fbmreg.workflows.apply import Request, write_registered
+from fbmreg.workflows.coarse import find_coarse
+from fbmreg.workflows.fine import find_solution, write_tables
+from fbmreg.workflows.inputs import PathLike, open_scenes, settings_from, working
+from fbmreg.workflows.report import write_report
+
+
+def register(
+    reference: PathLike,
+    moving: PathLike,
+    out_dir: PathLike,
+    *,
+    preset: str | None = None,
+    config_file: PathLike | None = None,
+    resampling: str | None = None,
+    like: PathLike | None = None,
+    co: Mapping[str, str] | None = None,
+    overwrite: bool = False,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Solution:
+    """Bring `moving` onto `reference`, and write the solution, tie points, registered image and report to `out_dir`.
+
+    Args:
+        reference: The raster that stays put.
+        moving: The raster to register.
+        out_dir: Made if need be. `solution.json` is written last, so it marks a finished run.
+        preset: The name of a set of settings.
+        config_file: A TOML file of settings, which beat the preset's.
+        resampling, like, co: As for `apply`.
+        overwrite: Replace earlier outputs. They are removed as the work starts, even if it then fails.
+        threads: By default, one for each core. The result does not depend on it.
+        progress: Called with what is being done, the tasks done, and the tasks in all.
+        **settings: Any setting of docs/commands.md, such as `bidx=4` or `model="shift"`. These beat the config file.
+
+    Raises:
+        InputError: An input or a setting cannot be used.
+        OutputError: An output cannot be written.
+        RegistrationError: No registration can be trusted. No solution is written.
+    """
+    chosen = settings_from(settings, config_file, preset)
+    path, image, page = (Path(out_dir) / name for name in ("solution.json", "registered.tif", "report.html"))
+    outputs = [path, *table_paths(path), image, page]
+    with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
+        request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
+        check_outputs(outputs, [*scenes.files, *filter(None, [config_file, like])], overwrite)
+        discard(outputs)
+        solution = find_solution(scenes, find_coarse(scenes, chosen, workers), chosen, workers)
+        write_registered(image, solution, request, workers)
+        write_report(page, solution, scenes)
+    write_tables(path, solution)
+    write_stage(path, solution)
+    return solution
