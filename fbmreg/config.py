@@ -21,7 +21,7 @@ _Band = Annotated[int, Field(ge=1, strict=True)]
 
 
 class Settings(BaseModel):
-    """Everything that decides a result. A name that starts with `ref_` is the reference's, its twin the moving image's."""
+    """Everything that decides a result. Of two twins, `ref_` marks the reference's."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, ser_json_inf_nan="strings")
 
@@ -35,8 +35,8 @@ class Settings(BaseModel):
     fragment_px: Annotated[int, Field(ge=9, le=41)] = 15
     fragment_fit: Literal["shift", "rst"] = "shift"
     max_fragments: Annotated[int, Field(ge=20, le=100_000)] = 2500
-    blur_px: _Blur = 1.4
-    ref_blur_px: _Blur = 1.4
+    blur_px: _Blur = 1.6
+    ref_blur_px: _Blur = 1.6
     noise: tuple[_Finite, _Finite] | None = None
     ref_noise: tuple[_Finite, _Finite] | None = None
     model: Literal[MODELS] = "affine"  # type: ignore[valid-type]

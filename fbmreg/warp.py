@@ -24,7 +24,7 @@ def resample(
     """Bands (count, rows, cols) at (2, ...) fractional indices, in their own type, and where the result is valid.
 
     An output pixel is valid where the nearest source pixel is. Invalid pixels never enter a sum: beside them, the
-    result is bilinear in the valid ones. `stretch` widens the kernel where the output is coarser than the source.
+    result is linear in the valid ones. `stretch` widens the kernel where the output is coarser than the source.
     """
     flat, shape = indices.reshape(2, -1), (len(values), *indices.shape[1:])
     if method == "nearest":
@@ -85,14 +85,31 @@ def _beside_gap(band: np.ndarray, row: float, col: float) -> float:
     nearest_row, nearest_col = math.floor(row + 0.5), math.floor(col + 0.5)
     if not (0 <= nearest_row < rows and 0 <= nearest_col < cols) or math.isnan(band[nearest_row, nearest_col]):
         return np.nan
-    summed = weight = 0.0
+    summed = weight = down = right = 0.0
     for r in range(max(math.floor(row), 0), min(math.floor(row) + 2, rows)):
         for c in range(max(math.floor(col), 0), min(math.floor(col) + 2, cols)):
             if not math.isnan(band[r, c]):
                 share = (1 - abs(r - row)) * (1 - abs(c - col))
                 summed += share * band[r, c]
                 weight += share
+                down += share * (row - r)
+                right += share * (col - c)
+    # With a pixel missing, the mean belongs to a place off to one side. The local slope carries it back.
+    summed += down * _slope(band, nearest_row, nearest_col, 1, 0) + right * _slope(band, nearest_row, nearest_col, 0, 1)
     return summed / weight
+
+
+@helper
+def _slope(band: np.ndarray, row: int, col: int, down: int, right: int) -> float:
+    """The mean step between valid pixels along one axis, around a pixel; zero if there is none."""
+    summed, count = 0.0, 0
+    for r in range(max(row - 1, 0), min(row + 2, band.shape[0]) - down):
+        for c in range(max(col - 1, 0), min(col + 2, band.shape[1]) - right):
+            step = band[r + down, c + right] - band[r, c]
+            if not math.isnan(step):
+                summed += step
+                count += 1
+    return summed / max(count, 1)
 
 
 @kernel

@@ -14,11 +14,12 @@ def stage_json(stage: Stage, output: str) -> dict[str, Any]:
 
 
 def coarse_lines(stage: Stage) -> list[str]:
-    error, check = stage.header_error, stage.coarse
+    error, check, moving, reference = stage.header_error, stage.coarse, stage.moving, stage.reference
     return [
-        f"  header error  shift ({error.shift_px[0]:+.3f}, {error.shift_px[1]:+.3f}) px, rotation {error.rotation_deg:+.4f} deg, "
-        f"scale ({error.scale[0]:.5f}, {error.scale[1]:.5f}), shear {error.shear:+.5f}",
-        f"  bands         {stage.moving.band} of {stage.moving.name} on {stage.reference.band} of {stage.reference.name}",
+        f"  header error  shift ({error.shift_px[0]:+.3f}, {error.shift_px[1]:+.3f}) px, "
+        f"rotation {error.rotation_deg:+.4f} deg,",
+        f"                scale ({error.scale[0]:.5f}, {error.scale[1]:.5f}), shear {error.shear:+.5f}",
+        f"  bands         {moving.band} of {moving.name} on {reference.band} of {reference.name}",
         f"  found by      {check.method}; {check.inliers} of {check.patches} check patches agree",
     ]
 
@@ -33,6 +34,7 @@ def solution_lines(solution: Solution, output: str) -> list[str]:
         f"Registered, with an expected error of {accuracy.model_rms_px:.3f} px{metres} RMS.",
         *coarse_lines(solution),
         f"  noise         moving ({noise[0]}), reference ({noise[1]})",
-        f"  fit           {fit.model}, on {fit.inliers} of {fit.fragments} fragments; their residual is {accuracy.residual_rms_px:.3f} px",
+        f"  fit           {fit.model}, on {fit.inliers} of {fit.fragments} fragments; "
+        f"their residual is {accuracy.residual_rms_px:.3f} px",
         f"  written to    {output}",
     ]

@@ -18,7 +18,7 @@ _TILE = 112  # across; a scale error of 2.5%, or half a step of angle, moves its
 _STEP_DEG = 2.5
 _NEAR_DEG = 5.0
 _TILES = 5  # at each resolution
-_BUDGET = 250e6  # pixels of search window times angles, at each resolution: a few seconds
+_BUDGET = 150e6  # pixels of search window times angles, at each resolution: a few seconds
 
 
 def search_area(overviews: Overviews, workers: Workers) -> Iterator[np.ndarray]:

@@ -35,7 +35,7 @@ _NUDGES = _by_distance([(r, c) for r in range(-2, 3) for c in range(-2, 3) if r 
 
 
 class Blocks(NamedTuple):
-    count: int
+    number: int
     members: Lanes  # (group, row, member): moving coordinates, values, and 1 where the neighbour exists
     corners: Lanes  # (group, 3): the square's first pixel in reference coordinates, and 1 where the lane is used
     whitened: Lanes  # (group, SQUARE): the square's differences, made independent
@@ -83,7 +83,7 @@ def whole_squares(reference: np.ndarray) -> np.ndarray:
     for row in range(rows - 1, -1, -1):
         wide = 0
         for col in range(cols - 1, -1, -1):
-            tall[col] = tall[col] + 1 if math.isfinite(reference[row, col]) else 0
+            tall[col] = tall[col] + 1 if not math.isnan(reference[row, col]) else 0
             wide = wide + 1 if tall[col] >= SIDE else 0
             whole[row, col] = wide >= SIDE
     return whole
@@ -95,7 +95,7 @@ def _find_members(moving: np.ndarray, row: int, col: int, found: np.ndarray) -> 
     count = 0
     for k in range(len(_EARLIER)):
         r, c = row + _EARLIER[k, 0], col + _EARLIER[k, 1]
-        if r >= 0 and 0 <= c < moving.shape[1] and math.isfinite(moving[r, c]):
+        if r >= 0 and 0 <= c < moving.shape[1] and not math.isnan(moving[r, c]):
             found[count, 0], found[count, 1] = r, c
             count += 1
             if count == NEIGHBOURS:
@@ -139,7 +139,7 @@ def gather(
     count = 0
     for row in range(moving.shape[0]):
         for col in range(moving.shape[1]):
-            neighbours = _find_members(moving, row, col, found) if math.isfinite(moving[row, col]) else 0
+            neighbours = _find_members(moving, row, col, found) if not math.isnan(moving[row, col]) else 0
             if neighbours == 0:
                 continue
             group, lane = count // WIDTH, count % WIDTH

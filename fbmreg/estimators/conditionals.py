@@ -170,7 +170,7 @@ def evaluate(
         for q in range(PARAMETERS):
             sums[p, q] = spread(0.0)
 
-    for group in range((blocks.count + WIDTH - 1) // WIDTH):
+    for group in range((blocks.number + WIDTH - 1) // WIDTH):
         members, used = blocks.members[group], blocks.corners[group, 2]
         for k in range(MEMBERS):
             down, right = to_reference(members[DOWN, k], members[RIGHT, k], parameters)

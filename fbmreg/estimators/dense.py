@@ -5,7 +5,9 @@ The eight parameters are σ_RI, σ_TI, H, k, Δt, Δs, α (radians) and Δr. Blu
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -28,25 +30,32 @@ class DenseModel:
         """Of all reference pixels and then all moving ones, each less its fragment's noise-free central value."""
         first, second, hurst, correlation = parameters[:4]
         cross = correlation * first * second * parameters[DR] ** hurst * _pin(self._cross_terms(parameters)[1] ** hurst)
-        reference, moving = (_pin(squared**hurst) for squared in self._own_squares())
+        reference, moving = (_pin((squared**hurst)[which]) for squared, which in self._own_squares)
         matrix = np.block([[first**2 * reference, cross], [cross.T, second**2 * moving]])
         matrix[np.diag_indices_from(matrix)] += np.repeat(self.noise_variance, self.counts)
         return matrix
 
     def derivatives(self, parameters: np.ndarray) -> np.ndarray:
         """The derivative of the covariance by each parameter, shaped (8, n + m, n + m)."""
-        first, second, hurst, correlation = parameters[:4]
-        split, size = self.counts[0], sum(self.counts)
+        size = sum(self.counts)
         result = np.zeros((8, size, size))
-        for image, squared in enumerate(self._own_squares()):
-            part, power = slice(split, None) if image else slice(split), squared**hurst
-            result[image, part, part] = 2 * parameters[image] * _pin(power)
-            result[HURST, part, part] = parameters[image] ** 2 * _pin(power * _log(squared))
+        for parameter, rows, cols, block in self.derivative_blocks(parameters):
+            result[parameter, rows, cols], result[parameter, cols, rows] = block, block.T
+        return result
+
+    def derivative_blocks(self, parameters: np.ndarray) -> Iterator[tuple[int, slice, slice, np.ndarray]]:
+        """(parameter, rows, columns, values) of each part on or above the diagonal that is not zero."""
+        first, second, hurst, correlation = parameters[:4]
+        parts = slice(self.counts[0]), slice(self.counts[0], None)
+        for image, (squared, which) in enumerate(self._own_squares):
+            part, power = parts[image], squared**hurst
+            yield image, part, part, _pin((2 * parameters[image] * power)[which])
+            yield HURST, part, part, _pin((parameters[image] ** 2 * power * _log(squared))[which])
 
         gaps, squared = self._cross_terms(parameters)
         scale, power = parameters[DR], squared**hurst
         unit, strength = scale**hurst * _pin(power), correlation * first * second
-        cross = result[:, :split, split:]
+        cross = {}
         cross[REFERENCE_AMPLITUDE] = correlation * second * unit
         cross[MOVING_AMPLITUDE] = correlation * first * unit
         cross[HURST] = strength * (np.log(scale) * unit + scale**hurst * _pin(power * _log(squared)))
@@ -56,20 +65,21 @@ class DenseModel:
         for parameter, motion in zip((DT, DS, ALPHA, DR), self._motions(parameters), strict=True):
             cross[parameter] = _pin(2 * slope * (gaps[0] * motion[0] + gaps[1] * motion[1]))
         cross[DR] += strength * hurst / scale * unit - self.blur_px[1] ** 2 / scale**3 * _pin(slope)
-        result[:, split:, :split] = cross.transpose(0, 2, 1)
-        return result
+        for parameter, block in cross.items():
+            yield parameter, *parts, block
 
     def information(self, parameters: np.ndarray) -> np.ndarray:
         """Eq. 7."""
         products = invert(self.covariance(parameters))[0] @ self.derivatives(parameters)
         return 0.5 * products.reshape(8, -1) @ products.transpose(0, 2, 1).reshape(8, -1).T
 
-    def _own_squares(self) -> list[np.ndarray]:
-        """d² + c² within each fragment, with its origin as point 0."""
+    @cached_property
+    def _own_squares(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The distinct d² + c² within each fragment, and which one each two points have. The origin is point 0."""
         both = _with_origin(self.reference_points), _with_origin(self.moving_points)
+        squares = (((points[:, :, None] - points[:, None]) ** 2).sum(0) for points in both)
         return [
-            np.subtract.outer(down, down) ** 2 + np.subtract.outer(right, right) ** 2 + blur**2
-            for (down, right), blur in zip(both, self.blur_px, strict=True)
+            np.unique(each + blur**2, return_inverse=True) for each, blur in zip(squares, self.blur_px, strict=True)
         ]
 
     def _moved(self, parameters: np.ndarray) -> np.ndarray:
@@ -96,7 +106,8 @@ def invert(covariance: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse and the log determinant."""
     factor = linalg.cholesky(covariance, lower=True, check_finite=False)
     half = linalg.lapack.dpotri(factor, lower=True)[0]
-    return half + np.tril(half, -1).T, 2 * float(np.log(np.diag(factor)).sum())
+    half[np.diag_indices_from(half)] /= 2
+    return half + half.T, 2 * float(np.log(np.diag(factor)).sum())
 
 
 def _with_origin(points: np.ndarray) -> np.ndarray:
@@ -105,7 +116,10 @@ def _with_origin(points: np.ndarray) -> np.ndarray:
 
 def _pin(structure: np.ndarray) -> np.ndarray:
     """From a structure function whose first row and column are the origins, to the covariance of increments."""
-    return 0.5 * (structure[1:, :1] + structure[:1, 1:] - structure[0, 0] - structure[1:, 1:])
+    result = structure[1:, :1] - structure[1:, 1:]
+    result += structure[:1, 1:] - structure[0, 0]
+    result *= 0.5
+    return result
 
 
 def _log(squared: np.ndarray) -> np.ndarray:

@@ -39,10 +39,13 @@ class Likelihood:
         inverse, design = invert(self.model.covariance(parameters))[0], self._design()
         means = np.linalg.solve(design.T @ inverse @ design, design.T @ inverse @ self.values)
         weighted = inverse @ (self.values - design @ means)
-        derivatives = self.model.derivatives(parameters)
-        changes = derivatives @ weighted
-        score = 0.5 * (changes @ weighted - derivatives.reshape(8, -1) @ inverse.ravel())
-        return score, 0.5 * changes @ inverse @ changes.T
+        changes, traces = np.zeros((8, len(weighted))), np.zeros(8)
+        for parameter, rows, cols, block in self.model.derivative_blocks(parameters):
+            changes[parameter, rows] += block @ weighted[cols]
+            if rows != cols:
+                changes[parameter, cols] += weighted[rows] @ block
+            traces[parameter] += np.einsum("ij,ij", inverse[rows, cols], block) * (1 if rows == cols else 2)
+        return 0.5 * (changes @ weighted - traces), 0.5 * changes @ inverse @ changes.T
 
     def _design(self) -> np.ndarray:
         return np.repeat(np.eye(2), self.model.counts, axis=0)

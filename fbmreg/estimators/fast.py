@@ -59,7 +59,7 @@ def _increment_variance(fragment: np.ndarray) -> float:
         for col in range(1, fragment.shape[1]):
             value = fragment[row, col]
             squares = (value - fragment[row - 1, col]) ** 2 + (value - fragment[row, col - 1]) ** 2
-            if math.isfinite(squares):
+            if not math.isnan(squares):
                 summed += squares
                 count += 2
     return summed / count
@@ -123,7 +123,7 @@ def _climb(
     previous, drift, length = np.zeros(PARAMETERS), np.zeros(PARAMETERS), 1.0
     blocks = gather(reference, moving, coordinates, parameters, whitening, hurst, blur_px[1])
     for _ in range(_MOST_EVALUATIONS):
-        if blocks.count < MIN_BLOCKS:
+        if blocks.number < MIN_BLOCKS:
             return np.full((PARAMETERS, PARAMETERS), np.nan)
         _, score, information = evaluate(blocks, whitening, parameters, hurst, blur_px, robust)
         step = _step(parameters, score, information, free, least_noise)

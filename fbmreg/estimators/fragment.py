@@ -42,7 +42,7 @@ def match_fragment(
         noise_std: Standard deviation of the (reference, moving) noise, in the units of their values.
         method: "mlfbm", or "mlfbm-exact" for the dense likelihood.
         blur_px: The sensors' blur c in each one's own pixels, one number or (reference, moving). 0 is the paper's
-            model; about 1 suits real images.
+            model; 1 to 1.6 suits real images.
 
     Raises:
         InputError: An argument is out of range.

@@ -23,7 +23,7 @@ class FragmentPair:
 @dataclass(frozen=True)
 class Search:
     start: Rst  # α in degrees
-    radius_px: float = 1.0  # the farthest start; the peak draws from about half a pixel beyond
+    radius_px: float = 1.5  # the farthest start; the peak draws from about half a pixel beyond
     shift_only: bool = False
 
 

@@ -22,7 +22,7 @@ def _laplacian(image: np.ndarray, margin: int) -> np.ndarray:
         for col in range(1, cols - 1):
             around = image[row - 1, col] + image[row + 1, col] + image[row, col - 1] + image[row, col + 1]
             value = around - 4 * image[row, col]
-            result[row + margin, col + margin] = value if math.isfinite(value) else 0.0
+            result[row + margin, col + margin] = value if not math.isnan(value) else 0.0
     return result
 
 

@@ -34,7 +34,7 @@ def scatter(fragment: np.ndarray) -> tuple[np.ndarray, int]:
                 difference = fragment[row + _PATTERN[k + 1, 0], col + _PATTERN[k + 1, 1]] - anchor
                 differences[k, count] = difference
                 summed += difference
-            count += math.isfinite(summed)
+            count += not math.isnan(summed)
     products = np.empty((_SIZE, _SIZE))
     for i in range(_SIZE):
         for j in range(i + 1):

@@ -76,7 +76,7 @@ class Matcher:
 
 def _origin(fit: FragmentFit) -> tuple[np.ndarray, np.ndarray]:
     """Where the moving fragment's origin lies in (t, s), and the covariance of that."""
-    rst = fit.rst * RADIANS
+    rst = RADIANS * fit.rst
     matrix = unturn(rst)
     place = -matrix @ rst[:2]
     slopes = np.column_stack([-matrix, [-place[1], place[0]], -place / rst[3]]) * RADIANS

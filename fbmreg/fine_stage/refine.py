@@ -52,6 +52,9 @@ def refine(
     blur_px = settings.ref_blur_px, settings.blur_px * size
     matcher = Matcher(reference, estimator_named(settings.estimator), noise, blur_px, settings.fragment_fit == "shift")
     search_px = float(np.clip(math.ceil(1 + 5 * coarse_residual_px), *_SEARCH_RANGE_PX))
+    if settings.estimator == "mlfbm-exact":
+        search_px = 1.0  # the nine starts of §4.4
+        _log.warning("mlfbm-exact takes seconds for each of %d fragments; max_fragments sets their number", len(groups))
 
     for passes in range(1, _MOST_PASSES + 1):
         matches = matcher.match_all(clusters, mapping.forward, search_px, workers)

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.errors import RegistrationError
+from fbmreg.fine_stage.status import Status
 from fbmreg.fitting.models import Model
 from fbmreg.fitting.ransac import log10_false_alarms
 from fbmreg.fitting.robust import fit_robustly
 from fbmreg.fitting.uncertainty import Uncertainty, assess
 from fbmreg.geometry import Mapping
-from fbmreg.fine_stage.status import Status
 
 _LEAST_SIGNIFICANCE = 4.0
 _MOST_BOUND_PX = 1.0

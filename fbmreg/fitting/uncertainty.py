@@ -73,7 +73,7 @@ def _structure(
         return 0.0
     places = np.ascontiguousarray((source - source.mean(1, keepdims=True)).T, np.float32)
     index = cv2.flann.Index(places, {"algorithm": 4})  # one exact k-d tree
-    nearest = index.knnSearch(places, _NEIGHBOURS + 1, params={"checks": -1})[0][:, 1:]
+    nearest = index.knnSearch(places, _NEIGHBOURS + 1, params={"checks": -1})[0][:, 1:].astype(np.intp)
     local = np.median(residuals[:, nearest], axis=-1)
     agreeing = (np.hypot(*(residuals[:, nearest] - local[..., None])) < 0.5 * pixel_px).mean(1) > 0.5
     borne_out = agreeing & (np.hypot(*(residuals - local)) < 0.5 * pixel_px)

@@ -187,7 +187,7 @@ def _onto_moving(source: Raster, moving: Grid) -> Polynomial:
 
 
 def _aligned_grid(reference: Grid, forward: Transform, source: Box) -> tuple[Grid, Transform]:
-    """Over the whole moved footprint, with the whole multiple or fraction of the reference's pixel nearest the source's."""
+    """Over the moved footprint, with the multiple or fraction of the reference's pixel nearest the source's."""
     size = math.sqrt(abs(np.linalg.det(jacobian(forward, source.middle))))
     pixel = round(size) if size >= 1 else 1 / round(1 / size)
     # Without georeferencing, the only way to say where the output lies is to start at the reference's corner.

@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from scenes import TURNED, make_pair
+
+import fbmreg
+
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def imagery():
+    folder = os.environ.get("FBMREG_IMAGERY")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("FBMREG_IMAGERY does not name a folder of real imagery")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def pair(tmp_path_factory):
+    """A simulated pair, turned by 17°. Tests must not change its files."""
+    return make_pair(tmp_path_factory.mktemp("pair"), TURNED)
+
+
+@pytest.fixture(scope="session")
+def result(pair):
+    """The folder that `register` wrote for `pair`."""
+    fbmreg.register(pair.reference, pair.moving, pair.reference.parent / "result")
+    return pair.reference.parent / "result"

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from rasterio import Affine
+from rasterio.control import GroundControlPoint
+from scenes import BOX, GRID, SHIFTED, TURNED, make_pair, write
+
+import fbmreg
+from fbmreg.coarse_stage.check import check
+from fbmreg.geometry import Mapping
+from fbmreg.image import ArrayImage, View
+from fbmreg.simulate import similarity, simulate_scene
+
+
+def locate(pair, folder, **settings):
+    return fbmreg.coarse(pair.reference, pair.moving, folder / "coarse.json", **settings)
+
+
+@pytest.mark.parametrize("features", ["sift", "orb", "surf"])
+def test_each_kind_of_feature_finds_a_turned_image(pair, tmp_path, features):
+    found = locate(pair, tmp_path, features=features)
+    assert found.coarse.method == features
+    assert pair.error(found) < 0.2
+    assert found.header_error.rotation_deg == pytest.approx(17, abs=0.05)
+    assert found.header_error.scale == pytest.approx((1.025, 1.025), abs=0.002)
+    assert found.header_error.shift_px == pytest.approx((12.3, -7.6), abs=0.1)
+
+
+@pytest.mark.parametrize("degrees", [2, 131])
+def test_area_search_finds_inverted_contrast_far_from_its_header(tmp_path, degrees):
+    header = {"transform": GRID @ Affine.translation(260, -150)}
+    pair = make_pair(tmp_path, similarity(BOX, degrees, 1.02), edit=lambda v: 20000 - v, header=header, correlation=0.7)
+    found = locate(pair, tmp_path)
+    assert found.coarse.method == "area search"
+    assert pair.error(found) < 0.3
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        {
+            "transform": None,
+            "gcps": [GroundControlPoint(r, c, *GRID @ (c + 50, r)) for c in (0, 288) for r in (0, 256)],
+        },
+        {"transform": None, "crs": None},
+        {"crs": "EPSG:32733", "transform": Affine.translation(0, 1e7) @ GRID},
+    ],
+    ids=["control points", "no header", "false northing"],
+)
+def test_other_headers(tmp_path, header):
+    pair = make_pair(tmp_path, TURNED, header=header)
+    assert pair.error(locate(pair, tmp_path)) < 0.2
+
+
+def test_the_check_passes_the_truth_and_fails_a_wrong_mapping():
+    rng = np.random.default_rng(0)
+    views = [View(ArrayImage(values), BOX) for values in simulate_scene(BOX.shape, SHIFTED, rng)]
+    assert check(*views, Mapping(similarity(BOX, 1)), rng).trusted
+    for shift in [(25, 0), (-40, 30), (0, 60)]:
+        assert not check(*views, Mapping(similarity(BOX, shift=shift)), rng).trusted
+
+
+@pytest.mark.parametrize(
+    ("values", "header", "reason"),
+    [
+        (np.random.default_rng(0).integers(1, 999, (99, 99)), {}, "no part of the moving image was found"),
+        (np.full((99, 99), 7), {}, "constant"),
+        (np.zeros((99, 99)), {}, "no valid pixels"),
+        (np.arange(1, 10).reshape(3, 3), {}, "no part of the moving image was found"),
+        (np.eye(99) + 1, {"transform": GRID @ Affine.translation(5000, 0)}, "apart"),
+    ],
+)
+def test_hopeless_pairs_are_refused_with_the_reason(pair, tmp_path, values, header, reason):
+    moving = write(tmp_path / "moving.tif", values.astype(np.uint16), **header)
+    with pytest.raises(fbmreg.RegistrationError, match=reason):
+        fbmreg.coarse(pair.reference, moving, tmp_path / "coarse.json")
+    assert not (tmp_path / "coarse.json").exists()

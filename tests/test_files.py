@@ -1,0 +1,98 @@
+"""Configs and stage files."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scenes import BOX, TURNED
+
+import fbmreg
+from fbmreg.config import resolve_settings
+from fbmreg.io.outputs import staged
+from fbmreg.io.stages import read_stage
+from fbmreg.results import CoarseResult, Solution
+
+PRESETS = sorted(path.stem for path in (Path(__file__).parent.parent / "configs").glob("*.toml"))
+
+
+def test_a_choice_beats_the_file_which_beats_the_preset(tmp_path):
+    (tmp_path / "mine.toml").write_text("max-fragments = 700\nseed = 3\nnoise = [8.3, 0.27]")
+    settings = resolve_settings({"seed": 4, "noise": None}, tmp_path / "mine.toml", "fast")
+    assert (settings.features, settings.max_fragments, settings.seed, settings.noise) == ("orb", 700, 4, (8.3, 0.27))
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_every_preset_changes_something(preset):
+    assert resolve_settings({}, preset=preset) != resolve_settings({})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_from_any_editor(tmp_path, encoding):
+    (tmp_path / "mine.toml").write_bytes("# größer\r\nseed = 3\r\n".encode(encoding))
+    assert resolve_settings({}, tmp_path / "mine.toml").seed == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("estimater = 'mlfbm'", "nearest is 'estimator'"),
+        ("fragment_px = 2", "fragment_px = 2"),
+        ("seed: 1", "not valid TOML"),
+    ],
+)
+def test_a_bad_config_names_the_file_and_the_fault(tmp_path, text, message):
+    (tmp_path / "mine.toml").write_text(text)
+    with pytest.raises(fbmreg.InputError, match=rf"mine\.toml: .*{message}"):
+        resolve_settings({}, tmp_path / "mine.toml")
+
+
+def test_a_newer_or_other_stage_file_is_refused(result, tmp_path):
+    with pytest.raises(fbmreg.InputError, match="not a coarse file"):
+        read_stage(result / "solution.json", CoarseResult)
+    (tmp_path / "new.json").write_text(
+        json.dumps(json.loads((result / "solution.json").read_text()) | {"format_version": 99})
+    )
+    with pytest.raises(fbmreg.InputError, match="upgrade fbmreg"):
+        read_stage(tmp_path / "new.json", Solution)
+
+
+@given(
+    st.sampled_from(["origin", "unit", "col", "row"]),
+    st.sampled_from([None, "x", 0, [], [0, 0, 0], [1] * 4, [1e999] * 3]),
+)
+def test_a_damaged_mapping_is_refused(result, field, value):
+    content = json.loads((result / "solution.json").read_text())
+    content["mapping"]["correction"][field] = value
+    path = result.parent / "damaged.json"
+    path.write_text(json.dumps(content))
+    with pytest.raises(fbmreg.InputError, match="is damaged"):
+        read_stage(path, Solution)
+
+
+def test_an_interrupted_write_leaves_the_old_file_alone(tmp_path):
+    path = tmp_path / "out.txt"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), staged(path) as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def holds(opened, stored):
+    """Whether all that was stored is still there. Later releases may add fields."""
+    if isinstance(stored, dict):
+        return all(key in opened and holds(opened[key], value) for key, value in stored.items())
+    if isinstance(stored, list):
+        return len(opened) == len(stored) and all(map(holds, opened, stored))
+    return opened == stored
+
+
+@pytest.mark.parametrize(("name", "kind"), [("coarse.json", CoarseResult), ("solution.json", Solution)])
+def test_files_of_format_1_open_whole_and_map_as_before(name, kind):
+    path = Path(__file__).parent / "stored/format-1" / name
+    stage = read_stage(path, kind)
+    assert holds(json.loads(stage.model_dump_json()), json.loads(path.read_text()))
+    np.testing.assert_allclose(stage.mapping.build().forward(BOX.lattice(2)), TURNED(BOX.lattice(2)), atol=0.2)

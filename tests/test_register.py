@@ -1,0 +1,152 @@
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+from scenes import BOX, SHIFTED, TURNED, make_pair, read, seen_through, write, write_pair
+
+import fbmreg
+from fbmreg.geometry import Box
+from fbmreg.io.stages import read_stage
+from fbmreg.results import Solution
+from fbmreg.simulate import similarity
+
+
+def register(pair, folder, **settings):
+    return fbmreg.register(pair.reference, pair.moving, folder / "out", **settings)
+
+
+def test_a_turned_scene_is_registered_within_its_claim(pair, result):
+    solution = read_stage(result / "solution.json", Solution)
+    assert pair.error(solution) < 2 * solution.accuracy.model_rms_px < 0.04
+    assert solution.accuracy.model_rms_m == pytest.approx(30 * solution.accuracy.model_rms_px, rel=0.01)
+    names = {"solution.json", "tiepoints.csv", "tiepoints.geojson", "registered.tif", "report.html"}
+    assert {path.name for path in result.iterdir()} == names
+
+
+def test_the_table_holds_true_matches_with_true_errors(pair, result):
+    with (result / "tiepoints.csv").open() as file:
+        header, *rows = csv.reader(file)
+    assert header[:8] == ["mov_col", "mov_row", "ref_col", "ref_row", "std_col", "std_row", "group", "status"]
+    assert {row[6] for row in rows} <= {"I", "II", "III", "IV"}
+    numbers = np.array([row[:6] for row in rows if row[7] == "inlier"], float).T
+    assert numbers.shape[1] > 0.85 * len(rows) > 150
+    assert np.std((numbers[2:4] - pair.truth(numbers[:2])) / numbers[4:], axis=1) == pytest.approx(1, abs=0.2)
+
+
+def test_geojson_points_lie_in_longitude_and_latitude(result):
+    features = json.loads((result / "tiepoints.geojson").read_text())["features"]
+    places = np.array([feature["geometry"]["coordinates"] for feature in features])
+    assert places.mean(0) == pytest.approx((13.78, 45.11), abs=0.02)
+
+
+@pytest.mark.parametrize("fraction", [0.0, 0.25, 0.5])
+def test_a_plain_shift_is_not_pulled_to_whole_pixels(tmp_path, fraction):
+    pair = make_pair(tmp_path, similarity(BOX, shift=(2 + fraction, -1 - fraction)))
+    assert pair.error(register(pair, tmp_path, model="shift")) < 0.015
+
+
+def test_gaps_cloud_and_flat_water_are_left_out(tmp_path):
+    def spoil(values):
+        values[np.arange(len(values)) % 20 < 3] = np.nan
+        values[:90, :90] = 900
+        values[170:, 190:] = np.random.default_rng(0).normal(9000, 300, values[170:, 190:].shape)
+        return values
+
+    pair = make_pair(tmp_path, TURNED, edit=spoil)
+    solution = register(pair, tmp_path)
+    assert pair.error(solution) < 0.025
+    flat = [point for point in solution.tiepoints if point.mov_col < 80 and point.mov_row < 80]
+    assert {(point.status, point.ref_col) for point in flat} == {("no_texture", None)}
+    assert not any(p.status == "inlier" for p in solution.tiepoints if p.mov_col > 200 and p.mov_row > 180)
+
+
+def test_jitter_that_the_model_misses_raises_the_claim_and_a_warning(tmp_path):
+    pair = make_pair(tmp_path, lambda p: SHIFTED(p) + np.array([0.7 * np.sin(p[1] / 25), 0 * p[0]]))
+    solution = register(pair, tmp_path, model="affine")
+    assert solution.accuracy.model_rms_px == pytest.approx(pair.error(solution), rel=0.3)
+    assert "does not follow" in solution.warnings[0]
+
+
+def test_all_four_parameters_may_be_free_and_the_noise_given(pair, tmp_path):
+    solution = register(pair, tmp_path, fragment_fit="rst", noise=(8, 0.25))
+    assert pair.error(solution) < 0.025
+    assert solution.fit.moving_noise.dependent_std == 0.25
+
+
+def test_the_dense_estimator_registers_a_scene(tmp_path):
+    pair = make_pair(tmp_path, similarity(Box(0, 0, 128, 128), shift=(1.3, 0.4)), shape=(128, 128))
+    solution = register(pair, tmp_path, estimator="mlfbm-exact", fragment_px=9, max_fragments=20, model="shift")
+    assert pair.error(solution) < 0.1
+
+
+def test_a_budget_of_fragments_is_spread_over_the_scene(pair, tmp_path):
+    solution = register(pair, tmp_path, max_fragments=90)
+    assert 55 < solution.fit.fragments < 110
+    assert np.ptp([(point.mov_col, point.mov_row) for point in solution.tiepoints], axis=0).min() > 170
+
+
+def test_the_stages_give_what_register_gives_on_any_threads_after_a_move(pair, result, tmp_path):
+    before, after = tmp_path / "before", tmp_path / "after"
+    before.mkdir()
+    fbmreg.coarse(*(shutil.copy(each, before) for each in (pair.reference, pair.moving)), before / "work/coarse.json")
+    before.rename(after)
+    solution = fbmreg.fine(after / "work/coarse.json", after / "work/solution.json", threads=1)
+    assert solution.mapping == read_stage(result / "solution.json", Solution).mapping
+    assert (after / "work/tiepoints.csv").read_text() == (result / "tiepoints.csv").read_text()
+    assert "Registered to" in fbmreg.report(after / "work/solution.json", after / "report.html").read_text()
+
+
+def with_shifted_start(pair, folder, pixels):
+    fbmreg.coarse(pair.reference, pair.moving, folder / "coarse.json")
+    content = json.loads((folder / "coarse.json").read_text())
+    content["mapping"]["correction"]["col"][0] += pixels
+    (folder / "coarse.json").write_text(json.dumps(content))
+    return folder / "coarse.json"
+
+
+def test_fine_repeats_from_a_poor_start(pair, tmp_path):
+    solution = fbmreg.fine(with_shifted_start(pair, tmp_path, 2.4), tmp_path / "solution.json")
+    assert solution.fit.passes == 2
+    assert pair.error(solution) < 0.02
+
+
+def test_fine_refuses_a_wrong_start(pair, tmp_path):
+    with pytest.raises(fbmreg.RegistrationError):
+        fbmreg.fine(with_shifted_start(pair, tmp_path, 30), tmp_path / "solution.json")
+    assert not (tmp_path / "solution.json").exists()
+
+
+def test_a_changed_input_is_noticed(tmp_path):
+    pair = make_pair(tmp_path, SHIFTED)
+    fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json")
+    values = read(pair.moving)
+    values[100, 100] += 1
+    write(pair.moving, values)
+    with pytest.raises(fbmreg.InputError, match=r"moving\.tif: has changed"):
+        fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json")
+
+
+def test_names_stay_text_in_the_report(pair, tmp_path):
+    moving = shutil.copy(pair.moving, tmp_path / "<img src=x onerror=alert(1)>.tif")
+    fbmreg.register(pair.reference, moving, tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "&lt;img src=x onerror=alert(1)&gt;.tif" in page
+    assert "<img src=x" not in page
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "limit_px"),
+    [
+        (("zion/landsat_b4.tif", 1), ("zion/landsat_b2.tif", 1), 0.04),
+        (("nanjing/LT51200382000124BJC00_Nanjing", 3), ("nanjing/LT51200382002193BJC00_Nanjing", 4), 0.3),
+        (("montana-south/LC804014193_B4.TIF", 1), ("montana-south/LT05_040028_B3.TIF", 1), 0.25),
+    ],
+    ids=["two bands", "two years and bands", "eight years and cloud"],
+)
+def test_real_pairs(imagery, tmp_path, first, second, limit_px):
+    reference, moving = (read(imagery / name, band)[:600, :600] for name, band in (first, second))
+    truth = similarity(Box.of(reference.shape), -8, 0.985, (21.7, 33.4))
+    pair = write_pair(tmp_path, reference, seen_through(moving, truth), truth)
+    assert pair.error(register(pair, tmp_path)) < limit_px
