@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import os
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from fbmreg.choices import ESTIMATORS, FEATURES, MODELS
 from fbmreg.errors import InputError
@@ -17,6 +18,7 @@ _MOST_CONFIG_BYTES = 1_000_000
 
 _Finite = Annotated[float, Field(ge=0, le=1e30)]
 _Blur = Annotated[float, Field(ge=0, le=5)]
+_Wavelength = Annotated[float, Field(ge=200, le=20_000)]  # nanometres
 _Band = Annotated[int, Field(ge=1, strict=True)]
 
 
@@ -27,8 +29,18 @@ class Settings(BaseModel):
 
     bidx: _Band | None = None
     ref_bidx: _Band | None = None
+    wavelength: _Wavelength | None = None
+    ref_wavelength: _Wavelength | None = None
     nodata: float | None = None
     ref_nodata: float | None = None
+    mask: str | None = None
+    ref_mask: str | None = None
+    quality_mask: bool = True
+    raw: Literal["moving", "reference"] | None = None
+    destripe: bool = True
+    dem: tuple[str, ...] = ()
+    look_angle: Annotated[float, Field(ge=-50, le=50)] | None = None
+    altitude_km: Annotated[float, Field(ge=100, le=2000)] = 705
     features: Literal[FEATURES] = "sift"  # type: ignore[valid-type]
     search_px: Annotated[float, Field(ge=10, le=1e6)] = 400
     estimator: Literal[ESTIMATORS] = "mlfbm"  # type: ignore[valid-type]
@@ -41,6 +53,16 @@ class Settings(BaseModel):
     ref_noise: tuple[_Finite, _Finite] | None = None
     model: Literal[MODELS] = "affine"  # type: ignore[valid-type]
     seed: Annotated[int, Field(ge=0)] = 0
+
+    @field_validator("mask", "ref_mask", "dem", mode="before")
+    @classmethod
+    def _paths_as_text(cls, value: Any, about: ValidationInfo) -> Any:
+        def text(path: Any) -> Any:
+            return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+        if about.field_name != "dem":
+            return text(value)
+        return [text(each) for each in (value if isinstance(value, list | tuple) else [value])]
 
 
 def resolve_settings(
@@ -57,6 +79,12 @@ def resolve_settings(
 
 def _merged(values: dict[str, Any], changes: dict[str, Any], source: str) -> Settings:
     _reject_unknown(changes, source)
+    # A band is named by number or by wavelength, so naming it one way undoes an earlier choice of the other.
+    for ways in ({"bidx", "wavelength"}, {"ref_bidx", "ref_wavelength"}):
+        if ways <= changes.keys():
+            raise InputError(f"{source}: {' and '.join(sorted(ways))} both name the band; give one of them")
+        if ways & changes.keys():
+            values = values | dict.fromkeys(ways)
     try:
         return Settings.model_validate(values | changes)
     except ValidationError as error:
@@ -86,4 +114,13 @@ def _read_config(path: Path) -> dict[str, Any]:
         values = tomllib.loads(read_text(path, _MOST_CONFIG_BYTES))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML ({error}); write one `name = value` a line") from None
-    return {key.replace("-", "_"): value for key, value in values.items()}
+    values = {key.replace("-", "_"): value for key, value in values.items()}
+    return values | {key: _beside(path, values[key]) for key in ("dem", "mask", "ref_mask") if key in values}
+
+
+def _beside(config: Path, value: Any) -> Any:
+    """A relative path in a config starts from the config's folder."""
+    if isinstance(value, list):
+        return [_beside(config, each) for each in value]
+    relative = isinstance(value, str) and ":" not in value and not Path(value).is_absolute()
+    return str(config.parent / value) if relative else value

@@ -1,4 +1,4 @@
-"""Pixel conventions, and the mapping from moving to reference pixels.
+"""Pixel conventions, boxes of pixels, and smooth maps of the plane.
 
 Points are arrays shaped (2, ...) of GDAL's (column, row), with (0, 0) at the first pixel's outer corner.
 `centres` and `to_index` are the only places that deal with the half pixel and with NumPy's (row, column) order,
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -177,27 +177,6 @@ class Polynomial:
 
 
 IDENTITY = Polynomial.affine(np.eye(3))
-
-
-@dataclass(frozen=True)
-class Mapping:
-    """Moving pixels to reference pixels: where the headers place them, then the correction that was measured."""
-
-    placement: Polynomial
-    correction: Polynomial = IDENTITY
-
-    def forward(self, moving: np.ndarray) -> np.ndarray:
-        return self.correction(self.placement(moving))
-
-    def inverse(self, reference: np.ndarray) -> np.ndarray:
-        return self.placement.inverse(self.correction.inverse(reference))
-
-    def corrected(self, correction: Polynomial) -> Mapping:
-        return replace(self, correction=correction)
-
-    def pixel_size(self, moving: np.ndarray) -> float:
-        """The side of a moving pixel at one point, in reference pixels."""
-        return math.sqrt(abs(np.linalg.det(jacobian(self.forward, moving))))
 
 
 class Decomposition(NamedTuple):

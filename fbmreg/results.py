@@ -7,15 +7,17 @@ migration.
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, FiniteFloat, PositiveFloat, model_validator
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveFloat, model_validator
 
 from fbmreg.config import Settings
 from fbmreg.fine_stage.status import Status
-from fbmreg.geometry import Mapping, Polynomial
+from fbmreg.geometry import Polynomial
 from fbmreg.grid import Grid
+from fbmreg.mapping import Mapping
+from fbmreg.relief import Relief
 from fbmreg.version import __version__
 
 FORMAT_VERSION = 1
@@ -27,17 +29,30 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
 
 
-class Input(Record):
+class FileRecord(Record):
     path: str
-    """As it was found, from the root. An image that has moved is looked for at `relative_path` from the stage file."""
+    """As it was found, from the root. A file that has moved is looked for at `relative_path` from the stage file."""
     relative_path: str | None = None
     fingerprint: str
-    band: int
-    grid: Grid
 
     @property
     def name(self) -> str:
         return Path(self.path).name
+
+
+class Input(FileRecord):
+    band: int
+    grid: Grid
+    product: str | None = None
+    band_name: str | None = None
+    wavelength_nm: FiniteFloat | None = None
+    mask: FileRecord | None = None
+
+    @property
+    def label(self) -> str:
+        """The band and the file, for people."""
+        wavelength = f" ({self.wavelength_nm:g} nm)" if self.wavelength_nm else ""
+        return f"{self.band_name or self.band}{wavelength} of {self.name}"
 
 
 class PolynomialRecord(Record):
@@ -63,16 +78,31 @@ class PolynomialRecord(Record):
         return self
 
 
+class ReliefRecord(Record):
+    raw: Literal["moving", "reference"]
+    look_angle_deg: Annotated[float, Field(ge=-90, le=90)]
+    look_angle_source: Literal["given", "metadata", "estimated"]
+    altitude_km: PositiveFloat
+    column_m: FiniteFloat
+    region: tuple[int, int, int, int]
+    step: PositiveFloat
+    dem: Annotated[list[FileRecord], Field(min_length=1)]
+
+
 class MappingRecord(Record):
     placement: PolynomialRecord
     correction: PolynomialRecord
+    relief: ReliefRecord | None = None
 
     @classmethod
-    def of(cls, mapping: Mapping) -> Self:
-        return cls(placement=PolynomialRecord.of(mapping.placement), correction=PolynomialRecord.of(mapping.correction))
+    def of(cls, mapping: Mapping, relief: ReliefRecord | None = None) -> Self:
+        placement, correction = PolynomialRecord.of(mapping.placement), PolynomialRecord.of(mapping.correction)
+        return cls(placement=placement, correction=correction, relief=relief)
 
-    def build(self) -> Mapping:
-        return Mapping(self.placement.build(), self.correction.build())
+    def build(self, relief: Relief | None = None) -> Mapping:
+        if (relief is None) != (self.relief is None):
+            raise ValueError("a mapping with relief needs its heights, and one without takes none")
+        return Mapping(self.placement.build(), self.correction.build(), relief)
 
 
 class HeaderError(Record):
@@ -145,6 +175,10 @@ class Stage(Record):
     settings: Settings
     mapping: MappingRecord
     coarse: CoarseCheck
+
+    @property
+    def dem(self) -> list[FileRecord]:
+        return self.mapping.relief.dem if self.mapping.relief else []
 
 
 class CoarseResult(Stage):

@@ -6,8 +6,8 @@ from scenes import BOX, GRID, SHIFTED, TURNED, make_pair, write
 
 import fbmreg
 from fbmreg.coarse_stage.check import check
-from fbmreg.geometry import Mapping
 from fbmreg.image import ArrayImage, View
+from fbmreg.mapping import Mapping
 from fbmreg.simulate import similarity, simulate_scene
 
 

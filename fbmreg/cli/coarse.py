@@ -14,6 +14,7 @@ from fbmreg.cli.terminal import Terminal
 @options.output("The stage file to write.")
 @options.inputs
 @options.coarse
+@options.relief
 @options.settings
 @options.threads
 @options.common

@@ -12,6 +12,7 @@ from fbmreg.cli.terminal import Terminal
 @click.argument("coarse")
 @options.output("The solution to write. The tie-point tables go beside it.")
 @options.fine
+@options.relief
 @options.settings
 @options.threads
 @options.common

@@ -28,6 +28,13 @@ def _key_values(context: click.Context, parameter: click.Parameter, pairs: tuple
     return dict(pair.split("=", 1) for pair in pairs)
 
 
+def _unless_empty(
+    context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
+) -> tuple[str, ...] | None:
+    """A flag that was not given must not undo the config file."""
+    return values or None
+
+
 def output(what: str) -> Decorator:
     return click.option("-o", "--output", required=True, type=click.Path(), help=what)
 
@@ -38,8 +45,27 @@ threads = click.option("--threads", type=click.IntRange(1), help="[default: ever
 inputs = _together(
     click.option("-b", "--bidx", type=click.IntRange(1), help="Band of the moving image to match, from 1."),
     click.option("--ref-bidx", type=click.IntRange(1), help="Band of the reference to match."),
+    click.option("--wavelength", type=float, metavar="NM", help="Match the moving band nearest to this."),
+    click.option("--ref-wavelength", type=float, metavar="NM", help="The same for the reference."),
+    click.option("--mask", type=click.Path(), help="Raster that is not zero where the moving image is to be left out."),
+    click.option("--ref-mask", type=click.Path(), help="The same for the reference."),
     nodata,
     click.option("--ref-nodata", type=float, help="Fill value of the reference."),
+)
+relief = _together(
+    click.option(
+        "--dem",
+        multiple=True,
+        type=click.Path(),
+        callback=_unless_empty,
+        help="Heights: a file or folder. Repeat for tiles.",
+    ),
+    click.option(
+        "--look-angle", type=float, metavar="DEG", help="Of the raw image; positive east. [default: estimated]"
+    ),
+    click.option(
+        "--raw", type=click.Choice(["moving", "reference"]), help="Which image is raw, if its file does not show it."
+    ),
 )
 coarse = _together(
     click.option("--features", type=click.Choice(FEATURES), help="Key points of the coarse stage. [default: sift]"),
@@ -51,7 +77,7 @@ fine = _together(
 )
 settings = _together(
     click.option("--seed", type=click.IntRange(0), help="Of the random draws. [default: 0]"),
-    click.option("--preset", metavar="NAME", help="A named set of settings, such as fast or thorough."),
+    click.option("--preset", metavar="NAME", help="A named set of settings, such as hyperion-landsat or fast."),
     click.option("--config-file", type=click.Path(), help="TOML settings. They beat the preset; flags beat them."),
 )
 resampling = _together(

@@ -15,6 +15,7 @@ from fbmreg.cli.terminal import Terminal
 @options.inputs
 @options.coarse
 @options.fine
+@options.relief
 @options.settings
 @options.resampling
 @options.threads

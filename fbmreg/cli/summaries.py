@@ -19,9 +19,19 @@ def coarse_lines(stage: Stage) -> list[str]:
         f"  header error  shift ({error.shift_px[0]:+.3f}, {error.shift_px[1]:+.3f}) px, "
         f"rotation {error.rotation_deg:+.4f} deg,",
         f"                scale ({error.scale[0]:.5f}, {error.scale[1]:.5f}), shear {error.shear:+.5f}",
-        f"  bands         {moving.band} of {moving.name} on {reference.band} of {reference.name}",
+        f"  bands         {moving.label} on {reference.label}",
         f"  found by      {check.method}; {check.inliers} of {check.patches} check patches agree",
+        *_relief_lines(stage),
     ]
+
+
+def _relief_lines(stage: Stage) -> list[str]:
+    relief = stage.mapping.relief
+    if relief is None:
+        return []
+    pending = stage.stage == "coarse" and relief.look_angle_source == "estimated"
+    angle = "to be estimated" if pending else f"{relief.look_angle_deg:+.2f} deg ({relief.look_angle_source})"
+    return [f"  relief        of the {relief.raw} image, from {len(relief.dem)} DEM file(s); look angle {angle}"]
 
 
 def solution_lines(solution: Solution, output: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""The fallback where features fail: tiles of the moving image, tried at every shift and angle."""
+"""The fallback where features fail: tiles of one image, tried in the other at every shift and angle."""
 
 from __future__ import annotations
 
@@ -24,21 +24,28 @@ _BUDGET = 150e6  # pixels of search window times angles, at each resolution: a f
 def search_area(overviews: Overviews, workers: Workers) -> Iterator[np.ndarray]:
     """2×3 affines from the placed moving image to the reference overview, the cheapest to find first."""
     every = np.arange(-180, 180, _STEP_DEG)
-    whole = math.sqrt(np.isfinite(overviews.placed.values).sum()) / _TILE
+    areas = [np.isfinite(view.values).sum() for view in (overviews.reference, overviews.placed)]
+    # Tiles come from the image that covers less ground, as only they are sure to be in the other.
+    swapped = areas[0] < 0.5 * areas[1]
+    within, tiled = (overviews.placed, overviews.reference) if swapped else (overviews.reference, overviews.placed)
+    whole = math.sqrt(areas[0 if swapped else 1]) / _TILE
     factors = sorted({max(round(whole / 2**halvings), 1) for halvings in range(4)}, reverse=True)
     for factor in factors:
         for angles in (every[np.abs(every) <= _NEAR_DEG], every[np.abs(every) > _NEAR_DEG]):
-            yield from _search_level(overviews, factor, angles, workers)
+            for matrix in _search_level(within, tiled, overviews.reach, factor, angles, workers):
+                yield np.linalg.inv(np.vstack([matrix, [0, 0, 1]]))[:2] if swapped else matrix
 
 
-def _search_level(overviews: Overviews, factor: int, angles: np.ndarray, workers: Workers) -> Iterator[np.ndarray]:
-    reference, moving = (View(view, view.box, factor).loaded() for view in (overviews.reference, overviews.placed))
+def _search_level(
+    within: LoadedView, tiled: LoadedView, reach: float, factor: int, angles: np.ndarray, workers: Workers
+) -> Iterator[np.ndarray]:
+    reference, moving = (View(view, view.box, factor).loaded() for view in (within, tiled))
     if not reference.box.area or not moving.box.area:
         return
-    middle = reference.from_image(overviews.reference.from_image(overviews.placed.part.middle))
+    middle = reference.from_image(within.from_image(tiled.part.middle))
     spent = 0
     for centre in _tile_centres(moving):
-        radius = np.hypot(*(centre - moving.box.middle)) + overviews.reach / factor + _TILE / 2
+        radius = np.hypot(*(centre - moving.box.middle)) + reach / factor + _TILE / 2
         window = Box.around(middle, radius).within(reference.box)
         if window.area and spent < _BUDGET:
             spent += window.area * len(angles)

@@ -11,8 +11,9 @@ import numpy as np
 from fbmreg.coarse_stage.orientation import agreement, orientation
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
-from fbmreg.geometry import Box, Mapping, centres, jacobian
+from fbmreg.geometry import Box, centres, jacobian
 from fbmreg.image import View, sample
+from fbmreg.mapping import Mapping
 
 _REACH = 10  # all sizes are in pixels of the moving view
 _PATCH_RANGE = (14, 32)
@@ -87,7 +88,7 @@ def _check_once(reference: View, moving: View, mapping: Mapping, rng: np.random.
     if len(found) < 4:
         return Verdict(mapping, len(found), 0, math.inf, math.inf)
     places, matches = (moving.to_image(points) for points in np.transpose(found, (1, 2, 0)))
-    source, target = mapping.placement(places), mapping.forward(matches)
+    source, target = mapping.sides(places, mapping.forward(matches))
     pixel = _scale(reference, moving, mapping) * reference.factor
     model = Model("affine", Box.around(source))
     system = System.of(model, source, target, np.broadcast_to(pixel**2 * np.eye(2), (len(found), 2, 2)))

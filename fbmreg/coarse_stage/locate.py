@@ -13,8 +13,9 @@ from fbmreg.coarse_stage.check import Verdict, check, plausible
 from fbmreg.coarse_stage.features import match_features
 from fbmreg.coarse_stage.overviews import Overviews, make_overviews
 from fbmreg.errors import RegistrationError
-from fbmreg.geometry import Mapping
 from fbmreg.image import Image, View
+from fbmreg.mapping import Mapping
+from fbmreg.relief import Relief
 from fbmreg.workers import Workers
 
 _log = logging.getLogger(__name__)
@@ -27,12 +28,16 @@ def locate(
     moving: Image,
     header: Mapping,
     *,
+    relief: Relief | None,
     features: str,
     search_px: float,
     rng: np.random.Generator,
     workers: Workers,
 ) -> tuple[str, Verdict]:
-    """The method that found the moving image, and the checked mapping."""
+    """The method that found the moving image, and the checked mapping.
+
+    Relief depends on where the image lies, so it enters when a proposal is checked, and not before.
+    """
     overviews = make_overviews(reference, moving, header, search_px)
     for role, view in (("reference", overviews.reference), ("moving", overviews.moving)):
         _require_texture(role, view.values)
@@ -41,7 +46,7 @@ def locate(
         if not plausible(mapping, overviews.moving, most_scale):
             _log.info("%s: the proposed mapping is too distorted", method)
             continue
-        verdict = check(overviews.reference, overviews.moving, mapping, rng)
+        verdict = check(overviews.reference, overviews.moving, mapping.with_relief(relief, overviews.moving.part), rng)
         _log.info("%s: %d of %d patches agree", method, verdict.inliers, verdict.patches)
         if verdict.trusted:
             return method, _sharpen(reference, moving, overviews, verdict, rng)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.errors import RegistrationError
-from fbmreg.geometry import Box, Mapping, Polynomial, centres
+from fbmreg.geometry import Box, Polynomial, centres
 from fbmreg.image import Image, LoadedView, View, sample
+from fbmreg.mapping import Mapping
 
 _MOVING_PIXELS = 800**2
 _WINDOW_PIXELS = 1400**2

@@ -14,11 +14,13 @@ from fbmreg.estimators.fragment import estimator_named
 from fbmreg.fine_stage.groups import classify
 from fbmreg.fine_stage.matching import Matcher
 from fbmreg.fine_stage.noise import Noise, estimate_noise
+from fbmreg.fine_stage.resolution import common_resolution, noise_gain
 from fbmreg.fine_stage.tiepoints import TiePointFit, fit_tie_points
 from fbmreg.fine_stage.tiling import Cluster, tile
 from fbmreg.fitting.models import Model
-from fbmreg.geometry import Box, Mapping
-from fbmreg.image import Image
+from fbmreg.geometry import Box, Transform
+from fbmreg.image import Image, View
+from fbmreg.mapping import Mapping
 from fbmreg.workers import Workers
 
 _log = logging.getLogger(__name__)
@@ -36,32 +38,67 @@ class Refinement:
     passes: int
 
 
+@dataclass(frozen=True)
+class _Frames:
+    """The two images as they are matched, which is at one resolution."""
+
+    reference: View
+    moving: View
+
+    def forward(self, mapping: Mapping) -> Transform:
+        return lambda points: self.reference.from_image(mapping.forward(self.moving.to_image(points)))
+
+    def inverse(self, mapping: Mapping) -> Transform:
+        return lambda points: self.moving.from_image(mapping.inverse(self.reference.to_image(points)))
+
+    def in_own_pixels(self, matches: np.ndarray) -> np.ndarray:
+        matches["moving"] = self.moving.to_image(matches["moving"].T).T
+        matches["reference"] = self.reference.to_image(matches["reference"].T).T
+        matches["covariance"] *= self.reference.factor**2
+        return matches
+
+
 def refine(
-    reference: Image, moving: Image, mapping: Mapping, coarse_residual_px: float, settings: Settings, workers: Workers
+    reference: Image,
+    moving: Image,
+    mapping: Mapping,
+    settings: Settings,
+    workers: Workers,
+    *,
+    coarse_residual_px: float,
+    find_look_angle: bool = False,
 ) -> Refinement:
-    clusters = tile(reference, moving, mapping.forward, mapping.inverse, settings.fragment_px, settings.max_fragments)
+    size = mapping.pixel_size(Box.around(mapping.inverse(reference.box.lattice(9))).within(moving.box).middle)
+    frames, pixel_px = _Frames(*common_resolution(reference, moving, size)), max(size, 1)
+    budget = settings.fragment_px, settings.max_fragments
+    clusters = tile(frames.reference, frames.moving, frames.forward(mapping), frames.inverse(mapping), *budget)
     if not clusters:
         raise RegistrationError("the images share too few valid pixels for one fragment; check their overlap and masks")
     fragments = np.array([each.values[box.slices_in(each.box)] for each in clusters for box in each.fragments], float)
     groups = classify(fragments)
-    size = mapping.pixel_size(clusters[len(clusters) // 2].box.middle)
+    patches = _reference_patches(frames.reference, clusters, frames.forward(mapping))
     noise = (
-        _noise(settings.ref_noise, _reference_patches(reference, clusters, mapping), settings.ref_blur_px),
-        _noise(settings.noise, fragments, settings.blur_px),
+        _noise(settings.ref_noise, frames.reference, patches, settings.ref_blur_px),
+        _noise(settings.noise, frames.moving, fragments, settings.blur_px),
     )
-    blur_px = settings.ref_blur_px, settings.blur_px * size
-    matcher = Matcher(reference, estimator_named(settings.estimator), noise, blur_px, settings.fragment_fit == "shift")
-    search_px = float(np.clip(math.ceil(1 + 5 * coarse_residual_px), *_SEARCH_RANGE_PX))
+    blur_px = settings.ref_blur_px, settings.blur_px * size * frames.moving.factor / frames.reference.factor
+    estimator = estimator_named(settings.estimator)
+    matcher = Matcher(frames.reference, estimator, noise, blur_px, settings.fragment_fit == "shift")
+    # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
+    wanted_px = math.inf if find_look_angle else 1 + 5 * coarse_residual_px / frames.reference.factor
+    search_px = math.ceil(np.clip(wanted_px, *_SEARCH_RANGE_PX))
     if settings.estimator == "mlfbm-exact":
-        search_px = 1.0  # the nine starts of §4.4
+        search_px = 1  # the nine starts of §4.4
         _log.warning("mlfbm-exact takes seconds for each of %d fragments; max_fragments sets their number", len(groups))
 
     for passes in range(1, _MOST_PASSES + 1):
-        matches = matcher.match_all(clusters, mapping.forward, search_px, workers)
+        matches = frames.in_own_pixels(matcher.match_all(clusters, frames.forward(mapping), search_px, workers))
         places = matches["moving"].T
         model = Model(settings.model, Box.around(mapping.placement(places)))
         rng = np.random.default_rng([settings.seed, passes])
-        fit = fit_tie_points(matches, groups, mapping, model, search_px, max(size, 1), rng)
+        fit = fit_tie_points(
+            matches, groups, mapping, model, search_px * frames.reference.factor, pixel_px, find_look_angle, rng
+        )
         moved = math.sqrt(np.mean(np.sum((fit.mapping.forward(places) - mapping.forward(places)) ** 2, 0)))
         _log.info(
             "pass %d: %d of %d fragments agree, and move the mapping by %.3f px",
@@ -70,7 +107,7 @@ def refine(
             len(matches),
             moved,
         )
-        if moved < max(_STILL_PX * max(size, 1), fit.uncertainty.total_px):
+        if moved < max(_STILL_PX * pixel_px, fit.uncertainty.total_px):
             return Refinement(fit, noise, passes)
         mapping = fit.mapping
     raise RegistrationError(
@@ -79,13 +116,13 @@ def refine(
     )
 
 
-def _noise(given: tuple[float, float] | None, patches: np.ndarray, blur_px: float) -> Noise:
+def _noise(given: tuple[float, float] | None, view: View, patches: np.ndarray, blur_px: float) -> Noise:
     if given is not None:
-        return Noise(*given)
+        return Noise(*(std * noise_gain(view.factor) for std in given))
     return estimate_noise(patches[:: math.ceil(len(patches) / _NOISE_PATCHES)], blur_px)
 
 
-def _reference_patches(reference: Image, clusters: list[Cluster], mapping: Mapping) -> np.ndarray:
+def _reference_patches(reference: Image, clusters: list[Cluster], forward: Transform) -> np.ndarray:
     middles = np.array([box.middle for cluster in clusters for box in cluster.fragments])
-    places = mapping.forward(middles[:: math.ceil(len(middles) / _NOISE_PATCHES)].T).round()
+    places = forward(middles[:: math.ceil(len(middles) / _NOISE_PATCHES)].T).round()
     return np.array([reference.read(Box.around(place, 8)) for place in places.T], float)

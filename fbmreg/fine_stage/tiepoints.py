@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.errors import RegistrationError
+from fbmreg.fine_stage.look_angle import estimate_look_angle
 from fbmreg.fine_stage.status import Status
 from fbmreg.fitting.models import Model
 from fbmreg.fitting.ransac import log10_false_alarms
 from fbmreg.fitting.robust import fit_robustly
 from fbmreg.fitting.uncertainty import Uncertainty, assess
-from fbmreg.geometry import Mapping
+from fbmreg.mapping import Mapping
 
 _LEAST_SIGNIFICANCE = 4.0
 _MOST_BOUND_PX = 1.0
@@ -49,6 +50,7 @@ def fit_tie_points(
     model: Model,
     search_px: float,
     pixel_px: float,
+    find_look_angle: bool,
     rng: np.random.Generator,
 ) -> TiePointFit:
     """Distances are in reference pixels; `pixel_px` is the size of the coarser image's pixel."""
@@ -57,7 +59,11 @@ def fit_tie_points(
     _require(
         usable.sum() >= model.least_points + 3, f"only {usable.sum()} of {len(matches)} fragments could be matched"
     )
-    every_source, every_target = start.placement(matches["moving"].T), matches["reference"].T
+    if find_look_angle:
+        start = estimate_look_angle(start, matches[usable])
+    places = matches["moving"].T
+    every_source, every_target = start.sides(places, matches["reference"].T)
+    overlap = start.sides(places, start.forward(places))[0]
     source, target = every_source[:, usable], every_target[:, usable]
     fit = fit_robustly(model, source, target, matches["covariance"][usable], groups[usable], rng)
     status[np.flatnonzero(usable)[~fit.inliers]] = Status.OUTLIER
@@ -70,7 +76,7 @@ def fit_tie_points(
     _require(alarms < _TRUSTED and fit.inliers.sum() > model.least_points, f"the {agree} that agree could be chance")
 
     covariance = matches["covariance"] * fit.group_factors[groups, None, None] ** 2
-    uncertainty = assess(model, fit, source, residuals[:, usable], covariance[usable], every_source, pixel_px)
+    uncertainty = assess(model, fit, source, residuals[:, usable], covariance[usable], overlap, pixel_px)
     _require(
         uncertainty.sampling_px < _MOST_SAMPLING_PX * pixel_px,
         f"the {agree} that agree leave the mapping uncertain by {uncertainty.sampling_px:.1f} px",

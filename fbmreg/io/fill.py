@@ -28,8 +28,9 @@ def holds_classes(raster: Raster) -> bool:
     return distinct <= 3 or (distinct <= _MOST_CLASSES and bool(np.mean(values[1:] == values[:-1]) > 0.6))
 
 
-def untagged_fill(raster: Raster, band: int) -> float | None:
-    """A usual fill value that runs along the border."""
+def untagged_fill(raster: Raster) -> float | None:
+    """A usual fill value that runs along the border of the first band that is not empty."""
+    band = next((band for band in raster.dataset.indexes if np.unique(raster.samples(band)).size > 2), 1)
     _, _, width, height = raster.grid.box
     edges = (
         Box(0, 0, width, 1),

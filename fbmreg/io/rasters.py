@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
@@ -41,11 +41,10 @@ class Raster:
 
     def read(self, bands: Sequence[int], box: Box, fill: Sequence[float] = ()) -> tuple[np.ndarray, np.ndarray]:
         """Values (bands, rows, cols) of a box inside the raster, and which are neither masked nor one of `fill`."""
-        window = Window(box.left, box.top, *box.shape[::-1])
         try:
             with self._lock:
-                values = self.dataset.read(list(bands), window=window)
-                mask = self.dataset.read_masks(1, window=window) if self._masked else None
+                values = self._pixels(bands, box)
+                mask = self.dataset.read_masks(1, window=window_of(box)) if self._masked else None
         except RasterioError as error:
             cause = _one_line(error.__cause__ or error)
             raise InputError(
@@ -57,21 +56,14 @@ class Raster:
                 valid &= values != values.dtype.type(value)
         return values, valid if mask is None else valid & (mask > 0)
 
+    def _pixels(self, bands: Sequence[int], box: Box) -> np.ndarray:
+        return self.dataset.read(list(bands), window=window_of(box))
+
     def samples(self, band: int, fill: Sequence[float] = ()) -> np.ndarray:
         """The valid values in nine small windows spread over the band."""
         middles = ((self.grid.box.lattice(3) + self.grid.box.middle[:, None, None] / 2) / 1.5).reshape(2, -1)
         parts = [self.read([band], Box.around(at, _SAMPLE_SIDE / 2).within(self.grid.box), fill) for at in middles.T]
         return np.concatenate([values[valid] for values, valid in parts])
-
-    def choose_band(self, wanted: int | None, option: str) -> int:
-        """The band asked for, or else the first that has something in it."""
-        count = self.dataset.count
-        if wanted is not None and wanted > count:
-            raise InputError(f"{self.path}: has no band {wanted}; give {option} from 1 to {count}")
-        if wanted is not None or count == 1:
-            return wanted or 1
-        bands = (band for band in self.dataset.indexes if self.dataset.colorinterp[band - 1] != ColorInterp.alpha)
-        return next((band for band in bands if np.unique(self.samples(band)).size > 2), 1)
 
     def fingerprint(self) -> str:
         """Of the files' bytes; of sampled pixels where they are not plain files, as inside an archive."""
@@ -81,8 +73,7 @@ class Raster:
             paths = []
             digest.update(self.samples(1).tobytes())
         for path in paths:
-            with path.open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
+            digest.update(file_digest(path))
         return "sha256:" + digest.hexdigest()
 
 
@@ -117,6 +108,18 @@ class Band:
         return result
 
 
+def window_of(box: Box) -> Window:
+    return Window(box.left, box.top, *box.shape[::-1])
+
+
+def file_digest(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check its permissions") from None
+
+
 def fits(value: float, dtype: np.dtype) -> bool:
     """Whether the type can hold the value."""
     if dtype.kind == "f":
@@ -137,6 +140,8 @@ def open_raster(path: str) -> Iterator[Raster]:
         try:
             dataset = rasterio.open(path)
         except (RasterioError, UnicodeError) as error:
+            if Path(path).is_dir():
+                raise InputError(f"{path}: holds no product that we know; give a band file in it") from None
             if not Path(path).exists() and not path.startswith("/vsi") and ":" not in path:
                 raise InputError(f"{path}: no such file; check the path") from None
             raise InputError(

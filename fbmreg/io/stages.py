@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from fbmreg.errors import InputError
 from fbmreg.io.outputs import write_text
-from fbmreg.results import FORMAT_VERSION, Input, Stage
+from fbmreg.results import FORMAT_VERSION, FileRecord, Stage
 from fbmreg.text import read_text
 
 AnyStage = TypeVar("AnyStage", bound=Stage)
@@ -22,8 +22,8 @@ _WRITERS = {"coarse": "fbmreg coarse", "solution": "fbmreg fine"}
 
 
 def write_stage(path: Path, stage: Stage) -> None:
-    inputs = {role: _with_relative_path(getattr(stage, role), path) for role in ("reference", "moving")}
-    content = json.loads(stage.model_copy(update=inputs).model_dump_json())
+    content = json.loads(stage.model_dump_json())
+    _add_relative_paths(content, path.resolve().parent)
     rows = content.pop("tiepoints", None)
     text = json.dumps(content, indent=2)
     if rows is not None:  # one to a line, after all that a person would read
@@ -54,7 +54,7 @@ def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
         raise InputError(f"{path}: is damaged ({field}: {problem['msg']}); {remedy}") from None
 
 
-def places_of(record: Input, stage_path: Path) -> list[str]:
+def places_of(record: FileRecord, stage_path: Path) -> list[str]:
     """Where an input may be now: beside the stage file as before, or where it was."""
     if record.relative_path is None:
         return [record.path]
@@ -62,9 +62,10 @@ def places_of(record: Input, stage_path: Path) -> list[str]:
     return [place for place in dict.fromkeys([moved, record.path]) if Path(place).exists()]
 
 
-def _with_relative_path(record: Input, stage_path: Path) -> Input:
-    relative = None
-    if Path(record.path).exists():
+def _add_relative_paths(content: object, folder: Path) -> None:
+    """To every file record in the stage."""
+    if isinstance(content, dict) and "relative_path" in content and Path(content["path"]).exists():
         with suppress(ValueError):  # another drive
-            relative = Path(os.path.relpath(record.path, stage_path.resolve().parent)).as_posix()
-    return record.model_copy(update={"relative_path": relative})
+            content["relative_path"] = Path(os.path.relpath(content["path"], folder)).as_posix()
+    for part in content.values() if isinstance(content, dict) else content if isinstance(content, list) else ():
+        _add_relative_paths(part, folder)

@@ -10,8 +10,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fbmreg.fine_stage.groups import NAMES
 from fbmreg.fine_stage.status import MEANINGS, Status
-from fbmreg.geometry import Box, Mapping
+from fbmreg.geometry import Box
 from fbmreg.image import Image
+from fbmreg.mapping import Mapping
 from fbmreg.reporting import pictures
 from fbmreg.results import Solution, TiePoint
 

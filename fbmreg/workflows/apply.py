@@ -6,24 +6,27 @@ import math
 import os
 from collections.abc import Mapping as Options
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-from rasterio.windows import Window
 
 from fbmreg import warp
 from fbmreg.choices import RESAMPLINGS
 from fbmreg.errors import InputError
-from fbmreg.geometry import IDENTITY, Box, Mapping, Polynomial, Transform, at_centres, jacobian, to_index
+from fbmreg.geometry import IDENTITY, Box, Polynomial, Transform, at_centres, jacobian, to_index
 from fbmreg.grid import Grid, carry, place, same_crs
 from fbmreg.io import geotiff
 from fbmreg.io.fill import holds_classes, untagged_fill
 from fbmreg.io.outputs import check_outputs
-from fbmreg.io.rasters import Raster, fits, open_raster
+from fbmreg.io.rasters import Raster, fits, open_raster, window_of
+from fbmreg.io.sources import Source
 from fbmreg.io.stages import places_of, read_stage
+from fbmreg.mapping import Mapping
 from fbmreg.results import Applied, Solution
 from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.inputs import PathLike, working
+from fbmreg.workflows.terrain import load_mapping
 
 _WINDOW = 512
 _TASK_VALUES = 4_000_000  # source pixels times bands in one task
@@ -48,7 +51,8 @@ def apply(
 
     Args:
         solution: The file that `fine` or `register` wrote.
-        file: Any raster of the moving scene, at any resolution: other bands, a mask, a cube.
+        file: Any raster of the moving scene, at any resolution: other bands, a mask, a cube. Of a whole product,
+            the bands on the matched band's grid.
         output: The GeoTIFF to write.
         resampling: "nearest", "bilinear", "cubic" or "lanczos". By default cubic, and nearest for classes.
         like: A raster whose exact grid the output takes. By default it is aligned with the reference.
@@ -58,11 +62,16 @@ def apply(
     The other options and the errors are those of `register`.
     """
     solved, path = read_stage(Path(solution), Solution), Path(output)
-    with open_raster(os.fspath(file)) as source, working(threads, progress) as workers:
-        request = Request.of(source, resampling, like, nodata, co)
-        images = [place for each in (solved.reference, solved.moving) for place in places_of(each, Path(solution))]
-        check_outputs([path], [solution, *source.files, *images, *filter(None, [like])], overwrite)
-        return write_registered(path, solved, request, workers)
+    source = Source.of(os.fspath(file))
+    with source.open(solved.moving.grid.box) as (raster, _), working(threads, progress) as workers:
+        request = Request.of(raster, resampling, like, nodata, co)
+        used = [
+            place
+            for each in (solved.reference, solved.moving, *solved.dem)
+            for place in places_of(each, Path(solution))
+        ]
+        check_outputs([path], [solution, *raster.files, *source.files, *used, *filter(None, [like])], overwrite)
+        return write_registered(path, solved, load_mapping(solved, Path(solution)), request, workers)
 
 
 @dataclass(frozen=True)
@@ -95,7 +104,7 @@ class Request:
             raise InputError(f"{source.path}: its type {dtype} cannot hold the nodata value {nodata:g}; give another")
         fill = source.dataset.nodata if nodata is None else nodata
         if fill is None or not fits(fill, dtype):
-            fill = None if classes else untagged_fill(source, source.choose_band(None, ""))
+            fill = None if classes else untagged_fill(source)
         if fill is None and dtype.kind == "f":
             fill = math.nan
         grid = None
@@ -105,28 +114,32 @@ class Request:
         return cls(source, resampling or ("nearest" if classes else "cubic"), grid, fill, co or {})
 
 
-def write_registered(path: Path, solution: Solution, request: Request, workers: Workers) -> Applied:
+def write_registered(path: Path, solution: Solution, mapping: Mapping, request: Request, workers: Workers) -> Applied:
     source, dataset = request.source, request.source.dataset
-    grid, to_source = _plan(solution, solution.mapping.build(), request)
+    grid, to_source, ratio = _plan(solution, mapping, request)
     if grid.box.area * dataset.count > _MOST_OUTPUT_VALUES:
         raise InputError(
             f"{path}: would be {grid.width} × {grid.height} pixels, too large to be meant; check the solution"
         )
-    stretch = _stretch(to_source, grid)
+    stretch = round(ratio, 2) if ratio > 1.5 else 1.0  # a little coarser is not worth blurring for
     group = max(int(_TASK_VALUES / (min(_WINDOW, grid.width) * _WINDOW * stretch**2)), 1)
     side = max(_WINDOW // math.ceil(stretch / 4), 16)
     groups = [dataset.indexes[first : first + group] for first in range(0, dataset.count, group)]
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
 
+    @lru_cache(2 * workers.count)  # a window's groups of bands follow each other
+    def places(box: Box) -> np.ndarray:
+        return at_centres(to_source, box, 1 if mapping.relief else _SMOOTH_STEP)
+
     def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray]:
-        return _resample(request, at_centres(to_source, task[0], _SMOOTH_STEP), task[1], stretch)
+        return _resample(request, places(task[0]), task[1], stretch)
 
     options = {"num_threads": str(workers.count), **request.co}
     with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], request.fill, options) as target:
         geotiff.copy_description(dataset, target)
         covered = False
         for (box, bands), (values, valid) in zip(tasks, workers.map("Resampling", resample, tasks), strict=True):
-            window, covered = Window(box.left, box.top, *box.shape[::-1]), covered or bool(valid.any())
+            window, covered = window_of(box), covered or bool(valid.any())
             target.write(values, list(bands), window=window)
             if request.fill is None and bands[0] == 1:  # every value is taken, so a mask marks what is empty
                 target.write_mask(valid[0], window=window)
@@ -149,27 +162,29 @@ def _resample(
     return warp.mark_missing(values, valid, fill), valid
 
 
-def _stretch(to_source: Transform, grid: Grid) -> float:
-    """How much coarser the output is than the source. A little is not worth blurring for."""
-    ratio = math.sqrt(abs(np.linalg.det(jacobian(to_source, grid.box.middle))))
-    return round(ratio, 2) if ratio > 1.5 else 1.0
+def _size(transform: Transform, box: Box) -> float:
+    """The side that a pixel in the middle of the box is given."""
+    return math.sqrt(abs(np.linalg.det(jacobian(transform, box.middle))))
 
 
-def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid, Transform]:
-    """The output's grid, and the source pixel that each of its pixels shows."""
+def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid, Transform, float]:
+    """The output's grid, the source pixel that each of its pixels shows, and their size in source pixels."""
     reference, source = solution.reference.grid, request.source
     to_moving = _onto_moving(source, solution.moving.grid)
+    size = _size(lambda points: mapping.level.forward(to_moving(points)), source.grid.box)
     if request.like is None:
-        grid, to_reference = _aligned_grid(
-            reference, lambda points: mapping.forward(to_moving(points)), source.grid.box
-        )
+        grid, to_reference = _aligned_grid(reference, mapping.forward(to_moving(source.grid.box.lattice(257))), size)
     elif request.like.is_placed and reference.is_placed:
         grid, to_reference = request.like, lambda points: carry(points, grid, reference)
     elif request.like.box == reference.box:
         grid, to_reference = request.like, IDENTITY
     else:
         raise InputError("--like and the reference must both be georeferenced, or be of one size; give another --like")
-    return grid, lambda points: to_moving.inverse(mapping.inverse(to_reference(points)))
+    return (
+        grid,
+        lambda points: to_moving.inverse(mapping.inverse(to_reference(points))),
+        _size(to_reference, grid.box) / size,
+    )
 
 
 def _onto_moving(source: Raster, moving: Grid) -> Polynomial:
@@ -186,11 +201,10 @@ def _onto_moving(source: Raster, moving: Grid) -> Polynomial:
     )
 
 
-def _aligned_grid(reference: Grid, forward: Transform, source: Box) -> tuple[Grid, Transform]:
+def _aligned_grid(reference: Grid, footprint: np.ndarray, size: float) -> tuple[Grid, Transform]:
     """Over the moved footprint, with the multiple or fraction of the reference's pixel nearest the source's."""
-    size = math.sqrt(abs(np.linalg.det(jacobian(forward, source.middle))))
     pixel = round(size) if size >= 1 else 1 / round(1 / size)
     # Without georeferencing, the only way to say where the output lies is to start at the reference's corner.
-    outline = forward(source.lattice(65)) if reference.is_placed else reference.box.lattice(2)
+    outline = footprint if reference.is_placed else reference.box.lattice(2)
     box = Box.around(outline / pixel, -1e-6)
     return reference.part(box, pixel), Polynomial.affine(np.column_stack([np.eye(2), box.corner]) * pixel)

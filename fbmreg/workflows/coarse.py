@@ -12,13 +12,16 @@ from pyproj.exceptions import ProjError
 from fbmreg.coarse_stage.locate import locate
 from fbmreg.config import Settings
 from fbmreg.errors import InputError, RegistrationError
-from fbmreg.geometry import IDENTITY, Mapping, decompose, jacobian
+from fbmreg.geometry import IDENTITY, decompose, jacobian
 from fbmreg.grid import Grid, place
+from fbmreg.io.elevation import dem_files
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import write_stage
+from fbmreg.mapping import Mapping
 from fbmreg.results import CoarseCheck, CoarseResult, HeaderError, MappingRecord
 from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.inputs import PathLike, Scenes, open_scenes, settings_from, working
+from fbmreg.workflows.terrain import plan_terrain
 
 
 def coarse(
@@ -39,42 +42,49 @@ def coarse(
     """
     chosen, path = settings_from(settings, config_file, preset), Path(output)
     with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
-        check_outputs([path], [*scenes.files, *filter(None, [config_file])], overwrite)
+        check_outputs([path], [*scenes.files, *dem_files(chosen.dem), *filter(None, [config_file])], overwrite)
         discard([path])
-        result = find_coarse(scenes, chosen, workers)
+        result, _ = find_coarse(scenes, chosen, workers)
     write_stage(path, result)
     return result
 
 
-def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> CoarseResult:
+def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[CoarseResult, Mapping]:
     reference, moving = scenes.reference.record, scenes.moving.record
     unplaced = [record.name for record in (reference, moving) if not record.grid.is_placed]
+    header, search_px = (Mapping(IDENTITY), math.inf) if unplaced else (_from_headers(scenes), settings.search_px)
+    terrain, warnings = plan_terrain(scenes, settings)
     method, verdict = locate(
         scenes.reference.image,
         scenes.moving.image,
-        Mapping(IDENTITY) if unplaced else _from_headers(scenes),
+        header,
+        # Without a header, the size and direction of the raw columns are not known yet.
+        relief=terrain.for_search(header, search_px) if terrain and not unplaced else None,
         features=settings.features,
-        search_px=math.inf if unplaced else settings.search_px,
+        search_px=search_px,
         rng=np.random.default_rng(settings.seed),
         workers=workers,
     )
-    return CoarseResult(
-        header_error=header_error(verdict.mapping, moving.grid),
-        warnings=[f"{name} has no georeferencing, so the whole reference was searched" for name in unplaced[-1:]],
+    mapping, relief, gaps = terrain.settle(verdict.mapping) if terrain else (verdict.mapping, None, [])
+    warnings += [f"{name} has no georeferencing, so the whole reference was searched" for name in unplaced[-1:]]
+    result = CoarseResult(
+        header_error=header_error(mapping, moving.grid),
+        warnings=scenes.reference.warnings + scenes.moving.warnings + warnings + gaps,
         reference=reference,
         moving=moving,
         settings=settings,
-        mapping=MappingRecord.of(verdict.mapping),
+        mapping=MappingRecord.of(mapping, relief),
         coarse=CoarseCheck(
             method=method, patches=verdict.patches, inliers=verdict.inliers, residual_rms_px=verdict.residual_px
         ),
     )
+    return result, mapping
 
 
 def header_error(mapping: Mapping, moving: Grid) -> HeaderError:
     placed = mapping.placement(moving.box.middle)
     parts = decompose(jacobian(mapping.correction, placed))
-    return HeaderError(shift_px=(mapping.forward(moving.box.middle) - placed).tolist(), **parts._asdict())
+    return HeaderError(shift_px=(mapping.correction(placed) - placed).tolist(), **parts._asdict())
 
 
 def _from_headers(scenes: Scenes) -> Mapping:

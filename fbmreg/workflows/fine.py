@@ -15,15 +15,20 @@ from fbmreg.fine_stage.refine import refine
 from fbmreg.fine_stage.status import Status
 from fbmreg.fine_stage.tiepoints import TiePointFit
 from fbmreg.grid import Grid
+from fbmreg.io.elevation import dem_files
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import read_stage, write_stage
 from fbmreg.io.tables import table_paths, write_csv, write_geojson
+from fbmreg.mapping import Mapping
 from fbmreg.results import Accuracy, CoarseResult, Fit, MappingRecord, NoiseRecord, Solution, TiePoint
 from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.coarse import header_error
-from fbmreg.workflows.inputs import PathLike, Scenes, reopen_scenes, settings_from, working
+from fbmreg.workflows.inputs import PathLike, Scenes, reopen_scenes, settings_from, stored_settings, working
+from fbmreg.workflows.records import file_record, locate_file
+from fbmreg.workflows.terrain import load_mapping, plan_terrain
 
 _NOTABLE_STRUCTURE_PX = 0.15
+_RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
 
 
 def fine(
@@ -41,33 +46,75 @@ def fine(
 
     The settings stored in `coarse` hold unless changed here. The options and errors are those of `register`.
     """
-    start, path = read_stage(Path(coarse), CoarseResult), Path(output)
-    chosen, outputs = settings_from(settings, config_file, preset, start.settings), [path, *table_paths(path)]
-    with reopen_scenes(start, Path(coarse), chosen) as scenes, working(threads, progress) as workers:
-        check_outputs(outputs, [coarse, *scenes.files, *filter(None, [config_file])], overwrite)
+    start_path, path = Path(coarse), Path(output)
+    start, outputs = read_stage(start_path, CoarseResult), [path, *table_paths(path)]
+    stored = stored_settings(start, start_path)
+    chosen = settings_from(settings, config_file, preset, stored)
+    with reopen_scenes(start, start_path, chosen) as scenes, working(threads, progress) as workers:
+        inputs = [coarse, *scenes.files, *dem_files(chosen.dem), *filter(None, [config_file])]
+        check_outputs(outputs, inputs, overwrite)
+        mapping = load_mapping(start, start_path)
+        if any(getattr(chosen, key) != getattr(stored, key) for key in _RELIEF_SETTINGS):
+            start, mapping = _with_new_relief(scenes, start, mapping, chosen)
         discard(outputs)
-        solution = find_solution(scenes, start, chosen, workers)
-    write_tables(path, solution)
+        solution, mapping = find_solution(scenes, _with_dem_at(start, start_path), mapping, chosen, workers)
+    write_tables(path, solution, mapping)
     write_stage(path, solution)
     return solution
 
 
-def find_solution(scenes: Scenes, start: CoarseResult, settings: Settings, workers: Workers) -> Solution:
-    images = scenes.reference.image, scenes.moving.image
-    refined = refine(*images, start.mapping.build(), start.coarse.residual_rms_px, settings, workers)
+def _with_new_relief(
+    scenes: Scenes, start: CoarseResult, mapping: Mapping, settings: Settings
+) -> tuple[CoarseResult, Mapping]:
+    terrain, warnings = plan_terrain(scenes, settings)
+    level = mapping.with_relief(None, start.moving.grid.box)
+    mapping, relief, gaps = terrain.settle(level) if terrain else (level, None, [])
+    warnings = list(dict.fromkeys(start.warnings + warnings + gaps))
+    return start.model_copy(update={"mapping": MappingRecord.of(mapping, relief), "warnings": warnings}), mapping
+
+
+def _with_dem_at(start: CoarseResult, start_path: Path) -> CoarseResult:
+    """With the DEM's tiles noted where they are now, which the solution will be written relative to."""
+    if start.mapping.relief is None:
+        return start
+    tiles = [file_record(locate_file(tile, start_path)) for tile in start.dem]
+    relief = start.mapping.relief.model_copy(update={"dem": tiles})
+    return start.model_copy(update={"mapping": start.mapping.model_copy(update={"relief": relief})})
+
+
+def find_solution(
+    scenes: Scenes, start: CoarseResult, mapping: Mapping, settings: Settings, workers: Workers
+) -> tuple[Solution, Mapping]:
+    relief = start.mapping.relief
+    refined = refine(
+        scenes.reference.image,
+        scenes.moving.image,
+        mapping,
+        settings,
+        workers,
+        coarse_residual_px=start.coarse.residual_rms_px,
+        find_look_angle=relief is not None and relief.look_angle_source == "estimated",
+    )
     fit, warnings = refined.fit, list(start.warnings)
+    if relief and fit.mapping.relief and relief.look_angle_source == "estimated":
+        relief = relief.model_copy(update={"look_angle_deg": fit.mapping.relief.camera.look_deg})
+        warnings.append(
+            f"no look angle was given, so it was estimated from the tie points: {relief.look_angle_deg:+.2f} deg"
+        )
     if fit.uncertainty.structure_px > _NOTABLE_STRUCTURE_PX:
+        causes = "jitter, or a wrong DEM or look angle" if relief else "relief without --dem, or jitter"
         warnings.append(
             f"neighbouring tie points agree on {fit.uncertainty.structure_px:.2f} px of displacement that the "
-            f"{settings.model} model does not follow (relief or jitter); the claimed error includes it"
+            f"{settings.model} model does not follow ({causes}); "
+            "the claimed error includes it"
         )
-    return Solution(
+    solution = Solution(
         header_error=header_error(fit.mapping, start.moving.grid),
         warnings=warnings,
         reference=scenes.reference.record,
         moving=scenes.moving.record,
         settings=settings,
-        mapping=MappingRecord.of(fit.mapping),
+        mapping=MappingRecord.of(fit.mapping, relief),
         coarse=start.coarse,
         accuracy=_accuracy(fit, start.reference.grid),
         fit=Fit(
@@ -82,13 +129,14 @@ def find_solution(scenes: Scenes, start: CoarseResult, settings: Settings, worke
         ),
         tiepoints=_tie_points(fit),
     )
+    return solution, fit.mapping
 
 
-def write_tables(solution_path: Path, solution: Solution) -> None:
+def write_tables(solution_path: Path, solution: Solution, mapping: Mapping) -> None:
     csv_path, geojson_path = table_paths(solution_path)
     write_csv(csv_path, solution)
     moving = np.array([(point.mov_col, point.mov_row) for point in solution.tiepoints]).T
-    write_geojson(geojson_path, solution, solution.mapping.build().forward(moving))
+    write_geojson(geojson_path, solution, mapping.forward(moving))
 
 
 def _accuracy(fit: TiePointFit, reference: Grid) -> Accuracy:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,17 @@ from threadpoolctl import threadpool_limits
 from fbmreg.config import Settings, resolve_settings
 from fbmreg.errors import InputError
 from fbmreg.image import Image
+from fbmreg.io.masks import Masked, not_zero
 from fbmreg.io.rasters import Band, Raster, open_raster
-from fbmreg.io.stages import places_of
+from fbmreg.io.sensors import BandInfo, Rule
+from fbmreg.io.sources import Source
 from fbmreg.results import Input, Stage
+from fbmreg.stripes import destripe
 from fbmreg.workers import Progress, Workers
+from fbmreg.workflows.bands import choose_bands
+from fbmreg.workflows.records import file_record, lasting_path, locate_file
+
+_log = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]
 
@@ -25,8 +34,12 @@ PathLike = str | os.PathLike[str]
 @dataclass(frozen=True)
 class Scene:
     record: Input
-    raster: Raster
-    image: Image
+    source: Source
+    raster: Raster  # every band that shares the matched one's grid
+    image: Image  # the matched band, masked and destriped
+    is_raw: bool
+    files: list[PathLike]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -35,8 +48,8 @@ class Scenes:
     moving: Scene
 
     @property
-    def files(self) -> list[str]:
-        return self.reference.raster.files + self.moving.raster.files
+    def files(self) -> list[PathLike]:
+        return self.reference.files + self.moving.files
 
 
 def settings_from(
@@ -56,42 +69,68 @@ def working(threads: int | None, progress: Progress | None) -> Iterator[Workers]
 
 @contextmanager
 def open_scenes(reference: PathLike, moving: PathLike, settings: Settings) -> Iterator[Scenes]:
-    with open_raster(os.fspath(reference)) as first, open_raster(os.fspath(moving)) as second:
+    sources = Source.of(os.fspath(reference)), Source.of(os.fspath(moving))
+    bands = choose_bands(*sources, settings)
+    with ExitStack() as stack:
         yield Scenes(
-            _scene(first, first.choose_band(settings.ref_bidx, "--ref-bidx"), settings.ref_nodata),
-            _scene(second, second.choose_band(settings.bidx, "--bidx"), settings.nodata),
+            _open_scene(stack, "reference", sources[0], bands[0], settings),
+            _open_scene(stack, "moving", sources[1], bands[1], settings),
         )
+
+
+def stored_settings(stage: Stage, stage_path: Path) -> Settings:
+    """The stage's settings, with the bands that it chose, and its files where they are now."""
+    changes: dict[str, Any] = {"dem": tuple(locate_file(tile, stage_path) for tile in stage.dem)}
+    for prefix, record in (("ref_", stage.reference), ("", stage.moving)):
+        mask = record.mask and locate_file(record.mask, stage_path)
+        changes |= {f"{prefix}bidx": record.band, f"{prefix}wavelength": None, f"{prefix}mask": mask}
+    return stage.settings.model_copy(update=changes)
 
 
 @contextmanager
 def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings) -> Iterator[Scenes]:
     """The images that a stage file was made from, unchanged since."""
-    with ExitStack() as stack:
-        yield Scenes(
-            _find(stack, stage.reference, stage_path, settings.ref_bidx, "--ref-bidx", settings.ref_nodata),
-            _find(stack, stage.moving, stage_path, settings.bidx, "--bidx", settings.nodata),
-        )
+    records = stage.reference, stage.moving
+    paths = [locate_file(record, stage_path, partial(_fingerprint, record.band)) for record in records]
+    with open_scenes(paths[0], paths[1], settings) as scenes:
+        for scene, record in zip((scenes.reference, scenes.moving), records, strict=True):
+            if scene.record.grid.box != record.grid.box:
+                raise InputError(f"{record.path}: that band lies on another grid; run `fbmreg coarse` again with it")
+        yield scenes
 
 
-def _find(
-    stack: ExitStack, record: Input, stage_path: Path, band: int | None, option: str, nodata: float | None
-) -> Scene:
-    places = places_of(record, stage_path)
-    if not places:
-        raise InputError(
-            f"{record.path}: is named in {stage_path} but is gone; put it back, or run `fbmreg coarse` again"
-        )
-    for place in places:
-        raster = stack.enter_context(open_raster(place))
-        scene = _scene(raster, raster.choose_band(band or record.band, option), nodata)
-        if scene.record.fingerprint == record.fingerprint:
-            return scene
-    raise InputError(f"{places[0]}: has changed since {stage_path} was written; run `fbmreg coarse` again")
+def _fingerprint(band: int, path: str) -> str:
+    source = Source.of(path)
+    if band not in source.bands:
+        return ""
+    with source.open(band) as (raster, _):
+        return source.fingerprint(raster, band)
 
 
-def _scene(raster: Raster, band: int, nodata: float | None) -> Scene:
-    path = Path(raster.path)
-    # The folder is resolved and the name is not: a link to a shared archive moves with the user's folder.
-    where = str(path.absolute().parent.resolve() / path.name) if path.exists() else raster.path
-    record = Input(path=where, fingerprint=raster.fingerprint(), band=band, grid=raster.grid)
-    return Scene(record, raster, Band.for_matching(raster, band, nodata))
+def _open_scene(stack: ExitStack, role: str, source: Source, band: BandInfo, settings: Settings) -> Scene:
+    nodata, mask = (settings.nodata, settings.mask) if role == "moving" else (settings.ref_nodata, settings.ref_mask)
+    (raster, numbers), product = stack.enter_context(source.open(band.number)), source.product
+    image: Image = Band.for_matching(raster, numbers.index(band.number) + 1, nodata)
+    is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
+    if is_raw and settings.destripe:
+        image = destriped = destripe(image)
+        _log.info("%s: stripes removed; dead columns: %s", source.path, destriped.dead_columns or "none")
+    masks: list[tuple[str, Rule]] = [(mask, not_zero)] if mask else []
+    if product and product.quality and settings.quality_mask:
+        masks.append((str(product.quality[0]), product.quality[1]))
+    for path, rule in masks:
+        image = Masked.of(image, raster.grid, stack.enter_context(open_raster(path)), rule)
+    record = Input(
+        path=lasting_path(source.path),
+        fingerprint=source.fingerprint(raster, band.number),
+        band=band.number,
+        grid=raster.grid,
+        product=product.kind if product else None,
+        band_name=band.name,
+        wavelength_nm=band.wavelength_nm,
+        mask=file_record(mask) if mask else None,
+    )
+    files: list[PathLike] = [*raster.files, *source.files, *(path for path, _ in masks)]
+    return Scene(
+        record, source, raster, image, is_raw, files, product.warnings if product and settings.quality_mask else []
+    )

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fbmreg.io.elevation import dem_files
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import write_stage
 from fbmreg.io.tables import table_paths
@@ -36,8 +37,8 @@ def register(
     """Bring `moving` onto `reference`, and write the solution, tie points, registered image and report to `out_dir`.
 
     Args:
-        reference: The raster that stays put.
-        moving: The raster to register.
+        reference: What stays put: a raster, or a product by its folder, metadata or band file.
+        moving: The raster or product to register.
         out_dir: Made if need be. `solution.json` is written last, so it marks a finished run.
         preset: The name of a set of settings.
         config_file: A TOML file of settings, which beat the preset's.
@@ -57,11 +58,12 @@ def register(
     outputs = [path, *table_paths(path), image, page]
     with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
         request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
-        check_outputs(outputs, [*scenes.files, *filter(None, [config_file, like])], overwrite)
+        check_outputs(outputs, [*scenes.files, *dem_files(chosen.dem), *filter(None, [config_file, like])], overwrite)
         discard(outputs)
-        solution = find_solution(scenes, find_coarse(scenes, chosen, workers), chosen, workers)
-        write_registered(image, solution, request, workers)
-        write_report(page, solution, scenes)
-    write_tables(path, solution)
+        start, mapping = find_coarse(scenes, chosen, workers)
+        solution, mapping = find_solution(scenes, start, mapping, chosen, workers)
+        write_registered(image, solution, mapping, request, workers)
+        write_report(page, solution, mapping, scenes)
+    write_tables(path, solution, mapping)
     write_stage(path, solution)
     return solution

@@ -1,0 +1,106 @@
+"""What the user names as an image: a plain raster, or a product by its folder, metadata or band file."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from rasterio.enums import ColorInterp
+
+from fbmreg.geometry import Box
+from fbmreg.io import sensors
+from fbmreg.io.l1r import open_l1r
+from fbmreg.io.products import Product, find_product
+from fbmreg.io.rasters import Raster, file_digest, open_raster
+from fbmreg.io.sensors import BandInfo
+from fbmreg.io.stacks import open_stack
+
+
+@dataclass(frozen=True)
+class Source:
+    path: str
+    product: Product | None
+    bands: dict[int, BandInfo]  # by the number that --bidx takes
+
+    @classmethod
+    def of(cls, path: str) -> Source:
+        product = find_product(Path(path))
+        if product is None:
+            with open_raster(path) as raster:
+                return cls(path, None, _bands_of(raster))
+        if product.named_band is not None:
+            return cls(path, product, {1: replace(product.bands[product.named_band], number=1)})
+        return cls(path, product, {number: product.bands[number] for number in product.files})
+
+    @property
+    def whole_product(self) -> Product | None:
+        return self.product if self.product and self.product.named_band is None else None
+
+    @property
+    def files(self) -> list[Path]:
+        """Those of its product, which no output may replace."""
+        return [*self.product.files.values(), *self._companions] if self.product else []
+
+    @property
+    def _companions(self) -> list[Path]:
+        metadata, quality = (self.product.metadata, self.product.quality) if self.product else (None, None)
+        return ([metadata.path] if metadata else []) + ([quality[0]] if quality else [])
+
+    @contextmanager
+    def open(self, like: int | Box) -> Iterator[tuple[Raster, list[int]]]:
+        """A raster with the given band, or bands of the given size, and the number of each band in it."""
+        product = self.whole_product
+        if product is None or product.cube:
+            with (
+                open_l1r(self.path, product, product.cube)
+                if product and product.cube
+                else open_raster(self.path) as raster
+            ):
+                yield raster, list(raster.dataset.indexes)
+        else:
+            with open_stack(self.path, product, like) as opened:
+                yield opened
+
+    def is_blank(self, number: int) -> bool:
+        product = self.whole_product
+        alone = product is not None and product.cube is None
+        with (Source(str(product.files[number]), None, {}) if product and alone else self).open(number) as (raster, _):
+            return np.unique(raster.samples(1 if alone else number)).size <= 2
+
+    def fingerprint(self, raster: Raster, number: int) -> str:
+        """For a whole product, of the files that matching reads."""
+        product = self.whole_product
+        if product is None:
+            return raster.fingerprint()
+        digests = (file_digest(path) for path in (product.files[number], *self._companions))
+        return "sha256:" + hashlib.sha256(b"".join(digests)).hexdigest()
+
+
+def _bands_of(raster: Raster) -> dict[int, BandInfo]:
+    dataset, bands = raster.dataset, {}
+    for index in dataset.indexes:
+        alpha = dataset.colorinterp[index - 1] == ColorInterp.alpha
+        bands[index] = BandInfo(index, str(index), _wavelength_nm(raster, index), "poor" if alpha else "good")
+    if len(bands) == len(sensors.HYPERION) and bands[25].wavelength_nm in (None, sensors.HYPERION[25].wavelength_nm):
+        # A stacked Hyperion cube, most likely. That is only a guess, so no band is ruled out.
+        return {
+            n: replace(info, name=str(n), use="good" if info.use == "good" else "poor")
+            for n, info in sensors.HYPERION.items()
+        }
+    return bands
+
+
+def _wavelength_nm(raster: Raster, index: int) -> float | None:
+    """From ENVI's tag or GDAL's. Micrometres are told from nanometres by their size."""
+    tags = {
+        key.lower(): value for space in (None, "IMAGERY") for key, value in raster.dataset.tags(index, space).items()
+    }
+    with suppress(ValueError):
+        value = float(tags.get("wavelength") or tags.get("central_wavelength_um") or "nan")
+        if 0 < value < 1e5:
+            return round(value * 1000 if value < 100 else value, 1)
+    return None

@@ -1,0 +1,38 @@
+"""Noting which files a stage was made from, and finding them again unchanged."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+from fbmreg.errors import InputError
+from fbmreg.io.rasters import open_raster
+from fbmreg.io.stages import places_of
+from fbmreg.results import FileRecord
+
+
+def lasting_path(path: str) -> str:
+    """From the root. The folder is resolved and the name is not: a link to an archive moves with the user's folder."""
+    given = Path(path)
+    if not given.exists():
+        return path
+    return str(given.resolve() if given.name in ("", "..") else given.absolute().parent.resolve() / given.name)
+
+
+def raster_fingerprint(path: str) -> str:
+    with open_raster(path) as raster:
+        return raster.fingerprint()
+
+
+def file_record(path: str) -> FileRecord:
+    return FileRecord(path=lasting_path(path), fingerprint=raster_fingerprint(path))
+
+
+def locate_file(record: FileRecord, stage_path: Path, fingerprint: Callable[[str], str] = raster_fingerprint) -> str:
+    places = places_of(record, stage_path)
+    if not places:
+        raise InputError(f"{record.path}: is named in {stage_path} but is gone; put it back, or register again")
+    for place in places:
+        if fingerprint(place) == record.fingerprint:
+            return place
+    raise InputError(f"{places[0]}: has changed since {stage_path} was written; register again")
