@@ -138,6 +138,10 @@ class Polynomial:
     unit: float
     coefficients: np.ndarray
 
+    def __post_init__(self) -> None:
+        # One layout, so that a polynomial read from a file rounds exactly as the one that was fitted.
+        object.__setattr__(self, "coefficients", np.ascontiguousarray(self.coefficients))
+
     @classmethod
     def affine(cls, matrix: np.ndarray) -> Polynomial:
         """From a 2×3 or 3×3 matrix that acts on (x, y, 1)."""

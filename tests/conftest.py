@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 from scenes import TURNED, make_pair
+from strips import make_strip
 
 import fbmreg
 
@@ -30,3 +31,9 @@ def result(pair):
     """The folder that `register` wrote for `pair`."""
     fbmreg.register(pair.reference, pair.moving, pair.reference.parent / "result")
     return pair.reference.parent / "result"
+
+
+@pytest.fixture(scope="session")
+def strip(tmp_path_factory):
+    """A raw strip, its reference and its DEM. Tests must not change its files."""
+    return make_strip(tmp_path_factory.mktemp("strip"))

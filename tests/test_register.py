@@ -4,7 +4,8 @@ import shutil
 
 import numpy as np
 import pytest
-from scenes import BOX, SHIFTED, TURNED, make_pair, read, seen_through, write, write_pair
+from rasterio import Affine
+from scenes import BOX, GRID, SHIFTED, TURNED, make_pair, read, seen_through, write, write_pair
 
 import fbmreg
 from fbmreg.geometry import Box
@@ -76,7 +77,7 @@ def test_all_four_parameters_may_be_free_and_the_noise_given(pair, tmp_path):
 
 
 def test_the_dense_estimator_registers_a_scene(tmp_path):
-    pair = make_pair(tmp_path, similarity(Box(0, 0, 128, 128), shift=(1.3, 0.4)), shape=(128, 128))
+    pair = make_pair(tmp_path, similarity(Box(0, 0, 96, 96), shift=(1.3, 0.4)), shape=(96, 96))
     solution = register(pair, tmp_path, estimator="mlfbm-exact", fragment_px=9, max_fragments=20, model="shift")
     assert pair.error(solution) < 0.1
 
@@ -150,3 +151,18 @@ def test_real_pairs(imagery, tmp_path, first, second, limit_px):
     truth = similarity(Box.of(reference.shape), -8, 0.985, (21.7, 33.4))
     pair = write_pair(tmp_path, reference, seen_through(moving, truth), truth)
     assert pair.error(register(pair, tmp_path)) < limit_px
+
+
+@pytest.mark.parametrize("pixel", [1 / 3, 1 / 2, 2 / 3, 3 / 2, 3])
+def test_unlike_resolutions_are_as_good_as_the_coarser_pixel_allows(tmp_path, pixel):
+    shape = tuple(round(side * max(pixel, 1) / 1.3) for side in BOX.shape)
+    error = similarity(Box.of(shape), 0.4, 1, (2.3, -1.75))
+    pair = make_pair(
+        tmp_path,
+        lambda points: error(points * pixel),
+        shape=shape,
+        moving_shape=tuple(round(side / pixel) for side in shape),
+        header={"transform": GRID @ Affine.scale(pixel)},
+    )
+    solution = register(pair, tmp_path)
+    assert pair.error(solution) < min(0.02 * max(pixel, 1), 2 * solution.accuracy.model_rms_px)

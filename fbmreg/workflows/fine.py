@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.coarse import header_error
 from fbmreg.workflows.inputs import PathLike, Scenes, reopen_scenes, settings_from, stored_settings, working
 from fbmreg.workflows.records import file_record, locate_file
-from fbmreg.workflows.terrain import load_mapping, plan_terrain
+from fbmreg.workflows.terrain import load_mapping, plan_terrain, with_true_columns
 
 _NOTABLE_STRUCTURE_PX = 0.15
 _RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
@@ -86,21 +87,27 @@ def find_solution(
     scenes: Scenes, start: CoarseResult, mapping: Mapping, settings: Settings, workers: Workers
 ) -> tuple[Solution, Mapping]:
     relief = start.mapping.relief
-    refined = refine(
+    estimated = relief is not None and relief.look_angle_source == "estimated"
+    refine_from = partial(
+        refine,
         scenes.reference.image,
         scenes.moving.image,
-        mapping,
-        settings,
-        workers,
+        settings=settings,
+        workers=workers,
         coarse_residual_px=start.coarse.residual_rms_px,
-        find_look_angle=relief is not None and relief.look_angle_source == "estimated",
+        find_look_angle=estimated,
     )
+    refined = refine_from(mapping)
+    if better := with_true_columns(refined.fit.mapping, start.reference.grid, start.moving.grid):
+        refined = refine_from(better)
     fit, warnings = refined.fit, list(start.warnings)
-    if relief and fit.mapping.relief and relief.look_angle_source == "estimated":
-        relief = relief.model_copy(update={"look_angle_deg": fit.mapping.relief.camera.look_deg})
-        warnings.append(
-            f"no look angle was given, so it was estimated from the tie points: {relief.look_angle_deg:+.2f} deg"
-        )
+    if relief and fit.mapping.relief:
+        camera = fit.mapping.relief.camera
+        relief = relief.model_copy(update={"look_angle_deg": camera.look_deg, "column_m": camera.column_m})
+        if estimated:
+            warnings.append(
+                f"no look angle was given, so it was estimated from the tie points: {camera.look_deg:+.2f} deg"
+            )
     if fit.uncertainty.structure_px > _NOTABLE_STRUCTURE_PX:
         causes = "jitter, or a wrong DEM or look angle" if relief else "relief without --dem, or jitter"
         warnings.append(

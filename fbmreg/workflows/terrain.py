@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from pyproj import Geod
 
 from fbmreg.config import Settings
 from fbmreg.errors import InputError
@@ -24,6 +25,7 @@ _COARSE_CELLS, _FINE_CELLS = 2e6, 16e6
 _MARGIN_PX = 64  # around the footprint, for the relief itself and for what the fine stage may still move
 _LEAST_COVERED = 0.5
 _WELL_COVERED = 0.98
+_COLUMN_TOLERANCE = 0.002
 
 
 @dataclass(frozen=True)
@@ -102,22 +104,39 @@ class Terrain:
         return relief, list(tiles), np.isfinite(values)
 
     def _camera(self, mapping: Mapping) -> Camera:
-        from pyproj import Geod
-
         raw = (self.scenes.moving if self.raw == "moving" else self.scenes.reference).record.grid
-        across = raw.box.middle[:, None] + [[-0.5, 0.5], [0, 0]]
-        ends = self.mapped.to_lon_lat(
-            mapping.level.forward(across) if self.raw == "moving" else mapping.level.inverse(across)
-        )
-        assert ends is not None
-        azimuth, _, metres = Geod(ellps="WGS84").inv(*ends[:, 0], *ends[:, 1])
-        return Camera(self.look_angle_deg or 0.0, self.altitude_km, raw.width, math.copysign(metres, azimuth))
+        column_m = _column_m(mapping, self.raw, self.scenes.reference.record.grid, self.scenes.moving.record.grid)
+        return Camera(self.look_angle_deg or 0.0, self.altitude_km, raw.width, column_m)
 
     def _missed(self, how: str) -> InputError:
         name = self.files[0] + (f" and {len(self.files) - 1} more" if len(self.files) > 1 else "")
         lon_lat = self.mapped.to_lon_lat(self.mapped.box.middle)
         near = "" if lon_lat is None else f", near longitude {lon_lat[0]:.2f} and latitude {lon_lat[1]:.2f}"
         return InputError(f"{name}: the DEM {how}; give --dem the tiles that cover it{near}")
+
+
+def _column_m(mapping: Mapping, raw: str, reference: Grid, moving: Grid) -> float:
+    across = (moving if raw == "moving" else reference).box.middle[:, None] + [[-0.5, 0.5], [0, 0]]
+    level = mapping.level
+    ends = reference.to_lon_lat(level.forward(across)) if raw == "moving" else moving.to_lon_lat(level.inverse(across))
+    assert ends is not None
+    azimuth, _, metres = Geod(ellps="WGS84").inv(*ends[:, 0], *ends[:, 1])
+    return math.copysign(metres, azimuth)
+
+
+def with_true_columns(mapping: Mapping, reference: Grid, moving: Grid) -> Mapping | None:
+    """The mapping with the width of a raw column taken from its own scale; None if that is already so.
+
+    A fit that knew no relief takes the slope of the land for a scale, which would misjudge every parallax.
+    """
+    if mapping.relief is None:
+        return None
+    relief = mapping.relief
+    column_m = _column_m(mapping, relief.raw, reference, moving)
+    if math.isclose(column_m, relief.camera.column_m, rel_tol=_COLUMN_TOLERANCE):
+        return None
+    overlap = Box.around(mapping.inverse(reference.box.lattice(9))).within(moving.box)
+    return mapping.with_relief(replace(relief, camera=replace(relief.camera, column_m=column_m)), overlap)
 
 
 def plan_terrain(scenes: Scenes, settings: Settings) -> tuple[Terrain | None, list[str]]:
