@@ -225,3 +225,23 @@ def test_landsat_7_lands_alike_on_the_30_m_and_the_15_m_band(imagery, tmp_path):
     apart_px = np.sqrt(np.mean(np.sum((on_map[0] - on_map[1]) ** 2, 0))) / 30
     print(f"{apart_px:.3f} px apart")
     assert apart_px < 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        (f"{SCENE_ID}_B030_L1GST.TIF", "Hyperion L1GST"),
+        ("LC09_L2SP_190029_20220101_20220102_02_T1_SR_B4.TIF", "Landsat 9 L2SP"),
+    ],
+)
+def test_a_band_without_its_mtl_is_still_known_to_be_corrected(pair, strip, tmp_path, name, kind):
+    moving = shutil.copy(pair.moving, tmp_path / name)
+    found = fbmreg.coarse(pair.reference, moving, tmp_path / "coarse.json", dem=strip.dem, look_angle=15)
+    assert (found.moving.product, found.mapping.relief) == (kind, None)
+    assert found.moving.wavelength_nm == pytest.approx(653, abs=3)
+
+
+def test_an_l1r_may_be_the_reference_and_give_its_grid(strip, l1r, tmp_path):
+    fbmreg.register(l1r, strip.reference, tmp_path, dem=strip.dem, look_angle=LOOK_DEG, like=l1r)
+    assert true_error(tmp_path, swapped=True) < 0.04
+    assert read(tmp_path / "registered.tif").shape == strip.values.shape

@@ -20,6 +20,7 @@ from fbmreg.workers import Workers
 
 _log = logging.getLogger(__name__)
 
+_MOST_FEATURE_PIXELS = 1450**2  # SIFT takes about 250 bytes for each
 _MOST_SCALE, _MOST_SCALE_UNPLACED = 2.0, 6.0  # error of the pixel size, with headers and without
 
 
@@ -67,8 +68,12 @@ def _require_texture(role: str, values: np.ndarray) -> None:
 def _proposals(
     overviews: Overviews, header: Mapping, features: str, rng: np.random.Generator, workers: Workers
 ) -> Iterator[tuple[str, Mapping]]:
-    matrix = match_features(overviews.reference.values, overviews.placed.values, features, rng)
+    views = overviews.reference, overviews.placed
+    factor = math.ceil(math.sqrt(max(view.box.area for view in views) / _MOST_FEATURE_PIXELS)) or 1
+    reference, placed = (View(view, view.box, factor).loaded().values for view in views)
+    matrix = match_features(reference, placed, features, rng)
     if matrix is not None:
+        matrix[:, 2] *= factor
         yield features, header.corrected(overviews.correction(matrix))
     yield "header", header
     for matrix in search_area(overviews, workers):

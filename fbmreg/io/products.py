@@ -15,6 +15,8 @@ from fbmreg.io.sensors import BandInfo, Rule
 _MTL = re.compile(r"(.*)_MTL(_\w+)?\.TXT", re.I)
 _BAND_KEY = re.compile(r"FILE_NAME_BAND_(?:ST_B)?(\d+)(?:_VCID_1)?|BAND(\d+)_FILE_NAME")
 _SENTINEL = re.compile(r"((?:S2[A-D]_|T\d\d[A-Z]{3}_).*)_B(0[1-9]|1[0-2]|8A)(?:_(\d\d)M)?\.(?:JP2|TIFF?)", re.I)
+_HYPERION_BAND = re.compile(r"EO1H\w+_B(?P<band>\d{3})_(?P<level>L1T|L1GST)\.TIFF?")
+_LANDSAT_BAND = re.compile(r"L[COTE]0(?P<craft>[5789])_(?P<level>L[12]\w\w)_\w+_B(?P<band>\d\d?)\.TIFF?")
 _CORRECTED = ("L1T", "L1GT", "L1GST", "L2")  # the starts of processing levels that have used a DEM
 
 
@@ -129,7 +131,22 @@ def _owner_of(path: Path) -> Product | None:
                 for number, file in product.files.items():
                     if file.name == path.name:
                         return replace(product, named_band=number)
-    return None
+    return _by_name(path)
+
+
+def _by_name(path: Path) -> Product | None:
+    """A band that has lost its MTL still says, by its name, that it must not be corrected for terrain again."""
+    name = path.name.upper()
+    if match := _HYPERION_BAND.fullmatch(name):
+        kind, bands = "Hyperion", sensors.HYPERION
+    elif match := _LANDSAT_BAND.fullmatch(name):
+        kind, bands = f"Landsat {match['craft']}", {"5": sensors.TM, "7": sensors.ETM}.get(match["craft"], sensors.OLI)
+    else:
+        return None
+    number, corrected = int(match["band"]), match["level"].startswith(_CORRECTED)
+    if number not in bands:
+        return None
+    return Product(f"{kind} {match['level']}", bands, {number: path}, terrain_corrected=corrected, named_band=number)
 
 
 def _in_folder(folder: Path) -> Product | None:

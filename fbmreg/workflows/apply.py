@@ -19,7 +19,7 @@ from fbmreg.grid import Grid, carry, place, same_crs
 from fbmreg.io import geotiff
 from fbmreg.io.fill import holds_classes, untagged_fill
 from fbmreg.io.outputs import check_outputs
-from fbmreg.io.rasters import Raster, fits, open_raster, window_of
+from fbmreg.io.rasters import Raster, fits, window_of
 from fbmreg.io.sources import Source
 from fbmreg.io.stages import places_of, read_stage
 from fbmreg.mapping import Mapping
@@ -109,7 +109,7 @@ class Request:
             fill = math.nan
         grid = None
         if like is not None:
-            with open_raster(os.fspath(like)) as template:
+            with Source.of(os.fspath(like)).open(source.grid.box) as (template, _):
                 grid = template.grid
         return cls(source, resampling or ("nearest" if classes else "cubic"), grid, fill, co or {})
 
