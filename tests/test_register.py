@@ -77,8 +77,17 @@ def test_all_four_parameters_may_be_free_and_the_noise_given(pair, tmp_path):
 
 
 def test_the_dense_estimator_registers_a_scene(tmp_path):
-    pair = make_pair(tmp_path, similarity(Box(0, 0, 96, 96), shift=(1.3, 0.4)), shape=(96, 96))
-    solution = register(pair, tmp_path, estimator="mlfbm-exact", fragment_px=9, max_fragments=20, model="shift")
+    pair, mask = make_pair(tmp_path, SHIFTED), np.ones(BOX.shape, np.uint8)
+    mask[100:127, 100:136] = 0  # leaves a dozen fragments, as each takes seconds
+    fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json")
+    settings = {
+        "estimator": "mlfbm-exact",
+        "fragment_px": 9,
+        "model": "shift",
+        "mask": write(tmp_path / "mask.tif", mask),
+    }
+    solution = fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json", **settings)
+    assert solution.fit.fragments <= 12
     assert pair.error(solution) < 0.1
 
 
