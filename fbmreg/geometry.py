@@ -60,6 +60,10 @@ class Box(NamedTuple):
     def within(self, other: Box) -> Box:
         return Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
 
+    def under(self, other: Box, transform: Transform) -> Box:
+        """The part of this box that another covers, once the transform has carried it here."""
+        return self.within(Box.around(transform(other.lattice(9))))
+
     def slices_in(self, outer: Box) -> tuple[slice, slice]:
         """Where this box lies in an array that holds `outer`."""
         return slice(self.top - outer.top, self.bottom - outer.top), slice(
@@ -105,6 +109,11 @@ def jacobian(transform: Transform, points: np.ndarray, step: float = 1.0) -> np.
     steps = [along(axis, points) * step / 2 for axis in np.eye(2)]
     columns = [(transform(points + half) - transform(points - half)) / step for half in steps]
     return np.moveaxis(np.stack(columns, -1), 0, -2)
+
+
+def pixel_size(transform: Transform, point: np.ndarray) -> float:
+    """The side that the transform gives to the pixel at one point."""
+    return math.sqrt(abs(np.linalg.det(jacobian(transform, point))))
 
 
 def at_centres(transform: Transform, box: Box, step: int) -> np.ndarray:

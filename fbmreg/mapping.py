@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fbmreg.geometry import IDENTITY, Box, Polynomial, Transform, jacobian
+from fbmreg.geometry import IDENTITY, Box, Polynomial, Transform, pixel_size
 from fbmreg.relief import Relief
 
 _SETTLED_PX = 1e-4
@@ -54,7 +53,7 @@ class Mapping:
 
     def pixel_size(self, moving: np.ndarray) -> float:
         """The side of a moving pixel at one point, in reference pixels."""
-        return math.sqrt(abs(np.linalg.det(jacobian(self.level.forward, moving))))
+        return pixel_size(self.level.forward, moving)
 
     def _carry(self, points: np.ndarray, level: Transform, origin: str) -> np.ndarray:
         if self.relief is None:

@@ -41,7 +41,7 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box
     """Patches that do not overlap, spread over what the mapping says is common to both images."""
     area = min(moving.box.area, reference.box.area * _scale(reference, moving, mapping) ** -2)
     side = int(np.clip(math.sqrt(area / 48), *_PATCH_RANGE))
-    shared = moving.box.within(Box.around(moving.from_image(mapping.inverse(reference.part.lattice(9)))))
+    shared = moving.box.under(reference.part, lambda points: moving.from_image(mapping.inverse(points)))
     step = max(side, math.ceil(math.sqrt(shared.area / (8 * _MOST_PATCHES))))
     boxes = [Box(*tile[:2], tile.left + side, tile.top + side) for tile in shared.tiles(step, step)]
     middles = np.array([box.middle for box in boxes]).reshape(-1, 2).T

@@ -70,7 +70,7 @@ class DenseModel:
 
     def information(self, parameters: np.ndarray) -> np.ndarray:
         """Eq. 7."""
-        products = invert(self.covariance(parameters))[0] @ self.derivatives(parameters)
+        products = invert(self.covariance(parameters)) @ self.derivatives(parameters)
         return 0.5 * products.reshape(8, -1) @ products.transpose(0, 2, 1).reshape(8, -1).T
 
     @cached_property
@@ -102,12 +102,11 @@ def unturn(rst: np.ndarray) -> np.ndarray:
     return np.array([[cos, -sin], [sin, cos]]) / rst[3]
 
 
-def invert(covariance: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverse and the log determinant."""
+def invert(covariance: np.ndarray) -> np.ndarray:
     factor = linalg.cholesky(covariance, lower=True, check_finite=False)
     half = linalg.lapack.dpotri(factor, lower=True)[0]
     half[np.diag_indices_from(half)] /= 2
-    return half + half.T, 2 * float(np.log(np.diag(factor)).sum())
+    return half + half.T
 
 
 def _with_origin(points: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ class Likelihood:
 
     def slope(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The score, and the average information, which steers as well as Fisher's at a fraction of its cost."""
-        inverse, design = invert(self.model.covariance(parameters))[0], self._design()
+        inverse, design = invert(self.model.covariance(parameters)), self._design()
         means = np.linalg.solve(design.T @ inverse @ design, design.T @ inverse @ self.values)
         weighted = inverse @ (self.values - design @ means)
         changes, traces = np.zeros((8, len(weighted))), np.zeros(8)

@@ -68,7 +68,7 @@ def refine(
     coarse_residual_px: float,
     find_look_angle: bool = False,
 ) -> Refinement:
-    size = mapping.pixel_size(Box.around(mapping.inverse(reference.box.lattice(9))).within(moving.box).middle)
+    size = mapping.pixel_size(moving.box.under(reference.box, mapping.inverse).middle)
     frames, pixel_px = _Frames(*common_resolution(reference, moving, size)), max(size, 1)
     budget = settings.fragment_px, settings.max_fragments
     clusters = tile(frames.reference, frames.moving, frames.forward(mapping), frames.inverse(mapping), *budget)

@@ -27,7 +27,7 @@ def tile(
     reference: Image, moving: Image, forward: Transform, inverse: Transform, side: int, most: int
 ) -> list[Cluster]:
     """About `most` fragments at most. None overlap, so their errors are nearly independent."""
-    shared = moving.box.within(Box.around(inverse(reference.box.lattice(9))))
+    shared = moving.box.under(reference.box, inverse)
     span = side * _CLUSTER
     pitch = max(span, math.ceil(math.sqrt(shared.area / most) * _CLUSTER))
     clusters = _clusters(reference, moving, forward, shared, side, pitch)

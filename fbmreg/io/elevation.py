@@ -12,7 +12,7 @@ from pyproj.exceptions import ProjError
 
 from fbmreg import warp
 from fbmreg.errors import InputError
-from fbmreg.geometry import Box, Transform, along, at_centres, jacobian, to_index
+from fbmreg.geometry import Box, Transform, along, at_centres, pixel_size, to_index
 from fbmreg.grid import Grid, carry
 from fbmreg.io.rasters import Raster, open_raster
 
@@ -43,7 +43,7 @@ def tiles_over(files: Sequence[str], grid: Grid, region: Box) -> dict[str, float
         with open_raster(path) as raster:
             to_tile = _onto(raster, grid)
             if Box.around(to_tile(region.lattice(17))).within(raster.grid.box).area:
-                found[path] = 1 / math.sqrt(abs(np.linalg.det(jacobian(to_tile, region.middle))))
+                found[path] = 1 / pixel_size(to_tile, region.middle)
     return found
 
 
@@ -57,7 +57,7 @@ def read_heights(files: Sequence[str], grid: Grid, region: Box, step: float) -> 
             def from_cells(cells: np.ndarray, to_tile: Transform = to_tile) -> np.ndarray:
                 return to_tile(cells * step + along(region.corner, cells))
 
-            stretch = max(math.sqrt(abs(np.linalg.det(jacobian(from_cells, Box.of(heights.shape).middle)))), 1)
+            stretch = max(pixel_size(from_cells, Box.of(heights.shape).middle), 1)
             side = max(int(_WINDOW / max(stretch / 4, 1)), 8)
             for box in Box.of(heights.shape).tiles(side, side):
                 part = heights[box.slices_in(Box.of(heights.shape))]

@@ -30,7 +30,7 @@ def holds_classes(raster: Raster) -> bool:
 
 def untagged_fill(raster: Raster) -> float | None:
     """A usual fill value that runs along the border of the first band that is not empty."""
-    band = next((band for band in raster.dataset.indexes if np.unique(raster.samples(band)).size > 2), 1)
+    band = next((band for band in raster.dataset.indexes if not raster.is_blank(band)), 1)
     _, _, width, height = raster.grid.box
     edges = (
         Box(0, 0, width, 1),

@@ -59,11 +59,14 @@ class Raster:
     def _pixels(self, bands: Sequence[int], box: Box) -> np.ndarray:
         return self.dataset.read(list(bands), window=window_of(box))
 
-    def samples(self, band: int, fill: Sequence[float] = ()) -> np.ndarray:
+    def samples(self, band: int) -> np.ndarray:
         """The valid values in nine small windows spread over the band."""
         middles = ((self.grid.box.lattice(3) + self.grid.box.middle[:, None, None] / 2) / 1.5).reshape(2, -1)
-        parts = [self.read([band], Box.around(at, _SAMPLE_SIDE / 2).within(self.grid.box), fill) for at in middles.T]
+        parts = [self.read([band], Box.around(at, _SAMPLE_SIDE / 2).within(self.grid.box)) for at in middles.T]
         return np.concatenate([values[valid] for values, valid in parts])
+
+    def is_blank(self, band: int) -> bool:
+        return np.unique(self.samples(band)).size <= 2
 
     def fingerprint(self) -> str:
         """Of the files' bytes; of sampled pixels where they are not plain files, as inside an archive."""

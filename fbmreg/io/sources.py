@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 from rasterio.enums import ColorInterp
 
 from fbmreg.geometry import Box
@@ -67,9 +66,11 @@ class Source:
 
     def is_blank(self, number: int) -> bool:
         product = self.whole_product
-        alone = product is not None and product.cube is None
-        with (Source(str(product.files[number]), None, {}) if product and alone else self).open(number) as (raster, _):
-            return np.unique(raster.samples(1 if alone else number)).size <= 2
+        if product and not product.cube:  # its own file, without stacking all the others
+            with open_raster(str(product.files[number])) as raster:
+                return raster.is_blank(1)
+        with self.open(number) as (raster, _):
+            return raster.is_blank(number)
 
     def fingerprint(self, raster: Raster, number: int) -> str:
         """For a whole product, of the files that matching reads."""

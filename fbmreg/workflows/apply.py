@@ -14,7 +14,7 @@ import numpy as np
 from fbmreg import warp
 from fbmreg.choices import RESAMPLINGS
 from fbmreg.errors import InputError
-from fbmreg.geometry import IDENTITY, Box, Polynomial, Transform, at_centres, jacobian, to_index
+from fbmreg.geometry import IDENTITY, Box, Polynomial, Transform, at_centres, pixel_size, to_index
 from fbmreg.grid import Grid, carry, place, same_crs
 from fbmreg.io import geotiff
 from fbmreg.io.fill import holds_classes, untagged_fill
@@ -162,16 +162,11 @@ def _resample(
     return warp.mark_missing(values, valid, fill), valid
 
 
-def _size(transform: Transform, box: Box) -> float:
-    """The side that a pixel in the middle of the box is given."""
-    return math.sqrt(abs(np.linalg.det(jacobian(transform, box.middle))))
-
-
 def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid, Transform, float]:
     """The output's grid, the source pixel that each of its pixels shows, and their size in source pixels."""
     reference, source = solution.reference.grid, request.source
     to_moving = _onto_moving(source, solution.moving.grid)
-    size = _size(lambda points: mapping.level.forward(to_moving(points)), source.grid.box)
+    size = pixel_size(lambda points: mapping.level.forward(to_moving(points)), source.grid.box.middle)
     if request.like is None:
         grid, to_reference = _aligned_grid(reference, mapping.forward(to_moving(source.grid.box.lattice(257))), size)
     elif request.like.is_placed and reference.is_placed:
@@ -183,7 +178,7 @@ def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid,
     return (
         grid,
         lambda points: to_moving.inverse(mapping.inverse(to_reference(points))),
-        _size(to_reference, grid.box) / size,
+        pixel_size(to_reference, grid.box.middle) / size,
     )
 
 

@@ -14,7 +14,6 @@ from fbmreg.config import Settings
 from fbmreg.errors import InputError, RegistrationError
 from fbmreg.geometry import IDENTITY, decompose, jacobian
 from fbmreg.grid import Grid, place
-from fbmreg.io.elevation import dem_files
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import write_stage
 from fbmreg.mapping import Mapping
@@ -42,7 +41,7 @@ def coarse(
     """
     chosen, path = settings_from(settings, config_file, preset), Path(output)
     with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
-        check_outputs([path], [*scenes.files, *dem_files(chosen.dem), *filter(None, [config_file])], overwrite)
+        check_outputs([path], scenes.inputs(chosen, config_file), overwrite)
         discard([path])
         result, _ = find_coarse(scenes, chosen, workers)
     write_stage(path, result)

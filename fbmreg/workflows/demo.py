@@ -16,10 +16,9 @@ from fbmreg.results import Solution
 from fbmreg.simulate import similarity, simulate_scene
 from fbmreg.workers import Progress
 from fbmreg.workflows.inputs import PathLike
-from fbmreg.workflows.register import register
+from fbmreg.workflows.register import output_paths, register
 
 _SHAPE = (512, 512)
-_OUTPUTS = ("solution.json", "tiepoints.csv", "tiepoints.geojson", "registered.tif", "report.html")
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ def demo(
     """Simulate a pair whose header is wrong by a known turn, scale and shift, and `register` it in `out_dir`."""
     folder, box, rng = Path(out_dir), Box.of(_SHAPE), np.random.default_rng(seed)
     paths = folder / "reference.tif", folder / "moving.tif"
-    check_outputs([*paths, *(folder / name for name in _OUTPUTS)], [], overwrite)
+    check_outputs([*paths, *output_paths(folder)], [], overwrite)
     truth = similarity(box, rng.uniform(-20, 20), rng.uniform(0.97, 1.03), (rng.uniform(-40, 40), rng.uniform(-40, 40)))
     grid = Grid(width=box.right, height=box.bottom, crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
     for path, values in zip(paths, simulate_scene(_SHAPE, truth, rng, correlation=0.85), strict=True):

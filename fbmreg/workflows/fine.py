@@ -16,7 +16,6 @@ from fbmreg.fine_stage.refine import refine
 from fbmreg.fine_stage.status import Status
 from fbmreg.fine_stage.tiepoints import TiePointFit
 from fbmreg.grid import Grid
-from fbmreg.io.elevation import dem_files
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import read_stage, write_stage
 from fbmreg.io.tables import table_paths, write_csv, write_geojson
@@ -25,7 +24,7 @@ from fbmreg.results import Accuracy, CoarseResult, Fit, MappingRecord, NoiseReco
 from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.coarse import header_error
 from fbmreg.workflows.inputs import PathLike, Scenes, reopen_scenes, settings_from, stored_settings, working
-from fbmreg.workflows.records import file_record, locate_file
+from fbmreg.workflows.records import lasting_path
 from fbmreg.workflows.terrain import load_mapping, plan_terrain, with_true_columns
 
 _NOTABLE_STRUCTURE_PX = 0.15
@@ -52,13 +51,13 @@ def fine(
     stored = stored_settings(start, start_path)
     chosen = settings_from(settings, config_file, preset, stored)
     with reopen_scenes(start, start_path, chosen) as scenes, working(threads, progress) as workers:
-        inputs = [coarse, *scenes.files, *dem_files(chosen.dem), *filter(None, [config_file])]
-        check_outputs(outputs, inputs, overwrite)
+        check_outputs(outputs, scenes.inputs(chosen, coarse, config_file), overwrite)
         mapping = load_mapping(start, start_path)
+        start = _with_dem_at(start, stored.dem)
         if any(getattr(chosen, key) != getattr(stored, key) for key in _RELIEF_SETTINGS):
             start, mapping = _with_new_relief(scenes, start, mapping, chosen)
         discard(outputs)
-        solution, mapping = find_solution(scenes, _with_dem_at(start, start_path), mapping, chosen, workers)
+        solution, mapping = find_solution(scenes, start, mapping, chosen, workers)
     write_tables(path, solution, mapping)
     write_stage(path, solution)
     return solution
@@ -74,11 +73,11 @@ def _with_new_relief(
     return start.model_copy(update={"mapping": MappingRecord.of(mapping, relief), "warnings": warnings}), mapping
 
 
-def _with_dem_at(start: CoarseResult, start_path: Path) -> CoarseResult:
+def _with_dem_at(start: CoarseResult, paths: tuple[str, ...]) -> CoarseResult:
     """With the DEM's tiles noted where they are now, which the solution will be written relative to."""
     if start.mapping.relief is None:
         return start
-    tiles = [file_record(locate_file(tile, start_path)) for tile in start.dem]
+    tiles = [tile.model_copy(update={"path": lasting_path(path)}) for tile, path in zip(start.dem, paths, strict=True)]
     relief = start.mapping.relief.model_copy(update={"dem": tiles})
     return start.model_copy(update={"mapping": start.mapping.model_copy(update={"relief": relief})})
 

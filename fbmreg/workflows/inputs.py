@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from fbmreg.config import Settings, resolve_settings
 from fbmreg.errors import InputError
 from fbmreg.image import Image
+from fbmreg.io.elevation import dem_files
 from fbmreg.io.masks import Masked, not_zero
 from fbmreg.io.rasters import Band, Raster, open_raster
 from fbmreg.io.sensors import BandInfo, Rule
@@ -47,9 +48,9 @@ class Scenes:
     reference: Scene
     moving: Scene
 
-    @property
-    def files(self) -> list[PathLike]:
-        return self.reference.files + self.moving.files
+    def inputs(self, settings: Settings, *others: PathLike | None) -> list[PathLike]:
+        """Every file that a command on these scenes reads, and that no output may replace."""
+        return [*self.reference.files, *self.moving.files, *dem_files(settings.dem), *filter(None, others)]
 
 
 def settings_from(

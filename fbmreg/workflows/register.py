@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fbmreg.io.elevation import dem_files
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import write_stage
 from fbmreg.io.tables import table_paths
@@ -54,11 +53,11 @@ def register(
         RegistrationError: No registration can be trusted. No solution is written.
     """
     chosen = settings_from(settings, config_file, preset)
-    path, image, page = (Path(out_dir) / name for name in ("solution.json", "registered.tif", "report.html"))
-    outputs = [path, *table_paths(path), image, page]
+    outputs = output_paths(Path(out_dir))
+    path, *_, image, page = outputs
     with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
         request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
-        check_outputs(outputs, [*scenes.files, *dem_files(chosen.dem), *filter(None, [config_file, like])], overwrite)
+        check_outputs(outputs, scenes.inputs(chosen, config_file, like), overwrite)
         discard(outputs)
         start, mapping = find_coarse(scenes, chosen, workers)
         solution, mapping = find_solution(scenes, start, mapping, chosen, workers)
@@ -67,3 +66,8 @@ def register(
     write_tables(path, solution, mapping)
     write_stage(path, solution)
     return solution
+
+
+def output_paths(folder: Path) -> list[Path]:
+    solution = folder / "solution.json"
+    return [solution, *table_paths(solution), folder / "registered.tif", folder / "report.html"]

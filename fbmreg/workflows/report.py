@@ -18,7 +18,7 @@ def report(solution: PathLike, output: PathLike, *, overwrite: bool = False) -> 
     solved, path = read_stage(Path(solution), Solution), Path(output)
     settings = stored_settings(solved, Path(solution))
     with reopen_scenes(solved, Path(solution), settings) as scenes:
-        check_outputs([path], [solution, *scenes.files, *settings.dem], overwrite)
+        check_outputs([path], scenes.inputs(settings, solution), overwrite)
         write_report(path, solved, load_mapping(solved, Path(solution)), scenes)
     return path
 

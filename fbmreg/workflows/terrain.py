@@ -47,8 +47,7 @@ class Terrain:
         """Rough heights wherever the raw image may turn out to lie."""
         footprint = Box.around(self._footprint(header))
         reach = math.hypot(*footprint.shape) / 2 + search_px * max(self._raw_pixel(header), 1)
-        region = Box.around(footprint.middle, reach) if math.isfinite(reach) else self.mapped.box
-        return self._read(header, region, _COARSE_CELLS)[0]
+        return self._read(header, Box.around(footprint.middle, reach), _COARSE_CELLS)[0]
 
     def settle(self, mapping: Mapping) -> tuple[Mapping, ReliefRecord, list[str]]:
         """The mapping with full heights where the raw image does lie, their record, and any warning."""
@@ -135,7 +134,7 @@ def with_true_columns(mapping: Mapping, reference: Grid, moving: Grid) -> Mappin
     column_m = _column_m(mapping, relief.raw, reference, moving)
     if math.isclose(column_m, relief.camera.column_m, rel_tol=_COLUMN_TOLERANCE):
         return None
-    overlap = Box.around(mapping.inverse(reference.box.lattice(9))).within(moving.box)
+    overlap = moving.box.under(reference.box, mapping.inverse)
     return mapping.with_relief(replace(relief, camera=replace(relief.camera, column_m=column_m)), overlap)
 
 
