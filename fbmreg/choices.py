@@ -2,5 +2,5 @@
 
 ESTIMATORS = ("mlfbm", "mlfbm-exact")
 FEATURES = ("sift", "orb", "surf")
-MODELS = ("shift", "similarity", "affine", "polynomial")
+MODELS = ("auto", "shift", "similarity", "affine", "polynomial", "local")
 RESAMPLINGS = ("nearest", "bilinear", "cubic", "lanczos")

@@ -51,7 +51,8 @@ class Settings(BaseModel):
     ref_blur_px: _Blur = 1.6
     noise: tuple[_Finite, _Finite] | None = None
     ref_noise: tuple[_Finite, _Finite] | None = None
-    model: Literal[MODELS] = "affine"  # type: ignore[valid-type]
+    model: Literal[MODELS] = "auto"  # type: ignore[valid-type]
+    max_error: Annotated[float, Field(gt=0, le=1e6)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
 
     @field_validator("mask", "ref_mask", "dem", mode="before")

@@ -117,16 +117,20 @@ def pixel_size(transform: Transform, point: np.ndarray) -> float:
 
 
 def at_centres(transform: Transform, box: Box, step: int) -> np.ndarray:
-    """`transform(centres(box))` for a smooth transform, evaluated every `step` pixels and linear between."""
+    """`transform(centres(box))` for a smooth transform, evaluated every `step` pixels and cubic between."""
     if step == 1:
         return transform(centres(box))
-    nodes = [np.arange(math.ceil(side / step) + 1) * step for side in box.shape]
+    nodes = [np.arange(-1, math.ceil(side / step) + 2) * step for side in box.shape]
     rows, cols = (
-        np.maximum(1 - np.abs(np.arange(side)[:, None] - at) / step, 0)
-        for side, at in zip(box.shape, nodes, strict=True)
+        _lagrange(np.abs(np.arange(side)[:, None] - at) / step) for side, at in zip(box.shape, nodes, strict=True)
     )
     values = transform(from_index(np.array(np.meshgrid(*nodes, indexing="ij")), box))
     return rows @ values @ cols.T if np.isfinite(values).all() else transform(centres(box))
+
+
+def _lagrange(x: np.ndarray) -> np.ndarray:
+    """The weight of a node `x` steps away, in the cubic through the nearest four."""
+    return np.where(x < 1, (1 + x) / 2, (3 - x) / 6) * (1 - x) * (2 - x) * (x < 2)
 
 
 def monomials(unit: np.ndarray, degree: int) -> np.ndarray:

@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveFloat, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FiniteFloat, PositiveFloat, model_validator
 
 from fbmreg.config import Settings
+from fbmreg.field import Field as LocalField
 from fbmreg.fine_stage.status import Status
-from fbmreg.geometry import Polynomial
+from fbmreg.geometry import Polynomial, along
 from fbmreg.grid import Grid
 from fbmreg.mapping import Mapping
 from fbmreg.relief import Relief
@@ -22,7 +23,16 @@ from fbmreg.version import __version__
 
 FORMAT_VERSION = 1
 
+
+def _rectangular(rows: list[list[float]]) -> list[list[float]]:
+    if len({len(row) for row in rows}) != 1 or not rows[0]:
+        raise ValueError("its rows are empty or differ in length")
+    return rows
+
+
 _Pair = tuple[FiniteFloat, FiniteFloat]
+_Step = Annotated[float, Field(ge=1e-3, le=1e12)]
+_Rows = Annotated[list[list[FiniteFloat]], AfterValidator(_rectangular)]
 
 
 class Record(BaseModel):
@@ -89,20 +99,72 @@ class ReliefRecord(Record):
     dem: Annotated[list[FileRecord], Field(min_length=1)]
 
 
+class Lattice(Record):
+    """Rows of values over the moving image. The first lies at the pixel coordinates `origin`."""
+
+    origin: _Pair
+    step: tuple[_Step, _Step]
+
+
+class FieldRecord(Lattice):
+    col: _Rows
+    row: _Rows
+
+    @classmethod
+    def of(cls, field: LocalField) -> Self:
+        col, row = field.coefficients.tolist()
+        return cls(origin=field.origin, step=field.step, col=col, row=row)
+
+    def build(self) -> LocalField:
+        return LocalField(self.origin, self.step, np.array([self.col, self.row]))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if np.shape(self.col) != np.shape(self.row):
+            raise ValueError("its two axes differ in size")
+        return self
+
+
+class ErrorMap(Lattice):
+    rms_px: _Rows
+
+    def at(self, moving: np.ndarray) -> np.ndarray:
+        """The expected error at moving pixels shaped (2, ...), in reference pixels."""
+        from scipy import ndimage
+
+        nodes = (moving - along(self.origin, moving)) / along(self.step, moving)
+        values = ndimage.map_coordinates(
+            self.rms_px, np.nan_to_num(nodes[::-1]).reshape(2, -1), order=1, mode="nearest"
+        )
+        return values.reshape(moving.shape[1:])
+
+
 class MappingRecord(Record):
     placement: PolynomialRecord
     correction: PolynomialRecord
     relief: ReliefRecord | None = None
+    field: FieldRecord | None = None
 
     @classmethod
     def of(cls, mapping: Mapping, relief: ReliefRecord | None = None) -> Self:
         placement, correction = PolynomialRecord.of(mapping.placement), PolynomialRecord.of(mapping.correction)
-        return cls(placement=placement, correction=correction, relief=relief)
+        field = FieldRecord.of(mapping.field) if mapping.field else None
+        return cls(placement=placement, correction=correction, relief=relief, field=field)
 
     def build(self, relief: Relief | None = None) -> Mapping:
         if (relief is None) != (self.relief is None):
             raise ValueError("a mapping with relief needs its heights, and one without takes none")
-        return Mapping(self.placement.build(), self.correction.build(), relief)
+        return self._build(relief)
+
+    def _build(self, relief: Relief | None) -> Mapping:
+        field = self.field.build() if self.field else None
+        return Mapping(self.placement.build(), self.correction.build(), relief, field)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self._build(None).steepest < 1:
+            raise ValueError("its field is too steep to be inverted")
+        return self
 
 
 class HeaderError(Record):
@@ -128,6 +190,11 @@ class Accuracy(Record):
     structure_px: FiniteFloat
     bias_px: FiniteFloat
     residual_rms_px: FiniteFloat
+    ce90_px: FiniteFloat | None = None
+    ce95_px: FiniteFloat | None = None
+    ce90_m: FiniteFloat | None = None
+    ce95_m: FiniteFloat | None = None
+    footprint_rms_px: FiniteFloat | None = None
 
 
 class NoiseRecord(Record):
@@ -144,6 +211,7 @@ class Fit(Record):
     group_factors: dict[str, FiniteFloat]
     reference_noise: NoiseRecord
     moving_noise: NoiseRecord
+    held_out_px: dict[str, FiniteFloat] = {}
 
 
 class TiePoint(Record):
@@ -193,6 +261,7 @@ class Solution(Stage):
     stage: Literal["solution"] = "solution"
     accuracy: Accuracy
     fit: Fit
+    error_map: ErrorMap | None = None
     tiepoints: list[TiePoint]
 
 

@@ -90,11 +90,13 @@ def test_the_look_angle_is_estimated_also_where_columns_run_west(strip, tmp_path
     assert float(outcome.stderr.split("tie points: ")[1].split()[0]) == pytest.approx(LOOK_DEG, abs=0.2)
 
 
-def test_without_a_dem_the_claim_shows_the_damage_and_fine_can_add_one(strip, tmp_path):
+def test_without_a_dem_the_claim_shows_the_damage_and_a_field_or_a_dem_mends_it(strip, tmp_path):
     fbmreg.coarse(strip.reference, strip.raw, tmp_path / "coarse.json")
-    solution = fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json")
+    solution = fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json", model="affine", max_error=5)
     assert 1 < true_error(tmp_path) < 1.5 * solution.accuracy.model_rms_px
     assert "--dem" in solution.warnings[0]
+    solution = fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json", overwrite=True)
+    assert true_error(tmp_path) < min(0.15, 2 * solution.accuracy.model_rms_px)
     fbmreg.fine(
         tmp_path / "coarse.json", tmp_path / "solution.json", dem=strip.dem, look_angle=LOOK_DEG, overwrite=True
     )

@@ -73,7 +73,13 @@ coarse = _together(
 )
 fine = _together(
     click.option("--estimator", type=click.Choice(ESTIMATORS), help="How fragments are matched. [default: mlfbm]"),
-    click.option("--model", type=click.Choice(MODELS), help="The correction to fit. [default: affine]"),
+    click.option("--model", type=click.Choice(MODELS), help="The correction to fit. [default: auto]"),
+    click.option(
+        "--max-error",
+        type=click.FloatRange(0, min_open=True),
+        metavar="PX",
+        help="Exit 3 if the expected error is larger. [default: one pixel of the coarser image]",
+    ),
 )
 settings = _together(
     click.option("--seed", type=click.IntRange(0), help="Of the random draws. [default: 0]"),

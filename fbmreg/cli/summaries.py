@@ -10,7 +10,9 @@ if TYPE_CHECKING:
 
 
 def stage_json(stage: Stage, output: str) -> dict[str, Any]:
-    return json.loads(stage.model_dump_json(exclude={"tiepoints"})) | {"output": output}
+    return json.loads(stage.model_dump_json(exclude={"tiepoints": True, "error_map": True, "mapping": {"field"}})) | {
+        "output": output
+    }
 
 
 def coarse_lines(stage: Stage) -> list[str]:

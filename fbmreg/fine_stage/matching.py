@@ -27,6 +27,8 @@ MATCH = np.dtype(
         ("hurst", float),
         ("correlation", float),
         ("significance", float),
+        ("coherence", float, 2),  # ±1 on an axis where all its pixels lie at one fraction of a reference pixel
+        ("cluster", float),
     ]
 )
 
@@ -40,9 +42,10 @@ class Matcher:
     shift_only: bool
 
     def match_all(self, clusters: list[Cluster], forward: Transform, search_px: float, workers: Workers) -> np.ndarray:
-        return np.concatenate(
-            list(workers.map("Matching", lambda each: self._match(each, forward, search_px), clusters))
-        )
+        parts = list(workers.map("Matching", lambda each: self._match(each, forward, search_px), clusters))
+        for number, rows in enumerate(parts):
+            rows["cluster"] = number
+        return np.concatenate(parts)
 
     def _match(self, cluster: Cluster, forward: Transform, search_px: float) -> np.ndarray:
         places, margin = forward(centres(cluster.box)), math.ceil(search_px) + _SURROUND
@@ -71,6 +74,7 @@ class Matcher:
                 index, covariance = _origin(fit)
                 row["reference"], row["covariance"] = from_index(middle + index, around), covariance[::-1, ::-1]
                 row["hurst"], row["correlation"], row["significance"] = fit.hurst, fit.correlation, fit.significance
+                row["coherence"] = np.cos(2 * np.pi * coordinates[::-1]).mean((1, 2))
         return rows
 
 

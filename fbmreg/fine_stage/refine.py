@@ -9,15 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.config import Settings
-from fbmreg.errors import RegistrationError
+from fbmreg.errors import Refusal, RegistrationError
 from fbmreg.estimators.fragment import estimator_named
 from fbmreg.fine_stage.groups import classify
 from fbmreg.fine_stage.matching import Matcher
 from fbmreg.fine_stage.noise import Noise, estimate_noise
 from fbmreg.fine_stage.resolution import common_resolution, noise_gain
-from fbmreg.fine_stage.tiepoints import TiePointFit, fit_tie_points
+from fbmreg.fine_stage.status import Status
+from fbmreg.fine_stage.tiepoints import Task, TiePointFit, fit_tie_points
 from fbmreg.fine_stage.tiling import Cluster, tile
-from fbmreg.fitting.models import Model
+from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry import Box, Transform
 from fbmreg.image import Image, View
 from fbmreg.mapping import Mapping
@@ -91,28 +92,24 @@ def refine(
         search_px = 1  # the nine starts of §4.4
         _log.warning("mlfbm-exact takes seconds for each of %d fragments; max_fragments sets their number", len(groups))
 
+    lattice_px = frames.reference.factor
+    task = Task(settings.model, groups, moving.box, search_px * lattice_px, pixel_px, lattice_px, find_look_angle)
     for passes in range(1, _MOST_PASSES + 1):
         matches = frames.in_own_pixels(matcher.match_all(clusters, frames.forward(mapping), search_px, workers))
-        places = matches["moving"].T
-        model = Model(settings.model, Box.around(mapping.placement(places)))
-        rng = np.random.default_rng([settings.seed, passes])
-        fit = fit_tie_points(
-            matches, groups, mapping, model, search_px * frames.reference.factor, pixel_px, find_look_angle, rng
-        )
-        moved = math.sqrt(np.mean(np.sum((fit.mapping.forward(places) - mapping.forward(places)) ** 2, 0)))
+        fit = fit_tie_points(task, matches, mapping, np.random.default_rng([settings.seed, passes]))
+        places = matches["moving"].T[:, fit.status == Status.INLIER]
+        moved = rms((fit.mapping.forward(places) - mapping.forward(places)) ** 2)
         _log.info(
-            "pass %d: %d of %d fragments agree, and move the mapping by %.3f px",
-            passes,
-            fit.inliers,
-            len(matches),
-            moved,
+            "pass %d: %d of %d fragments agree with the %s model, and move the mapping by %.3f px",
+            *(passes, fit.inliers, len(matches), fit.choice.name, moved),
         )
-        if moved < max(_STILL_PX * pixel_px, fit.uncertainty.total_px):
+        if moved < _STILL_PX * pixel_px or moved < rms(fit.errors_at(places).total):
             return Refinement(fit, noise, passes)
         mapping = fit.mapping
-    raise RegistrationError(
+    raise Refusal(
         f"the mapping still moved by {moved:.1f} px after {_MOST_PASSES} passes; the tie points do not fit "
-        f"the {settings.model} model, so try another --model"
+        f"the {fit.choice.name} model, so try another --model",
+        fragments=list(zip(*matches["moving"].T.tolist(), fit.status, strict=True)),
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fbmreg.fine_stage.coverage import GOLDEN
 from fbmreg.geometry import Box, Transform
 from fbmreg.image import Image
 
@@ -43,9 +44,15 @@ def tile(
 
 def _clusters(reference: Image, moving: Image, forward: Transform, shared: Box, side: int, pitch: int) -> list[Cluster]:
     clusters, span = [], side * _CLUSTER
-    for top in _starts(shared.top, shared.bottom, side, pitch):
-        for left in _starts(shared.left, shared.right, side, pitch):
-            box = Box(left, top, left + span, top + span)
+    (tops, down), (lefts, across) = (_starts(shared[axis], shared[axis + 2], side, pitch) for axis in (1, 0))
+    for row, top in enumerate(tops):
+        for col, left in enumerate(lefts):
+            # Staggered, so that together the clusters see every line, and jitter cannot hide between their rows.
+            corner = (
+                left + round(across * ((row * GOLDEN + 0.5) % 1 - 0.5)),
+                top + round(down * ((col * GOLDEN + 0.5) % 1 - 0.5)),
+            )
+            box = Box(*corner, corner[0] + span, corner[1] + span)
             boxes = list(box.tiles(side, side))
             places = forward(np.array([each.middle for each in boxes]).T)
             inside = reference.box.holds(places)
@@ -65,9 +72,11 @@ def _clusters(reference: Image, moving: Image, forward: Transform, shared: Box, 
     return clusters
 
 
-def _starts(low: int, high: int, side: int, pitch: int) -> list[int]:
+def _starts(low: int, high: int, side: int, pitch: int) -> tuple[list[int], int]:
+    """Where the clusters start along one axis, and the room that each has to move in."""
     span = side * _CLUSTER
     if pitch == span:
-        return list(range(low + (high - low) % side // 2, high - side + 1, span))
+        return list(range(low + (high - low) % side // 2, high - side + 1, span)), 0
     count = max(min(round((high - low) / pitch), (high - low) // span), 1)
-    return [low + round((index + 0.5) * (high - low) / count - span / 2) for index in range(count)]
+    starts = [low + round((index + 0.5) * (high - low) / count - span / 2) for index in range(count)]
+    return starts, max((high - low) // count - span - 2, 0)

@@ -9,6 +9,7 @@ import numpy as np
 from fbmreg.geometry import Box, Polynomial, monomials
 
 _DEGREES = {"shift": 1, "similarity": 1, "affine": 1, "polynomial": 2}
+GLOBAL_MODELS = tuple(_DEGREES)  # the simplest first
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ class System:
     def of(cls, model: Model, source: np.ndarray, target: np.ndarray, covariance: np.ndarray) -> System:
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         return cls(whitening @ model.design(source), (whitening @ (target - source).T[..., None])[..., 0])
+
+    def observing(self, observed: np.ndarray) -> System:
+        return System(self.design, observed)
 
     def residuals(self, parameters: np.ndarray) -> np.ndarray:
         return self.observed - self.design @ parameters

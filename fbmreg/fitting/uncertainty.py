@@ -1,86 +1,93 @@
-"""The expected error of a fitted mapping. Its three parts add as squares; all are radial RMS, in reference pixels."""
+"""The expected error of a fitted mapping at any place, in reference pixels."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
-from fbmreg.fitting.models import Model
+from fbmreg.fitting.holdout import HeldOut
 from fbmreg.fitting.robust import RobustFit
+from fbmreg.fitting.selection import Choice
 
-_BLOCKS = 6  # a side; errors may be correlated within a block
-_NEIGHBOURS = 8
-# The estimator's pull towards whole or half pixels: a floor, and a share of a typical tie point's error.
-_BIAS_PX, _BIAS_SHARE = 0.006, 0.1
+# The odds that a turn or stretch which the points could not show is there all the same, at about the size of its
+# standard error. This is what keeps a shift from claiming too much far from the points.
+_UNSEEN_ODDS = 0.25
+_CHANCE = 1.5  # times its expected square, up to which a difference between two fits is put down to noise
+_LEAST_BIAS_PX = 0.001
 
 
 @dataclass(frozen=True)
-class Uncertainty:
-    sampling_px: float  # from the noise of the tie points, extrapolation included
-    structure_px: float  # displacement that neighbouring points agree on and the model does not follow
-    bias_px: float
+class Errors:
+    """Variances, each shaped (2, places), that add up."""
+
+    sampling: np.ndarray  # from the noise of the tie points, extrapolation included
+    structure: np.ndarray  # displacement that the mapping does not follow
+    bias: np.ndarray  # the estimator's
 
     @property
-    def total_px(self) -> float:
-        return math.hypot(self.sampling_px, self.structure_px, self.bias_px)
+    def total(self) -> np.ndarray:
+        return self.sampling + self.structure + self.bias
 
 
-def assess(
-    model: Model,
-    fit: RobustFit,
-    source: np.ndarray,
-    residuals: np.ndarray,
-    covariance: np.ndarray,
-    overlap: np.ndarray,
-    pixel_px: float,
-) -> Uncertainty:
-    """`covariance` is each point's calibrated one, `overlap` samples the area, `pixel_px` is the coarser pixel."""
-    design = model.design(overlap)
-    spread = np.einsum("nap,naq->pq", design, design) / len(design)
-    sampling = max(float(np.sum(spread * each)) for each in _parameter_covariances(fit, source))
-    variances = np.trace(covariance, axis1=1, axis2=2)
-    typical = math.sqrt(0.5 / np.mean(1 / variances[fit.inliers]))
-    bias = math.hypot(_BIAS_PX * pixel_px, _BIAS_SHARE * typical)
-    return Uncertainty(math.sqrt(sampling), _structure(source, residuals, variances, fit, pixel_px), bias)
+def rms(variances: np.ndarray) -> float:
+    return math.sqrt(np.mean(variances.sum(0)))
 
 
-def _parameter_covariances(fit: RobustFit, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """If the points were independent, and by leaving out one block of them at a time."""
-    normal = fit.system.normal(fit.weights)
-    ridge = 1e-12 * np.trace(normal) * np.eye(len(normal))  # an undetermined direction gets a vast variance
-    kept = source[:, fit.inliers]
-    cell = ((source - kept.min(1)[:, None]) / (np.ptp(kept, axis=1)[:, None] + 1) * _BLOCKS).astype(int)
-    labels = cell[0] * _BLOCKS + cell[1]
-    pulls = np.einsum("nap,na->np", fit.system.design, fit.system.residuals(fit.parameters) * fit.weights[:, None])
-    blocks = [labels == label for label in np.unique(labels[fit.inliers])]
-    moves = np.array(
-        [np.linalg.solve(fit.system.normal(fit.weights * ~block) + ridge, pulls[block].sum(0)) for block in blocks]
+def circular_error(variances: np.ndarray, share: float) -> float:
+    """The distance that this share of all the places' errors stay under, if each is normal."""
+    directions = np.cos((np.arange(16)[:, None] + 0.5) * np.pi / 32) ** 2
+    spreads = 2 * (directions * variances[0] + (1 - directions) * variances[1])
+    low, high = 0.0, rms(variances) / math.sqrt(1 - share)  # Chebyshev's bound
+    for _ in range(24):
+        middle = (low + high) / 2
+        low, high = (middle, high) if np.mean(np.exp(-(middle**2) / spreads)) > 1 - share else (low, middle)
+    return high
+
+
+def point_covariance(choice: Choice, bound: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The calibrated covariance of tie points. The pull is in it: they are reported as they were measured."""
+    factors = choice.factors[:, groups].T
+    pulled = (choice.pull.strength**2 + choice.pull.variance) * np.mean(choice.pull.shape**2 / choice.points.variances)
+    return bound * (factors[:, :, None] * factors[:, None, :] + pulled)
+
+
+def expected_errors(choice: Choice, moving: np.ndarray, source: np.ndarray, pixel_px: float) -> Errors:
+    """At places given both as moving pixels and as the headers put them. `pixel_px` is the coarser image's pixel."""
+    fit = choice.fit
+    sampling, structure = _sampling(fit, choice.held, source), np.zeros(source.shape)
+    if choice.affine is not None:
+        richer = choice.affine[0]
+        unseen = np.maximum(_sampling(*choice.affine, source) - sampling, 0)
+        difference = (richer.correction(source) - fit.correction(source)) ** 2
+        structure = difference * max(1 - _CHANCE * unseen.sum() / (difference.sum() + 1e-30), 0)
+        sampling = sampling + _UNSEEN_ODDS * unseen
+    if choice.structure is not None and choice.field is not None:
+        noise, unrevealed = choice.shortfall * choice.structure.variances(moving)
+        prior = np.array([[axis.process.variance] for axis in choice.structure.axes])
+        drift = _carried(fit, choice.structure.drift(fit.model, choice.points.source), source)
+        # Near the points, the field also makes good the error of the global part.
+        sampling = noise + np.maximum(sampling, drift) * np.minimum((noise + unrevealed) / prior, 1)
+        structure = unrevealed if choice.name == "local" else unrevealed + choice.field(moving) ** 2
+    return Errors(
+        sampling * choice.widening**2, structure, _pulled(choice, source) + (_LEAST_BIAS_PX * pixel_px) ** 2 / 2
     )
-    return np.linalg.inv(normal + ridge), moves.T @ moves * (len(blocks) - 1) / len(blocks)
 
 
-def _structure(
-    source: np.ndarray, residuals: np.ndarray, variances: np.ndarray, fit: RobustFit, pixel_px: float
-) -> float:
-    """Each residual times the median of its neighbours': noise averages out of that, and real displacement stays.
+def _pulled(choice: Choice, source: np.ndarray) -> np.ndarray:
+    pull, points = choice.pull, choice.points
+    if choice.name == "local":  # a field follows the pull wherever it leads
+        typical = np.average(pull.shape**2, weights=choice.inliers / points.variances)
+        return np.full(source.shape, pull.variance * typical)
+    return (choice.fit.model.design(source) @ pull.doubt(choice.fit, points)).T ** 2
 
-    Points that the fit rejected count too if their neighbours bear them out, as they do where the model fails.
-    """
-    if source.shape[1] <= 2 * _NEIGHBOURS:
-        return 0.0
-    places = np.ascontiguousarray((source - source.mean(1, keepdims=True)).T, np.float32)
-    index = cv2.flann.Index(places, {"algorithm": 4})  # one exact k-d tree
-    nearest = index.knnSearch(places, _NEIGHBOURS + 1, params={"checks": -1})[0][:, 1:].astype(np.intp)
-    local = np.median(residuals[:, nearest], axis=-1)
-    agreeing = (np.hypot(*(residuals[:, nearest] - local[..., None])) < 0.5 * pixel_px).mean(1) > 0.5
-    borne_out = agreeing & (np.hypot(*(residuals - local)) < 0.5 * pixel_px)
-    kept = fit.inliers | borne_out
-    products = (residuals * local).sum(0)[kept]
-    weights = 1 / (variances[kept] + np.median(variances[kept]))
-    mean = np.average(products, weights=weights)
-    # Each pair of neighbours enters twice, hence the 2.
-    noise = math.sqrt(2 * np.sum((weights * (products - mean)) ** 2)) / weights.sum()
-    return math.sqrt(mean) if mean > 2 * noise else 0.0
+
+def _sampling(fit: RobustFit, held: HeldOut, source: np.ndarray) -> np.ndarray:
+    return max((_carried(fit, each, source) for each in held.covariances), key=np.sum)
+
+
+def _carried(fit: RobustFit, covariance: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """The variances that a covariance of the parameters gives to places."""
+    design = fit.model.design(source)
+    return np.sum(design @ covariance * design, -1).T

@@ -125,11 +125,13 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
     group = max(int(_TASK_VALUES / (min(_WINDOW, grid.width) * _WINDOW * stretch**2)), 1)
     side = max(_WINDOW // math.ceil(stretch / 4), 16)
     groups = [dataset.indexes[first : first + group] for first in range(0, dataset.count, group)]
+    moving_px = pixel_size(_onto_moving(source, solution.moving.grid), source.grid.box.middle)
+    step = int(np.clip(mapping.smooth_px / (ratio * moving_px), 1, _SMOOTH_STEP))
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
 
     @lru_cache(2 * workers.count)  # a window's groups of bands follow each other
     def places(box: Box) -> np.ndarray:
-        return at_centres(to_source, box, 1 if mapping.relief else _SMOOTH_STEP)
+        return at_centres(to_source, box, step)
 
     def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray]:
         return _resample(request, places(task[0]), task[1], stretch)

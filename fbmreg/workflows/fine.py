@@ -15,19 +15,18 @@ from fbmreg.fine_stage import groups
 from fbmreg.fine_stage.refine import refine
 from fbmreg.fine_stage.status import Status
 from fbmreg.fine_stage.tiepoints import TiePointFit
-from fbmreg.grid import Grid
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import read_stage, write_stage
 from fbmreg.io.tables import table_paths, write_csv, write_geojson
 from fbmreg.mapping import Mapping
-from fbmreg.results import Accuracy, CoarseResult, Fit, MappingRecord, NoiseRecord, Solution, TiePoint
+from fbmreg.results import CoarseResult, Fit, MappingRecord, NoiseRecord, Solution, TiePoint
 from fbmreg.workers import Progress, Workers
+from fbmreg.workflows.accuracy import assess, require_accuracy, rounded, warnings_about
 from fbmreg.workflows.coarse import header_error
 from fbmreg.workflows.inputs import PathLike, Scenes, reopen_scenes, settings_from, stored_settings, working
 from fbmreg.workflows.records import lasting_path
 from fbmreg.workflows.terrain import load_mapping, plan_terrain, with_true_columns
 
-_NOTABLE_STRUCTURE_PX = 0.15
 _RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
 
 
@@ -58,6 +57,7 @@ def fine(
             start, mapping = _with_new_relief(scenes, start, mapping, chosen)
         discard(outputs)
         solution, mapping = find_solution(scenes, start, mapping, chosen, workers)
+    require_accuracy(solution, mapping)
     write_tables(path, solution, mapping)
     write_stage(path, solution)
     return solution
@@ -107,13 +107,9 @@ def find_solution(
             warnings.append(
                 f"no look angle was given, so it was estimated from the tie points: {camera.look_deg:+.2f} deg"
             )
-    if fit.uncertainty.structure_px > _NOTABLE_STRUCTURE_PX:
-        causes = "jitter, or a wrong DEM or look angle" if relief else "relief without --dem, or jitter"
-        warnings.append(
-            f"neighbouring tie points agree on {fit.uncertainty.structure_px:.2f} px of displacement that the "
-            f"{settings.model} model does not follow ({causes}); "
-            "the claimed error includes it"
-        )
+    accuracy, error_map = assess(fit, scenes)
+    warnings += warnings_about(accuracy, fit)
+    by_group = np.sqrt(fit.choice.factors.prod(0))
     solution = Solution(
         header_error=header_error(fit.mapping, start.moving.grid),
         warnings=warnings,
@@ -122,17 +118,19 @@ def find_solution(
         settings=settings,
         mapping=MappingRecord.of(fit.mapping, relief),
         coarse=start.coarse,
-        accuracy=_accuracy(fit, start.reference.grid),
+        accuracy=accuracy,
         fit=Fit(
-            model=settings.model,
+            model=fit.choice.name,
             passes=refined.passes,
             fragments=len(fit.matches),
             inliers=fit.inliers,
-            error_factor=_rounded(fit.factor),
-            group_factors=dict(zip(groups.NAMES, map(_rounded, fit.group_factors), strict=True)),
+            error_factor=rounded(np.median(by_group[fit.task.groups[fit.status == Status.INLIER]])),
+            group_factors=dict(zip(groups.NAMES, map(rounded, by_group), strict=True)),
             reference_noise=NoiseRecord(**asdict(refined.noise[0])),
             moving_noise=NoiseRecord(**asdict(refined.noise[1])),
+            held_out_px={name: rounded(miss) for name, miss in fit.choice.held_out_px.items()},
         ),
+        error_map=error_map,
         tiepoints=_tie_points(fit),
     )
     return solution, fit.mapping
@@ -143,16 +141,6 @@ def write_tables(solution_path: Path, solution: Solution, mapping: Mapping) -> N
     write_csv(csv_path, solution)
     moving = np.array([(point.mov_col, point.mov_row) for point in solution.tiepoints]).T
     write_geojson(geojson_path, solution, mapping.forward(moving))
-
-
-def _accuracy(fit: TiePointFit, reference: Grid) -> Accuracy:
-    pixel_m = reference.pixel_m(fit.matches["reference"][fit.status == Status.INLIER].mean(0))
-    return Accuracy(
-        model_rms_px=_rounded(fit.uncertainty.total_px),
-        model_rms_m=pixel_m and _rounded(fit.uncertainty.total_px * pixel_m),
-        residual_rms_px=_rounded(fit.residual_rms_px),
-        **{name: _rounded(value) for name, value in asdict(fit.uncertainty).items()},
-    )
 
 
 def _tie_points(fit: TiePointFit) -> list[TiePoint]:
@@ -177,9 +165,5 @@ def _tie_points(fit: TiePointFit) -> list[TiePoint]:
             {name: value if math.isfinite(value) else None for name, value in zip(columns, row, strict=True)}
             | {"group": groups.NAMES[group], "status": status}
         )
-        for row, group, status in zip(rows, fit.groups, fit.status, strict=True)
+        for row, group, status in zip(rows, fit.task.groups, fit.status, strict=True)
     ]
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.3g}")

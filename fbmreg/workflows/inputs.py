@@ -38,6 +38,7 @@ class Scene:
     source: Source
     raster: Raster  # every band that shares the matched one's grid
     image: Image  # the matched band, masked and destriped
+    unmasked: Image  # with only its fill missing
     is_raw: bool
     files: list[PathLike]
     warnings: list[str]
@@ -111,7 +112,8 @@ def _fingerprint(band: int, path: str) -> str:
 def _open_scene(stack: ExitStack, role: str, source: Source, band: BandInfo, settings: Settings) -> Scene:
     nodata, mask = (settings.nodata, settings.mask) if role == "moving" else (settings.ref_nodata, settings.ref_mask)
     (raster, numbers), product = stack.enter_context(source.open(band.number)), source.product
-    image: Image = Band.for_matching(raster, numbers.index(band.number) + 1, nodata)
+    unmasked = Band.for_matching(raster, numbers.index(band.number) + 1, nodata)
+    image: Image = unmasked
     is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
     if is_raw and settings.destripe:
         image = destriped = destripe(image)
@@ -132,6 +134,5 @@ def _open_scene(stack: ExitStack, role: str, source: Source, band: BandInfo, set
         mask=file_record(mask) if mask else None,
     )
     files: list[PathLike] = [*raster.files, *source.files, *(path for path, _ in masks)]
-    return Scene(
-        record, source, raster, image, is_raw, files, product.warnings if product and settings.quality_mask else []
-    )
+    warnings = product.warnings if product and settings.quality_mask else []
+    return Scene(record, source, raster, image, unmasked, is_raw, files, warnings)

@@ -11,6 +11,7 @@ from fbmreg.io.stages import write_stage
 from fbmreg.io.tables import table_paths
 from fbmreg.results import Solution
 from fbmreg.workers import Progress
+from fbmreg.workflows.accuracy import require_accuracy
 from fbmreg.workflows.apply import Request, write_registered
 from fbmreg.workflows.coarse import find_coarse
 from fbmreg.workflows.fine import find_solution, write_tables
@@ -61,6 +62,7 @@ def register(
         discard(outputs)
         start, mapping = find_coarse(scenes, chosen, workers)
         solution, mapping = find_solution(scenes, start, mapping, chosen, workers)
+        require_accuracy(solution, mapping)
         write_registered(image, solution, mapping, request, workers)
         write_report(page, solution, mapping, scenes)
     write_tables(path, solution, mapping)

@@ -1,0 +1,90 @@
+"""The expected value of a Gaussian process anywhere, given noisy samples, and the variance that is left.
+
+Each small patch of places is predicted from the samples nearest to it, so the cost grows only as their number.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from fbmreg.fitting.neighbours import nearest
+from fbmreg.fitting.process import Process, split
+
+_PATCH, _SAMPLES = 64, 256
+_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Kriging:
+    process: Process
+    places: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray  # variances, before the process's own factor
+
+    def held_out(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each sample less its prediction from those with other labels, and the variance of that prediction."""
+        residuals, variances = np.empty((2, len(self.values)))
+        for patch, samples in self._patches:
+            inverse = self._inverse(samples)
+            own = np.isin(labels[samples], labels[patch])
+            left = np.linalg.inv(inverse[np.ix_(own, own)] * np.equal.outer(*[labels[samples[own]]] * 2))
+            order = np.searchsorted(samples[own], patch)
+            residuals[patch] = (left @ inverse[own] @ self.values[samples])[order]
+            variances[patch] = np.diag(left)[order] - self._noise[patch]
+        return residuals, np.clip(variances, 0, self.process.variance)
+
+    def mean(self, places: np.ndarray) -> np.ndarray:
+        result = np.empty(places.shape[1])
+        for asked, samples, inverse, covariance in self._queries(places):
+            result[asked] = covariance @ (inverse @ self.values[samples])
+        return result
+
+    def variances(self, places: np.ndarray) -> np.ndarray:
+        """The mean's error has two parts: the samples' noise, and the displacement that they do not reveal."""
+        result = np.empty((2, places.shape[1]))
+        for asked, samples, inverse, covariance in self._queries(places):
+            weights = covariance @ inverse
+            result[0, asked] = weights**2 @ self._noise[samples]
+            result[1, asked] = self.process.variance - np.sum(weights * covariance, 1) - result[0, asked]
+        return np.maximum(result, 0)
+
+    @cached_property
+    def _scaled(self) -> np.ndarray:
+        return self.process.metric @ self.places
+
+    @cached_property
+    def _noise(self) -> np.ndarray:
+        return self.noise * math.exp(self.process.log_noise)
+
+    @cached_property
+    def _patches(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each patch's own samples, and those that it is predicted from, in rising order."""
+        count = len(self.values)
+        patches = split(self._scaled, _PATCH if count > 1.5 * _SAMPLES else count)
+        middles = np.array([self._scaled[:, patch].mean(1) for patch in patches]).T
+        around = nearest(self._scaled, middles, min(_SAMPLES, count))
+        return [(patch, np.union1d(patch, near)) for patch, near in zip(patches, around, strict=True)]
+
+    def _inverse(self, samples: np.ndarray) -> np.ndarray:
+        places = self._scaled[:, samples]
+        covariance = self.process.covariance(places, places)
+        covariance[np.diag_indices(len(samples))] += self._noise[samples] + 1e-10 * self.process.variance
+        upper = lapack.dpotri(lapack.dpotrf(covariance)[0])[0]
+        return upper + np.triu(upper, 1).T
+
+    def _queries(self, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        scaled, owners = self.process.metric @ places, np.empty(len(self.values), int)
+        for number, (patch, _) in enumerate(self._patches):
+            owners[patch] = number
+        owners = owners[nearest(self._scaled, scaled, 1)[:, 0]]
+        for number in np.unique(owners):
+            samples, wanted = self._patches[number][1], np.flatnonzero(owners == number)
+            inverse = self._inverse(samples)
+            for asked in np.array_split(wanted, math.ceil(len(wanted) / _AT_ONCE)):
+                yield asked, samples, inverse, self.process.covariance(scaled[:, asked], self._scaled[:, samples])

@@ -1,0 +1,39 @@
+"""What a tie point's neighbours say of it."""
+
+from __future__ import annotations
+
+import math
+
+import cv2
+import numpy as np
+
+NEIGHBOURS = 8
+
+
+def nearest(places: np.ndarray, asked: np.ndarray, count: int) -> np.ndarray:
+    """Indices (asked, count) of the places nearest to each one asked for, the nearest first."""
+    middle = places.mean(1, keepdims=True)
+    known, wanted = (np.ascontiguousarray((each - middle).T, np.float32) for each in (places, asked))
+    index = cv2.flann.Index(known, {"algorithm": 4})  # one exact k-d tree
+    return index.knnSearch(wanted, count, params={"checks": -1})[0].astype(np.intp)
+
+
+def neighbours(places: np.ndarray) -> np.ndarray:
+    return nearest(places, places, NEIGHBOURS + 1)[:, 1:]
+
+
+def borne_out(places: np.ndarray, residuals: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Which residuals agree with most of their neighbours', and each less their median."""
+    around = residuals[:, neighbours(places)]
+    local = np.median(around, axis=-1)
+    agreeing = (np.hypot(*(around - local[..., None])) < tolerance).mean(1) > 0.5
+    return agreeing & (np.hypot(*(residuals - local)) < tolerance), residuals - local
+
+
+def likeness(places: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
+    """The correlation of neighbours' scores (2, points) on the axis that has most, and its standard errors from 0."""
+    first = np.repeat(np.arange(places.shape[1]), NEIGHBOURS)
+    pairs = np.unique(np.sort([first, neighbours(places).ravel()], axis=0), axis=1)
+    products = scores[:, pairs[0]] * scores[:, pairs[1]]
+    evidence = max(part.sum() / (math.sqrt(np.sum(part**2)) or 1) for part in (*products, products.sum(0)))
+    return float(np.max(products.mean(1) / (np.mean(scores**2, 1) + 1e-12))), float(evidence)

@@ -1,0 +1,58 @@
+"""The estimator's pull towards whole or half pixels: a bias that fragments at one fraction of a pixel all share.
+
+It goes as the sine of that fraction, times the fragment's bound, times a strength that depends on the scene. The
+strength shows where fractions differ over the scene, or else in how weak fragments lie against strong ones. What is
+measured of it is removed, and the rest stays in the claim.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbmreg.fitting.points import Points
+from fbmreg.fitting.robust import RobustFit
+
+_USUAL_STRENGTH = 0.25  # RMS over scenes of known truth
+# A fragment's bound depends a little on its own error, which passes for a pull unless the bounds differ widely.
+_FEIGNED, _LEAST_DOUBT = 0.02, 0.05
+
+
+@dataclass(frozen=True)
+class Pull:
+    shape: np.ndarray  # (2, points): the bias of each at a strength of one
+    strength: float = 0.0
+    variance: float = _USUAL_STRENGTH**2  # of the strength
+
+    def doubt(self, fit: RobustFit, points: Points) -> np.ndarray:
+        """The change in the fit's parameters that one standard error of the strength would make."""
+        return fit.system.observing(_whitened(self.shape, points)).solve(fit.weights) * math.sqrt(self.variance)
+
+
+def usual_pull(points: Points, sines: np.ndarray) -> Pull:
+    return Pull(sines * np.sqrt(points.variances))
+
+
+def estimate_pull(fit: RobustFit, points: Points, sines: np.ndarray) -> Pull:
+    shape, root = usual_pull(points, sines).shape, np.sqrt(fit.weights)[:, None]
+
+    def visible(bias: np.ndarray) -> np.ndarray:
+        """What the model would not take for a displacement."""
+        pulled = fit.system.observing(_whitened(bias, points))
+        return (pulled.residuals(pulled.solve(fit.weights)) * root).ravel()
+
+    whole, fractions = visible(shape), visible(sines)
+    by_fraction = fractions * (fractions @ whole) / (fractions @ fractions + 1e-6)
+    by_bound = whole - by_fraction
+    variety = np.var(np.log(points.variances[:, fit.inliers]) / 2) + 1e-6
+    trust = 1 / (1 + by_bound @ by_bound * math.hypot(_FEIGNED / variety, _LEAST_DOUBT) ** 2)
+    evidence = by_fraction + trust * by_bound
+    variance = 1 / (evidence @ whole + _USUAL_STRENGTH**-2)
+    strength = evidence @ (fit.system.residuals(fit.parameters) * root).ravel() * variance
+    return Pull(shape, float(np.clip(strength, -3 * _USUAL_STRENGTH, 3 * _USUAL_STRENGTH)), float(variance))
+
+
+def _whitened(values: np.ndarray, points: Points) -> np.ndarray:
+    return np.linalg.solve(np.linalg.cholesky(points.bound), values.T[..., None])[..., 0]

@@ -1,0 +1,139 @@
+"""The model for a scene: the simplest that predicts held-out parts of it about as well as any."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fbmreg.field import Field
+from fbmreg.fitting.calibration import GATE, core_factors, student_costs, tail_factor
+from fbmreg.fitting.holdout import HeldOut, advantage, hold_out, scene_blocks
+from fbmreg.fitting.models import GLOBAL_MODELS, Model
+from fbmreg.fitting.points import Points
+from fbmreg.fitting.pull import Pull, estimate_pull, usual_pull
+from fbmreg.fitting.robust import LEAST_FACTOR, RobustFit, refit
+from fbmreg.fitting.structure import LEAST_POINTS, Structure, find_structure, mahalanobis, neighbour_correlation
+from fbmreg.geometry import Box
+
+# Standard errors by which a richer model must win: more if it bends, or if it may be fitting a part of a wave.
+_ADVANTAGE, _CLEAR_ADVANTAGE = 1.0, 2.5
+_DISPLACED = 0.12  # a correlation between neighbours that the estimator's pull does not reach
+_BENT = 0.6  # among local displacement, a polynomial must leave this share of an affine's misses at most
+_LEAST_FIELD_PX = 0.025  # RMS; the estimator's own errors can be this alike between neighbours
+_POINTS_FOR_POLYNOMIAL = 30
+
+
+@dataclass(frozen=True)
+class Choice:
+    name: str
+    points: Points  # rid of the pull
+    fit: RobustFit  # the global part
+    held: HeldOut
+    affine: tuple[RobustFit, HeldOut] | None  # where the global part is simpler than that
+    pull: Pull
+    structure: Structure | None
+    field: Field | None  # the structure's expected value, whether the mapping follows it or not
+    shortfall: float  # the field's held-out error variance over the predicted one; at least 1
+    inliers: np.ndarray
+    factors: np.ndarray  # the calibrated error over the bound, by axis and group
+    widening: float  # the part of that which heavy tails add
+    held_out_px: dict[str, float]  # of each model that was tried
+
+
+def choose(wanted: str, first: RobustFit, points: Points, sines: np.ndarray, image: Box, pixel_px: float) -> Choice:
+    """From a first fit, which is of the wanted model if that is global, and else affine.
+
+    `sines` are those of the points' fractions of a pixel, and `image` is the moving one.
+    """
+    displaced = neighbour_correlation(first, points, pixel_px) > _DISPLACED
+    pull = usual_pull(points, sines) if displaced else estimate_pull(first, points, sines)
+    points = replace(points, target=points.target - pull.strength * pull.shape)
+    blocks = scene_blocks(points.moving, first.inliers)
+    fits = {name: refit(Model(name, first.model.region), points, first) for name in _candidates(wanted, first)}
+    held, lower = {name: hold_out(fit, blocks) for name, fit in fits.items()}, np.linalg.cholesky(points.bound)
+    misses = {name: (lower @ each.residuals[..., None])[..., 0].T for name, each in held.items()}
+    name = wanted if wanted in fits else _simplest(fits, held, blocks, points, pixel_px)
+    fit, affine = fits[name], (fits["affine"], held["affine"]) if fits[name].model.size < 6 else None
+
+    structure, field, shortfall = None, None, 1.0
+    if neighbour_correlation(fit, points, pixel_px) or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
+        structure = find_structure(fit, points, pixel_px)
+        field, (misses["local"], doubts) = structure.field(image), structure.held_out(points.clusters)
+        shortfall = _shortfall(structure, misses["local"], doubts)
+        if wanted == "local" or (wanted == "auto" and _field_wins(structure, field, misses, name, points, pixel_px)):
+            name = "local"
+    inliers, factors, widening = _calibrated(fit, structure, points)
+    held_out_px = {each: float(np.median(np.hypot(*values[:, inliers]))) for each, values in misses.items()}
+    return Choice(
+        name=name,
+        points=points,
+        fit=fit,
+        held=held[fit.model.name],
+        affine=affine,
+        pull=pull,
+        structure=structure,
+        field=field,
+        shortfall=shortfall,
+        inliers=inliers,
+        factors=factors,
+        widening=widening,
+        held_out_px=held_out_px,
+    )
+
+
+def _candidates(wanted: str, first: RobustFit) -> list[str]:
+    if wanted in GLOBAL_MODELS:
+        return list(dict.fromkeys([wanted, "affine"]))
+    return [name for name in GLOBAL_MODELS if name != "polynomial" or first.inliers.sum() >= _POINTS_FOR_POLYNOMIAL]
+
+
+def _simplest(
+    fits: dict[str, RobustFit], held: dict[str, HeldOut], blocks: np.ndarray, points: Points, pixel_px: float
+) -> str:
+    tightest = min(fits.values(), key=lambda fit: fit.factor)
+    scale, wavy = tightest.group_factors[points.groups] ** 2, neighbour_correlation(tightest, points, pixel_px)
+    distances = {name: np.sum(each.residuals**2, 1) / scale for name, each in held.items()}
+    costs = {name: student_costs(each) for name, each in distances.items()}
+    if "polynomial" in costs:
+        left = math.sqrt(np.median(distances["polynomial"]) / np.median(distances["affine"]))
+        bent = costs.pop("polynomial")
+        if advantage(bent, costs["affine"], blocks) > _CLEAR_ADVANTAGE and (wavy < _DISPLACED or left < _BENT):
+            return "polynomial"
+    best, needed = min(costs.values(), key=np.sum), _CLEAR_ADVANTAGE if wavy > _DISPLACED else _ADVANTAGE
+    return next(name for name, each in costs.items() if advantage(best, each, blocks) < needed)
+
+
+def _field_wins(
+    structure: Structure, field: Field, misses: dict[str, np.ndarray], rival: str, points: Points, pixel_px: float
+) -> bool:
+    kept = structure.inliers
+    size = math.sqrt(np.mean(np.sum(field(points.moving[:, kept]) ** 2, 0)))
+    covariance = structure.covariance + np.diag(np.median(misses["local"][:, kept] ** 2, 1))
+    local, other = (student_costs(mahalanobis(misses[name], covariance))[kept] for name in ("local", rival))
+    return size > _LEAST_FIELD_PX * pixel_px and advantage(local, other, points.clusters[kept]) > _CLEAR_ADVANTAGE
+
+
+def _shortfall(structure: Structure, misses: np.ndarray, doubts: np.ndarray) -> float:
+    """The factor on the field's variance at which held-out clusters miss by as much as is claimed for them."""
+    kept = structure.inliers
+    own = np.mean(structure.distances[kept])  # what heavy tails alone make of the mean
+    for factor in 1.25 ** np.arange(13):
+        covariance = structure.covariance[kept] + factor * doubts.T[kept, :, None] * np.eye(2)
+        if np.mean(np.minimum(mahalanobis(misses[:, kept], covariance), GATE)) < 1.1 * max(own, 2):
+            break
+    return float(factor)
+
+
+def _calibrated(fit: RobustFit, structure: Structure | None, points: Points) -> tuple[np.ndarray, np.ndarray, float]:
+    """The inliers, and by what the bound must be multiplied on each axis and in each group, and its widening."""
+    if structure is None:
+        inliers, by_axis, by_group = fit.inliers, np.ones(2), fit.group_factors
+        absorbed = inliers.sum() / max(inliers.sum() - fit.model.least_points, 1)
+        distances = absorbed * fit.system.distances(fit.parameters)
+    else:
+        inliers, by_axis, distances = structure.inliers, structure.factors, structure.distances
+        by_group = core_factors(distances[inliers], points.groups[inliers], LEAST_FACTOR)[1]
+    widening = tail_factor((distances / by_group[points.groups] ** 2)[inliers])
+    return inliers, np.outer(by_axis, by_group) * widening, widening
