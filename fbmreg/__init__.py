@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fbmreg.workflows.apply import apply
     from fbmreg.workflows.coarse import coarse
     from fbmreg.workflows.demo import demo
+    from fbmreg.workflows.export import export
     from fbmreg.workflows.fine import fine
     from fbmreg.workflows.register import register
     from fbmreg.workflows.report import report
@@ -29,6 +30,7 @@ __all__ = [
     "coarse",
     "crlb",
     "demo",
+    "export",
     "fine",
     "match_fragment",
     "register",

@@ -41,6 +41,7 @@ class Settings(BaseModel):
     dem: tuple[str, ...] = ()
     look_angle: Annotated[float, Field(ge=-50, le=50)] | None = None
     altitude_km: Annotated[float, Field(ge=100, le=2000)] = 705
+    gcps: str | None = None
     features: Literal[FEATURES] = "sift"  # type: ignore[valid-type]
     search_px: Annotated[float, Field(ge=10, le=1e6)] = 400
     estimator: Literal[ESTIMATORS] = "mlfbm"  # type: ignore[valid-type]
@@ -55,7 +56,7 @@ class Settings(BaseModel):
     max_error: Annotated[float, Field(gt=0, le=1e6)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
 
-    @field_validator("mask", "ref_mask", "dem", mode="before")
+    @field_validator("mask", "ref_mask", "dem", "gcps", mode="before")
     @classmethod
     def _paths_as_text(cls, value: Any, about: ValidationInfo) -> Any:
         def text(path: Any) -> Any:
@@ -116,7 +117,7 @@ def _read_config(path: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML ({error}); write one `name = value` a line") from None
     values = {key.replace("-", "_"): value for key, value in values.items()}
-    return values | {key: _beside(path, values[key]) for key in ("dem", "mask", "ref_mask") if key in values}
+    return values | {key: _beside(path, values[key]) for key in ("dem", "mask", "ref_mask", "gcps") if key in values}
 
 
 def _beside(config: Path, value: Any) -> Any:

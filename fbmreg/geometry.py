@@ -81,6 +81,11 @@ class Box(NamedTuple):
             np.meshgrid(np.linspace(self.left, self.right, count), np.linspace(self.top, self.bottom, count))
         )
 
+    def outline(self, count: int) -> np.ndarray:
+        """Points clockwise round the edge, `count` to a side."""
+        nodes = self.lattice(count)
+        return np.concatenate([nodes[:, 0], nodes[:, :, -1], nodes[:, -1, ::-1], nodes[:, ::-1, 0]], 1)
+
     def holds(self, points: np.ndarray) -> np.ndarray:
         return (points[0] >= self.left) & (points[0] < self.right) & (points[1] >= self.top) & (points[1] < self.bottom)
 
@@ -175,6 +180,12 @@ class Polynomial:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         terms = monomials((points - along(self.origin, points)) / self.unit, self.degree)
         return np.tensordot(self.coefficients, terms, 1)
+
+    def then(self, affine: Polynomial) -> Polynomial:
+        """This map, followed by one of the first degree."""
+        coefficients = affine.coefficients[:, 1:] / affine.unit @ self.coefficients
+        coefficients[:, 0] = affine(self.coefficients[:, 0])
+        return Polynomial(self.origin, self.unit, coefficients)
 
     def inverse(self, points: np.ndarray) -> np.ndarray:
         """Newton's method from the linear part; NaN where it does not converge."""

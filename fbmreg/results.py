@@ -265,6 +265,14 @@ class Solution(Stage):
     tiepoints: list[TiePoint]
 
 
+class Exported(Record):
+    """What `export` wrote."""
+
+    path: Path
+    format: str
+    points: int | None = None
+
+
 class Applied(Record):
     """What `apply` wrote."""
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from scenes import TURNED, make_pair
+from scenes import TURNED, jitter, make_pair
 from strips import make_strip
 
 import fbmreg
@@ -31,6 +31,14 @@ def result(pair):
     """The folder that `register` wrote for `pair`."""
     fbmreg.register(pair.reference, pair.moving, pair.reference.parent / "result")
     return pair.reference.parent / "result"
+
+
+@pytest.fixture(scope="session")
+def jittery(tmp_path_factory):
+    """A pair that needs a local field, with its `result` folder beside it. Tests must not change its files."""
+    pair = make_pair(tmp_path_factory.mktemp("jittery"), jitter)
+    fbmreg.register(pair.reference, pair.moving, pair.reference.parent / "result")
+    return pair
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,10 @@ TURNED = similarity(BOX, 17, 1.025, (12.3, -7.6))
 SHIFTED = similarity(BOX, shift=(3.3, -2.25))
 
 
+def jitter(points):
+    return SHIFTED(points) + np.array([0.7 * np.sin(points[1] / 25), 0.4 * np.cos(points[0] / 40 - points[1] / 60)])
+
+
 @dataclass
 class Pair:
     reference: Path

@@ -72,6 +72,15 @@ def test_a_damaged_mapping_is_refused(result, field, value):
         read_stage(path, Solution)
 
 
+@pytest.mark.parametrize("change", [{"col": [[0.0]]}, {"row": [[0.0], []]}, {"step": [0, 1]}, {"step": [0.01, 0.01]}])
+def test_a_damaged_field_is_refused(jittery, tmp_path, change):
+    content = json.loads((jittery.reference.parent / "result/solution.json").read_text())
+    content["mapping"]["field"] |= change
+    (tmp_path / "damaged.json").write_text(json.dumps(content))
+    with pytest.raises(fbmreg.InputError, match="is damaged"):
+        read_stage(tmp_path / "damaged.json", Solution)
+
+
 def test_an_interrupted_write_leaves_the_old_file_alone(tmp_path):
     path = tmp_path / "out.txt"
     path.write_text("old")

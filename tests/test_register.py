@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 from rasterio import Affine
-from scenes import BOX, GRID, SHIFTED, TURNED, make_pair, read, seen_through, write, write_pair
+from scenes import BOX, GRID, SHIFTED, TURNED, make_pair, read, run, seen_through, write, write_pair
 
 import fbmreg
 from fbmreg.geometry import Box
@@ -22,6 +22,9 @@ def test_a_turned_scene_is_registered_within_its_claim(pair, result):
     solution = read_stage(result / "solution.json", Solution)
     assert pair.error(solution) < 2 * solution.accuracy.model_rms_px < 0.04
     assert solution.accuracy.model_rms_m == pytest.approx(30 * solution.accuracy.model_rms_px, rel=0.01)
+    assert solution.accuracy.ce90_m == pytest.approx(1.52 * solution.accuracy.model_rms_m, rel=0.05)
+    assert solution.accuracy.ce95_px == pytest.approx(1.73 * solution.accuracy.model_rms_px, rel=0.08)
+    assert solution.fit.model == "similarity"
     names = {"solution.json", "tiepoints.csv", "tiepoints.geojson", "registered.tif", "report.html"}
     assert {path.name for path in result.iterdir()} == names
 
@@ -63,11 +66,44 @@ def test_gaps_cloud_and_flat_water_are_left_out(tmp_path):
     assert not any(p.status == "inlier" for p in solution.tiepoints if p.mov_col > 200 and p.mov_row > 180)
 
 
-def test_jitter_that_the_model_misses_raises_the_claim_and_a_warning(tmp_path):
-    pair = make_pair(tmp_path, lambda p: SHIFTED(p) + np.array([0.7 * np.sin(p[1] / 25), 0 * p[0]]))
-    solution = register(pair, tmp_path, model="affine")
-    assert solution.accuracy.model_rms_px == pytest.approx(pair.error(solution), rel=0.3)
+def test_jitter_is_followed_by_a_field(jittery):
+    solution = read_stage(jittery.reference.parent / "result/solution.json", Solution)
+    assert (solution.fit.model, solution.warnings) == ("local", [])
+    assert jittery.error(solution) < 2 * solution.accuracy.model_rms_px < 0.06
+    assert solution.fit.held_out_px["local"] < 0.2 * solution.fit.held_out_px["affine"]
+
+
+def test_jitter_that_the_model_misses_raises_the_claim_and_a_warning(jittery, tmp_path):
+    solution = register(jittery, tmp_path, model="affine")
+    assert solution.accuracy.model_rms_px == pytest.approx(jittery.error(solution), rel=0.1)
     assert "does not follow" in solution.warnings[0]
+
+
+def test_masked_ground_counts_in_the_claim(pair, result, tmp_path):
+    mask = np.ones(BOX.shape, np.uint8)
+    mask[60:150, 40:130] = 0
+    solution = register(pair, tmp_path, mask=write(tmp_path / "mask.tif", mask), model="affine")
+    near, far = solution.error_map.at(np.array([[85.0, 280], [105, 250]]))
+    assert 2 * near < solution.accuracy.model_rms_px < far
+    assert pair.error(solution) < 2.5 * solution.accuracy.model_rms_px
+
+
+def test_the_gate_refuses_a_poorer_result_and_passes_a_better_one(pair, result, tmp_path):
+    claimed = read_stage(result / "solution.json", Solution).accuracy.model_rms_px
+    refused = run("register", pair.reference, pair.moving, "-o", tmp_path, "--max-error", 0.9 * claimed)
+    assert (refused.exit_code, [path.name for path in tmp_path.iterdir()]) == (3, ["report.html"])
+    assert f"{claimed} px is over --max-error" in refused.stderr.splitlines()[-1]
+    page = (tmp_path / "report.html").read_text()
+    assert "Not registered" in page and "Tie points" in page and "Registered to" not in page
+    # The page of a refusal is no result, so it does not call for --overwrite.
+    assert run("register", pair.reference, pair.moving, "-o", tmp_path, "--max-error", claimed).exit_code == 0
+
+
+def test_fine_has_the_gate_too(pair, tmp_path):
+    fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json")
+    with pytest.raises(fbmreg.RegistrationError, match="over --max-error"):
+        fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json", max_error=1e-4)
+    assert [path.name for path in tmp_path.iterdir()] == ["coarse.json"]
 
 
 def test_all_four_parameters_may_be_free_and_the_noise_given(pair, tmp_path):
@@ -136,14 +172,6 @@ def test_a_changed_input_is_noticed(tmp_path):
     write(pair.moving, values)
     with pytest.raises(fbmreg.InputError, match=r"moving\.tif: has changed"):
         fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json")
-
-
-def test_names_stay_text_in_the_report(pair, tmp_path):
-    moving = shutil.copy(pair.moving, tmp_path / "<img src=x onerror=alert(1)>.tif")
-    fbmreg.register(pair.reference, moving, tmp_path)
-    page = (tmp_path / "report.html").read_text()
-    assert "&lt;img src=x onerror=alert(1)&gt;.tif" in page
-    assert "<img src=x" not in page
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import click
 from fbmreg.cli.apply import apply
 from fbmreg.cli.coarse import coarse
 from fbmreg.cli.demo import demo
+from fbmreg.cli.export import export
 from fbmreg.cli.fine import fine
 from fbmreg.cli.register import register
 from fbmreg.cli.report import report
@@ -32,7 +33,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[register, coarse, fine, report, apply, demo],
+    commands=[register, coarse, fine, report, apply, export, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="fbmreg")

@@ -40,6 +40,9 @@ def output(what: str) -> Decorator:
 
 
 nodata = click.option("--nodata", type=float, help="Fill value of the moving image, if its tag is wrong or missing.")
+creation = click.option(
+    "--co", multiple=True, metavar="NAME=VALUE", callback=_key_values, help="GeoTIFF creation option."
+)
 threads = click.option("--threads", type=click.IntRange(1), help="[default: every core]")
 
 inputs = _together(
@@ -68,6 +71,7 @@ relief = _together(
     ),
 )
 coarse = _together(
+    click.option("--gcps", type=click.Path(), help="Your own control points to start from: CSV, or QGIS's .points."),
     click.option("--features", type=click.Choice(FEATURES), help="Key points of the coarse stage. [default: sift]"),
     click.option("--search-px", type=float, help="How far off the header may be. [default: 400]"),
 )
@@ -89,7 +93,7 @@ settings = _together(
 resampling = _together(
     click.option("--resampling", type=click.Choice(RESAMPLINGS), help="[default: cubic; nearest for classes]"),
     click.option("--like", type=click.Path(), help="Write on this raster's exact grid."),
-    click.option("--co", multiple=True, metavar="NAME=VALUE", callback=_key_values, help="GeoTIFF creation option."),
+    creation,
 )
 common = _together(
     click.option("--overwrite", is_flag=True, help="Replace earlier outputs."),

@@ -6,7 +6,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fbmreg.results import Solution, Stage
+    from fbmreg.results import Accuracy, Solution, Stage
 
 
 def stage_json(stage: Stage, output: str) -> dict[str, Any]:
@@ -36,6 +36,13 @@ def _relief_lines(stage: Stage) -> list[str]:
     return [f"  relief        of the {relief.raw} image, from {len(relief.dem)} DEM file(s); look angle {angle}"]
 
 
+def _circular_lines(accuracy: Accuracy) -> list[str]:
+    unit, sizes = (
+        ("m", (accuracy.ce90_m, accuracy.ce95_m)) if accuracy.ce90_m else ("px", (accuracy.ce90_px, accuracy.ce95_px))
+    )
+    return [f"  CE90, CE95    {sizes[0]:.3g} {unit}, {sizes[1]:.3g} {unit}"]
+
+
 def solution_lines(solution: Solution, output: str) -> list[str]:
     accuracy, fit = solution.accuracy, solution.fit
     metres = f" ({accuracy.model_rms_m:.3g} m)" if accuracy.model_rms_m else ""
@@ -44,6 +51,7 @@ def solution_lines(solution: Solution, output: str) -> list[str]:
     ]
     return [
         f"Registered, with an expected error of {accuracy.model_rms_px:.3f} px{metres} RMS.",
+        *_circular_lines(accuracy),
         *coarse_lines(solution),
         f"  noise         moving ({noise[0]}), reference ({noise[1]})",
         f"  fit           {fit.model}, on {fit.inliers} of {fit.fragments} fragments; "

@@ -16,12 +16,18 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
+class _OneLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
 class Terminal:
     """Takes its own options out of a command's, and leaves the library's."""
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._json, self._quiet, self._verbose = options.pop("as_json"), options.pop("quiet"), options.pop("verbose")
         self._handler = logging.StreamHandler()
+        self._handler.setFormatter(_OneLine())
         self._bar: Any = None
 
     def __enter__(self) -> Self:

@@ -12,7 +12,7 @@ from fbmreg.coarse_stage.area_search import search_area
 from fbmreg.coarse_stage.check import Verdict, check, plausible
 from fbmreg.coarse_stage.features import match_features
 from fbmreg.coarse_stage.overviews import Overviews, make_overviews
-from fbmreg.errors import RegistrationError
+from fbmreg.errors import Refusal, RegistrationError
 from fbmreg.image import Image, View
 from fbmreg.mapping import Mapping
 from fbmreg.relief import Relief
@@ -29,6 +29,7 @@ def locate(
     moving: Image,
     header: Mapping,
     *,
+    guided: bool,
     relief: Relief | None,
     features: str,
     search_px: float,
@@ -37,23 +38,29 @@ def locate(
 ) -> tuple[str, Verdict]:
     """The method that found the moving image, and the checked mapping.
 
+    `guided` says that the user's control points stand in for the header, and so go first.
     Relief depends on where the image lies, so it enters when a proposal is checked, and not before.
     """
     overviews = make_overviews(reference, moving, header, search_px)
     for role, view in (("reference", overviews.reference), ("moving", overviews.moving)):
         _require_texture(role, view.values)
     most_scale = _MOST_SCALE if math.isfinite(search_px) else _MOST_SCALE_UNPLACED
-    for method, mapping in _proposals(overviews, header, features, rng, workers):
-        if not plausible(mapping, overviews.moving, most_scale):
-            _log.info("%s: the proposed mapping is too distorted", method)
+    attempts = []
+    for method, mapping in _proposals(overviews, header, guided, features, rng, workers):
+        if mapping is None or not plausible(mapping, overviews.moving, most_scale):
+            attempts.append((method, "too few key points match" if mapping is None else "the mapping is too distorted"))
+            _log.info("%s: %s", *attempts[-1])
             continue
         verdict = check(overviews.reference, overviews.moving, mapping.with_relief(relief, overviews.moving.part), rng)
         _log.info("%s: %d of %d patches agree", method, verdict.inliers, verdict.patches)
         if verdict.trusted:
             return method, _sharpen(reference, moving, overviews, verdict, rng)
-    raise RegistrationError(
+        attempts.append((method, f"{verdict.inliers} of {verdict.patches} patches agree, which could be chance"))
+    remedy = "and check --gcps" if guided else "raise --search-px, or give --gcps"
+    raise Refusal(
         "no part of the moving image was found in the reference, by features or by area search; check that they "
-        "show the same clear ground in like bands, or raise --search-px"
+        f"show the same clear ground in like bands, {remedy}",
+        attempts=attempts,
     )
 
 
@@ -66,16 +73,19 @@ def _require_texture(role: str, values: np.ndarray) -> None:
 
 
 def _proposals(
-    overviews: Overviews, header: Mapping, features: str, rng: np.random.Generator, workers: Workers
-) -> Iterator[tuple[str, Mapping]]:
+    overviews: Overviews, header: Mapping, guided: bool, features: str, rng: np.random.Generator, workers: Workers
+) -> Iterator[tuple[str, Mapping | None]]:
+    if guided:
+        yield "control points", header
     views = overviews.reference, overviews.placed
     factor = math.ceil(math.sqrt(max(view.box.area for view in views) / _MOST_FEATURE_PIXELS)) or 1
     reference, placed = (View(view, view.box, factor).loaded().values for view in views)
     matrix = match_features(reference, placed, features, rng)
     if matrix is not None:
         matrix[:, 2] *= factor
-        yield features, header.corrected(overviews.correction(matrix))
-    yield "header", header
+    yield features, None if matrix is None else header.corrected(overviews.correction(matrix))
+    if not guided:
+        yield "header", header
     for matrix in search_area(overviews, workers):
         yield "area search", header.corrected(overviews.correction(matrix))
 

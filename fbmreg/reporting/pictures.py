@@ -8,29 +8,38 @@ import math
 import cv2
 import numpy as np
 
-from fbmreg.geometry import Box, Transform, centres
-from fbmreg.image import Image, View, sample, stretch
+from fbmreg.geometry import Box
+from fbmreg.image import Image, LoadedView, View, stretch
 
-_OVERVIEW_SIDE = 1000
-_SQUARES = 6  # a side
-
-
-def overview(image: Image, part: Box) -> str:
-    values = View(image, part, math.ceil(max(part.shape) / _OVERVIEW_SIDE)).loaded().values
-    return _encode(_grey(values))
+_OVERVIEW_SIDE = 900
+_SQUARE_PX = 32
+_MISSING = 235
 
 
-def chequerboard(reference: Image, moving: Image, to_moving: Transform, crop: Box) -> str:
-    """Squares of the reference and of the moving image in turn. Misregistration breaks lines at their edges."""
-    theirs, ours = _grey(reference.read(crop)), _grey(sample(moving, to_moving(centres(crop))))
-    rows, cols = np.indices(crop.shape) // math.ceil(max(crop.shape) / _SQUARES)
-    return _encode(np.where((rows + cols) % 2, ours, theirs))
+def overview(image: Image, part: Box) -> LoadedView:
+    factor = min(math.ceil(max(part.shape) / _OVERVIEW_SIDE), min(part.shape))
+    return View(image, part, factor).loaded()
 
 
-def _grey(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(values), stretch(values), np.uint8(255))
+def grey(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), stretch(values), np.uint8(_MISSING))
 
 
-def _encode(picture: np.ndarray) -> str:
-    encoded = cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, 88])[1]
-    return "data:image/jpeg;base64," + base64.b64encode(encoded.tobytes()).decode()
+def chequerboard(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Squares of each in turn. Misregistration breaks lines at their edges."""
+    rows, cols = np.indices(first.shape) // _SQUARE_PX
+    return np.where((rows + cols) % 2, second, first)
+
+
+def coloured(shares: np.ndarray) -> np.ndarray:
+    """0 to 1 on a scale that also reads in grey; white where missing."""
+    picture = cv2.applyColorMap((255 * np.nan_to_num(shares).clip(0, 1)).astype(np.uint8), cv2.COLORMAP_VIRIDIS)
+    return np.where(np.isfinite(shares)[..., None], picture, np.uint8(255))
+
+
+def as_url(picture: np.ndarray, *, exact: bool = False) -> str:
+    kind, options = ("png", []) if exact else ("jpeg", [cv2.IMWRITE_JPEG_QUALITY, 82])
+    return (
+        f"data:image/{kind};base64,"
+        + base64.b64encode(cv2.imencode(f".{kind}", picture, options)[1].tobytes()).decode()
+    )

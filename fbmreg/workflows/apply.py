@@ -21,16 +21,17 @@ from fbmreg.io.fill import holds_classes, untagged_fill
 from fbmreg.io.outputs import check_outputs
 from fbmreg.io.rasters import Raster, fits, window_of
 from fbmreg.io.sources import Source
-from fbmreg.io.stages import places_of, read_stage
+from fbmreg.io.stages import read_stage
 from fbmreg.mapping import Mapping
 from fbmreg.results import Applied, Solution
 from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.inputs import PathLike, working
+from fbmreg.workflows.records import files_of
 from fbmreg.workflows.terrain import load_mapping
 
 _WINDOW = 512
 _TASK_VALUES = 4_000_000  # source pixels times bands in one task
-_SMOOTH_STEP = 16  # output pixels between exact evaluations of a smooth mapping
+_SMOOTH_STEP = 16
 _MOST_OUTPUT_VALUES = 200_000_000_000
 
 
@@ -65,11 +66,7 @@ def apply(
     source = Source.of(os.fspath(file))
     with source.open(solved.moving.grid.box) as (raster, _), working(threads, progress) as workers:
         request = Request.of(raster, resampling, like, nodata, co)
-        used = [
-            place
-            for each in (solved.reference, solved.moving, *solved.dem)
-            for place in places_of(each, Path(solution))
-        ]
+        used = files_of(solved, Path(solution))
         check_outputs([path], [solution, *raster.files, *source.files, *used, *filter(None, [like])], overwrite)
         return write_registered(path, solved, load_mapping(solved, Path(solution)), request, workers)
 
@@ -117,16 +114,13 @@ class Request:
 def write_registered(path: Path, solution: Solution, mapping: Mapping, request: Request, workers: Workers) -> Applied:
     source, dataset = request.source, request.source.dataset
     grid, to_source, ratio = _plan(solution, mapping, request)
-    if grid.box.area * dataset.count > _MOST_OUTPUT_VALUES:
-        raise InputError(
-            f"{path}: would be {grid.width} × {grid.height} pixels, too large to be meant; check the solution"
-        )
+    require_sane_size(path, grid, dataset.count)
     stretch = round(ratio, 2) if ratio > 1.5 else 1.0  # a little coarser is not worth blurring for
     group = max(int(_TASK_VALUES / (min(_WINDOW, grid.width) * _WINDOW * stretch**2)), 1)
     side = max(_WINDOW // math.ceil(stretch / 4), 16)
     groups = [dataset.indexes[first : first + group] for first in range(0, dataset.count, group)]
-    moving_px = pixel_size(_onto_moving(source, solution.moving.grid), source.grid.box.middle)
-    step = int(np.clip(mapping.smooth_px / (ratio * moving_px), 1, _SMOOTH_STEP))
+    moving_px = pixel_size(onto_moving(source, solution.moving.grid), source.grid.box.middle)
+    step = smooth_step(mapping, ratio * moving_px)
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
 
     @lru_cache(2 * workers.count)  # a window's groups of bands follow each other
@@ -150,6 +144,18 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
     return Applied(path=path, width=grid.width, height=grid.height, bands=dataset.count, resampling=request.resampling)
 
 
+def require_sane_size(path: Path, grid: Grid, bands: int) -> None:
+    if grid.box.area * bands > _MOST_OUTPUT_VALUES:
+        raise InputError(
+            f"{path}: would be {grid.width} × {grid.height} pixels, too large to be meant; check the solution"
+        )
+
+
+def smooth_step(mapping: Mapping, pixel: float) -> int:
+    """Output pixels between exact evaluations of the mapping. `pixel` is their size, in moving pixels."""
+    return int(np.clip(mapping.smooth_px / pixel, 1, _SMOOTH_STEP))
+
+
 def _resample(
     request: Request, places: np.ndarray, bands: tuple[int, ...], stretch: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +173,7 @@ def _resample(
 def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid, Transform, float]:
     """The output's grid, the source pixel that each of its pixels shows, and their size in source pixels."""
     reference, source = solution.reference.grid, request.source
-    to_moving = _onto_moving(source, solution.moving.grid)
+    to_moving = onto_moving(source, solution.moving.grid)
     size = pixel_size(lambda points: mapping.level.forward(to_moving(points)), source.grid.box.middle)
     if request.like is None:
         grid, to_reference = _aligned_grid(reference, mapping.forward(to_moving(source.grid.box.lattice(257))), size)
@@ -184,7 +190,7 @@ def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid,
     )
 
 
-def _onto_moving(source: Raster, moving: Grid) -> Polynomial:
+def onto_moving(source: Raster, moving: Grid) -> Polynomial:
     grid = source.grid
     if grid.is_placed and moving.is_placed:
         placement = place(grid, moving) if same_crs(grid.crs, moving.crs) else None

@@ -51,7 +51,12 @@ class Scenes:
 
     def inputs(self, settings: Settings, *others: PathLike | None) -> list[PathLike]:
         """Every file that a command on these scenes reads, and that no output may replace."""
-        return [*self.reference.files, *self.moving.files, *dem_files(settings.dem), *filter(None, others)]
+        return [
+            *self.reference.files,
+            *self.moving.files,
+            *dem_files(settings.dem),
+            *filter(None, [settings.gcps, *others]),
+        ]
 
 
 def settings_from(
@@ -93,12 +98,16 @@ def stored_settings(stage: Stage, stage_path: Path) -> Settings:
 def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings) -> Iterator[Scenes]:
     """The images that a stage file was made from, unchanged since."""
     records = stage.reference, stage.moving
-    paths = [locate_file(record, stage_path, partial(_fingerprint, record.band)) for record in records]
+    paths = [locate_image(record, stage_path) for record in records]
     with open_scenes(paths[0], paths[1], settings) as scenes:
         for scene, record in zip((scenes.reference, scenes.moving), records, strict=True):
             if scene.record.grid.box != record.grid.box:
                 raise InputError(f"{record.path}: that band lies on another grid; run `fbmreg coarse` again with it")
         yield scenes
+
+
+def locate_image(record: Input, stage_path: Path) -> str:
+    return locate_file(record, stage_path, partial(_fingerprint, record.band))
 
 
 def _fingerprint(band: int, path: str) -> str:

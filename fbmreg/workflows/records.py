@@ -8,7 +8,7 @@ from pathlib import Path
 from fbmreg.errors import InputError
 from fbmreg.io.rasters import open_raster
 from fbmreg.io.stages import places_of
-from fbmreg.results import FileRecord
+from fbmreg.results import FileRecord, Stage
 
 
 def lasting_path(path: str) -> str:
@@ -26,6 +26,12 @@ def raster_fingerprint(path: str) -> str:
 
 def file_record(path: str) -> FileRecord:
     return FileRecord(path=lasting_path(path), fingerprint=raster_fingerprint(path))
+
+
+def files_of(stage: Stage, stage_path: Path) -> list[str]:
+    """Wherever the stage's inputs may be now. No output may replace one."""
+    records = [stage.reference, stage.moving, stage.reference.mask, stage.moving.mask, *stage.dem]
+    return [place for record in records if record for place in places_of(record, stage_path)]
 
 
 def locate_file(record: FileRecord, stage_path: Path, fingerprint: Callable[[str], str] = raster_fingerprint) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fbmreg.errors import RegistrationError
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import write_stage
 from fbmreg.io.tables import table_paths
@@ -16,7 +17,7 @@ from fbmreg.workflows.apply import Request, write_registered
 from fbmreg.workflows.coarse import find_coarse
 from fbmreg.workflows.fine import find_solution, write_tables
 from fbmreg.workflows.inputs import PathLike, open_scenes, settings_from, working
-from fbmreg.workflows.report import write_report
+from fbmreg.workflows.report import is_refusal, write_refusal, write_report
 
 
 def register(
@@ -51,18 +52,25 @@ def register(
     Raises:
         InputError: An input or a setting cannot be used.
         OutputError: An output cannot be written.
-        RegistrationError: No registration can be trusted. No solution is written.
+        RegistrationError: No registration can be trusted, or none is within `max_error`. Only the report is
+            written, and shows why.
     """
     chosen = settings_from(settings, config_file, preset)
     outputs = output_paths(Path(out_dir))
     path, *_, image, page = outputs
     with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
         request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
-        check_outputs(outputs, scenes.inputs(chosen, config_file, like), overwrite)
+        inputs = scenes.inputs(chosen, config_file, like)
+        check_outputs(outputs[:-1], inputs, overwrite)
+        check_outputs([page], inputs, overwrite or is_refusal(page))
         discard(outputs)
-        start, mapping = find_coarse(scenes, chosen, workers)
-        solution, mapping = find_solution(scenes, start, mapping, chosen, workers)
-        require_accuracy(solution, mapping)
+        found = None
+        try:
+            found = solution, mapping = find_solution(scenes, *find_coarse(scenes, chosen, workers), chosen, workers)
+            require_accuracy(solution, mapping)
+        except RegistrationError as error:
+            write_refusal(page, error, scenes, chosen, found)
+            raise
         write_registered(image, solution, mapping, request, workers)
         write_report(page, solution, mapping, scenes)
     write_tables(path, solution, mapping)

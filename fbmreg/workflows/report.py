@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+import logging
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+from pyproj.exceptions import ProjError
+
+from fbmreg.config import Settings
+from fbmreg.errors import FbmregError, RegistrationError
+from fbmreg.grid import Grid, carry
 from fbmreg.io.outputs import check_outputs, write_text
 from fbmreg.io.stages import read_stage
 from fbmreg.mapping import Mapping
 from fbmreg.reporting.page import render
+from fbmreg.reporting.refusal import render_refusal
+from fbmreg.reporting.template import REFUSED_MARK
 from fbmreg.results import Solution
 from fbmreg.workflows.inputs import PathLike, Scenes, reopen_scenes, stored_settings
 from fbmreg.workflows.terrain import load_mapping
+
+_log = logging.getLogger(__name__)
 
 
 def report(solution: PathLike, output: PathLike, *, overwrite: bool = False) -> Path:
@@ -23,5 +35,43 @@ def report(solution: PathLike, output: PathLike, *, overwrite: bool = False) -> 
     return path
 
 
-def write_report(path: Path, solution: Solution, mapping: Mapping, scenes: Scenes) -> None:
-    write_text(path, render(solution, scenes.reference.image, scenes.moving.image, mapping))
+def write_report(path: Path, solution: Solution, mapping: Mapping, scenes: Scenes, refusal: str | None = None) -> None:
+    write_text(path, render(solution, scenes.reference.image, scenes.moving.image, mapping, refusal))
+
+
+def write_refusal(
+    path: Path, error: RegistrationError, scenes: Scenes, settings: Settings, found: tuple[Solution, Mapping] | None
+) -> None:
+    """Show why a registration was refused. If that fails, the refusal is still what the user must hear."""
+    try:
+        if found:
+            write_report(path, *found, scenes, str(error))
+        else:
+            records, images = (
+                (scenes.reference.record, scenes.moving.record),
+                (scenes.reference.image, scenes.moving.image),
+            )
+            write_text(
+                path, render_refusal(error, records, images, _outline(records[1].grid, records[0].grid), settings)
+            )
+    except FbmregError as failure:
+        _log.warning("No report was written: %s", failure)
+    else:
+        _log.warning("%s shows why there is no result.", path)
+
+
+def is_refusal(path: Path) -> bool:
+    """Whether this is the page of a refused run. It holds no result, so the next attempt may replace it."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return REFUSED_MARK.encode() in file.read(200)
+    return False
+
+
+def _outline(moving: Grid, reference: Grid) -> np.ndarray | None:
+    with suppress(ProjError):
+        if moving.is_placed and reference.is_placed:
+            outline = carry(moving.box.outline(9), moving, reference)
+            return outline if np.isfinite(outline).all() else None
+    return None

@@ -1,0 +1,121 @@
+"""Lists of control points: the user's own, and the `.points` files of QGIS's georeferencer.
+
+QGIS names a place in its source raster by map coordinates if the raster has a transform, and else as (column, −row).
+"""
+
+from __future__ import annotations
+
+import csv
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+from pyproj import CRS
+from pyproj.exceptions import CRSError, ProjError
+
+from fbmreg.errors import InputError
+from fbmreg.geometry import Polynomial
+from fbmreg.grid import Grid, reproject
+from fbmreg.io.outputs import write_text
+from fbmreg.text import read_text
+
+_MOST_BYTES = 50_000_000
+_FARTHEST = 10  # sides of the reference that a point may lie outside it
+# The columns of a moving and a reference place, in lower case.
+_MOVING = (("mov_col", "mov_row"), ("col", "row"), ("sourcex", "sourcey"), ("pixelx", "pixely"))
+_REFERENCE = (("ref_col", "ref_row"), ("x", "y"), ("mapx", "mapy"), ("lon", "lat"))
+_QGIS_SOURCES = _MOVING[2:]
+
+
+def write_qgis_points(path: Path, pixels: np.ndarray, places: np.ndarray, source: Grid, crs: str | None) -> None:
+    lines = [f"#CRS: {CRS(crs).to_wkt()}"] if crs else []
+    lines.append("mapX,mapY,sourceX,sourceY,enable,dX,dY,residual")
+    rows = np.concatenate([places, _qgis_frame(source)(pixels)]).T
+    lines += [",".join(f"{value:.14g}" for value in row) + ",1,0,0,0" for row in rows]
+    write_text(path, "\n".join(lines) + "\n")
+
+
+def as_qgis_sees(grid: Grid) -> Polynomial:
+    """Pixels to the coordinates that QGIS shows for a reference."""
+    return grid.to_map() if grid.is_placed else _qgis_frame(grid)
+
+
+def read_control_points(path: Path, moving: Grid, reference: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The same places in pixels of the moving image and of the reference."""
+    text = read_text(path, _MOST_BYTES, fallback="latin-1")
+    numbers, names, lines = _table(path, text)
+    ours, theirs = numbers[:2], numbers[2:]
+    if names[0] in _QGIS_SOURCES:
+        ours = _qgis_frame(moving).inverse(ours)
+    if names[1] != _REFERENCE[0]:
+        stated = re.search(r"^#\s*CRS:[ \t]*(\S.*)$", text, re.IGNORECASE | re.MULTILINE)
+        crs = "EPSG:4326" if names[1] == ("lon", "lat") else stated[1].strip() if stated else None
+        theirs = _into(path, reference, theirs, crs, names[1])
+    near = reference.box.grown(_FARTHEST * max(*reference.box.shape, *moving.box.shape))
+    for role, inside in (("moving image", moving.box.grown(1).holds(ours)), ("reference", near.holds(theirs))):
+        if not inside.all():
+            line = lines[int(inside.argmin())]
+            raise InputError(f"{path}: the point on line {line} lies outside the {role}; check its columns and units")
+    return ours, theirs
+
+
+def _qgis_frame(grid: Grid) -> Polynomial:
+    return grid.to_map() if grid.transform else Polynomial.affine(np.diag([1, -1, 1]))
+
+
+def _into(path: Path, reference: Grid, places: np.ndarray, crs: str | None, names: tuple[str, str]) -> np.ndarray:
+    if (not reference.is_placed and (names != ("mapx", "mapy"))) or (names == ("lon", "lat") and not reference.crs):
+        raise InputError(f"{path}: holds map coordinates, and the reference has none; give ref_col and ref_row")
+    try:
+        x, y = reproject(places, crs, reference.crs)
+    except (CRSError, ProjError):
+        raise InputError(f"{path}: its #CRS line cannot be converted to the reference's CRS; correct it") from None
+    to_map = as_qgis_sees(reference)
+    return to_map.inverse(np.array([reference.unwrapped(x, to_map(reference.box.middle)[0]), y]))
+
+
+def _table(path: Path, text: str) -> tuple[np.ndarray, list[tuple[str, str]], list[int]]:
+    """Four rows of numbers, the names of their two pairs, and the line that each point is on."""
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;")[:1] not in "#"]
+    separator = next((each for each in ";\t," if lines and each in lines[0][1]), None)
+    header = [name.lower() for name in _cells(path, *lines[0], separator)] if lines else []
+    names = [pair for kinds in (_MOVING, _REFERENCE) for pair in [each for each in kinds if {*each} <= {*header}][:1]]
+    if len(names) < 2:
+        raise InputError(
+            f"{path}: its first line does not name the columns; write mov_col,mov_row and then ref_col,ref_row "
+            "or x,y or lon,lat"
+        )
+    if twice := [name for pair in names for name in pair if header.count(name) > 1]:
+        raise InputError(f"{path}: has two columns named {twice[0]}; remove one")
+    points, used = [], []
+    for number, line in lines[1:]:
+        cells = _cells(path, number, line, separator)
+        if any(cells[len(header) :]):
+            raise InputError(f"{path}: line {number} has more values than there are columns; check its separators")
+        row = dict(zip(header, cells, strict=False))
+        if row.get("enable", "1").lower() not in ("0", "false") and row.get("status", "inlier").lower() == "inlier":
+            points.append([_number(path, number, row.get(name, ""), name) for pair in names for name in pair])
+            used.append(number)
+    if not points:
+        raise InputError(f"{path}: holds no usable points; give at least one")
+    return np.array(points).T, names, used
+
+
+def _cells(path: Path, number: int, line: str, separator: str | None) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
+    except csv.Error as error:
+        raise InputError(f"{path}: line {number} cannot be read ({error}); correct it") from None
+    # Where commas do not part the columns, they are decimal marks.
+    return [cell.strip() if separator == "," else cell.strip().replace(",", ".") for cell in cells]
+
+
+def _number(path: Path, line: int, cell: str, name: str) -> float:
+    try:
+        value = float(cell)
+    except ValueError:
+        value = math.nan
+    if not abs(value) < 1e15:
+        raise InputError(f"{path}: line {line} has {cell[:40]!r} for {name}; give a number")
+    return value

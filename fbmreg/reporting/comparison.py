@@ -1,0 +1,71 @@
+"""The two images over one another, before and after: the whole overlap, and crops at full resolution."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbmreg.geometry import Box, Transform, at_centres, centres
+from fbmreg.image import Image, LoadedView, View, sample
+from fbmreg.mapping import Mapping
+from fbmreg.reporting.pictures import as_url, chequerboard, grey
+from fbmreg.reporting.points import PointTable
+
+_CROP_PX = 224
+_CROPS = "ABC"
+_CANDIDATES = 200
+
+
+@dataclass(frozen=True)
+class Comparison:
+    label: str
+    box: Box
+    reference: str
+    before: str
+    after: str
+    chequered: tuple[str, ...] = ()  # before and after
+
+
+def whole(reference: LoadedView, moving: Image, mapping: Mapping) -> Comparison:
+    ways = mapping.placement.inverse, mapping.level.inverse if reference.factor > 4 else mapping.inverse
+    before, after = (at_centres(_from(reference, way), reference.box, 4) for way in ways)
+    factor = max(round(reference.factor / mapping.pixel_size(moving.box.middle)), 1)
+    part = moving.box.within(Box.around(np.stack([before, after], 1), factor))
+    small = View(moving, part, factor)
+    small = small.loaded() if small.box.area < 8 * reference.box.area else small  # two far places are read apart
+    first, second = (as_url(grey(sample(small, small.from_image(places)))) for places in (before, after))
+    return Comparison("", reference.part, as_url(grey(reference.values)), first, second)
+
+
+def _from(view: View, transform: Transform) -> Transform:
+    return lambda points: transform(view.to_image(points))
+
+
+def crops(reference: Image, moving: Image, mapping: Mapping, points: PointTable, extent: Box) -> list[Comparison]:
+    compared = []
+    for label, box in zip(_CROPS, _crop_boxes(points, extent), strict=False):
+        theirs = grey(reference.read(box))
+        before, after = (
+            grey(sample(moving, way(centres(box)))) for way in (mapping.placement.inverse, mapping.inverse)
+        )
+        urls = [as_url(each, exact=True) for each in (theirs, before, after)]
+        boards = tuple(as_url(chequerboard(theirs, each), exact=True) for each in (before, after))
+        compared.append(Comparison(label, box, urls[0], urls[1], urls[2], boards))
+    return compared
+
+
+def _crop_boxes(points: PointTable, extent: Box) -> list[Box]:
+    """Where many points were used: one in the middle, then each as far as can be from those before it."""
+    used, side = points.places[:, points.inliers], np.minimum(_CROP_PX, extent.shape[::-1])[:, None]
+    places = used[:, :: math.ceil(used.shape[1] / _CANDIDATES)]
+    corners = np.clip(places - side / 2, extent.corner[:, None], np.array(extent[2:])[:, None] - side).round()
+    held = (np.abs(used[:, None] - (corners + side / 2)[..., None]) < side[..., None] / 2).all(0).sum(1)
+    corners = corners[:, held >= 0.7 * held.max()]
+    chosen = [corners[:, np.hypot(*(corners + side / 2 - extent.middle[:, None])).argmin()]]
+    for _ in _CROPS[1:]:
+        apart = np.min([np.hypot(*(corners - each[:, None])) for each in chosen], 0)
+        if apart.max() > _CROP_PX / 2:
+            chosen.append(corners[:, apart.argmax()])
+    return [Box.around(np.column_stack([corner, corner + side[:, 0]])) for corner in chosen]

@@ -1,0 +1,82 @@
+"""What is drawn over the scene: tie points, the correction, and the expected error. All in reference pixels."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fbmreg.geometry import Box
+from fbmreg.mapping import Mapping
+from fbmreg.reporting.pictures import as_url, coloured
+from fbmreg.reporting.points import PointTable
+from fbmreg.results import ErrorMap, Solution
+
+Q95 = -2 * math.log(0.05)
+
+_ACROSS = 48  # marks along the longer side, at most
+_ARROWS = 18
+_MAP_SIDE = 420
+
+
+def thinned(places: np.ndarray, cell: float) -> np.ndarray:
+    """The first place in each square. The choice must not depend on how good a point is."""
+    finite = np.flatnonzero(np.isfinite(places).all(0))
+    return finite[np.sort(np.unique(places[:, finite] // cell, axis=1, return_index=True)[1])]
+
+
+def tie_point_marks(points: PointTable, extent: Box) -> dict[str, Any]:
+    drawn = thinned(points.places, max(extent.shape) / _ACROSS)
+    spacing = max(min(math.sqrt(extent.area / len(drawn)), max(extent.shape) / 16), max(extent.shape) / _ACROSS)
+    used, unused = drawn[points.inliers[drawn]], drawn[~points.inliers[drawn]]
+    typical = math.sqrt(Q95) * np.median(points.std[:, points.inliers].max(0))
+    scale = _one_digit(0.3 * spacing / typical)
+    variances, directions = np.linalg.eigh(points.covariance[used])
+    shorter, longer = scale * np.sqrt(Q95 * variances.T)
+    angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
+    return {
+        "used": _rows(*points.places[:, used], *(scale * points.residuals[:, used]), longer, shorter, angles),
+        "unused": _rows(*points.places[:, unused]),
+        "size": round(0.16 * spacing, 2),
+        "scale": scale,
+        "drawn": len(drawn),
+    }
+
+
+def correction_arrows(points: PointTable, mapping: Mapping, extent: Box) -> dict[str, Any]:
+    """The whole correction; or, where it has a local part, that alone, which a large shift would hide."""
+    cell = max(extent.shape) / _ARROWS
+    places = points.places[:, (drawn := thinned(points.places, cell))]
+    local = mapping.field is not None or mapping.relief is not None
+    moves = places - mapping.level.forward(mapping.inverse(places)) if local else points.moves[:, drawn]
+    moves = moves - moves.mean(1, keepdims=True) if mapping.relief else moves
+    longest = float(np.hypot(*moves).max())
+    scale = _one_digit(0.8 * cell / max(longest, 0.01))
+    return {"arrows": _rows(*places, *(scale * moves)), "scale": scale, "local": local, "longest": longest}
+
+
+def error_picture(solution: Solution, errors: ErrorMap, mapping: Mapping) -> dict[str, Any]:
+    """Over all of the moving image, so that it shows how the error grows where there are no tie points."""
+    image, level = solution.moving.grid.box, mapping.level
+    footprint = Box.around(level.forward(image.lattice(9)))
+    counts = np.maximum(np.array(footprint.shape[::-1]) * _MAP_SIDE // max(footprint.shape), 2)
+    ranges = (np.linspace(footprint[axis], footprint[axis + 2], counts[axis]) for axis in range(2))
+    moving = level.inverse(np.array(np.meshgrid(*ranges)))
+    values = np.where(image.holds(moving), errors.at(moving), np.nan)
+    low, high = float(np.min(errors.rms_px)), float(np.max(errors.rms_px))
+    low = max(min(low, high / 2), 1e-6)  # a nearly even error must look even
+    return {
+        "url": as_url(coloured(np.log(values / low) / math.log(max(high / low, 2))), exact=True),
+        "bar": as_url(coloured(np.linspace(0, 1, 128)[None]), exact=True),
+        "ticks": np.geomspace(low, max(high, 2 * low), 3),
+        "box": footprint,
+    }
+
+
+def _one_digit(value: float) -> float:
+    return float(f"{value:.1g}")
+
+
+def _rows(*columns: np.ndarray) -> list[list[float]]:
+    return np.array(columns).T.round(1).tolist()

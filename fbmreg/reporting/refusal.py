@@ -1,0 +1,59 @@
+"""The page about a pair for which no mapping was found."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fbmreg.config import Settings
+from fbmreg.errors import Refusal, RegistrationError
+from fbmreg.fine_stage.status import Status
+from fbmreg.geometry import Box
+from fbmreg.image import Image
+from fbmreg.reporting.maps import thinned
+from fbmreg.reporting.pictures import as_url, grey, overview
+from fbmreg.reporting.points import status_rows
+from fbmreg.reporting.template import fill
+from fbmreg.results import Input
+from fbmreg.version import __version__
+
+_MOST_SIDE = 12_000  # pixels that are read for a picture; the rest of a mosaic is left out
+
+
+def render_refusal(
+    error: RegistrationError,
+    records: tuple[Input, Input],
+    images: tuple[Image, Image],
+    outline: np.ndarray | None,
+    settings: Settings,
+) -> str:
+    """Pairs are (reference, moving). `outline` is where the headers put the moving image's edge, if they do."""
+    attempts, fragments = (error.attempts, error.fragments) if isinstance(error, Refusal) else ((), ())
+    reference, moving = images
+    placed = Box.around(outline) if outline is not None else reference.box
+    places = np.array([place for *place, _ in fragments], float).reshape(-1, 2).T
+    drawn = thinned(places, max(moving.box.shape) / 48)
+    shown = [_picture(reference, placed.middle), _picture(moving, moving.box.middle)]
+    return fill(
+        "refusal.html",
+        refusal=str(error),
+        reference=records[0],
+        moving=records[1],
+        settings=settings,
+        version=__version__,
+        pictures=shown,
+        outline=None if outline is None else outline.T.round(1).tolist(),
+        frame=Box.around(np.array([*shown[0]["box"], *placed], float).reshape(4, 2).T, 2),
+        attempts={method: [outcome for each, outcome in attempts if each == method] for method, _ in attempts},
+        marks=[(*places[:, index], fragments[index][2] == Status.INLIER) for index in drawn],
+        statuses=status_rows(status for *_, status in fragments),
+    )
+
+
+def _picture(image: Image, near: np.ndarray) -> dict[str, Any]:
+    middle = np.clip(near, 0, image.box.shape[::-1])
+    part = image.box if max(image.box.shape) <= _MOST_SIDE else Box.around(middle, _MOST_SIDE / 2).within(image.box)
+    values = overview(image, part).values
+    return {"url": as_url(grey(values)), "box": part, "valid": math.floor(100 * np.isfinite(values).mean())}

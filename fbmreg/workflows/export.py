@@ -1,0 +1,152 @@
+"""`fbmreg export`."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping as Options
+from pathlib import Path
+
+import numpy as np
+
+from fbmreg.choices import EXPORTS
+from fbmreg.errors import InputError
+from fbmreg.fine_stage.status import Status
+from fbmreg.geometry import Box, Polynomial, at_centres, centres, pixel_size
+from fbmreg.grid import Grid, reproject
+from fbmreg.io import geotiff
+from fbmreg.io.control_points import as_qgis_sees, write_qgis_points
+from fbmreg.io.copies import write_copy, write_vrt
+from fbmreg.io.outputs import check_outputs
+from fbmreg.io.rasters import Raster, window_of
+from fbmreg.io.sources import Source
+from fbmreg.io.stages import read_stage
+from fbmreg.mapping import Mapping
+from fbmreg.results import Exported, Solution
+from fbmreg.workers import Progress, Workers
+from fbmreg.workflows.apply import onto_moving, require_sane_size, smooth_step
+from fbmreg.workflows.inputs import PathLike, locate_image, working
+from fbmreg.workflows.records import files_of
+from fbmreg.workflows.terrain import load_mapping
+
+_MOST_POINTS = 10_000  # a GeoTIFF's header holds few more
+_AFFINE_PX = 0.01  # the most that a header may miss the mapping by
+_BANDS = ("col_shift", "row_shift", "expected_error")
+
+
+def export(
+    solution: PathLike,
+    output: PathLike,
+    *,
+    format: str,
+    file: PathLike | None = None,
+    measured: bool = False,
+    co: Options[str, str] | None = None,
+    overwrite: bool = False,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Exported:
+    """Write a solution in a form that other programs use. Nothing is resampled.
+
+    Args:
+        solution: The file that `fine` or `register` wrote.
+        output: The file to write. For "gcps" and "header", a name that ends in .vrt gives a VRT in place of a copy.
+        format: "gcps" for the raster with control points that gdalwarp reads; "qgis" for the same points as a file
+            for QGIS's georeferencer; "displacement" for a GeoTIFF of each moving pixel's correction and expected
+            error; "header" for the raster with a corrected transform, which needs an affine mapping.
+        file: Another raster of the moving scene, as for `apply`. By default, the moving image.
+        measured: Put control points where they were matched, noise and all, and not where the mapping puts them.
+        co: GDAL's creation options for a GeoTIFF.
+
+    The other options and the errors are those of `register`.
+    """
+    if format not in EXPORTS:
+        raise InputError(f"there is no export format {format!r}; choose from {', '.join(EXPORTS)}")
+    if (measured and format not in ("gcps", "qgis")) or (file is not None and format == "displacement"):
+        raise InputError(f"the {format} format takes no {'--measured' if measured else '--file'}; leave it out")
+    stage_path, path = Path(solution), Path(output)
+    solved = read_stage(stage_path, Solution)
+    inputs: list[PathLike] = [stage_path, *files_of(solved, stage_path)]
+    if format == "displacement":
+        check_outputs([path], inputs, overwrite)
+        with working(threads, progress) as workers:
+            _write_displacement(path, solved, load_mapping(solved, stage_path), co or {}, workers)
+        return Exported(path=path, format=format)
+
+    source = Source.of(locate_image(solved.moving, stage_path) if file is None else os.fspath(file))
+    with source.open(solved.moving.grid.box) as (raster, _):
+        check_outputs([path], [*inputs, *raster.files, *source.files], overwrite)
+        mapping, to_moving = load_mapping(solved, stage_path), onto_moving(raster, solved.moving.grid)
+        if format == "header":
+            _write_raster(path, source, raster, _fixed_grid(stage_path, solved, mapping, raster, to_moving), co or {})
+            return Exported(path=path, format=format)
+        moving, matched = _control_points(solved, mapping, measured)
+        reference, pixels = solved.reference.grid, to_moving.inverse(moving)
+        if format == "qgis":
+            write_qgis_points(path, pixels, as_qgis_sees(reference)(matched), raster.grid, reference.crs)
+        else:
+            gcps = np.concatenate([pixels, reference.to_map()(matched)]).T.tolist()
+            grid = Grid(width=raster.grid.width, height=raster.grid.height, crs=reference.crs, gcps=gcps)
+            _write_raster(path, source, raster, grid, co or {})
+    return Exported(path=path, format=format, points=moving.shape[1])
+
+
+def _control_points(solution: Solution, mapping: Mapping, measured: bool) -> tuple[np.ndarray, np.ndarray]:
+    inliers = [point for point in solution.tiepoints if point.status == Status.INLIER]
+    inliers = inliers[:: math.ceil(len(inliers) / _MOST_POINTS)]
+    moving, matched = np.array([[(p.mov_col, p.mov_row), (p.ref_col, p.ref_row)] for p in inliers]).transpose(1, 2, 0)
+    return moving, matched if measured else mapping.forward(moving)
+
+
+def _write_raster(path: Path, source: Source, raster: Raster, grid: Grid, options: Options[str, str]) -> None:
+    if path.suffix.lower() == ".vrt":
+        if source.whole_product:
+            raise InputError(f"{source.path}: is a product, which a VRT cannot point to; write a .tif, or give --file")
+        write_vrt(path, raster.path, grid)
+    elif len(set(raster.dataset.dtypes)) > 1:
+        raise InputError(f"{source.path}: its bands differ in type, which a GeoTIFF cannot hold; write a .vrt")
+    else:
+        require_sane_size(path, grid, raster.dataset.count)
+        write_copy(path, raster, grid, options)
+
+
+def _fixed_grid(stage_path: Path, solution: Solution, mapping: Mapping, raster: Raster, to_moving: Polynomial) -> Grid:
+    """In the raster's own CRS if the mapping is affine there, or else in the reference's."""
+    reference, own = solution.reference.grid, raster.grid
+    if not reference.is_placed:
+        raise InputError(f"{stage_path}: its reference has no georeferencing to pass on; use `fbmreg apply`")
+    pixels = own.box.lattice(129).reshape(2, -1)
+    places, misses = reference.to_map()(mapping.forward(to_moving(pixels))), []
+    for crs in dict.fromkeys([own.crs if own.crs and reference.crs else reference.crs, reference.crs]):
+        x, y = reproject(places, reference.crs, crs)
+        grid = Grid(width=own.width, height=own.height, crs=crs)
+        if not np.isfinite([x, y]).all():
+            continue
+        target = np.array([grid.unwrapped(x, own.to_map()(pixels[:, 0])[0] if crs == own.crs else x[0]), y])
+        fitted = Polynomial.through(pixels, target, 1)
+        scale = pixel_size(lambda points: mapping.level.forward(to_moving(points)), own.box.middle)
+        misses.append(scale * np.hypot(*(fitted.inverse(target) - pixels)).max())
+        if misses[-1] <= _AFFINE_PX:
+            matrix = np.column_stack([fitted.coefficients[:, 1:] / fitted.unit, fitted(np.zeros(2))])
+            return grid.model_copy(update={"transform": tuple(matrix.ravel().tolist())})
+    raise InputError(
+        f"{stage_path}: its mapping is not affine, so a header would be up to {min(misses, default=math.inf):.2g} px "
+        "wrong; use `fbmreg apply`, or register with --model affine"
+    )
+
+
+def _write_displacement(
+    path: Path, solution: Solution, mapping: Mapping, options: Options[str, str], workers: Workers
+) -> None:
+    grid, errors, step = solution.moving.grid, solution.error_map, smooth_step(mapping, 1)
+    require_sane_size(path, grid, len(_BANDS))
+
+    def bands(box: Box) -> np.ndarray:
+        shifts = at_centres(lambda points: mapping.forward(points) - mapping.placement(points), box, step)
+        return np.array([*shifts, errors.at(centres(box)) if errors else np.full(box.shape, np.nan)], np.float32)
+
+    boxes = list(grid.box.tiles(512, 512))
+    with geotiff.create(path, grid, 3, "float32", math.nan, {"num_threads": str(workers.count), **options}) as target:
+        target.descriptions, target.units = _BANDS, ["reference pixel"] * len(_BANDS)
+        for box, values in zip(boxes, workers.map("Writing", bands, boxes), strict=True):
+            target.write(values, window=window_of(box))
