@@ -26,7 +26,7 @@ from fbmreg.workers import Workers
 
 _log = logging.getLogger(__name__)
 
-_MOST_PASSES = 4
+_MOST_PASSES = 8
 _STILL_PX = 0.25  # RMS; the estimator does not depend on a start that is this near
 _NOISE_PATCHES = 400
 _SEARCH_RANGE_PX = (3, 8)

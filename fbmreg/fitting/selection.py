@@ -21,7 +21,8 @@ from fbmreg.geometry import Box
 _ADVANTAGE, _CLEAR_ADVANTAGE = 1.0, 2.5
 _DISPLACED = 0.12  # a correlation between neighbours that the estimator's pull does not reach
 _BENT = 0.6  # among local displacement, a polynomial must leave this share of an affine's misses at most
-_LEAST_FIELD_PX = 0.025  # RMS; the estimator's own errors can be this alike between neighbours
+# On real pairs, neighbours share a part of their errors. A field no larger than that is claimed, and not followed.
+_LEAST_FIELD_PX, _LEAST_FIELD_SHARE = 0.025, 0.5  # its RMS; the share is of a tie point's error
 _POINTS_FOR_POLYNOMIAL = 30
 
 
@@ -110,9 +111,12 @@ def _field_wins(
 ) -> bool:
     kept = structure.inliers
     size = math.sqrt(np.mean(np.sum(field(points.moving[:, kept]) ** 2, 0)))
+    noise = math.sqrt(np.median(np.trace(structure.covariance[kept], axis1=1, axis2=2)))
+    if size < max(_LEAST_FIELD_PX * pixel_px, _LEAST_FIELD_SHARE * noise):
+        return False
     covariance = structure.covariance + np.diag(np.median(misses["local"][:, kept] ** 2, 1))
     local, other = (student_costs(mahalanobis(misses[name], covariance))[kept] for name in ("local", rival))
-    return size > _LEAST_FIELD_PX * pixel_px and advantage(local, other, points.clusters[kept]) > _CLEAR_ADVANTAGE
+    return advantage(local, other, points.clusters[kept]) > _CLEAR_ADVANTAGE
 
 
 def _shortfall(structure: Structure, misses: np.ndarray, doubts: np.ndarray) -> float:

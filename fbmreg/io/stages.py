@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
@@ -25,7 +26,10 @@ def write_stage(path: Path, stage: Stage) -> None:
     content = json.loads(stage.model_dump_json())
     _add_relative_paths(content, path.resolve().parent)
     rows = content.pop("tiepoints", None)
-    text = json.dumps(content, indent=2)
+    # Each list of numbers on one line: a field has a great many.
+    text = re.sub(
+        r"\[\n([-+.,\de\s]+)\]", lambda found: f"[{' '.join(found[1].split())}]", json.dumps(content, indent=2)
+    )
     if rows is not None:  # one to a line, after all that a person would read
         lines = ",\n".join("    " + json.dumps(row, separators=(",", ":")) for row in rows)
         text = f'{text[:-2]},\n  "tiepoints": [\n{lines}\n  ]\n}}'
