@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scenes import BOX, TURNED
+from scenes import BOX, TURNED, jitter
 
 import fbmreg
 from fbmreg.config import resolve_settings
+from fbmreg.geometry import Box
 from fbmreg.io.outputs import staged
 from fbmreg.io.stages import read_stage
 from fbmreg.results import CoarseResult, Solution
@@ -88,6 +89,14 @@ def test_an_interrupted_write_leaves_the_old_file_alone(tmp_path):
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_stored_field_and_error_map_open_whole_and_map_as_before():
+    path = Path(__file__).parent / "stored/format-1/local.json"
+    solution, points = read_stage(path, Solution), Box(20, 20, 130, 130).lattice(5)
+    assert holds(json.loads(solution.model_dump_json()), json.loads(path.read_text()))
+    np.testing.assert_allclose(solution.mapping.build().forward(points), jitter(points), atol=0.1)
+    assert solution.error_map.at(points).max() < 0.1
 
 
 def holds(opened, stored):

@@ -82,7 +82,7 @@ fine = _together(
         "--max-error",
         type=click.FloatRange(0, min_open=True),
         metavar="PX",
-        help="Exit 3 if the expected error is larger. [default: one pixel of the coarser image]",
+        help="Exit 3 if the expected error is larger. [default: half a pixel of the coarser image]",
     ),
 )
 settings = _together(

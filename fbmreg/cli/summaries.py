@@ -50,7 +50,7 @@ def solution_lines(solution: Solution, output: str) -> list[str]:
         f"{each.independent_std:.3g}, {each.dependent_std:.3g}" for each in (fit.moving_noise, fit.reference_noise)
     ]
     return [
-        f"Registered, with an expected error of {accuracy.model_rms_px:.3f} px{metres} RMS.",
+        f"Registered, with an expected error of {accuracy.model_rms_px:.2g} px{metres} RMS.",
         *_circular_lines(accuracy),
         *coarse_lines(solution),
         f"  noise         moving ({noise[0]}), reference ({noise[1]})",

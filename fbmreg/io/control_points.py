@@ -21,6 +21,8 @@ from fbmreg.io.outputs import write_text
 from fbmreg.text import read_text
 
 _MOST_BYTES = 50_000_000
+_MOST_TITLES = 20  # lines before the names of the columns
+_REMARK = re.compile(r"[\s,;]*$|\s*#(?!N/A|[A-Z/0]+[!?])")  # blank or a comment, and not a spreadsheet's #VALUE!
 _FARTHEST = 10  # sides of the reference that a point may lie outside it
 # The columns of a moving and a reference place, in lower case.
 _MOVING = (("mov_col", "mov_row"), ("col", "row"), ("sourcex", "sourcey"), ("pixelx", "pixely"))
@@ -77,19 +79,24 @@ def _into(path: Path, reference: Grid, places: np.ndarray, crs: str | None, name
 
 def _table(path: Path, text: str) -> tuple[np.ndarray, list[tuple[str, str]], list[int]]:
     """Four rows of numbers, the names of their two pairs, and the line that each point is on."""
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;")[:1] not in "#"]
-    separator = next((each for each in ";\t," if lines and each in lines[0][1]), None)
-    header = [name.lower() for name in _cells(path, *lines[0], separator)] if lines else []
-    names = [pair for kinds in (_MOVING, _REFERENCE) for pair in [each for each in kinds if {*each} <= {*header}][:1]]
-    if len(names) < 2:
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if not _REMARK.match(line)]
+    for first, (number, line) in enumerate(lines[:_MOST_TITLES], 1):  # noqa: B007
+        separator = next((each for each in ";\t," if each in line), None)
+        header = [re.sub(r"[ -]", "_", name.lower()) for name in _cells(path, number, line, separator)]
+        names = [
+            pair for kinds in (_MOVING, _REFERENCE) for pair in [each for each in kinds if {*each} <= {*header}][:1]
+        ]
+        if len(names) == 2:
+            break
+    else:
         raise InputError(
-            f"{path}: its first line does not name the columns; write mov_col,mov_row and then ref_col,ref_row "
+            f"{path}: does not name the columns; start with a line of mov_col,mov_row and then ref_col,ref_row "
             "or x,y or lon,lat"
         )
     if twice := [name for pair in names for name in pair if header.count(name) > 1]:
         raise InputError(f"{path}: has two columns named {twice[0]}; remove one")
     points, used = [], []
-    for number, line in lines[1:]:
+    for number, line in lines[first:]:
         cells = _cells(path, number, line, separator)
         if any(cells[len(header) :]):
             raise InputError(f"{path}: line {number} has more values than there are columns; check its separators")

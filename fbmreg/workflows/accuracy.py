@@ -19,6 +19,7 @@ from fbmreg.workflows.inputs import Scenes
 _LEAST_PLACES = 100
 _MAP_NODES = 2500
 # In pixels of the coarser image.
+_MOST_ERROR_PX = 0.5  # the true error can be twice the claim, and must stay under a pixel
 _NOTABLE_STRUCTURE_PX = 0.05
 _NOTABLE_FOOTPRINT_PX = 0.3
 
@@ -74,7 +75,7 @@ def warnings_about(accuracy: Accuracy, fit: TiePointFit) -> list[str]:
 
 def require_accuracy(solution: Solution, mapping: Mapping) -> None:
     claimed, asked = solution.accuracy.model_rms_px, solution.settings.max_error
-    limit = asked or max(mapping.pixel_size(solution.moving.grid.box.middle), 1)
+    limit = asked or _MOST_ERROR_PX * max(mapping.pixel_size(solution.moving.grid.box.middle), 1)
     if claimed > limit:
         accuracy, fit = solution.accuracy, solution.fit
         if accuracy.structure_px > accuracy.sampling_px:
@@ -84,7 +85,7 @@ def require_accuracy(solution: Solution, mapping: Mapping) -> None:
                 f"it rests on {fit.inliers} of {fit.fragments} fragments",
                 "try a clearer scene or other bands",
             )
-        over = f"--max-error {limit:g}" if asked else f"a pixel ({limit:.3g} px)"
+        over = f"--max-error {limit:g}" if asked else f"the default limit of {limit:.3g} px"
         raise RegistrationError(
             f"the expected error of {claimed:.3g} px is over {over}, as {cause}; {remedy}, or raise --max-error"
         )
