@@ -74,7 +74,9 @@ def test_jitter_is_followed_by_a_field(jittery):
 
 
 def test_jitter_that_the_model_misses_raises_the_claim_and_a_warning(jittery, tmp_path):
-    solution = register(jittery, tmp_path, model="affine")
+    with pytest.raises(fbmreg.RegistrationError, match="affine model does not follow"):
+        register(jittery, tmp_path, model="affine")
+    solution = register(jittery, tmp_path, model="affine", max_error=1)
     assert solution.accuracy.model_rms_px == pytest.approx(jittery.error(solution), rel=0.1)
     assert "does not follow" in solution.warnings[0]
 

@@ -56,7 +56,7 @@ def correction_arrows(points: PointTable, mapping: Mapping, extent: Box) -> dict
     return {"arrows": _rows(*places, *(scale * moves)), "scale": scale, "local": local, "longest": longest}
 
 
-def error_picture(solution: Solution, errors: ErrorMap, mapping: Mapping) -> dict[str, Any]:
+def error_picture(solution: Solution, errors: ErrorMap, mapping: Mapping, extent: Box) -> dict[str, Any]:
     """Over all of the moving image, so that it shows how the error grows where there are no tie points."""
     image, level = solution.moving.grid.box, mapping.level
     footprint = Box.around(level.forward(image.lattice(9)))
@@ -71,6 +71,7 @@ def error_picture(solution: Solution, errors: ErrorMap, mapping: Mapping) -> dic
         "bar": as_url(coloured(np.linspace(0, 1, 128)[None]), exact=True),
         "ticks": np.geomspace(low, max(high, 2 * low), 3),
         "box": footprint,
+        "view": Box.around(np.concatenate([footprint.outline(2), extent.outline(2)], 1), max(extent.shape) / 200),
     }
 
 

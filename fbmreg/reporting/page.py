@@ -28,7 +28,7 @@ def render(solution: Solution, reference: Image, moving: Image, mapping: Mapping
         crops=comparison.crops(reference, moving, mapping, points, extent),
         marks=maps.tie_point_marks(points, extent),
         correction=maps.correction_arrows(points, mapping, extent),
-        errors=solution.error_map and maps.error_picture(solution, solution.error_map, mapping),
+        errors=solution.error_map and maps.error_picture(solution, solution.error_map, mapping, extent),
         scatter=charts.scatter(points),
         coverage=charts.coverage(points),
         groups=group_rows(points, solution.fit.group_factors),
