@@ -11,6 +11,7 @@ import numpy as np
 from fbmreg.geometry import Box, along, to_index
 
 _STRIP_PIXELS = 4_000_000  # read at a time while reducing
+_REMAP_SIDE = 32_767  # OpenCV's limit
 
 
 class Image(Protocol):
@@ -93,6 +94,9 @@ def sample(image: Image, points: np.ndarray) -> np.ndarray:
     box = Box.around(points, 2).within(image.box.grown(1))
     if not box.area:
         return np.full(points.shape[1:], np.nan, np.float32)
+    if max(*box.shape, *points.shape[1:]) >= _REMAP_SIDE or box.area > _STRIP_PIXELS + 16 * points[0].size:
+        axis = 1 + int(np.argmax(points.shape[1:]))
+        return np.concatenate([sample(image, half) for half in np.array_split(points, 2, axis)], axis - 1)
     rows, cols = np.nan_to_num(to_index(points, box), nan=-9).astype(np.float32)
     return cv2.remap(image.read(box), cols, rows, cv2.INTER_LINEAR, borderValue=(np.nan,))
 

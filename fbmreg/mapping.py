@@ -64,7 +64,9 @@ class Mapping:
         if relief is None and self.relief is None:
             return self
         changed, points = replace(self, relief=relief), part.lattice(25)
-        return changed.corrected(Polynomial.through(*changed.sides(points, self.forward(points)), 1))
+        return changed.corrected(
+            Polynomial.through(*changed.sides(points, self.forward(points)), self.correction.degree)
+        )
 
     def pixel_size(self, moving: np.ndarray) -> float:
         """The side of a moving pixel at one point, in reference pixels."""

@@ -25,10 +25,20 @@ def test_each_kind_of_feature_finds_a_turned_image(pair, tmp_path, features):
     assert found.header_error.shift_px == pytest.approx((12.3, -7.6), abs=0.1)
 
 
-@pytest.mark.parametrize("degrees", [2, 131])
-def test_area_search_finds_inverted_contrast_far_from_its_header(tmp_path, degrees):
+def test_features_find_inverted_contrast_at_another_scale(tmp_path):
+    pair = make_pair(tmp_path, similarity(BOX, 40, 1.4), edit=lambda values: 20000 - values)
+    found = locate(pair, tmp_path)
+    assert found.coarse.method == "sift, inverted"
+    assert pair.error(found) < 0.3
+
+
+@pytest.mark.parametrize(("degrees", "scale"), [(2, 1.02), (131, 1.02), (-60, 0.88)])
+def test_area_search_finds_inverted_contrast_far_from_its_header(tmp_path, monkeypatch, degrees, scale):
+    monkeypatch.setattr("fbmreg.coarse_stage.locate.match_features", lambda *_: None)
     header = {"transform": GRID @ Affine.translation(260, -150)}
-    pair = make_pair(tmp_path, similarity(BOX, degrees, 1.02), edit=lambda v: 20000 - v, header=header, correlation=0.7)
+    pair = make_pair(
+        tmp_path, similarity(BOX, degrees, scale), edit=lambda v: 20000 - v, header=header, correlation=0.7
+    )
     found = locate(pair, tmp_path)
     assert found.coarse.method == "area search"
     assert pair.error(found) < 0.3

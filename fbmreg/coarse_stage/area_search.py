@@ -1,14 +1,15 @@
-"""The fallback where features fail: tiles of one image, tried in the other at every shift and angle."""
+"""The fallback where features fail: tiles of one image, tried in the other at every shift, angle and scale."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import chain, product
 
 import cv2
 import numpy as np
 
-from fbmreg.coarse_stage.orientation import agreement, orientation
+from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.coarse_stage.overviews import Overviews
 from fbmreg.geometry import Box, Polynomial, centres
 from fbmreg.image import ArrayImage, LoadedView, View, sample
@@ -18,26 +19,32 @@ _TILE = 112  # across; a scale error of 2.5%, or half a step of angle, moves its
 _STEP_DEG = 2.5
 _NEAR_DEG = 5.0
 _TILES = 5  # at each resolution
-_BUDGET = 150e6  # pixels of search window times angles, at each resolution: a few seconds
+_SCALES = [1.05**power for power in (-3, -2, -1, 1, 2, 3)]
+_BUDGET = 90e6  # pixels of search window times poses, at each resolution: a few seconds
+_MOST_COST = 700e6  # the same, for one tile
+
+Pose = tuple[float, float]  # an angle in degrees, and a scale
 
 
 def search_area(overviews: Overviews, workers: Workers) -> Iterator[np.ndarray]:
     """2×3 affines from the placed moving image to the reference overview, the cheapest to find first."""
-    every = np.arange(-180, 180, _STEP_DEG)
+    every = np.arange(-90, 90, _STEP_DEG)  # each stands for its opposite too
     areas = [np.isfinite(view.values).sum() for view in (overviews.reference, overviews.placed)]
     # Tiles come from the image that covers less ground, as only they are sure to be in the other.
     swapped = areas[0] < 0.5 * areas[1]
     within, tiled = (overviews.placed, overviews.reference) if swapped else (overviews.reference, overviews.placed)
     whole = math.sqrt(areas[0 if swapped else 1]) / _TILE
     factors = sorted({max(round(whole / 2**halvings), 1) for halvings in range(4)}, reverse=True)
-    for factor in factors:
-        for angles in (every[np.abs(every) <= _NEAR_DEG], every[np.abs(every) > _NEAR_DEG]):
-            for matrix in _search_level(within, tiled, overviews.reach, factor, angles, workers):
-                yield np.linalg.inv(np.vstack([matrix, [0, 0, 1]]))[:2] if swapped else matrix
+    unscaled = [[(angle, 1.0) for angle in every[(np.abs(every) <= _NEAR_DEG) == near]] for near in (True, False)]
+    scaled = [(angle, scale) for angle in every for scale in _SCALES]
+    # Other scales cost several times as much, so they come last, and only where the images are small.
+    for factor, poses in [*product(factors, unscaled), *product(factors[:2], [scaled])]:
+        for matrix in _search_level(within, tiled, overviews.reach, factor, poses, workers):
+            yield np.linalg.inv(np.vstack([matrix, [0, 0, 1]]))[:2] if swapped else matrix
 
 
 def _search_level(
-    within: LoadedView, tiled: LoadedView, reach: float, factor: int, angles: np.ndarray, workers: Workers
+    within: LoadedView, tiled: LoadedView, reach: float, factor: int, poses: list[Pose], workers: Workers
 ) -> Iterator[np.ndarray]:
     reference, moving = (View(view, view.box, factor).loaded() for view in (within, tiled))
     if not reference.box.area or not moving.box.area:
@@ -47,9 +54,10 @@ def _search_level(
     for centre in _tile_centres(moving):
         radius = np.hypot(*(centre - moving.box.middle)) + reach / factor + _TILE / 2
         window = Box.around(middle, radius).within(reference.box)
-        if window.area and spent < _BUDGET:
-            spent += window.area * len(angles)
-            matrix = _best_pose(reference.read(window), moving, centre, angles, workers)
+        cost = window.grown(_TILE // 4).area * len(poses)
+        if window.area and spent < _BUDGET and cost < _MOST_COST:
+            spent += cost
+            matrix = _best_pose(reference.read(window), moving, centre, poses, workers)
             matrix[:, 2] = (matrix[:, 2] + window.corner) * factor
             yield matrix
 
@@ -70,26 +78,27 @@ def _tile_centres(moving: LoadedView) -> Iterator[np.ndarray]:
 
 
 def _best_pose(
-    window: np.ndarray, moving: LoadedView, centre: np.ndarray, angles: np.ndarray, workers: Workers
+    window: np.ndarray, moving: LoadedView, centre: np.ndarray, poses: list[Pose], workers: Workers
 ) -> np.ndarray:
     from scipy import fft
 
     half = _TILE // 2
     size = tuple(fft.next_fast_len(side + half, True) for side in window.shape)
-    spectrum = fft.rfft2(orientation(window), size)
+    spectrum = spectra(orientation(window), size)
     offsets = centres(Box(-half, -half, half, half))
     offsets[:, np.hypot(*offsets) > half] = np.nan
     source = ArrayImage(moving.values)
 
-    def pose(angle: float) -> tuple[float, np.ndarray]:
-        cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
-        turn = np.array([[cos, -sin], [sin, cos]])
-        tile = sample(source, Polynomial.affine(np.column_stack([turn.T, centre]))(offsets))
-        products = spectrum * fft.rfft2(orientation(tile), size).conj()
-        scores = agreement(*fft.irfft2(products[::2] + products[1::2], size))
-        row, col = np.unravel_index(scores.argmax(), scores.shape)
-        # The tile's corner may lie before the window's, which the transform wraps round to the far end.
-        found = np.array([(col + half) % size[1], (row + half) % size[0]])
-        return float(scores[row, col]), np.column_stack([turn, found - turn @ centre])
+    def both_ways(pose: Pose) -> list[tuple[float, np.ndarray]]:
+        angle, scale = pose
+        cos, sin = scale * math.cos(math.radians(angle)), scale * math.sin(math.radians(angle))
+        turn, best = np.array([[cos, -sin], [sin, cos]]), []
+        tile = orientation(sample(source, Polynomial.affine(np.column_stack([turn.T / scale**2, centre]))(offsets)))
+        both = agreements(spectrum, spectra(tile, size), size)
+        for scores, linear, to_middle in zip(both, (turn, -turn), (half, 1 - half), strict=True):
+            row, col = np.unravel_index(scores.argmax(), scores.shape)
+            found = np.array([(col + to_middle) % size[1], (row + to_middle) % size[0]])
+            best.append((float(scores[row, col]), np.column_stack([linear, found - linear @ centre])))
+        return best
 
-    return max(workers.map("Searching", pose, angles.tolist()), key=lambda each: each[0])[1]
+    return max(chain.from_iterable(workers.map("Searching", both_ways, poses)), key=lambda each: each[0])[1]

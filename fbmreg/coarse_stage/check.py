@@ -1,4 +1,4 @@
-"""The test that a proposed mapping must pass: separate patches, each searched alone, agree on one affine."""
+"""The test that a proposed mapping must pass: separate patches, each searched alone, agree on one correction."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ _MOST_PATCHES = 160
 _TRUSTED = -6.0  # log10 of the false alarms to expect
 _PROMISING = 0.0
 _MOST_DISTORTION = 1.5  # of one axis against the other
+_BENT_GAIN, _BENT_FREEDOM = 1.1, 8  # a quadratic must gain this factor of patches on an affine, and this many more
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,15 @@ def check(reference: View, moving: View, mapping: Mapping, rng: np.random.Genera
     """Improve the mapping while it gains patches: a proposal may be right only near where it was found."""
     verdict = _check_once(reference, moving, mapping, rng)
     for _ in range(3):
-        if verdict.log10_false_alarms > _PROMISING or _moved(mapping, verdict.mapping, moving) < _TOLERANCE:
+        if verdict.log10_false_alarms > _PROMISING or moved(mapping, verdict.mapping, moving) < _TOLERANCE:
             break
         mapping = verdict.mapping
         verdict = _check_once(reference, moving, mapping, rng)
     return verdict
 
 
-def _moved(before: Mapping, after: Mapping, moving: View) -> float:
+def moved(before: Mapping, after: Mapping, moving: View) -> float:
+    """The most that two mappings differ by, in pixels of the view."""
     points = moving.part.lattice(3)
     return float(np.hypot(*(before.inverse(after.forward(points)) - points)).max()) / moving.factor
 
@@ -90,14 +92,28 @@ def _check_once(reference: View, moving: View, mapping: Mapping, rng: np.random.
     places, matches = (moving.to_image(points) for points in np.transpose(found, (1, 2, 0)))
     source, target = mapping.sides(places, mapping.forward(matches))
     pixel = _scale(reference, moving, mapping) * reference.factor
-    model = Model("affine", Box.around(source))
-    system = System.of(model, source, target, np.broadcast_to(pixel**2 * np.eye(2), (len(found), 2, 2)))
-    parameters, inliers = ransac(system, _TOLERANCE**2, rng)
-    misses, better = np.sqrt(system.distances(parameters)), mapping.corrected(model.correction(parameters))
-    if not inliers.any() or not plausible(better, moving, math.inf):
-        return Verdict(mapping, len(found), 0, math.inf, math.inf)
-    alarms = log10_false_alarms(misses, 2 * _REACH - 1, model.least_points)
-    return Verdict(better, len(found), int(inliers.sum()), pixel * math.sqrt(np.mean(misses[inliers] ** 2)), alarms)
+
+    def fit(name: str) -> Verdict:
+        model = Model(name, Box.around(source))
+        system = System.of(model, source, target, np.broadcast_to(pixel**2 * np.eye(2), (len(found), 2, 2)))
+        parameters, inliers = ransac(system, _TOLERANCE**2, rng)
+        misses, better = np.sqrt(system.distances(parameters)), mapping.corrected(model.correction(parameters))
+        if not inliers.any() or not plausible(better, moving, math.inf):
+            return Verdict(mapping, len(found), 0, math.inf, math.inf)
+        alarms = log10_false_alarms(misses, 2 * _REACH - 1, model.least_points)
+        return Verdict(better, len(found), int(inliers.sum()), pixel * math.sqrt(np.mean(misses[inliers] ** 2)), alarms)
+
+    flat = fit("affine")
+    if not flat.trusted or flat.inliers * _BENT_GAIN > flat.patches:
+        return flat
+    bent = fit("polynomial")
+    gains = bent.inliers > _BENT_GAIN * flat.inliers + _BENT_FREEDOM and _is_one_to_one(bent.mapping, moving)
+    return bent if gains else flat
+
+
+def _is_one_to_one(mapping: Mapping, moving: View) -> bool:
+    points = moving.image.box.lattice(5)
+    return bool(np.abs(mapping.level.inverse(mapping.level.forward(points)) - points).max() < 1)
 
 
 def _match_patch(reference: View, moving: View, mapping: Mapping, box: Box) -> np.ndarray | None:

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbmreg.coarse_stage.area_search import search_area
-from fbmreg.coarse_stage.check import Verdict, check, plausible
+from fbmreg.coarse_stage.check import Verdict, check, moved, plausible
 from fbmreg.coarse_stage.features import match_features
 from fbmreg.coarse_stage.overviews import Overviews, make_overviews
+from fbmreg.coarse_stage.rivals import answers
 from fbmreg.errors import Refusal, RegistrationError
 from fbmreg.image import Image, View
 from fbmreg.mapping import Mapping
@@ -22,6 +23,8 @@ _log = logging.getLogger(__name__)
 
 _MOST_FEATURE_PIXELS = 1450**2  # SIFT takes about 250 bytes for each
 _MOST_SCALE, _MOST_SCALE_UNPLACED = 2.0, 6.0  # error of the pixel size, with headers and without
+_GUIDED_PX = 10.0  # how far off the user's control points may be
+_REPEATS = "other places fit as well"
 
 
 def locate(
@@ -53,9 +56,29 @@ def locate(
             continue
         verdict = check(overviews.reference, overviews.moving, mapping.with_relief(relief, overviews.moving.part), rng)
         _log.info("%s: %d of %d patches agree", method, verdict.inliers, verdict.patches)
-        if verdict.trusted:
+        if not verdict.trusted:
+            attempts.append((method, f"{verdict.inliers} of {verdict.patches} patches agree, which could be chance"))
+            continue
+        possible = answers(overviews, verdict, rng)
+        if len(possible) > 1:
+            start = header.with_relief(relief, overviews.moving.part)
+            reach = (_GUIDED_PX if guided else search_px) * max(1 / header.pixel_size(moving.box.middle), 1)
+            possible = [
+                each for each in possible if moved(start, each, overviews.moving) * overviews.moving.factor <= reach
+            ]
+        if len(possible) == 1 and possible[0] is not verdict.mapping:
+            verdict = check(overviews.reference, overviews.moving, possible[0], rng)
+        if len(possible) == 1 and verdict.trusted:
             return method, _sharpen(reference, moving, overviews, verdict, rng)
-        attempts.append((method, f"{verdict.inliers} of {verdict.patches} patches agree, which could be chance"))
+        attempts.append((method, _REPEATS))
+        if len(possible) > 1:
+            break
+    if any(outcome == _REPEATS for _, outcome in attempts):
+        raise Refusal(
+            "the images show a repeating pattern that fits in several places; give --gcps, or if the header is "
+            "that good, a --search-px under half the pattern's period",
+            attempts=attempts,
+        )
     remedy = "and check --gcps" if guided else "raise --search-px, or give --gcps"
     raise Refusal(
         "no part of the moving image was found in the reference, by features or by area search; check that they "
@@ -80,12 +103,15 @@ def _proposals(
     views = overviews.reference, overviews.placed
     factor = math.ceil(math.sqrt(max(view.box.area for view in views) / _MOST_FEATURE_PIXELS)) or 1
     reference, placed = (View(view, view.box, factor).loaded().values for view in views)
-    matrix = match_features(reference, placed, features, rng)
-    if matrix is not None:
-        matrix[:, 2] *= factor
-    yield features, None if matrix is None else header.corrected(overviews.correction(matrix))
+
+    def by_features(values: np.ndarray) -> Mapping | None:
+        matrix = match_features(reference, values, features, rng)
+        return None if matrix is None else header.corrected(overviews.correction(matrix * [1, 1, factor]))
+
+    yield features, by_features(placed)
     if not guided:
         yield "header", header
+    yield f"{features}, inverted", by_features(-placed)
     for matrix in search_area(overviews, workers):
         yield "area search", header.corrected(overviews.correction(matrix))
 

@@ -6,6 +6,8 @@ some edges change sign and others do not, as between red and near infrared.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import cv2
 import numpy as np
 
@@ -26,4 +28,22 @@ def orientation(values: np.ndarray) -> np.ndarray:
 
 def agreement(single: np.ndarray, double: np.ndarray) -> np.ndarray:
     """One score from the correlations of the direction, of either sign, and of its double angle."""
-    return np.hypot(single, np.maximum(double, 0))
+    return np.sqrt(np.square(single) + np.square(np.maximum(double, 0)))
+
+
+def spectra(channels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """Padded with zeros to `size`. Axis by axis, so that the empty rows cost nothing."""
+    from scipy import fft
+
+    return fft.fft(fft.rfft(channels, size[1]), size[0], axis=-2, overwrite_x=True)
+
+
+def agreements(window: np.ndarray, tile: np.ndarray, size: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """From the spectra of two orientations, the tile's score at every place: as it is, and after half a turn.
+
+    The index is where the tile's first pixel lies, which the half turn makes its last. It wraps round at `size`.
+    """
+    from scipy import fft
+
+    for products in (window * tile.conj(), window * tile):
+        yield agreement(*fft.irfft2(products[::2] + products[1::2], size, overwrite_x=True))
