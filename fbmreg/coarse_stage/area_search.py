@@ -19,6 +19,8 @@ _TILE = 112  # across; a scale error of 2.5%, or half a step of angle, moves its
 _STEP_DEG = 2.5
 _NEAR_DEG = 5.0
 _TILES = 5  # at each resolution
+_DARK_SHARE = 0.7
+_DETAIL_PX = 5
 _SCALES = [1.05**power for power in (-3, -2, -1, 1, 2, 3)]
 _BUDGET = 90e6  # pixels of search window times poses, at each resolution: a few seconds
 _MOST_COST = 700e6  # the same, for one tile
@@ -63,10 +65,14 @@ def _search_level(
 
 
 def _tile_centres(moving: LoadedView) -> Iterator[np.ndarray]:
-    """Places with the most valid pixels around them, apart from each other, the central ones first."""
-    valid = np.isfinite(moving.values).astype(np.float32)
-    places = centres(moving.box)
-    filled = cv2.blur(valid, (_TILE, _TILE), borderType=cv2.BORDER_CONSTANT)
+    """Places with the most clear pixels around them, apart from each other, the central ones first."""
+    valid, places = np.isfinite(moving.values), centres(moving.box)
+    if not valid.any():
+        return
+    # Cloud is bright, and what is bright without being cloud still counts for something.
+    clear = np.where(moving.values > np.quantile(moving.values[valid], _DARK_SHARE), 0.25, valid).astype(np.float32)
+    filled = cv2.blur(clear, (_TILE * 3 // 4,) * 2, borderType=cv2.BORDER_CONSTANT)
+    filled *= cv2.blur(valid.astype(np.float32), (_TILE, _TILE), borderType=cv2.BORDER_CONSTANT)
     merit = filled - 0.1 * np.hypot(*(places - moving.box.middle[:, None, None])) / max(valid.shape)
     for _ in range(_TILES):
         best = np.unravel_index(merit.argmax(), merit.shape)
@@ -84,7 +90,7 @@ def _best_pose(
 
     half = _TILE // 2
     size = tuple(fft.next_fast_len(side + half, True) for side in window.shape)
-    spectrum = spectra(orientation(window), size)
+    spectrum = spectra(orientation(window, _DETAIL_PX), size)
     offsets = centres(Box(-half, -half, half, half))
     offsets[:, np.hypot(*offsets) > half] = np.nan
     source = ArrayImage(moving.values)
@@ -93,7 +99,9 @@ def _best_pose(
         angle, scale = pose
         cos, sin = scale * math.cos(math.radians(angle)), scale * math.sin(math.radians(angle))
         turn, best = np.array([[cos, -sin], [sin, cos]]), []
-        tile = orientation(sample(source, Polynomial.affine(np.column_stack([turn.T / scale**2, centre]))(offsets)))
+        tile = orientation(
+            sample(source, Polynomial.affine(np.column_stack([turn.T / scale**2, centre]))(offsets)), _DETAIL_PX
+        )
         both = agreements(spectrum, spectra(tile, size), size)
         for scores, linear, to_middle in zip(both, (turn, -turn), (half, 1 - half), strict=True):
             row, col = np.unravel_index(scores.argmax(), scores.shape)

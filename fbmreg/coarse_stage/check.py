@@ -19,6 +19,8 @@ _REACH = 10  # all sizes are in pixels of the moving view
 _PATCH_RANGE = (14, 32)
 _TOLERANCE = 1.5
 _MOST_PATCHES = 160
+_DETAIL_PX = 3
+_MOST_AGREE = 0.5
 _TRUSTED = -6.0  # log10 of the false alarms to expect
 _PROMISING = 0.0
 _MOST_DISTORTION = 1.5  # of one axis against the other
@@ -41,7 +43,7 @@ class Verdict:
 def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box]:
     """Patches that do not overlap, spread over what the mapping says is common to both images."""
     area = min(moving.box.area, reference.box.area * _scale(reference, moving, mapping) ** -2)
-    side = int(np.clip(math.sqrt(area / 48), *_PATCH_RANGE))
+    side = int(np.clip(math.sqrt(area / 96), *_PATCH_RANGE))
     shared = moving.box.under(reference.part, lambda points: moving.from_image(mapping.inverse(points)))
     step = max(side, math.ceil(math.sqrt(shared.area / (8 * _MOST_PATCHES))))
     boxes = [Box(*tile[:2], tile.left + side, tile.top + side) for tile in shared.tiles(step, step)]
@@ -51,13 +53,23 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box
 
 
 def check(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
+    # Fine detail alone sees through thin cloud; a blurred or noisy image has none, and needs the broader shapes.
+    fine = _follow(reference, moving, mapping, _DETAIL_PX, rng)
+    if fine.trusted and fine.inliers > _MOST_AGREE * fine.patches:
+        return fine
+    return min(fine, _follow(reference, moving, mapping, None, rng), key=lambda each: each.log10_false_alarms)
+
+
+def _follow(
+    reference: View, moving: View, mapping: Mapping, detail_px: int | None, rng: np.random.Generator
+) -> Verdict:
     """Improve the mapping while it gains patches: a proposal may be right only near where it was found."""
-    verdict = _check_once(reference, moving, mapping, rng)
+    verdict = _check_once(reference, moving, mapping, detail_px, rng)
     for _ in range(3):
         if verdict.log10_false_alarms > _PROMISING or moved(mapping, verdict.mapping, moving) < _TOLERANCE:
             break
         mapping = verdict.mapping
-        verdict = _check_once(reference, moving, mapping, rng)
+        verdict = _check_once(reference, moving, mapping, detail_px, rng)
     return verdict
 
 
@@ -79,12 +91,15 @@ def plausible(mapping: Mapping, moving: View, most_scale: float) -> bool:
     return bool(1 / most_scale < shorter and longer < most_scale and longer < _MOST_DISTORTION * shorter)
 
 
-def _check_once(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
-    boxes, found = _choose_patches(reference, moving, mapping), []
+def _check_once(
+    reference: View, moving: View, mapping: Mapping, detail_px: int | None, rng: np.random.Generator
+) -> Verdict:
+    boxes, found, heights = _choose_patches(reference, moving, mapping), [], []
     for index in rng.permutation(len(boxes)):
-        shift = _match_patch(reference, moving, mapping, boxes[index])
-        if shift is not None:
-            found.append([boxes[index].middle, boxes[index].middle + shift])
+        peak = _match_patch(reference, moving, mapping, boxes[index], detail_px)
+        if peak is not None:
+            found.append([boxes[index].middle, boxes[index].middle + peak[0]])
+            heights.append(peak[1])
         if len(found) == _MOST_PATCHES:
             break
     if len(found) < 4:
@@ -100,7 +115,7 @@ def _check_once(reference: View, moving: View, mapping: Mapping, rng: np.random.
         misses, better = np.sqrt(system.distances(parameters)), mapping.corrected(model.correction(parameters))
         if not inliers.any() or not plausible(better, moving, math.inf):
             return Verdict(mapping, len(found), 0, math.inf, math.inf)
-        alarms = log10_false_alarms(misses, 2 * _REACH - 1, model.least_points)
+        alarms = _false_alarms(misses[np.argsort(heights)[::-1]], model)
         return Verdict(better, len(found), int(inliers.sum()), pixel * math.sqrt(np.mean(misses[inliers] ** 2)), alarms)
 
     flat = fit("affine")
@@ -111,18 +126,26 @@ def _check_once(reference: View, moving: View, mapping: Mapping, rng: np.random.
     return bent if gains else flat
 
 
+def _false_alarms(misses: np.ndarray, model: Model) -> float:
+    """Of all patches, or of the clearest, which come first. How clear a chance peak is says nothing of its place."""
+    parts = [misses[: len(misses) // share] for share in (1, 2, 4)]
+    return math.log10(len(parts)) + min(log10_false_alarms(part, 2 * _REACH - 1, model.least_points) for part in parts)
+
+
 def _is_one_to_one(mapping: Mapping, moving: View) -> bool:
     points = moving.image.box.lattice(5)
     return bool(np.abs(mapping.level.inverse(mapping.level.forward(points)) - points).max() < 1)
 
 
-def _match_patch(reference: View, moving: View, mapping: Mapping, box: Box) -> np.ndarray | None:
-    """The shift, in the moving view, at which the patch best fits the reference; None if it has no clear one."""
-    patch = orientation(moving.read(box.grown(1)))[:, 1:-1, 1:-1]
+def _match_patch(
+    reference: View, moving: View, mapping: Mapping, box: Box, detail_px: int | None
+) -> tuple[np.ndarray, float] | None:
+    """The shift, in the moving view, at which the patch best fits the reference, and how far that stands out."""
+    patch = orientation(moving.read(box.grown(1)), detail_px)[:, 1:-1, 1:-1]
     if np.count_nonzero(patch[0]) < 0.3 * box.area:
         return None
     places = reference.from_image(mapping.forward(moving.to_image(centres(box.grown(_REACH + 1)))))
-    around = orientation(sample(reference, places))[:, 1:-1, 1:-1]
+    around = orientation(sample(reference, places), detail_px)[:, 1:-1, 1:-1]
     if np.count_nonzero(around[0]) < 0.3 * around[0].size:
         return None
     parts = [cv2.matchTemplate(theirs, ours, cv2.TM_CCORR) for theirs, ours in zip(around, patch, strict=True)]
@@ -130,10 +153,8 @@ def _match_patch(reference: View, moving: View, mapping: Mapping, box: Box) -> n
     row, col = (int(index) for index in np.unravel_index(scores.argmax(), scores.shape))
     if not (0 < row < 2 * _REACH and 0 < col < 2 * _REACH):
         return None
-    return (
-        np.array([col + _vertex(scores[row, col - 1 : col + 2]), row + _vertex(scores[row - 1 : row + 2, col])])
-        - _REACH
-    )
+    peak = np.array([col + _vertex(scores[row, col - 1 : col + 2]), row + _vertex(scores[row - 1 : row + 2, col])])
+    return peak - _REACH, float(scores[row, col] / scores.mean())
 
 
 def _vertex(three: np.ndarray) -> float:

@@ -12,8 +12,11 @@ import cv2
 import numpy as np
 
 
-def orientation(values: np.ndarray) -> np.ndarray:
-    """(cos θ, sin θ, cos 2θ, sin 2θ), shaped (4, rows, cols). Zero where the image is flat or missing."""
+def orientation(values: np.ndarray, detail_px: int | None = None) -> np.ndarray:
+    """(cos θ, sin θ, cos 2θ, sin 2θ), shaped (4, rows, cols). Zero where the image is flat or missing.
+
+    With `detail_px`, only what varies within that many pixels is kept. The broad slopes of cloud drop out.
+    """
     across, down = (cv2.Sobel(values, cv2.CV_32F, *order, ksize=3) for order in ((1, 0), (0, 1)))
     length = np.hypot(across, down)
     valid = length > 0
@@ -22,6 +25,9 @@ def orientation(values: np.ndarray) -> np.ndarray:
     length += 0.2 * np.median(length[::2, ::2][valid[::2, ::2]]) if valid[::2, ::2].any() else 0
     cos, sin = (np.divide(part, length, where=valid, out=np.zeros_like(part)) for part in (across, down))
     channels = np.array([cos, sin, cos * cos - sin * sin, 2 * cos * sin])
+    if detail_px:
+        means = np.array([cv2.blur(each, (detail_px, detail_px)) for each in (*channels, valid.astype(np.float32))])
+        return (channels - means[:4] / np.maximum(means[4], 1e-3)) * valid
     # A grain that runs through the whole window agrees at every shift, and says nothing of which is right.
     return channels - channels.sum((1, 2), keepdims=True) / np.float32(valid.sum()) * valid
 
