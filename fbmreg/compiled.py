@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -30,9 +31,17 @@ def kernel(function: Function) -> Function:
     # numba checks only the kernel's own file for changes, and would keep stale copies of its helpers.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
     try:
-        return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+        compiled: Any = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    save = compiled._cache.save_overload
+
+    def save_if_possible(*arguments: Any) -> None:
+        with suppress(OSError):  # on a full disk, the run can go on without a cache
+            save(*arguments)
+
+    compiled._cache.save_overload = save_if_possible
+    return cast(Function, compiled)
 
 
 @cache

@@ -12,9 +12,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationIn
 
 from fbmreg.choices import ESTIMATORS, FEATURES, MODELS
 from fbmreg.errors import InputError
+from fbmreg.limits import MOST_CONFIG_BYTES
+from fbmreg.paths import starting_from
 from fbmreg.text import read_text
 
-_MOST_CONFIG_BYTES = 1_000_000
+_PATHS = ("mask", "ref_mask", "dem", "gcps")
 
 _Finite = Annotated[float, Field(ge=0, le=1e30)]
 _Blur = Annotated[float, Field(ge=0, le=5)]
@@ -56,7 +58,7 @@ class Settings(BaseModel):
     max_error: Annotated[float, Field(gt=0, le=1e6)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
 
-    @field_validator("mask", "ref_mask", "dem", "gcps", mode="before")
+    @field_validator(*_PATHS, mode="before")
     @classmethod
     def _paths_as_text(cls, value: Any, about: ValidationInfo) -> Any:
         def text(path: Any) -> Any:
@@ -112,17 +114,21 @@ def _preset_path(name: str) -> Path:
 
 
 def _read_config(path: Path) -> dict[str, Any]:
+    text = read_text(path, MOST_CONFIG_BYTES, fallback="latin-1")
     try:
-        values = tomllib.loads(read_text(path, _MOST_CONFIG_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        written = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML ({error}); write one `name = value` a line") from None
-    values = {key.replace("-", "_"): value for key, value in values.items()}
-    return values | {key: _beside(path, values[key]) for key in ("dem", "mask", "ref_mask", "gcps") if key in values}
+    values = {}
+    for name, value in written.items():
+        if (key := name.lower().replace("-", "_")) in values:
+            raise InputError(f"{path}: sets {key!r} twice; remove one")
+        values[key] = _beside(path, value) if key in _PATHS else value.lower() if isinstance(value, str) else value
+    return values
 
 
 def _beside(config: Path, value: Any) -> Any:
     """A relative path in a config starts from the config's folder."""
     if isinstance(value, list):
         return [_beside(config, each) for each in value]
-    relative = isinstance(value, str) and ":" not in value and not Path(value).is_absolute()
-    return str(config.parent / value) if relative else value
+    return starting_from(config.parent, value) if isinstance(value, str) and value else value

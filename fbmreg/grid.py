@@ -8,12 +8,14 @@ from typing import Annotated
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 from pyproj import CRS, Transformer
+from pyproj.exceptions import CRSError
 
 from fbmreg.geometry import IDENTITY, Box, Polynomial, jacobian, monomials
 
 _EXACT_PX = 1e-4
 _GOOD_ENOUGH_PX = 0.01
 _HIGHEST_DEGREE = 9
+_BENDING_COST = 1.25  # the factor by which each further degree must lower the misses
 
 _Side = Annotated[int, Field(ge=1, lt=2**31)]
 
@@ -37,13 +39,29 @@ class Grid(BaseModel):
     def is_placed(self) -> bool:
         return self.transform is not None or self.gcps is not None
 
+    def fault(self) -> str | None:
+        """Why a stored grid cannot be used, if it cannot."""
+        try:
+            if self.crs is not None:
+                CRS(self.crs)
+        except (CRSError, UnicodeError):
+            return "a grid has an unknown CRS"
+        if self.gcps is not None and len(self.gcps) < 3:
+            return "a grid has under three control points"
+        if (
+            np.abs(self.gcps or self.transform or 0).max() > 1e15
+            or not np.linalg.cond(self.to_map().coefficients[:, 1:3]) < 1e9
+        ):
+            return "a grid has no area, or lies out of range"
+        return None
+
     def to_map(self) -> Polynomial:
         """Pixels to coordinates in `crs`. Control points get a polynomial only as bent as they can pin down."""
         if self.gcps is None:
             return IDENTITY if self.transform is None else Polynomial.affine(np.reshape(self.transform, (2, 3)))
         pixels, places = np.array(self.gcps).T.reshape(2, 2, -1)
         places[0] = self.unwrapped(places[0], places[0, 0])
-        return Polynomial.through(pixels, places, _supported_degree(pixels))
+        return Polynomial.through(pixels, places, _supported_degree(pixels, places))
 
     def unwrapped(self, x: np.ndarray, near: float) -> np.ndarray:
         """Longitudes run on past ±180°, to stay near one of them. Other coordinates are unchanged."""
@@ -119,10 +137,14 @@ def place(source: Grid, target: Grid) -> Polynomial | None:
     return fitted if sound else None
 
 
-def _supported_degree(pixels: np.ndarray) -> int:
+def _supported_degree(pixels: np.ndarray, places: np.ndarray) -> int:
+    """The degree that best predicts each point from the others, so that their own errors do not bend it."""
     unit = (pixels - pixels.mean(1, keepdims=True)) / (np.ptp(pixels, axis=1, keepdims=True) + 1)
-    for degree in (3, 2):
-        terms = monomials(unit, degree)
-        if terms.shape[1] >= 1.5 * len(terms) and np.linalg.cond(terms) < 1e3:
-            return degree
-    return 1
+    centred, misses = (places - places.mean(1, keepdims=True)).T, {}
+    for degree in (1, 2, 3):
+        terms = monomials(unit, degree).T
+        if len(terms) >= 1.5 * terms.shape[1] and np.linalg.cond(terms) < 1e3:
+            basis = np.linalg.qr(terms)[0]
+            left = (centred - basis @ (basis.T @ centred)) / np.maximum(1 - (basis**2).sum(1, keepdims=True), 1e-6)
+            misses[degree] = _BENDING_COST**degree * np.linalg.norm(left)
+    return min(misses, key=misses.__getitem__, default=1)

@@ -7,20 +7,29 @@ from fbmreg.errors import InputError
 
 
 def read_text(path: Path, most_bytes: int, fallback: str | None = None) -> str:
-    """A user's text file, in UTF-8, UTF-16 or else the fallback encoding, with any line ends."""
+    """A user's text file, in UTF-8, UTF-16, UTF-32 or else the fallback encoding, with any line ends."""
     try:
         with path.open("rb") as file:
-            raw = file.read(most_bytes + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
-    if len(raw) > most_bytes:
+            raw = file.read(most_bytes + 1) if path.stat().st_size <= most_bytes else None  # a pipe has no size
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
+    if raw is None or len(raw) > most_bytes:
         raise InputError(
             f"{path}: is over {most_bytes // 1_000_000} MB, too large for a file of this kind; check the path"
         )
     try:
-        text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
+        text = raw.decode(_encoding(raw[:4]))
     except UnicodeDecodeError:
         if fallback is None:
             raise InputError(f"{path}: is not text in UTF-8 or UTF-16; check the path, or save it as UTF-8") from None
         text = raw.decode(fallback)
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(start: bytes) -> str:
+    """By the byte order mark, or else by the zeros in the first two characters, which are ASCII in all our formats."""
+    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
+        return "utf-32"
+    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return "utf-16"
+    return {(1, 3): "utf-16-le", (0, 2): "utf-16-be"}.get(tuple(i for i, byte in enumerate(start) if not byte), "utf-8")  # type: ignore[arg-type]

@@ -10,6 +10,7 @@ import numpy as np
 from fbmreg.compiled import helper, kernel
 
 _RADII = {"nearest": 1, "bilinear": 1, "cubic": 2, "lanczos": 3}
+_FLOAT_GAP = 1e-6  # GDAL takes a float within half this share of the nodata value for it
 _PHASES = 4096  # positions are rounded to this fraction of a pixel
 
 
@@ -35,19 +36,20 @@ def resample(
     source = values.astype(np.result_type(values.dtype, np.float32))
     source[~valid] = np.nan
     result = _convolve(source, np.ascontiguousarray(flat), _weights(method, stretch)).reshape(shape)
-    kept = np.isfinite(result)
+    kept = ~np.isnan(result)
     return _to_type(np.where(kept, result, 0), values.dtype), kept
 
 
 def mark_missing(values: np.ndarray, valid: np.ndarray, fill: float | None) -> np.ndarray:
-    """Put the fill where values are not valid, and move a valid one that equals it to the next value of its type."""
+    """Put the fill where values are not valid, and move a valid one that equals it just off it."""
     mark = values.dtype.type(fill or 0)
-    if fill is not None:
+    if fill is not None and math.isfinite(fill):
         inwards = 1 if fill <= 0 else -1
-        beside = (
-            np.nextafter(mark, mark.dtype.type(inwards * np.inf)) if values.dtype.kind == "f" else int(mark) + inwards
-        )
-        values[values == mark] = beside
+        if values.dtype.kind == "f":
+            gap = max(_FLOAT_GAP * abs(fill), float(np.finfo(values.dtype).tiny))
+            values[(values > np.float64(fill - gap)) & (values < np.float64(fill + gap))] = fill + inwards * gap
+        else:
+            values[values == mark] = int(mark) + inwards
     values[~valid] = mark
     return values
 
@@ -55,7 +57,7 @@ def mark_missing(values: np.ndarray, valid: np.ndarray, fill: float | None) -> n
 def _to_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The kernel overshoots at edges, which must saturate and not wrap round."""
     if dtype.kind == "f":
-        return values.astype(dtype, copy=False)
+        return np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype, copy=False)
     limits = np.iinfo(dtype)
     highest = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
     return np.clip(np.rint(values), limits.min, highest).astype(dtype)

@@ -22,7 +22,8 @@ import fbmreg
 from fbmreg.geometry import Box, Polynomial, centres, to_index
 from fbmreg.grid import Grid
 from fbmreg.io import geotiff
-from fbmreg.io.rasters import Band, open_raster
+from fbmreg.io.band import Band
+from fbmreg.io.rasters import open_raster
 from fbmreg.simulate import similarity
 
 # The (file, band) of each place. They share a grid, to a few tenths of a pixel between dates.

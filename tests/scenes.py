@@ -8,6 +8,7 @@ import rasterio
 from click.testing import CliRunner
 from scipy import ndimage
 
+import fbmreg
 from fbmreg.cli import main
 from fbmreg.geometry import Box, Transform, centres, to_index
 from fbmreg.simulate import similarity, simulate_scene
@@ -75,3 +76,8 @@ def seen_through(values, truth, shape=None):
 
 def run(*arguments):
     return CliRunner().invoke(main, [str(each) for each in arguments], catch_exceptions=False)
+
+
+def quickly(pair, **settings):
+    """Register into `out` beside the moving file, from few fragments."""
+    return fbmreg.register(pair.reference, pair.moving, pair.moving.parent / "out", max_fragments=120, **settings)

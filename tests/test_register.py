@@ -59,7 +59,7 @@ def test_gaps_cloud_and_flat_water_are_left_out(tmp_path):
         return values
 
     pair = make_pair(tmp_path, TURNED, edit=spoil)
-    solution = register(pair, tmp_path)
+    solution = register(pair, tmp_path, nodata=0)  # or else the water would be taken for fill, and not tried
     assert pair.error(solution) < 0.025
     flat = [point for point in solution.tiepoints if point.mov_col < 80 and point.mov_row < 80]
     assert {(point.status, point.ref_col) for point in flat} == {("no_texture", None)}

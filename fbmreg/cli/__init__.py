@@ -1,5 +1,10 @@
 """The command line. Each command parses, makes one library call, and prints."""
 
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -16,13 +21,32 @@ from fbmreg.errors import FbmregError
 from fbmreg.version import __version__
 
 
+@contextmanager
+def _unwinding_when_told_to_stop() -> Iterator[None]:
+    """By default these signals end Python on the spot, which would leave its temporary files."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
 class _Group(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with _unwinding_when_told_to_stop():
+                return super().invoke(ctx)
+        except MemoryError:
+            click.echo("Error: out of memory; free some, lower --threads, or crop the images", err=True)
+            ctx.exit(1)
         except FbmregError as error:
             click.echo(f"Error: {printable(str(error))}", err=True)
             ctx.exit(error.exit_status)

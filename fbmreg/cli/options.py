@@ -39,7 +39,9 @@ def output(what: str) -> Decorator:
     return click.option("-o", "--output", required=True, type=click.Path(), help=what)
 
 
-nodata = click.option("--nodata", type=float, help="Fill value of the moving image, if its tag is wrong or missing.")
+nodata = click.option(
+    "--nodata", type=float, help="Fill value of the moving image, if its tag is wrong or missing; nan for none."
+)
 creation = click.option(
     "--co", multiple=True, metavar="NAME=VALUE", callback=_key_values, help="GeoTIFF creation option."
 )
@@ -50,7 +52,11 @@ inputs = _together(
     click.option("--ref-bidx", type=click.IntRange(1), help="Band of the reference to match."),
     click.option("--wavelength", type=float, metavar="NM", help="Match the moving band nearest to this."),
     click.option("--ref-wavelength", type=float, metavar="NM", help="The same for the reference."),
-    click.option("--mask", type=click.Path(), help="Raster that is not zero where the moving image is to be left out."),
+    click.option(
+        "--mask",
+        type=click.Path(),
+        help="Where to leave the moving image out: a raster that is not zero there, or GeoJSON.",
+    ),
     click.option("--ref-mask", type=click.Path(), help="The same for the reference."),
     nodata,
     click.option("--ref-nodata", type=float, help="Fill value of the reference."),

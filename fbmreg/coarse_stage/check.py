@@ -18,7 +18,7 @@ from fbmreg.mapping import Mapping
 _REACH = 10  # all sizes are in pixels of the moving view
 _PATCH_RANGE = (14, 32)
 _TOLERANCE = 1.5
-_MOST_PATCHES = 160
+_PATCHES, _MOST_PATCHES = 96, 160
 _DETAIL_PX = 3
 _MOST_AGREE = 0.5
 _TRUSTED = -6.0  # log10 of the false alarms to expect
@@ -42,9 +42,9 @@ class Verdict:
 
 def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box]:
     """Patches that do not overlap, spread over what the mapping says is common to both images."""
-    area = min(moving.box.area, reference.box.area * _scale(reference, moving, mapping) ** -2)
-    side = int(np.clip(math.sqrt(area / 96), *_PATCH_RANGE))
     shared = moving.box.under(reference.part, lambda points: moving.from_image(mapping.inverse(points)))
+    area = min(shared.area, reference.box.area * _scale(reference, moving, mapping) ** -2)
+    side = int(np.clip(math.sqrt(area / _PATCHES), *_PATCH_RANGE))
     step = max(side, math.ceil(math.sqrt(shared.area / (8 * _MOST_PATCHES))))
     boxes = [Box(*tile[:2], tile.left + side, tile.top + side) for tile in shared.tiles(step, step)]
     middles = np.array([box.middle for box in boxes]).reshape(-1, 2).T

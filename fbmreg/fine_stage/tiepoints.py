@@ -14,7 +14,7 @@ from fbmreg.fitting.models import GLOBAL_MODELS, Model
 from fbmreg.fitting.points import Points
 from fbmreg.fitting.ransac import log10_false_alarms
 from fbmreg.fitting.robust import fit_robustly
-from fbmreg.fitting.selection import Choice, choose
+from fbmreg.fitting.selection import POINTS_FOR_POLYNOMIAL, Choice, choose
 from fbmreg.fitting.uncertainty import Errors, expected_errors, point_covariance
 from fbmreg.geometry import Box
 from fbmreg.mapping import Mapping
@@ -64,7 +64,9 @@ class TiePointFit:
 def fit_tie_points(task: Task, matches: np.ndarray, start: Mapping, rng: np.random.Generator) -> TiePointFit:
     status, places = _screen(task, matches, start), matches["moving"].T
     usable = status == Status.INLIER
-    model = Model(task.model if task.model in GLOBAL_MODELS else "affine", Box.around(start.placement(places)))
+    is_bent = start.correction.degree > 1 and usable.sum() >= POINTS_FOR_POLYNOMIAL
+    first_name = task.model if task.model in GLOBAL_MODELS else "polynomial" if is_bent else "affine"
+    model = Model(first_name, Box.around(start.placement(places)))
 
     def refusal(reason: str) -> Refusal:
         remedy = "try bands that look more alike, or a clearer scene"

@@ -75,6 +75,8 @@ def _clusters(reference: Image, moving: Image, forward: Transform, shared: Box, 
 def _starts(low: int, high: int, side: int, pitch: int) -> tuple[list[int], int]:
     """Where the clusters start along one axis, and the room that each has to move in."""
     span = side * _CLUSTER
+    if side <= high - low < 2 * side:  # one straight line of fragments would not show a stretch across it
+        return [(low + high - side) // 2], max(high - low - side, side // 3)
     if pitch == span:
         return list(range(low + (high - low) % side // 2, high - side + 1, span)), 0
     count = max(min(round((high - low) / pitch), (high - low) // span), 1)

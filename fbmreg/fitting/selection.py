@@ -23,7 +23,7 @@ _DISPLACED = 0.12  # a correlation between neighbours that the estimator's pull 
 _BENT = 0.6  # among local displacement, a polynomial must leave this share of an affine's misses at most
 # On real pairs, neighbours share a part of their errors. A field no larger than that is claimed, and not followed.
 _LEAST_FIELD_PX, _LEAST_FIELD_SHARE = 0.025, 0.5  # its RMS; the share is of a tie point's error
-_POINTS_FOR_POLYNOMIAL = 30
+POINTS_FOR_POLYNOMIAL = 30
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Choice:
 
 
 def choose(wanted: str, first: RobustFit, points: Points, sines: np.ndarray, image: Box, pixel_px: float) -> Choice:
-    """From a first fit, which is of the wanted model if that is global, and else affine.
+    """From a first fit, which is of the wanted model if that is global, and else as bent as the start.
 
     `sines` are those of the points' fractions of a pixel, and `image` is the moving one.
     """
@@ -87,7 +87,7 @@ def choose(wanted: str, first: RobustFit, points: Points, sines: np.ndarray, ima
 def _candidates(wanted: str, first: RobustFit) -> list[str]:
     if wanted in GLOBAL_MODELS:
         return list(dict.fromkeys([wanted, "affine"]))
-    return [name for name in GLOBAL_MODELS if name != "polynomial" or first.inliers.sum() >= _POINTS_FOR_POLYNOMIAL]
+    return [name for name in GLOBAL_MODELS if name != "polynomial" or first.inliers.sum() >= POINTS_FOR_POLYNOMIAL]
 
 
 def _simplest(

@@ -18,9 +18,9 @@ from fbmreg.errors import InputError
 from fbmreg.geometry import Polynomial
 from fbmreg.grid import Grid, reproject
 from fbmreg.io.outputs import write_text
+from fbmreg.limits import MOST_LIST_BYTES
 from fbmreg.text import read_text
 
-_MOST_BYTES = 50_000_000
 _MOST_TITLES = 20  # lines before the names of the columns
 _REMARK = re.compile(r"[\s,;]*$|\s*#(?!N/A|[A-Z/0]+[!?])")  # blank or a comment, and not a spreadsheet's #VALUE!
 _FARTHEST = 10  # sides of the reference that a point may lie outside it
@@ -45,7 +45,7 @@ def as_qgis_sees(grid: Grid) -> Polynomial:
 
 def read_control_points(path: Path, moving: Grid, reference: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The same places in pixels of the moving image and of the reference."""
-    text = read_text(path, _MOST_BYTES, fallback="latin-1")
+    text = read_text(path, MOST_LIST_BYTES, fallback="latin-1")
     numbers, names, lines = _table(path, text)
     ours, theirs = numbers[:2], numbers[2:]
     if names[0] in _QGIS_SOURCES:

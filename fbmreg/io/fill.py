@@ -1,46 +1,81 @@
-"""What a raster's values mean for resampling: whether they are classes, and which is an untagged fill."""
+"""Which values of a raster stand for no data. Products often leave the tag unset, or set it wrongly."""
 
 from __future__ import annotations
 
+import logging
+import math
+from dataclasses import dataclass
+
 import numpy as np
-from rasterio.enums import ColorInterp
 
-from fbmreg.geometry import Box
-from fbmreg.io.rasters import USUAL_FILL, Raster
+from fbmreg.io.rasters import fits
+from fbmreg.io.survey import Survey
 
-_MOST_CLASSES = 24
-_FILL_RUN = 16  # pixels in a row along the border
+_log = logging.getLogger(__name__)
 
-
-def holds_classes(raster: Raster) -> bool:
-    """A colour table, or one band of whole numbers with few distinct values that come in patches."""
-    dataset = raster.dataset
-    if dataset.colorinterp[0] == ColorInterp.palette:
-        return True
-    if dataset.count > 1 or np.dtype(dataset.dtypes[0]).kind == "f":
-        return False
-    values = raster.samples(1)
-    distinct = np.unique(values).size
-    if distinct < 2:
-        # Windows that all fell on fill say nothing, so look at the whole, thinned.
-        values = dataset.read(1, out_shape=(min(dataset.height, 1024), min(dataset.width, 1024))).ravel()
-        distinct = np.unique(values).size
-    return distinct <= 3 or (distinct <= _MOST_CLASSES and bool(np.mean(values[1:] == values[:-1]) > 0.6))
+_SENTINELS = (-32768, -9999)
+USUAL_FILL = (*_SENTINELS, 0)
+_VAST = 1e30  # beyond it lie the lowest float, and netCDF's fill
 
 
-def untagged_fill(raster: Raster) -> float | None:
-    """A usual fill value that runs along the border of the first band that is not empty."""
-    band = next((band for band in raster.dataset.indexes if not raster.is_blank(band)), 1)
-    _, _, width, height = raster.grid.box
-    edges = (
-        Box(0, 0, width, 1),
-        Box(0, height - 1, width, height),
-        Box(0, 0, 1, height),
-        Box(width - 1, 0, width, height),
+@dataclass(frozen=True)
+class Fill:
+    """For resampling. A guess can be wrong, so only a sure one turns pixels into nodata."""
+
+    nodata: float | None  # of the output
+    tagged: bool = False  # whether each band's own tag marks missing pixels
+    missing: tuple[float, ...] = ()
+    apart: tuple[float, ...] = ()  # perhaps fill: they stay valid, and are never mixed with other values
+
+    @classmethod
+    def of(cls, survey: Survey, given: float | None, classes: bool) -> Fill:
+        dataset = survey.raster.dataset
+        dtype, tag = np.dtype(dataset.dtypes[0]), dataset.nodata
+        if given is not None:
+            return cls(given, missing=(given,)) if fits(given, dtype) else cls(None)
+        tag = tag if tag is not None and fits(tag, dtype) else None
+        guess = None if classes or survey.raster.is_masked or _is_used(survey, tag) else _sure_fill(survey)
+        if guess is not None and tag is not None:
+            message = "%s: its nodata tag is %g, but %g looks like its fill, and is taken as such; --nodata overrides"
+            _log.warning(message, survey.raster.path, tag, guess)
+        nodata = next((each for each in (tag, guess) if each is not None), math.nan if dtype.kind == "f" else None)
+        apart = () if classes else (*survey.painted, *survey.corners, *_far_sentinels(survey))
+        return cls(nodata, True, () if guess is None else (guess,), apart)
+
+
+def suspects(survey: Survey) -> tuple[float, ...]:
+    """All that may be fill, or saturated. To lose a few real pixels harms no match, and a shared collar would."""
+    dataset, band = survey.raster.dataset, survey.band - 1
+    dtype, tag = np.dtype(dataset.dtypes[band]), dataset.nodatavals[band]
+    saturated = () if dtype.kind == "f" else (np.iinfo(dtype).max,)
+    painted = () if survey.is_constant or survey.holds_classes() else (*survey.painted, *survey.corners)
+    return (*USUAL_FILL, *saturated, *painted, *(() if tag is None else (tag,)))
+
+
+def _is_used(survey: Survey, tag: float | None) -> bool:
+    if tag is None or not math.isnan(tag):
+        return tag is not None and bool(np.isclose(survey.values, tag, rtol=1e-7, atol=0).any())
+    return any(np.isnan(window).any() for window in survey.windows.values())
+
+
+def _sure_fill(survey: Survey) -> float | None:
+    """A painted value: one that no sensor gives, a usual one at the border, or an extreme in two corners."""
+    painted, far = survey.painted, _far_sentinels(survey)
+    guesses = (
+        *(value for value in painted if value in far or abs(value) > _VAST),
+        *(value for value in USUAL_FILL if value in painted and survey.touches_border(value)),
+        *(
+            value
+            for value in survey.corners
+            if value in painted and value in (survey.values.min(), survey.values.max())
+        ),
     )
-    for edge in edges:
-        values = raster.read([band], edge)[0].ravel()
-        for fill in USUAL_FILL[::-1]:
-            if np.convolve(values == np.int64(fill), np.ones(_FILL_RUN), "same").max() >= _FILL_RUN:
-                return fill
-    return None
+    return guesses[0] if guesses else None
+
+
+def _far_sentinels(survey: Survey) -> list[float]:
+    """Those that lie far below the data, whether the survey met them or not."""
+    sentinels = [*_SENTINELS, float(np.finfo(np.float32).min), float(np.finfo(float).min)]
+    values = survey.values[~np.isin(survey.values, sentinels)]
+    with np.errstate(over="ignore"):
+        return [each for each in sentinels if values.size and each < values.min() - np.ptp(values)]

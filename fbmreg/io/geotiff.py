@@ -9,15 +9,15 @@ from typing import Any
 
 import rasterio
 from rasterio.control import GroundControlPoint
+from rasterio.enums import MaskFlags
 from rasterio.errors import RasterioError
 
 from fbmreg.errors import OutputError
 from fbmreg.grid import Grid
-from fbmreg.io.outputs import discard, staged
+from fbmreg.io.outputs import discard, sidecars, staged
 from fbmreg.io.rasters import quiet_gdal
 
 _DEFAULTS = {"tiled": "yes", "compress": "deflate", "zlevel": "1", "interleave": "band", "bigtiff": "if_safer"}
-_SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 
 @contextmanager
@@ -38,22 +38,26 @@ def create(
         try:
             with rasterio.open(temporary, "w", **profile) as dataset:
                 yield dataset
-            _check_whole(temporary)
+                masked = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
+            sparse = str(profile.get("sparse_ok", "no")).lower() not in ("no", "false", "off", "0")
+            for directory in range(1, 2 + masked):  # the mask is an image of its own in the file
+                _check_whole(temporary, directory, sparse)
         except RasterioError as error:
             cause = " ".join(str(error.__cause__ or error).split())
             raise OutputError(f"{path}: cannot be written ({cause}); check the free space and any --co") from None
     # GDAL would read an earlier file's overviews or georeferencing in place of the new one's.
-    discard(path.with_name(path.name + suffix) for suffix in _SIDECARS)
+    discard(sidecars(path))
 
 
-def _check_whole(path: Path) -> None:
-    """GDAL only logs a failure to flush at closing, so see that every block lies inside the file."""
+def _check_whole(path: Path, directory: int, sparse: bool) -> None:
+    """GDAL only logs a failure to flush at closing, so see that every block was written, and lies inside the file."""
     size = path.stat().st_size
-    with rasterio.open(path) as dataset:
+    with rasterio.open(f"GTIFF_DIR:{directory}:{path}") as dataset:
         for band in dataset.indexes:
             for (row, col), _ in dataset.block_windows(band):
                 place = [dataset.get_tag_item(f"BLOCK_{what}_{col}_{row}", "TIFF", band) for what in ("OFFSET", "SIZE")]
-                if sum(int(each or 0) for each in place) > size:
+                offset, length = (int(each or 0) for each in place)
+                if offset + length > size or not (length or sparse):
                     raise RasterioError("the file was cut short")
 
 

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fbmreg.errors import InputError
+from fbmreg.limits import MOST_METADATA_BYTES
 from fbmreg.text import read_text
-
-_MOST_BYTES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Metadata:
 def read_metadata(path: Path) -> Metadata:
     groups: dict[str, dict[str, str]] = {}
     opened = [""]
-    for line in read_text(path, _MOST_BYTES, fallback="latin-1").split("\n"):
+    for line in read_text(path, MOST_METADATA_BYTES, fallback="latin-1").split("\n"):
         key, equals, value = (part.strip(" \t\0\xa0") for part in line.partition("="))
         key, value = key.upper(), value.strip("\"'")
         if key == "GROUP":

@@ -33,13 +33,21 @@ class Product:
     named_band: int | None = None  # the one whose file was given
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def companions(self) -> list[Path]:
+        """The files beside its bands that matching reads."""
+        return ([self.metadata.path] if self.metadata else []) + ([self.quality[0]] if self.quality else [])
+
 
 def find_product(path: Path) -> Product | None:
     """None for a raster that is no part of a product that we know."""
-    if path.is_dir():
-        return _in_folder(path)
-    if not path.is_file():
-        return None
+    try:
+        if path.is_dir():
+            return _in_folder(path)
+        if not path.is_file():
+            return None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path and its permissions") from None
     if _MTL.fullmatch(path.name):
         return _with_bands(from_mtl(path), path)
     cube = _siblings(path).get(re.sub(r"(\.L1R)?(\.(MET|HDR))?$", "", path.name.upper()) + ".L1R")

@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import hashlib
+import math
+import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import rasterio
-from rasterio.enums import MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from fbmreg.errors import InputError
 from fbmreg.geometry import Box
 from fbmreg.grid import Grid
-
-USUAL_FILL = (0, -9999, -32768)  # products often leave the nodata tag unset
+from fbmreg.io.georeferencing import has_only_rpcs, read_grid
+from fbmreg.limits import MOST_BLOCK_VALUES
+from fbmreg.paths import is_remote, is_utf8, on_disk
 
 _CACHE_BYTES = 256_000_000  # GDAL's default is a share of the machine's memory
 _SIDECARS = (".aux.xml", ".ovr")  # a viewer may add these at any time
-_SAMPLE_SIDE = 64
+_SAMPLE_SIDE, _THINNED_SIDE = 64, 1024
 
 
 class Raster:
@@ -32,29 +35,63 @@ class Raster:
 
     def __init__(self, path: str, dataset: rasterio.DatasetReader) -> None:
         self.path, self.dataset, self._lock = path, dataset, threading.Lock()
-        self.grid = _grid(path, dataset)
-        self._masked = bool({MaskFlags.per_dataset, MaskFlags.alpha} & set(dataset.mask_flag_enums[0]))
+        self.grid = read_grid(path, dataset)
+        self.tags = [() if tag is None else (tag,) for tag in dataset.nodatavals]
+        # GDAL heeds alpha only as the last of two or four bands of 8 or 16 bits, and only without a nodata tag.
+        alphas = [band for band, kind in enumerate(dataset.colorinterp[1:], 2) if kind == ColorInterp.alpha]
+        self.alpha = alphas[0] if alphas else None
+        self._has_mask_band = any(flags in ([], [MaskFlags.per_dataset]) for flags in dataset.mask_flag_enums)
 
     @property
     def files(self) -> list[str]:
         return [self.path, *self.dataset.files]
 
+    @property
+    def is_masked(self) -> bool:
+        return self._has_mask_band or self.alpha is not None
+
     def read(self, bands: Sequence[int], box: Box, fill: Sequence[float] = ()) -> tuple[np.ndarray, np.ndarray]:
         """Values (bands, rows, cols) of a box inside the raster, and which are neither masked nor one of `fill`."""
+        with self._reading():
+            values = self._pixels(bands, box)
+            masks = [self.dataset.read_masks(list(bands), window=window_of(box))] if self._has_mask_band else []
+            masks += [self._pixels([self.alpha], box)] if self.alpha else []
+        valid = np.isfinite(values) & ~equal_to(values, fill)
+        for mask in masks:
+            valid &= mask > 0
+        return values, valid
+
+    def thinned(self, band: int) -> np.ndarray:
+        with self._reading():
+            return self.dataset.read(band, out_shape=tuple(min(side, _THINNED_SIDE) for side in self.dataset.shape))
+
+    def require_whole(self) -> None:
+        """Fail now if the file was cut short, which loses the first pixel or the last of its first band or its last."""
+        dataset = self.dataset
+        if dataset.driver == "ENVI" and (data := Path(dataset.files[0])).is_file():  # GDAL would read zeros
+            header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
+            offset = header.get("header_offset", "")
+            size = self.grid.box.area * dataset.count * np.dtype(dataset.dtypes[0]).itemsize
+            if header.get("file_compression", "0") == "0" and data.stat().st_size < size + int(
+                offset * offset.isdecimal() or 0
+            ):
+                raise InputError(
+                    f"{self.path}: is shorter than its header says; it may be cut short, so fetch it again"
+                )
+        for place in self.grid.box.lattice(2).reshape(2, -1).T[[0, -1]]:
+            for band in {1, dataset.count}:
+                self.read([band], Box.around(place, 1).within(self.grid.box))
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
             with self._lock:
-                values = self._pixels(bands, box)
-                mask = self.dataset.read_masks(1, window=window_of(box)) if self._masked else None
+                yield
         except RasterioError as error:
             cause = _one_line(error.__cause__ or error)
             raise InputError(
                 f"{self.path}: its pixels cannot be read ({cause}); it may be cut short, so fetch it again"
             ) from None
-        valid = np.isfinite(values)
-        for value in fill:
-            if fits(value, values.dtype):
-                valid &= values != values.dtype.type(value)
-        return values, valid if mask is None else valid & (mask > 0)
 
     def _pixels(self, bands: Sequence[int], box: Box) -> np.ndarray:
         return self.dataset.read(list(bands), window=window_of(box))
@@ -70,7 +107,9 @@ class Raster:
 
     def fingerprint(self) -> str:
         """Of the files' bytes; of sampled pixels where they are not plain files, as inside an archive."""
-        digest = hashlib.sha256(self.grid.model_dump_json(exclude={"crs"}).encode())
+        # A grid from RPCs is worked out, and its last digits may differ between machines.
+        grid = Grid(width=self.grid.width, height=self.grid.height) if has_only_rpcs(self.dataset) else self.grid
+        digest = hashlib.sha256(grid.model_dump_json(exclude={"crs"}).encode())
         paths = [Path(name) for name in self.dataset.files if not name.endswith(_SIDECARS)]
         if not paths or not all(path.is_file() for path in paths):
             paths = []
@@ -78,37 +117,6 @@ class Raster:
         for path in paths:
             digest.update(file_digest(path))
         return "sha256:" + digest.hexdigest()
-
-
-@dataclass(frozen=True)
-class Band:
-    """One band of a raster, as an `Image`."""
-
-    raster: Raster
-    index: int
-    fill: tuple[float, ...]
-
-    @classmethod
-    def for_matching(cls, raster: Raster, index: int, nodata: float | None) -> Band:
-        """Unless told the fill, leave out every usual one: to lose a few real pixels harms no match."""
-        tagged = raster.dataset.nodatavals[index - 1]
-        guessed = USUAL_FILL if tagged is None else (tagged, *USUAL_FILL)
-        return cls(raster, index, guessed if nodata is None else (nodata,))
-
-    @property
-    def box(self) -> Box:
-        return self.raster.grid.box
-
-    def read(self, box: Box) -> np.ndarray:
-        result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.box)
-        if inside.area:
-            values, valid = self.raster.read([self.index], inside, self.fill)
-            if values.dtype.kind == "f":
-                valid &= (
-                    np.abs(values) < np.float32(1e30) if values.itemsize > 2 else valid
-                )  # the lowest float is a fill too
-            np.copyto(result[inside.slices_in(box)], values[0], "unsafe", valid[0])
-        return result
 
 
 def window_of(box: Box) -> Window:
@@ -130,6 +138,14 @@ def fits(value: float, dtype: np.dtype) -> bool:
     return float(value).is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
 
 
+def equal_to(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
+    found = np.zeros(values.shape, bool)
+    for mark in set(marks):
+        if fits(mark, values.dtype):
+            found |= values == values.dtype.type(mark)
+    return found
+
+
 @contextmanager
 def quiet_gdal(**options: object) -> Iterator[None]:
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, **options), warnings.catch_warnings():
@@ -139,50 +155,43 @@ def quiet_gdal(**options: object) -> Iterator[None]:
 
 @contextmanager
 def open_raster(path: str) -> Iterator[Raster]:
-    with quiet_gdal():
-        try:
-            dataset = rasterio.open(path)
-        except (RasterioError, UnicodeError) as error:
-            if Path(path).is_dir():
-                raise InputError(f"{path}: holds no product that we know; give a band file in it") from None
-            if not Path(path).exists() and not path.startswith("/vsi") and ":" not in path:
-                raise InputError(f"{path}: no such file; check the path") from None
+    with quiet_gdal(), _open(path) as dataset:
+        if not dataset.count:
+            parts = dataset.subdatasets
+            remedy = f"name one of its parts, such as {parts[0]}" if parts else "check the path"
+            raise InputError(f"{path}: has no bands of its own; {remedy}")
+        if any(name.startswith("complex") for name in dataset.dtypes):
+            raise InputError(f"{path}: holds complex numbers; convert it to amplitude first")
+        together = dataset.count if dataset.driver == "GTiff" and dataset.interleaving == Interleaving.pixel else 1
+        if math.prod(dataset.block_shapes[0]) * together > MOST_BLOCK_VALUES:
             raise InputError(
-                f"{path}: not a raster that can be read ({_one_line(error)}); give a GeoTIFF or the like"
+                f"{path}: its blocks are too large, over {MOST_BLOCK_VALUES:,} values each; rewrite it in tiles"
+            )
+        try:
+            raster = Raster(path, dataset)
+        except (UnicodeError, CRSError) as error:
+            raise InputError(f"{path}: its header cannot be read ({_one_line(error)}); repair it") from None
+        yield raster
+
+
+def _open(path: str) -> rasterio.DatasetReader:
+    if not is_utf8(path):
+        raise InputError(f"{path}: its name is not UTF-8, which GDAL needs; rename it")
+    try:
+        return rasterio.open(path)
+    except (RasterioError, ValueError) as error:
+        if os.path.isdir(path):  # noqa: PTH112
+            raise InputError(f"{path}: holds no product that we know; give a band file in it") from None
+        if on_disk(path) is None and not is_remote(path):
+            raise InputError(f"{path}: no such file; check the path") from None
+        if archive := re.search(r"\.(zip|tar|tgz|tar\.gz)$", path, re.IGNORECASE):
+            system = "zip" if archive[1].lower() == "zip" else "tar"
+            raise InputError(
+                f"{path}: is an archive; unpack it, or name a raster in it as /vsi{system}/{path}/NAME"
             ) from None
-        with dataset:
-            if not dataset.count:
-                inside = (
-                    f"name one of its parts, such as {dataset.subdatasets[0]}"
-                    if dataset.subdatasets
-                    else "check the path"
-                )
-                raise InputError(f"{path}: has no bands of its own; {inside}")
-            if any(name.startswith("complex") for name in dataset.dtypes):
-                raise InputError(f"{path}: holds complex numbers; convert it to amplitude first")
-            yield Raster(path, dataset)
-
-
-def _grid(path: str, dataset: rasterio.DatasetReader) -> Grid:
-    width, height, (gcps, gcp_crs) = dataset.width, dataset.height, dataset.gcps
-    # A file with only control points, or with nothing, reports the identity.
-    if not dataset.transform.is_identity:
-        if not np.isfinite(dataset.transform[:6]).all() or dataset.transform.is_degenerate:
-            raise InputError(f"{path}: its transform has no area; repair or remove its georeferencing")
-        return Grid(width=width, height=height, crs=_crs_text(dataset.crs), transform=dataset.transform[:6])
-    if not gcps:
-        return Grid(width=width, height=height)
-    points = np.array([(gcp.col, gcp.row, gcp.x, gcp.y) for gcp in gcps])
-    if not np.isfinite(points).all() or any(np.linalg.matrix_rank(part - part[0]) < 2 for part in np.hsplit(points, 2)):
-        raise InputError(f"{path}: its control points lie on one line; give it at least three that do not")
-    return Grid(width=width, height=height, crs=_crs_text(gcp_crs), gcps=points.tolist())
-
-
-def _crs_text(crs: rasterio.crs.CRS | None) -> str | None:
-    if not crs:
-        return None
-    code = crs.to_epsg(confidence_threshold=100)
-    return f"EPSG:{code}" if code else crs.to_wkt()
+        raise InputError(
+            f"{path}: not a raster that can be read ({_one_line(error)}); give a GeoTIFF or the like"
+        ) from None
 
 
 def _one_line(error: BaseException) -> str:

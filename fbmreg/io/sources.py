@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-
-from rasterio.enums import ColorInterp
 
 from fbmreg.geometry import Box
 from fbmreg.io import sensors
@@ -17,6 +15,7 @@ from fbmreg.io.products import Product, find_product
 from fbmreg.io.rasters import Raster, file_digest, open_raster
 from fbmreg.io.sensors import BandInfo
 from fbmreg.io.stacks import open_stack
+from fbmreg.limits import require_size
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,7 @@ class Source:
         product = find_product(Path(path))
         if product is None:
             with open_raster(path) as raster:
+                _require_size(raster)
                 return cls(path, None, _bands_of(raster))
         if product.named_band is not None:
             return cls(path, product, {1: replace(product.bands[product.named_band], number=1)})
@@ -39,30 +39,21 @@ class Source:
     def whole_product(self) -> Product | None:
         return self.product if self.product and self.product.named_band is None else None
 
-    @property
-    def files(self) -> list[Path]:
-        """Those of its product, which no output may replace."""
-        return [*self.product.files.values(), *self._companions] if self.product else []
-
-    @property
-    def _companions(self) -> list[Path]:
-        metadata, quality = (self.product.metadata, self.product.quality) if self.product else (None, None)
-        return ([metadata.path] if metadata else []) + ([quality[0]] if quality else [])
-
     @contextmanager
     def open(self, like: int | Box) -> Iterator[tuple[Raster, list[int]]]:
         """A raster with the given band, or bands of the given size, and the number of each band in it."""
         product = self.whole_product
-        if product is None or product.cube:
-            with (
-                open_l1r(self.path, product, product.cube)
-                if product and product.cube
-                else open_raster(self.path) as raster
-            ):
-                yield raster, list(raster.dataset.indexes)
-        else:
-            with open_stack(self.path, product, like) as opened:
-                yield opened
+        with ExitStack() as stack:
+            if product and not product.cube:
+                raster, numbers = stack.enter_context(open_stack(self.path, product, like))
+            else:
+                opened = (
+                    open_l1r(self.path, product, product.cube) if product and product.cube else open_raster(self.path)
+                )
+                raster = stack.enter_context(opened)
+                numbers = list(raster.dataset.indexes)
+            _require_size(raster)
+            yield raster, numbers
 
     def is_blank(self, number: int) -> bool:
         product = self.whole_product
@@ -77,15 +68,19 @@ class Source:
         product = self.whole_product
         if product is None:
             return raster.fingerprint()
-        digests = (file_digest(path) for path in (product.files[number], *self._companions))
+        digests = (file_digest(path) for path in (product.files[number], *product.companions))
         return "sha256:" + hashlib.sha256(b"".join(digests)).hexdigest()
 
 
+def _require_size(raster: Raster) -> None:
+    require_size(f"{raster.path}: is", raster.grid.width, raster.grid.height, raster.dataset.count, "crop it")
+
+
 def _bands_of(raster: Raster) -> dict[int, BandInfo]:
-    dataset, bands = raster.dataset, {}
-    for index in dataset.indexes:
-        alpha = dataset.colorinterp[index - 1] == ColorInterp.alpha
-        bands[index] = BandInfo(index, str(index), _wavelength_nm(raster, index), "poor" if alpha else "good")
+    bands = {
+        index: BandInfo(index, str(index), _wavelength_nm(raster, index), "poor" if index == raster.alpha else "good")
+        for index in raster.dataset.indexes
+    }
     if len(bands) == len(sensors.HYPERION) and bands[25].wavelength_nm in (None, sensors.HYPERION[25].wavelength_nm):
         # A stacked Hyperion cube, most likely. That is only a guess, so no band is ruled out.
         return {

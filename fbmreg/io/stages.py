@@ -12,13 +12,14 @@ from typing import TypeVar
 from pydantic import ValidationError
 
 from fbmreg.errors import InputError
-from fbmreg.io.outputs import write_text
+from fbmreg.io.outputs import discard, rename, write_text
+from fbmreg.limits import MOST_STAGE_BYTES, require_size
+from fbmreg.paths import on_disk, rewritten, starting_from
 from fbmreg.results import FORMAT_VERSION, FileRecord, Stage
 from fbmreg.text import read_text
 
 AnyStage = TypeVar("AnyStage", bound=Stage)
 
-_MOST_BYTES = 100_000_000
 _WRITERS = {"coarse": "fbmreg coarse", "solution": "fbmreg fine"}
 
 
@@ -39,7 +40,7 @@ def write_stage(path: Path, stage: Stage) -> None:
 def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
     wanted = kind.model_fields["stage"].default
     remedy = f"give the file that `{_WRITERS[wanted]}` wrote"
-    text = read_text(path, _MOST_BYTES)
+    text = read_text(path, MOST_STAGE_BYTES)
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -51,25 +52,56 @@ def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
     if content.get("stage") != wanted:
         raise InputError(f"{path}: is not a {wanted} file; {remedy}")
     try:
-        return kind.model_validate(content)
+        stage = kind.model_validate(content)
     except ValidationError as error:
         problem = error.errors()[0]
         field = ".".join(map(str, problem["loc"]))
         raise InputError(f"{path}: is damaged ({field}: {problem['msg']}); {remedy}") from None
+    for grid in (stage.reference.grid, stage.moving.grid):
+        require_size(f"{path}: names an image of", grid.width, grid.height, 1, remedy)
+        if fault := grid.fault():
+            raise InputError(f"{path}: is damaged ({fault}); {remedy}")
+    return stage
+
+
+def set_aside(path: Path, kind: type[Stage], *inputs: str | os.PathLike[str] | None) -> None:
+    """Rename an earlier run's stage file. However early this run fails, it neither passes for new nor is lost."""
+    with suppress(OSError):
+        if _is_stage(path, kind) and not any(each and Path(each).exists() and path.samefile(each) for each in inputs):
+            rename(path, _stale(path))
+
+
+def discard_stale(path: Path, kind: type[Stage]) -> None:
+    with suppress(OSError):
+        discard([_stale(path)] if _is_stage(_stale(path), kind) else [])
+
+
+def _stale(path: Path) -> Path:
+    return Path(f"{path}.stale")
+
+
+def _is_stage(path: Path, kind: type[Stage]) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(200)
+    return b'"format_version"' in start and f'"{kind.model_fields["stage"].default}"'.encode() in start
 
 
 def places_of(record: FileRecord, stage_path: Path) -> list[str]:
     """Where an input may be now: beside the stage file as before, or where it was."""
     if record.relative_path is None:
         return [record.path]
-    moved = os.path.normpath(stage_path.resolve().parent / record.relative_path)
-    return [place for place in dict.fromkeys([moved, record.path]) if Path(place).exists()]
+    moved = rewritten(starting_from(stage_path.resolve().parent, record.relative_path), os.path.normpath)
+    return [place for place in dict.fromkeys([moved, record.path]) if on_disk(place)]
 
 
 def _add_relative_paths(content: object, folder: Path) -> None:
     """To every file record in the stage."""
-    if isinstance(content, dict) and "relative_path" in content and Path(content["path"]).exists():
+    if isinstance(content, dict) and "relative_path" in content and on_disk(content["path"]):
         with suppress(ValueError):  # another drive
-            content["relative_path"] = Path(os.path.relpath(content["path"], folder)).as_posix()
+            content["relative_path"] = rewritten(
+                content["path"], lambda file: Path(os.path.relpath(file, folder)).as_posix()
+            )
     for part in content.values() if isinstance(content, dict) else content if isinstance(content, list) else ():
         _add_relative_paths(part, folder)

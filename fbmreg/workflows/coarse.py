@@ -18,7 +18,7 @@ from fbmreg.geometry import IDENTITY, Polynomial, decompose, jacobian
 from fbmreg.grid import Grid, place
 from fbmreg.io.control_points import read_control_points
 from fbmreg.io.outputs import check_outputs, discard
-from fbmreg.io.stages import write_stage
+from fbmreg.io.stages import discard_stale, set_aside, write_stage
 from fbmreg.mapping import Mapping
 from fbmreg.results import CoarseCheck, CoarseResult, HeaderError, MappingRecord
 from fbmreg.workers import Progress, Workers
@@ -42,10 +42,14 @@ def coarse(
 
     The options and errors are those of `register`.
     """
-    chosen, path = settings_from(settings, config_file, preset), Path(output)
+    path = Path(output)
+    if overwrite:
+        set_aside(path, CoarseResult, reference, moving, config_file)
+    chosen = settings_from(settings, config_file, preset)
     with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
         check_outputs([path], scenes.inputs(chosen, config_file), overwrite)
         discard([path])
+        discard_stale(path, CoarseResult)
         result, _ = find_coarse(scenes, chosen, workers)
     write_stage(path, result)
     return result

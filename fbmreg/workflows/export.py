@@ -24,7 +24,7 @@ from fbmreg.io.stages import read_stage
 from fbmreg.mapping import Mapping
 from fbmreg.results import Exported, Solution
 from fbmreg.workers import Progress, Workers
-from fbmreg.workflows.apply import onto_moving, require_sane_size, smooth_step
+from fbmreg.workflows.apply import onto_moving, smooth_step
 from fbmreg.workflows.inputs import PathLike, locate_image, working
 from fbmreg.workflows.records import files_of
 from fbmreg.workflows.terrain import load_mapping
@@ -75,7 +75,8 @@ def export(
 
     source = Source.of(locate_image(solved.moving, stage_path) if file is None else os.fspath(file))
     with source.open(solved.moving.grid.box) as (raster, _):
-        check_outputs([path], [*inputs, *raster.files, *source.files], overwrite)
+        check_outputs([path], [*inputs, source.path], overwrite)
+        raster.require_whole()
         mapping, to_moving = load_mapping(solved, stage_path), onto_moving(raster, solved.moving.grid)
         if format == "header":
             _write_raster(path, source, raster, _fixed_grid(stage_path, solved, mapping, raster, to_moving), co or {})
@@ -106,7 +107,6 @@ def _write_raster(path: Path, source: Source, raster: Raster, grid: Grid, option
     elif len(set(raster.dataset.dtypes)) > 1:
         raise InputError(f"{source.path}: its bands differ in type, which a GeoTIFF cannot hold; write a .vrt")
     else:
-        require_sane_size(path, grid, raster.dataset.count)
         write_copy(path, raster, grid, options)
 
 
@@ -139,7 +139,6 @@ def _write_displacement(
     path: Path, solution: Solution, mapping: Mapping, options: Options[str, str], workers: Workers
 ) -> None:
     grid, errors, step = solution.moving.grid, solution.error_map, smooth_step(mapping, 1)
-    require_sane_size(path, grid, len(_BANDS))
 
     def bands(box: Box) -> np.ndarray:
         shifts = at_centres(lambda points: mapping.forward(points) - mapping.placement(points), box, step)

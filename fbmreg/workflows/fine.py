@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,12 @@ import numpy as np
 
 from fbmreg.config import Settings
 from fbmreg.fine_stage import groups
+from fbmreg.fine_stage.noise import Noise
 from fbmreg.fine_stage.refine import refine
 from fbmreg.fine_stage.status import Status
 from fbmreg.fine_stage.tiepoints import TiePointFit
 from fbmreg.io.outputs import check_outputs, discard
-from fbmreg.io.stages import read_stage, write_stage
+from fbmreg.io.stages import discard_stale, read_stage, set_aside, write_stage
 from fbmreg.io.tables import table_paths, write_csv, write_geojson
 from fbmreg.mapping import Mapping
 from fbmreg.results import CoarseResult, Fit, MappingRecord, NoiseRecord, Solution, TiePoint
@@ -46,6 +46,8 @@ def fine(
     The settings stored in `coarse` hold unless changed here. The options and errors are those of `register`.
     """
     start_path, path = Path(coarse), Path(output)
+    if overwrite:
+        set_aside(path, Solution, coarse, config_file)
     start, outputs = read_stage(start_path, CoarseResult), [path, *table_paths(path)]
     stored = stored_settings(start, start_path)
     chosen = settings_from(settings, config_file, preset, stored)
@@ -56,6 +58,7 @@ def fine(
         if any(getattr(chosen, key) != getattr(stored, key) for key in _RELIEF_SETTINGS):
             start, mapping = _with_new_relief(scenes, start, mapping, chosen)
         discard(outputs)
+        discard_stale(path, Solution)
         solution, mapping = find_solution(scenes, start, mapping, chosen, workers)
     require_accuracy(solution, mapping)
     write_tables(path, solution, mapping)
@@ -87,11 +90,14 @@ def find_solution(
 ) -> tuple[Solution, Mapping]:
     relief = start.mapping.relief
     estimated = relief is not None and relief.look_angle_source == "estimated"
+    gains = scenes.reference.unmasked.gain, scenes.moving.unmasked.gain
     refine_from = partial(
         refine,
         scenes.reference.image,
         scenes.moving.image,
-        settings=settings,
+        settings=settings.model_copy(
+            update={"ref_noise": _scaled(settings.ref_noise, gains[0]), "noise": _scaled(settings.noise, gains[1])}
+        ),
         workers=workers,
         coarse_residual_px=start.coarse.residual_rms_px,
         find_look_angle=estimated,
@@ -126,14 +132,25 @@ def find_solution(
             inliers=fit.inliers,
             error_factor=rounded(np.median(by_group[fit.task.groups[fit.status == Status.INLIER]])),
             group_factors=dict(zip(groups.NAMES, map(rounded, by_group), strict=True)),
-            reference_noise=NoiseRecord(**asdict(refined.noise[0])),
-            moving_noise=NoiseRecord(**asdict(refined.noise[1])),
+            reference_noise=_in_file_units(refined.noise[0], gains[0]),
+            moving_noise=_in_file_units(refined.noise[1], gains[1]),
             held_out_px={name: rounded(miss) for name, miss in fit.choice.held_out_px.items()},
         ),
         error_map=error_map,
         tiepoints=_tie_points(fit),
     )
     return solution, fit.mapping
+
+
+def _scaled(noise: tuple[float, float] | None, gain: float) -> tuple[float, float] | None:
+    """The two terms of Eq. 10, for values that are multiplied by `gain`."""
+    return noise and (noise[0] * gain, noise[1] * math.sqrt(gain))
+
+
+def _in_file_units(noise: Noise, gain: float) -> NoiseRecord:
+    return NoiseRecord(
+        independent_std=noise.independent_std / gain, dependent_std=noise.dependent_std / math.sqrt(gain)
+    )
 
 
 def write_tables(solution_path: Path, solution: Solution, mapping: Mapping) -> None:

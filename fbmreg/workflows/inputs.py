@@ -16,9 +16,10 @@ from threadpoolctl import threadpool_limits
 from fbmreg.config import Settings, resolve_settings
 from fbmreg.errors import InputError
 from fbmreg.image import Image
+from fbmreg.io.band import Band
 from fbmreg.io.elevation import dem_files
-from fbmreg.io.masks import Masked, not_zero
-from fbmreg.io.rasters import Band, Raster, open_raster
+from fbmreg.io.masks import Masked, open_mask
+from fbmreg.io.rasters import Raster
 from fbmreg.io.sensors import BandInfo, Rule
 from fbmreg.io.sources import Source
 from fbmreg.results import Input, Stage
@@ -38,7 +39,7 @@ class Scene:
     source: Source
     raster: Raster  # every band that shares the matched one's grid
     image: Image  # the matched band, masked and destriped
-    unmasked: Image  # with only its fill missing
+    unmasked: Band  # with only its fill missing
     is_raw: bool
     files: list[PathLike]
     warnings: list[str]
@@ -121,17 +122,18 @@ def _fingerprint(band: int, path: str) -> str:
 def _open_scene(stack: ExitStack, role: str, source: Source, band: BandInfo, settings: Settings) -> Scene:
     nodata, mask = (settings.nodata, settings.mask) if role == "moving" else (settings.ref_nodata, settings.ref_mask)
     (raster, numbers), product = stack.enter_context(source.open(band.number)), source.product
+    raster.require_whole()
     unmasked = Band.for_matching(raster, numbers.index(band.number) + 1, nodata)
     image: Image = unmasked
     is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
     if is_raw and settings.destripe:
         image = destriped = destripe(image)
         _log.info("%s: stripes removed; dead columns: %s", source.path, destriped.dead_columns or "none")
-    masks: list[tuple[str, Rule]] = [(mask, not_zero)] if mask else []
+    masks: list[tuple[str, Rule | None]] = [(mask, None)] if mask else []
     if product and product.quality and settings.quality_mask:
         masks.append((str(product.quality[0]), product.quality[1]))
     for path, rule in masks:
-        image = Masked.of(image, raster.grid, stack.enter_context(open_raster(path)), rule)
+        image = Masked.of(image, raster.grid, stack.enter_context(open_mask(path, raster.grid, rule)))
     record = Input(
         path=lasting_path(source.path),
         fingerprint=source.fingerprint(raster, band.number),
@@ -142,6 +144,6 @@ def _open_scene(stack: ExitStack, role: str, source: Source, band: BandInfo, set
         wavelength_nm=band.wavelength_nm,
         mask=file_record(mask) if mask else None,
     )
-    files: list[PathLike] = [*raster.files, *source.files, *(path for path, _ in masks)]
+    files: list[PathLike] = [source.path, *(path for path, _ in masks)]
     warnings = product.warnings if product and settings.quality_mask else []
     return Scene(record, source, raster, image, unmasked, is_raw, files, warnings)

@@ -6,26 +6,34 @@ from collections.abc import Callable
 from pathlib import Path
 
 from fbmreg.errors import InputError
-from fbmreg.io.rasters import open_raster
+from fbmreg.io.polygons import is_geojson
+from fbmreg.io.rasters import file_digest, open_raster
 from fbmreg.io.stages import places_of
+from fbmreg.paths import is_utf8, rewritten
 from fbmreg.results import FileRecord, Stage
 
 
 def lasting_path(path: str) -> str:
     """From the root. The folder is resolved and the name is not: a link to an archive moves with the user's folder."""
-    given = Path(path)
-    if not given.exists():
-        return path
-    return str(given.resolve() if given.name in ("", "..") else given.absolute().parent.resolve() / given.name)
+
+    def from_root(file: str) -> str:
+        given = Path(file)
+        return str(given.resolve() if given.name in ("", "..") else given.absolute().parent.resolve() / given.name)
+
+    if not is_utf8(lasting := rewritten(path, from_root)):
+        raise InputError(f"{lasting}: its name is not UTF-8, so a stage file cannot hold it; rename it")
+    return lasting
 
 
-def raster_fingerprint(path: str) -> str:
+def file_fingerprint(path: str) -> str:
+    if is_geojson(path):
+        return "sha256:" + file_digest(Path(path)).hex()
     with open_raster(path) as raster:
         return raster.fingerprint()
 
 
 def file_record(path: str) -> FileRecord:
-    return FileRecord(path=lasting_path(path), fingerprint=raster_fingerprint(path))
+    return FileRecord(path=lasting_path(path), fingerprint=file_fingerprint(path))
 
 
 def files_of(stage: Stage, stage_path: Path) -> list[str]:
@@ -34,7 +42,7 @@ def files_of(stage: Stage, stage_path: Path) -> list[str]:
     return [place for record in records if record for place in places_of(record, stage_path)]
 
 
-def locate_file(record: FileRecord, stage_path: Path, fingerprint: Callable[[str], str] = raster_fingerprint) -> str:
+def locate_file(record: FileRecord, stage_path: Path, fingerprint: Callable[[str], str] = file_fingerprint) -> str:
     places = places_of(record, stage_path)
     if not places:
         raise InputError(f"{record.path}: is named in {stage_path} but is gone; put it back, or register again")

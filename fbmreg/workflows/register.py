@@ -8,7 +8,7 @@ from typing import Any
 
 from fbmreg.errors import RegistrationError
 from fbmreg.io.outputs import check_outputs, discard
-from fbmreg.io.stages import write_stage
+from fbmreg.io.stages import discard_stale, set_aside, write_stage
 from fbmreg.io.tables import table_paths
 from fbmreg.results import Solution
 from fbmreg.workers import Progress
@@ -44,7 +44,8 @@ def register(
         preset: The name of a set of settings.
         config_file: A TOML file of settings, which beat the preset's.
         resampling, like, co: As for `apply`.
-        overwrite: Replace earlier outputs. They are removed as the work starts, even if it then fails.
+        overwrite: Replace earlier outputs. They are removed as the work starts, even if it then fails. If it
+            cannot start, they stay, with the solution renamed to `solution.json.stale`.
         threads: By default, one for each core. The result does not depend on it.
         progress: Called with what is being done, the tasks done, and the tasks in all.
         **settings: Any setting of docs/commands.md, such as `bidx=4` or `model="shift"`. These beat the config file.
@@ -55,15 +56,18 @@ def register(
         RegistrationError: No registration can be trusted, or none is within `max_error`. Only the report is
             written, and shows why.
     """
-    chosen = settings_from(settings, config_file, preset)
     outputs = output_paths(Path(out_dir))
     path, *_, image, page = outputs
+    if overwrite:
+        set_aside(path, Solution, reference, moving, config_file)
+    chosen = settings_from(settings, config_file, preset)
     with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
         request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
         inputs = scenes.inputs(chosen, config_file, like)
         check_outputs(outputs[:-1], inputs, overwrite)
         check_outputs([page], inputs, overwrite or is_refusal(page))
         discard(outputs)
+        discard_stale(path, Solution)
         found = None
         try:
             found = solution, mapping = find_solution(scenes, *find_coarse(scenes, chosen, workers), chosen, workers)

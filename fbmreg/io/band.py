@@ -1,0 +1,70 @@
+"""One band of a raster as an `Image` to match."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from rasterio.enums import ColorInterp
+
+from fbmreg.geometry import Box
+from fbmreg.io.fill import suspects
+from fbmreg.io.rasters import Raster
+from fbmreg.io.survey import Survey
+
+_LUMINANCE = (0.299, 0.587, 0.114)
+# The kernels work in float32. Values are brought to a spread of about `_SPREAD` if theirs, or their level, is extreme.
+_SPREADS, _MOST_LEVEL, _SPREAD = (1e-4, 1e7), 1e4, 256
+_WILD = 1e12  # in spreads
+
+
+@dataclass(frozen=True)
+class Band:
+    raster: Raster
+    index: int
+    fill: tuple[float, ...]
+    greys: np.ndarray | None = None  # of a colour table
+    offset: float = 0.0
+    gain: float = 1.0  # what is read is (value − offset) × gain
+    wild: float = 1e30  # and is missing beyond this
+
+    @classmethod
+    def for_matching(cls, raster: Raster, index: int, nodata: float | None) -> Band:
+        survey = Survey.of(raster, index)
+        fill = suspects(survey) if nodata is None else (nodata,)
+        if raster.dataset.colorinterp[index - 1] == ColorInterp.palette:
+            return cls(raster, index, fill, _greys(raster, index))
+        values = survey.values[~np.isin(survey.values, fill)]
+        low, level, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest") if values.size else (0, 0, 0)
+        if not 0 < (spread := float(high) - float(low)) < math.inf:
+            return cls(raster, index, fill)
+        offset = float(level) if abs(level) > _MOST_LEVEL * spread else 0.0
+        gain = 1.0 if _SPREADS[0] < spread < _SPREADS[1] else _SPREAD / spread
+        return cls(raster, index, fill, None, offset, gain, _WILD * spread * gain)
+
+    @property
+    def box(self) -> Box:
+        return self.raster.grid.box
+
+    def read(self, box: Box) -> np.ndarray:
+        result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.box)
+        if inside.area:
+            (values,), (valid,) = self.raster.read([self.index], inside, self.fill)
+            if self.greys is not None:
+                values = self.greys.take(values.astype(np.intp, casting="unsafe"), mode="clip")
+            elif self.offset or self.gain != 1:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    values = (values.astype(float) - self.offset) * self.gain
+            if values.dtype.kind == "f":
+                valid &= np.abs(values) < self.wild
+            np.copyto(result[inside.slices_in(box)], values, "unsafe", valid)
+        return result
+
+
+def _greys(raster: Raster, index: int) -> np.ndarray | None:
+    try:
+        colours = np.array(list(raster.dataset.colormap(index).values()))
+    except ValueError:  # the table is missing
+        return None
+    return np.where(colours[:, 3] > 0, colours[:, :3] @ _LUMINANCE, np.nan)

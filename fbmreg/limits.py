@@ -1,0 +1,32 @@
+"""Sizes far beyond real use. Past them a file is broken or a mistake, and is refused before any work."""
+
+from __future__ import annotations
+
+from fbmreg.errors import InputError
+
+MOST_SIDE = 1_000_000
+MOST_PIXELS = 8_000_000_000  # of one band: sixty Sentinel-2 tiles
+MOST_VALUES = 200_000_000_000  # of all bands
+MOST_BANDS = 10_000
+MOST_BLOCK_VALUES = 1_000_000_000  # GDAL decodes a block whole
+MOST_GROWTH = 4  # the side of a square as large as an output, over its source's width plus height
+MOST_COARSENING = 256  # an output's pixel, in pixels of its source
+
+MOST_CONFIG_BYTES = 1_000_000
+MOST_METADATA_BYTES = 2_000_000
+MOST_LIST_BYTES = 50_000_000  # control points and polygons
+MOST_STAGE_BYTES = 100_000_000
+
+
+def require_size(subject: str, width: int, height: int, bands: int, remedy: str) -> None:
+    """`subject` starts the message, as in "a.tif: is"."""
+    for size, limit, unit in (
+        (max(width, height), MOST_SIDE, "pixels a side"),
+        (width * height, MOST_PIXELS, "pixels a band"),
+        (bands, MOST_BANDS, "bands"),
+        (width * height * bands, MOST_VALUES, "values"),
+    ):
+        if size > limit:
+            raise InputError(
+                f"{subject} {width} × {height} × {bands}, too large: the limit is {limit:,} {unit}; {remedy}"
+            )

@@ -1,0 +1,45 @@
+"""GDAL's names for rasters, which may point into a file: /vsizip/a.zip/b.tif, zip://a.zip!b.tif, NETCDF:"a.nc":b."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+_WRAPPER = re.compile(r'(?:/vsi(?:zip|tar|gzip|7z|rar)/\{?)+|(?:zip|tar|gzip)(?:\+file)?://|[A-Z][A-Z\d_]+:(?:\d+:)?"?')
+_END = re.compile(r'[/\\}!":]|\Z')
+
+
+def is_remote(name: str) -> bool:
+    return bool(re.match(r"/vsi|[a-zA-Z][a-zA-Z\d+]+://", _split(name)[1]))
+
+
+def on_disk(name: str) -> str | None:
+    """The file or folder that a name is, or points into. None if there is none."""
+    wrapper, rest = _split(name)
+    if not wrapper:
+        return name if os.path.exists(name) else None  # noqa: PTH110  (never raises)
+    return next((rest[: end.start()] for end in _END.finditer(rest) if os.path.isfile(rest[: end.start()])), None)  # noqa: PTH113
+
+
+def rewritten(name: str, change: Callable[[str], str]) -> str:
+    """With another path for what is on disk. Unchanged if nothing is."""
+    file, (wrapper, rest) = on_disk(name), _split(name)
+    return name if file is None else wrapper + change(file) + rest[len(file) :]
+
+
+def starting_from(folder: Path, name: str) -> str:
+    """A relative name, as seen from a folder."""
+    wrapper, rest = _split(name)
+    return name if is_remote(name) else wrapper + os.path.join(folder, rest)  # noqa: PTH118  (keeps a double slash)
+
+
+def is_utf8(name: str) -> bool:
+    """Whether GDAL and JSON can be given it. Python keeps a name's other bytes as lone surrogates."""
+    return not re.search("[\ud800-\udfff]", name)
+
+
+def _split(name: str) -> tuple[str, str]:
+    wrapper = None if os.path.exists(name) else _WRAPPER.match(name)  # noqa: PTH110
+    return (wrapper[0], name[wrapper.end() :]) if wrapper else ("", name)
