@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationIn
 from fbmreg.choices import ESTIMATORS, FEATURES, MODELS
 from fbmreg.errors import InputError
 from fbmreg.limits import MOST_CONFIG_BYTES
-from fbmreg.paths import starting_from
+from fbmreg.paths import is_utf8, starting_from
 from fbmreg.text import read_text
 
 _PATHS = ("mask", "ref_mask", "dem", "gcps")
@@ -62,7 +62,10 @@ class Settings(BaseModel):
     @classmethod
     def _paths_as_text(cls, value: Any, about: ValidationInfo) -> Any:
         def text(path: Any) -> Any:
-            return os.fspath(path) if isinstance(path, os.PathLike) else path
+            path = os.fspath(path) if isinstance(path, os.PathLike) else path
+            if isinstance(path, str) and not is_utf8(path):
+                raise ValueError("its name is not UTF-8, so rename it")
+            return path
 
         if about.field_name != "dem":
             return text(value)

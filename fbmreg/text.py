@@ -9,16 +9,19 @@ from fbmreg.errors import InputError
 def read_text(path: Path, most_bytes: int, fallback: str | None = None) -> str:
     """A user's text file, in UTF-8, UTF-16, UTF-32 or else the fallback encoding, with any line ends."""
     try:
+        raw, size = bytearray(), path.stat().st_size  # which is zero for a pipe
         with path.open("rb") as file:
-            raw = file.read(most_bytes + 1) if path.stat().st_size <= most_bytes else None  # a pipe has no size
+            while size <= most_bytes and (chunk := file.read(1 << 20)):
+                raw += chunk
+                size = len(raw)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
-    if raw is None or len(raw) > most_bytes:
+    if size > most_bytes:
         raise InputError(
             f"{path}: is over {most_bytes // 1_000_000} MB, too large for a file of this kind; check the path"
         )
     try:
-        text = raw.decode(_encoding(raw[:4]))
+        text = raw.decode(_encoding(bytes(raw[:4])))
     except UnicodeDecodeError:
         if fallback is None:
             raise InputError(f"{path}: is not text in UTF-8 or UTF-16; check the path, or save it as UTF-8") from None
@@ -32,4 +35,5 @@ def _encoding(start: bytes) -> str:
         return "utf-32"
     if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
         return "utf-16"
-    return {(1, 3): "utf-16-le", (0, 2): "utf-16-be"}.get(tuple(i for i, byte in enumerate(start) if not byte), "utf-8")  # type: ignore[arg-type]
+    zeros = [index for index, byte in enumerate(start) if not byte]
+    return "utf-16-le" if zeros == [1, 3] else "utf-16-be" if zeros == [0, 2] else "utf-8"

@@ -81,3 +81,10 @@ def run(*arguments):
 def quickly(pair, **settings):
     """Register into `out` beside the moving file, from few fragments."""
     return fbmreg.register(pair.reference, pair.moving, pair.moving.parent / "out", max_fragments=120, **settings)
+
+
+def refusal(*arguments):
+    """The one line that a command fails with, having exited 1."""
+    failed = run(*arguments)
+    assert (failed.exit_code, failed.stdout, failed.stderr.count("\n")) == (1, "", 1)
+    return failed.stderr

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from rasterio import Affine
 from rasterio.control import GroundControlPoint
-from scenes import BOX, GRID, SHIFTED, TURNED, make_pair, write
+from scenes import BOX, GRID, SHAPE, SHIFTED, TURNED, make_pair, seen_through, write, write_pair
+from scipy import ndimage
 
 import fbmreg
 from fbmreg.coarse_stage.check import check
@@ -84,3 +85,14 @@ def test_hopeless_pairs_are_refused_with_the_reason(pair, tmp_path, values, head
     with pytest.raises(fbmreg.RegistrationError, match=reason):
         fbmreg.coarse(pair.reference, moving, tmp_path / "coarse.json")
     assert not (tmp_path / "coarse.json").exists()
+
+
+def test_a_repeating_pattern_is_refused_unless_the_header_can_tell(tmp_path):
+    rng = np.random.default_rng(0)
+    cell = 5000 + 3000 * ndimage.gaussian_filter(rng.normal(size=(40, 40)), 1.2, mode="wrap")
+    ground = np.tile(cell, (7, 8))[: SHAPE[0], : SHAPE[1]]
+    images = (each + rng.normal(0, 30, SHAPE) for each in (ground, seen_through(ground, SHIFTED)))
+    pair = write_pair(tmp_path, *images, SHIFTED)
+    with pytest.raises(fbmreg.RegistrationError, match="repeating pattern"):
+        locate(pair, tmp_path)
+    assert pair.error(locate(pair, tmp_path, search_px=15)) < 0.3

@@ -30,10 +30,11 @@ def test_every_preset_changes_something(preset):
     assert resolve_settings({}, preset=preset) != resolve_settings({})
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1"])
 def test_a_config_from_any_editor(tmp_path, encoding):
-    (tmp_path / "mine.toml").write_bytes("# größer\r\nseed = 3\r\n".encode(encoding))
-    assert resolve_settings({}, tmp_path / "mine.toml").seed == 3
+    (tmp_path / "mine.toml").write_bytes("# größer\r\nSeed = 3\r\nMODEL = 'Shift'\r\nMask = 'Öl.TIF'".encode(encoding))
+    settings = resolve_settings({}, tmp_path / "mine.toml")
+    assert (settings.seed, settings.model, settings.mask) == (3, "shift", str(tmp_path / "Öl.TIF"))
 
 
 @pytest.mark.parametrize(
@@ -41,6 +42,7 @@ def test_a_config_from_any_editor(tmp_path, encoding):
     [
         ("estimater = 'mlfbm'", "nearest is 'estimator'"),
         ("fragment_px = 2", "fragment_px = 2"),
+        ("seed = 1\nSEED = 2", "sets 'seed' twice"),
         ("seed: 1", "not valid TOML"),
     ],
 )

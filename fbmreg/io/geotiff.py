@@ -22,11 +22,14 @@ _DEFAULTS = {"tiled": "yes", "compress": "deflate", "zlevel": "1", "interleave":
 
 @contextmanager
 def create(
-    path: Path, grid: Grid, count: int, dtype: str, nodata: float | None, options: Mapping[str, str]
+    path: Path, grid: Grid, count: int, dtype: str, nodata: float | None, options: Mapping[str, str], threads: int = 1
 ) -> Iterator[rasterio.io.DatasetWriter]:
     profile: dict[str, Any] = _DEFAULTS | {key.lower(): value for key, value in options.items()}
     if profile["compress"].lower() in ("deflate", "lzw", "zstd"):
         profile.setdefault("predictor", 3 if dtype.startswith("float") else 2)
+    # With several bands apart, GDAL's threads now and then print errors about a tag, though the file is sound.
+    if count == 1 or profile["interleave"].lower() == "pixel":
+        profile.setdefault("num_threads", threads)
     profile |= {"driver": "GTiff", "width": grid.width, "height": grid.height, "count": count, "dtype": dtype}
     profile |= {"nodata": nodata, "crs": grid.crs}
     if grid.gcps is not None:

@@ -6,20 +6,25 @@ import json
 import os
 import re
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
 from pydantic import ValidationError
 
 from fbmreg.errors import InputError
+from fbmreg.fine_stage.status import Status
 from fbmreg.io.outputs import discard, rename, write_text
-from fbmreg.limits import MOST_STAGE_BYTES, require_size
-from fbmreg.paths import on_disk, rewritten, starting_from
-from fbmreg.results import FORMAT_VERSION, FileRecord, Stage
+from fbmreg.limits import MOST_SIDE, MOST_STAGE_BYTES, require_size
+from fbmreg.mapping import Mapping
+from fbmreg.paths import is_utf8, on_disk, rewritten, starting_from
+from fbmreg.results import FORMAT_VERSION, FileRecord, Solution, Stage
 from fbmreg.text import read_text
 
 AnyStage = TypeVar("AnyStage", bound=Stage)
 
+_MEASURES = attrgetter("ref_col", "ref_row", "std_col", "std_row", "residual_col", "residual_row")
 _WRITERS = {"coarse": "fbmreg coarse", "solution": "fbmreg fine"}
 
 
@@ -59,9 +64,26 @@ def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
         raise InputError(f"{path}: is damaged ({field}: {problem['msg']}); {remedy}") from None
     for grid in (stage.reference.grid, stage.moving.grid):
         require_size(f"{path}: names an image of", grid.width, grid.height, 1, remedy)
-        if fault := grid.fault():
-            raise InputError(f"{path}: is damaged ({fault}); {remedy}")
+    if fault := stage.reference.grid.fault() or stage.moving.grid.fault() or _fault(stage):
+        raise InputError(f"{path}: is damaged ({fault}); {remedy}")
     return stage
+
+
+def _fault(stage: Stage) -> str | None:
+    """What no run could have written, though each field is sound by itself."""
+    mapping, moving = Mapping(stage.mapping.placement.build(), stage.mapping.correction.build()), stage.moving.grid.box
+    with np.errstate(all="ignore"):
+        if not 1 / MOST_SIDE < mapping.pixel_size(moving.middle) < MOST_SIDE:
+            return "its mapping makes a pixel too large or too small"
+        if not stage.reference.grid.box.grown(MOST_SIDE).under(moving, mapping.forward).area:
+            return "its mapping is too large, or leads far from the reference"
+    if isinstance(stage, Solution):
+        inliers = [point for point in stage.tiepoints if point.status == Status.INLIER]
+        if not inliers or any(None in _MEASURES(point) for point in inliers):
+            return "its inliers are missing, or lack their measurements"
+    if not is_utf8(json.dumps(stage.model_dump(exclude={"tiepoints"}), ensure_ascii=False)):
+        return "it holds text that is not Unicode"
+    return None
 
 
 def set_aside(path: Path, kind: type[Stage], *inputs: str | os.PathLike[str] | None) -> None:

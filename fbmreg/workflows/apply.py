@@ -121,8 +121,7 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
     def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray]:
         return resampler.at(places(task[0]), task[1], stretch)
 
-    options = {"num_threads": str(workers.count), **request.co}
-    with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, options) as target:
+    with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, request.co, workers.count) as target:
         geotiff.copy_description(dataset, target)
         covered = False
         for (box, bands), (values, valid) in zip(tasks, workers.map("Resampling", resample, tasks), strict=True):

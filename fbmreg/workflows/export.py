@@ -145,7 +145,7 @@ def _write_displacement(
         return np.array([*shifts, errors.at(centres(box)) if errors else np.full(box.shape, np.nan)], np.float32)
 
     boxes = list(grid.box.tiles(512, 512))
-    with geotiff.create(path, grid, 3, "float32", math.nan, {"num_threads": str(workers.count), **options}) as target:
+    with geotiff.create(path, grid, 3, "float32", math.nan, options, workers.count) as target:
         target.descriptions, target.units = _BANDS, ["reference pixel"] * len(_BANDS)
         for box, values in zip(boxes, workers.map("Writing", bands, boxes), strict=True):
             target.write(values, window=window_of(box))
