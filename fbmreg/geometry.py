@@ -16,6 +16,8 @@ import numpy as np
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
+_MOST_SIDE = 2048  # that is interpolated at a time: the weights grow as its square
+
 
 class Box(NamedTuple):
     """A window of whole pixels; `right` and `bottom` are just outside it."""
@@ -125,6 +127,11 @@ def at_centres(transform: Transform, box: Box, step: int) -> np.ndarray:
     """`transform(centres(box))` for a smooth transform, evaluated every `step` pixels and cubic between."""
     if step == 1:
         return transform(centres(box))
+    if max(box.shape) > _MOST_SIDE:
+        result = np.empty((2, *box.shape))
+        for part in box.tiles(_MOST_SIDE, _MOST_SIDE):
+            result[:, *part.slices_in(box)] = at_centres(transform, part, step)
+        return result
     nodes = [np.arange(-1, math.ceil(side / step) + 2) * step for side in box.shape]
     rows, cols = (
         _lagrange(np.abs(np.arange(side)[:, None] - at) / step) for side, at in zip(box.shape, nodes, strict=True)

@@ -76,11 +76,13 @@ def crop(values: np.ndarray, box: Box, truth: Polynomial) -> np.ndarray:
 
 
 def draw_box(values: np.ndarray, shape: tuple[int, int], rng: np.random.Generator) -> Box:
-    while True:
+    """One that is nearly all valid, if a hundred draws find it."""
+    for _ in range(100):
         top, left = (int(rng.integers(whole - side)) for whole, side in zip(values.shape, shape, strict=True))
         box = Box(left, top, left + shape[1], top + shape[0])
         if np.isfinite(values[box.slices_in(Box.of(values.shape))]).mean() > 0.9:
-            return box
+            break
+    return box
 
 
 def spoil(values: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, str]:
@@ -100,28 +102,28 @@ def spoil(values: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, str
 
 def draw(imagery: Path, related: bool, seed: int) -> Trial:
     rng = np.random.default_rng([seed, related])
-    shape = tuple(int(side) for side in rng.integers(*SIDES, 2))
-    places = rng.choice(list(PLACES), 2, replace=True)[[0, 0 if related else 1]]
+    frame = Box.of(tuple(int(side) for side in rng.integers(*SIDES, 2)))
+    places = rng.choice(list(PLACES), 2)[[0, 0] if related else [0, 1]]
     names = [PLACES[place][rng.integers(len(PLACES[place]))] for place in places]
     first, second = (load(imagery, *name) for name in names)
     degrees, scale = rng.uniform(-180, 180), MOST_SCALE ** rng.uniform(-1, 1)
-    truth = similarity(Box.of(shape), degrees, scale, rng.uniform(-1, 1, 2) * MOST_SHIFT * min(shape))
-    box = other = draw_box(first, shape, rng)
-    if not related:  # two crops of one scene count, if they share no ground
-        other = draw_box(second, shape, rng)
-        truth = similarity(Box.of(shape), degrees * rng.integers(2))
-    reference = first[box.slices_in(Box.of(first.shape))]
-    if not related and places[0] == places[1]:
-        second = second.copy()
-        second[box.slices_in(Box.of(second.shape))] = np.nan
-    moving = crop(second, other, truth)
+    truth = similarity(frame, degrees, scale, rng.uniform(-1, 1, 2) * MOST_SHIFT * min(frame.shape))
+    box = draw_box(first, frame.shape, rng)
+    taken = box.slices_in(Box.of(first.shape))
+    if related:
+        moving = crop(second, box, truth)
+    else:
+        if places[0] == places[1]:  # two crops of one scene count, if they share no ground
+            second = second.copy()
+            second[taken] = np.nan
+        moving = crop(second, draw_box(second, frame.shape, rng), similarity(frame, degrees * rng.integers(2)))
     if np.isfinite(moving).mean() < 0.5:
         return draw(imagery, related, seed + 1_000_000)
-    (reference, ours), (moving, theirs) = spoil(reference, rng), spoil(moving, rng)
-    about = f"{names[0]} with {ours}; {names[1]} with {theirs}"
-    return Trial(
-        reference, moving, truth if related else None, f"{about}; {degrees:.0f}°, ×{scale:.2f}" if related else about
-    )
+    (reference, theirs), (moving, ours) = spoil(first[taken], rng), spoil(moving, rng)
+    about = f"{names[0]} with {theirs}; {names[1]} with {ours}"
+    if related:
+        return Trial(reference, moving, truth, f"{about}; {degrees:.0f}°, ×{scale:.2f}")
+    return Trial(reference, moving, None, about)
 
 
 def attempt(imagery: Path, related: bool, seed: int, threads: int | None = None) -> Outcome:
