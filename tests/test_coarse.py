@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import fbmreg
 from fbmreg.coarse_stage.check import check
+from fbmreg.coarse_stage.locate import confirm
 from fbmreg.image import ArrayImage, View
 from fbmreg.mapping import Mapping
 from fbmreg.simulate import similarity, simulate_scene
@@ -96,3 +97,21 @@ def test_a_repeating_pattern_is_refused_unless_the_header_can_tell(tmp_path):
     with pytest.raises(fbmreg.RegistrationError, match="repeating pattern"):
         locate(pair, tmp_path)
     assert pair.error(locate(pair, tmp_path, search_px=15)) < 0.3
+
+
+def test_a_sensors_own_pattern_does_not_match_unrelated_scenes():
+    rng = np.random.default_rng(0)
+    grounds = [simulate_scene(SHAPE, SHIFTED, rng)[0] for _ in range(2)]
+    pattern = rng.normal(0, 0.5 * np.diff(grounds[0]).std(), SHAPE)
+    assert not check(
+        *(View(ArrayImage(each + pattern), BOX) for each in grounds), Mapping(similarity(BOX)), rng
+    ).trusted
+
+
+def test_a_fine_result_that_the_patches_contradict_is_refused():
+    rng = np.random.default_rng(0)
+    images = [ArrayImage(values) for values in simulate_scene(SHAPE, SHIFTED, rng)]
+    right, wrong = Mapping(SHIFTED), Mapping(similarity(BOX, shift=(6.3, -2.25)))
+    confirm(*images, wrong, right, rng)
+    with pytest.raises(fbmreg.RegistrationError, match=r"disagree by 3\.0 px"):
+        confirm(*images, right, wrong, rng)

@@ -20,6 +20,8 @@ _PATCH_RANGE = (14, 32)
 _TOLERANCE = 1.5
 _PATCHES, _MOST_PATCHES = 96, 160
 _DETAIL_PX = 3
+_WHOLE_PX = 0.5
+_LEAST_VOTES, _LEAST_SHARE = 20, 1 / 3
 _MOST_AGREE = 0.5
 _TRUSTED = -6.0  # log10 of the false alarms to expect
 _PROMISING = 0.0
@@ -55,6 +57,8 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box
 def check(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
     # Fine detail alone sees through thin cloud; a blurred or noisy image has none, and needs the broader shapes.
     fine = _follow(reference, moving, mapping, _DETAIL_PX, rng)
+    if _is_whole_shift(fine.mapping, moving):  # then the detail could be a sensor's own pattern
+        return _follow(reference, moving, mapping, None, rng)
     if fine.trusted and fine.inliers > _MOST_AGREE * fine.patches:
         return fine
     return min(fine, _follow(reference, moving, mapping, None, rng), key=lambda each: each.log10_false_alarms)
@@ -71,6 +75,20 @@ def _follow(
         mapping = verdict.mapping
         verdict = _check_once(reference, moving, mapping, detail_px, rng)
     return verdict
+
+
+def _is_whole_shift(mapping: Mapping, moving: View) -> bool:
+    shifts = mapping.forward(corners := moving.part.lattice(2)) - corners
+    return bool(np.abs(shifts - shifts[:, :1, :1].round()).max() < _WHOLE_PX)
+
+
+def offset(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> float:
+    """How far from where the mapping puts them many patches agree to be, in pixels of the view; else zero."""
+    places, matches, _ = _match_patches(reference, moving, mapping, None, rng)
+    if places.shape[1] < _LEAST_VOTES:
+        return 0.0
+    shift = np.median(matches - places, 1, keepdims=True)
+    return float(np.hypot(*shift[:, 0])) if np.mean(np.hypot(*(matches - places - shift)) < 1) > _LEAST_SHARE else 0.0
 
 
 def moved(before: Mapping, after: Mapping, moving: View) -> float:
@@ -94,29 +112,22 @@ def plausible(mapping: Mapping, moving: View, most_scale: float) -> bool:
 def _check_once(
     reference: View, moving: View, mapping: Mapping, detail_px: int | None, rng: np.random.Generator
 ) -> Verdict:
-    boxes, found, heights = _choose_patches(reference, moving, mapping), [], []
-    for index in rng.permutation(len(boxes)):
-        peak = _match_patch(reference, moving, mapping, boxes[index], detail_px)
-        if peak is not None:
-            found.append([boxes[index].middle, boxes[index].middle + peak[0]])
-            heights.append(peak[1])
-        if len(found) == _MOST_PATCHES:
-            break
-    if len(found) < 4:
-        return Verdict(mapping, len(found), 0, math.inf, math.inf)
-    places, matches = (moving.to_image(points) for points in np.transpose(found, (1, 2, 0)))
+    places, matches, heights = _match_patches(reference, moving, mapping, detail_px, rng)
+    places, matches, count = moving.to_image(places), moving.to_image(matches), len(heights)
+    if count < 4:
+        return Verdict(mapping, count, 0, math.inf, math.inf)
     source, target = mapping.sides(places, mapping.forward(matches))
     pixel = _scale(reference, moving, mapping) * reference.factor
 
     def fit(name: str) -> Verdict:
         model = Model(name, Box.around(source))
-        system = System.of(model, source, target, np.broadcast_to(pixel**2 * np.eye(2), (len(found), 2, 2)))
+        system = System.of(model, source, target, np.broadcast_to(pixel**2 * np.eye(2), (count, 2, 2)))
         parameters, inliers = ransac(system, _TOLERANCE**2, rng)
         misses, better = np.sqrt(system.distances(parameters)), mapping.corrected(model.correction(parameters))
         if not inliers.any() or not plausible(better, moving, math.inf):
-            return Verdict(mapping, len(found), 0, math.inf, math.inf)
+            return Verdict(mapping, count, 0, math.inf, math.inf)
         alarms = _false_alarms(misses[np.argsort(heights)[::-1]], model)
-        return Verdict(better, len(found), int(inliers.sum()), pixel * math.sqrt(np.mean(misses[inliers] ** 2)), alarms)
+        return Verdict(better, count, int(inliers.sum()), pixel * math.sqrt(np.mean(misses[inliers] ** 2)), alarms)
 
     flat = fit("affine")
     if not flat.trusted or flat.inliers * _BENT_GAIN > flat.patches:
@@ -135,6 +146,20 @@ def _false_alarms(misses: np.ndarray, model: Model) -> float:
 def _is_one_to_one(mapping: Mapping, moving: View) -> bool:
     points = moving.image.box.lattice(5)
     return bool(np.abs(mapping.level.inverse(mapping.level.forward(points)) - points).max() < 1)
+
+
+def _match_patches(
+    reference: View, moving: View, mapping: Mapping, detail_px: int | None, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The middles of the patches that have a peak, the same moved to that peak, and how far each peak stands out."""
+    boxes, found = _choose_patches(reference, moving, mapping), []
+    for index in rng.permutation(len(boxes)):
+        if peak := _match_patch(reference, moving, mapping, boxes[index], detail_px):
+            found.append([*boxes[index].middle, *boxes[index].middle + peak[0], peak[1]])
+        if len(found) == _MOST_PATCHES:
+            break
+    columns = np.reshape(found, (-1, 5)).T
+    return columns[:2], columns[2:4], columns[4]
 
 
 def _match_patch(

@@ -9,11 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbmreg.coarse_stage.area_search import search_area
-from fbmreg.coarse_stage.check import Verdict, check, moved, plausible
+from fbmreg.coarse_stage.check import Verdict, check, moved, offset, plausible
 from fbmreg.coarse_stage.features import match_features
 from fbmreg.coarse_stage.overviews import Overviews, make_overviews
 from fbmreg.coarse_stage.rivals import answers
 from fbmreg.errors import Refusal, RegistrationError
+from fbmreg.geometry import Box
 from fbmreg.image import Image, View
 from fbmreg.mapping import Mapping
 from fbmreg.relief import Relief
@@ -24,6 +25,7 @@ _log = logging.getLogger(__name__)
 _MOST_FEATURE_PIXELS = 1450**2  # SIFT takes about 250 bytes for each
 _MOST_SCALE, _MOST_SCALE_UNPLACED = 2.0, 6.0  # error of the pixel size, with headers and without
 _GUIDED_PX = 10.0  # how far off the user's control points may be
+_DISPUTED_PX = 1.0
 _REPEATS = "other places fit as well"
 
 
@@ -123,9 +125,20 @@ def _sharpen(
     size = verdict.mapping.pixel_size(overviews.moving.part.middle)
     if overviews.reference.factor < 1.5 * max(size, 1):
         return verdict
-    views = (
-        View(reference, reference.box, max(round(size), 1)),
-        View(moving, overviews.moving.part, max(round(1 / size), 1)),
-    )
-    sharper = check(*views, verdict.mapping, rng)
+    sharper = check(*_sharpest_views(reference, moving, overviews.moving.part, size), verdict.mapping, rng)
     return sharper if sharper.trusted else verdict
+
+
+def confirm(reference: Image, moving: Image, start: Mapping, refined: Mapping, rng: np.random.Generator) -> None:
+    """If the fine stage has left its start, ask the patches again. Fragments can lock onto the blocks of a JPEG."""
+    part = moving.box.under(reference.box, refined.inverse)
+    views = _sharpest_views(reference, moving, part, refined.pixel_size(part.middle))
+    if moved(start, refined, views[1]) > _DISPUTED_PX and (apart := offset(*views, refined, rng)) > _DISPUTED_PX:
+        raise RegistrationError(
+            f"the images' fine texture and their larger shapes disagree by {apart:.1f} px, as after strong "
+            "compression; use images with less loss"
+        )
+
+
+def _sharpest_views(reference: Image, moving: Image, part: Box, size: float) -> tuple[View, View]:
+    return View(reference, reference.box, max(round(size), 1)), View(moving, part, max(round(1 / size), 1))

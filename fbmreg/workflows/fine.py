@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fbmreg.coarse_stage.locate import confirm
 from fbmreg.config import Settings
 from fbmreg.fine_stage import groups
 from fbmreg.fine_stage.noise import Noise
@@ -106,6 +107,7 @@ def find_solution(
     if better := with_true_columns(refined.fit.mapping, start.reference.grid, start.moving.grid):
         refined = refine_from(better)
     fit, warnings = refined.fit, list(start.warnings)
+    confirm(scenes.reference.image, scenes.moving.image, mapping, fit.mapping, np.random.default_rng(settings.seed))
     if relief and fit.mapping.relief:
         camera = fit.mapping.relief.camera
         relief = relief.model_copy(update={"look_angle_deg": camera.look_deg, "column_m": camera.column_m})
