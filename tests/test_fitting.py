@@ -4,6 +4,7 @@ from scipy import stats
 
 from fbmreg.fitting.kriging import Kriging
 from fbmreg.fitting.models import Model, System
+from fbmreg.fitting.neighbours import borne_out
 from fbmreg.fitting.points import Points
 from fbmreg.fitting.process import Process, _Likelihood, fit_process
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
@@ -186,3 +187,13 @@ def test_points_at_random_are_called_chance():
     rng = np.random.default_rng(5)
     assert min(log10_false_alarms(np.hypot(*rng.uniform(-3.5, 3.5, (2, 200))), 7, 3) for _ in range(200)) > 0
     assert log10_false_alarms(np.r_[np.full(30, 0.1), np.hypot(*rng.uniform(-3.5, 3.5, (2, 170)))], 7, 3) < -10
+
+
+def test_neighbours_bear_out_a_steep_slope_to_its_edge_but_not_a_stray_point():
+    places = Box(0, 0, 150, 150).lattice(11).reshape(2, -1)
+    residuals = 0.04 * places + np.random.default_rng(0).normal(0, 0.03, places.shape)
+    residuals[0, 60] += 2
+    agreeing, offsets = borne_out(places, residuals, 0.5)
+    rim = ((places == 0) | (places == 150)).any(0)
+    assert agreeing[rim].all() and np.abs(offsets[:, rim]).max() < 0.2
+    assert not agreeing[60]

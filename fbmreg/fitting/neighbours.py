@@ -9,6 +9,8 @@ import numpy as np
 
 NEIGHBOURS = 8
 
+_FLATTER = 0.5  # the share of the neighbours' scatter that a plane may leave, if it is to count
+
 
 def nearest(places: np.ndarray, asked: np.ndarray, count: int) -> np.ndarray:
     """Indices (asked, count) of the places nearest to each one asked for, the nearest first."""
@@ -23,11 +25,18 @@ def neighbours(places: np.ndarray) -> np.ndarray:
 
 
 def borne_out(places: np.ndarray, residuals: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which residuals agree with most of their neighbours', and each less their median."""
-    around = residuals[:, neighbours(places)]
+    """Which residuals agree with most of their neighbours', and each less what those predict for it."""
+    near = neighbours(places)
+    around = residuals[:, near]
     local = np.median(around, axis=-1)
-    agreeing = (np.hypot(*(around - local[..., None])) < tolerance).mean(1) > 0.5
-    return agreeing & (np.hypot(*(residuals - local)) < tolerance), residuals - local
+    scatter = np.median(np.hypot(*(around - local[..., None])), axis=-1)
+    # On a slope, a point at the edge has all its neighbours on one side, and only their plane leads to it.
+    design = np.stack([np.ones(near.shape), *(places[:, near] - places[..., None])], -1)
+    planes = np.linalg.pinv(design) @ around[..., None]
+    off_plane = np.median(np.hypot(*(around - (design @ planes)[..., 0])), axis=-1)
+    sloping = off_plane < _FLATTER * scatter
+    local, scatter = np.where(sloping, planes[..., 0, 0], local), np.where(sloping, off_plane / _FLATTER, scatter)
+    return (scatter < tolerance) & (np.hypot(*(residuals - local)) < tolerance), residuals - local
 
 
 def likeness(places: np.ndarray, scores: np.ndarray) -> tuple[float, float]:

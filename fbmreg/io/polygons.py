@@ -106,12 +106,12 @@ def _read(path: Path) -> tuple[list[Polygon], str | None]:
         return shapes, str(content["crs"]["properties"]["name"]) if content.get("crs") else None
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
+    except (AttributeError, KeyError, TypeError, ValueError, OverflowError, RecursionError):
         raise InputError(f"{path}: is not sound GeoJSON; {_REMEDY}, each of three [x, y] places or more") from None
 
 
 def _polygons(path: Path, part: Any) -> Iterator[Any]:
-    kind = str(part["type"]).lower()
+    kind = part["type"].strip().lower()
     if kind in ("featurecollection", "geometrycollection"):
         for each in part["features" if kind == "featurecollection" else "geometries"]:
             yield from _polygons(path, each)
@@ -119,8 +119,10 @@ def _polygons(path: Path, part: Any) -> Iterator[Any]:
         yield from () if part["geometry"] is None else _polygons(path, part["geometry"])
     elif kind in ("polygon", "multipolygon"):
         yield from [part["coordinates"]] if kind == "polygon" else part["coordinates"]
+    elif kind.removeprefix("multi") in ("point", "linestring"):
+        raise InputError(f"{path}: holds a {part['type']}, which has no area; {_REMEDY}")
     else:
-        raise InputError(f"{path}: holds a {str(part['type'])[:40]}, which has no area; {_REMEDY}")
+        raise InputError(f"{path}: holds the unknown type {part['type'][:40]!r}; {_REMEDY}")
 
 
 def _ring(places: Any) -> np.ndarray:
