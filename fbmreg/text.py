@@ -1,7 +1,9 @@
 """Reading text files as editors save them."""
 
 import codecs
+import json
 from pathlib import Path
+from typing import Any
 
 from fbmreg.errors import InputError
 
@@ -27,6 +29,14 @@ def read_text(path: Path, most_bytes: int, fallback: str | None = None) -> str:
             raise InputError(f"{path}: is not text in UTF-8 or UTF-16; check the path, or save it as UTF-8") from None
         text = raw.decode(fallback)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json(path: Path, most_bytes: int, remedy: str, fallback: str | None = None) -> Any:
+    text = read_text(path, most_bytes, fallback)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error}); {remedy}") from None
 
 
 def _encoding(start: bytes) -> str:

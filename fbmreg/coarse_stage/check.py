@@ -20,7 +20,7 @@ _PATCH_RANGE = (14, 32)
 _TOLERANCE = 1.5
 _PATCHES, _MOST_PATCHES = 96, 160
 _DETAIL_PX = 3
-_WHOLE_PX = 0.5
+_PLAIN_PX = 0.5  # from one shift of whole pixels, at every corner
 _LEAST_VOTES, _LEAST_SHARE = 20, 1 / 3
 _MOST_AGREE = 0.5
 _TRUSTED = -6.0  # log10 of the false alarms to expect
@@ -57,7 +57,7 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box
 def check(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
     # Fine detail alone sees through thin cloud; a blurred or noisy image has none, and needs the broader shapes.
     fine = _follow(reference, moving, mapping, _DETAIL_PX, rng)
-    if _is_whole_shift(fine.mapping, moving):  # then the detail could be a sensor's own pattern
+    if _is_plain_shift(fine.mapping, moving):  # then the detail could be a sensor's own pattern
         return _follow(reference, moving, mapping, None, rng)
     if fine.trusted and fine.inliers > _MOST_AGREE * fine.patches:
         return fine
@@ -77,9 +77,9 @@ def _follow(
     return verdict
 
 
-def _is_whole_shift(mapping: Mapping, moving: View) -> bool:
+def _is_plain_shift(mapping: Mapping, moving: View) -> bool:
     shifts = mapping.forward(corners := moving.part.lattice(2)) - corners
-    return bool(np.abs(shifts - shifts[:, :1, :1].round()).max() < _WHOLE_PX)
+    return bool(np.abs(shifts - shifts[:, :1, :1].round()).max() < _PLAIN_PX)
 
 
 def offset(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> float:

@@ -45,11 +45,10 @@ class Fill:
 
 def suspects(survey: Survey) -> tuple[float, ...]:
     """All that may be fill, or saturated. To lose a few real pixels harms no match, and a shared collar would."""
-    dataset, band = survey.raster.dataset, survey.band - 1
-    dtype, tag = np.dtype(dataset.dtypes[band]), dataset.nodatavals[band]
+    dtype = np.dtype(survey.raster.dataset.dtypes[survey.band - 1])
     saturated = () if dtype.kind == "f" else (np.iinfo(dtype).max,)
     painted = () if survey.is_constant or survey.holds_classes() else (*survey.painted, *survey.corners)
-    return (*USUAL_FILL, *saturated, *painted, *(() if tag is None else (tag,)))
+    return (*USUAL_FILL, *saturated, *painted, *survey.raster.tags[survey.band - 1])
 
 
 def _is_used(survey: Survey, tag: float | None) -> bool:

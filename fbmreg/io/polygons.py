@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import math
 from collections.abc import Iterator
@@ -20,7 +19,7 @@ from fbmreg.errors import InputError
 from fbmreg.geometry import Box, pixel_size
 from fbmreg.grid import Grid, reproject
 from fbmreg.limits import MOST_LIST_BYTES
-from fbmreg.text import read_text
+from fbmreg.text import read_json
 
 _log = logging.getLogger(__name__)
 
@@ -96,11 +95,7 @@ def _canvas(image: Grid, crs: str | None) -> Grid:
 
 def _read(path: Path) -> tuple[list[Polygon], str | None]:
     """The polygons, and the CRS if the file names one, as before RFC 7946."""
-    text = read_text(path, MOST_LIST_BYTES, fallback="latin-1")
-    try:
-        content = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON ({error}); {_REMEDY}") from None
+    content = read_json(path, MOST_LIST_BYTES, _REMEDY, fallback="latin-1")
     try:
         shapes = [[_ring(ring) for ring in rings] for rings in _polygons(path, content) if rings]
         return shapes, str(content["crs"]["properties"]["name"]) if content.get("crs") else None

@@ -67,19 +67,10 @@ class Raster:
 
     def require_whole(self) -> None:
         """Fail now if the file was cut short, which loses the first pixel or the last of its first band or its last."""
-        dataset = self.dataset
-        if dataset.driver == "ENVI" and (data := Path(dataset.files[0])).is_file():  # GDAL would read zeros
-            header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
-            offset = header.get("header_offset", "")
-            size = self.grid.box.area * dataset.count * np.dtype(dataset.dtypes[0]).itemsize
-            if header.get("file_compression", "0") == "0" and data.stat().st_size < size + int(
-                offset * offset.isdecimal() or 0
-            ):
-                raise InputError(
-                    f"{self.path}: is shorter than its header says; it may be cut short, so fetch it again"
-                )
+        if self.dataset.driver == "ENVI" and _is_short_envi(self.dataset):  # GDAL would read zeros
+            raise InputError(f"{self.path}: is shorter than its header says; it may be cut short, so fetch it again")
         for place in self.grid.box.lattice(2).reshape(2, -1).T[[0, -1]]:
-            for band in {1, dataset.count}:
+            for band in {1, self.dataset.count}:
                 self.read([band], Box.around(place, 1).within(self.grid.box))
 
     @contextmanager
@@ -117,6 +108,15 @@ class Raster:
         for path in paths:
             digest.update(file_digest(path))
         return "sha256:" + digest.hexdigest()
+
+
+def _is_short_envi(dataset: rasterio.DatasetReader) -> bool:
+    data, header = Path(dataset.files[0]), {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
+    if not data.is_file() or header.get("file_compression", "0") != "0":
+        return False
+    offset = header.get("header_offset", "")
+    size = math.prod(dataset.shape) * dataset.count * np.dtype(dataset.dtypes[0]).itemsize
+    return data.stat().st_size < size + (int(offset) if offset.isdecimal() else 0)
 
 
 def window_of(box: Box) -> Window:

@@ -38,7 +38,7 @@ class Resampler:
             )
         if nodata is not None and not math.isnan(nodata) and not fits(nodata, dtype):
             raise InputError(f"{source.path}: its type {dtype} cannot hold the nodata value {nodata:g}; give another")
-        bands = [band for band in dataset.indexes if band != source.alpha] or [1]
+        bands = [band for band in dataset.indexes if band != source.alpha]
         if len(bands) > _MOST_MIXED_BANDS:
             bands = [next((band for band in bands if not source.is_blank(band)), 1)]
         classes, measured = set(), None

@@ -20,7 +20,7 @@ from fbmreg.limits import MOST_SIDE, MOST_STAGE_BYTES, require_size
 from fbmreg.mapping import Mapping
 from fbmreg.paths import is_utf8, on_disk, rewritten, starting_from
 from fbmreg.results import FORMAT_VERSION, FileRecord, Solution, Stage
-from fbmreg.text import read_text
+from fbmreg.text import read_json
 
 AnyStage = TypeVar("AnyStage", bound=Stage)
 
@@ -45,11 +45,7 @@ def write_stage(path: Path, stage: Stage) -> None:
 def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
     wanted = kind.model_fields["stage"].default
     remedy = f"give the file that `{_WRITERS[wanted]}` wrote"
-    text = read_text(path, MOST_STAGE_BYTES)
-    try:
-        content = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON ({error}); {remedy}") from None
+    content = read_json(path, MOST_STAGE_BYTES, remedy)
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
         raise InputError(f"{path}: not a file of fbmreg's; {remedy}")
     if content["format_version"] > FORMAT_VERSION:

@@ -65,6 +65,7 @@ def apply(
     with source.open(solved.moving.grid.box) as (raster, _), working(threads, progress) as workers:
         if nodata is None and lasting_path(source.path) in places_of(solved.moving, Path(solution)):
             nodata = solved.settings.nodata
+        raster.require_whole()
         request = Request.of(raster, resampling, like, nodata, co)
         used = files_of(solved, Path(solution))
         check_outputs([path], [solution, file, *used, *filter(None, [like])], overwrite)
@@ -88,7 +89,6 @@ class Request:
         nodata: float | None,
         co: Options[str, str] | None,
     ) -> Request:
-        source.require_whole()
         grid = None
         if like is not None:
             with Source.of(os.fspath(like)).open(source.grid.box) as (template, _):
