@@ -52,9 +52,11 @@ def suspects(survey: Survey) -> tuple[float, ...]:
 
 
 def _is_used(survey: Survey, tag: float | None) -> bool:
-    if tag is None or not math.isnan(tag):
-        return tag is not None and bool(np.isclose(survey.values, tag, rtol=1e-7, atol=0).any())
-    return any(np.isnan(window).any() for window in survey.windows.values())
+    if tag is None:
+        return False
+    if math.isnan(tag):
+        return any(np.isnan(window).any() for window in survey.windows.values())
+    return bool(np.isclose(survey.values, tag, rtol=1e-7, atol=0).any())
 
 
 def _sure_fill(survey: Survey) -> float | None:

@@ -67,10 +67,11 @@ class Resampler:
     def _inside(
         self, indices: np.ndarray, box: Box, bands: Sequence[int], stretch: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        (values, valid), tags = self.source.read(bands, box), self.source.tags
+        values, valid = self.source.read(bands, box)
         for index, band in enumerate(bands):
             if band != self.source.alpha:
-                valid[index] &= ~equal_to(values[index], (*self.fill.missing, *tags[band - 1] * self.fill.tagged))
+                tag = self.source.tags[band - 1] if self.fill.tagged else ()
+                valid[index] &= ~equal_to(values[index], (*self.fill.missing, *tag))
         if self.method == "nearest":
             return warp.resample(values, valid, indices, "nearest")
         unmixed = valid & equal_to(values, self.fill.apart)

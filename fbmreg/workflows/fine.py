@@ -92,13 +92,15 @@ def find_solution(
     relief = start.mapping.relief
     estimated = relief is not None and relief.look_angle_source == "estimated"
     gains = scenes.reference.unmasked.gain, scenes.moving.unmasked.gain
+    given_noise = {
+        "ref_noise": settings.ref_noise and _scaled(*settings.ref_noise, gains[0]),
+        "noise": settings.noise and _scaled(*settings.noise, gains[1]),
+    }
     refine_from = partial(
         refine,
         scenes.reference.image,
         scenes.moving.image,
-        settings=settings.model_copy(
-            update={"ref_noise": _scaled(settings.ref_noise, gains[0]), "noise": _scaled(settings.noise, gains[1])}
-        ),
+        settings=settings.model_copy(update=given_noise),
         workers=workers,
         coarse_residual_px=start.coarse.residual_rms_px,
         find_look_angle=estimated,
@@ -144,15 +146,14 @@ def find_solution(
     return solution, fit.mapping
 
 
-def _scaled(noise: tuple[float, float] | None, gain: float) -> tuple[float, float] | None:
+def _scaled(independent: float, dependent: float, gain: float) -> tuple[float, float]:
     """The two terms of Eq. 10, for values that are multiplied by `gain`."""
-    return noise and (noise[0] * gain, noise[1] * math.sqrt(gain))
+    return independent * gain, dependent * math.sqrt(gain)
 
 
 def _in_file_units(noise: Noise, gain: float) -> NoiseRecord:
-    return NoiseRecord(
-        independent_std=noise.independent_std / gain, dependent_std=noise.dependent_std / math.sqrt(gain)
-    )
+    independent, dependent = _scaled(noise.independent_std, noise.dependent_std, 1 / gain)
+    return NoiseRecord(independent_std=independent, dependent_std=dependent)
 
 
 def write_tables(solution_path: Path, solution: Solution, mapping: Mapping) -> None:
