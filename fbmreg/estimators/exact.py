@@ -9,7 +9,15 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from fbmreg.estimators.dense import ALPHA, CORRELATION, DR, DS, DT, HURST, DenseModel, invert, unturn
-from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search, as_rst, centred_coordinates
+from fbmreg.estimators.pair import (
+    RADIANS,
+    FragmentFit,
+    FragmentPair,
+    Search,
+    as_rst,
+    centred_coordinates,
+    increment_std,
+)
 
 _MIN_PIXELS = 25
 _MOST_STEPS = 40
@@ -55,7 +63,7 @@ def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:
     """The most likely geometry; None if the fragments have too few pixels or no texture."""
     images = pair.reference, pair.moving
     valid = [np.isfinite(image) for image in images]
-    units = np.array([_increment_std(image) for image in images])
+    units = np.array([increment_std(image) for image in images])
     if min(each.sum() for each in valid) < _MIN_PIXELS or not (units > 0).all():
         return None
     noise = np.maximum(pair.noise_variance / units**2, 1e-6)
@@ -112,13 +120,6 @@ def _bounded_step(parameters: np.ndarray, score: np.ndarray, information: np.nda
             break
         step[crossing], free[crossing] = 0.8 * room[crossing], False
     return step / max(1.0, np.abs(step / _LONGEST_STEP).max())
-
-
-def _increment_std(image: np.ndarray) -> float:
-    """Eq. 8."""
-    increments = np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)])
-    increments = increments[np.isfinite(increments)]
-    return float(np.sqrt(np.mean(increments**2))) if increments.size else 0.0
 
 
 def _sample_correlation(pair: FragmentPair, rst: np.ndarray) -> float:

@@ -35,7 +35,7 @@ def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:
     start = np.array(search.start) * RADIANS
     arrays = pair.reference, pair.moving, pair.coordinates
     parameters, covariance, (unit, moving_unit, hurst) = _fit(
-        *arrays, start, pair.noise_variance, pair.blur_px, search.radius_px, search.shift_only
+        *arrays, start, pair.noise_variance, pair.blur_px, search.radius_px, search.nine, search.shift_only
     )
     if not math.isfinite(parameters.sum() + covariance.sum()):
         return None
@@ -154,6 +154,7 @@ def _fit(
     noise_variance: tuple[float, float],
     blur_px: tuple[float, float],
     search_px: float,
+    nine: bool,
     shift_only: bool,
 ) -> tuple[np.ndarray, np.ndarray, tuple[float, float, float]]:
     """Parameters and their covariance, for fragments scaled by the two units returned with the Hurst exponent."""
@@ -171,7 +172,7 @@ def _fit(
     free, best_information, highest = np.ones(PARAMETERS, np.bool_), np.zeros((PARAMETERS, PARAMETERS)), 0.0
     free[ALPHA] = free[DR] = not shift_only
     free[NOISE] = blur_px[0] + blur_px[1] > 0
-    for found in starts(reference, moving, coordinates, start, search_px):
+    for found in starts(reference, moving, coordinates, start, search_px, nine):
         parameters = np.empty(PARAMETERS)
         parameters[DT], parameters[DS], parameters[ALPHA], parameters[DR] = found[0], found[1], start[2], start[3]
         parameters[GAIN] = min(max(found[2], -1.0), 1.0)

@@ -8,6 +8,7 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fbmreg.choices import ESTIMATORS, RIVALS
 from fbmreg.errors import InputError, RegistrationError
 from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Rst, Search, as_rst, centred_coordinates
 
@@ -19,8 +20,10 @@ _MOST_DENSE_PIXELS = 5000  # eight derivatives of this size squared take 1.6 GB
 
 
 def estimator_named(name: str) -> Estimator:
-    if name not in _MODULES:
-        raise InputError(f"there is no estimator {name!r}; choose from {', '.join(_MODULES)}")
+    if name not in ESTIMATORS:
+        raise InputError(f"there is no estimator {name!r}; choose from {', '.join(ESTIMATORS)}")
+    if name in RIVALS:
+        return import_module("fbmreg.estimators.rivals.climb").RIVALS[name]
     return import_module(f"fbmreg.estimators.{_MODULES[name]}").estimate
 
 
@@ -40,7 +43,8 @@ def match_fragment(
         start: (Δt down, Δs right, α in degrees, Δr) of Eq. 1, from reference to moving pixels, about the
             fragments' centres. The shift may be about 1.5 px off.
         noise_std: Standard deviation of the (reference, moving) noise, in the units of their values.
-        method: "mlfbm", or "mlfbm-exact" for the dense likelihood.
+        method: "mlfbm", or "mlfbm-exact" for the dense likelihood. Or one of its rivals, which have no bound and
+            use neither noise nor blur: "ssd", "ncc", "ncc-laplacian", "mi", "ngf", "lsm" or "phase".
         blur_px: The sensors' blur c in each one's own pixels, one number or (reference, moving). 0 is the paper's
             model; 1 to 1.6 suits real images.
 

@@ -25,6 +25,7 @@ class Search:
     start: Rst  # α in degrees
     radius_px: float = 1.5  # the farthest start; the peak draws from about half a pixel beyond
     shift_only: bool = False
+    nine: bool = False  # the nine starts of §4.4, one pixel apart, in place of screened ones
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,9 @@ class FragmentFit:
     correlation: float
     significance: float
     """The correlation in units of its standard error. Unrelated fragments reach 3 to 4 by chance."""
+    is_bound: bool = True
+    """False for the rivals of MLfBm. They have no model: `covariance` comes from their residuals, `amplitude` and
+    `correlation` are those of the unit increments, and `hurst` is NaN."""
 
     @property
     def std(self) -> Rst:
@@ -58,3 +62,10 @@ RADIANS = np.array([1, 1, np.pi / 180, 1])  # times a geometry in degrees
 def centred_coordinates(shape: tuple[int, ...]) -> np.ndarray:
     """(down, right) of each pixel from the centre of a fragment."""
     return np.indices(shape) - (np.array(shape)[:, None, None] - 1) / 2
+
+
+def increment_std(image: np.ndarray) -> float:
+    """Eq. 8."""
+    increments = np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)])
+    increments = increments[np.isfinite(increments)]
+    return float(np.sqrt(np.mean(increments**2))) if increments.size else 0.0

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fbmreg.compiled import helper
+from fbmreg.compiled import helper, kernel
 from fbmreg.estimators.blocks import to_reference
 
 MOST_STARTS = 3
@@ -73,13 +73,18 @@ def _surface(
     return products, energies
 
 
-@helper
+@kernel
 def starts(
-    reference: np.ndarray, moving: np.ndarray, coordinates: np.ndarray, rst: np.ndarray, search_px: float
+    reference: np.ndarray, moving: np.ndarray, coordinates: np.ndarray, rst: np.ndarray, search_px: float, nine: bool
 ) -> np.ndarray:
-    """Rows of (Δt, Δs, gain) within `search_px` reference pixels of the given geometry, best first."""
-    reach = math.ceil(2 * search_px)
+    """Rows of (Δt, Δs, gain): the peaks within `search_px` reference pixels of `rst`, best first, or §4.4's nine."""
+    reach = 2 if nine else math.ceil(2 * search_px)
     correlation, gains = _surface(reference, moving, coordinates, rst, reach)
+    if nine:
+        found, gain = np.empty((9, 3)), gains.ravel()[correlation.argmax()]
+        for k in range(9):
+            found[k, 0], found[k, 1], found[k, 2] = rst[0] + k // 3 - 1, rst[1] + k % 3 - 1, gain
+        return found
     size, cos, sin = len(correlation), rst[3] * math.cos(rst[2]), rst[3] * math.sin(rst[2])
     found, count, highest = np.empty((MOST_STARTS, 3)), 0, 0.0
     while count < MOST_STARTS:
