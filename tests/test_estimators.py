@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fbmreg
-from fbmreg.estimators import blocks, conditionals, exact, lanes, texture
+from fbmreg.estimators import conditionals, exact, kriging, lanes, sheet, texture
 from fbmreg.estimators.dense import DenseModel
 from fbmreg.estimators.pair import RADIANS, centred_coordinates
 from fbmreg.simulate import FragmentCase
@@ -21,16 +21,16 @@ def draw(count, case=CASE):
 
 @numba.njit
 def lane_powers(values, exponent):
-    view = lanes.as_lanes(values)
-    for index in range(len(view)):
-        view[index] = lanes.exp2(exponent * lanes.log2(view[index]))
+    for row in range(len(values)):
+        lanes.store(values, row, 0, lanes.exp2(exponent * lanes.log2(lanes.load(values, row, 0))))
 
 
 @numba.njit
-def conditional_likelihood(reference, moving, coordinates, anchor, parameters):
-    whitening = blocks.whitener(0.65, 0.04, 0.7)
-    gathered = blocks.gather(reference, moving, coordinates, anchor, whitening, 0.65, 0.9)
-    return conditionals.evaluate(gathered, whitening, parameters, 0.65, (0.7, 0.9), False)
+def conditional_terms(reference, moving, coordinates, blur_px, anchor, parameters):
+    ground, laid = kriging.describe(0.65, (1.2, 0.4, 0.9), (blur_px, blur_px), 0.04), sheet.lay_out(moving, coordinates)
+    kriging.predict(laid, kriging.gather(reference, moving, laid, ground, anchor)[0], ground, parameters)
+    conditionals.condition(laid, conditionals.own_covariance(coordinates, anchor, ground, blur_px), parameters, 12)
+    return laid.images, conditionals.add_up(laid)[0]
 
 
 @numba.njit
@@ -50,15 +50,35 @@ def test_vector_power_is_good_to_single_precision(exponent):
     np.testing.assert_allclose(values, wanted, rtol=2e-6)
 
 
-def test_fast_score_agrees_with_finite_differences():
+@pytest.mark.parametrize("blur_px", [0.0, 0.8])
+def test_fast_score_agrees_with_finite_differences(blur_px):
     reference, moving = (each / 5 for each in draw(1)[0])
     moving[3, 4] = reference[10, 2] = np.nan
-    at = np.array([*(CASE.rst * RADIANS), 0.9, 0.15, 0.05])
+    at, coordinates = np.array([*(CASE.rst * RADIANS), 0.9, 0.15, 0.05]), centred_coordinates((15, 15))
 
-    def evaluate(parameters):
-        return conditional_likelihood(reference, moving, centred_coordinates((15, 15)), at, parameters)
+    def likelihood(parameters):
+        images = conditional_terms(reference, moving, coordinates, blur_px, at, parameters)[0].astype(float)
+        precisions, errors = images[[sheet.PRECISION, sheet.ERROR]][:, images[sheet.USED] > 0.5]
+        return np.sum(np.log(precisions) - errors**2 / 2)
 
-    assert evaluate(at)[1] == pytest.approx(slopes(lambda p: evaluate(p)[0], at, 5e-4), rel=0.005, abs=0.3)
+    score = conditional_terms(reference, moving, coordinates, blur_px, at, at)[1]
+    assert score == pytest.approx(slopes(likelihood, at, 5e-4), rel=0.005, abs=0.3)
+
+
+def test_grain_is_steep_across_stripes_and_keeps_areas():
+    rows, cols = np.indices((23, 23))
+    down, mixed, right = numba.njit(lambda x: texture.grain(x))(draw(1)[0][0] + 30 * np.sin(0.7 * (rows - cols)))
+    assert down * right - mixed**2 / 4 == pytest.approx(1)
+    assert down == pytest.approx(right, rel=0.1)
+    assert mixed < -0.8
+
+
+def test_a_gain_that_changes_sign_across_the_fragment_still_informs():
+    case, errors = replace(CASE, blur_px=(1, 1), amplitude=(20, 20), correlation=0.98), []
+    for reference, moving in draw(60, case):
+        moving = (moving - moving.mean(0)) * np.clip(np.arange(15) - 4, -2, 2) / 2
+        errors.append(np.subtract(fbmreg.match_fragment(reference, moving, START, blur_px=1).rst, case.rst)[0])
+    assert np.median(np.abs(errors)) < 0.04
 
 
 def test_texture_score_agrees_with_finite_differences():

@@ -1,10 +1,10 @@
-"""`mlfbm`: the paper's model, fitted through a product of small conditionals (Vecchia, 1988).
+"""`mlfbm`: the paper's model, fitted through kriging and a product of small conditionals (Vecchia, 1988).
 
 The reference's own likelihood gives its amplitude and the Hurst exponent. The moving fragment's likelihood given
 the reference then gives the geometry, the correlation and the other amplitude, by Fisher scoring.
 
-Blur marks a real sensor, which the model fits only roughly. Then the moving noise may rise above the given level,
-to take up fine detail that changed between the images, and the geometry is scored robustly (see `evaluate`).
+Blur marks a real sensor, which the model fits only roughly. Then the texture may have a grain, the moving noise may
+rise to take up fine detail that changed between the images, and the geometry is scored robustly (see `uneven`).
 """
 
 from __future__ import annotations
@@ -15,19 +15,28 @@ import numpy as np
 
 from fbmreg.compiled import helper, kernel
 from fbmreg.estimators import texture
-from fbmreg.estimators.blocks import gather, whitener
-from fbmreg.estimators.conditionals import ALPHA, DR, DS, DT, GAIN, NOISE, OWN_VARIANCE, PARAMETERS, evaluate
+from fbmreg.estimators.conditionals import MOST_NEIGHBOURS, add_up, condition, own_covariance
+from fbmreg.estimators.kriging import Ground, describe, gather, predict
 from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search, as_rst
 from fbmreg.estimators.screening import starts
+from fbmreg.estimators.sheet import ALPHA, DR, DS, DT, GAIN, NOISE, OWN_VARIANCE, PARAMETERS, Sheet, lay_out
 from fbmreg.estimators.triangular import solve_free
+from fbmreg.estimators.uneven import rescore
 
-MIN_BLOCKS = 24
+_LEAST_PIXELS = 25
 _MOST_EVALUATIONS = 16
 _MOST_STRETCH = 2.0
+_RADIUS = 0.3  # of a fragment's side: how far a turn or a scaling of one unit moves its pixels
 _LONGEST_STEP_PX = 0.5
 _REGATHER_PX = 0.6  # beyond this the squares no longer surround their pixels
-_SETTLED = 0.04  # squared length of the last geometric step, in standard errors
-_NOISE_FLOOR = 3e-4  # of the texture's variance; float32 cannot factorise less
+# How to climb: the neighbours of a pixel, and the squared length of the last step, in standard errors.
+_SENSOR, _PURE = (10, 0.04), (12, 0.3)
+_TEXTURE_SETTLED = 2.0  # the geometry hardly depends on the other parameters
+_NOISE_FLOOR = 3e-4  # of the texture's variance; float32 cannot factorise less, unless H is small
+# The last step's score is that of all neighbours at the top, less that of a few, plus their mean at the corners.
+_PLACES = np.array([(0.0,) * 4] * 2 + [(a, b, c, a * b * c) for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)])
+_SHARES = np.array([1.0, -1.0] + [1 / 8] * 8)
+_WIDTH = 1.2  # of the peak, in standard errors: a rough one is wider than its information says
 
 
 def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:
@@ -67,10 +76,12 @@ def _increment_variance(fragment: np.ndarray) -> float:
 
 @helper
 def _scaled(fragment: np.ndarray, unit: float) -> np.ndarray:
-    result = np.empty(fragment.shape)
+    """Less one of its values, as float32 has no digits to spare."""
+    result, level = np.zeros(fragment.shape), math.nan
     for row in range(fragment.shape[0]):
         for col in range(fragment.shape[1]):
-            result[row, col] = fragment[row, col] / unit
+            level = fragment[row, col] if math.isnan(level) else level
+            result[row, col] = (fragment[row, col] - level) / unit
     return result
 
 
@@ -82,7 +93,7 @@ def _step(
     step, free, score, held = solve_free(information, score, free), free.copy(), score.copy(), np.zeros(PARAMETERS)
     for _ in range(2):
         for p in (OWN_VARIANCE, NOISE):
-            lowest = max(0.1 * parameters[p], least_noise if p == NOISE else 1e-6)
+            lowest = max(0.1 * parameters[p], least_noise if p == NOISE else 1e-4)
             if free[p] and parameters[p] + step[p] < lowest:
                 free[p], held[p] = False, lowest - parameters[p]
                 for q in range(PARAMETERS):
@@ -108,24 +119,36 @@ def _inner(first: np.ndarray, second: np.ndarray, information: np.ndarray) -> fl
 
 
 @helper
+def _evaluate(
+    sheet: Sheet, squares: np.ndarray, ground: Ground, own: np.ndarray, parameters: np.ndarray, neighbours: int
+) -> tuple[np.ndarray, np.ndarray]:
+    predict(sheet, squares, ground, parameters)
+    condition(sheet, own, parameters, neighbours)
+    return add_up(sheet)
+
+
+@helper
 def _climb(
     reference: np.ndarray,
     moving: np.ndarray,
-    coordinates: np.ndarray,
-    whitening: np.ndarray,
-    hurst: float,
-    blur_px: tuple[float, float],
+    sheet: Sheet,
+    ground: Ground,
+    own: np.ndarray,
     parameters: np.ndarray,
     free: np.ndarray,
 ) -> np.ndarray:
-    """Move the parameters to the nearest peak, and return the information there. NaN if there is none."""
-    radius_px, least_noise, robust = 0.3 * len(moving), parameters[NOISE], free[NOISE]
+    """Move the parameters to the nearest peak, and return the even model's information there. NaN if there is none."""
+    radius_px, least_noise = _RADIUS * len(moving), parameters[NOISE]
     previous, drift, length = np.zeros(PARAMETERS), np.zeros(PARAMETERS), 1.0
-    blocks = gather(reference, moving, coordinates, parameters, whitening, hurst, blur_px[1])
+    neighbours, settled = _SENSOR if ground.blur_squared > 0 else _PURE
+    squares, count = gather(reference, moving, sheet, ground, parameters)
     for _ in range(_MOST_EVALUATIONS):
-        if blocks.number < MIN_BLOCKS:
+        if count < _LEAST_PIXELS:
             return np.full((PARAMETERS, PARAMETERS), np.nan)
-        _, score, information = evaluate(blocks, whitening, parameters, hurst, blur_px, robust)
+        score, bound = _evaluate(sheet, squares, ground, own, parameters, neighbours)
+        information = bound.copy()
+        if ground.blur_squared > 0:
+            rescore(sheet, parameters[GAIN], score, information)
         step = _step(parameters, score, information, free, least_noise)
         # The information is only the expected curvature. What is left of the last step shows the real one.
         left = _inner(step, previous, information) / (_inner(previous, previous, information) + 1e-12)
@@ -135,14 +158,50 @@ def _climb(
             move = step[p] * (length if p < GAIN else min(length, 1.0))
             parameters[p] += move
             drift[p] += move
-            unsettled += move**2 * information[p, p] * (1.0 if p < GAIN else 0.02)
-        if not unsettled > _SETTLED:
+            unsettled += move**2 * information[p, p] / (settled if p < GAIN else _TEXTURE_SETTLED)
+        if not unsettled > 1:
             break
         previous = step
         if _travel_px(drift, radius_px) > _REGATHER_PX:
-            blocks = gather(reference, moving, coordinates, parameters, whitening, hurst, blur_px[1])
+            squares, count = gather(reference, moving, sheet, ground, parameters)
             drift = np.zeros(PARAMETERS)
-    return information
+    return bound
+
+
+@helper
+def _centre(
+    sheet: Sheet,
+    squares: np.ndarray,
+    ground: Ground,
+    own: np.ndarray,
+    parameters: np.ndarray,
+    information: np.ndarray,
+    free: np.ndarray,
+    radius_px: float,
+) -> np.ndarray:
+    """One last step, from the top of the peak towards its mean. Returns the information averaged over the peak.
+
+    Pure fBm is rough, and so is its likelihood, whose top is then a worse estimate than its mean. The step follows the
+    score averaged over places one standard error around.
+    """
+    score, averaged, near = np.zeros(PARAMETERS), np.zeros((PARAMETERS, PARAMETERS)), parameters.copy()
+    reach = np.zeros(PARAMETERS)
+    for p in range(GAIN):
+        reach[p] = _WIDTH * free[p] / math.sqrt(information[p, p])
+    share = min(1.0, 2 * _LONGEST_STEP_PX / _travel_px(reach, radius_px))
+    for k in range(len(_PLACES)):
+        for p in range(GAIN):
+            near[p] = parameters[p] + share * reach[p] * _PLACES[k, p]
+        slope, curvature = _evaluate(sheet, squares, ground, own, near, MOST_NEIGHBOURS if k == 0 else _PURE[0])
+        for p in range(PARAMETERS):
+            score[p] += _SHARES[k] * slope[p]
+            for q in range(PARAMETERS):
+                averaged[p, q] += _SHARES[k] * curvature[p, q]
+    step = _step(parameters, score, averaged, free, parameters[NOISE])
+    share = min(1.0, _LONGEST_STEP_PX / _travel_px(step, radius_px))
+    for p in range(PARAMETERS):
+        parameters[p] += share * step[p]
+    return averaged
 
 
 @kernel
@@ -167,22 +226,28 @@ def _fit(
     unit, hurst = math.exp(fitted[texture.LOG_VARIANCE] / 2), fitted[texture.HURST]
     moving_unit = math.sqrt(moving_variance / ((1 + blur_px[1] ** 2) ** hurst - blur_px[1] ** (2 * hurst)))
     reference, moving = _scaled(reference, unit), _scaled(moving, moving_unit)
-    whitening = whitener(hurst, max(noise_variance[0] / unit**2, _NOISE_FLOOR), blur_px[0])
+    is_sensor, floor = blur_px[0] + blur_px[1] > 0, _NOISE_FLOOR * min(3 * hurst, 1.0)
+    metric = texture.grain(reference) if is_sensor else (1.0, 0.0, 1.0)
+    ground = describe(hurst, metric, (blur_px[0], blur_px[1] / start[DR]), max(noise_variance[0] / unit**2, floor))
+    sheet, own = lay_out(moving, coordinates), own_covariance(coordinates, start, ground, blur_px[1])
 
     free, best_information, highest = np.ones(PARAMETERS, np.bool_), np.zeros((PARAMETERS, PARAMETERS)), 0.0
     free[ALPHA] = free[DR] = not shift_only
-    free[NOISE] = blur_px[0] + blur_px[1] > 0
+    free[NOISE] = is_sensor
     for found in starts(reference, moving, coordinates, start, search_px, nine):
         parameters = np.empty(PARAMETERS)
         parameters[DT], parameters[DS], parameters[ALPHA], parameters[DR] = found[0], found[1], start[2], start[3]
         parameters[GAIN] = min(max(found[2], -1.0), 1.0)
         parameters[OWN_VARIANCE] = max(1 - parameters[GAIN] ** 2, 0.1)
-        parameters[NOISE] = max(noise_variance[1] / moving_unit**2, _NOISE_FLOOR)
-        information = _climb(reference, moving, coordinates, whitening, hurst, blur_px, parameters, free)
+        parameters[NOISE] = max(noise_variance[1] / moving_unit**2, floor)
+        information = _climb(reference, moving, sheet, ground, own, parameters, free)
         # Peaks rest on different sets of pixels, so their likelihoods do not compare; their Wald statistics do.
         wald = parameters[GAIN] ** 2 * information[GAIN, GAIN]
         if wald > highest:
             best, best_information, highest = parameters, information, wald
+    if highest > 0 and not is_sensor:
+        squares = gather(reference, moving, sheet, ground, best)[0]
+        best_information = _centre(sheet, squares, ground, own, best, best_information, free, _RADIUS * len(moving))
     for p in range(GAIN + 1):
         axis = np.zeros(PARAMETERS)
         axis[p] = 1.0

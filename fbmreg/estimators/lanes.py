@@ -17,8 +17,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from fbmreg.compiled import helper
-
 WIDTH = 16
 Lanes = Any  # a value of the numba type, or an array of them: neither exists outside compiled code
 
@@ -135,37 +133,49 @@ def _choose_sqrt(value):  # type: ignore[no-untyped-def]
     return (lambda value: _sqrt(value)) if value == _LANES else None
 
 
-def _view(typing_context: Any, array: Any) -> Any:
-    viewed = types.Array(_LANES, array.ndim - 1, "C", aligned=False)
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    row, first = (context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (1, 2))
+    index = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), first)
+    return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
+
+
+def _is_sheet(array: Any) -> bool:
+    return (array.dtype, array.ndim, array.layout) == (types.float32, 2, "C")
+
+
+def _load(typing_context: Any, array: Any, row: Any, first: Any) -> Any:
+    def generate(context: Any, builder: Any, *given: Any) -> Any:
+        return builder.load(_address(context, builder, *given), align=4)
+
+    return (_LANES(array, row, first), generate) if _is_sheet(array) else None
+
+
+def _store(typing_context: Any, array: Any, row: Any, first: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _as_vector(context, builder, arguments[3], value)
+        builder.store(vector, _address(context, builder, signature, arguments), align=4)
+
+    return (types.void(array, row, first, value), generate) if _is_sheet(array) else None
+
+
+def _scratch(typing_context: Any, rows: Any, columns: Any) -> Any:
+    if not (isinstance(rows, types.IntegerLiteral) and isinstance(columns, types.IntegerLiteral)):
+        return None
+    shape, matrix = (rows.literal_value, columns.literal_value), types.Array(_LANES, 2, "C")
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source = context.make_array(array)(context, builder, arguments[0])
-        view = context.make_array(viewed)(context, builder)
-        context.populate_array(
-            view,
-            data=builder.bitcast(source.data, view.data.type),
-            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
-            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
-            itemsize=context.get_constant(types.intp, 4 * WIDTH),
-            meminfo=source.meminfo,
-        )
-        context.nrt.incref(builder, array, arguments[0])
-        return view._getvalue()
+        room = cgutils.alloca_once(builder, _FLOATS, size=shape[0] * shape[1])
+        array, size = context.make_array(matrix)(context, builder), 4 * WIDTH
+        sizes = [context.get_constant(types.intp, each) for each in (*shape, shape[1] * size, size)]
+        context.populate_array(array, data=room, shape=sizes[:2], strides=sizes[2:], itemsize=sizes[3], meminfo=None)
+        return array._getvalue()
 
-    return (viewed(array), generate) if array.dtype == types.float32 and array.layout == "C" else None
+    return matrix(rows, columns), generate
 
 
-as_lanes: Any = intrinsic(_view)  # a float32 array whose last axis is WIDTH long, seen as an array of lanes
-
-
-@helper
-def aligned_floats(count: int) -> np.ndarray:
-    """Room for `count` lanes, not cleared, that starts on a cache line."""
-    room = np.empty((count + 1) * WIDTH, np.float32)
-    first = (64 - np.int64(room.ctypes.data) % 64) // 4
-    return room[first : first + count * WIDTH]
-
-
-@helper
-def lane_matrix(rows: int, columns: int) -> Lanes:
-    return as_lanes(aligned_floats(rows * columns).reshape(rows, columns, WIDTH))
+# load(array, row, first) and store(array, row, first, value) reach array[row, first : first + WIDTH], unchecked.
+load: Any = intrinsic(_load)
+store: Any = intrinsic(_store)
+# scratch(rows, columns) is a matrix of lanes of constant size on the stack: not cleared, and never to be returned.
+scratch: Any = intrinsic(prefer_literal=True)(_scratch)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fbmreg.compiled import helper, kernel
-from fbmreg.estimators.blocks import to_reference
+from fbmreg.estimators.kriging import to_reference
 
 MOST_STARTS = 3
 _RIVAL = 0.75  # a peak is worth refining if it reaches this share of the highest

@@ -15,6 +15,7 @@ from fbmreg.estimators.triangular import factorise, solve_free, solve_lower, sol
 LOG_VARIANCE, HURST, NOISE, BLUR_SQUARED = range(4)
 HURST_RANGE = (0.05, 0.95)
 MIN_PIXELS = 20
+_GRAIN = 0.4  # the power of the gradients' tensor that gives the metric; the whole of it would overfit
 
 # The first is the anchor that the others are differenced against, which removes the mean; the last is predicted.
 _PATTERN = np.array([(0, -1), (0, -2), *((row, col) for row in (-1, -2) for col in range(-2, 3)), (0, 0)])
@@ -124,6 +125,26 @@ def fit(products: np.ndarray, noise_variance: float, blur_px: float) -> np.ndarr
         if abs(moved) < 0.01 and abs(growth) < 0.03:
             break
     return parameters
+
+
+@helper
+def grain(fragment: np.ndarray) -> tuple[float, float, float]:
+    """The metric of a texture that changes faster in one direction, as `Ground` takes it. It preserves areas."""
+    downs = rights = mixed = 0.0
+    for row in range(1, fragment.shape[0]):
+        for col in range(1, fragment.shape[1]):
+            first, second = (
+                fragment[row, col] - fragment[row - 1, col - 1],
+                fragment[row, col - 1] - fragment[row - 1, col],
+            )
+            if not math.isnan(first + second):
+                downs += (first + second) ** 2
+                rights += (first - second) ** 2
+                mixed += (first + second) * (first - second)
+    mean, half_gap = (downs + rights) / 2, math.hypot((downs - rights) / 2, mixed) + 1e-30
+    steep = min((mean + half_gap) / max(mean - half_gap, 1e-30), 100.0) ** (_GRAIN / 2)
+    middle, lean = (steep + 1 / steep) / 2, (steep - 1 / steep) / 2 / half_gap
+    return middle + lean * (downs - rights) / 2, 2 * lean * mixed, middle - lean * (downs - rights) / 2
 
 
 @kernel
