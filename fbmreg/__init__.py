@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fbmreg.workflows.fine import fine
     from fbmreg.workflows.register import register
     from fbmreg.workflows.report import report
+    from fbmreg.workflows.simulate import simulate_fragments, simulate_scene
 
 __all__ = [
     "FbmregError",
@@ -35,6 +36,8 @@ __all__ = [
     "match_fragment",
     "register",
     "report",
+    "simulate_fragments",
+    "simulate_scene",
 ]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
@@ -44,7 +47,7 @@ def __getattr__(name: str) -> Any:
     """Import on first use, which keeps `fbmreg --help` quick."""
     if name not in __all__:
         raise AttributeError(f"module 'fbmreg' has no attribute {name!r}")
-    module = "estimators.fragment" if name in ("crlb", "match_fragment") else f"workflows.{name}"
+    module = "estimators.fragment" if name in ("crlb", "match_fragment") else f"workflows.{name.split('_')[0]}"
     return getattr(import_module(f"fbmreg.{module}"), name)
 
 

@@ -48,6 +48,8 @@ class Settings(BaseModel):
     search_px: Annotated[float, Field(ge=10, le=1e6)] = 400
     estimator: Literal[ESTIMATORS] = "mlfbm"  # type: ignore[valid-type]
     fragment_px: Annotated[int, Field(ge=9, le=41)] = 15
+    ref_fragment_px: Annotated[int, Field(ge=9, le=61)] | None = None
+    starts: Literal["screened", "nine"] = "screened"
     fragment_fit: Literal["shift", "rst"] = "shift"
     max_fragments: Annotated[int, Field(ge=20, le=100_000)] = 2500
     blur_px: _Blur = 1.6

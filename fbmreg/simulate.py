@@ -70,10 +70,12 @@ def simulate_scene(
     hurst: float = 0.65,
     correlation: float = 0.9,
     noise: tuple[float, float] = (8.0, 0.25),
+    level: tuple[float, float] = (5000, 800),
 ) -> tuple[np.ndarray, np.ndarray]:
     """A reference and a moving image in counts, whose pixels `truth` maps into the reference. NaN off the ground.
 
     The ground changes between the two by `correlation`. Both are blurred by a sensor, and carry Eq. 10's noise.
+    `level` is the mean and the standard deviation of the counts.
     """
     box, ground_shape = Box.of(shape), (shape[0] * _FINER, shape[1] * _FINER)
     ground = _fractal(ground_shape, hurst, rng)
@@ -87,7 +89,7 @@ def simulate_scene(
         seen = ndimage.map_coordinates(
             blurred, to_index(points * _FINER, Box.of(ground_shape)), order=3, mode="grid-wrap"
         )
-        counts = np.maximum(5000 + 800 * seen, 100)
+        counts = np.maximum(level[0] + level[1] * seen, 100)
         counts += rng.standard_normal(counts.shape) * np.sqrt(noise[0] ** 2 + counts * noise[1] ** 2)
         images.append(np.where(box.holds(points), counts, np.nan))
     return images[0], images[1]

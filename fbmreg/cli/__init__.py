@@ -16,6 +16,7 @@ from fbmreg.cli.export import export
 from fbmreg.cli.fine import fine
 from fbmreg.cli.register import register
 from fbmreg.cli.report import report
+from fbmreg.cli.simulate import simulate
 from fbmreg.cli.terminal import printable
 from fbmreg.errors import FbmregError
 from fbmreg.version import __version__
@@ -57,7 +58,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[register, coarse, fine, report, apply, export, demo],
+    commands=[register, coarse, fine, report, apply, export, simulate, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="fbmreg")

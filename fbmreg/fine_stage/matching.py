@@ -40,6 +40,8 @@ class Matcher:
     noise: tuple[Noise, Noise]
     blur_px: tuple[float, float]  # both in reference pixels
     shift_only: bool
+    nine_starts: bool = False
+    reference_side: int | None = None  # by default, all that the search can reach
 
     def match_all(self, clusters: list[Cluster], forward: Transform, search_px: float, workers: Workers) -> np.ndarray:
         parts = list(workers.map("Matching", lambda each: self._match(each, forward, search_px), clusters))
@@ -49,14 +51,16 @@ class Matcher:
 
     def _match(self, cluster: Cluster, forward: Transform, search_px: float) -> np.ndarray:
         places, margin = forward(centres(cluster.box)), math.ceil(search_px) + _SURROUND
-        window = Box.around(places, margin)
+        window = Box.around(places, max(margin, (self.reference_side or 0) // 2 + 1))
         values = self.reference.read(window)
         rows = np.full(len(cluster.fragments), np.nan, MATCH)
         rows["moving"] = [box.middle for box in cluster.fragments]
         origins = forward(rows["moving"].T).T
         for row, box, origin in zip(rows, cluster.fragments, origins, strict=True):
             own = box.slices_in(cluster.box)
-            around = Box.around(places[:, *own], margin)
+            around = (
+                _square(origin, self.reference_side) if self.reference_side else Box.around(places[:, *own], margin)
+            )
             reference, moving = values[around.slices_in(window)].astype(float), cluster.values[own].astype(float)
             # The pixels' own places carry the rotation, scale and any bending, so only a small change is left to find.
             origin_index, middle = to_index(origin, around), to_index(around.middle, around)
@@ -69,13 +73,20 @@ class Matcher:
             )
             pair = FragmentPair(reference, moving, coordinates, (next(noise), next(noise)), self.blur_px)
             down, right = middle - origin_index
-            fit = self.estimator(pair, Search((down, right, 0.0, 1.0), float(search_px), self.shift_only))
+            fit = self.estimator(
+                pair, Search((down, right, 0.0, 1.0), float(search_px), self.shift_only, self.nine_starts)
+            )
             if fit is not None:
                 index, covariance = _origin(fit)
                 row["reference"], row["covariance"] = from_index(middle + index, around), covariance[::-1, ::-1]
                 row["hurst"], row["correlation"], row["significance"] = fit.hurst, fit.correlation, fit.significance
                 row["coherence"] = np.cos(2 * np.pi * coordinates[::-1]).mean((1, 2))
         return rows
+
+
+def _square(middle: np.ndarray, side: int) -> Box:
+    left, top = (math.floor(each - side / 2 + 0.5) for each in middle)
+    return Box(left, top, left + side, top + side)
 
 
 def _origin(fit: FragmentFit) -> tuple[np.ndarray, np.ndarray]:

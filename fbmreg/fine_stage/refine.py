@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fbmreg.choices import RIVALS
 from fbmreg.config import Settings
 from fbmreg.errors import Refusal, RegistrationError
 from fbmreg.estimators.fragment import estimator_named
@@ -83,17 +84,23 @@ def refine(
         _noise(settings.noise, frames.moving, fragments, settings.blur_px),
     )
     blur_px = settings.ref_blur_px, settings.blur_px * size * frames.moving.factor / frames.reference.factor
-    estimator = estimator_named(settings.estimator)
-    matcher = Matcher(frames.reference, estimator, noise, blur_px, settings.fragment_fit == "shift")
+    matcher = Matcher(
+        frames.reference,
+        estimator_named(settings.estimator),
+        noise,
+        blur_px,
+        shift_only=settings.fragment_fit == "shift",
+        nine_starts=settings.starts == "nine" or settings.estimator == "mlfbm-exact",
+        reference_side=settings.ref_fragment_px,
+    )
     # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
     wanted_px = math.inf if find_look_angle else 1 + 5 * coarse_residual_px / frames.reference.factor
-    search_px = math.ceil(np.clip(wanted_px, *_SEARCH_RANGE_PX))
+    search_px = 1 if matcher.nine_starts else math.ceil(np.clip(wanted_px, *_SEARCH_RANGE_PX))
     if settings.estimator == "mlfbm-exact":
-        search_px = 1  # the nine starts of §4.4
         _log.warning("mlfbm-exact takes seconds for each of %d fragments; max_fragments sets their number", len(groups))
 
-    lattice_px = frames.reference.factor
-    task = Task(settings.model, groups, moving.box, search_px * lattice_px, pixel_px, lattice_px, find_look_angle)
+    lattice_px, pull = frames.reference.factor, _relative_pull(settings)
+    task = Task(settings.model, groups, moving.box, search_px * lattice_px, pixel_px, lattice_px, find_look_angle, pull)
     for passes in range(1, _MOST_PASSES + 1):
         matches = frames.in_own_pixels(matcher.match_all(clusters, frames.forward(mapping), search_px, workers))
         fit = fit_tie_points(task, matches, mapping, np.random.default_rng([settings.seed, passes]))
@@ -111,6 +118,15 @@ def refine(
         f"the {fit.choice.name} model, so try another --model",
         fragments=list(zip(*matches["moving"].T.tolist(), fit.status, strict=True)),
     )
+
+
+def _relative_pull(settings: Settings) -> float:
+    """As measured on real textures with known shifts."""
+    if settings.estimator in RIVALS:
+        return 2.0
+    if math.hypot(settings.blur_px, settings.ref_blur_px) < 1:
+        return 15.0
+    return 2.0 if settings.estimator == "mlfbm-exact" else 1.0
 
 
 def _noise(given: tuple[float, float] | None, view: View, patches: np.ndarray, blur_px: float) -> Noise:

@@ -36,6 +36,7 @@ class Task:
     pixel_px: float  # the coarser image's pixel
     lattice_px: int  # the reference's pixel as it is matched
     find_look_angle: bool
+    pull: float = 1.0  # the estimator's towards whole pixels, over the default one's
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def fit_tie_points(task: Task, matches: np.ndarray, start: Mapping, rng: np.rand
 
     # From the fit, as a match's own fraction of a pixel holds the very error that is to be explained.
     fractions = start.corrected(first.correction).forward(kept["moving"].T) / task.lattice_px - 0.5
-    sines = kept["coherence"].T * np.sin(2 * np.pi * fractions)
+    sines = task.pull * kept["coherence"].T * np.sin(2 * np.pi * fractions)
     choice = choose(task.model, first, points, sines, task.image, task.pixel_px)
     status[np.flatnonzero(usable)[~choice.inliers]] = Status.OUTLIER
     mapping = start.corrected(choice.fit.correction, choice.field if choice.name == "local" else None)

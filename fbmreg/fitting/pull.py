@@ -2,7 +2,8 @@
 
 It goes as the sine of that fraction, times the fragment's bound, times a strength that depends on the scene. The
 strength shows where fractions differ over the scene, or else in how weak fragments lie against strong ones. What is
-measured of it is removed, and the rest stays in the claim.
+measured of it is removed, and the rest stays in the claim. So does a second part that is the same for weak and strong
+fragments: the error of interpolating a sensor that aliases more or less than the model.
 """
 
 from __future__ import annotations
@@ -15,24 +16,31 @@ import numpy as np
 from fbmreg.fitting.points import Points
 from fbmreg.fitting.robust import RobustFit
 
-_USUAL_STRENGTH = 0.25  # RMS over scenes of known truth
+_USUAL_STRENGTH = 0.15  # RMS over scenes of known truth
+_INTERPOLATION_PX = 0.004  # likewise, in pixels of the coarser image
 # A fragment's bound depends a little on its own error, which passes for a pull unless the bounds differ widely.
 _FEIGNED, _LEAST_DOUBT = 0.02, 0.05
 
 
 @dataclass(frozen=True)
 class Pull:
+    sines: np.ndarray
     shape: np.ndarray  # (2, points): the bias of each at a strength of one
     strength: float = 0.0
     variance: float = _USUAL_STRENGTH**2  # of the strength
 
-    def doubt(self, fit: RobustFit, points: Points) -> np.ndarray:
-        """The change in the fit's parameters that one standard error of the strength would make."""
-        return fit.system.observing(_whitened(self.shape, points)).solve(fit.weights) * math.sqrt(self.variance)
+    def doubts(self, pixel_px: float) -> tuple[np.ndarray, np.ndarray]:
+        """What one standard error of each of the two parts would do to the points."""
+        return self.shape * math.sqrt(self.variance), self.sines * _INTERPOLATION_PX * pixel_px
+
+
+def absorbed(bias: np.ndarray, fit: RobustFit, points: Points) -> np.ndarray:
+    """The change in the fit's parameters that a bias of the points would make."""
+    return fit.system.observing(_whitened(bias, points)).solve(fit.weights)
 
 
 def usual_pull(points: Points, sines: np.ndarray) -> Pull:
-    return Pull(sines * np.sqrt(points.variances))
+    return Pull(sines, sines * np.sqrt(points.variances))
 
 
 def estimate_pull(fit: RobustFit, points: Points, sines: np.ndarray) -> Pull:
@@ -51,7 +59,7 @@ def estimate_pull(fit: RobustFit, points: Points, sines: np.ndarray) -> Pull:
     evidence = by_fraction + trust * by_bound
     variance = 1 / (evidence @ whole + _USUAL_STRENGTH**-2)
     strength = evidence @ (fit.system.residuals(fit.parameters) * root).ravel() * variance
-    return Pull(shape, float(np.clip(strength, -3 * _USUAL_STRENGTH, 3 * _USUAL_STRENGTH)), float(variance))
+    return Pull(sines, shape, float(np.clip(strength, -3 * _USUAL_STRENGTH, 3 * _USUAL_STRENGTH)), float(variance))
 
 
 def _whitened(values: np.ndarray, points: Points) -> np.ndarray:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.fitting.holdout import HeldOut
+from fbmreg.fitting.pull import absorbed
 from fbmreg.fitting.robust import RobustFit
 from fbmreg.fitting.selection import Choice
 
@@ -70,17 +71,16 @@ def expected_errors(choice: Choice, moving: np.ndarray, source: np.ndarray, pixe
         # Near the points, the field also makes good the error of the global part.
         sampling = noise + np.maximum(sampling, drift) * np.minimum((noise + unrevealed) / prior, 1)
         structure = unrevealed if choice.name == "local" else unrevealed + choice.field(moving) ** 2
+    pulled = sum(_pulled(choice, doubt, source) for doubt in choice.pull.doubts(pixel_px))
     return Errors(
-        sampling * choice.widening**2, structure, _pulled(choice, source) + (_LEAST_BIAS_PX * pixel_px) ** 2 / 2
+        sampling * choice.widening**2, structure, pulled + np.full(source.shape, (_LEAST_BIAS_PX * pixel_px) ** 2 / 2)
     )
 
 
-def _pulled(choice: Choice, source: np.ndarray) -> np.ndarray:
-    pull, points = choice.pull, choice.points
+def _pulled(choice: Choice, bias: np.ndarray, source: np.ndarray) -> np.ndarray | float:
     if choice.name == "local":  # a field follows the pull wherever it leads
-        typical = np.average(pull.shape**2, weights=choice.inliers / points.variances)
-        return np.full(source.shape, pull.variance * typical)
-    return (choice.fit.model.design(source) @ pull.doubt(choice.fit, points)).T ** 2
+        return np.average(bias**2, weights=choice.inliers / choice.points.variances)
+    return (choice.fit.model.design(source) @ absorbed(bias, choice.fit, choice.points)).T ** 2
 
 
 def _sampling(fit: RobustFit, held: HeldOut, source: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fbmreg.choices import RIVALS
 from fbmreg.coarse_stage.locate import confirm
 from fbmreg.config import Settings
 from fbmreg.fine_stage import groups
@@ -119,6 +120,8 @@ def find_solution(
             )
     accuracy, error_map = assess(fit, scenes)
     warnings += warnings_about(accuracy, fit)
+    if settings.estimator in RIVALS:
+        warnings.append(f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone")
     by_group = np.sqrt(fit.choice.factors.prod(0))
     solution = Solution(
         header_error=header_error(fit.mapping, start.moving.grid),

@@ -1,0 +1,131 @@
+"""`fbmreg simulate`."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import asdict, dataclass, replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from fbmreg.errors import InputError
+from fbmreg.estimators.fragment import crlb
+from fbmreg.estimators.pair import Rst, as_rst
+from fbmreg.geometry import Box, Polynomial, jacobian
+from fbmreg.grid import Grid
+from fbmreg.io import geotiff
+from fbmreg.io.outputs import check_outputs, discard, staged, write_text
+from fbmreg.simulate import PAPER_TEST_POINTS, similarity
+from fbmreg.simulate import simulate_scene as draw_scene
+from fbmreg.workflows.inputs import PathLike
+
+_SIDES = (64, 4096)  # the ground is held in memory, nine samples to a pixel
+_MOST_FRAGMENTS = 100_000
+
+
+@dataclass(frozen=True)
+class SimulatedScene:
+    reference: Path
+    moving: Path
+    truth: Polynomial
+    """Call it with (col, row) of moving pixels, shaped (2, ...), for where they lie in the reference."""
+
+
+@dataclass(frozen=True)
+class SimulatedFragments:
+    reference: np.ndarray
+    """Shaped (count, side, side), as is `moving`. Both have noise of standard deviation 1."""
+    moving: np.ndarray
+    rst: Rst
+    bound: Rst
+    """What `crlb` gives for them."""
+
+
+def simulate_scene(
+    out_dir: PathLike,
+    *,
+    size: tuple[int, int] = (512, 512),
+    shift: tuple[float, float] = (3.3, -2.25),
+    rotation: float = 0,
+    scale: float = 1,
+    hurst: float = 0.65,
+    correlation: float = 0.9,
+    noise: tuple[float, float] = (8, 0.25),
+    seed: int = 0,
+    overwrite: bool = False,
+) -> SimulatedScene:
+    """Write `reference.tif` and `moving.tif`, whose headers are alike though their ground is not, and `truth.json`.
+
+    Args:
+        size: Width and height, in pixels.
+        shift, rotation, scale: The moving image's pixels are turned by so many degrees and scaled about its middle,
+            then shifted by (col, row), to give their places in the reference.
+        hurst: The roughness of the ground: near 0 is rough, near 1 smooth.
+        correlation: Between the two images' ground.
+        noise: σ_SI and σ_SD of Eq. 10, in counts. The images have 5000 ± 800.
+    """
+    _require("size", size, *_SIDES)
+    _require("shift", shift, -min(size) / 2, min(size) / 2)
+    _require("rotation", rotation, -360, 360)
+    _require("scale", scale, 0.25, 4)
+    _require("noise", noise, 0, 1000)
+    _require_texture(hurst, correlation, seed)
+    paths = [Path(out_dir) / name for name in ("reference.tif", "moving.tif", "truth.json")]
+    check_outputs(paths, [], overwrite)
+    discard(paths)
+    grid = Grid(width=size[0], height=size[1], crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
+    truth, rng = similarity(Box.of(size[::-1]), rotation, scale, shift), np.random.default_rng(seed)
+    images = draw_scene(grid.box.shape, truth, rng, hurst=hurst, correlation=correlation, noise=noise)
+    for path, values in zip(paths, images, strict=False):
+        with geotiff.create(path, grid, 1, "uint16", 0, {}) as target:
+            target.write(np.nan_to_num(values.clip(1, 65535)).round().astype(np.uint16), 1)
+    matrix = np.column_stack([jacobian(truth, np.zeros(2)), truth(np.zeros(2))])
+    record = {"format_version": 1, "moving_to_reference": matrix.round(10).tolist(), "shift_px": shift}
+    record |= {"rotation_deg": rotation, "scale": scale, "hurst": hurst, "correlation": correlation}
+    write_text(paths[2], json.dumps(record | {"noise": noise, "seed": seed}, default=lambda x: x.tolist()) + "\n")
+    return SimulatedScene(paths[0], paths[1], truth)
+
+
+def simulate_fragments(
+    output: PathLike | None = None,
+    *,
+    count: int = 100,
+    test_point: int = 1,
+    rst: Rst | None = None,
+    hurst: float | None = None,
+    correlation: float | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> SimulatedFragments:
+    """Draw pairs of fBm fragments at one of the paper's ten test points, and save them as .npz if `output` is given.
+
+    `rst`, `hurst` and `correlation` replace the test point's, and are as in `crlb`.
+    """
+    _require("count", count, 1, _MOST_FRAGMENTS)
+    _require("test_point", test_point, 1, len(PAPER_TEST_POINTS))
+    changes = {"rst": rst, "hurst": hurst, "correlation": correlation}
+    case = replace(PAPER_TEST_POINTS[test_point - 1], **{key: x for key, x in changes.items() if x is not None})  # type: ignore[arg-type]
+    _require_texture(case.hurst, case.correlation, seed)
+    _require("rst", case.rst, -360, 360)
+    _require("the scale in rst", case.rst[-1], 0.25, 4)
+    if output is not None:
+        check_outputs([Path(output)], [], overwrite)
+    bound = crlb(**asdict(case))
+    reference, moving = map(np.array, zip(*islice(case.draw(np.random.default_rng(seed)), count), strict=True))
+    if output is not None:
+        with staged(Path(output)) as temporary, temporary.open("wb") as file:
+            np.savez(file, reference=reference, moving=moving, bound=bound, **asdict(case))
+    return SimulatedFragments(reference, moving, as_rst(np.array(case.rst)), bound)
+
+
+def _require_texture(hurst: float, correlation: float, seed: int) -> None:
+    _require("hurst", hurst, 0.01, 0.99)
+    _require("correlation", correlation, -1, 1)
+    _require("seed", seed, 0, math.inf)
+
+
+def _require(name: str, value: float | tuple[float, ...], lowest: float, highest: float) -> None:
+    if not all(lowest <= each <= highest for each in np.ravel(value)):
+        raise InputError(f"{name} must be from {lowest:g} to {highest:g}; got {value}")
