@@ -123,10 +123,9 @@ def refine(
 def _relative_pull(settings: Settings) -> float:
     """As measured on real textures with known shifts."""
     if settings.estimator in RIVALS:
-        return 2.0
-    if math.hypot(settings.blur_px, settings.ref_blur_px) < 1:
-        return 15.0
-    return 2.0 if settings.estimator == "mlfbm-exact" else 1.0
+        return 4.0
+    blur_px = math.hypot(settings.blur_px, settings.ref_blur_px) / math.sqrt(2)
+    return (2 if settings.estimator == "mlfbm-exact" else 1) + 14 * max(1 - blur_px / Settings().blur_px, 0) ** 2
 
 
 def _noise(given: tuple[float, float] | None, view: View, patches: np.ndarray, blur_px: float) -> Noise:

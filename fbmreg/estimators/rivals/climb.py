@@ -91,7 +91,7 @@ class _Basin:
 @dataclass(frozen=True)
 class Rival:
     measure: measures.Measure
-    parameters: int = 4  # 6 for a full affine, of which the nearest turn and scale are reported
+    is_affine: bool = False  # then it always fits six parameters, and reports the nearest turn and scale
 
     def __call__(self, pair: FragmentPair, search: Search) -> FragmentFit | None:
         """The geometry that the measure likes best; None if the fragments have too few pixels or no texture."""
@@ -102,7 +102,7 @@ class Rival:
         rst, radius_px = np.array(search.start) * RADIANS, 0.3 * len(moving)
         shifts = starts(reference / units[0], moving / units[1], pair.coordinates, rst, search.radius_px, search.nine)
         surface, moving = _Surface(reference / units[0]), moving / units[0]  # one unit, as `ssd` compares values
-        count = 2 if search.shift_only else self.parameters
+        count = 6 if self.is_affine else 2 if search.shift_only else 4
         basins = [self._basin(surface, moving, pair.coordinates, [*each[:2], *rst[2:]], count) for each in shifts]
         peaks = [(*basin.bottom(), basin) for basin in basins if basin]
         if not peaks:
@@ -148,6 +148,6 @@ RIVALS = {
     "ncc-laplacian": Rival(measures.ncc_laplacian),
     "mi": Rival(measures.mi),
     "ngf": Rival(measures.ngf),
-    "lsm": Rival(measures.ncc, parameters=6),  # least squares matching: an affine, a gain and an offset
+    "lsm": Rival(measures.ncc, is_affine=True),  # least squares matching: an affine, a gain and an offset
     "phase": Rival(measures.phase),
 }

@@ -1,7 +1,8 @@
 """How unlike the moving fragment a resampled reference is, and the slope of that by each resampled pixel.
 
 A measure is made from the moving fragment, the reference as it is resampled at the start, and where both are valid.
-Elsewhere their values are finite, and count for nothing. Each constant is the one that served its measure best.
+Elsewhere their values are finite, and count for nothing. The constants come from a coarse search for the least
+error, on simulated and real fragments.
 """
 
 from __future__ import annotations
@@ -17,10 +18,10 @@ Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], Cost]
 _LAPLACIAN = np.array([[0.0, 1, 0], [1, -4, 1], [0, 1, 0]])
 _GRADIENT = np.array([[[0.0, 0, 0], [0, -1, -1], [0, 1, 1]], [[0, 0, 0], [0, -1, 1], [0, -1, 1]]])
 _EDGE = 1.0  # NGF's η, in RMS gradients
-_PARZEN_WIDTH = 0.3  # in standard deviations
-_PASSBAND = 0.45  # cycles a pixel; aliasing spoils the phases beyond
-_FAINT = 0.3  # a frequency under this share of the median amplitude has no phase to speak of
-_TAPER = 0.6  # share of the side over which the window falls
+_PARZEN_WIDTH = 0.18  # in standard deviations
+_PASSBAND = 0.55  # cycles a pixel; aliasing spoils the phases beyond
+_FAINT = 1.0  # a frequency under this share of the median amplitude has no phase to speak of
+_TAPER = 0.35  # share of the side over which the window falls
 _TINY = 1e-12
 
 
