@@ -107,10 +107,10 @@ def test_the_claim_grows_away_from_the_points_even_under_a_shift():
 def test_a_pull_to_whole_pixels_is_removed_where_it_shows_and_claimed_where_it_cannot():
     rng, truth = np.random.default_rng(8), TRUTHS["shift"](SOURCE)
     varied = np.sin(SOURCE / 150)
-    choice, fitted, _ = solve(noisy(truth - 0.03 * varied, 0.1, rng), 0.1, rng, sines=varied)
-    assert choice.pull.strength == pytest.approx(-0.3, abs=0.1)
-    assert rms((fitted - truth) ** 2) < 0.012
-    _, fitted, errors = solve(noisy(truth - 0.025, 0.1, rng), 0.1, rng, sines=np.ones((2, COUNT)))
+    solved = [solve(noisy(truth - 0.015 * varied, 0.1, rng), 0.1, rng, sines=varied) for _ in range(4)]
+    assert np.mean([choice.pull.strength for choice, *_ in solved]) == pytest.approx(-0.15, abs=0.07)
+    assert np.mean([rms((fitted - truth) ** 2) for _, fitted, _ in solved]) < 0.01
+    _, fitted, errors = solve(noisy(truth - 0.015, 0.1, rng), 0.1, rng, sines=np.ones((2, COUNT)))
     assert rms(errors.bias) == pytest.approx(rms((fitted - truth) ** 2), rel=0.3)
 
 

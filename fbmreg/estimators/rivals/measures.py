@@ -19,6 +19,7 @@ _LAPLACIAN = np.array([[0.0, 1, 0], [1, -4, 1], [0, 1, 0]])
 _GRADIENT = np.array([[[0.0, 0, 0], [0, -1, -1], [0, 1, 1]], [[0, 0, 0], [0, -1, 1], [0, -1, 1]]])
 _EDGE = 1.0  # NGF's η, in RMS gradients
 _PARZEN_WIDTH = 0.18  # in standard deviations
+_BINS = np.arange(-4.5, 4.5, _PARZEN_WIDTH)
 _PASSBAND = 0.55  # cycles a pixel; aliasing spoils the phases beyond
 _FAINT = 1.0  # a frequency under this share of the median amplitude has no phase to speak of
 _TAPER = 0.35  # share of the side over which the window falls
@@ -71,28 +72,35 @@ def ngf(moving: np.ndarray, start: np.ndarray, valid: np.ndarray) -> Cost:
     def gradients(image: np.ndarray) -> np.ndarray:
         return np.array([_filtered(image, kernel) for kernel in _GRADIENT]) * inner
 
-    theirs, floor = gradients(moving), _EDGE**2 * np.sum(gradients(start) ** 2) / count + _TINY
-    theirs /= np.sqrt(np.sum(theirs**2, 0) + _EDGE**2 * np.sum(theirs**2) / count + _TINY)
+    def softened(field: np.ndarray) -> np.ndarray:
+        """η follows the image as it is resampled: a fixed one would reward any scale that steepens the gradients."""
+        return np.sum(field**2, 0) + _EDGE**2 * np.sum(field**2) / count + _TINY
+
+    theirs = gradients(moving) / np.sqrt(softened(gradients(moving)))
 
     def cost(warped: np.ndarray) -> tuple[float, np.ndarray]:
         ours = gradients(warped)
-        along, squared = np.sum(ours * theirs, 0), np.sum(ours**2, 0) + floor
-        slopes = -2 * along / squared * (theirs - ours * along / squared) / count
-        return -np.sum(along**2 / squared) / count, np.add(*map(_spread_back, slopes, _GRADIENT))
+        along = np.sum(ours * theirs, 0)
+        share = along / softened(ours)
+        slopes = -2 * (share * theirs - (share**2 + _EDGE**2 * np.sum(share**2) / count) * ours) / count
+        return -np.sum(along * share) / count, np.add(*map(_spread_back, slopes, _GRADIENT))
 
     return cost
 
 
 def mi(moving: np.ndarray, start: np.ndarray, valid: np.ndarray) -> Cost:
     """Mutual information, negated, of a joint density from Gaussian Parzen windows."""
-    theirs, bins = _parzen(moving[valid], *_bins(moving[valid]))[0], _bins(start[valid])
+    theirs = _parzen(_standardised(moving[valid]))[0]
 
     def cost(warped: np.ndarray) -> tuple[float, np.ndarray]:
-        ours, slopes = _parzen(warped[valid], *bins)
+        values = _standardised(warped[valid])
+        ours, slopes = _parzen(values)
         joint = ours.T @ theirs / len(ours) + _TINY
         surprise = np.log(joint / joint.sum(1, keepdims=True) / joint.sum(0))
-        slope = np.zeros(valid.shape)
-        slope[valid] = -np.sum(slopes * (theirs @ surprise.T), 1) / len(ours)
+        slope, by_value = np.zeros(valid.shape), -np.sum(slopes * (theirs @ surprise.T), 1) / len(ours)
+        slope[valid] = (by_value - by_value.mean() - values * np.mean(values * by_value)) / (
+            warped[valid].std() + _TINY
+        )
         return -np.sum(joint * surprise), slope
 
     return cost
@@ -115,14 +123,17 @@ def phase(moving: np.ndarray, start: np.ndarray, valid: np.ndarray) -> Cost:
     def faint(image: np.ndarray) -> float:
         return (_FAINT * np.median(np.abs(spectrum(image)[passed]))) ** 2 + _TINY
 
-    theirs, floor = spectrum(moving), faint(start)
+    theirs, detail = spectrum(moving), passed * radius**3
+    # The floor follows the fine detail of the image as it is resampled, as NGF's η does.
+    detail *= faint(start) / (np.sum(detail * np.abs(spectrum(start)) ** 2) + _TINY)
     theirs *= passed / passed.sum() / np.sqrt(np.abs(theirs) ** 2 + faint(moving))
 
     def cost(warped: np.ndarray) -> tuple[float, np.ndarray]:
         ours = spectrum(warped)
-        size = np.sqrt(np.abs(ours) ** 2 + floor)
+        size = np.sqrt(np.abs(ours) ** 2 + np.sum(detail * np.abs(ours) ** 2) + _TINY)
         agreement = (ours * theirs.conj()).real / size
-        slope = fft.ifft2((theirs - ours * agreement / size) / size, norm="forward").real
+        share = agreement / size**2
+        slope = fft.ifft2(theirs / size - ours * (share + detail * share.sum()), norm="forward").real
         return -(agreement.sum() ** 2), -2 * agreement.sum() * _centred(slope * window, valid)
 
     return cost
@@ -141,15 +152,13 @@ def _spread_back(slope: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return ndimage.convolve(slope, kernel, mode="constant")
 
 
-def _bins(values: np.ndarray) -> tuple[np.ndarray, float]:
-    """Their middles, one window apart, and the window's width."""
-    width = _PARZEN_WIDTH * values.std() + _TINY
-    return np.arange(values.min() - 3 * width, values.max() + 4 * width, width), width
+def _standardised(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean()) / (values.std() + _TINY)
 
 
-def _parzen(values: np.ndarray, middles: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+def _parzen(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each value's share in each bin, and the slope of that."""
-    gaps = (middles - values[:, None]) / width
+    gaps = (_BINS - values[:, None]) / _PARZEN_WIDTH
     shares = np.exp(0.5 * (np.min(gaps**2, 1, keepdims=True) - gaps**2))
     shares /= shares.sum(1, keepdims=True)
-    return shares, shares * (gaps - np.sum(shares * gaps, 1, keepdims=True)) / width
+    return shares, shares * (gaps - np.sum(shares * gaps, 1, keepdims=True)) / _PARZEN_WIDTH
