@@ -11,19 +11,34 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import event, types
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # NaN marks missing pixels, so of the fast-math licences only those that keep it are granted. Test for it with
 # `isnan`: numba's `isfinite` subtracts a value from itself, which reassociation folds away.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+_CONFIG: Any = numba.config
 
 
-def helper(function: Function) -> Function:
+def helper(function: Function, **options: Any) -> Function:
     """Compile a function that only kernels call."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # compiles sooner
-    return cast(Function, numba.njit(**options)(function))
+    options |= _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # compiles sooner
+    compiled: Any = numba.njit(**options)(function)
+    # Or each constant argument would count as a type of its own, and have the function compiled again.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda arguments, named: template(tuple(map(types.unliteral, arguments)), named)
+    return cast(Function, compiled)
+
+
+def in_place(function: Function) -> Function:
+    """A helper that makes no array, and so need not count references. That shortens its code."""
+    return helper(function, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """A helper that is pasted into its caller, as numba compiles its callees again at each level of calls."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:
@@ -49,18 +64,24 @@ def _digest(folder: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:10]
 
 
-class _Announcer(event.Listener):
-    """Says once why the first run is slow."""
+class _WhileCompiling(event.Listener):
+    """Says once why the first run is slow, and shortens it: LLVM's level 3 takes longer and gains nothing here."""
 
-    said = False
+    def __init__(self) -> None:
+        self._said = False
+        self._levels: list[Any] = []  # to go back to, as other code in the process may use numba too
 
     def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("fbmreg."):
-            self.said = True
-            logging.getLogger(__name__).warning("Compiling kernels, which takes up to a minute the first time.")
+        self._levels.append(level := _CONFIG.OPT)
+        if started.data["dispatcher"].py_func.__module__.startswith("fbmreg."):
+            _CONFIG.OPT = type(level)(min(level, 2))
+            if not self._said:
+                self._said = True
+                logging.getLogger(__name__).warning("Compiling kernels, which takes half a minute the first time.")
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if self._levels:
+            _CONFIG.OPT = self._levels.pop()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _WhileCompiling())

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from fbmreg.compiled import helper, kernel
+from fbmreg.compiled import in_place, kernel
 
 _RADII = {"nearest": 1, "bilinear": 1, "cubic": 2, "lanczos": 3}
 _FLOAT_GAP = 1e-6  # GDAL takes a float within half this share of the nodata value for it
@@ -81,7 +81,7 @@ def _weights(method: str, stretch: float) -> np.ndarray:
     return weights - tilt * ((weights * offsets).sum(1) / (tilt * offsets).sum(1))[:, None]
 
 
-@helper
+@in_place
 def _beside_gap(band: np.ndarray, row: float, col: float) -> float:
     rows, cols = band.shape
     nearest_row, nearest_col = math.floor(row + 0.5), math.floor(col + 0.5)
@@ -101,7 +101,7 @@ def _beside_gap(band: np.ndarray, row: float, col: float) -> float:
     return summed / weight
 
 
-@helper
+@in_place
 def _slope(band: np.ndarray, row: int, col: int, down: int, right: int) -> float:
     """The mean step between valid pixels along one axis, around a pixel; zero if there is none."""
     summed, count = 0.0, 0

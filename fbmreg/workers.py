@@ -29,6 +29,8 @@ class Workers:
         """Results in the order of the tasks. Only a few run ahead, which bounds memory and lets Ctrl-C act at once."""
         pending: deque[Future[Result]] = deque()
         ahead = 2 * self.count
+        if self.progress and tasks:
+            self.progress(label, 0, len(tasks))
         with ThreadPoolExecutor(self.count) as pool:
             for done in range(len(tasks)):
                 pending.extend(pool.submit(work, task) for task in tasks[done + len(pending) : done + ahead])

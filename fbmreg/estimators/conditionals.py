@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from fbmreg.compiled import helper
+from fbmreg.compiled import helper, in_place
 from fbmreg.estimators.kriging import Ground, covariance, to_reference
 from fbmreg.estimators.lanes import WIDTH, load, scratch, spread, store, total
 from fbmreg.estimators.sheet import (
@@ -67,7 +67,7 @@ def own_covariance(coordinates: np.ndarray, rst: np.ndarray, ground: Ground, blu
     return own
 
 
-@helper
+@in_place
 def condition(sheet: Sheet, own: np.ndarray, parameters: np.ndarray, size: int) -> None:
     """Fill in each pixel's error given `size` neighbours, and how the parameters change it."""
     images, gain, own_variance = sheet.images, parameters[GAIN], parameters[OWN_VARIANCE]

@@ -13,16 +13,17 @@ import math
 
 import numpy as np
 
-from fbmreg.compiled import helper, kernel
+from fbmreg.compiled import helper, in_place, inlined, kernel
 from fbmreg.estimators import texture
 from fbmreg.estimators.conditionals import MOST_NEIGHBOURS, add_up, condition, own_covariance
 from fbmreg.estimators.kriging import Ground, describe, gather, predict
-from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search, as_rst
+from fbmreg.estimators.pair import FIT, RADIANS, FragmentFit, FragmentPair, PairStack, Search, as_rst
 from fbmreg.estimators.screening import starts
 from fbmreg.estimators.sheet import ALPHA, DR, DS, DT, GAIN, NOISE, OWN_VARIANCE, PARAMETERS, Sheet, lay_out
 from fbmreg.estimators.triangular import solve_free
 from fbmreg.estimators.uneven import rescore
 
+_RADIANS_SQUARED = np.outer(RADIANS, RADIANS)
 _LEAST_PIXELS = 25
 _MOST_EVALUATIONS = 16
 _MOST_STRETCH = 2.0
@@ -41,26 +42,34 @@ _WIDTH = 1.2  # of the peak, in standard errors: a rough one is wider than its i
 
 def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:
     """The most likely geometry; None if the fragments have too few pixels or too little texture."""
-    start = np.array(search.start) * RADIANS
-    arrays = pair.reference, pair.moving, pair.coordinates
-    parameters, covariance, (unit, moving_unit, hurst) = _fit(
-        *arrays, start, pair.noise_variance, pair.blur_px, search.radius_px, search.nine, search.shift_only
-    )
-    if not math.isfinite(parameters.sum() + covariance.sum()):
+    arrays = (np.array([each], float) for each in (pair.reference, pair.moving, pair.coordinates, pair.noise_variance))
+    stack = PairStack(next(arrays), next(arrays), next(arrays), next(arrays), pair.blur_px, np.array([search.start]))
+    rst, covariance, amplitude, hurst, correlation, significance = estimate_stack(stack, search).item()
+    if math.isnan(hurst):
         return None
-    shared = parameters[GAIN] * parameters[DR] ** -hurst
-    amplitude = math.sqrt(shared**2 + parameters[OWN_VARIANCE])
-    return FragmentFit(
-        rst=as_rst(parameters[:4] / RADIANS),
-        covariance=covariance[:4, :4] / RADIANS / RADIANS[:, None],
-        amplitude=(unit, amplitude * moving_unit),
-        hurst=hurst,
-        correlation=float(shared / amplitude),
-        significance=float(abs(parameters[GAIN]) / math.sqrt(covariance[GAIN, GAIN])),
+    return FragmentFit(as_rst(rst), covariance, tuple(amplitude.tolist()), hurst, correlation, significance)
+
+
+def estimate_stack(stack: PairStack, search: Search) -> np.ndarray:
+    """A row of `FIT` for each pair. Other threads can run meanwhile, as one kernel fits them all."""
+    arrays = stack.reference, stack.moving, stack.coordinates, stack.starts * RADIANS, stack.noise_variance
+    reference, moving, coordinates, starts, noise = map(np.ascontiguousarray, arrays)
+    parameters, covariance, textures = _fit_all(
+        reference, moving, coordinates, starts, noise, stack.blur_px, search.radius_px, search.nine, search.shift_only
     )
+    fits, (unit, moving_unit, hurst) = np.empty(len(parameters), FIT), textures.T
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shared = parameters[:, GAIN] * parameters[:, DR] ** -hurst
+        amplitude = np.sqrt(shared**2 + parameters[:, OWN_VARIANCE])
+        fits["rst"], fits["covariance"] = parameters[:, :4] / RADIANS, covariance[:, :4, :4] / _RADIANS_SQUARED
+        fits["amplitude"][:, 0], fits["amplitude"][:, 1] = unit, amplitude * moving_unit
+        fits["hurst"], fits["correlation"] = hurst, shared / amplitude
+        fits["significance"] = np.abs(parameters[:, GAIN]) / np.sqrt(covariance[:, GAIN, GAIN])
+        fits[~np.isfinite(amplitude + parameters.sum(1) + covariance.sum((1, 2)))] = np.nan
+    return fits
 
 
-@helper
+@in_place
 def _increment_variance(fragment: np.ndarray) -> float:
     """Eq. 8: the mean square of the unit increments along both axes."""
     summed, count = 0.0, 0
@@ -104,12 +113,12 @@ def _step(
     return step
 
 
-@helper
+@in_place
 def _travel_px(step: np.ndarray, radius_px: float) -> float:
     return math.hypot(step[DT], step[DS]) + radius_px * math.hypot(step[ALPHA], step[DR])
 
 
-@helper
+@in_place
 def _inner(first: np.ndarray, second: np.ndarray, information: np.ndarray) -> float:
     """The product of two geometric steps, in standard errors."""
     product = 0.0
@@ -118,7 +127,7 @@ def _inner(first: np.ndarray, second: np.ndarray, information: np.ndarray) -> fl
     return product
 
 
-@helper
+@inlined
 def _evaluate(
     sheet: Sheet, squares: np.ndarray, ground: Ground, own: np.ndarray, parameters: np.ndarray, neighbours: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +136,7 @@ def _evaluate(
     return add_up(sheet)
 
 
-@helper
+@inlined
 def _climb(
     reference: np.ndarray,
     moving: np.ndarray,
@@ -168,7 +177,7 @@ def _climb(
     return bound
 
 
-@helper
+@inlined
 def _centre(
     sheet: Sheet,
     squares: np.ndarray,
@@ -204,13 +213,13 @@ def _centre(
     return averaged
 
 
-@kernel
+@inlined
 def _fit(
     reference: np.ndarray,
     moving: np.ndarray,
     coordinates: np.ndarray,
     start: np.ndarray,
-    noise_variance: tuple[float, float],
+    noise_variance: np.ndarray,
     blur_px: tuple[float, float],
     search_px: float,
     nine: bool,
@@ -255,3 +264,29 @@ def _fit(
         for q in range(PARAMETERS):
             covariance[q, p] = column[q]
     return best, covariance, (unit, moving_unit, hurst)
+
+
+@kernel
+def _fit_all(
+    references: np.ndarray,
+    movings: np.ndarray,
+    coordinates: np.ndarray,
+    geometries: np.ndarray,
+    noises: np.ndarray,
+    blur_px: tuple[float, float],
+    search_px: float,
+    nine: bool,
+    shift_only: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count = len(references)
+    parameters, textures = np.empty((count, PARAMETERS)), np.empty((count, 3))
+    covariances = np.empty((count, PARAMETERS, PARAMETERS))
+    for k in range(count):
+        best, covariance, (textures[k, 0], textures[k, 1], textures[k, 2]) = _fit(
+            references[k], movings[k], coordinates[k], geometries[k], noises[k], blur_px, search_px, nine, shift_only
+        )
+        for p in range(PARAMETERS):
+            parameters[k, p] = best[p]
+            for q in range(PARAMETERS):
+                covariances[k, p, q] = covariance[p, q]
+    return parameters, covariances, textures

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
 
 import numpy as np
@@ -10,9 +12,20 @@ from numpy.typing import ArrayLike
 
 from fbmreg.choices import ESTIMATORS, RIVALS
 from fbmreg.errors import InputError, RegistrationError
-from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Rst, Search, as_rst, centred_coordinates
+from fbmreg.estimators.pair import (
+    FIT,
+    RADIANS,
+    FragmentFit,
+    FragmentPair,
+    PairStack,
+    Rst,
+    Search,
+    as_rst,
+    centred_coordinates,
+)
 
 Estimator = Callable[[FragmentPair, Search], FragmentFit | None]
+StackEstimator = Callable[[PairStack, Search], np.ndarray]
 
 _MODULES = {"mlfbm": "fast", "mlfbm-exact": "exact"}
 _SMALLEST_SIDE = 7
@@ -25,6 +38,21 @@ def estimator_named(name: str) -> Estimator:
     if name in RIVALS:
         return import_module("fbmreg.estimators.rivals.climb").RIVALS[name]
     return import_module(f"fbmreg.estimators.{_MODULES[name]}").estimate
+
+
+def stack_estimator_named(name: str) -> StackEstimator:
+    if name == "mlfbm":
+        return import_module("fbmreg.estimators.fast").estimate_stack
+    return partial(_one_by_one, estimator_named(name))
+
+
+def _one_by_one(estimator: Estimator, stack: PairStack, search: Search) -> np.ndarray:
+    fits = np.full(len(stack.starts), np.nan, FIT)
+    for k, (start, noise) in enumerate(zip(stack.starts, stack.noise_variance.tolist(), strict=True)):
+        pair = FragmentPair(stack.reference[k], stack.moving[k], stack.coordinates[k], tuple(noise), stack.blur_px)
+        if fit := estimator(pair, replace(search, start=as_rst(start))):
+            fits[k] = fit.rst, fit.covariance, fit.amplitude, fit.hurst, fit.correlation, fit.significance
+    return fits
 
 
 def match_fragment(

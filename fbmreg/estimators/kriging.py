@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbmreg.compiled import helper
+from fbmreg.compiled import helper, in_place
 from fbmreg.estimators.lanes import WIDTH, Lanes, exp2, load, log2, scratch, spread, store
 from fbmreg.estimators.sheet import ALPHA, DOUBT, DOWN, DR, DS, DT, PREDICTED, PRESENT, RIGHT, Sheet
 from fbmreg.estimators.triangular import factorise
@@ -35,7 +35,7 @@ class Ground(NamedTuple):
     whitening: np.ndarray  # lower triangular; it turns a square into independent differences, after a first zero
 
 
-@helper
+@in_place
 def to_reference(down: Lanes, right: Lanes, rst: np.ndarray) -> tuple[Lanes, Lanes]:
     """Eq. 1 inverted, with α in radians."""
     cos, sin = math.cos(rst[2]) / rst[3], math.sin(rst[2]) / rst[3]
@@ -43,7 +43,7 @@ def to_reference(down: Lanes, right: Lanes, rst: np.ndarray) -> tuple[Lanes, Lan
     return cos * down - sin * right, sin * down + cos * right
 
 
-@helper
+@in_place
 def covariance(down: float, right: float, hurst: float, metric: tuple[float, float, float], blur_px: float) -> float:
     """Of unit fBm, but for a constant, which no difference sees."""
     return -0.5 * (metric[0] * down * down + (metric[1] * down + metric[2] * right) * right + blur_px**2) ** hurst
@@ -133,7 +133,7 @@ def gather(
     return squares, count
 
 
-@helper
+@in_place
 def _solve(whitening: np.ndarray, values: Lanes) -> Lanes:
     """Replace v by WᵀWv, four rows at a time to share the loads. Returns |Wv|²."""
     squared = spread(0.0)
@@ -159,7 +159,7 @@ def _solve(whitening: np.ndarray, values: Lanes) -> Lanes:
     return squared
 
 
-@helper
+@in_place
 def predict(sheet: Sheet, squares: np.ndarray, ground: Ground, rst: np.ndarray) -> None:
     """Fill in the prediction, and for pure fBm its doubt.
 

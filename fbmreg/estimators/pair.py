@@ -52,6 +52,31 @@ class FragmentFit:
         return as_rst(np.sqrt(np.diag(self.covariance)))
 
 
+@dataclass(frozen=True)
+class PairStack:
+    """Pairs of one size, each with its own start. The fields are those of `FragmentPair`, with one more axis first."""
+
+    reference: np.ndarray
+    moving: np.ndarray
+    coordinates: np.ndarray
+    noise_variance: np.ndarray
+    blur_px: tuple[float, float]
+    starts: np.ndarray  # in place of the search's
+
+
+# A `FragmentFit` as a row, which is NaN where there is none.
+FIT = np.dtype(
+    [
+        ("rst", float, 4),
+        ("covariance", float, (4, 4)),
+        ("amplitude", float, 2),
+        ("hurst", float),
+        ("correlation", float),
+        ("significance", float),
+    ]
+)
+
+
 def as_rst(values: np.ndarray) -> Rst:
     return float(values[0]), float(values[1]), float(values[2]), float(values[3])
 

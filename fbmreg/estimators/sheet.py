@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbmreg.compiled import helper
+from fbmreg.compiled import helper, in_place
 from fbmreg.estimators.lanes import WIDTH, load, spread, total
 
 DT, DS, ALPHA, DR, GAIN, OWN_VARIANCE, NOISE = range(7)
@@ -51,7 +51,7 @@ def lay_out(moving: np.ndarray, coordinates: np.ndarray) -> Sheet:
     return Sheet(images, stride, first, end)
 
 
-@helper
+@in_place
 def dot(sheet: Sheet, one: int, other: int) -> float:
     summed = spread(0.0)
     for at in range(sheet.first, sheet.end, WIDTH):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from fbmreg.compiled import helper, kernel
+from fbmreg.compiled import helper, in_place, kernel
 from fbmreg.estimators.triangular import factorise, solve_free, solve_lower, solve_upper
 
 LOG_VARIANCE, HURST, NOISE, BLUR_SQUARED = range(4)
@@ -127,7 +127,7 @@ def fit(products: np.ndarray, noise_variance: float, blur_px: float) -> np.ndarr
     return parameters
 
 
-@helper
+@in_place
 def grain(fragment: np.ndarray) -> tuple[float, float, float]:
     """The metric of a texture that changes faster in one direction, as `Ground` takes it. It preserves areas."""
     downs = rights = mixed = 0.0

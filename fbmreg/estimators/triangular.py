@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.compiled import helper
+from fbmreg.compiled import helper, in_place
 
 
-@helper
+@in_place
 def factorise(matrix: Any, size: int) -> None:
     """Replace the lower triangle by its Cholesky factor, with the diagonal inverted. NaN if there is none."""
     for column in range(size):
@@ -29,7 +29,7 @@ def factorise(matrix: Any, size: int) -> None:
             matrix[row, column] = entry * inverse
 
 
-@helper
+@in_place
 def solve_lower(factor: Any, vector: Any, size: int) -> None:
     """Replace the first `size` entries of the vector by L⁻¹ times them."""
     for row in range(size):
@@ -39,7 +39,7 @@ def solve_lower(factor: Any, vector: Any, size: int) -> None:
         vector[row] = entry * factor[row, row]
 
 
-@helper
+@in_place
 def solve_upper(factor: Any, vector: Any, size: int) -> None:
     """Replace the first `size` entries of the vector by L⁻ᵀ times them."""
     for row in range(size - 1, -1, -1):

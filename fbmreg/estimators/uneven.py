@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fbmreg.compiled import helper
+from fbmreg.compiled import in_place
 from fbmreg.estimators.lanes import WIDTH, load, spread, store
 from fbmreg.estimators.sheet import ERROR, EXPLAINED, GAIN, OF_ERROR, PARAMETERS, SPARE, USED, Sheet, dot
 
@@ -21,7 +21,7 @@ _TINY = 1e-20
 _FIRST, _SECOND, _BETWEEN = range(SPARE, SPARE + 3)
 
 
-@helper
+@in_place
 def _smooth(sheet: Sheet) -> None:
     """Average the first two spare images over the window."""
     for turn in range(4):
@@ -34,7 +34,7 @@ def _smooth(sheet: Sheet) -> None:
             store(sheet.images, target, at, summed)
 
 
-@helper
+@in_place
 def _fit_gain_by_detail(sheet: Sheet, gain: float) -> None:
     """Let fine detail have its own gain. A wrong one pulls the shift to where interpolation blurs to suit it."""
     images, of_all, of_fine = sheet.images, 0.0, 0.0
@@ -56,7 +56,7 @@ def _fit_gain_by_detail(sheet: Sheet, gain: float) -> None:
                 store(images, ERROR, at, load(images, ERROR, at) - more)
 
 
-@helper
+@in_place
 def _fit_gain_by_place(sheet: Sheet, gain: float) -> None:
     images, doubt = sheet.images, _GAIN_DOUBT * dot(sheet, EXPLAINED, EXPLAINED) / dot(sheet, USED, USED) + _TINY
     for at in range(sheet.first, sheet.end, WIDTH):
@@ -73,7 +73,7 @@ def _fit_gain_by_place(sheet: Sheet, gain: float) -> None:
             store(images, image, at, load(images, image, at) * (1.0 + (1 / gain) * more))
 
 
-@helper
+@in_place
 def _weigh(sheet: Sheet) -> None:
     """Put the inverse of the errors' variance around each pixel into the first spare image."""
     images, variance = sheet.images, dot(sheet, ERROR, ERROR) / dot(sheet, USED, USED) + _TINY
@@ -86,7 +86,7 @@ def _weigh(sheet: Sheet) -> None:
         store(images, _FIRST, at, weight)
 
 
-@helper
+@in_place
 def rescore(sheet: Sheet, gain: float, score: np.ndarray, information: np.ndarray) -> None:
     """Replace the geometry's part of the score and of the information, and part it from the other parameters."""
     _fit_gain_by_detail(sheet, gain)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from fbmreg.estimators.dense import unturn
-from fbmreg.estimators.fragment import Estimator
-from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search
+from fbmreg.estimators.fragment import StackEstimator
+from fbmreg.estimators.pair import RADIANS, PairStack, Search
 from fbmreg.fine_stage.noise import Noise
-from fbmreg.fine_stage.tiling import Cluster
+from fbmreg.fine_stage.tiling import Cluster, fragment_values
 from fbmreg.geometry import Box, Transform, centres, from_index, to_index
 from fbmreg.image import Image
 from fbmreg.workers import Workers
@@ -36,63 +36,83 @@ MATCH = np.dtype(
 @dataclass(frozen=True)
 class Matcher:
     reference: Image
-    estimator: Estimator
+    estimator: StackEstimator
     noise: tuple[Noise, Noise]
     blur_px: tuple[float, float]  # both in reference pixels
-    shift_only: bool
-    nine_starts: bool = False
+    search: Search  # but for its start
     reference_side: int | None = None  # by default, all that the search can reach
+    together: int = 1  # clusters in one task
 
-    def match_all(self, clusters: list[Cluster], forward: Transform, search_px: float, workers: Workers) -> np.ndarray:
-        parts = list(workers.map("Matching", lambda each: self._match(each, forward, search_px), clusters))
-        for number, rows in enumerate(parts):
-            rows["cluster"] = number
-        return np.concatenate(parts)
+    def match_all(self, clusters: list[Cluster], forward: Transform, workers: Workers) -> dict[Box, np.ndarray]:
+        """Each cluster's rows, by its box. The column `cluster` is left empty."""
+        tasks = [clusters[first : first + self.together] for first in range(0, len(clusters), self.together)]
+        found = workers.map("Matching", lambda task: self._match(task, forward), tasks)
+        return {
+            cluster.box: rows[first:end]
+            for task, rows in zip(tasks, found, strict=True)
+            for cluster, (first, end) in zip(task, _spans([len(each.fragments) for each in task]), strict=True)
+        }
 
-    def _match(self, cluster: Cluster, forward: Transform, search_px: float) -> np.ndarray:
-        places, margin = forward(centres(cluster.box)), math.ceil(search_px) + _SURROUND
-        window = Box.around(places, max(margin, (self.reference_side or 0) // 2 + 1))
-        values = self.reference.read(window)
-        rows = np.full(len(cluster.fragments), np.nan, MATCH)
-        rows["moving"] = [box.middle for box in cluster.fragments]
-        origins = forward(rows["moving"].T).T
-        for row, box, origin in zip(rows, cluster.fragments, origins, strict=True):
-            own = box.slices_in(cluster.box)
-            around = (
-                _square(origin, self.reference_side) if self.reference_side else Box.around(places[:, *own], margin)
-            )
-            reference, moving = values[around.slices_in(window)].astype(float), cluster.values[own].astype(float)
-            # The pixels' own places carry the rotation, scale and any bending, so only a small change is left to find.
-            origin_index, middle = to_index(origin, around), to_index(around.middle, around)
-            coordinates = to_index(places[:, *own], around) - origin_index[:, None, None]
-            if not np.isfinite(reference).any() or not np.isfinite(coordinates).all():
-                continue
-            noise = (
-                float(each.variance(np.nanmean(image)))
-                for each, image in zip(self.noise, (reference, moving), strict=True)
-            )
-            pair = FragmentPair(reference, moving, coordinates, (next(noise), next(noise)), self.blur_px)
-            down, right = middle - origin_index
-            fit = self.estimator(
-                pair, Search((down, right, 0.0, 1.0), float(search_px), self.shift_only, self.nine_starts)
-            )
-            if fit is not None:
-                index, covariance = _origin(fit)
-                row["reference"], row["covariance"] = from_index(middle + index, around), covariance[::-1, ::-1]
-                row["hurst"], row["correlation"], row["significance"] = fit.hurst, fit.correlation, fit.significance
-                row["coherence"] = np.cos(2 * np.pi * coordinates[::-1]).mean((1, 2))
+    def _match(self, clusters: list[Cluster], forward: Transform) -> np.ndarray:
+        """Whole arrays at a time, as threads take turns in Python. Points are (2, fragments, ...)."""
+        moving, boxes = fragment_values(clusters), np.array([box for each in clusters for box in each.fragments]).T
+        rows, middles = np.full(len(moving), np.nan, MATCH), (boxes[:2] + boxes[2:]) / 2
+        rows["moving"], origins = middles.T, forward(middles)
+        places = forward(boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None])
+        placed = np.isfinite(places.sum((0, 2, 3)) + origins.sum(0))
+        if not placed.any():
+            return rows
+        corners, window = self._windows(origins[:, placed], places[:, placed])
+        counts = [placed[first:end].sum() for first, end in _spans([len(each.fragments) for each in clusters])]
+        reference = np.array([each for span in _spans(counts) for each in self._read(corners[:, slice(*span)], window)])
+        seen = np.isfinite(reference).any((1, 2))
+        kept, corners, reference = np.flatnonzero(placed)[seen], corners[:, seen], reference[seen].astype(float)
+        if not kept.size:
+            return rows
+
+        # The pixels' own places carry the rotation, scale and any bending, so only a small change is left to find.
+        coordinates = (places[:, kept] - origins[:, kept, None, None])[::-1].swapaxes(0, 1)
+        middle = to_index(window.middle, window)[:, None]
+        shifts = middle - to_index(origins[:, kept] - corners, window)
+        starts = np.column_stack([*shifts, np.zeros(len(kept)), np.ones(len(kept))])
+        images = reference, moving[kept]
+        noise = [each.variance(np.nanmean(image, (1, 2))) for each, image in zip(self.noise, images, strict=True)]
+        fits = self.estimator(PairStack(*images, coordinates, np.transpose(noise), self.blur_px, starts), self.search)
+
+        found, covariance = _origins(fits)
+        rows["reference"][kept] = (corners + from_index(middle + found, window)).T
+        rows["covariance"][kept] = covariance[:, ::-1, ::-1]
+        for name in ("hurst", "correlation", "significance"):
+            rows[name][kept] = fits[name]
+        turns = (coordinates[:, ::-1] * (2 * np.pi)).astype(np.float32)
+        rows["coherence"][kept] = np.where(np.isnan(found.T), np.nan, np.cos(turns).mean((2, 3)))
         return rows
 
+    def _windows(self, origins: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, Box]:
+        """The corner of each fragment's part of the reference, and one size that serves them all."""
+        if side := self.reference_side:
+            return np.floor(origins - side / 2 + 0.5).astype(int), Box(0, 0, side, side)
+        margin = math.ceil(self.search.radius_px) + _SURROUND
+        corners = np.floor(places.min((2, 3))).astype(int) - margin
+        return corners, Box.around(np.column_stack([np.zeros(2), places.max((2, 3)) + margin - corners]))
 
-def _square(middle: np.ndarray, side: int) -> Box:
-    left, top = (math.floor(each - side / 2 + 0.5) for each in middle)
-    return Box(left, top, left + side, top + side)
+    def _read(self, corners: np.ndarray, window: Box) -> list[np.ndarray]:
+        """Windows that lie close together, in one read."""
+        if not corners.size:
+            return []
+        (rows, cols), first = window.shape, corners.min(1)
+        values = self.reference.read(Box(*first.tolist(), *(corners.max(1) + window[2:]).tolist()))
+        return [values[top : top + rows, left : left + cols] for left, top in (corners.T - first).tolist()]
 
 
-def _origin(fit: FragmentFit) -> tuple[np.ndarray, np.ndarray]:
-    """Where the moving fragment's origin lies in (t, s), and the covariance of that."""
-    rst = RADIANS * fit.rst
-    matrix = unturn(rst)
-    place = -matrix @ rst[:2]
-    slopes = np.column_stack([-matrix, [-place[1], place[0]], -place / rst[3]]) * RADIANS
-    return place, slopes @ fit.covariance @ slopes.T
+def _spans(counts: list[int]) -> list[tuple[int, int]]:
+    return list(pairwise(accumulate(counts, initial=0)))
+
+
+def _origins(fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the moving fragments' origins lie in (t, s), by Eq. 1 inverted, and the covariance of each."""
+    dt, ds, alpha, dr = (RADIANS * fits["rst"]).T
+    cos, sin = np.cos(alpha) / dr, np.sin(alpha) / dr
+    t, s = sin * ds - cos * dt, -sin * dt - cos * ds
+    slopes = np.array([[-cos, sin, -s, -t / dr], [-sin, -cos, t, -s / dr]]).transpose(2, 0, 1) * RADIANS
+    return np.array([t, s]), slopes @ fits["covariance"] @ slopes.transpose(0, 2, 1)

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fbmreg.choices import RIVALS
 from fbmreg.config import Settings
 from fbmreg.errors import Refusal, RegistrationError
-from fbmreg.estimators.fragment import estimator_named
+from fbmreg.estimators.fragment import stack_estimator_named
+from fbmreg.estimators.pair import Search
+from fbmreg.fine_stage import spending
 from fbmreg.fine_stage.groups import classify
 from fbmreg.fine_stage.matching import Matcher
 from fbmreg.fine_stage.noise import Noise, estimate_noise
 from fbmreg.fine_stage.resolution import common_resolution, noise_gain
 from fbmreg.fine_stage.status import Status
 from fbmreg.fine_stage.tiepoints import Task, TiePointFit, fit_tie_points
-from fbmreg.fine_stage.tiling import Cluster, tile
+from fbmreg.fine_stage.tiling import Cluster, Tiling, count_fragments, fragment_values
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry import Box, Transform
 from fbmreg.image import Image, View
@@ -31,6 +33,8 @@ _MOST_PASSES = 8
 _STILL_PX = 0.25  # RMS; the estimator does not depend on a start that is this near
 _NOISE_PATCHES = 400
 _SEARCH_RANGE_PX = (3, 8)
+_TOGETHER = 8  # clusters in one task, so that little of its time is Python's
+_CLASSIFIED_TOGETHER = 500
 
 
 @dataclass(frozen=True)
@@ -72,52 +76,81 @@ def refine(
 ) -> Refinement:
     size = mapping.pixel_size(moving.box.under(reference.box, mapping.inverse).middle)
     frames, pixel_px = _Frames(*common_resolution(reference, moving, size)), max(size, 1)
-    budget = settings.fragment_px, settings.max_fragments
-    clusters = tile(frames.reference, frames.moving, frames.forward(mapping), frames.inverse(mapping), *budget)
+    shared = frames.moving.box.under(frames.reference.box, frames.inverse(mapping))
+    tiling = Tiling(frames.reference, frames.moving, frames.forward(mapping), shared, settings.fragment_px)
+    most, has_reserve = settings.max_fragments, spending.has_choice(tiling, settings.max_fragments)
+    clusters = tiling.even(most // 2 if has_reserve else most)
     if not clusters:
         raise RegistrationError("the images share too few valid pixels for one fragment; check their overlap and masks")
-    fragments = np.array([each.values[box.slices_in(each.box)] for each in clusters for box in each.fragments], float)
-    groups = classify(fragments)
+    # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
+    wanted_px = math.inf if find_look_angle else 1 + 5 * coarse_residual_px / frames.reference.factor
+    matcher = _matcher(frames, clusters, mapping, settings, size, wanted_px)
+    lattice_px, pull = frames.reference.factor, _relative_pull(settings)
+    search_px = matcher.search.radius_px * lattice_px
+    task = Task(settings.model, _groups(clusters), moving.box, search_px, pixel_px, lattice_px, find_look_angle, pull)
+
+    known: dict[Box, np.ndarray] = {}  # each cluster's matches from the present mapping
+    for passes in range(1, _MOST_PASSES + 1):
+        new = [cluster for cluster in clusters if cluster.box not in known]
+        known |= matcher.match_all(new, frames.forward(mapping), workers)
+        matches = frames.in_own_pixels(np.concatenate([known[cluster.box] for cluster in clusters]))
+        matches["cluster"] = np.repeat(np.arange(len(clusters)), [len(each.fragments) for each in clusters])
+        try:
+            fit = fit_tie_points(task, matches, mapping, np.random.default_rng([settings.seed, passes]))
+        except Refusal:
+            if not has_reserve:
+                raise
+            is_still, wanted = True, tiling.even(most)
+        else:
+            is_still = _is_still(fit, mapping, passes)
+            wanted = spending.spend_the_rest(tiling, clusters, fit, most) if has_reserve else clusters
+        if wanted is not clusters:
+            clusters, task = wanted, replace(task, groups=_groups(wanted))
+        elif is_still:
+            return Refinement(fit, matcher.noise, passes)
+        if not is_still:
+            mapping, known = fit.mapping, {}
+        has_reserve = False
+    raise Refusal(
+        f"the mapping still moved after {_MOST_PASSES} passes; the tie points do not fit the {fit.choice.name} model, "
+        "so try another --model",
+        fragments=list(zip(*matches["moving"].T.tolist(), fit.status, strict=True)),
+    )
+
+
+def _is_still(fit: TiePointFit, start: Mapping, passes: int) -> bool:
+    places = fit.matches["moving"].T[:, fit.status == Status.INLIER]
+    moved = rms((fit.mapping.forward(places) - start.forward(places)) ** 2)
+    _log.info(
+        "pass %d: %d of %d fragments agree with the %s model, and move the mapping by %.3f px",
+        *(passes, fit.inliers, len(fit.matches), fit.choice.name, moved),
+    )
+    return moved < _STILL_PX * fit.task.pixel_px or moved < rms(fit.errors_at(places).total)
+
+
+def _groups(clusters: list[Cluster]) -> np.ndarray:
+    firsts = range(0, len(clusters), _CLASSIFIED_TOGETHER)
+    return np.concatenate([classify(fragment_values(clusters[at : at + _CLASSIFIED_TOGETHER])) for at in firsts])
+
+
+def _matcher(
+    frames: _Frames, clusters: list[Cluster], mapping: Mapping, settings: Settings, size: float, wanted_px: float
+) -> Matcher:
     patches = _reference_patches(frames.reference, clusters, frames.forward(mapping))
+    fragments = fragment_values(clusters[:: math.ceil(len(clusters) / _NOISE_PATCHES)])
     noise = (
         _noise(settings.ref_noise, frames.reference, patches, settings.ref_blur_px),
         _noise(settings.noise, frames.moving, fragments, settings.blur_px),
     )
     blur_px = settings.ref_blur_px, settings.blur_px * size * frames.moving.factor / frames.reference.factor
-    matcher = Matcher(
-        frames.reference,
-        estimator_named(settings.estimator),
-        noise,
-        blur_px,
-        shift_only=settings.fragment_fit == "shift",
-        nine_starts=settings.starts == "nine" or settings.estimator == "mlfbm-exact",
-        reference_side=settings.ref_fragment_px,
-    )
-    # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
-    wanted_px = math.inf if find_look_angle else 1 + 5 * coarse_residual_px / frames.reference.factor
-    search_px = 1 if matcher.nine_starts else math.ceil(np.clip(wanted_px, *_SEARCH_RANGE_PX))
-    if settings.estimator == "mlfbm-exact":
-        _log.warning("mlfbm-exact takes seconds for each of %d fragments; max_fragments sets their number", len(groups))
-
-    lattice_px, pull = frames.reference.factor, _relative_pull(settings)
-    task = Task(settings.model, groups, moving.box, search_px * lattice_px, pixel_px, lattice_px, find_look_angle, pull)
-    for passes in range(1, _MOST_PASSES + 1):
-        matches = frames.in_own_pixels(matcher.match_all(clusters, frames.forward(mapping), search_px, workers))
-        fit = fit_tie_points(task, matches, mapping, np.random.default_rng([settings.seed, passes]))
-        places = matches["moving"].T[:, fit.status == Status.INLIER]
-        moved = rms((fit.mapping.forward(places) - mapping.forward(places)) ** 2)
-        _log.info(
-            "pass %d: %d of %d fragments agree with the %s model, and move the mapping by %.3f px",
-            *(passes, fit.inliers, len(matches), fit.choice.name, moved),
-        )
-        if moved < _STILL_PX * pixel_px or moved < rms(fit.errors_at(places).total):
-            return Refinement(fit, noise, passes)
-        mapping = fit.mapping
-    raise Refusal(
-        f"the mapping still moved by {moved:.1f} px after {_MOST_PASSES} passes; the tie points do not fit "
-        f"the {fit.choice.name} model, so try another --model",
-        fragments=list(zip(*matches["moving"].T.tolist(), fit.status, strict=True)),
-    )
+    if is_exact := settings.estimator == "mlfbm-exact":
+        count = count_fragments(clusters)
+        _log.warning("mlfbm-exact takes seconds for each of %d fragments; max_fragments sets their number", count)
+    nine = settings.starts == "nine" or is_exact
+    radius_px = 1 if nine else math.ceil(np.clip(wanted_px, *_SEARCH_RANGE_PX))
+    search = Search((0.0, 0.0, 0.0, 1.0), float(radius_px), settings.fragment_fit == "shift", nine)
+    estimator, together = stack_estimator_named(settings.estimator), _TOGETHER if settings.estimator == "mlfbm" else 1
+    return Matcher(frames.reference, estimator, noise, blur_px, search, settings.ref_fragment_px, together)
 
 
 def _relative_pull(settings: Settings) -> float:

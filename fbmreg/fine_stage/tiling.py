@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -24,52 +26,74 @@ class Cluster:
     fragments: list[Box]
 
 
-def tile(
-    reference: Image, moving: Image, forward: Transform, inverse: Transform, side: int, most: int
-) -> list[Cluster]:
-    """About `most` fragments at most. None overlap, so their errors are nearly independent."""
-    shared = moving.box.under(reference.box, inverse)
-    span = side * _CLUSTER
-    pitch = max(span, math.ceil(math.sqrt(shared.area / most) * _CLUSTER))
-    clusters = _clusters(reference, moving, forward, shared, side, pitch)
-    # Fill, masks and a turned footprint leave part of the box empty; spend their share on the rest.
-    for _ in range(2):
-        filled = sum(len(cluster.fragments) for cluster in clusters) / most
-        if filled > _LEAST_FILLED or pitch == span:
-            break
-        pitch = max(span, math.ceil(pitch * math.sqrt(max(filled, 0.1))))
-        clusters = _clusters(reference, moving, forward, shared, side, pitch)
-    return clusters
+def fragment_values(clusters: list[Cluster]) -> np.ndarray:
+    return np.array([each.values[box.slices_in(each.box)] for each in clusters for box in each.fragments], float)
 
 
-def _clusters(reference: Image, moving: Image, forward: Transform, shared: Box, side: int, pitch: int) -> list[Cluster]:
-    clusters, span = [], side * _CLUSTER
-    (tops, down), (lefts, across) = (_starts(shared[axis], shared[axis + 2], side, pitch) for axis in (1, 0))
-    for row, top in enumerate(tops):
-        for col, left in enumerate(lefts):
-            # Staggered, so that together the clusters see every line, and jitter cannot hide between their rows.
-            corner = (
+def count_fragments(clusters: list[Cluster]) -> int:
+    return sum(len(cluster.fragments) for cluster in clusters)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """No fragments overlap, so their errors are nearly independent."""
+
+    reference: Image
+    moving: Image
+    forward: Transform
+    shared: Box  # of the moving image
+    side: int
+
+    @property
+    def span(self) -> int:
+        return self.side * _CLUSTER
+
+    def pitch(self, count: float) -> int:
+        """Between clusters that hold so many fragments, if all of the overlap is valid."""
+        return max(self.span, math.ceil(math.sqrt(self.shared.area / count) * _CLUSTER))
+
+    def even(self, most: int) -> list[Cluster]:
+        """About `most` fragments at most."""
+        pitch = self.pitch(most)
+        clusters = list(self.read(self.boxes(pitch)))
+        # Fill, masks and a turned footprint leave part of the box empty; spend their share on the rest.
+        for _ in range(2):
+            filled = count_fragments(clusters) / most
+            if filled > _LEAST_FILLED or pitch == self.span:
+                break
+            pitch = max(self.span, math.ceil(pitch * math.sqrt(max(filled, 0.1))))
+            clusters = list(self.read(self.boxes(pitch)))
+        return clusters
+
+    def boxes(self, pitch: int) -> list[Box]:
+        """Row by row. Staggered, so that together they see every line, and jitter cannot hide between their rows."""
+        shared, span = self.shared, self.span
+        (tops, down), (lefts, across) = (_starts(shared[axis], shared[axis + 2], self.side, pitch) for axis in (1, 0))
+        corners = (
+            (
                 left + round(across * ((row * GOLDEN + 0.5) % 1 - 0.5)),
                 top + round(down * ((col * GOLDEN + 0.5) % 1 - 0.5)),
             )
-            box = Box(*corner, corner[0] + span, corner[1] + span)
-            boxes = list(box.tiles(side, side))
-            places = forward(np.array([each.middle for each in boxes]).T)
-            inside = reference.box.holds(places)
+            for row, top in enumerate(tops)
+            for col, left in enumerate(lefts)
+        )
+        return [Box(left, top, left + span, top + span) for left, top in corners]
+
+    def read(self, boxes: list[Box]) -> Iterator[Cluster]:
+        """The boxes in which some fragment has pixels in both images."""
+        side, parts = self.side, list(Box(0, 0, self.span, self.span).tiles(self.side, self.side))
+        offsets = np.array([part.middle for part in parts]).T
+        every = self.forward(np.reshape(boxes, (-1, 4)).T[:2, :, None] + offsets[:, None])
+        for box, places, inside in zip(boxes, every.swapaxes(0, 1), self.reference.box.holds(every), strict=True):
             if not inside.any():
                 continue
-            window = Box.around(places[:, inside], 3)
-            values, theirs = moving.read(box), reference.read(window)
-            fragments = [
-                each
-                for each, place, kept in zip(boxes, places.T, inside, strict=True)
-                if kept
-                and np.isfinite(values[each.slices_in(box)]).mean() >= LEAST_VALID
-                and np.isfinite(theirs[Box.around(place, 3).slices_in(window)]).any()
-            ]
-            if fragments:
-                clusters.append(Cluster(box, values, fragments))
-    return clusters
+            values, window = self.moving.read(box), Box.around(places[:, inside], 3)
+            inside &= np.isfinite(values).reshape(_CLUSTER, side, _CLUSTER, side).mean((1, 3)).ravel() >= LEAST_VALID
+            if inside.any() and not (theirs := np.isfinite(self.reference.read(window))).all():
+                for k in np.flatnonzero(inside):
+                    inside[k] = theirs[Box.around(places[:, k], 3).slices_in(window)].any()
+            if inside.any():
+                yield Cluster(box, values, list(compress(box.tiles(side, side), inside)))
 
 
 def _starts(low: int, high: int, side: int, pitch: int) -> tuple[list[int], int]:
