@@ -186,7 +186,7 @@ class Polynomial:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         terms = monomials((points - along(self.origin, points)) / self.unit, self.degree)
-        return np.tensordot(self.coefficients, terms, 1)
+        return (self.coefficients @ terms.reshape(len(terms), -1)).reshape(2, *terms.shape[1:])
 
     def then(self, affine: Polynomial) -> Polynomial:
         """This map, followed by one of the first degree."""

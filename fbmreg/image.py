@@ -56,6 +56,8 @@ class View:
         return (points - along(self.part.corner, points)) / self.factor
 
     def read(self, box: Box) -> np.ndarray:
+        if self.factor == 1 and self.part == self.image.box:
+            return self.image.read(box)
         result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.box)
         cols = max(inside.shape[1], 1)
         for strip in inside.tiles(max(_STRIP_PIXELS // (cols * self.factor**2), 1), cols):

@@ -130,13 +130,12 @@ class ErrorMap(Lattice):
 
     def at(self, moving: np.ndarray) -> np.ndarray:
         """The expected error at moving pixels shaped (2, ...), in reference pixels."""
-        from scipy import ndimage
-
-        nodes = (moving - along(self.origin, moving)) / along(self.step, moving)
-        values = ndimage.map_coordinates(
-            self.rms_px, np.nan_to_num(nodes[::-1]).reshape(2, -1), order=1, mode="nearest"
-        )
-        return values.reshape(moving.shape[1:])
+        values = np.pad(self.rms_px, (0, 1), "edge")
+        nodes = np.nan_to_num((moving - along(self.origin, moving)) / along(self.step, moving))
+        (across, down), whole = np.modf(np.clip(nodes, 0, along(values.shape[::-1], moving) - 2))
+        col, row = whole.astype(int)
+        above, below = ((1 - across) * values[at, col] + across * values[at, col + 1] for at in (row, row + 1))
+        return (1 - down) * above + down * below
 
 
 class MappingRecord(Record):

@@ -8,6 +8,7 @@ from itertools import chain, product
 
 import cv2
 import numpy as np
+from scipy import fft
 
 from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.coarse_stage.overviews import Overviews
@@ -86,8 +87,6 @@ def _tile_centres(moving: LoadedView) -> Iterator[np.ndarray]:
 def _best_pose(
     window: np.ndarray, moving: LoadedView, centre: np.ndarray, poses: list[Pose], workers: Workers
 ) -> np.ndarray:
-    from scipy import fft
-
     half = _TILE // 2
     size = tuple(fft.next_fast_len(side + half, True) for side in window.shape)
     spectrum = spectra(orientation(window, _DETAIL_PX), size)

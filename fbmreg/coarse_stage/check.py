@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import cv2
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from fbmreg.coarse_stage.orientation import agreement, orientation
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
-from fbmreg.geometry import Box, centres, jacobian
+from fbmreg.geometry import Box, Polynomial, centres, jacobian
 from fbmreg.image import View, sample
 from fbmreg.mapping import Mapping
 
@@ -19,6 +20,7 @@ _REACH = 10  # all sizes are in pixels of the moving view
 _PATCH_RANGE = (14, 32)
 _TOLERANCE = 1.5
 _PATCHES, _MOST_PATCHES = 96, 160
+_GLANCE, _GLANCE_AGREE = 20, 15
 _DETAIL_PX = 3
 _PLAIN_PX = 0.5  # from one shift of whole pixels, at every corner
 _LEAST_VOTES, _LEAST_SHARE = 20, 1 / 3
@@ -41,6 +43,10 @@ class Verdict:
     def trusted(self) -> bool:
         return self.log10_false_alarms < _TRUSTED
 
+    @property
+    def is_clear(self) -> bool:
+        return self.trusted and self.inliers > _MOST_AGREE * self.patches
+
 
 def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box]:
     """Patches that do not overlap, spread over what the mapping says is common to both images."""
@@ -56,12 +62,13 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box
 
 def check(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
     # Fine detail alone sees through thin cloud; a blurred or noisy image has none, and needs the broader shapes.
+    broad = cache(lambda: _follow(reference, moving, mapping, None, rng))
+    if _is_plain_shift(mapping, moving) and broad().is_clear:
+        return broad()
     fine = _follow(reference, moving, mapping, _DETAIL_PX, rng)
     if _is_plain_shift(fine.mapping, moving):  # then the detail could be a sensor's own pattern
-        return _follow(reference, moving, mapping, None, rng)
-    if fine.trusted and fine.inliers > _MOST_AGREE * fine.patches:
-        return fine
-    return min(fine, _follow(reference, moving, mapping, None, rng), key=lambda each: each.log10_false_alarms)
+        return broad()
+    return fine if fine.is_clear else min(fine, broad(), key=lambda each: each.log10_false_alarms)
 
 
 def _follow(
@@ -89,6 +96,20 @@ def offset(reference: View, moving: View, mapping: Mapping, rng: np.random.Gener
         return 0.0
     shift = np.median(matches - places, 1, keepdims=True)
     return float(np.hypot(*shift[:, 0])) if np.mean(np.hypot(*(matches - places - shift)) < 1) > _LEAST_SHARE else 0.0
+
+
+def glance(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Mapping | None:
+    """The mapping after a small shift, if nearly all of a few patches agree on one."""
+    boxes = _choose_patches(reference, moving, mapping)
+    peaks = [_match_patch(reference, moving, mapping, boxes[at], None) for at in rng.permutation(len(boxes))[:_GLANCE]]
+    shifts = np.array([peak[0] for peak in peaks if peak])
+    if len(shifts) < _GLANCE_AGREE:
+        return None
+    shift, middle = np.median(shifts, 0), moving.part.middle
+    if np.sum(np.hypot(*(shifts - shift).T) < _TOLERANCE) < _GLANCE_AGREE:
+        return None
+    step = mapping.level.forward(middle + shift * moving.factor) - mapping.level.forward(middle)
+    return mapping.corrected(mapping.correction.then(Polynomial.affine(np.column_stack([np.eye(2), step]))))
 
 
 def moved(before: Mapping, after: Mapping, moving: View) -> float:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbmreg.coarse_stage.area_search import search_area
-from fbmreg.coarse_stage.check import Verdict, check, moved, offset, plausible
+from fbmreg.coarse_stage.check import Verdict, check, glance, moved, offset, plausible
 from fbmreg.coarse_stage.features import match_features
 from fbmreg.coarse_stage.overviews import Overviews, make_overviews
 from fbmreg.coarse_stage.rivals import answers
@@ -61,7 +61,7 @@ def locate(
         if not verdict.trusted:
             attempts.append((method, f"{verdict.inliers} of {verdict.patches} patches agree, which could be chance"))
             continue
-        possible = answers(overviews, verdict, rng)
+        possible = answers(overviews, verdict, rng, workers.count)
         if len(possible) > 1:
             start = header.with_relief(relief, overviews.moving.part)
             reach = (_GUIDED_PX if guided else search_px) * max(1 / header.pixel_size(moving.box.middle), 1)
@@ -100,8 +100,9 @@ def _require_texture(role: str, values: np.ndarray) -> None:
 def _proposals(
     overviews: Overviews, header: Mapping, guided: bool, features: str, rng: np.random.Generator, workers: Workers
 ) -> Iterator[tuple[str, Mapping | None]]:
-    if guided:
-        yield "control points", header
+    near = header if guided else glance(overviews.reference, overviews.moving, header, rng.spawn(1)[0])
+    if near:
+        yield "control points" if guided else "header", near
     views = overviews.reference, overviews.placed
     factor = math.ceil(math.sqrt(max(view.box.area for view in views) / _MOST_FEATURE_PIXELS)) or 1
     reference, placed = (View(view, view.box, factor).loaded().values for view in views)
@@ -111,7 +112,7 @@ def _proposals(
         return None if matrix is None else header.corrected(overviews.correction(matrix * [1, 1, factor]))
 
     yield features, by_features(placed)
-    if not guided:
+    if not near:
         yield "header", header
     yield f"{features}, inverted", by_features(-placed)
     for matrix in search_area(overviews, workers):

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import cv2
 import numpy as np
+from scipy import fft
 
 
 def orientation(values: np.ndarray, detail_px: int | None = None) -> np.ndarray:
@@ -18,11 +19,12 @@ def orientation(values: np.ndarray, detail_px: int | None = None) -> np.ndarray:
     With `detail_px`, only what varies within that many pixels is kept. The broad slopes of cloud drop out.
     """
     across, down = (cv2.Sobel(values, cv2.CV_32F, *order, ksize=3) for order in ((1, 0), (0, 1)))
-    length = np.hypot(across, down)
+    length = np.sqrt(across * across + down * down)
     valid = length > 0
     if not valid.any():
         return np.zeros((4, *values.shape), np.float32)
-    length += 0.2 * np.median(length[::2, ::2][valid[::2, ::2]]) if valid[::2, ::2].any() else 0
+    if (some := length[::2, ::2][valid[::2, ::2]]).size:
+        length += 0.2 * np.partition(some, some.size // 2)[some.size // 2]  # the median, sooner
     cos, sin = (np.divide(part, length, where=valid, out=np.zeros_like(part)) for part in (across, down))
     channels = np.array([cos, sin, cos * cos - sin * sin, 2 * cos * sin])
     if detail_px:
@@ -39,8 +41,6 @@ def agreement(single: np.ndarray, double: np.ndarray) -> np.ndarray:
 
 def spectra(channels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     """Padded with zeros to `size`. Axis by axis, so that the empty rows cost nothing."""
-    from scipy import fft
-
     return fft.fft(fft.rfft(channels, size[1]), size[0], axis=-2, overwrite_x=True)
 
 
@@ -49,7 +49,5 @@ def agreements(window: np.ndarray, tile: np.ndarray, size: tuple[int, ...]) -> I
 
     The index is where the tile's first pixel lies, which the half turn makes its last. It wraps round at `size`.
     """
-    from scipy import fft
-
     for products in (window * tile.conj(), window * tile):
         yield agreement(*fft.irfft2(products[::2] + products[1::2], size, overwrite_x=True))

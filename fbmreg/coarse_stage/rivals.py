@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from scipy import fft
 
 from fbmreg.coarse_stage.check import Verdict, check, moved
 from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
@@ -31,12 +32,13 @@ class _Peak:
     mapping: Mapping
 
 
-def answers(overviews: Overviews, found: Verdict, rng: np.random.Generator) -> list[Mapping]:
+def answers(overviews: Overviews, found: Verdict, rng: np.random.Generator, threads: int) -> list[Mapping]:
     """The mappings that fit the whole overlap about equally well, at any shift or half turn, the best first.
 
     Where there is no doubt, that is the one that was found, alone.
     """
-    peaks = sorted(_peaks(overviews, found.mapping), key=lambda peak: -peak.score)[:_MOST_PEAKS]
+    with fft.set_workers(threads):
+        peaks = sorted(_peaks(overviews, found.mapping), key=lambda peak: -peak.score)[:_MOST_PEAKS]
     good = [peak.mapping for peak in peaks if peak.score >= _AS_GOOD * peaks[0].score]
     far = [each for each in good if moved(found.mapping, each, overviews.moving) > _OWN_SEARCH]
     # A peak could be chance, so one at least must pass the test that the first answer passed.
@@ -48,8 +50,6 @@ def answers(overviews: Overviews, found: Verdict, rng: np.random.Generator) -> l
 
 
 def _peaks(overviews: Overviews, mapping: Mapping) -> Iterator[_Peak]:
-    from scipy import fft
-
     reference, moving = overviews.reference, overviews.moving
     box = reference.box.under(moving.part, lambda points: reference.from_image(mapping.forward(points)))
     places = at_centres(lambda points: moving.from_image(mapping.inverse(reference.to_image(points))), box, 8)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from rasterio.enums import ColorInterp
 
 from fbmreg.geometry import Box
+from fbmreg.image import ArrayImage
 from fbmreg.io.fill import suspects
 from fbmreg.io.rasters import Raster
 from fbmreg.io.survey import Survey
@@ -17,6 +19,7 @@ _LUMINANCE = (0.299, 0.587, 0.114)
 # The kernels work in float32. Values are brought to a spread of about `_SPREAD` if theirs, or their level, is extreme.
 _SPREADS, _MOST_LEVEL, _SPREAD = (1e-4, 1e7), 1e4, 256
 _WILD = 1e12  # in spreads
+_MOST_HELD_PIXELS = 4_000_000  # a band this small is read whole sooner than in a thousand windows
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,13 @@ class Band:
         return self.raster.grid.box
 
     def read(self, box: Box) -> np.ndarray:
+        return self._held.read(box) if self.box.area <= _MOST_HELD_PIXELS else self._from_file(box)
+
+    @cached_property
+    def _held(self) -> ArrayImage:
+        return ArrayImage(self._from_file(self.box))
+
+    def _from_file(self, box: Box) -> np.ndarray:
         result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.box)
         if inside.area:
             (values,), (valid,) = self.raster.read([self.index], inside, self.fill)

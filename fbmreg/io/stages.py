@@ -30,8 +30,8 @@ _WRITERS = {"coarse": "fbmreg coarse", "solution": "fbmreg fine"}
 
 def write_stage(path: Path, stage: Stage) -> None:
     content = json.loads(stage.model_dump_json())
-    _add_relative_paths(content, path.resolve().parent)
     rows = content.pop("tiepoints", None)
+    _add_relative_paths(content, path.resolve().parent)
     # Each list of numbers on one line: a field has a great many.
     text = re.sub(
         r"\[\n([-+.,\de\s]+)\]", lambda found: f"[{' '.join(found[1].split())}]", json.dumps(content, indent=2)
