@@ -51,7 +51,7 @@ class Settings(BaseModel):
     ref_fragment_px: Annotated[int, Field(ge=9, le=61)] | None = None
     starts: Literal["screened", "nine"] = "screened"
     fragment_fit: Literal["shift", "rst"] = "shift"
-    max_fragments: Annotated[int, Field(ge=20, le=100_000)] = 2500
+    max_fragments: Annotated[int, Field(ge=20, le=1_000_000)] = 2500
     blur_px: _Blur = 1.6
     ref_blur_px: _Blur = 1.6
     noise: tuple[_Finite, _Finite] | None = None

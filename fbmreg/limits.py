@@ -15,7 +15,7 @@ MOST_COARSENING = 256  # an output's pixel, in pixels of its source
 MOST_CONFIG_BYTES = 1_000_000
 MOST_METADATA_BYTES = 2_000_000
 MOST_LIST_BYTES = 50_000_000  # control points and polygons
-MOST_STAGE_BYTES = 100_000_000
+MOST_STAGE_BYTES = 400_000_000  # a million tie points
 
 
 def require_size(subject: str, width: int, height: int, bands: int, remedy: str) -> None:

@@ -17,6 +17,7 @@ from fbmreg.image import Image
 from fbmreg.workers import Workers
 
 _SURROUND = 3  # reference pixels that the likelihood needs beyond a moving pixel
+_MOST_READ = 3  # times the pixels that are needed
 
 # One row for each fragment, in the pixels of the two images that were matched. NaN where there was no fit.
 MATCH = np.dtype(
@@ -50,7 +51,7 @@ class Matcher:
         return {
             cluster.box: rows[first:end]
             for task, rows in zip(tasks, found, strict=True)
-            for cluster, (first, end) in zip(task, _spans([len(each.fragments) for each in task]), strict=True)
+            for cluster, (first, end) in zip(task, pairwise(_firsts(task)), strict=True)
         }
 
     def _match(self, clusters: list[Cluster], forward: Transform) -> np.ndarray:
@@ -63,8 +64,7 @@ class Matcher:
         if not placed.any():
             return rows
         corners, window = self._windows(origins[:, placed], places[:, placed])
-        counts = [placed[first:end].sum() for first, end in _spans([len(each.fragments) for each in clusters])]
-        reference = np.array([each for span in _spans(counts) for each in self._read(corners[:, slice(*span)], window)])
+        reference = np.array(self._read(corners, window))
         seen = np.isfinite(reference).any((1, 2))
         kept, corners, reference = np.flatnonzero(placed)[seen], corners[:, seen], reference[seen].astype(float)
         if not kept.size:
@@ -97,16 +97,18 @@ class Matcher:
         return corners, Box.around(np.column_stack([np.zeros(2), places.max((2, 3)) + margin - corners]))
 
     def _read(self, corners: np.ndarray, window: Box) -> list[np.ndarray]:
-        """Windows that lie close together, in one read."""
-        if not corners.size:
-            return []
+        """Windows that lie close together come in one read. The others are parted at their widest gap."""
         (rows, cols), first = window.shape, corners.min(1)
-        values = self.reference.read(Box(*first.tolist(), *(corners.max(1) + window[2:]).tolist()))
+        box = Box(*first.tolist(), *(corners.max(1) + window[2:]).tolist())
+        if box.area > _MOST_READ * window.area * corners.shape[1]:
+            parts = np.split(corners, [1 + np.abs(np.diff(corners)).max(0).argmax()], 1)
+            return [each for part in parts for each in self._read(part, window)]
+        values = self.reference.read(box)
         return [values[top : top + rows, left : left + cols] for left, top in (corners.T - first).tolist()]
 
 
-def _spans(counts: list[int]) -> list[tuple[int, int]]:
-    return list(pairwise(accumulate(counts, initial=0)))
+def _firsts(clusters: list[Cluster]) -> list[int]:
+    return [0, *accumulate(len(cluster.fragments) for cluster in clusters)]
 
 
 def _origins(fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -47,6 +47,10 @@ class Raster:
         return [self.path, *self.dataset.files]
 
     @property
+    def is_interleaved(self) -> bool:
+        return self.dataset.interleaving in (Interleaving.pixel, Interleaving.line)
+
+    @property
     def is_masked(self) -> bool:
         return self._has_mask_band or self.alpha is not None
 

@@ -18,6 +18,7 @@ from fbmreg.io.rasters import Raster, equal_to, fits
 from fbmreg.io.survey import Survey
 
 _MOST_MIXED_BANDS = 24  # a larger stack is taken to be all of one kind
+_TOGETHER = 4  # bands, whose floats then stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -52,22 +53,23 @@ class Resampler:
         return cls(source, method or ("cubic" if measured else "nearest"), fill, frozenset(() if method else classes))
 
     def at(self, places: np.ndarray, bands: Sequence[int], stretch: float) -> tuple[np.ndarray, np.ndarray]:
-        """Values with the output's nodata in place, and where they are valid."""
+        """Values with the output's nodata in place, and where they are valid. The bands are read together."""
         source = self.source
         box = Box.around(places, warp.margin(self.method, stretch) + 1).within(source.grid.box)
+        values = np.zeros((len(bands), *places.shape[1:]), source.dataset.dtypes[0])
+        valid = np.zeros(values.shape, bool)
         if box.area:
-            values, valid = self._inside(to_index(places, box), box, bands, stretch)
-        else:
-            values = np.zeros((len(bands), *places.shape[1:]), source.dataset.dtypes[0])
-            valid = np.zeros(values.shape, bool)
+            (theirs, known), indices = source.read(bands, box), to_index(places, box)
+            for first in range(0, len(bands), _TOGETHER):
+                some = slice(first, first + _TOGETHER)
+                values[some], valid[some] = self._resample(theirs[some], known[some], indices, bands[some], stretch)
         for index, band in enumerate(bands):
             warp.mark_missing(values[index], valid[index], None if band == source.alpha else self.fill.nodata)
         return values, valid
 
-    def _inside(
-        self, indices: np.ndarray, box: Box, bands: Sequence[int], stretch: float
+    def _resample(
+        self, values: np.ndarray, valid: np.ndarray, indices: np.ndarray, bands: Sequence[int], stretch: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        values, valid = self.source.read(bands, box)
         for index, band in enumerate(bands):
             if band != self.source.alpha:
                 tag = self.source.tags[band - 1] if self.fill.tagged else ()

@@ -28,8 +28,8 @@ from fbmreg.workflows.inputs import PathLike, working
 from fbmreg.workflows.records import files_of, lasting_path
 from fbmreg.workflows.terrain import load_mapping
 
-_WINDOW = 512
-_TASK_VALUES = 4_000_000  # source pixels times bands in one task
+_WINDOW, _CUBE_WINDOW = 512, 256  # whole tiles of the output
+_TASK_VALUES, _INTERLEAVED_TASK_VALUES = 4_000_000, 20_000_000  # source pixels times bands in one task
 _SMOOTH_STEP = 16
 
 
@@ -107,9 +107,7 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
             "defined; give another --like"
         )
     stretch = round(ratio, 2) if ratio > 1.5 else 1.0  # a little coarser is not worth blurring for
-    group = max(int(_TASK_VALUES / (min(_WINDOW, grid.width) * _WINDOW * stretch**2)), 1)
-    side = max(_WINDOW // math.ceil(stretch / 4), 8)
-    groups = [dataset.indexes[first : first + group] for first in range(0, dataset.count, group)]
+    side, groups = _task_shape(source, stretch)
     moving_px = pixel_size(onto_moving(source, solution.moving.grid), source.grid.box.middle)
     step = smooth_step(mapping, ratio * moving_px)
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
@@ -118,20 +116,31 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
     def places(box: Box) -> np.ndarray:
         return at_centres(to_source, box, step)
 
-    def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray]:
-        return resampler.at(places(task[0]), task[1], stretch)
+    def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray, bool]:
+        values, valid = resampler.at(places(task[0]), task[1], stretch)
+        return values, valid[0].copy(), bool(valid.any())
 
     with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, request.co, workers.count) as target:
         geotiff.copy_description(dataset, target)
-        covered = False
-        for (box, bands), (values, valid) in zip(tasks, workers.map("Resampling", resample, tasks), strict=True):
-            window, covered = window_of(box), covered or bool(valid.any())
-            target.write(values, list(bands), window=window)
+        covered, done = False, workers.map("Resampling", resample, tasks)
+        for (box, bands), (values, valid, has_data) in zip(tasks, done, strict=True):
+            window, covered = window_of(box), covered or has_data
+            if has_data or source.alpha:  # GDAL fills the other windows with nodata, and compresses it only once
+                target.write(values, list(bands), window=window)
             if nodata is None and bands[0] == 1:  # every value is taken, so a mask marks what is empty
-                target.write_mask(valid[0], window=window)
+                target.write_mask(valid, window=window)
         if request.like is not None and not covered:
             raise InputError(f"{source.path}: none of it falls on the grid of --like; give a raster of the same place")
     return Applied(path=path, width=grid.width, height=grid.height, bands=dataset.count, resampling=resampler.method)
+
+
+def _task_shape(source: Raster, stretch: float) -> tuple[int, list[tuple[int, ...]]]:
+    """The side of a window, and the bands that are read together. Interleaved bands can only be decoded all at once."""
+    bands = source.dataset.indexes
+    side = _WINDOW if len(bands) * (_WINDOW * stretch) ** 2 <= _TASK_VALUES else _CUBE_WINDOW
+    side = max(min(side, _WINDOW // math.ceil(stretch / 4)), 8)
+    group = max(int((_INTERLEAVED_TASK_VALUES if source.is_interleaved else _TASK_VALUES) / (side * stretch) ** 2), 1)
+    return side, [bands[first : first + group] for first in range(0, len(bands), group)]
 
 
 def smooth_step(mapping: Mapping, pixel: float) -> int:
