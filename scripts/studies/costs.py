@@ -1,0 +1,43 @@
+"""The time and the peak memory of a command."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import click
+
+# A child's peak memory starts from its parent's, so a small process stands between.
+_MEASURE = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+sys.exit(bool(status))
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # of the largest process
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.{2 if self.seconds < 1 else 1}f} s, {self.megabytes:.0f} MB"
+
+
+def measure(command: Sequence[object], environment: Mapping[str, str] | None = None) -> Cost:
+    words = [str(word) for word in command]
+    done = subprocess.run(
+        [sys.executable, "-c", _MEASURE, *words],
+        capture_output=True,
+        text=True,
+        env={**os.environ, **(environment or {})},
+    )
+    if done.returncode:
+        raise click.ClickException(f"{' '.join(words)} failed: {done.stderr.strip()[-500:]}")
+    return Cost(*map(float, done.stdout.split()))
+
+
+def middle(costs: Sequence[Cost]) -> Cost:
+    return sorted(costs)[len(costs) // 2]
