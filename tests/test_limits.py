@@ -71,7 +71,7 @@ def test_an_output_pixel_that_would_swallow_the_scene(pair, result, tmp_path):
     )
 
 
-@pytest.mark.parametrize(("option", "megabytes"), [("--config-file", 1), ("--gcps", 50), ("--mask", 50), (None, 100)])
+@pytest.mark.parametrize(("option", "megabytes"), [("--config-file", 1), ("--gcps", 50), ("--mask", 50), (None, 400)])
 def test_a_vast_text_file(pair, tmp_path, option, megabytes):
     with (vast := tmp_path / "vast.json").open("wb") as file:
         file.truncate(megabytes * 1_000_000 + 1)
