@@ -17,7 +17,7 @@ from pathlib import Path
 import click
 import numpy as np
 from studies import large
-from studies.costs import Cost, measure, middle
+from studies.costs import FAILED, Cost, measure, middle
 from studies.tables import table
 from threadpoolctl import threadpool_limits
 
@@ -47,14 +47,14 @@ class Bench:
     strip: Path | None
     repeats: int
 
-    def side_by_side(self, *commands: Sequence[object]) -> list[Cost]:
+    def side_by_side(self, *commands: Sequence[object], may_fail: Sequence[object] = ()) -> list[Cost]:
         """The median of runs that take turns, so that a slow spell of the machine falls on all."""
         costs: list[list[Cost]] = [[] for _ in commands]
         for _ in range(self.repeats):
             for command, own in zip(commands, costs, strict=True):
                 if sum(cost.seconds for cost in own) < ENOUGH_SECONDS:
                     shutil.rmtree(self.out, ignore_errors=True)
-                    own.append(measure(command))
+                    own.append(measure(command, may_fail=command in may_fail))
         return [middle(own) for own in costs]
 
     @property
@@ -113,12 +113,16 @@ def stages(bench: Bench) -> str:
     return table("Stages", "Each as a command of its own.", header, [list(row(pair)) for pair in bench.pairs])
 
 
+def _beside(ours: Cost, theirs: Cost) -> str:
+    return "fails" if theirs == FAILED else f"{theirs}; ours takes {ours.seconds / theirs.seconds:.2f} of it"
+
+
 def whole(bench: Bench) -> str:
     def row(pair: Path) -> list[object]:
         names = dict(zip(("reference", "moving", "output"), (*images(pair), bench.out), strict=True))
         peers = [[word.format(**names) for word in shlex.split(peer)] for peer in bench.peers]
-        ours, *theirs = bench.side_by_side(bench.register(pair), *peers)
-        return [pair.name, ours, *(f"{cost}; ours takes {ours.seconds / cost.seconds:.2f} of it" for cost in theirs)]
+        ours, *theirs = bench.side_by_side(bench.register(pair), *peers, may_fail=peers)
+        return [pair.name, ours, *(_beside(ours, cost) for cost in theirs)]
 
     note = "`register` with all its outputs. A peer must find tie points and write the warped image too."
     header = ["pair", "fbmreg", *(f"peer {number + 1}" for number in range(len(bench.peers)))]

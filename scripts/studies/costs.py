@@ -1,5 +1,6 @@
 """The time and the peak memory of a command."""
 
+import math
 import os
 import subprocess
 import sys
@@ -26,7 +27,10 @@ class Cost(NamedTuple):
         return f"{self.seconds:.{2 if self.seconds < 1 else 1}f} s, {self.megabytes:.0f} MB"
 
 
-def measure(command: Sequence[object], environment: Mapping[str, str] | None = None) -> Cost:
+FAILED = Cost(math.inf, math.inf)
+
+
+def measure(command: Sequence[object], environment: Mapping[str, str] | None = None, may_fail: bool = False) -> Cost:
     words = [str(word) for word in command]
     done = subprocess.run(
         [sys.executable, "-c", _MEASURE, *words],
@@ -34,6 +38,8 @@ def measure(command: Sequence[object], environment: Mapping[str, str] | None = N
         text=True,
         env={**os.environ, **(environment or {})},
     )
+    if done.returncode and may_fail:
+        return FAILED
     if done.returncode:
         raise click.ClickException(f"{' '.join(words)} failed: {done.stderr.strip()[-500:]}")
     return Cost(*map(float, done.stdout.split()))
