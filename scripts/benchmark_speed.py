@@ -26,6 +26,7 @@ from fbmreg.choices import ESTIMATORS
 from fbmreg.estimators.fragment import estimator_named
 from fbmreg.estimators.pair import FragmentPair, Search, centred_coordinates
 from fbmreg.simulate import FragmentCase
+from fbmreg.startup import reuse_freed_memory
 
 FBMREG = (sys.executable, "-m", "fbmreg")
 FULL_SCENE = (7936, 8064)
@@ -165,10 +166,11 @@ def matching_seconds(coarse: Path, output: Path, count: int) -> tuple[float, obj
 
 
 def threads(bench: Bench) -> str:
+    reuse_freed_memory()  # as the command does
     coarse, output, rows = bench.work / "coarse.json", bench.work / "solution.json", []
     for pair in bench.pairs:
         fbmreg.coarse(*images(pair), coarse, overwrite=True)
-        runs = [matching_seconds(coarse, output, count) for _ in range(bench.repeats) for count in (1, 2)]
+        runs = [matching_seconds(coarse, output, count) for _ in range(2 * bench.repeats + 1) for count in (1, 2)]
         one, two = np.median(np.reshape([seconds for seconds, _ in runs], (-1, 2)), 0)
         same = all(solution == runs[0][1] for _, solution in runs)
         rows.append([pair.name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", "yes" if same else "NO"])

@@ -1,10 +1,5 @@
 """The command line. Each command parses, makes one library call, and prints."""
 
-import signal
-import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -19,22 +14,8 @@ from fbmreg.cli.report import report
 from fbmreg.cli.simulate import simulate
 from fbmreg.cli.terminal import printable
 from fbmreg.errors import FbmregError
+from fbmreg.startup import unwinding_when_told_to_stop
 from fbmreg.version import __version__
-
-
-@contextmanager
-def _unwinding_when_told_to_stop() -> Iterator[None]:
-    """By default these signals end Python on the spot, which would leave its temporary files."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
-    for number in numbers:
-        signal.signal(number, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        for number in numbers:
-            signal.signal(number, signal.SIG_DFL)
 
 
 class _Group(click.Group):
@@ -43,7 +24,7 @@ class _Group(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with _unwinding_when_told_to_stop():
+            with unwinding_when_told_to_stop():
                 return super().invoke(ctx)
         except MemoryError:
             click.echo("Error: out of memory; free some, lower --threads, or crop the images", err=True)
