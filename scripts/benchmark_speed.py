@@ -153,15 +153,15 @@ def size(bench: Bench) -> str:
     return table("Ten times the pixels", ratios, [pair.name for pair in pairs], [costs])
 
 
-def matching_seconds(coarse: Path, output: Path, count: int) -> tuple[float, object]:
-    """Between the reports of progress in matching; and the solution."""
-    ticks: list[tuple[float, bool]] = []
+def matching_seconds(coarse: Path, output: Path, count: int) -> tuple[np.ndarray, object]:
+    """By the clock and of the processor, between the reports of progress in matching; and the solution."""
+    ticks: list[tuple[float, float, bool]] = []
 
     def progress(label: str, done: int, total: int) -> None:
-        ticks.append((time.perf_counter(), label == "Matching" and done > 0))
+        ticks.append((time.perf_counter(), time.process_time(), label == "Matching" and done > 0))
 
     solution = fbmreg.fine(coarse, output, threads=count, progress=progress, overwrite=True)
-    times, matching = np.transpose(ticks)
+    *times, matching = np.transpose(ticks)
     return np.diff(times) @ matching[1:], solution
 
 
@@ -171,10 +171,13 @@ def threads(bench: Bench) -> str:
     for pair in bench.pairs:
         fbmreg.coarse(*images(pair), coarse, overwrite=True)
         runs = [matching_seconds(coarse, output, count) for _ in range(2 * bench.repeats + 1) for count in (1, 2)]
-        one, two = np.median(np.reshape([seconds for seconds, _ in runs], (-1, 2)), 0)
+        (one, _), (two, busy) = np.median(np.reshape([seconds for seconds, _ in runs], (-1, 2, 2)), 0)
         same = all(solution == runs[0][1] for _, solution in runs)
-        rows.append([pair.name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", "yes" if same else "NO"])
-    return table("Threads", "Seconds of matching.", ["pair", "one", "two", "ratio", "same solution"], rows)
+        rows.append(
+            [pair.name, *(f"{each:.2f}" for each in (one, two, one / two, busy / two)), "yes" if same else "NO"]
+        )
+    header = ["pair", "one", "two", "ratio", "cores kept busy", "same solution"]
+    return table("Threads", "Seconds of matching. Cores that slow each other lower the ratio.", header, rows)
 
 
 def start(bench: Bench) -> str:
