@@ -12,7 +12,10 @@ from fbmreg.version import __version__
 
 if TYPE_CHECKING:
     from fbmreg.estimators.fragment import crlb, match_fragment
+    from fbmreg.io.stages import read_solution
+    from fbmreg.results import Solution
     from fbmreg.workflows.apply import apply
+    from fbmreg.workflows.batch import batch
     from fbmreg.workflows.coarse import coarse
     from fbmreg.workflows.demo import demo
     from fbmreg.workflows.export import export
@@ -26,19 +29,29 @@ __all__ = [
     "InputError",
     "OutputError",
     "RegistrationError",
+    "Solution",
     "__version__",
     "apply",
+    "batch",
     "coarse",
     "crlb",
     "demo",
     "export",
     "fine",
     "match_fragment",
+    "read_solution",
     "register",
     "report",
     "simulate_fragments",
     "simulate_scene",
 ]
+
+_MODULES = {
+    "Solution": "results",
+    "crlb": "estimators.fragment",
+    "match_fragment": "estimators.fragment",
+    "read_solution": "io.stages",
+}
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
@@ -47,7 +60,7 @@ def __getattr__(name: str) -> Any:
     """Import on first use, which keeps `fbmreg --help` quick."""
     if name not in __all__:
         raise AttributeError(f"module 'fbmreg' has no attribute {name!r}")
-    module = "estimators.fragment" if name in ("crlb", "match_fragment") else f"workflows.{name.split('_')[0]}"
+    module = _MODULES.get(name, f"workflows.{name.split('_')[0]}")
     return getattr(import_module(f"fbmreg.{module}"), name)
 
 

@@ -8,9 +8,9 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, WithJsonSchema, field_validator
 
-from fbmreg.choices import ESTIMATORS, FEATURES, MODELS
+from fbmreg.choices import ESTIMATORS, FEATURES, MODELS, presets
 from fbmreg.errors import InputError
 from fbmreg.limits import MOST_CONFIG_BYTES
 from fbmreg.paths import is_utf8, starting_from
@@ -21,6 +21,7 @@ _PATHS = ("mask", "ref_mask", "dem", "gcps")
 _Finite = Annotated[float, Field(ge=0, le=1e30)]
 _Blur = Annotated[float, Field(ge=0, le=5)]
 _Wavelength = Annotated[float, Field(ge=200, le=20_000)]  # nanometres
+_Fill = Annotated[float, WithJsonSchema({"anyOf": [{"type": "number"}, {"enum": ["NaN", "Infinity", "-Infinity"]}]})]
 _Band = Annotated[int, Field(ge=1, strict=True)]
 
 
@@ -33,8 +34,8 @@ class Settings(BaseModel):
     ref_bidx: _Band | None = None
     wavelength: _Wavelength | None = None
     ref_wavelength: _Wavelength | None = None
-    nodata: float | None = None
-    ref_nodata: float | None = None
+    nodata: _Fill | None = None
+    ref_nodata: _Fill | None = None
     mask: str | None = None
     ref_mask: str | None = None
     quality_mask: bool = True
@@ -110,12 +111,9 @@ def _reject_unknown(changes: dict[str, Any], source: str) -> None:
 
 
 def _preset_path(name: str) -> Path:
-    package = Path(__file__).parent
-    folder = package / "presets" if (package / "presets").is_dir() else package.parent / "configs"  # wheel or checkout
-    presets = {path.stem: path for path in sorted(folder.glob("*.toml"))}
-    if name not in presets:
-        raise InputError(f"there is no preset {name!r}; choose from {', '.join(presets)}")
-    return presets[name]
+    if name not in (known := presets()):
+        raise InputError(f"there is no preset {name!r}; choose from {', '.join(known)}")
+    return known[name]
 
 
 def _read_config(path: Path) -> dict[str, Any]:

@@ -63,6 +63,10 @@ class Grid(BaseModel):
         places[0] = self.unwrapped(places[0], places[0, 0])
         return Polynomial.through(pixels, places, _supported_degree(pixels, places))
 
+    def from_map(self, places: np.ndarray) -> np.ndarray:
+        to_map = self.to_map()
+        return to_map.inverse(np.array([self.unwrapped(places[0], to_map(self.box.middle)[0]), places[1]]))
+
     def unwrapped(self, x: np.ndarray, near: float) -> np.ndarray:
         """Longitudes run on past ±180°, to stay near one of them. Other coordinates are unchanged."""
         return (x - near + 180) % 360 - 180 + near if self.crs and CRS(self.crs).is_geographic else x
@@ -115,8 +119,7 @@ def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.
 
 def carry(points: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """Pixels of one grid as pixels of another, by their headers. NaN where a projection is not defined."""
-    places, to_map = reproject(source.to_map()(points), source.crs, target.crs), target.to_map()
-    return to_map.inverse(np.array([target.unwrapped(places[0], to_map(target.box.middle)[0]), places[1]]))
+    return target.from_map(reproject(source.to_map()(points), source.crs, target.crs))
 
 
 def place(source: Grid, target: Grid) -> Polynomial | None:

@@ -11,6 +11,7 @@ import numpy as np
 from fbmreg.geometry import Box, along, to_index
 
 _STRIP_PIXELS = 4_000_000  # read at a time while reducing
+_MOST_KEPT = 3
 _REMAP_SIDE = 32_767  # OpenCV's limit
 
 
@@ -35,6 +36,21 @@ class ArrayImage:
         if inside.area:
             result[inside.slices_in(box)] = self.values[inside.slices_in(self.box)]
         return result
+
+
+@dataclass(frozen=True)
+class Remembered:
+    """An image that keeps its latest overviews, by part and factor. Scenes of one place ask for the same ones."""
+
+    image: Image
+    overviews: dict[tuple[Box, int], np.ndarray]
+
+    @property
+    def box(self) -> Box:
+        return self.image.box
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.image.read(box)
 
 
 @dataclass(frozen=True)
@@ -66,7 +82,11 @@ class View:
         return result
 
     def loaded(self) -> LoadedView:
-        return LoadedView(self.image, self.part, self.factor, self.read(self.box))
+        kept, key = self.image.overviews if isinstance(self.image, Remembered) else {}, (self.part, self.factor)
+        kept[key] = values = kept.pop(key) if key in kept else self.read(self.box)
+        if len(kept) > _MOST_KEPT:
+            del kept[next(iter(kept))]
+        return LoadedView(self.image, self.part, self.factor, values)
 
 
 @dataclass(frozen=True)

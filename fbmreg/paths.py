@@ -7,6 +7,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+PathLike = str | os.PathLike[str]
+
 _WRAPPER = re.compile(r'(?:/vsi(?:zip|tar|gzip|7z|rar)/\{?)+|(?:zip|tar|gzip)(?:\+file)?://|[A-Z][A-Z\d_]+:(?:\d+:)?"?')
 _END = re.compile(r'[/\\}!":]|\Z')
 
@@ -33,6 +35,14 @@ def starting_from(folder: Path, name: str) -> str:
     """A relative name, as seen from a folder."""
     wrapper, rest = _split(name)
     return name if is_remote(name) else wrapper + os.path.join(folder, rest)  # noqa: PTH118  (keeps a double slash)
+
+
+def relative_to(folder: Path, name: str) -> str | None:
+    """What `starting_from` undoes. None if the name is not on disk, or is on another drive."""
+    try:
+        return rewritten(name, lambda file: Path(os.path.relpath(file, folder)).as_posix()) if on_disk(name) else None
+    except ValueError:
+        return None
 
 
 def is_utf8(name: str) -> bool:

@@ -6,22 +6,27 @@ migration.
 
 from __future__ import annotations
 
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FiniteFloat, PositiveFloat, model_validator
 
 from fbmreg.config import Settings
+from fbmreg.errors import InputError
 from fbmreg.field import Field as LocalField
 from fbmreg.fine_stage.status import Status
-from fbmreg.geometry import Polynomial, along
+from fbmreg.geometry import Polynomial, Transform, along
 from fbmreg.grid import Grid
 from fbmreg.mapping import Mapping
 from fbmreg.relief import Relief
+from fbmreg.text import printable
 from fbmreg.version import __version__
 
 FORMAT_VERSION = 1
+IN_MEMORY = Path("the given record")  # stands for a stage file in messages
 
 
 def _rectangular(rows: list[list[float]]) -> list[list[float]]:
@@ -263,6 +268,42 @@ class Solution(Stage):
     error_map: ErrorMap | None = None
     tiepoints: list[TiePoint]
 
+    def to_reference(self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Where places in the moving image lie in the reference. A mapping with relief reads its DEM once.
+
+        Args:
+            x, y: Columns and rows, with (0, 0) at the first pixel's outer corner: numbers, or arrays of one shape.
+            on_map: Take coordinates in the moving image's CRS, as its header has them, and give the true ones in
+                the reference's CRS.
+        """
+        return _carried(x, y, self._full_mapping.forward, (self.moving, self.reference) if on_map else None)
+
+    def to_moving(self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `to_reference`. NaN where there is none, far outside the images."""
+        return _carried(x, y, self._full_mapping.inverse, (self.reference, self.moving) if on_map else None)
+
+    @cached_property
+    def _full_mapping(self) -> Mapping:
+        from fbmreg.workflows.terrain import load_mapping  # reads files, and so lies above this module
+
+        return load_mapping(self, IN_MEMORY)
+
+
+def _carried(
+    x: ArrayLike, y: ArrayLike, transform: Transform, maps: tuple[Input, Input] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        given = np.array(np.broadcast_arrays(x, y), float)
+    except (TypeError, ValueError):
+        raise InputError("x and y must be numbers, or arrays of numbers of one shape") from None
+    if unplaced := [each.path for each in maps or () if not each.grid.is_placed]:
+        raise InputError(f"{unplaced[0]}: has no georeferencing; use pixel coordinates")
+    points = given.reshape(2, -1)
+    if points.size:
+        points = maps[1].grid.to_map()(transform(maps[0].grid.from_map(points))) if maps else transform(points)
+    first, second = points.reshape(given.shape)
+    return first, second
+
 
 class Exported(Record):
     """What `export` wrote."""
@@ -280,3 +321,57 @@ class Applied(Record):
     height: int
     bands: int
     resampling: str
+
+
+class SceneResult(Record):
+    """One scene of a batch. The figures are its solution's, and None if it has none."""
+
+    path: str
+    folder: Path | None
+    """None for a scene that failed. That of a refused one holds only the report."""
+    status: Literal["registered", "refused", "failed"]
+    message: str = ""
+    """Why it was not registered, or else its warnings."""
+    skipped: bool = False
+    shift_col_px: float | None = None
+    shift_row_px: float | None = None
+    rotation_deg: float | None = None
+    model_rms_px: float | None = None
+    model_rms_m: float | None = None
+    model: str | None = None
+    inliers: int | None = None
+    fragments: int | None = None
+
+    @classmethod
+    def registered(cls, path: str, folder: Path, solution: Solution) -> Self:
+        (col, row), accuracy, fit = solution.header_error.shift_px, solution.accuracy, solution.fit
+        return cls(
+            path=path,
+            folder=folder,
+            status="registered",
+            message="; ".join(solution.warnings),
+            shift_col_px=round(col, 4),
+            shift_row_px=round(row, 4),
+            rotation_deg=round(solution.header_error.rotation_deg, 5),
+            model_rms_px=accuracy.model_rms_px,
+            model_rms_m=accuracy.model_rms_m,
+            model=fit.model,
+            inliers=fit.inliers,
+            fragments=fit.fragments,
+        )
+
+    @property
+    def name(self) -> str:
+        return printable(Path(self.path).name)
+
+
+class BatchResult(Record):
+    """What `batch` did, with the scenes in the order given."""
+
+    scenes: list[SceneResult]
+    summary: Path
+    index: Path
+
+    @property
+    def unregistered(self) -> list[SceneResult]:
+        return [scene for scene in self.scenes if scene.status != "registered"]

@@ -1,4 +1,4 @@
-"""Time and peak memory, all from one run: fragments, stages, whole runs beside a peer, cubes, size and start-up.
+"""Time and peak memory, all from one run: fragments, stages, runs beside a peer, cubes, batches, size, start-up.
 
 Each PAIR is a folder with reference.tif and moving.tif. Without any, a small and a full scene are simulated.
 Commands are timed as fresh processes, start-up included. Run nothing else meanwhile.
@@ -27,9 +27,11 @@ from fbmreg.estimators.fragment import estimator_named
 from fbmreg.estimators.pair import FragmentPair, Search, centred_coordinates
 from fbmreg.simulate import FragmentCase
 from fbmreg.startup import reuse_freed_memory
+from fbmreg.workers import Workers
 
 FBMREG = (sys.executable, "-m", "fbmreg")
 FULL_SCENE = (7936, 8064)
+BATCH = 12
 ENOUGH_SECONDS = 60  # spent on one command, after which it is not repeated
 COPY = """
 import rasterio, sys
@@ -145,6 +147,23 @@ def cube(bench: Bench) -> str:
     return table("A cube", note, ["input's interleave", "apply", "copy", "ratio"], rows)
 
 
+def batch(bench: Bench) -> str:
+    def row(pair: Path) -> list[object]:
+        (reference, moving), folder = images(pair), Path(tempfile.mkdtemp(dir=bench.work))
+        scenes = [folder / f"{number}.tif" for number in range(BATCH)]
+        for scene in scenes:
+            scene.symlink_to(moving.resolve())
+        command = [*FBMREG, "batch", reference, *scenes, "-o", folder / "out"]
+        first, again = (measure(command) for _ in range(2))
+        written = sum(path.stat().st_size for path in (folder / "out").rglob("*.*")) / BATCH
+        shutil.rmtree(folder)
+        core_seconds = first.seconds * Workers().count / BATCH
+        return [pair.name, first, again, f"{core_seconds:.1f}", f"{written / 1e6:.1f}"]
+
+    header = ["pair", "first run", "rerun", "core-seconds a scene", "MB written a scene"]
+    return table("A batch", f"The moving image {BATCH} times over, on every core.", header, map(row, bench.pairs))
+
+
 def size(bench: Bench) -> str:
     sides = [[round(side * factor**0.5) for side in FULL_SCENE] for factor in (1, 10)]
     pairs = [large.write_pair(bench.work / f"{width}×{height}", width, height) for width, height in sides]
@@ -188,7 +207,7 @@ def start(bench: Bench) -> str:
 
 
 PARTS: dict[str, Callable[[Bench], str]] = {
-    part.__name__: part for part in (fragments, stages, whole, cube, size, threads, start)
+    part.__name__: part for part in (fragments, stages, whole, cube, batch, size, threads, start)
 }
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
@@ -202,7 +221,7 @@ FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 def main(pairs: Sequence[Path], peers: Sequence[str], strip: Path | None, only: Sequence[str], repeats: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
-        if not pairs and {"stages", "whole", "threads"} & set(only or PARTS):
+        if not pairs and {"stages", "whole", "batch", "threads"} & set(only or PARTS):
             pairs = [large.write_pair(work / "small", 564, 714), large.write_pair(work / "full", *FULL_SCENE)]
         measure([*FBMREG, "demo", "-o", work / "demo"])  # so that nothing below compiles
         for name in only or PARTS:

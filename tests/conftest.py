@@ -1,12 +1,16 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 from scenes import TURNED, jitter, make_pair
 from strips import make_strip
 
 import fbmreg
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -45,3 +49,30 @@ def jittery(tmp_path_factory):
 def strip(tmp_path_factory):
     """A raw strip, its reference and its DEM. Tests must not change its files."""
     return make_strip(tmp_path_factory.mktemp("strip"))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = os.environ.get("FBMREG_CHROMIUM") or next(filter(None, map(shutil.which, BROWSERS)), None)
+    if not program:
+        pytest.skip("there is no Chromium on the PATH, and FBMREG_CHROMIUM names none")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def show(browser):
+    """Opens a page, and afterwards fails the test if it logged anything, raised a dialog or made a request."""
+    page, events = browser.new_page(viewport={"width": 1280, "height": 800}, offline=True), []
+
+    def show(path):
+        page.on("request", lambda request: request.url in (path.as_uri(), "data:,") or events.append(request.url))
+        page.goto(path.as_uri())
+        return page
+
+    page.on("console", lambda message: events.append(message.text))
+    page.on("pageerror", events.append)
+    page.on("dialog", lambda dialog: (events.append(dialog.message), dialog.dismiss()))
+    yield show
+    page.close()
+    assert events == []

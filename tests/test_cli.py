@@ -4,9 +4,14 @@ import shutil
 import subprocess
 import sys
 
+import click
 import numpy as np
 import pytest
+from click.shell_completion import ShellComplete
 from scenes import read, run, write
+
+import fbmreg
+from fbmreg.cli import main
 
 
 def last_line(outcome):
@@ -71,3 +76,19 @@ def test_wrong_usage_exits_2(pair):
 def test_help_imports_nothing_heavy():
     code = "import sys, fbmreg.cli; print({'numpy', 'rasterio', 'pydantic'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
+
+
+@pytest.mark.parametrize("command", [*main.commands.values(), *main.commands["simulate"].commands.values()], ids=str)
+def test_each_command_has_an_example_and_json(command):
+    assert "Example: fbmreg " in command.help
+    assert isinstance(command, click.Group) or any("--json" in option.opts for option in command.params)
+
+
+def test_the_version_and_completion():
+    def completions(*words):
+        return ShellComplete(main, {}, "fbmreg", "").get_completions(list(words[:-1]), words[-1])
+
+    assert fbmreg.__version__ in run("--version").stdout
+    assert [each.value for each in completions("ba")] == ["batch"]
+    assert [each.value for each in completions("register", "--preset", "p")] == ["paper"]
+    assert [each.type for each in completions("register", "a.tif", "")] == ["file"]

@@ -1,8 +1,10 @@
 """Configs and stage files."""
 
 import json
+import tomllib
 from pathlib import Path
 
+import jsonschema
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,6 +14,7 @@ from scenes import BOX, TURNED, jitter
 import fbmreg
 from fbmreg.config import resolve_settings
 from fbmreg.geometry import Box
+from fbmreg.io.control_points import read_control_points
 from fbmreg.io.outputs import staged
 from fbmreg.io.stages import read_stage
 from fbmreg.results import CoarseResult, Solution
@@ -116,3 +119,36 @@ def test_files_of_format_1_open_whole_and_map_as_before(name, kind):
     stage = read_stage(path, kind)
     assert holds(json.loads(stage.model_dump_json()), json.loads(path.read_text()))
     np.testing.assert_allclose(stage.mapping.build().forward(BOX.lattice(2)), TURNED(BOX.lattice(2)), atol=0.2)
+
+
+def test_a_stored_table_and_config_still_open():
+    folder = Path(__file__).parent / "stored/format-1"
+    solution = fbmreg.read_solution(folder / "solution.json")
+    moving, matched = read_control_points(folder / "tiepoints.csv", solution.moving.grid, solution.reference.grid)
+    assert moving.shape[1] == solution.fit.inliers
+    np.testing.assert_allclose(matched, TURNED(moving), atol=0.5)
+    written = tomllib.loads((folder / "config.toml").read_text())
+    assert holds(resolve_settings({}, folder / "config.toml").model_dump(mode="json"), written)
+
+
+def published(stage):
+    return json.loads((Path(__file__).parent.parent / f"docs/schemas/{stage}-1.schema.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["coarse.json", "solution.json", "local.json", None])
+def test_stored_and_new_files_follow_the_published_schema(result, name):
+    content = json.loads(
+        (Path(__file__).parent / "stored/format-1" / name if name else result / "solution.json").read_text()
+    )
+    content["settings"]["nodata"] = "NaN"
+    schema = jsonschema.Draft202012Validator(published(content["stage"]))
+    schema.validate(content)
+    assert not schema.is_valid(content | {"mapping": {}})
+
+
+@pytest.mark.parametrize("kind", [CoarseResult, Solution])
+def test_the_published_schema_names_every_field(kind):
+    def fields(schema):
+        return {name: set(part.get("properties", ())) for name, part in (schema["$defs"] | {"": schema}).items()}
+
+    assert fields(published(kind.model_fields["stage"].default)) == fields(kind.model_json_schema())

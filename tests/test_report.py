@@ -1,44 +1,14 @@
 import json
-import os
 import shutil
 
 import cv2
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 from scenes import SHIFTED, make_pair, run, write
 
 import fbmreg
 
 MARKUP = "<img src=x onerror=alert(1)>\"'&amp;{{7*7}}<script>alert(2)<!--.tif"
-NAMES = ("chromium", "chromium-browser", "google-chrome")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = os.environ.get("FBMREG_CHROMIUM") or next(filter(None, map(shutil.which, NAMES)), None)
-    if not program:
-        pytest.skip("there is no Chromium on the PATH, and FBMREG_CHROMIUM names none")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
-
-
-@pytest.fixture
-def show(browser):
-    """Opens a page, and afterwards fails the test if it logged anything, raised a dialog or made a request."""
-    page, events = browser.new_page(viewport={"width": 1280, "height": 800}, offline=True), []
-
-    def show(path):
-        page.on("request", lambda request: request.url in (path.as_uri(), "data:,") or events.append(request.url))
-        page.goto(path.as_uri())
-        return page
-
-    page.on("console", lambda message: events.append(message.text))
-    page.on("pageerror", events.append)
-    page.on("dialog", lambda dialog: (events.append(dialog.message), dialog.dismiss()))
-    yield show
-    page.close()
-    assert events == []
 
 
 def swiped(page, swipe, share):

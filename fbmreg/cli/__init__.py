@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from fbmreg.cli.apply import apply
+from fbmreg.cli.batch import batch
 from fbmreg.cli.coarse import coarse
 from fbmreg.cli.demo import demo
 from fbmreg.cli.export import export
@@ -12,9 +13,9 @@ from fbmreg.cli.fine import fine
 from fbmreg.cli.register import register
 from fbmreg.cli.report import report
 from fbmreg.cli.simulate import simulate
-from fbmreg.cli.terminal import printable
 from fbmreg.errors import FbmregError
 from fbmreg.startup import unwinding_when_told_to_stop
+from fbmreg.text import printable
 from fbmreg.version import __version__
 
 
@@ -39,7 +40,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[register, coarse, fine, report, apply, export, simulate, demo],
+    commands=[register, batch, coarse, fine, report, apply, export, simulate, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="fbmreg")
@@ -47,4 +48,6 @@ def main() -> None:
     """Register remote sensing scenes to a fraction of a pixel, and say how accurate the result is.
 
     Exit status: 0 done, 1 an input or output cannot be used, 2 wrong usage, 3 no trustworthy registration.
+
+    Example: fbmreg register landsat.tif sentinel.tif -o result
     """

@@ -8,8 +8,8 @@ from fbmreg.cli.terminal import Terminal
 
 
 @click.command()
-@click.argument("solution")
-@click.argument("file")
+@options.file("solution")
+@options.file("file")
 @options.output("The GeoTIFF to write.")
 @options.nodata
 @options.resampling

@@ -9,8 +9,8 @@ from fbmreg.cli.terminal import Terminal
 
 
 @click.command()
-@click.argument("reference")
-@click.argument("moving")
+@options.file("reference")
+@options.file("moving")
 @options.output("The stage file to write.")
 @options.inputs
 @options.coarse

@@ -9,7 +9,7 @@ from fbmreg.cli.terminal import Terminal
 
 
 @click.command()
-@click.argument("solution")
+@options.file("solution")
 @options.output("The file to write. For gcps and header, NAME.vrt points to the pixels and does not copy them.")
 @click.option("-f", "--format", required=True, type=click.Choice(EXPORTS), help="What to write; see above.")
 @click.option("--file", type=click.Path(), help="Another raster of the moving scene. [default: the moving image]")

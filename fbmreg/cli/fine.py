@@ -9,7 +9,7 @@ from fbmreg.cli.terminal import Terminal
 
 
 @click.command()
-@click.argument("coarse")
+@options.file("coarse")
 @options.output("The solution to write. The tie-point tables go beside it.")
 @options.fine
 @options.relief

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from fbmreg.choices import ESTIMATORS, FEATURES, MODELS, RESAMPLINGS
+from fbmreg.choices import ESTIMATORS, FEATURES, MODELS, RESAMPLINGS, presets
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -21,11 +21,19 @@ def _together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def _key_values(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+def _note_driver(context: click.Context, parameter: click.Parameter, driver: str | None) -> None:
+    context.meta["fbmreg.driver"] = {"driver": driver} if driver else {}
+
+
+def _creation_options(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:
             raise click.BadParameter(f"{pair!r} is not NAME=VALUE")
-    return dict(pair.split("=", 1) for pair in pairs)
+    return dict(pair.split("=", 1) for pair in pairs) | context.meta["fbmreg.driver"]
+
+
+def _presets(context: click.Context, parameter: click.Parameter, start: str) -> list[str]:
+    return [name for name in presets() if name.startswith(start)]
 
 
 def _unless_empty(
@@ -35,6 +43,11 @@ def _unless_empty(
     return values or None
 
 
+def file(name: str, nargs: int = 1) -> Decorator:
+    """A path, so that shells complete it. The library says what is wrong with one that cannot be read."""
+    return click.argument(name, nargs=nargs, type=click.Path(readable=False))
+
+
 def output(what: str) -> Decorator:
     return click.option("-o", "--output", required=True, type=click.Path(), help=what)
 
@@ -42,8 +55,16 @@ def output(what: str) -> Decorator:
 nodata = click.option(
     "--nodata", type=float, help="Fill value of the moving image, if its tag is wrong or missing; nan for none."
 )
-creation = click.option(
-    "--co", multiple=True, metavar="NAME=VALUE", callback=_key_values, help="GeoTIFF creation option."
+creation = _together(
+    click.option("--co", multiple=True, metavar="NAME=VALUE", callback=_creation_options, help="GDAL creation option."),
+    click.option(
+        "--driver",
+        type=click.Choice(["GTiff", "COG"], case_sensitive=False),
+        callback=_note_driver,
+        expose_value=False,
+        is_eager=True,
+        help="COG writes a cloud-optimised GeoTIFF, with overviews. [default: GTiff]",
+    ),
 )
 threads = click.option("--threads", type=click.IntRange(1), help="[default: every core]")
 
@@ -93,7 +114,12 @@ fine = _together(
 )
 settings = _together(
     click.option("--seed", type=click.IntRange(0), help="Of the random draws. [default: 0]"),
-    click.option("--preset", metavar="NAME", help="A named set of settings, such as hyperion-landsat or fast."),
+    click.option(
+        "--preset",
+        metavar="NAME",
+        shell_complete=_presets,
+        help="A named set of settings, such as hyperion-landsat or fast.",
+    ),
     click.option("--config-file", type=click.Path(), help="TOML settings. They beat the preset; flags beat them."),
 )
 resampling = _together(

@@ -9,8 +9,8 @@ from fbmreg.cli.terminal import Terminal
 
 
 @click.command()
-@click.argument("reference")
-@click.argument("moving")
+@options.file("reference")
+@options.file("moving")
 @options.output("Folder for the results.")
 @options.inputs
 @options.coarse

@@ -8,7 +8,7 @@ from fbmreg.cli.terminal import Terminal
 
 
 @click.command()
-@click.argument("solution")
+@options.file("solution")
 @options.output("The HTML file to write.")
 @options.common
 def report(solution: str, output: str, **chosen: Any) -> None:

@@ -10,10 +10,7 @@ from typing import Any, Self
 
 import click
 
-
-def printable(text: str) -> str:
-    """One line, with any control characters of a file's name spelt out."""
-    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+from fbmreg.text import printable
 
 
 class _OneLine(logging.Formatter):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import cv2
 import numpy as np
 
@@ -19,7 +21,8 @@ _EDGE_PX = 4  # the border of the valid pixels is no feature of the ground
 
 def match_features(reference: np.ndarray, moving: np.ndarray, kind: str, rng: np.random.Generator) -> np.ndarray | None:
     """The 2×3 affine from `moving` to `reference`, or None if too few key points agree."""
-    (targets, theirs), (sources, ours) = _describe(reference, kind), _describe(moving, kind)
+    targets, theirs = _describe_reference(reference.astype(np.float32).tobytes(), reference.shape, kind)
+    sources, ours = _describe(moving, kind)
     if min(len(ours), len(theirs)) < _LEAST_INLIERS:
         return None
     matcher = cv2.BFMatcher(cv2.NORM_HAMMING if kind == "orb" else cv2.NORM_L2)
@@ -35,6 +38,11 @@ def match_features(reference: np.ndarray, moving: np.ndarray, kind: str, rng: np
         return None
     correction = model.correction(parameters)
     return np.column_stack([jacobian(correction, np.zeros(2)), correction(np.zeros(2))])
+
+
+@lru_cache(1)  # the next proposal, and the next scene of a batch, ask again
+def _describe_reference(pixels: bytes, shape: tuple[int, ...], kind: str) -> tuple[np.ndarray, np.ndarray]:
+    return _describe(np.frombuffer(pixels, np.float32).reshape(shape), kind)
 
 
 def _describe(values: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:

@@ -23,9 +23,9 @@ _MOST_HELD_PIXELS = 4_000_000  # a band this small is read whole sooner than in 
 
 
 @dataclass(frozen=True)
-class Band:
-    raster: Raster
-    index: int
+class Reading:
+    """How a band's stored values become those that are matched."""
+
     fill: tuple[float, ...]
     greys: np.ndarray | None = None  # of a colour table
     offset: float = 0.0
@@ -33,18 +33,29 @@ class Band:
     wild: float = 1e30  # and is missing beyond this
 
     @classmethod
-    def for_matching(cls, raster: Raster, index: int, nodata: float | None) -> Band:
+    def of(cls, raster: Raster, index: int, nodata: float | None) -> Reading:
         survey = Survey.of(raster, index)
         fill = suspects(survey) if nodata is None else (nodata,)
         if raster.dataset.colorinterp[index - 1] == ColorInterp.palette:
-            return cls(raster, index, fill, _greys(raster, index))
+            return cls(fill, _greys(raster, index))
         values = survey.values[~np.isin(survey.values, fill)]
         low, level, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest") if values.size else (0, 0, 0)
         if not 0 < (spread := float(high) - float(low)) < math.inf:
-            return cls(raster, index, fill)
+            return cls(fill)
         offset = float(level) if abs(level) > _MOST_LEVEL * spread else 0.0
         gain = 1.0 if _SPREADS[0] < spread < _SPREADS[1] else _SPREAD / spread
-        return cls(raster, index, fill, None, offset, gain, _WILD * spread * gain)
+        return cls(fill, None, offset, gain, _WILD * spread * gain)
+
+
+@dataclass(frozen=True)
+class Band:
+    raster: Raster
+    index: int
+    reading: Reading
+
+    @classmethod
+    def for_matching(cls, raster: Raster, index: int, nodata: float | None) -> Band:
+        return cls(raster, index, Reading.of(raster, index, nodata))
 
     @property
     def box(self) -> Box:
@@ -60,14 +71,15 @@ class Band:
     def _from_file(self, box: Box) -> np.ndarray:
         result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.box)
         if inside.area:
-            (values,), (valid,) = self.raster.read([self.index], inside, self.fill)
-            if self.greys is not None:
-                values = self.greys.take(values.astype(np.intp, casting="unsafe"), mode="clip")
-            elif self.offset or self.gain != 1:
+            reading = self.reading
+            (values,), (valid,) = self.raster.read([self.index], inside, reading.fill)
+            if reading.greys is not None:
+                values = reading.greys.take(values.astype(np.intp, casting="unsafe"), mode="clip")
+            elif reading.offset or reading.gain != 1:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    values = (values.astype(float) - self.offset) * self.gain
+                    values = (values.astype(float) - reading.offset) * reading.gain
             if values.dtype.kind == "f":
-                valid &= np.abs(values) < self.wild
+                valid &= np.abs(values) < reading.wild
             np.copyto(result[inside.slices_in(box)], values, "unsafe", valid)
         return result
 

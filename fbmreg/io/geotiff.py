@@ -8,24 +8,80 @@ from pathlib import Path
 from typing import Any
 
 import rasterio
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
 from rasterio.control import GroundControlPoint
 from rasterio.enums import MaskFlags
 from rasterio.errors import RasterioError
 
-from fbmreg.errors import OutputError
+from fbmreg.errors import InputError, OutputError
 from fbmreg.grid import Grid
-from fbmreg.io.outputs import discard, sidecars, staged
+from fbmreg.io.outputs import discard, scratch, sidecars, staged
 from fbmreg.io.rasters import quiet_gdal
 
 _DEFAULTS = {"tiled": "yes", "compress": "deflate", "zlevel": "1", "interleave": "band", "bigtiff": "if_safer"}
+
+# Overviews take the nearest value, which suits classes too.
+_COG_DEFAULTS = {"compress": "deflate", "bigtiff": "if_safer", "overview_resampling": "nearest"}
+_PREDICTED = ("deflate", "lzw", "zstd")
+_NO_SIDECARS = {"GDAL_PAM_ENABLED": False, "GDAL_TIFF_INTERNAL_MASK": True}
+
+
+def is_cog(options: Mapping[str, str]) -> bool:
+    driver = str(_lower(options).get("driver", "GTiff"))
+    if driver.lower() not in ("gtiff", "cog"):
+        raise InputError(f"there is no output driver {driver!r}; choose GTiff or COG")
+    return driver.lower() == "cog"
+
+
+def _lower(options: Mapping[str, str]) -> dict[str, Any]:
+    return {key.lower(): value for key, value in options.items()}
 
 
 @contextmanager
 def create(
     path: Path, grid: Grid, count: int, dtype: str, nodata: float | None, options: Mapping[str, str], threads: int = 1
 ) -> Iterator[rasterio.io.DatasetWriter]:
-    profile: dict[str, Any] = _DEFAULTS | {key.lower(): value for key, value in options.items()}
-    if profile["compress"].lower() in ("deflate", "lzw", "zstd"):
+    """GDAL makes a COG only as a copy, so a plain file is written first."""
+    cog = is_cog(options)
+    profile = _profile(grid, count, dtype, nodata, {} if cog else options, threads)
+    with _writing(path) as temporary:
+        with rasterio.open(temporary, "w", **profile) as dataset:
+            yield dataset
+        _check_whole(temporary, profile)
+        if cog:
+            profile = _COG_DEFAULTS | {"num_threads": threads} | _lower(options) | {"driver": "COG"}
+            if profile["compress"].lower() in _PREDICTED:
+                profile.setdefault("predictor", "yes")
+            with scratch(path) as optimised:
+                rasterio.shutil.copy(temporary, optimised, **profile)
+                _check_whole(optimised, profile)
+                optimised.replace(temporary)
+
+
+def copy(dataset: rasterio.io.DatasetReaderBase, path: Path) -> None:
+    with _writing(path) as temporary:
+        rasterio.shutil.copy(dataset, temporary, driver="GTiff", **_DEFAULTS)
+        _check_whole(temporary, _DEFAULTS)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[Path]:
+    with staged(path) as temporary, quiet_gdal(**_NO_SIDECARS):
+        try:
+            yield temporary
+        except (RasterioError, CPLE_BaseError) as error:
+            cause = " ".join(str(error.__cause__ or error).split())
+            raise OutputError(f"{path}: cannot be written ({cause}); check the free space and any --co") from None
+    # GDAL would read an earlier file's overviews or georeferencing in place of the new one's.
+    discard(sidecars(path))
+
+
+def _profile(
+    grid: Grid, count: int, dtype: str, nodata: float | None, options: Mapping[str, str], threads: int
+) -> dict[str, Any]:
+    profile = _DEFAULTS | _lower(options)
+    if profile["compress"].lower() in _PREDICTED:
         profile.setdefault("predictor", 3 if dtype.startswith("float") else 2)
     # With several bands apart, GDAL's threads now and then print errors about a tag, though the file is sound.
     if count == 1 or profile["interleave"].lower() == "pixel":
@@ -37,22 +93,18 @@ def create(
         profile["crs"] = grid.crs or rasterio.crs.CRS()
     elif grid.transform is not None:
         profile["transform"] = rasterio.Affine(*grid.transform)
-    with staged(path) as temporary, quiet_gdal(GDAL_PAM_ENABLED=False, GDAL_TIFF_INTERNAL_MASK=True):
-        try:
-            with rasterio.open(temporary, "w", **profile) as dataset:
-                yield dataset
-                masked = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
-            sparse = str(profile.get("sparse_ok", "no")).lower() not in ("no", "false", "off", "0")
-            for directory in range(1, 2 + masked):  # the mask is an image of its own in the file
-                _check_whole(temporary, directory, sparse)
-        except RasterioError as error:
-            cause = " ".join(str(error.__cause__ or error).split())
-            raise OutputError(f"{path}: cannot be written ({cause}); check the free space and any --co") from None
-    # GDAL would read an earlier file's overviews or georeferencing in place of the new one's.
-    discard(sidecars(path))
+    return profile
 
 
-def _check_whole(path: Path, directory: int, sparse: bool) -> None:
+def _check_whole(path: Path, profile: Mapping[str, Any]) -> None:
+    sparse = str(profile.get("sparse_ok", "no")).lower() not in ("no", "false", "off", "0")
+    with rasterio.open(path) as dataset:
+        masked = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
+    for directory in range(1, 2 + masked):  # the mask is an image of its own in the file
+        _check_blocks(path, directory, sparse)
+
+
+def _check_blocks(path: Path, directory: int, sparse: bool) -> None:
     """GDAL only logs a failure to flush at closing, so see that every block was written, and lies inside the file."""
     size = path.stat().st_size
     with rasterio.open(f"GTIFF_DIR:{directory}:{path}") as dataset:

@@ -35,7 +35,7 @@ def check_outputs(paths: Sequence[Path], inputs: Iterable[str | os.PathLike[str]
             if path.exists() and not overwrite:
                 raise OutputError(f"{path}: already exists; choose another output, or add --overwrite")
             path.parent.mkdir(parents=True, exist_ok=True)
-            discard(path.parent.glob(_temporary(path, "*").name))  # what a killed run left
+            discard(path.parent.glob(_temporary(path, "*").name + "*"))  # what a killed run left
             probe = _temporary(path)
             probe.touch()
             probe.unlink()
@@ -60,18 +60,37 @@ def rename(path: Path, new: Path) -> None:
 
 
 @contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """A temporary name beside `path`, which takes its place if the block ends well."""
+def scratch(path: Path) -> Iterator[Path]:
+    """A temporary name beside `path`, with nothing under it after the block."""
     temporary = _temporary(path)
     try:
-        with _writing(path):
-            yield temporary
-            with temporary.open("rb+") as file:  # a network disk may say only now that it is full
-                os.fsync(file.fileno())
-            temporary.replace(path)
+        yield temporary
     finally:
         with suppress(OSError):
             temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A temporary name beside `path`, which takes its place if the block ends well."""
+    with scratch(path) as temporary, _writing(path):
+        yield temporary
+        with temporary.open("rb+") as file:  # a network disk may say only now that it is full
+            os.fsync(file.fileno())
+        temporary.replace(path)
+
+
+def is_temporary(path: Path) -> bool:
+    return path.match(".fbmreg-*.part*")
+
+
+def begins_with(path: Path, mark: str) -> bool:
+    """Whether the mark stands in the first lines of a file. It tells our own outputs from a user's files."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return mark.encode() in file.read(200)
+    return False
 
 
 def write_text(path: Path, text: str) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from rasterio.enums import ColorInterp
 
 from fbmreg import warp
-from fbmreg.choices import RESAMPLINGS
 from fbmreg.errors import InputError
 from fbmreg.geometry import Box, to_index
 from fbmreg.io.fill import Fill
@@ -31,8 +30,6 @@ class Resampler:
     @classmethod
     def of(cls, source: Raster, method: str | None, nodata: float | None) -> Resampler:
         dataset, dtype = source.dataset, np.dtype(source.dataset.dtypes[0])
-        if method not in (None, *RESAMPLINGS):
-            raise InputError(f"there is no resampling {method!r}; choose from {', '.join(RESAMPLINGS)}")
         if len(set(dataset.dtypes)) > 1:
             raise InputError(
                 f"{source.path}: its bands differ in type, which a GeoTIFF cannot hold; apply to each alone"

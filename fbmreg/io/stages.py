@@ -5,20 +5,21 @@ from __future__ import annotations
 import json
 import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from operator import attrgetter
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import ValidationError
 
 from fbmreg.errors import InputError
 from fbmreg.fine_stage.status import Status
-from fbmreg.io.outputs import discard, rename, write_text
+from fbmreg.io.outputs import begins_with, discard, rename, write_text
 from fbmreg.limits import MOST_SIDE, MOST_STAGE_BYTES, require_size
 from fbmreg.mapping import Mapping
-from fbmreg.paths import is_utf8, on_disk, rewritten, starting_from
+from fbmreg.paths import PathLike, is_utf8, on_disk, relative_to, rewritten, starting_from
 from fbmreg.results import FORMAT_VERSION, FileRecord, Solution, Stage
 from fbmreg.text import read_json
 
@@ -82,7 +83,7 @@ def _fault(stage: Stage) -> str | None:
     return None
 
 
-def set_aside(path: Path, kind: type[Stage], *inputs: str | os.PathLike[str] | None) -> None:
+def set_aside(path: Path, kind: type[Stage], *inputs: PathLike | None) -> None:
     """Rename an earlier run's stage file. However early this run fails, it neither passes for new nor is lost."""
     with suppress(OSError):
         if _is_stage(path, kind) and not any(each and Path(each).exists() and path.samefile(each) for each in inputs):
@@ -99,11 +100,7 @@ def _stale(path: Path) -> Path:
 
 
 def _is_stage(path: Path, kind: type[Stage]) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        start = file.read(200)
-    return b'"format_version"' in start and f'"{kind.model_fields["stage"].default}"'.encode() in start
+    return begins_with(path, '"format_version"') and begins_with(path, f'"{kind.model_fields["stage"].default}"')
 
 
 def places_of(record: FileRecord, stage_path: Path) -> list[str]:
@@ -115,11 +112,26 @@ def places_of(record: FileRecord, stage_path: Path) -> list[str]:
 
 
 def _add_relative_paths(content: object, folder: Path) -> None:
-    """To every file record in the stage."""
-    if isinstance(content, dict) and "relative_path" in content and on_disk(content["path"]):
-        with suppress(ValueError):  # another drive
-            content["relative_path"] = rewritten(
-                content["path"], lambda file: Path(os.path.relpath(file, folder)).as_posix()
-            )
+    for record in _file_records(content):
+        record["relative_path"] = relative_to(folder, record["path"]) or record["relative_path"]
+
+
+def _file_records(content: object) -> Iterator[dict[str, Any]]:
+    if isinstance(content, dict) and "relative_path" in content:
+        yield content
     for part in content.values() if isinstance(content, dict) else content if isinstance(content, list) else ():
-        _add_relative_paths(part, folder)
+        yield from _file_records(part)
+
+
+def read_solution(path: PathLike) -> Solution:
+    """Open a `solution.json` of this or any earlier release. The paths of its inputs are where they lie now.
+
+    Raises:
+        InputError: It is no solution, is damaged, or was written by a later release.
+    """
+    solution = read_stage(Path(path), Solution)
+    content = solution.model_dump(exclude={"tiepoints"})
+    for record in _file_records(content):
+        places = places_of(FileRecord.model_validate(record), Path(path))
+        record |= {"path": next(iter(places), record["path"]), "relative_path": None}
+    return Solution.model_validate(content | {"tiepoints": solution.tiepoints})

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping as Options
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,20 +10,24 @@ from pathlib import Path
 
 import numpy as np
 
+from fbmreg.choices import RESAMPLINGS
 from fbmreg.errors import InputError
 from fbmreg.geometry import IDENTITY, Box, Polynomial, Transform, at_centres, pixel_size
 from fbmreg.grid import Grid, carry, place, same_crs
 from fbmreg.io import geotiff
+from fbmreg.io.datasets import RasterLike, as_file, names_behind
 from fbmreg.io.outputs import check_outputs
 from fbmreg.io.rasters import Raster, window_of
 from fbmreg.io.resampler import Resampler
 from fbmreg.io.sources import Source
-from fbmreg.io.stages import places_of, read_stage
+from fbmreg.io.stages import places_of
 from fbmreg.limits import MOST_COARSENING, MOST_GROWTH, MOST_SIDE, require_size
 from fbmreg.mapping import Mapping
+from fbmreg.paths import PathLike
 from fbmreg.results import Applied, Solution
 from fbmreg.workers import Progress, Workers
-from fbmreg.workflows.inputs import PathLike, working
+from fbmreg.workflows.given import stage_of
+from fbmreg.workflows.inputs import working
 from fbmreg.workflows.records import files_of, lasting_path
 from fbmreg.workflows.terrain import load_mapping
 
@@ -34,12 +37,12 @@ _SMOOTH_STEP = 16
 
 
 def apply(
-    solution: PathLike,
-    file: PathLike,
+    solution: PathLike | Solution,
+    file: RasterLike,
     output: PathLike,
     *,
     resampling: str | None = None,
-    like: PathLike | None = None,
+    like: RasterLike | None = None,
     nodata: float | None = None,
     co: Options[str, str] | None = None,
     overwrite: bool = False,
@@ -49,27 +52,29 @@ def apply(
     """Resample `file`, which shares the moving image's georeferencing, onto the reference, as a GeoTIFF.
 
     Args:
-        solution: The file that `fine` or `register` wrote.
+        solution: What `fine` or `register` wrote or returned.
         file: Any raster of the moving scene, at any resolution: other bands, a mask, a cube. Of a whole product,
             the bands on the matched band's grid.
         output: The GeoTIFF to write.
         resampling: "nearest", "bilinear", "cubic" or "lanczos". By default cubic, and nearest for classes.
         like: A raster whose exact grid the output takes. By default it is aligned with the reference.
         nodata: The fill value of `file`, if its tag is wrong or missing; NaN if it has none.
-        co: GDAL's creation options.
+        co: GDAL's creation options. `{"driver": "COG"}` gives a cloud-optimised file.
 
     The other options and the errors are those of `register`.
     """
-    solved, path = read_stage(Path(solution), Solution), Path(output)
-    source = Source.of(os.fspath(file))
-    with source.open(solved.moving.grid.box) as (raster, _), working(threads, progress) as workers:
-        if nodata is None and lasting_path(source.path) in places_of(solved.moving, Path(solution)):
+    (solved, stage_path), path = stage_of(solution, Solution), Path(output)
+    with (
+        as_file(file, "file") as name,
+        Source.of(name).open(solved.moving.grid.box) as (raster, _),
+        working(threads, progress) as workers,
+    ):
+        if nodata is None and lasting_path(name) in places_of(solved.moving, stage_path):
             nodata = solved.settings.nodata
         raster.require_whole()
         request = Request.of(raster, resampling, like, nodata, co)
-        used = files_of(solved, Path(solution))
-        check_outputs([path], [solution, file, *used, *filter(None, [like])], overwrite)
-        return write_registered(path, solved, load_mapping(solved, Path(solution)), request, workers)
+        check_outputs([path], [stage_path, *names_behind(file, like), *files_of(solved, stage_path)], overwrite)
+        return write_registered(path, solved, load_mapping(solved, stage_path), request, workers)
 
 
 @dataclass(frozen=True)
@@ -85,16 +90,23 @@ class Request:
         cls,
         source: Raster,
         resampling: str | None,
-        like: PathLike | None,
+        like: RasterLike | None,
         nodata: float | None,
         co: Options[str, str] | None,
     ) -> Request:
         grid = None
+        check_request(resampling, co)
         if like is not None:
-            with Source.of(os.fspath(like)).open(source.grid.box) as (template, _):
+            with as_file(like, "like") as name, Source.of(name).open(source.grid.box) as (template, _):
                 grid = template.grid
-            require_size(f"{like}: asks for", grid.width, grid.height, source.dataset.count, "give another --like")
+            require_size(f"{name}: asks for", grid.width, grid.height, source.dataset.count, "give another --like")
         return cls(Resampler.of(source, resampling, nodata), grid, co or {})
+
+
+def check_request(resampling: str | None, co: Options[str, str] | None) -> None:
+    if resampling not in (None, *RESAMPLINGS):
+        raise InputError(f"there is no resampling {resampling!r}; choose from {', '.join(RESAMPLINGS)}")
+    geotiff.is_cog(co or {})
 
 
 def write_registered(path: Path, solution: Solution, mapping: Mapping, request: Request, workers: Workers) -> Applied:

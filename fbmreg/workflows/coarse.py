@@ -17,18 +17,21 @@ from fbmreg.errors import InputError, RegistrationError
 from fbmreg.geometry import IDENTITY, Polynomial, decompose, jacobian
 from fbmreg.grid import Grid, place
 from fbmreg.io.control_points import read_control_points
+from fbmreg.io.datasets import ImageLike, names_behind
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import discard_stale, set_aside, write_stage
 from fbmreg.mapping import Mapping
+from fbmreg.paths import PathLike
 from fbmreg.results import CoarseCheck, CoarseResult, HeaderError, MappingRecord
 from fbmreg.workers import Progress, Workers
-from fbmreg.workflows.inputs import PathLike, Scenes, open_scenes, settings_from, working
+from fbmreg.workflows.given import Keeper, with_files
+from fbmreg.workflows.inputs import Scenes, open_scenes, settings_from, working
 from fbmreg.workflows.terrain import plan_terrain
 
 
 def coarse(
-    reference: PathLike,
-    moving: PathLike,
+    reference: ImageLike,
+    moving: ImageLike,
     output: PathLike,
     *,
     preset: str | None = None,
@@ -44,9 +47,11 @@ def coarse(
     """
     path = Path(output)
     if overwrite:
-        set_aside(path, CoarseResult, reference, moving, config_file)
-    chosen = settings_from(settings, config_file, preset)
-    with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
+        set_aside(path, CoarseResult, *names_behind(reference, moving, config_file))
+    keep = Keeper(path, overwrite, reference, moving, *settings.values())
+    chosen = settings_from(with_files(settings, keep), config_file, preset)
+    files = keep(reference, "reference"), keep(moving, "moving")
+    with open_scenes(*files, chosen) as scenes, working(threads, progress) as workers:
         check_outputs([path], scenes.inputs(chosen, config_file), overwrite)
         discard([path])
         discard_stale(path, CoarseResult)

@@ -10,9 +10,9 @@ import numpy as np
 
 from fbmreg.geometry import centres
 from fbmreg.io.outputs import check_outputs
+from fbmreg.paths import PathLike
 from fbmreg.results import Solution
 from fbmreg.workers import Progress
-from fbmreg.workflows.inputs import PathLike
 from fbmreg.workflows.register import output_paths, register
 from fbmreg.workflows.simulate import simulate_scene
 

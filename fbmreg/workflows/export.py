@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping as Options
 from pathlib import Path
 
@@ -17,15 +16,17 @@ from fbmreg.grid import Grid, reproject
 from fbmreg.io import geotiff
 from fbmreg.io.control_points import as_qgis_sees, write_qgis_points
 from fbmreg.io.copies import write_copy, write_vrt
+from fbmreg.io.datasets import RasterLike, as_file, names_behind, require_file
 from fbmreg.io.outputs import check_outputs
 from fbmreg.io.rasters import Raster, window_of
 from fbmreg.io.sources import Source
-from fbmreg.io.stages import read_stage
 from fbmreg.mapping import Mapping
+from fbmreg.paths import PathLike
 from fbmreg.results import Exported, Solution
 from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.apply import onto_moving, smooth_step
-from fbmreg.workflows.inputs import PathLike, locate_image, working
+from fbmreg.workflows.given import stage_of
+from fbmreg.workflows.inputs import locate_image, working
 from fbmreg.workflows.records import files_of
 from fbmreg.workflows.terrain import load_mapping
 
@@ -35,11 +36,11 @@ _BANDS = ("col_shift", "row_shift", "expected_error")
 
 
 def export(
-    solution: PathLike,
+    solution: PathLike | Solution,
     output: PathLike,
     *,
     format: str,
-    file: PathLike | None = None,
+    file: RasterLike | None = None,
     measured: bool = False,
     co: Options[str, str] | None = None,
     overwrite: bool = False,
@@ -49,7 +50,7 @@ def export(
     """Write a solution in a form that other programs use. Nothing is resampled.
 
     Args:
-        solution: The file that `fine` or `register` wrote.
+        solution: What `fine` or `register` wrote or returned.
         output: The file to write. For "gcps" and "header", a name that ends in .vrt gives a VRT in place of a copy.
         format: "gcps" for the raster with control points that gdalwarp reads; "qgis" for the same points as a file
             for QGIS's georeferencer; "displacement" for a GeoTIFF of each moving pixel's correction and expected
@@ -64,8 +65,7 @@ def export(
         raise InputError(f"there is no export format {format!r}; choose from {', '.join(EXPORTS)}")
     if (measured and format not in ("gcps", "qgis")) or (file is not None and format == "displacement"):
         raise InputError(f"the {format} format takes no {'--measured' if measured else '--file'}; leave it out")
-    stage_path, path = Path(solution), Path(output)
-    solved = read_stage(stage_path, Solution)
+    (solved, stage_path), path = stage_of(solution, Solution), Path(output)
     inputs: list[PathLike] = [stage_path, *files_of(solved, stage_path)]
     if format == "displacement":
         check_outputs([path], inputs, overwrite)
@@ -73,9 +73,10 @@ def export(
             _write_displacement(path, solved, load_mapping(solved, stage_path), co or {}, workers)
         return Exported(path=path, format=format)
 
-    source = Source.of(locate_image(solved.moving, stage_path) if file is None else os.fspath(file))
-    with source.open(solved.moving.grid.box) as (raster, _):
-        check_outputs([path], [*inputs, source.path], overwrite)
+    given = locate_image(solved.moving, stage_path) if file is None else file
+    given = require_file(given, "file") if path.suffix.lower() == ".vrt" else given
+    with as_file(given, "file") as name, (source := Source.of(name)).open(solved.moving.grid.box) as (raster, _):
+        check_outputs([path], [*inputs, *names_behind(given)], overwrite)
         raster.require_whole()
         mapping, to_moving = load_mapping(solved, stage_path), onto_moving(raster, solved.moving.grid)
         if format == "header":

@@ -17,15 +17,18 @@ from fbmreg.fine_stage.noise import Noise
 from fbmreg.fine_stage.refine import refine
 from fbmreg.fine_stage.status import Status
 from fbmreg.fine_stage.tiepoints import TiePointFit
+from fbmreg.io.datasets import names_behind
 from fbmreg.io.outputs import check_outputs, discard
-from fbmreg.io.stages import discard_stale, read_stage, set_aside, write_stage
+from fbmreg.io.stages import discard_stale, set_aside, write_stage
 from fbmreg.io.tables import table_paths, write_csv, write_geojson
 from fbmreg.mapping import Mapping
+from fbmreg.paths import PathLike
 from fbmreg.results import CoarseResult, Fit, MappingRecord, NoiseRecord, Solution, TiePoint
 from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.accuracy import assess, require_accuracy, rounded, warnings_about
 from fbmreg.workflows.coarse import header_error
-from fbmreg.workflows.inputs import PathLike, Scenes, reopen_scenes, settings_from, stored_settings, working
+from fbmreg.workflows.given import Keeper, stage_of, with_files
+from fbmreg.workflows.inputs import Scenes, reopen_scenes, settings_from, stored_settings, working
 from fbmreg.workflows.records import lasting_path
 from fbmreg.workflows.terrain import load_mapping, plan_terrain, with_true_columns
 
@@ -33,7 +36,7 @@ _RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
 
 
 def fine(
-    coarse: PathLike,
+    coarse: PathLike | CoarseResult,
     output: PathLike,
     *,
     preset: str | None = None,
@@ -43,18 +46,20 @@ def fine(
     progress: Progress | None = None,
     **settings: Any,
 ) -> Solution:
-    """Refine the file that `coarse` wrote, and write the solution to `output` with its tie-point tables beside it.
+    """Refine what `coarse` wrote or returned, and write the solution to `output` with its tie-point tables beside it.
 
     The settings stored in `coarse` hold unless changed here. The options and errors are those of `register`.
     """
-    start_path, path = Path(coarse), Path(output)
+    path = Path(output)
     if overwrite:
-        set_aside(path, Solution, coarse, config_file)
-    start, outputs = read_stage(start_path, CoarseResult), [path, *table_paths(path)]
+        set_aside(path, Solution, *names_behind(coarse, config_file))
+    (start, start_path), outputs = stage_of(coarse, CoarseResult), [path, *table_paths(path)]
     stored = stored_settings(start, start_path)
-    chosen = settings_from(settings, config_file, preset, stored)
+    chosen = settings_from(
+        with_files(settings, Keeper(path, overwrite, *settings.values())), config_file, preset, stored
+    )
     with reopen_scenes(start, start_path, chosen) as scenes, working(threads, progress) as workers:
-        check_outputs(outputs, scenes.inputs(chosen, coarse, config_file), overwrite)
+        check_outputs(outputs, scenes.inputs(chosen, start_path, config_file), overwrite)
         mapping = load_mapping(start, start_path)
         start = _with_dem_at(start, stored.dem)
         if any(getattr(chosen, key) != getattr(stored, key) for key in _RELIEF_SETTINGS):
@@ -92,7 +97,7 @@ def find_solution(
 ) -> tuple[Solution, Mapping]:
     relief = start.mapping.relief
     estimated = relief is not None and relief.look_angle_source == "estimated"
-    gains = scenes.reference.unmasked.gain, scenes.moving.unmasked.gain
+    gains = scenes.reference.unmasked.reading.gain, scenes.moving.unmasked.reading.gain
     given_noise = {
         "ref_noise": settings.ref_noise and _scaled(*settings.ref_noise, gains[0]),
         "noise": settings.noise and _scaled(*settings.noise, gains[1]),

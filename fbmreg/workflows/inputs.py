@@ -6,31 +6,46 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fbmreg.config import Settings, resolve_settings
 from fbmreg.errors import InputError
-from fbmreg.image import Image
-from fbmreg.io.band import Band
+from fbmreg.geometry import Box
+from fbmreg.image import Image, Remembered
+from fbmreg.io.band import Band, Reading
 from fbmreg.io.elevation import dem_files
 from fbmreg.io.masks import Masked, open_mask
 from fbmreg.io.rasters import Raster
 from fbmreg.io.sensors import BandInfo, Rule
 from fbmreg.io.sources import Source
-from fbmreg.results import Input, Stage
-from fbmreg.stripes import destripe
+from fbmreg.paths import PathLike
+from fbmreg.results import FileRecord, Input, Stage
+from fbmreg.stripes import Destriped, destripe
 from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.bands import choose_bands
 from fbmreg.workflows.records import file_record, lasting_path, locate_file
 
 _log = logging.getLogger(__name__)
 
-PathLike = str | os.PathLike[str]
+
+@dataclass(frozen=True)
+class Preparation:
+    """What it takes time to work out about a band. It holds no open file, so it can go to another process."""
+
+    fingerprint: str
+    mask: FileRecord | None
+    reading: Reading
+    stripes: tuple[np.ndarray, np.ndarray] | None  # gains and offsets
+    overviews: dict[tuple[Box, int], np.ndarray] = field(default_factory=dict)
+
+
+Prepared = dict[int, Preparation]  # of one image under one set of settings, by band
 
 
 @dataclass(frozen=True)
@@ -76,14 +91,26 @@ def working(threads: int | None, progress: Progress | None) -> Iterator[Workers]
 
 
 @contextmanager
-def open_scenes(reference: PathLike, moving: PathLike, settings: Settings) -> Iterator[Scenes]:
+def open_scenes(
+    reference: PathLike, moving: PathLike, settings: Settings, prepared: Prepared | None = None
+) -> Iterator[Scenes]:
+    """What is `prepared` of the reference is used, and what is not is added."""
     sources = Source.of(os.fspath(reference)), Source.of(os.fspath(moving))
     bands = choose_bands(*sources, settings)
     with ExitStack() as stack:
         yield Scenes(
-            _open_scene(stack, "reference", sources[0], bands[0], settings),
-            _open_scene(stack, "moving", sources[1], bands[1], settings),
+            _open_scene(stack, "reference", sources[0], bands[0], settings, {} if prepared is None else prepared),
+            _open_scene(stack, "moving", sources[1], bands[1], settings, {}),
         )
+
+
+def prepare_reference(reference: str, settings: Settings) -> Prepared:
+    """For the band that a scene of the same kind would be matched to."""
+    source, prepared = Source.of(reference), Prepared()
+    band = choose_bands(source, source, settings.model_copy(update={"bidx": None, "wavelength": None}))[0]
+    with ExitStack() as stack:
+        _open_scene(stack, "reference", source, band, settings, prepared)
+    return prepared
 
 
 def stored_settings(stage: Stage, stage_path: Path) -> Settings:
@@ -119,16 +146,22 @@ def _fingerprint(band: int, path: str) -> str:
         return source.fingerprint(raster, band)
 
 
-def _open_scene(stack: ExitStack, role: str, source: Source, band: BandInfo, settings: Settings) -> Scene:
+def _open_scene(
+    stack: ExitStack, role: str, source: Source, band: BandInfo, settings: Settings, prepared: Prepared
+) -> Scene:
     nodata, mask = (settings.nodata, settings.mask) if role == "moving" else (settings.ref_nodata, settings.ref_mask)
     (raster, numbers), product = stack.enter_context(source.open(band.number)), source.product
     raster.require_whole()
-    unmasked = Band.for_matching(raster, numbers.index(band.number) + 1, nodata)
-    image: Image = unmasked
+    index = numbers.index(band.number) + 1
     is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
-    if is_raw and settings.destripe:
-        image = destriped = destripe(image)
-        _log.info("%s: stripes removed; dead columns: %s", source.path, destriped.dead_columns or "none")
+    if band.number not in prepared:
+        plain = Band.for_matching(raster, index, nodata)
+        stripes = _stripes(source, plain) if is_raw and settings.destripe else None
+        fingerprint, mask_record = source.fingerprint(raster, band.number), file_record(mask) if mask else None
+        prepared[band.number] = Preparation(fingerprint, mask_record, plain.reading, stripes)
+    known = prepared[band.number]
+    unmasked = Band(raster, index, known.reading)
+    image: Image = Destriped(unmasked, *known.stripes) if known.stripes else unmasked
     masks: list[tuple[str, Rule | None]] = [(mask, None)] if mask else []
     if product and product.quality and settings.quality_mask:
         masks.append((str(product.quality[0]), product.quality[1]))
@@ -136,14 +169,20 @@ def _open_scene(stack: ExitStack, role: str, source: Source, band: BandInfo, set
         image = Masked.of(image, raster.grid, stack.enter_context(open_mask(path, raster.grid, rule)))
     record = Input(
         path=lasting_path(source.path),
-        fingerprint=source.fingerprint(raster, band.number),
+        fingerprint=known.fingerprint,
         band=band.number,
         grid=raster.grid,
         product=product.kind if product else None,
         band_name=band.name,
         wavelength_nm=band.wavelength_nm,
-        mask=file_record(mask) if mask else None,
+        mask=known.mask,
     )
     files: list[PathLike] = [source.path, *(path for path, _ in masks)]
     warnings = product.warnings if product and settings.quality_mask else []
-    return Scene(record, source, raster, image, unmasked, is_raw, files, warnings)
+    return Scene(record, source, raster, Remembered(image, known.overviews), unmasked, is_raw, files, warnings)
+
+
+def _stripes(source: Source, band: Band) -> tuple[np.ndarray, np.ndarray]:
+    destriped = destripe(band)
+    _log.info("%s: stripes removed; dead columns: %s", source.path, destriped.dead_columns or "none")
+    return destriped.gains, destriped.offsets

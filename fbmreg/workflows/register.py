@@ -2,33 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from fbmreg.config import Settings
 from fbmreg.errors import RegistrationError
+from fbmreg.io.datasets import ImageLike, RasterLike, names_behind
 from fbmreg.io.outputs import check_outputs, discard
 from fbmreg.io.stages import discard_stale, set_aside, write_stage
 from fbmreg.io.tables import table_paths
+from fbmreg.paths import PathLike
 from fbmreg.results import Solution
-from fbmreg.workers import Progress
+from fbmreg.workers import Progress, Workers
 from fbmreg.workflows.accuracy import require_accuracy
 from fbmreg.workflows.apply import Request, write_registered
 from fbmreg.workflows.coarse import find_coarse
 from fbmreg.workflows.fine import find_solution, write_tables
-from fbmreg.workflows.inputs import PathLike, open_scenes, settings_from, working
+from fbmreg.workflows.given import Keeper, with_files
+from fbmreg.workflows.inputs import Scenes, open_scenes, settings_from, working
 from fbmreg.workflows.report import is_refusal, write_refusal, write_report
 
 
 def register(
-    reference: PathLike,
-    moving: PathLike,
+    reference: ImageLike,
+    moving: ImageLike,
     out_dir: PathLike,
     *,
     preset: str | None = None,
     config_file: PathLike | None = None,
     resampling: str | None = None,
-    like: PathLike | None = None,
+    like: RasterLike | None = None,
     co: Mapping[str, str] | None = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -38,8 +42,9 @@ def register(
     """Bring `moving` onto `reference`, and write the solution, tie points, registered image and report to `out_dir`.
 
     Args:
-        reference: What stays put: a raster, or a product by its folder, metadata or band file.
-        moving: The raster or product to register.
+        reference: What stays put: the path of a raster or product, an open rasterio dataset, or an array shaped
+            (rows, columns) or (bands, rows, columns). What has no file of its own is saved in `out_dir`.
+        moving: What to register, in any of the same forms.
         out_dir: Made if need be. `solution.json` is written last, so it marks a finished run.
         preset: The name of a set of settings.
         config_file: A TOML file of settings, which beat the preset's.
@@ -56,27 +61,43 @@ def register(
         RegistrationError: No registration can be trusted, or none is within `max_error`. Only the report is
             written, and shows why.
     """
-    outputs = output_paths(Path(out_dir))
-    path, *_, image, page = outputs
+    path = output_paths(Path(out_dir))[0]
     if overwrite:
-        set_aside(path, Solution, reference, moving, config_file)
-    chosen = settings_from(settings, config_file, preset)
-    with open_scenes(reference, moving, chosen) as scenes, working(threads, progress) as workers:
+        set_aside(path, Solution, *names_behind(reference, moving, config_file))
+    keep = Keeper(path, overwrite, reference, moving, *settings.values())
+    chosen = settings_from(with_files(settings, keep), config_file, preset)
+    files = keep(reference, "reference"), keep(moving, "moving")
+    with open_scenes(*files, chosen) as scenes, working(threads, progress) as workers:
         request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
-        inputs = scenes.inputs(chosen, config_file, like)
-        check_outputs(outputs[:-1], inputs, overwrite)
-        check_outputs([page], inputs, overwrite or is_refusal(page))
-        discard(outputs)
-        discard_stale(path, Solution)
-        found = None
-        try:
-            found = solution, mapping = find_solution(scenes, *find_coarse(scenes, chosen, workers), chosen, workers)
-            require_accuracy(solution, mapping)
-        except RegistrationError as error:
-            write_refusal(page, error, scenes, chosen, found)
-            raise
-        write_registered(image, solution, mapping, request, workers)
-        write_report(page, solution, mapping, scenes)
+        others = names_behind(reference, moving, config_file, like)
+        return register_scenes(scenes, chosen, request, Path(out_dir), others, overwrite, workers)
+
+
+def register_scenes(
+    scenes: Scenes,
+    settings: Settings,
+    request: Request,
+    folder: Path,
+    others: Sequence[PathLike | None],
+    overwrite: bool,
+    workers: Workers,
+) -> Solution:
+    """`others` are further inputs, which no output may replace."""
+    path, *_, image, page = outputs = output_paths(folder)
+    inputs = scenes.inputs(settings, *others)
+    check_outputs(outputs[:-1], inputs, overwrite)
+    check_outputs([page], inputs, overwrite or is_refusal(page))
+    discard(outputs)
+    discard_stale(path, Solution)
+    found = None
+    try:
+        found = solution, mapping = find_solution(scenes, *find_coarse(scenes, settings, workers), settings, workers)
+        require_accuracy(solution, mapping)
+    except RegistrationError as error:
+        write_refusal(page, error, scenes, settings, found)
+        raise
+    write_registered(image, solution, mapping, request, workers)
+    write_report(page, solution, mapping, scenes)
     write_tables(path, solution, mapping)
     write_stage(path, solution)
     return solution

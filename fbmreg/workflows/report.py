@@ -12,26 +12,27 @@ from pyproj.exceptions import ProjError
 from fbmreg.config import Settings
 from fbmreg.errors import FbmregError, RegistrationError
 from fbmreg.grid import Grid, carry
-from fbmreg.io.outputs import check_outputs, write_text
-from fbmreg.io.stages import read_stage
+from fbmreg.io.outputs import begins_with, check_outputs, write_text
 from fbmreg.mapping import Mapping
+from fbmreg.paths import PathLike
 from fbmreg.reporting.page import render
 from fbmreg.reporting.refusal import render_refusal
 from fbmreg.reporting.template import REFUSED_MARK
 from fbmreg.results import Solution
-from fbmreg.workflows.inputs import PathLike, Scenes, reopen_scenes, stored_settings
+from fbmreg.workflows.given import stage_of
+from fbmreg.workflows.inputs import Scenes, reopen_scenes, stored_settings
 from fbmreg.workflows.terrain import load_mapping
 
 _log = logging.getLogger(__name__)
 
 
-def report(solution: PathLike, output: PathLike, *, overwrite: bool = False) -> Path:
+def report(solution: PathLike | Solution, output: PathLike, *, overwrite: bool = False) -> Path:
     """Write one self-contained HTML page about a solution, and return its path. It reads the two images again."""
-    solved, path = read_stage(Path(solution), Solution), Path(output)
-    settings = stored_settings(solved, Path(solution))
-    with reopen_scenes(solved, Path(solution), settings) as scenes:
-        check_outputs([path], scenes.inputs(settings, solution), overwrite)
-        write_report(path, solved, load_mapping(solved, Path(solution)), scenes)
+    (solved, stage_path), path = stage_of(solution, Solution), Path(output)
+    settings = stored_settings(solved, stage_path)
+    with reopen_scenes(solved, stage_path, settings) as scenes:
+        check_outputs([path], scenes.inputs(settings, stage_path), overwrite)
+        write_report(path, solved, load_mapping(solved, stage_path), scenes)
     return path
 
 
@@ -62,11 +63,7 @@ def write_refusal(
 
 def is_refusal(path: Path) -> bool:
     """Whether this is the page of a refused run. It holds no result, so the next attempt may replace it."""
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return REFUSED_MARK.encode() in file.read(200)
-    return False
+    return begins_with(path, REFUSED_MARK)
 
 
 def _outline(moving: Grid, reference: Grid) -> np.ndarray | None:

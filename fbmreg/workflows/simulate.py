@@ -17,9 +17,9 @@ from fbmreg.geometry import Box, Polynomial, jacobian
 from fbmreg.grid import Grid
 from fbmreg.io import geotiff
 from fbmreg.io.outputs import check_outputs, discard, staged, write_text
+from fbmreg.paths import PathLike
 from fbmreg.simulate import PAPER_TEST_POINTS, similarity
 from fbmreg.simulate import simulate_scene as draw_scene
-from fbmreg.workflows.inputs import PathLike
 
 _SIDES = (64, 4096)  # the ground is held in memory, nine samples to a pixel
 _MOST_FRAGMENTS = 100_000
