@@ -45,8 +45,9 @@ def run_on_cluster(
         except KilledWorker:
             result = Lost("every worker that took it died")
         except (CancelledError, OSError, ImportError) as error:
+            cause = getattr(error, "reason", None) or " ".join(str(error).split())
             raise InputError(
-                f"{address}: the cluster stopped the batch ({error}); see that it runs, with this release of fbmreg on "
+                f"{address}: the cluster stopped the batch ({cause}); see that it runs, with this release of fbmreg on "
                 "the scheduler and every worker, and run the batch again"
             ) from None
         index = indices.pop(future)
