@@ -62,11 +62,12 @@ def full_after():
 
 
 @on_posix
-@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize(("threads", "co"), [(1, {}), (2, {}), (2, {"driver": "COG", "blocksize": "128"})])
 @pytest.mark.parametrize("nodata", [0, np.nan], ids=["nodata", "mask band"])
-def test_a_disk_that_fills_at_any_point_leaves_no_image(pair, result, tmp_path, full_after, threads, nodata):
+def test_a_disk_that_fills_at_any_point_leaves_no_image(pair, result, tmp_path, full_after, threads, co, nodata):
     def apply():
-        return fbmreg.apply(result / "solution.json", pair.moving, tmp_path / "out.tif", threads=threads, nodata=nodata)
+        output = tmp_path / "out.tif"
+        return fbmreg.apply(result / "solution.json", pair.moving, output, threads=threads, nodata=nodata, co=co)
 
     whole = apply().path.stat().st_size
     (tmp_path / "out.tif").unlink()

@@ -9,7 +9,6 @@ from xml.etree import ElementTree
 
 import rasterio.shutil
 from rasterio.crs import CRS
-from rasterio.enums import MaskFlags
 
 from fbmreg.grid import Grid
 from fbmreg.io import geotiff
@@ -21,7 +20,7 @@ _ROWS, _VALUES = 512, 8_000_000  # at a time
 
 def write_copy(path: Path, source: Raster, grid: Grid, options: Mapping[str, str]) -> None:
     dataset = source.dataset
-    masked = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
+    masked = geotiff.has_mask(dataset)
     cols = max(_VALUES // (_ROWS * dataset.count) // 256, 1) * 256
     with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], dataset.nodata, options) as target:
         geotiff.copy_description(dataset, target)

@@ -48,21 +48,22 @@ def create(
     with _writing(path) as temporary:
         with rasterio.open(temporary, "w", **profile) as dataset:
             yield dataset
-        _check_whole(temporary, profile)
+            masked = has_mask(dataset)
+        _check_whole(temporary, profile, masked)
         if cog:
             profile = _COG_DEFAULTS | {"num_threads": threads} | _lower(options) | {"driver": "COG"}
             if profile["compress"].lower() in _PREDICTED:
                 profile.setdefault("predictor", "yes")
             with scratch(path) as optimised:
                 rasterio.shutil.copy(temporary, optimised, **profile)
-                _check_whole(optimised, profile)
+                _check_whole(optimised, profile, masked)
                 optimised.replace(temporary)
 
 
 def copy(dataset: rasterio.io.DatasetReaderBase, path: Path) -> None:
     with _writing(path) as temporary:
         rasterio.shutil.copy(dataset, temporary, driver="GTiff", **_DEFAULTS)
-        _check_whole(temporary, _DEFAULTS)
+        _check_whole(temporary, _DEFAULTS, has_mask(dataset))
 
 
 @contextmanager
@@ -96,10 +97,12 @@ def _profile(
     return profile
 
 
-def _check_whole(path: Path, profile: Mapping[str, Any]) -> None:
+def has_mask(dataset: rasterio.io.DatasetReaderBase) -> bool:
+    return bool(dataset.mask_flag_enums[0] == [MaskFlags.per_dataset])
+
+
+def _check_whole(path: Path, profile: Mapping[str, Any], masked: bool) -> None:
     sparse = str(profile.get("sparse_ok", "no")).lower() not in ("no", "false", "off", "0")
-    with rasterio.open(path) as dataset:
-        masked = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
     for directory in range(1, 2 + masked):  # the mask is an image of its own in the file
         _check_blocks(path, directory, sparse)
 
