@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event, types
+from numba.core import compiler, event, types
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -45,10 +45,11 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached where a folder can be written."""
     # numba checks only the kernel's own file for changes, and would keep stale copies of its helpers.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+    options: dict[str, Any] = _OPTIONS | {"nogil": True, "pipeline_class": _SelfContained}
     try:
-        compiled: Any = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))
     save = compiled._cache.save_overload
 
     def save_if_possible(*arguments: Any) -> None:
@@ -57,6 +58,27 @@ def kernel(function: Function) -> Function:
 
     compiled._cache.save_overload = save_if_possible
     return cast(Function, compiled)
+
+
+class _SelfContained(compiler.Compiler):
+    """Keeps a kernel to its own copies of its helpers.
+
+    Or the run that compiles it would call the helpers as they were compiled alone, and round unlike every later run.
+    """
+
+    def define_pipelines(self) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(self.state.func_id.func_qualname)
+        library.enable_object_caching()
+        if optimise := getattr(library, "_optimize_final_module", None):
+
+            def optimise_with_own_copies() -> None:
+                for function in library._final_module.functions:
+                    if function.linkage.name == "linkonce_odr" and "fbmreg" in function.name:
+                        function.linkage = "internal"
+                optimise()
+
+            library._optimize_final_module = optimise_with_own_copies
+        return super().define_pipelines()
 
 
 @cache
