@@ -74,7 +74,8 @@ class _SelfContained(compiler.Compiler):
             def optimise_with_own_copies() -> None:
                 for function in library._final_module.functions:
                     if function.linkage.name == "linkonce_odr" and "fbmreg" in function.name:
-                        function.linkage = "internal"
+                        # LLVM may change how it is called, so no other code must find it by its old name.
+                        function.linkage, function.name = "internal", f"{function.name}.own"
                 optimise()
 
             library._optimize_final_module = optimise_with_own_copies
