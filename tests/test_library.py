@@ -11,6 +11,8 @@ from scenes import BOX, GRID, SHIFTED, jitter, make_pair, read, run, write
 from strips import LOOK_DEG, ground
 
 import fbmreg
+from fbmreg.io.datasets import as_file
+from fbmreg.io.rasters import open_raster
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +61,15 @@ def test_a_dataset_is_taken_as_it_reads_and_not_as_its_file_does(small, tmp_path
                 fbmreg.apply(solution, cropped, small.moving, overwrite=True)
     np.testing.assert_allclose(solution.to_reference(50, 60), SHIFTED(np.array([60.0, 60.0])), atol=0.05)
     np.testing.assert_array_equal(read(tmp_path / "again.tif"), read(tmp_path / "registered.tif"))
+
+
+def test_four_bands_of_bytes_hold_no_alpha_and_unsaved_changes_count(small, tmp_path):
+    with as_file(np.ones((4, 9, 9), np.uint8), "moving") as name, open_raster(name) as raster:
+        assert raster.alpha is None
+    with rasterio.open(shutil.copy(small.moving, tmp_path), "r+") as changed:
+        changed.write(np.full(changed.shape, 7, np.uint16), 1)
+        with as_file(changed, "moving") as name:
+            assert (read(name) == 7).all()
 
 
 @pytest.mark.parametrize("given", [np.ones(9), np.ones((0, 9)), np.ones((9, 9), complex), [[1, 2]], None, b"a.tif"])

@@ -88,7 +88,8 @@ def _write_array(path: Path, array: np.ndarray, role: str) -> None:
     count, height, width = bands.shape
     require_size(f"{role}: is", width, height, count, "crop it")
     dtype = _WIDER.get(array.dtype.name, array.dtype.name)
-    with geotiff.create(path, Grid(width=width, height=height), count, dtype, None, {}) as target:
+    plain = {"photometric": "minisblack"}  # or a fourth band of bytes would be taken for alpha
+    with geotiff.create(path, Grid(width=width, height=height), count, dtype, None, plain) as target:
         target.write(np.asarray(bands, dtype))
         if np.ma.is_masked(bands):
             target.write_mask(~np.ma.getmaskarray(bands).any(0))
