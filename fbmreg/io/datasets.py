@@ -60,10 +60,10 @@ def names_behind(*given: Any) -> list[PathLike]:
 
 
 @contextmanager
-def as_file(given: RasterLike | None, role: str) -> Iterator[Any]:
-    """Its own file, or a copy that lasts as long as the block. None stays None."""
-    if given is None or (name := own_file(given, role)) is not None:
-        yield None if given is None else name
+def as_file(given: ImageLike, role: str) -> Iterator[str]:
+    """Its own file, or a copy that lasts as long as the block."""
+    if (name := own_file(given, role)) is not None:
+        yield name
         return
     with TemporaryDirectory(prefix="fbmreg-") as folder:
         write_as_file(path := Path(folder, f"{role}.tif"), given, role)
