@@ -12,8 +12,8 @@ from fbmreg.version import __version__
 
 if TYPE_CHECKING:
     from fbmreg.estimators.fragment import crlb, match_fragment
-    from fbmreg.io.stages import read_solution
-    from fbmreg.results import Solution
+    from fbmreg.io.stage_files import read_solution
+    from fbmreg.records.stages import Solution
     from fbmreg.workflows.apply import apply
     from fbmreg.workflows.batch import batch
     from fbmreg.workflows.coarse import coarse
@@ -47,10 +47,10 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Solution": "results",
+    "Solution": "records.stages",
     "crlb": "estimators.fragment",
     "match_fragment": "estimators.fragment",
-    "read_solution": "io.stages",
+    "read_solution": "io.stage_files",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

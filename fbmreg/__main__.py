@@ -1,7 +1,7 @@
 """The `fbmreg` program."""
 
+from fbmreg._runtime.startup import tuned_process
 from fbmreg.cli import main
-from fbmreg.startup import tuned_process
 
 
 def run() -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from studies.imagery import DEVELOPED_ON, HELD_OUT
 from studies.scores import match_all, processes, pull, shift_errors, spread
 
-from fbmreg.choices import RIVALS
+from fbmreg.records.choices import RIVALS
 
 
 @click.command(help=__doc__)

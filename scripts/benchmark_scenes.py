@@ -10,13 +10,13 @@ from tqdm import tqdm
 
 import fbmreg
 from fbmreg.fitting.structure import mahalanobis
-from fbmreg.geometry import Box, Transform, centres
-from fbmreg.grid import Grid
-from fbmreg.io import geotiff
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.pixels import Box, Transform, centres
+from fbmreg.io.outputs import geotiff
+from fbmreg.records.stages import Solution
 from fbmreg.reporting.maps import Q95
-from fbmreg.reporting.points import PointTable
-from fbmreg.results import Solution
-from fbmreg.simulate import similarity, simulate_scene
+from fbmreg.reporting.statistics import PointTable
+from fbmreg.simulation.scenes import similarity, simulate_scene
 
 BOX = Box(0, 0, 512, 512)
 GRID = Grid(width=512, height=512, crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))

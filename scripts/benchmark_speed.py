@@ -22,12 +22,12 @@ from studies.tables import table
 from threadpoolctl import threadpool_limits
 
 import fbmreg
-from fbmreg.choices import ESTIMATORS
+from fbmreg._runtime.startup import reuse_freed_memory
+from fbmreg._runtime.workers import Workers
 from fbmreg.estimators.fragment import estimator_named
 from fbmreg.estimators.pair import FragmentPair, Search, centred_coordinates
-from fbmreg.simulate import FragmentCase
-from fbmreg.startup import reuse_freed_memory
-from fbmreg.workers import Workers
+from fbmreg.records.choices import ESTIMATORS
+from fbmreg.simulation.scenes import FragmentCase
 
 FBMREG = (sys.executable, "-m", "fbmreg")
 FULL_SCENE = (7936, 8064)

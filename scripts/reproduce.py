@@ -14,8 +14,8 @@ from studies.samples import registered, simulated
 from studies.scores import processes
 
 import fbmreg
-from fbmreg.io.outputs import check_outputs, write_text
-from fbmreg.simulate import PAPER_TEST_POINTS
+from fbmreg.io.outputs.atomic import check_outputs, write_text
+from fbmreg.simulation.scenes import PAPER_TEST_POINTS
 
 FULL, QUICK = 1000, 60
 

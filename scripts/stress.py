@@ -19,12 +19,12 @@ from scipy import ndimage
 from tqdm import tqdm
 
 import fbmreg
-from fbmreg.geometry import Box, Polynomial, centres, to_index
-from fbmreg.grid import Grid
-from fbmreg.io import geotiff
-from fbmreg.io.band import Band
-from fbmreg.io.rasters import open_raster
-from fbmreg.simulate import similarity
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.pixels import Box, Polynomial, centres, to_index
+from fbmreg.io.outputs import geotiff
+from fbmreg.io.raster.band import Band
+from fbmreg.io.raster.datasets import open_raster
+from fbmreg.simulation.scenes import similarity
 
 # The (file, band) of each place. They share a grid, to a few tenths of a pixel between dates.
 PLACES = {

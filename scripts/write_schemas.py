@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from fbmreg.results import FORMAT_VERSION, CoarseResult, Solution
+from fbmreg.records.stages import FORMAT_VERSION, CoarseResult, Solution
 
 FOLDER = Path(__file__).parent.parent / "docs/schemas"
 

@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 from playwright.sync_api import sync_playwright
-from scenes import TURNED, jitter, make_pair
-from strips import make_strip
 
 import fbmreg
+from tests.support.pairs import TURNED, jitter, make_pair
+from tests.support.strips import make_strip
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 

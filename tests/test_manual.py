@@ -10,10 +10,10 @@ from pathlib import Path
 import click
 import numpy as np
 import pytest
-from scenes import SHIFTED, make_pair, read, run, write
 
 from fbmreg.cli import main
-from fbmreg.config import resolve_settings
+from fbmreg.records.settings import resolve_settings
+from tests.support.pairs import SHIFTED, make_pair, read, run, write
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

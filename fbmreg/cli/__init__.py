@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from fbmreg._runtime.startup import unwinding_when_told_to_stop
 from fbmreg.cli.apply import apply
 from fbmreg.cli.batch import batch
 from fbmreg.cli.coarse import coarse
@@ -14,8 +15,7 @@ from fbmreg.cli.register import register
 from fbmreg.cli.report import report
 from fbmreg.cli.simulate import simulate
 from fbmreg.errors import FbmregError
-from fbmreg.startup import unwinding_when_told_to_stop
-from fbmreg.text import printable
+from fbmreg.io.text import printable
 from fbmreg.version import __version__
 
 

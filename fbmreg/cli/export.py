@@ -3,9 +3,9 @@ from typing import Any
 import click
 
 import fbmreg
-from fbmreg.choices import EXPORTS
 from fbmreg.cli import options
 from fbmreg.cli.terminal import Terminal
+from fbmreg.records.choices import EXPORTS
 
 
 @click.command()

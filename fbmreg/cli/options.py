@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from fbmreg.choices import ESTIMATORS, FEATURES, MODELS, RESAMPLINGS, presets
+from fbmreg.records.choices import ESTIMATORS, FEATURES, MODELS, RESAMPLINGS, presets
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

@@ -6,7 +6,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fbmreg.results import Accuracy, Solution, Stage
+    from fbmreg.records.stages import Accuracy, Solution, Stage
 
 
 def stage_json(stage: Stage, output: str) -> dict[str, Any]:

@@ -10,11 +10,11 @@ import cv2
 import numpy as np
 from scipy import fft
 
+from fbmreg._runtime.workers import Workers
 from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.coarse_stage.overviews import Overviews
-from fbmreg.geometry import Box, Polynomial, centres
-from fbmreg.image import ArrayImage, LoadedView, View, sample
-from fbmreg.workers import Workers
+from fbmreg.geometry.image import ArrayImage, LoadedView, View, sample
+from fbmreg.geometry.pixels import Box, Polynomial, centres
 
 _TILE = 112  # across; a scale error of 2.5%, or half a step of angle, moves its rim by just over a pixel
 _STEP_DEG = 2.5

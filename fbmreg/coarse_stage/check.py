@@ -12,9 +12,9 @@ import numpy as np
 from fbmreg.coarse_stage.orientation import agreement, orientation
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
-from fbmreg.geometry import Box, Polynomial, centres, jacobian
-from fbmreg.image import View, sample
-from fbmreg.mapping import Mapping
+from fbmreg.geometry.image import View, sample
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, Polynomial, centres, jacobian
 
 _REACH = 10  # all sizes are in pixels of the moving view
 _PATCH_RANGE = (14, 32)

@@ -9,8 +9,8 @@ import numpy as np
 
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import ransac
-from fbmreg.geometry import Box, from_index, jacobian
-from fbmreg.image import stretch
+from fbmreg.geometry.image import stretch
+from fbmreg.geometry.pixels import Box, from_index, jacobian
 
 _MOST_POINTS = 3000
 _RATIO = 0.85  # of the nearest descriptor's distance to the second's

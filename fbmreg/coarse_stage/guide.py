@@ -6,7 +6,7 @@ import numpy as np
 
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import ransac
-from fbmreg.geometry import Box, Polynomial
+from fbmreg.geometry.pixels import Box, Polynomial
 
 _CLICK_PX = 5.0  # how well a point is picked by eye
 _GATE = 9.21

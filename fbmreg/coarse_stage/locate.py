@@ -8,17 +8,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fbmreg._runtime.workers import Workers
+from fbmreg.coarse_stage.ambiguity import answers
 from fbmreg.coarse_stage.area_search import search_area
 from fbmreg.coarse_stage.check import Verdict, check, glance, moved, offset, plausible
 from fbmreg.coarse_stage.features import match_features
 from fbmreg.coarse_stage.overviews import Overviews, make_overviews
-from fbmreg.coarse_stage.rivals import answers
 from fbmreg.errors import Refusal, RegistrationError
-from fbmreg.geometry import Box
-from fbmreg.image import Image, View
-from fbmreg.mapping import Mapping
-from fbmreg.relief import Relief
-from fbmreg.workers import Workers
+from fbmreg.geometry.image import Image, View
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.relief import Relief
 
 _log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.errors import RegistrationError
-from fbmreg.geometry import Box, Polynomial, centres
-from fbmreg.image import Image, LoadedView, View, sample
-from fbmreg.mapping import Mapping
+from fbmreg.geometry.image import Image, LoadedView, View, sample
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, Polynomial, centres
 
 _MOVING_PIXELS = 800**2
 _WINDOW_PIXELS = 1400**2

@@ -10,7 +10,6 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fbmreg.choices import ESTIMATORS, RIVALS
 from fbmreg.errors import InputError, RegistrationError
 from fbmreg.estimators.pair import (
     FIT,
@@ -23,6 +22,7 @@ from fbmreg.estimators.pair import (
     as_rst,
     centred_coordinates,
 )
+from fbmreg.records.choices import ESTIMATORS, RIVALS
 
 Estimator = Callable[[FragmentPair, Search], FragmentFit | None]
 StackEstimator = Callable[[PairStack, Search], np.ndarray]
@@ -36,13 +36,13 @@ def estimator_named(name: str) -> Estimator:
     if name not in ESTIMATORS:
         raise InputError(f"there is no estimator {name!r}; choose from {', '.join(ESTIMATORS)}")
     if name in RIVALS:
-        return import_module("fbmreg.estimators.rivals.climb").RIVALS[name]
-    return import_module(f"fbmreg.estimators.{_MODULES[name]}").estimate
+        return import_module("fbmreg.estimators.baselines.optimiser").RIVALS[name]
+    return import_module(f"fbmreg.estimators.mlfbm.{_MODULES[name]}").estimate
 
 
 def stack_estimator_named(name: str) -> StackEstimator:
     if name == "mlfbm":
-        return import_module("fbmreg.estimators.fast").estimate_stack
+        return import_module("fbmreg.estimators.mlfbm.fast").estimate_stack
     return partial(_one_by_one, estimator_named(name))
 
 
@@ -107,7 +107,7 @@ def crlb(
     All eight parameters count as unknown. Pairs are (reference, moving): `amplitude` is σ of the fBm at a distance
     of one pixel, and `sizes` are the sides of the square fragments. The rest is as in `match_fragment`.
     """
-    from fbmreg.estimators.dense import DT, DenseModel
+    from fbmreg.estimators.mlfbm.dense import DT, DenseModel
 
     amplitudes, noise, sides = _pair("amplitude", amplitude), _pair("noise_std", noise_std), _pair("sizes", sizes)
     if not 0 < hurst < 1 or not -1 <= correlation <= 1:

@@ -8,13 +8,13 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from fbmreg._runtime.workers import Workers
 from fbmreg.estimators.fragment import StackEstimator
 from fbmreg.estimators.pair import RADIANS, PairStack, Search
 from fbmreg.fine_stage.noise import Noise
 from fbmreg.fine_stage.tiling import Cluster, fragment_values
-from fbmreg.geometry import Box, Transform, centres, from_index, to_index
-from fbmreg.image import Image
-from fbmreg.workers import Workers
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.pixels import Box, Transform, centres, from_index, to_index
 
 _SURROUND = 3  # reference pixels that the likelihood needs beyond a moving pixel
 _MOST_READ = 3  # times the pixels that are needed

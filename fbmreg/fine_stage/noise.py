@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.estimators import texture
+from fbmreg.estimators.mlfbm import texture
 
 _ROUNDS = 8
 _OUTLYING = 3.0  # standard errors; a patch that says something else (an edge, a cloud) counts for less

@@ -9,9 +9,9 @@ from itertools import compress
 
 import numpy as np
 
-from fbmreg.fine_stage.coverage import GOLDEN
-from fbmreg.geometry import Box, Transform
-from fbmreg.image import Image
+from fbmreg.geometry.coverage import GOLDEN
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.pixels import Box, Transform
 
 LEAST_VALID = 0.5  # share of a fragment's pixels
 

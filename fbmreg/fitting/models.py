@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.geometry import Box, Polynomial, monomials
+from fbmreg.geometry.pixels import Box, Polynomial, monomials
 
 _DEGREES = {"shift": 1, "similarity": 1, "affine": 1, "polynomial": 2}
 GLOBAL_MODELS = tuple(_DEGREES)  # the simplest first

@@ -10,7 +10,7 @@ from fbmreg.fitting.calibration import GATE, core_factors, student_weights
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.points import Points
 from fbmreg.fitting.ransac import ransac
-from fbmreg.geometry import Polynomial
+from fbmreg.geometry.pixels import Polynomial
 
 LEAST_FACTOR = 0.5
 

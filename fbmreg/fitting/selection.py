@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fbmreg.field import Field
 from fbmreg.fitting.calibration import GATE, core_factors, student_costs, tail_factor
 from fbmreg.fitting.holdout import HeldOut, advantage, hold_out, scene_blocks
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
+from fbmreg.fitting.pixel_locking import Pull, estimate_pull, usual_pull
 from fbmreg.fitting.points import Points
-from fbmreg.fitting.pull import Pull, estimate_pull, usual_pull
 from fbmreg.fitting.robust import LEAST_FACTOR, RobustFit, refit
 from fbmreg.fitting.structure import LEAST_POINTS, Structure, find_structure, mahalanobis, neighbour_correlation
-from fbmreg.geometry import Box
+from fbmreg.geometry.field import Field
+from fbmreg.geometry.pixels import Box
 
 # Standard errors by which a richer model must win: more if it bends, or if it may be fitting a part of a wave.
 _ADVANTAGE, _CLEAR_ADVANTAGE = 1.0, 2.5

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.field import Field
 from fbmreg.fitting.calibration import GATE, MEDIAN_Q, student_weights
 from fbmreg.fitting.kriging import Kriging
 from fbmreg.fitting.models import Model
@@ -15,7 +14,8 @@ from fbmreg.fitting.neighbours import NEIGHBOURS, borne_out, likeness, nearest
 from fbmreg.fitting.points import Points
 from fbmreg.fitting.process import Process, fit_process
 from fbmreg.fitting.robust import RobustFit
-from fbmreg.geometry import Box
+from fbmreg.geometry.field import Field
+from fbmreg.geometry.pixels import Box
 
 LEAST_POINTS = 2 * NEIGHBOURS + 1
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.fitting.holdout import HeldOut
-from fbmreg.fitting.pull import absorbed
+from fbmreg.fitting.pixel_locking import absorbed
 from fbmreg.fitting.robust import RobustFit
 from fbmreg.fitting.selection import Choice
 

@@ -15,11 +15,11 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError, ProjError
 
 from fbmreg.errors import InputError
-from fbmreg.geometry import Polynomial
-from fbmreg.grid import Grid, reproject
-from fbmreg.io.outputs import write_text
-from fbmreg.limits import MOST_LIST_BYTES
-from fbmreg.text import read_text
+from fbmreg.geometry.grid import Grid, reproject
+from fbmreg.geometry.pixels import Polynomial
+from fbmreg.io.limits import MOST_LIST_BYTES
+from fbmreg.io.outputs.atomic import write_text
+from fbmreg.io.text import read_text
 
 _MOST_TITLES = 20  # lines before the names of the columns
 _REMARK = re.compile(r"[\s,;]*$|\s*#(?!N/A|[A-Z/0]+[!?])")  # blank or a comment, and not a spreadsheet's #VALUE!

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fbmreg.reporting.maps import Q95
-from fbmreg.reporting.points import PointTable
+from fbmreg.reporting.statistics import PointTable
 
 _MOST_DOTS = 1500
 _LEAST_IN_BIN = 25

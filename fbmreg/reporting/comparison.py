@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.geometry import Box, Transform, at_centres, centres
-from fbmreg.image import Image, LoadedView, View, sample
-from fbmreg.mapping import Mapping
+from fbmreg.geometry.image import Image, LoadedView, View, sample
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, Transform, at_centres, centres
 from fbmreg.reporting.pictures import as_url, chequerboard, grey
-from fbmreg.reporting.points import PointTable
+from fbmreg.reporting.statistics import PointTable
 
 _CROP_PX = 224
 _CROPS = "ABC"

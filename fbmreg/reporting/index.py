@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fbmreg.records.stages import SceneResult
 from fbmreg.reporting.template import fill
-from fbmreg.results import SceneResult
 
 INDEX_MARK = '<meta name="fbmreg" content="batch">'
 

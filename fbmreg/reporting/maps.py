@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.geometry import Box
-from fbmreg.mapping import Mapping
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
+from fbmreg.records.stages import ErrorMap, Solution
 from fbmreg.reporting.pictures import as_url, coloured
-from fbmreg.reporting.points import PointTable
-from fbmreg.results import ErrorMap, Solution
+from fbmreg.reporting.statistics import PointTable
 
 Q95 = -2 * math.log(0.05)
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from fbmreg.geometry import Box
-from fbmreg.image import Image
-from fbmreg.mapping import Mapping
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
+from fbmreg.records.stages import Solution
 from fbmreg.reporting import charts, comparison, maps, pictures
-from fbmreg.reporting.points import PointTable, group_rows, status_rows
+from fbmreg.reporting.statistics import PointTable, group_rows, status_rows
 from fbmreg.reporting.template import fill
-from fbmreg.results import Solution
 
 
 def render(solution: Solution, reference: Image, moving: Image, mapping: Mapping, refusal: str | None = None) -> str:

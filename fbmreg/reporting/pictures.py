@@ -8,8 +8,8 @@ import math
 import cv2
 import numpy as np
 
-from fbmreg.geometry import Box
-from fbmreg.image import Image, LoadedView, View, stretch
+from fbmreg.geometry.image import Image, LoadedView, View, stretch
+from fbmreg.geometry.pixels import Box
 
 _OVERVIEW_SIDE = 900
 _SQUARE_PX = 32

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.config import Settings
 from fbmreg.errors import Refusal, RegistrationError
-from fbmreg.fine_stage.status import Status
-from fbmreg.geometry import Box
-from fbmreg.image import Image
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.pixels import Box
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import Input
 from fbmreg.reporting.maps import thinned
 from fbmreg.reporting.pictures import as_url, grey, overview
-from fbmreg.reporting.points import status_rows
+from fbmreg.reporting.statistics import status_rows
 from fbmreg.reporting.template import fill
-from fbmreg.results import Input
+from fbmreg.tiepoints import Status
 from fbmreg.version import __version__
 
 _MOST_SIDE = 12_000  # pixels that are read for a picture; the rest of a mosaic is left out

@@ -10,26 +10,26 @@ from pathlib import Path
 
 import numpy as np
 
-from fbmreg.choices import RESAMPLINGS
+from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.errors import InputError
-from fbmreg.geometry import IDENTITY, Box, Polynomial, Transform, at_centres, pixel_size
-from fbmreg.grid import Grid, carry, place, same_crs
-from fbmreg.io import geotiff
-from fbmreg.io.datasets import RasterLike, as_file, names_behind
-from fbmreg.io.outputs import check_outputs
-from fbmreg.io.rasters import Raster, window_of
-from fbmreg.io.resampler import Resampler
-from fbmreg.io.sources import Source
-from fbmreg.io.stages import places_of
-from fbmreg.limits import MOST_COARSENING, MOST_GROWTH, MOST_SIDE, require_size
-from fbmreg.mapping import Mapping
-from fbmreg.paths import PathLike
-from fbmreg.results import Applied, Solution
-from fbmreg.workers import Progress, Workers
-from fbmreg.workflows.given import stage_of
-from fbmreg.workflows.inputs import working
-from fbmreg.workflows.records import files_of, lasting_path
-from fbmreg.workflows.terrain import load_mapping
+from fbmreg.geometry.grid import Grid, carry, place, same_crs
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import IDENTITY, Box, Polynomial, Transform, at_centres, pixel_size
+from fbmreg.io.limits import MOST_COARSENING, MOST_GROWTH, MOST_SIDE, require_size
+from fbmreg.io.outputs import geotiff
+from fbmreg.io.outputs.atomic import check_outputs
+from fbmreg.io.paths import PathLike
+from fbmreg.io.products.sources import Source
+from fbmreg.io.raster.datasets import Raster, window_of
+from fbmreg.io.raster.resampler import Resampler
+from fbmreg.io.stage_files import places_of
+from fbmreg.records.choices import RESAMPLINGS
+from fbmreg.records.stages import Applied, Solution
+from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind
+from fbmreg.scenes.provenance import files_of, lasting_path
+from fbmreg.scenes.scene import working
+from fbmreg.scenes.solutions import stage_of
+from fbmreg.scenes.terrain import load_mapping
 
 _WINDOW, _CUBE_WINDOW = 512, 256  # whole tiles of the output
 _TASK_VALUES, _INTERLEAVED_TASK_VALUES = 4_000_000, 20_000_000  # source pixels times bands in one task

@@ -11,28 +11,28 @@ from typing import Any, cast
 
 import numpy as np
 
-from fbmreg import warp
-from fbmreg.batching.cluster import connected, run_on_cluster
-from fbmreg.batching.fingerprints import combined, image_fingerprint, settings_fingerprint
-from fbmreg.batching.folders import INDEX, SUMMARY, assign_folders
-from fbmreg.batching.lists import read_list
-from fbmreg.batching.processes import Lost, run_locally
-from fbmreg.batching.summary import SUMMARY_MARK, write_summary
-from fbmreg.batching.task import Job, Task, run_task
-from fbmreg.config import Settings
+from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.errors import InputError, OutputError
 from fbmreg.estimators.fragment import match_fragment
 from fbmreg.fine_stage.noise import estimate_noise
-from fbmreg.io.datasets import RasterLike, names_behind, require_file
-from fbmreg.io.outputs import begins_with, check_outputs, discard, write_text
-from fbmreg.paths import PathLike, on_disk, starting_from
+from fbmreg.geometry import resampling as warp
+from fbmreg.io.outputs.atomic import begins_with, check_outputs, discard, write_text
+from fbmreg.io.paths import PathLike, on_disk, starting_from
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import BatchResult, SceneResult
 from fbmreg.reporting.index import INDEX_MARK, render_index
-from fbmreg.results import BatchResult, SceneResult
-from fbmreg.workers import Progress, Workers
+from fbmreg.scenes.in_memory import RasterLike, names_behind, require_file
+from fbmreg.scenes.provenance import lasting_path
+from fbmreg.scenes.scene import prepare_reference, settings_from
+from fbmreg.scenes.solutions import with_files
 from fbmreg.workflows.apply import check_request
-from fbmreg.workflows.given import with_files
-from fbmreg.workflows.inputs import prepare_reference, settings_from
-from fbmreg.workflows.records import lasting_path
+from fbmreg.workflows.batching.cluster import connected, run_on_cluster
+from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, settings_fingerprint
+from fbmreg.workflows.batching.folders import INDEX, SUMMARY, assign_folders
+from fbmreg.workflows.batching.lists import read_list
+from fbmreg.workflows.batching.processes import Lost, run_locally
+from fbmreg.workflows.batching.summary import SUMMARY_MARK, write_summary
+from fbmreg.workflows.batching.task import Job, Task, run_task
 from fbmreg.workflows.register import output_paths
 
 _log = logging.getLogger(__name__)

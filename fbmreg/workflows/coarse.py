@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 from pyproj.exceptions import ProjError
 
+from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.coarse_stage.guide import through_points
 from fbmreg.coarse_stage.locate import locate
-from fbmreg.config import Settings
 from fbmreg.errors import InputError, RegistrationError
-from fbmreg.geometry import IDENTITY, Polynomial, decompose, jacobian
-from fbmreg.grid import Grid, place
+from fbmreg.geometry.grid import Grid, place
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import IDENTITY, Polynomial, decompose, jacobian
 from fbmreg.io.control_points import read_control_points
-from fbmreg.io.datasets import ImageLike, names_behind
-from fbmreg.io.outputs import check_outputs, discard
-from fbmreg.io.stages import discard_stale, set_aside, write_stage
-from fbmreg.mapping import Mapping
-from fbmreg.paths import PathLike
-from fbmreg.results import CoarseCheck, CoarseResult, HeaderError, MappingRecord
-from fbmreg.workers import Progress, Workers
-from fbmreg.workflows.given import Keeper, with_files
-from fbmreg.workflows.inputs import Scenes, open_scenes, settings_from, working
-from fbmreg.workflows.terrain import plan_terrain
+from fbmreg.io.outputs.atomic import check_outputs, discard
+from fbmreg.io.paths import PathLike
+from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import CoarseCheck, CoarseResult, HeaderError, MappingRecord
+from fbmreg.scenes.in_memory import ImageLike, names_behind
+from fbmreg.scenes.scene import Scenes, open_scenes, settings_from, working
+from fbmreg.scenes.solutions import Keeper, with_files
+from fbmreg.scenes.terrain import plan_terrain
 
 
 def coarse(

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fbmreg.geometry import centres
-from fbmreg.io.outputs import check_outputs
-from fbmreg.paths import PathLike
-from fbmreg.results import Solution
-from fbmreg.workers import Progress
+from fbmreg._runtime.workers import Progress
+from fbmreg.geometry.pixels import centres
+from fbmreg.io.outputs.atomic import check_outputs
+from fbmreg.io.paths import PathLike
+from fbmreg.records.stages import Solution
 from fbmreg.workflows.register import output_paths, register
 from fbmreg.workflows.simulate import simulate_scene
 

@@ -8,27 +8,27 @@ from pathlib import Path
 
 import numpy as np
 
-from fbmreg.choices import EXPORTS
+from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.errors import InputError
-from fbmreg.fine_stage.status import Status
-from fbmreg.geometry import Box, Polynomial, at_centres, centres, pixel_size
-from fbmreg.grid import Grid, reproject
-from fbmreg.io import geotiff
+from fbmreg.geometry.grid import Grid, reproject
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, Polynomial, at_centres, centres, pixel_size
 from fbmreg.io.control_points import as_qgis_sees, write_qgis_points
-from fbmreg.io.copies import write_copy, write_vrt
-from fbmreg.io.datasets import RasterLike, as_file, names_behind, require_file
-from fbmreg.io.outputs import check_outputs
-from fbmreg.io.rasters import Raster, window_of
-from fbmreg.io.sources import Source
-from fbmreg.mapping import Mapping
-from fbmreg.paths import PathLike
-from fbmreg.results import Exported, Solution
-from fbmreg.workers import Progress, Workers
+from fbmreg.io.outputs import geotiff
+from fbmreg.io.outputs.atomic import check_outputs
+from fbmreg.io.outputs.copies import write_copy, write_vrt
+from fbmreg.io.paths import PathLike
+from fbmreg.io.products.sources import Source
+from fbmreg.io.raster.datasets import Raster, window_of
+from fbmreg.records.choices import EXPORTS
+from fbmreg.records.stages import Exported, Solution
+from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind, require_file
+from fbmreg.scenes.provenance import files_of
+from fbmreg.scenes.scene import locate_image, working
+from fbmreg.scenes.solutions import stage_of
+from fbmreg.scenes.terrain import load_mapping
+from fbmreg.tiepoints import Status
 from fbmreg.workflows.apply import onto_moving, smooth_step
-from fbmreg.workflows.given import stage_of
-from fbmreg.workflows.inputs import locate_image, working
-from fbmreg.workflows.records import files_of
-from fbmreg.workflows.terrain import load_mapping
 
 _MOST_POINTS = 10_000  # a GeoTIFF's header holds few more
 _AFFINE_PX = 0.01  # the most that a header may miss the mapping by

@@ -9,28 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.choices import RIVALS
+from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.coarse_stage.locate import confirm
-from fbmreg.config import Settings
 from fbmreg.fine_stage import groups
 from fbmreg.fine_stage.noise import Noise
-from fbmreg.fine_stage.refine import refine
-from fbmreg.fine_stage.status import Status
-from fbmreg.fine_stage.tiepoints import TiePointFit
-from fbmreg.io.datasets import names_behind
-from fbmreg.io.outputs import check_outputs, discard
-from fbmreg.io.stages import discard_stale, set_aside, write_stage
-from fbmreg.io.tables import table_paths, write_csv, write_geojson
-from fbmreg.mapping import Mapping
-from fbmreg.paths import PathLike
-from fbmreg.results import CoarseResult, Fit, MappingRecord, NoiseRecord, Solution, TiePoint
-from fbmreg.workers import Progress, Workers
-from fbmreg.workflows.accuracy import assess, require_accuracy, rounded, warnings_about
+from fbmreg.fitting.fit import TiePointFit
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.io.outputs.atomic import check_outputs, discard
+from fbmreg.io.outputs.tables import table_paths, write_csv, write_geojson
+from fbmreg.io.paths import PathLike
+from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
+from fbmreg.pipeline.assess import assess, require_accuracy, rounded, warnings_about
+from fbmreg.pipeline.refine import refine
+from fbmreg.records.choices import RIVALS
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import CoarseResult, Fit, MappingRecord, NoiseRecord, Solution, TiePoint
+from fbmreg.scenes.in_memory import names_behind
+from fbmreg.scenes.provenance import lasting_path
+from fbmreg.scenes.scene import Scenes, reopen_scenes, settings_from, stored_settings, working
+from fbmreg.scenes.solutions import Keeper, stage_of, with_files
+from fbmreg.scenes.terrain import load_mapping, plan_terrain, with_true_columns
+from fbmreg.tiepoints import Status
 from fbmreg.workflows.coarse import header_error
-from fbmreg.workflows.given import Keeper, stage_of, with_files
-from fbmreg.workflows.inputs import Scenes, reopen_scenes, settings_from, stored_settings, working
-from fbmreg.workflows.records import lasting_path
-from fbmreg.workflows.terrain import load_mapping, plan_terrain, with_true_columns
 
 _RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
 

@@ -6,21 +6,21 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fbmreg.config import Settings
+from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.errors import RegistrationError
-from fbmreg.io.datasets import ImageLike, RasterLike, names_behind
-from fbmreg.io.outputs import check_outputs, discard
-from fbmreg.io.stages import discard_stale, set_aside, write_stage
-from fbmreg.io.tables import table_paths
-from fbmreg.paths import PathLike
-from fbmreg.results import Solution
-from fbmreg.workers import Progress, Workers
-from fbmreg.workflows.accuracy import require_accuracy
+from fbmreg.io.outputs.atomic import check_outputs, discard
+from fbmreg.io.outputs.tables import table_paths
+from fbmreg.io.paths import PathLike
+from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
+from fbmreg.pipeline.assess import require_accuracy
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import Solution
+from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind
+from fbmreg.scenes.scene import Scenes, open_scenes, settings_from, working
+from fbmreg.scenes.solutions import Keeper, with_files
 from fbmreg.workflows.apply import Request, write_registered
 from fbmreg.workflows.coarse import find_coarse
 from fbmreg.workflows.fine import find_solution, write_tables
-from fbmreg.workflows.given import Keeper, with_files
-from fbmreg.workflows.inputs import Scenes, open_scenes, settings_from, working
 from fbmreg.workflows.report import is_refusal, write_refusal, write_report
 
 

@@ -9,19 +9,19 @@ from pathlib import Path
 import numpy as np
 from pyproj.exceptions import ProjError
 
-from fbmreg.config import Settings
 from fbmreg.errors import FbmregError, RegistrationError
-from fbmreg.grid import Grid, carry
-from fbmreg.io.outputs import begins_with, check_outputs, write_text
-from fbmreg.mapping import Mapping
-from fbmreg.paths import PathLike
+from fbmreg.geometry.grid import Grid, carry
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.io.outputs.atomic import begins_with, check_outputs, write_text
+from fbmreg.io.paths import PathLike
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import Solution
 from fbmreg.reporting.page import render
 from fbmreg.reporting.refusal import render_refusal
 from fbmreg.reporting.template import REFUSED_MARK
-from fbmreg.results import Solution
-from fbmreg.workflows.given import stage_of
-from fbmreg.workflows.inputs import Scenes, reopen_scenes, stored_settings
-from fbmreg.workflows.terrain import load_mapping
+from fbmreg.scenes.scene import Scenes, reopen_scenes, stored_settings
+from fbmreg.scenes.solutions import stage_of
+from fbmreg.scenes.terrain import load_mapping
 
 _log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ import numpy as np
 import rasterio
 from scipy import fft
 
-from fbmreg.geometry import Box
-from fbmreg.grid import Grid
-from fbmreg.io import geotiff
-from fbmreg.io.rasters import window_of
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.pixels import Box
+from fbmreg.io.outputs import geotiff
+from fbmreg.io.raster.datasets import window_of
 
 SHIFT = (2.3, -1.75)  # from a moving pixel to its place in the reference
 

@@ -4,7 +4,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from fbmreg.estimators import texture
+from fbmreg.estimators.mlfbm import texture
 from fbmreg.estimators.pair import RADIANS
 from fbmreg.fine_stage.groups import NAMES, classify
 from studies import published

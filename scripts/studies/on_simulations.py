@@ -7,12 +7,12 @@ from functools import cache
 import numpy as np
 
 import fbmreg
-from fbmreg.choices import RIVALS
-from fbmreg.config import Settings
 from fbmreg.estimators.pair import increment_std
 from fbmreg.fine_stage.noise import Noise, estimate_noise
-from fbmreg.geometry import IDENTITY
-from fbmreg.simulate import PAPER_TEST_POINTS, simulate_scene
+from fbmreg.geometry.pixels import IDENTITY
+from fbmreg.records.choices import RIVALS
+from fbmreg.records.settings import Settings
+from fbmreg.simulation.scenes import PAPER_TEST_POINTS, simulate_scene
 from studies import published
 from studies.samples import Sample
 from studies.scores import Fits, efficiency, error_ratio, match_all, outlier_share, spread

@@ -8,18 +8,18 @@ from itertools import islice
 import numpy as np
 from scipy import ndimage
 
-from fbmreg.config import Settings, resolve_settings
 from fbmreg.errors import InputError
-from fbmreg.estimators.dense import unturn
+from fbmreg.estimators.mlfbm.dense import unturn
 from fbmreg.estimators.pair import RADIANS, FragmentPair, centred_coordinates
 from fbmreg.fine_stage.noise import estimate_noise
-from fbmreg.fine_stage.resolution import Softened
-from fbmreg.geometry import Box, Transform, jacobian
-from fbmreg.image import Image
-from fbmreg.simulate import FragmentCase
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.pixels import Box, Transform, jacobian
+from fbmreg.records.settings import Settings, resolve_settings
+from fbmreg.scenes.scene import open_scenes, working
+from fbmreg.sensor.resolution import Softened
+from fbmreg.simulation.scenes import FragmentCase
 from fbmreg.workflows.coarse import find_coarse
 from fbmreg.workflows.fine import find_solution
-from fbmreg.workflows.inputs import open_scenes, working
 
 _DEFAULT = Settings()
 _SURROUND = 4  # reference pixels beyond each side of the moving fragment

@@ -9,9 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from fbmreg._runtime.workers import Workers
 from fbmreg.estimators.fragment import estimator_named
 from fbmreg.estimators.pair import Search, as_rst
-from fbmreg.workers import Workers
 from studies.samples import Sample
 
 

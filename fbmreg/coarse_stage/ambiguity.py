@@ -1,0 +1,81 @@
+"""Other answers that fit as well as the one that was found, as where a pattern repeats."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from scipy import fft
+
+from fbmreg.coarse_stage.check import Verdict, check, moved
+from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
+from fbmreg.coarse_stage.overviews import Overviews
+from fbmreg.geometry.image import View, sample
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, Polynomial, at_centres
+
+_AS_GOOD = 0.8  # of the best score
+_LEAST_OVERLAP = 0.5  # of that of the answer that was found
+_BLUR = 0.8  # so that a peak's height does not depend on where it falls between pixels
+_MOST_PIXELS = 1000**2
+# In pixels of the overviews.
+_SAME = 2.5
+_OWN_SEARCH = 12  # nearer than this, the check would find its way back to the first answer
+_MOST_PEAKS, _MOST_CHECKS = 400, 3
+
+
+@dataclass(frozen=True)
+class _Peak:
+    score: float
+    mapping: Mapping
+
+
+def answers(overviews: Overviews, found: Verdict, rng: np.random.Generator, threads: int) -> list[Mapping]:
+    """The mappings that fit the whole overlap about equally well, at any shift or half turn, the best first.
+
+    Where there is no doubt, that is the one that was found, alone.
+    """
+    with fft.set_workers(threads):
+        peaks = sorted(_peaks(overviews, found.mapping), key=lambda peak: -peak.score)[:_MOST_PEAKS]
+    good = [peak.mapping for peak in peaks if peak.score >= _AS_GOOD * peaks[0].score]
+    far = [each for each in good if moved(found.mapping, each, overviews.moving) > _OWN_SEARCH]
+    # A peak could be chance, so one at least must pass the test that the first answer passed.
+    for rival in far[:_MOST_CHECKS]:
+        verdict = check(overviews.reference, overviews.moving, rival, rng)
+        if verdict.trusted and moved(found.mapping, verdict.mapping, overviews.moving) > _SAME:
+            return good
+    return [found.mapping]
+
+
+def _peaks(overviews: Overviews, mapping: Mapping) -> Iterator[_Peak]:
+    reference, moving = overviews.reference, overviews.moving
+    box = reference.box.under(moving.part, lambda points: reference.from_image(mapping.forward(points)))
+    places = at_centres(lambda points: moving.from_image(mapping.inverse(reference.to_image(points))), box, 8)
+    # A pattern that fills the overlap repeats near it, so the rest of a large reference can be left out.
+    margin = max((int(_MOST_PIXELS**0.5) - min(box.shape)) // 2, 0)
+    window = View(reference, box.grown(margin).within(reference.box))
+    images = [cv2.GaussianBlur(values, (3, 3), _BLUR) for values in (window.read(window.box), sample(moving, places))]
+    size = tuple(fft.next_fast_len(whole + side // 2, True) for whole, side in zip(*map(np.shape, images), strict=True))
+    theirs, ours = (orientation(values) for values in images)
+    textured = [spectra((channels[0] != 0).astype(np.float32), size) for channels in (theirs, ours)]
+    overlaps = fft.irfft2(textured[0] * textured[1].conj(), size), fft.irfft2(textured[0] * textured[1], size)
+    least = max(_LEAST_OVERLAP * overlaps[0][box.top - window.part.top, box.left - window.part.left], 1)
+    scores = [
+        np.where(overlap >= least, summed / np.maximum(overlap, 1), 0)
+        for summed, overlap in zip(agreements(spectra(theirs, size), spectra(ours, size), size), overlaps, strict=True)
+    ]
+    floor, sides, wrap = _AS_GOOD * np.max(scores), np.array(box.shape[::-1]), np.array(size[::-1])
+    for sign, each in zip((1, -1), scores, strict=True):
+        rows, cols = np.nonzero((each > floor) & (each == cv2.dilate(each, np.ones((5, 5), np.uint8))))
+        for index in np.argsort(-each[rows, cols])[:_MOST_PEAKS]:
+            middle = (np.array([cols[index], rows[index]]) + (sides / 2 if sign > 0 else 1 - sides / 2)) % wrap
+            move = _move(reference, box, window.to_image(middle), sign)
+            yield _Peak(float(each[rows[index], cols[index]]), mapping.corrected(mapping.correction.then(move)))
+
+
+def _move(reference: View, box: Box, middle: np.ndarray, sign: int) -> Polynomial:
+    """In reference pixels, what puts the middle of a box of the overview elsewhere, after half a turn if negative."""
+    offset = reference.to_image(middle) - sign * reference.to_image(box.middle)
+    return Polynomial.affine(np.column_stack([sign * np.eye(2), offset]))

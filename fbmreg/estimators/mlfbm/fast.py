@@ -1,0 +1,292 @@
+"""`mlfbm`: the paper's model, fitted through kriging and a product of small conditionals (Vecchia, 1988).
+
+The reference's own likelihood gives its amplitude and the Hurst exponent. The moving fragment's likelihood given
+the reference then gives the geometry, the correlation and the other amplitude, by Fisher scoring.
+
+Blur marks a real sensor, which the model fits only roughly. Then the texture may have a grain, the moving noise may
+rise to take up fine detail that changed between the images, and the geometry is scored robustly (see `uneven`).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fbmreg._runtime.compiled import helper, in_place, inlined, kernel
+from fbmreg.estimators.mlfbm import texture
+from fbmreg.estimators.mlfbm.conditionals import MOST_NEIGHBOURS, add_up, condition, own_covariance
+from fbmreg.estimators.mlfbm.kriging import Ground, describe, gather, predict
+from fbmreg.estimators.mlfbm.nonstationary import rescore
+from fbmreg.estimators.mlfbm.screening import starts
+from fbmreg.estimators.mlfbm.triangular import solve_free
+from fbmreg.estimators.mlfbm.workspace import ALPHA, DR, DS, DT, GAIN, NOISE, OWN_VARIANCE, PARAMETERS, Sheet, lay_out
+from fbmreg.estimators.pair import FIT, RADIANS, FragmentFit, FragmentPair, PairStack, Search, as_rst
+
+_RADIANS_SQUARED = np.outer(RADIANS, RADIANS)
+_LEAST_PIXELS = 25
+_MOST_EVALUATIONS = 16
+_MOST_STRETCH = 2.0
+_RADIUS = 0.3  # of a fragment's side: how far a turn or a scaling of one unit moves its pixels
+_LONGEST_STEP_PX = 0.5
+_REGATHER_PX = 0.6  # beyond this the squares no longer surround their pixels
+# How to climb: the neighbours of a pixel, and the squared length of the last step, in standard errors.
+_SENSOR, _PURE = (10, 0.04), (12, 0.3)
+_TEXTURE_SETTLED = 2.0  # the geometry hardly depends on the other parameters
+_NOISE_FLOOR = 3e-4  # of the texture's variance; float32 cannot factorise less, unless H is small
+# The last step's score is that of all neighbours at the top, less that of a few, plus their mean at the corners.
+_PLACES = np.array([(0.0,) * 4] * 2 + [(a, b, c, a * b * c) for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)])
+_SHARES = np.array([1.0, -1.0] + [1 / 8] * 8)
+_WIDTH = 1.2  # of the peak, in standard errors: a rough one is wider than its information says
+
+
+def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:
+    """The most likely geometry; None if the fragments have too few pixels or too little texture."""
+    arrays = (np.array([each], float) for each in (pair.reference, pair.moving, pair.coordinates, pair.noise_variance))
+    stack = PairStack(next(arrays), next(arrays), next(arrays), next(arrays), pair.blur_px, np.array([search.start]))
+    rst, covariance, amplitude, hurst, correlation, significance = estimate_stack(stack, search).item()
+    if math.isnan(hurst):
+        return None
+    return FragmentFit(as_rst(rst), covariance, tuple(amplitude.tolist()), hurst, correlation, significance)
+
+
+def estimate_stack(stack: PairStack, search: Search) -> np.ndarray:
+    """A row of `FIT` for each pair. Other threads can run meanwhile, as one kernel fits them all."""
+    arrays = stack.reference, stack.moving, stack.coordinates, stack.starts * RADIANS, stack.noise_variance
+    reference, moving, coordinates, starts, noise = map(np.ascontiguousarray, arrays)
+    parameters, covariance, textures = _fit_all(
+        reference, moving, coordinates, starts, noise, stack.blur_px, search.radius_px, search.nine, search.shift_only
+    )
+    fits, (unit, moving_unit, hurst) = np.empty(len(parameters), FIT), textures.T
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shared = parameters[:, GAIN] * parameters[:, DR] ** -hurst
+        amplitude = np.sqrt(shared**2 + parameters[:, OWN_VARIANCE])
+        fits["rst"], fits["covariance"] = parameters[:, :4] / RADIANS, covariance[:, :4, :4] / _RADIANS_SQUARED
+        fits["amplitude"][:, 0], fits["amplitude"][:, 1] = unit, amplitude * moving_unit
+        fits["hurst"], fits["correlation"] = hurst, shared / amplitude
+        fits["significance"] = np.abs(parameters[:, GAIN]) / np.sqrt(covariance[:, GAIN, GAIN])
+        fits[~np.isfinite(amplitude + parameters.sum(1) + covariance.sum((1, 2)))] = np.nan
+    return fits
+
+
+@in_place
+def _increment_variance(fragment: np.ndarray) -> float:
+    """Eq. 8: the mean square of the unit increments along both axes."""
+    summed, count = 0.0, 0
+    for row in range(1, fragment.shape[0]):
+        for col in range(1, fragment.shape[1]):
+            value = fragment[row, col]
+            squares = (value - fragment[row - 1, col]) ** 2 + (value - fragment[row, col - 1]) ** 2
+            if not math.isnan(squares):
+                summed += squares
+                count += 2
+    return summed / count
+
+
+@helper
+def _scaled(fragment: np.ndarray, unit: float) -> np.ndarray:
+    """Less one of its values, as float32 has no digits to spare."""
+    result, level = np.zeros(fragment.shape), math.nan
+    for row in range(fragment.shape[0]):
+        for col in range(fragment.shape[1]):
+            level = fragment[row, col] if math.isnan(level) else level
+            result[row, col] = (fragment[row, col] - level) / unit
+    return result
+
+
+@helper
+def _step(
+    parameters: np.ndarray, score: np.ndarray, information: np.ndarray, free: np.ndarray, least_noise: float
+) -> np.ndarray:
+    """Fisher's step, with the variances kept positive."""
+    step, free, score, held = solve_free(information, score, free), free.copy(), score.copy(), np.zeros(PARAMETERS)
+    for _ in range(2):
+        for p in (OWN_VARIANCE, NOISE):
+            lowest = max(0.1 * parameters[p], least_noise if p == NOISE else 1e-4)
+            if free[p] and parameters[p] + step[p] < lowest:
+                free[p], held[p] = False, lowest - parameters[p]
+                for q in range(PARAMETERS):
+                    score[q] -= information[q, p] * held[p]
+                step = solve_free(information, score, free)
+    for p in range(PARAMETERS):
+        step[p] += held[p]
+    return step
+
+
+@in_place
+def _travel_px(step: np.ndarray, radius_px: float) -> float:
+    return math.hypot(step[DT], step[DS]) + radius_px * math.hypot(step[ALPHA], step[DR])
+
+
+@in_place
+def _inner(first: np.ndarray, second: np.ndarray, information: np.ndarray) -> float:
+    """The product of two geometric steps, in standard errors."""
+    product = 0.0
+    for p in range(GAIN):
+        product += first[p] * second[p] * information[p, p]
+    return product
+
+
+@inlined
+def _evaluate(
+    sheet: Sheet, squares: np.ndarray, ground: Ground, own: np.ndarray, parameters: np.ndarray, neighbours: int
+) -> tuple[np.ndarray, np.ndarray]:
+    predict(sheet, squares, ground, parameters)
+    condition(sheet, own, parameters, neighbours)
+    return add_up(sheet)
+
+
+@inlined
+def _climb(
+    reference: np.ndarray,
+    moving: np.ndarray,
+    sheet: Sheet,
+    ground: Ground,
+    own: np.ndarray,
+    parameters: np.ndarray,
+    free: np.ndarray,
+) -> np.ndarray:
+    """Move the parameters to the nearest peak, and return the even model's information there. NaN if there is none."""
+    radius_px, least_noise = _RADIUS * len(moving), parameters[NOISE]
+    previous, drift, length = np.zeros(PARAMETERS), np.zeros(PARAMETERS), 1.0
+    neighbours, settled = _SENSOR if ground.blur_squared > 0 else _PURE
+    squares, count = gather(reference, moving, sheet, ground, parameters)
+    for _ in range(_MOST_EVALUATIONS):
+        if count < _LEAST_PIXELS:
+            return np.full((PARAMETERS, PARAMETERS), np.nan)
+        score, bound = _evaluate(sheet, squares, ground, own, parameters, neighbours)
+        information = bound.copy()
+        if ground.blur_squared > 0:
+            rescore(sheet, parameters[GAIN], score, information)
+        step = _step(parameters, score, information, free, least_noise)
+        # The information is only the expected curvature. What is left of the last step shows the real one.
+        left = _inner(step, previous, information) / (_inner(previous, previous, information) + 1e-12)
+        length = min(length / max(1 - left, 0.5), _MOST_STRETCH, _LONGEST_STEP_PX / _travel_px(step, radius_px))
+        unsettled = 0.0
+        for p in range(PARAMETERS):
+            move = step[p] * (length if p < GAIN else min(length, 1.0))
+            parameters[p] += move
+            drift[p] += move
+            unsettled += move**2 * information[p, p] / (settled if p < GAIN else _TEXTURE_SETTLED)
+        if not unsettled > 1:
+            break
+        previous = step
+        if _travel_px(drift, radius_px) > _REGATHER_PX:
+            squares, count = gather(reference, moving, sheet, ground, parameters)
+            drift = np.zeros(PARAMETERS)
+    return bound
+
+
+@inlined
+def _centre(
+    sheet: Sheet,
+    squares: np.ndarray,
+    ground: Ground,
+    own: np.ndarray,
+    parameters: np.ndarray,
+    information: np.ndarray,
+    free: np.ndarray,
+    radius_px: float,
+) -> np.ndarray:
+    """One last step, from the top of the peak towards its mean. Returns the information averaged over the peak.
+
+    Pure fBm is rough, and so is its likelihood, whose top is then a worse estimate than its mean. The step follows the
+    score averaged over places one standard error around.
+    """
+    score, averaged, near = np.zeros(PARAMETERS), np.zeros((PARAMETERS, PARAMETERS)), parameters.copy()
+    reach = np.zeros(PARAMETERS)
+    for p in range(GAIN):
+        reach[p] = _WIDTH * free[p] / math.sqrt(information[p, p])
+    share = min(1.0, 2 * _LONGEST_STEP_PX / _travel_px(reach, radius_px))
+    for k in range(len(_PLACES)):
+        for p in range(GAIN):
+            near[p] = parameters[p] + share * reach[p] * _PLACES[k, p]
+        slope, curvature = _evaluate(sheet, squares, ground, own, near, MOST_NEIGHBOURS if k == 0 else _PURE[0])
+        for p in range(PARAMETERS):
+            score[p] += _SHARES[k] * slope[p]
+            for q in range(PARAMETERS):
+                averaged[p, q] += _SHARES[k] * curvature[p, q]
+    step = _step(parameters, score, averaged, free, parameters[NOISE])
+    share = min(1.0, _LONGEST_STEP_PX / _travel_px(step, radius_px))
+    for p in range(PARAMETERS):
+        parameters[p] += share * step[p]
+    return averaged
+
+
+@inlined
+def _fit(
+    reference: np.ndarray,
+    moving: np.ndarray,
+    coordinates: np.ndarray,
+    start: np.ndarray,
+    noise_variance: np.ndarray,
+    blur_px: tuple[float, float],
+    search_px: float,
+    nine: bool,
+    shift_only: bool,
+) -> tuple[np.ndarray, np.ndarray, tuple[float, float, float]]:
+    """Parameters and their covariance, for fragments scaled by the two units returned with the Hurst exponent."""
+    best, covariance = np.full(PARAMETERS, np.nan), np.zeros((PARAMETERS, PARAMETERS))
+    products, count = texture.scatter(reference)
+    moving_variance = _increment_variance(moving)
+    if not (count >= texture.MIN_PIXELS and products[-1, -1] > 0 and moving_variance > 0):
+        return best, covariance, (0.0, 0.0, 0.0)
+    fitted = texture.fit(products, noise_variance[0], blur_px[0])
+    unit, hurst = math.exp(fitted[texture.LOG_VARIANCE] / 2), fitted[texture.HURST]
+    moving_unit = math.sqrt(moving_variance / ((1 + blur_px[1] ** 2) ** hurst - blur_px[1] ** (2 * hurst)))
+    reference, moving = _scaled(reference, unit), _scaled(moving, moving_unit)
+    is_sensor, floor = blur_px[0] + blur_px[1] > 0, _NOISE_FLOOR * min(3 * hurst, 1.0)
+    metric = texture.grain(reference) if is_sensor else (1.0, 0.0, 1.0)
+    ground = describe(hurst, metric, (blur_px[0], blur_px[1] / start[DR]), max(noise_variance[0] / unit**2, floor))
+    sheet, own = lay_out(moving, coordinates), own_covariance(coordinates, start, ground, blur_px[1])
+
+    free, best_information, highest = np.ones(PARAMETERS, np.bool_), np.zeros((PARAMETERS, PARAMETERS)), 0.0
+    free[ALPHA] = free[DR] = not shift_only
+    free[NOISE] = is_sensor
+    for found in starts(reference, moving, coordinates, start, search_px, nine):
+        parameters = np.empty(PARAMETERS)
+        parameters[DT], parameters[DS], parameters[ALPHA], parameters[DR] = found[0], found[1], start[2], start[3]
+        parameters[GAIN] = min(max(found[2], -1.0), 1.0)
+        parameters[OWN_VARIANCE] = max(1 - parameters[GAIN] ** 2, 0.1)
+        parameters[NOISE] = max(noise_variance[1] / moving_unit**2, floor)
+        information = _climb(reference, moving, sheet, ground, own, parameters, free)
+        # Peaks rest on different sets of pixels, so their likelihoods do not compare; their Wald statistics do.
+        wald = parameters[GAIN] ** 2 * information[GAIN, GAIN]
+        if wald > highest:
+            best, best_information, highest = parameters, information, wald
+    if highest > 0 and not is_sensor:
+        squares = gather(reference, moving, sheet, ground, best)[0]
+        best_information = _centre(sheet, squares, ground, own, best, best_information, free, _RADIUS * len(moving))
+    for p in range(GAIN + 1):
+        axis = np.zeros(PARAMETERS)
+        axis[p] = 1.0
+        column = solve_free(best_information, axis, free)
+        for q in range(PARAMETERS):
+            covariance[q, p] = column[q]
+    return best, covariance, (unit, moving_unit, hurst)
+
+
+@kernel
+def _fit_all(
+    references: np.ndarray,
+    movings: np.ndarray,
+    coordinates: np.ndarray,
+    geometries: np.ndarray,
+    noises: np.ndarray,
+    blur_px: tuple[float, float],
+    search_px: float,
+    nine: bool,
+    shift_only: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count = len(references)
+    parameters, textures = np.empty((count, PARAMETERS)), np.empty((count, 3))
+    covariances = np.empty((count, PARAMETERS, PARAMETERS))
+    for k in range(count):
+        best, covariance, (textures[k, 0], textures[k, 1], textures[k, 2]) = _fit(
+            references[k], movings[k], coordinates[k], geometries[k], noises[k], blur_px, search_px, nine, shift_only
+        )
+        for p in range(PARAMETERS):
+            parameters[k, p] = best[p]
+            for q in range(PARAMETERS):
+                covariances[k, p, q] = covariance[p, q]
+    return parameters, covariances, textures

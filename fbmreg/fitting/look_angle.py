@@ -1,0 +1,38 @@
+"""The look angle that best explains the tie points, where no metadata gives it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fbmreg.fitting.models import Model, System
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
+
+_WIDEST_DEG = 32
+_SCALE = 16.0  # Q at which a point's weight halves
+_WORTHWHILE = 12.0  # cost that an angle must save over nadir; flat ground says nothing of it
+
+
+def estimate_look_angle(mapping: Mapping, matches: np.ndarray) -> Mapping:
+    """The mapping with that angle in its relief. `matches` are those that are worth believing."""
+    assert mapping.relief is not None
+    relief, moving = mapping.relief, matches["moving"].T
+
+    def looking(degrees: float) -> Mapping:
+        return replace(mapping, relief=replace(relief, camera=replace(relief.camera, look_deg=float(degrees))))
+
+    def cost(degrees: float) -> float:
+        source, target = looking(degrees).sides(moving, matches["reference"].T)
+        system = System.of(Model("affine", Box.around(source)), source, target, matches["covariance"])
+        weights = np.ones(len(matches))
+        for _ in range(6):
+            weights = 1 / (1 + system.distances(system.solve(weights)) / _SCALE)
+        return float(-2 * np.log(weights).sum())
+
+    best = 0.0
+    for step, reach in ((4, _WIDEST_DEG), (1, 3), (0.2, 0.8), (0.04, 0.16)):
+        best = min(best + np.arange(-reach, reach + step / 2, step), key=cost)
+    chosen = looking(round(best, 2) if cost(0) - cost(best) > _WORTHWHILE else 0)
+    return mapping.with_relief(chosen.relief, Box.around(moving))

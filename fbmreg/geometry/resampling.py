@@ -1,0 +1,139 @@
+"""Resampling with kernels that displace nothing: the weights of each sum to one, and their first moment is zero."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+
+from fbmreg._runtime.compiled import in_place, kernel
+
+_RADII = {"nearest": 1, "bilinear": 1, "cubic": 2, "lanczos": 3}
+_FLOAT_GAP = 1e-6  # GDAL takes a float within half this share of the nodata value for it
+_PHASES = 4096  # positions are rounded to this fraction of a pixel
+
+
+def margin(method: str, stretch: float) -> int:
+    """Source pixels that the kernel reaches on each side."""
+    return math.ceil(_RADII[method] * stretch)
+
+
+def resample(
+    values: np.ndarray, valid: np.ndarray, indices: np.ndarray, method: str, stretch: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bands (count, rows, cols) at (2, ...) fractional indices, in their own type, and where the result is valid.
+
+    An output pixel is valid where the nearest source pixel is. Invalid pixels never enter a sum: beside them, the
+    result is linear in the valid ones. `stretch` widens the kernel where the output is coarser than the source.
+    """
+    flat, shape = indices.reshape(2, -1), (len(values), *indices.shape[1:])
+    if method == "nearest":
+        nearest = np.floor(np.nan_to_num(flat, nan=-1) + 0.5)
+        inside = ((nearest >= 0) & (nearest < np.array(values.shape[1:])[:, None])).all(0)
+        rows, cols = (nearest * inside).astype(np.intp)
+        return values[:, rows, cols].reshape(shape), (valid[:, rows, cols] & inside).reshape(shape)
+    source = values.astype(np.result_type(values.dtype, np.float32))
+    source[~valid] = np.nan
+    result = _convolve(source, np.ascontiguousarray(flat), _weights(method, stretch)).reshape(shape)
+    kept = ~np.isnan(result)
+    return _to_type(np.where(kept, result, 0), values.dtype), kept
+
+
+def mark_missing(values: np.ndarray, valid: np.ndarray, fill: float | None) -> np.ndarray:
+    """Put the fill where values are not valid, and move a valid one that equals it just off it."""
+    mark = values.dtype.type(fill or 0)
+    if fill is not None and math.isfinite(fill):
+        inwards = 1 if fill <= 0 else -1
+        if values.dtype.kind == "f":
+            gap = max(_FLOAT_GAP * abs(fill), float(np.finfo(values.dtype).tiny))
+            values[(values > np.float64(fill - gap)) & (values < np.float64(fill + gap))] = fill + inwards * gap
+        else:
+            values[values == mark] = int(mark) + inwards
+    values[~valid] = mark
+    return values
+
+
+def _to_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The kernel overshoots at edges, which must saturate and not wrap round."""
+    if dtype.kind == "f":
+        return np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype, copy=False)
+    limits = np.iinfo(dtype)
+    highest = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
+    return np.clip(np.rint(values), limits.min, highest).astype(dtype)
+
+
+@cache
+def _weights(method: str, stretch: float) -> np.ndarray:
+    """Shaped (phases + 1, taps); the first tap is `margin` − 1 pixels before the place."""
+    reach = margin(method, stretch)
+    offsets = np.arange(1 - reach, reach + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
+    x = np.abs(offsets) / stretch
+    if method == "cubic":  # Keys's, with a = −½
+        weights = np.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2)
+    else:
+        weights = 1 - x if method == "bilinear" else np.sinc(x) * np.sinc(x / 3)
+    weights = np.where(x < _RADII[method], weights, 0)
+    weights /= weights.sum(1, keepdims=True)
+    # Lanczos, and any stretched kernel, would shift the image by up to 0.02 px. A slight tilt undoes that.
+    window = np.maximum(1 - np.abs(offsets) / reach, 1e-9)
+    tilt = window * (offsets - np.average(offsets, 1, window, keepdims=True))
+    return weights - tilt * ((weights * offsets).sum(1) / (tilt * offsets).sum(1))[:, None]
+
+
+@in_place
+def _beside_gap(band: np.ndarray, row: float, col: float) -> float:
+    rows, cols = band.shape
+    nearest_row, nearest_col = math.floor(row + 0.5), math.floor(col + 0.5)
+    if not (0 <= nearest_row < rows and 0 <= nearest_col < cols) or math.isnan(band[nearest_row, nearest_col]):
+        return np.nan
+    summed = weight = down = right = 0.0
+    for r in range(max(math.floor(row), 0), min(math.floor(row) + 2, rows)):
+        for c in range(max(math.floor(col), 0), min(math.floor(col) + 2, cols)):
+            if not math.isnan(band[r, c]):
+                share = (1 - abs(r - row)) * (1 - abs(c - col))
+                summed += share * band[r, c]
+                weight += share
+                down += share * (row - r)
+                right += share * (col - c)
+    # With a pixel missing, the mean belongs to a place off to one side. The local slope carries it back.
+    summed += down * _slope(band, nearest_row, nearest_col, 1, 0) + right * _slope(band, nearest_row, nearest_col, 0, 1)
+    return summed / weight
+
+
+@in_place
+def _slope(band: np.ndarray, row: int, col: int, down: int, right: int) -> float:
+    """The mean step between valid pixels along one axis, around a pixel; zero if there is none."""
+    summed, count = 0.0, 0
+    for r in range(max(row - 1, 0), min(row + 2, band.shape[0]) - down):
+        for c in range(max(col - 1, 0), min(col + 2, band.shape[1]) - right):
+            step = band[r + down, c + right] - band[r, c]
+            if not math.isnan(step):
+                summed += step
+                count += 1
+    return summed / max(count, 1)
+
+
+@kernel
+def _convolve(source: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    count, rows, cols = source.shape
+    taps, result = weights.shape[1], np.empty((count, indices.shape[1]), source.dtype)
+    for index in range(count):
+        band = source[index]
+        for point in range(indices.shape[1]):
+            row, col, value = indices[0, point], indices[1, point], np.nan
+            if -1 < row < rows and -1 < col < cols:
+                top, left = math.floor(row), math.floor(col)
+                down, across = np.uint64((row - top) * _PHASES + 0.5), np.uint64((col - left) * _PHASES + 0.5)
+                top, left = top + 1 - taps // 2, left + 1 - taps // 2
+                if 0 <= top <= rows - taps and 0 <= left <= cols - taps:
+                    value = 0.0
+                    for r in range(taps):
+                        line = 0.0
+                        for c in range(taps):
+                            line += weights[across, c] * band[np.uint64(top + r), np.uint64(left + c)]
+                        value += weights[down, r] * line
+                if math.isnan(value):
+                    value = _beside_gap(band, row, col)
+            result[index, point] = value
+    return result

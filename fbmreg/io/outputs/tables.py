@@ -1,0 +1,42 @@
+"""The tie points as CSV and as GeoJSON."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+
+from fbmreg.io.outputs.atomic import write_text
+from fbmreg.records.stages import Solution, TiePoint
+
+
+def table_paths(solution_path: Path) -> tuple[Path, Path]:
+    """Two solutions in one folder keep their own tables."""
+    prefix = "" if solution_path.stem == "solution" else f"{solution_path.stem}."
+    return solution_path.with_name(f"{prefix}tiepoints.csv"), solution_path.with_name(f"{prefix}tiepoints.geojson")
+
+
+def write_csv(path: Path, solution: Solution) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(TiePoint.model_fields), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(point.model_dump(mode="json") for point in solution.tiepoints)
+    write_text(path, text.getvalue())
+
+
+def write_geojson(path: Path, solution: Solution, places: np.ndarray) -> None:
+    """`places` are the tie points' reference pixels. Features have no geometry if the reference is not on the Earth."""
+    lon_lat = solution.reference.grid.to_lon_lat(places)
+    coordinates = np.full_like(places, np.nan) if lon_lat is None else lon_lat.round(8)
+    features = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": place.tolist()} if np.isfinite(place).all() else None,
+            "properties": point.model_dump(mode="json"),
+        }
+        for point, place in zip(solution.tiepoints, coordinates.T, strict=True)
+    ]
+    write_text(path, json.dumps({"type": "FeatureCollection", "features": features}) + "\n")

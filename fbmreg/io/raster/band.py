@@ -1,0 +1,92 @@
+"""One band of a raster as an `Image` to match."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from rasterio.enums import ColorInterp
+
+from fbmreg.geometry.image import ArrayImage
+from fbmreg.geometry.pixels import Box
+from fbmreg.io.raster.band_sample import Survey
+from fbmreg.io.raster.datasets import Raster
+from fbmreg.io.raster.fill import suspects
+
+_LUMINANCE = (0.299, 0.587, 0.114)
+# The kernels work in float32. Values are brought to a spread of about `_SPREAD` if theirs, or their level, is extreme.
+_SPREADS, _MOST_LEVEL, _SPREAD = (1e-4, 1e7), 1e4, 256
+_WILD = 1e12  # in spreads
+_MOST_HELD_PIXELS = 4_000_000  # a band this small is read whole sooner than in a thousand windows
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a band's stored values become those that are matched."""
+
+    fill: tuple[float, ...]
+    greys: np.ndarray | None = None  # of a colour table
+    offset: float = 0.0
+    gain: float = 1.0  # what is read is (value − offset) × gain
+    wild: float = 1e30  # and is missing beyond this
+
+    @classmethod
+    def of(cls, raster: Raster, index: int, nodata: float | None) -> Reading:
+        survey = Survey.of(raster, index)
+        fill = suspects(survey) if nodata is None else (nodata,)
+        if raster.dataset.colorinterp[index - 1] == ColorInterp.palette:
+            return cls(fill, _greys(raster, index))
+        values = survey.values[~np.isin(survey.values, fill)]
+        low, level, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest") if values.size else (0, 0, 0)
+        if not 0 < (spread := float(high) - float(low)) < math.inf:
+            return cls(fill)
+        offset = float(level) if abs(level) > _MOST_LEVEL * spread else 0.0
+        gain = 1.0 if _SPREADS[0] < spread < _SPREADS[1] else _SPREAD / spread
+        return cls(fill, None, offset, gain, _WILD * spread * gain)
+
+
+@dataclass(frozen=True)
+class Band:
+    raster: Raster
+    index: int
+    reading: Reading
+
+    @classmethod
+    def for_matching(cls, raster: Raster, index: int, nodata: float | None) -> Band:
+        return cls(raster, index, Reading.of(raster, index, nodata))
+
+    @property
+    def box(self) -> Box:
+        return self.raster.grid.box
+
+    def read(self, box: Box) -> np.ndarray:
+        return self._held.read(box) if self.box.area <= _MOST_HELD_PIXELS else self._from_file(box)
+
+    @cached_property
+    def _held(self) -> ArrayImage:
+        return ArrayImage(self._from_file(self.box))
+
+    def _from_file(self, box: Box) -> np.ndarray:
+        result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.box)
+        if inside.area:
+            reading = self.reading
+            (values,), (valid,) = self.raster.read([self.index], inside, reading.fill)
+            if reading.greys is not None:
+                values = reading.greys.take(values.astype(np.intp, casting="unsafe"), mode="clip")
+            elif reading.offset or reading.gain != 1:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    values = (values.astype(float) - reading.offset) * reading.gain
+            if values.dtype.kind == "f":
+                valid &= np.abs(values) < reading.wild
+            np.copyto(result[inside.slices_in(box)], values, "unsafe", valid)
+        return result
+
+
+def _greys(raster: Raster, index: int) -> np.ndarray | None:
+    try:
+        colours = np.array(list(raster.dataset.colormap(index).values()))
+    except ValueError:  # the table is missing
+        return None
+    return np.where(colours[:, 3] > 0, colours[:, :3] @ _LUMINANCE, np.nan)

@@ -1,0 +1,141 @@
+"""A look at a few windows of a band: the range of its values, and which of them are not measurements."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fbmreg.geometry.pixels import Box
+from fbmreg.io.raster.datasets import Raster
+
+_SIDE = 192  # of a window
+_CORNER = 3  # pixels a side that a corner must have of one value
+_CANDIDATES = 4
+_CLIFF = 2.0  # the step onto a painted value, in steps between the next two pixels
+_LEAST_STEPS, _MOST_STEPS = 8, 50_000
+_FEW_CLASSES, _MOST_CLASSES = 24, 64
+_PATCHY = 0.6  # the share of pixels that equal their neighbour
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Windows at the corners, the middles of the edges and the centre, with NaN where pixels are masked."""
+
+    raster: Raster
+    band: int
+    windows: dict[Box, np.ndarray]
+
+    @classmethod
+    def of(cls, raster: Raster, band: int) -> Survey:
+        _, _, width, height = raster.grid.box
+        boxes = [Box(left, top, right, bottom) for top, bottom in _spans(height) for left, right in _spans(width)]
+        return cls(raster, band, {box: _read(raster, band, box) for box in boxes})
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return np.concatenate([window[np.isfinite(window)] for window in self.windows.values()])
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.values.size or self.values.min() == self.values.max()
+
+    @cached_property
+    def corners(self) -> list[float]:
+        """The values that fill two corners or more."""
+        whole, found = self.raster.grid.box, []
+        for place in whole.lattice(2).reshape(2, -1).T:
+            corner = Box.around(place, _CORNER).within(whole)
+            box = next(box for box in self.windows if corner.within(box) == corner)
+            if np.ptp(values := self.windows[box][corner.slices_in(box)]) == 0:
+                found.append(float(values[0, 0]))
+        return sorted({value for value in found if found.count(value) > 1})
+
+    @cached_property
+    def painted(self) -> list[float]:
+        """Values that come in runs and end in a cliff, as fill does. Saturated cloud and calm water slope away."""
+        runs = np.concatenate([lines[:, 1:][lines[:, 1:] == lines[:, :-1]] for lines in self._lines()])
+        distinct, counts = np.unique(runs, return_counts=True)
+        candidates = {*distinct[np.argsort(-counts)[:_CANDIDATES]], *distinct[:1], *distinct[-1:]}
+        return sorted(float(value) for value in candidates if self._ends_in_cliff(value))
+
+    def touches_border(self, value: float) -> bool:
+        whole = self.raster.grid.box
+        return any(
+            (edge == value).any()
+            for box, window in self.windows.items()
+            for side, edge in enumerate((window[:, 0], window[0], window[:, -1], window[-1]))
+            if box[side] == whole[side]
+        )
+
+    def holds_classes(self) -> bool:
+        """Whole numbers, few of them, that come in patches."""
+        windows = list(self.windows.values())
+        if self.is_constant:  # windows that all fell on fill say nothing
+            windows = [self.raster.thinned(self.band).astype(float)]
+        distinct = np.unique(np.concatenate([window[np.isfinite(window)] for window in windows]))
+        if distinct.size > _MOST_CLASSES or (distinct != distinct.round()).any():
+            return False
+        pairs = np.concatenate([[window[:, 1:].ravel(), window[:, :-1].ravel()] for window in windows], 1)
+        pairs = pairs[:, np.isfinite(pairs).all(0) & ~np.isin(pairs, self.corners).all(0)]
+        steps = np.abs(np.diff(np.searchsorted(distinct, pairs), axis=0))
+        if distinct.size <= 3 or not steps.any():
+            return True
+        # A faint picture has patches too, but passes through the levels in order.
+        skips = distinct.size <= _FEW_CLASSES or np.mean(steps[steps > 0] > 1) > 0.5
+        return bool(skips and np.mean(steps == 0) > _PATCHY)
+
+    def _lines(self, *more: np.ndarray) -> list[np.ndarray]:
+        return [lines for window in (*self.windows.values(), *more) for lines in (window, window.T)]
+
+    def _ends_in_cliff(self, value: float) -> bool:
+        steps = _steps_from(value, self._lines())
+        if steps.shape[1] < _LEAST_STEPS:
+            steps = _steps_from(value, self._lines(*self._at_rim(value)))
+        if steps.shape[1] < _LEAST_STEPS:
+            return False
+        # Whole numbers, and pixels that were repeated, move in steps however gentle the slope.
+        with np.errstate(over="ignore"):
+            usual = np.abs(np.diff(self.values[self.values != value][:_MOST_STEPS]))
+        grain = np.median(usual[usual > 0]) if usual.any() else 0
+        return bool(np.median(steps[0]) > _CLIFF * max(np.median(steps[1]), grain))
+
+    def _at_rim(self, value: float) -> list[np.ndarray]:
+        """A window on the edge of a value that fills whole windows, found by halving the way to one that lacks it."""
+        shares = {box: np.mean(window == value) for box, window in self.windows.items()}
+        full, empty = (pick(shares, key=shares.__getitem__) for pick in (max, min))
+        if shares[full] < 0.5 or shares[empty] > 0.5:
+            return []
+        inside, outside = full.middle, empty.middle
+        while np.abs(inside - outside).max() > _SIDE / 4:
+            middle = (inside + outside) / 2
+            if (_read(self.raster, self.band, Box.around(middle, 0.5).within(self.raster.grid.box)) == value).all():
+                inside = middle
+            else:
+                outside = middle
+        return [_read(self.raster, self.band, Box.around(inside, _SIDE / 2).within(self.raster.grid.box))]
+
+
+def _spans(side: int) -> list[tuple[int, int]]:
+    if side <= 3 * _SIDE:
+        return [(0, side)]
+    return [(start, start + _SIDE) for start in (0, (side - _SIDE) // 2, side - _SIDE)]
+
+
+def _read(raster: Raster, band: int, box: Box) -> np.ndarray:
+    values, valid = raster.read([band], box)
+    return np.where(valid[0], values[0].astype(float), np.nan)
+
+
+def _steps_from(value: float, windows: list[np.ndarray]) -> np.ndarray:
+    """Wherever a run of the value ends, along a row: the step off it, and the step after that."""
+    found = [np.empty((2, 0))]
+    for lines in (each for window in windows for each in (window, window[:, ::-1])):
+        same = lines == value
+        ends = same[:, :-3] & same[:, 1:-2] & ~same[:, 2:-1] & ~same[:, 3:]
+        first, second = lines[:, 2:-1][ends], lines[:, 3:][ends]
+        with np.errstate(over="ignore"):
+            found.append(np.abs([first - value, second - first]))
+    steps = np.concatenate(found, 1)
+    return steps[:, ~np.isnan(steps).any(0)]

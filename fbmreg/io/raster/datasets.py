@@ -1,0 +1,202 @@
+"""Reading rasters: their grid, and their pixels with what is missing marked."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import os
+import re
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
+from rasterio.windows import Window
+
+from fbmreg.errors import InputError
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.pixels import Box
+from fbmreg.io.limits import MOST_BLOCK_VALUES
+from fbmreg.io.paths import is_remote, is_utf8, on_disk
+from fbmreg.io.raster.georeferencing import has_only_rpcs, read_grid
+
+_CACHE_BYTES = 256_000_000  # GDAL's default is a share of the machine's memory
+_SIDECARS = (".aux.xml", ".ovr")  # a viewer may add these at any time
+_SAMPLE_SIDE, _THINNED_SIDE = 64, 1024
+
+
+class Raster:
+    """An open file that several threads may read."""
+
+    def __init__(self, path: str, dataset: rasterio.DatasetReader) -> None:
+        self.path, self.dataset, self._lock = path, dataset, threading.Lock()
+        self.grid = read_grid(path, dataset)
+        self.tags = [() if tag is None else (tag,) for tag in dataset.nodatavals]
+        # GDAL heeds alpha only as the last of two or four bands of 8 or 16 bits, and only without a nodata tag.
+        alphas = [band for band, kind in enumerate(dataset.colorinterp[1:], 2) if kind == ColorInterp.alpha]
+        self.alpha = alphas[0] if alphas else None
+        self._has_mask_band = any(flags in ([], [MaskFlags.per_dataset]) for flags in dataset.mask_flag_enums)
+
+    @property
+    def files(self) -> list[str]:
+        return [self.path, *self.dataset.files]
+
+    @property
+    def is_interleaved(self) -> bool:
+        return self.dataset.interleaving in (Interleaving.pixel, Interleaving.line)
+
+    @property
+    def is_masked(self) -> bool:
+        return self._has_mask_band or self.alpha is not None
+
+    def read(self, bands: Sequence[int], box: Box, fill: Sequence[float] = ()) -> tuple[np.ndarray, np.ndarray]:
+        """Values (bands, rows, cols) of a box inside the raster, and which are neither masked nor one of `fill`."""
+        with self._reading():
+            values = self._pixels(bands, box)
+            masks = [self.dataset.read_masks(list(bands), window=window_of(box))] if self._has_mask_band else []
+            masks += [self._pixels([self.alpha], box)] if self.alpha else []
+        valid = np.isfinite(values) & ~equal_to(values, fill)
+        for mask in masks:
+            valid &= mask > 0
+        return values, valid
+
+    def thinned(self, band: int) -> np.ndarray:
+        with self._reading():
+            return self.dataset.read(band, out_shape=tuple(min(side, _THINNED_SIDE) for side in self.dataset.shape))
+
+    def require_whole(self) -> None:
+        """Fail now if the file was cut short, which loses the first pixel or the last of its first band or its last."""
+        if self.dataset.driver == "ENVI" and _is_short_envi(self.dataset):  # GDAL would read zeros
+            raise InputError(f"{self.path}: is shorter than its header says; it may be cut short, so fetch it again")
+        for place in self.grid.box.lattice(2).reshape(2, -1).T[[0, -1]]:
+            for band in {1, self.dataset.count}:
+                self.read([band], Box.around(place, 1).within(self.grid.box))
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            with self._lock:
+                yield
+        except RasterioError as error:
+            cause = _one_line(error.__cause__ or error)
+            raise InputError(
+                f"{self.path}: its pixels cannot be read ({cause}); it may be cut short, so fetch it again"
+            ) from None
+
+    def _pixels(self, bands: Sequence[int], box: Box) -> np.ndarray:
+        return self.dataset.read(list(bands), window=window_of(box))
+
+    def samples(self, band: int) -> np.ndarray:
+        """The valid values in nine small windows spread over the band."""
+        middles = ((self.grid.box.lattice(3) + self.grid.box.middle[:, None, None] / 2) / 1.5).reshape(2, -1)
+        parts = [self.read([band], Box.around(at, _SAMPLE_SIDE / 2).within(self.grid.box)) for at in middles.T]
+        return np.concatenate([values[valid] for values, valid in parts])
+
+    def is_blank(self, band: int) -> bool:
+        return np.unique(self.samples(band)).size <= 2
+
+    def fingerprint(self) -> str:
+        """Of the files' bytes; of sampled pixels where they are not plain files, as inside an archive."""
+        # A grid from RPCs is worked out, and its last digits may differ between machines.
+        grid = Grid(width=self.grid.width, height=self.grid.height) if has_only_rpcs(self.dataset) else self.grid
+        digest = hashlib.sha256(grid.model_dump_json(exclude={"crs"}).encode())
+        paths = [Path(name) for name in self.dataset.files if not name.endswith(_SIDECARS)]
+        if not paths or not all(path.is_file() for path in paths):
+            paths = []
+            digest.update(self.samples(1).tobytes())
+        for path in paths:
+            digest.update(file_digest(path))
+        return "sha256:" + digest.hexdigest()
+
+
+def _is_short_envi(dataset: rasterio.DatasetReader) -> bool:
+    data, header = Path(dataset.files[0]), {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
+    if not data.is_file() or header.get("file_compression", "0") != "0":
+        return False
+    offset = header.get("header_offset", "")
+    size = math.prod(dataset.shape) * dataset.count * np.dtype(dataset.dtypes[0]).itemsize
+    return data.stat().st_size < size + (int(offset) if offset.isdecimal() else 0)
+
+
+def window_of(box: Box) -> Window:
+    return Window(box.left, box.top, *box.shape[::-1])
+
+
+def file_digest(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check its permissions") from None
+
+
+def fits(value: float, dtype: np.dtype) -> bool:
+    """Whether the type can hold the value."""
+    if dtype.kind == "f":
+        return not np.isfinite(value) or abs(value) <= float(np.finfo(dtype).max)
+    return float(value).is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+
+
+def equal_to(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
+    found = np.zeros(values.shape, bool)
+    for mark in set(marks):
+        if fits(mark, values.dtype):
+            found |= values == values.dtype.type(mark)
+    return found
+
+
+@contextmanager
+def quiet_gdal(**options: object) -> Iterator[None]:
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, **options), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        yield
+
+
+@contextmanager
+def open_raster(path: str) -> Iterator[Raster]:
+    with quiet_gdal(), _open(path) as dataset:
+        if not dataset.count:
+            parts = dataset.subdatasets
+            remedy = f"name one of its parts, such as {parts[0]}" if parts else "check the path"
+            raise InputError(f"{path}: has no bands of its own; {remedy}")
+        if any(name.startswith("complex") for name in dataset.dtypes):
+            raise InputError(f"{path}: holds complex numbers; convert it to amplitude first")
+        together = dataset.count if dataset.driver == "GTiff" and dataset.interleaving == Interleaving.pixel else 1
+        if math.prod(dataset.block_shapes[0]) * together > MOST_BLOCK_VALUES:
+            raise InputError(
+                f"{path}: its blocks are too large, over {MOST_BLOCK_VALUES:,} values each; rewrite it in tiles"
+            )
+        try:
+            raster = Raster(path, dataset)
+        except (UnicodeError, CRSError) as error:
+            raise InputError(f"{path}: its header cannot be read ({_one_line(error)}); repair it") from None
+        yield raster
+
+
+def _open(path: str) -> rasterio.DatasetReader:
+    if not is_utf8(path):
+        raise InputError(f"{path}: its name is not UTF-8, which GDAL needs; rename it")
+    try:
+        return rasterio.open(path)
+    except (RasterioError, ValueError) as error:
+        if os.path.isdir(path):  # noqa: PTH112
+            raise InputError(f"{path}: holds no product that we know; give a band file in it") from None
+        if on_disk(path) is None and not is_remote(path):
+            raise InputError(f"{path}: no such file; check the path") from None
+        if archive := re.search(r"\.(zip|tar|tgz|tar\.gz)$", path, re.IGNORECASE):
+            system = "zip" if archive[1].lower() == "zip" else "tar"
+            raise InputError(
+                f"{path}: is an archive; unpack it, or name a raster in it as /vsi{system}/{path}/NAME"
+            ) from None
+        raise InputError(
+            f"{path}: not a raster that can be read ({_one_line(error)}); give a GeoTIFF or the like"
+        ) from None
+
+
+def _one_line(error: BaseException) -> str:
+    return " ".join(str(error).split()).rstrip(".")

@@ -1,0 +1,82 @@
+"""Which values of a raster stand for no data. Products often leave the tag unset, or set it wrongly."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbmreg.io.raster.band_sample import Survey
+from fbmreg.io.raster.datasets import fits
+
+_log = logging.getLogger(__name__)
+
+_SENTINELS = (-32768, -9999)
+USUAL_FILL = (*_SENTINELS, 0)
+_VAST = 1e30  # beyond it lie the lowest float, and netCDF's fill
+
+
+@dataclass(frozen=True)
+class Fill:
+    """For resampling. A guess can be wrong, so only a sure one turns pixels into nodata."""
+
+    nodata: float | None  # of the output
+    tagged: bool = False  # whether each band's own tag marks missing pixels
+    missing: tuple[float, ...] = ()
+    apart: tuple[float, ...] = ()  # perhaps fill: they stay valid, and are never mixed with other values
+
+    @classmethod
+    def of(cls, survey: Survey, given: float | None, classes: bool) -> Fill:
+        dataset = survey.raster.dataset
+        dtype, tag = np.dtype(dataset.dtypes[0]), dataset.nodata
+        if given is not None:
+            return cls(given, missing=(given,)) if fits(given, dtype) else cls(None)
+        tag = tag if tag is not None and fits(tag, dtype) else None
+        guess = None if classes or survey.raster.is_masked or _is_used(survey, tag) else _sure_fill(survey)
+        if guess is not None and tag is not None:
+            message = "%s: its nodata tag is %g, but %g looks like its fill, and is taken as such; --nodata overrides"
+            _log.warning(message, survey.raster.path, tag, guess)
+        nodata = next((each for each in (tag, guess) if each is not None), math.nan if dtype.kind == "f" else None)
+        apart = () if classes else (*survey.painted, *survey.corners, *_far_sentinels(survey))
+        return cls(nodata, True, () if guess is None else (guess,), apart)
+
+
+def suspects(survey: Survey) -> tuple[float, ...]:
+    """All that may be fill, or saturated. To lose a few real pixels harms no match, and a shared collar would."""
+    dtype = np.dtype(survey.raster.dataset.dtypes[survey.band - 1])
+    saturated = () if dtype.kind == "f" else (np.iinfo(dtype).max,)
+    painted = () if survey.is_constant or survey.holds_classes() else (*survey.painted, *survey.corners)
+    return (*USUAL_FILL, *saturated, *painted, *survey.raster.tags[survey.band - 1])
+
+
+def _is_used(survey: Survey, tag: float | None) -> bool:
+    if tag is None:
+        return False
+    if math.isnan(tag):
+        return any(np.isnan(window).any() for window in survey.windows.values())
+    return bool(np.isclose(survey.values, tag, rtol=1e-7, atol=0).any())
+
+
+def _sure_fill(survey: Survey) -> float | None:
+    """A painted value: one that no sensor gives, a usual one at the border, or an extreme in two corners."""
+    painted, far = survey.painted, _far_sentinels(survey)
+    guesses = (
+        *(value for value in painted if value in far or abs(value) > _VAST),
+        *(value for value in USUAL_FILL if value in painted and survey.touches_border(value)),
+        *(
+            value
+            for value in survey.corners
+            if value in painted and value in (survey.values.min(), survey.values.max())
+        ),
+    )
+    return guesses[0] if guesses else None
+
+
+def _far_sentinels(survey: Survey) -> list[float]:
+    """Those that lie far below the data, whether the survey met them or not."""
+    sentinels = [*_SENTINELS, float(np.finfo(np.float32).min), float(np.finfo(float).min)]
+    values = survey.values[~np.isin(survey.values, sentinels)]
+    with np.errstate(over="ignore"):
+        return [each for each in sentinels if values.size and each < values.min() - np.ptp(values)]

@@ -1,0 +1,84 @@
+"""Reading a raster at any places, with its fill, classes and alpha each treated as they must be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from rasterio.enums import ColorInterp
+
+from fbmreg.errors import InputError
+from fbmreg.geometry import resampling as warp
+from fbmreg.geometry.pixels import Box, to_index
+from fbmreg.io.raster.band_sample import Survey
+from fbmreg.io.raster.datasets import Raster, equal_to, fits
+from fbmreg.io.raster.fill import Fill
+
+_MOST_MIXED_BANDS = 24  # a larger stack is taken to be all of one kind
+_TOGETHER = 4  # bands, whose floats then stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Resampler:
+    source: Raster
+    method: str
+    fill: Fill
+    classes: frozenset[int]  # bands that take the nearest value whatever the method
+
+    @classmethod
+    def of(cls, source: Raster, method: str | None, nodata: float | None) -> Resampler:
+        dataset, dtype = source.dataset, np.dtype(source.dataset.dtypes[0])
+        if len(set(dataset.dtypes)) > 1:
+            raise InputError(
+                f"{source.path}: its bands differ in type, which a GeoTIFF cannot hold; apply to each alone"
+            )
+        if nodata is not None and not math.isnan(nodata) and not fits(nodata, dtype):
+            raise InputError(f"{source.path}: its type {dtype} cannot hold the nodata value {nodata:g}; give another")
+        bands = [band for band in dataset.indexes if band != source.alpha]
+        if len(bands) > _MOST_MIXED_BANDS:
+            bands = [next((band for band in bands if not source.is_blank(band)), 1)]
+        classes, measured = set(), None
+        for band in bands:
+            survey = Survey.of(source, band)
+            if dataset.colorinterp[band - 1] == ColorInterp.palette or survey.holds_classes():
+                classes.add(band)
+            else:
+                measured = measured or survey
+        fill = Fill.of(measured or survey, nodata, measured is None)
+        return cls(source, method or ("cubic" if measured else "nearest"), fill, frozenset(() if method else classes))
+
+    def at(self, places: np.ndarray, bands: Sequence[int], stretch: float) -> tuple[np.ndarray, np.ndarray]:
+        """Values with the output's nodata in place, and where they are valid. The bands are read together."""
+        source = self.source
+        box = Box.around(places, warp.margin(self.method, stretch) + 1).within(source.grid.box)
+        values = np.zeros((len(bands), *places.shape[1:]), source.dataset.dtypes[0])
+        valid = np.zeros(values.shape, bool)
+        if box.area:
+            (theirs, known), indices = source.read(bands, box), to_index(places, box)
+            for first in range(0, len(bands), _TOGETHER):
+                some = slice(first, first + _TOGETHER)
+                values[some], valid[some] = self._resample(theirs[some], known[some], indices, bands[some], stretch)
+        for index, band in enumerate(bands):
+            warp.mark_missing(values[index], valid[index], None if band == source.alpha else self.fill.nodata)
+        return values, valid
+
+    def _resample(
+        self, values: np.ndarray, valid: np.ndarray, indices: np.ndarray, bands: Sequence[int], stretch: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        for index, band in enumerate(bands):
+            if band != self.source.alpha:
+                tag = self.source.tags[band - 1] if self.fill.tagged else ()
+                valid[index] &= ~equal_to(values[index], (*self.fill.missing, *tag))
+        if self.method == "nearest":
+            return warp.resample(values, valid, indices, "nearest")
+        unmixed = valid & equal_to(values, self.fill.apart)
+        are_classes = [band in self.classes for band in bands]
+        unmixed[are_classes] = valid[are_classes]
+        result, found = warp.resample(values, valid & ~unmixed, indices, self.method, stretch)
+        if unmixed.any():
+            nearest, kept = warp.resample(values, unmixed, indices, "nearest")
+            np.copyto(result, nearest, where=kept)
+            found |= kept
+        return result, found

@@ -1,0 +1,137 @@
+"""Reading and writing `coarse.json` and `solution.json`."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import ValidationError
+
+from fbmreg.errors import InputError
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.io.limits import MOST_SIDE, MOST_STAGE_BYTES, require_size
+from fbmreg.io.outputs.atomic import begins_with, discard, rename, write_text
+from fbmreg.io.paths import PathLike, is_utf8, on_disk, relative_to, rewritten, starting_from
+from fbmreg.io.text import read_json
+from fbmreg.records.stages import FORMAT_VERSION, FileRecord, Solution, Stage
+from fbmreg.tiepoints import Status
+
+AnyStage = TypeVar("AnyStage", bound=Stage)
+
+_MEASURES = attrgetter("ref_col", "ref_row", "std_col", "std_row", "residual_col", "residual_row")
+_WRITERS = {"coarse": "fbmreg coarse", "solution": "fbmreg fine"}
+
+
+def write_stage(path: Path, stage: Stage) -> None:
+    content = json.loads(stage.model_dump_json())
+    rows = content.pop("tiepoints", None)
+    _add_relative_paths(content, path.resolve().parent)
+    # Each list of numbers on one line: a field has a great many.
+    text = re.sub(
+        r"\[\n([-+.,\de\s]+)\]", lambda found: f"[{' '.join(found[1].split())}]", json.dumps(content, indent=2)
+    )
+    if rows is not None:  # one to a line, after all that a person would read
+        lines = ",\n".join("    " + json.dumps(row, separators=(",", ":")) for row in rows)
+        text = f'{text[:-2]},\n  "tiepoints": [\n{lines}\n  ]\n}}'
+    write_text(path, text + "\n")
+
+
+def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
+    wanted = kind.model_fields["stage"].default
+    remedy = f"give the file that `{_WRITERS[wanted]}` wrote"
+    content = read_json(path, MOST_STAGE_BYTES, remedy)
+    if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
+        raise InputError(f"{path}: not a file of fbmreg's; {remedy}")
+    if content["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{path}: has format {content['format_version']}, newer than {FORMAT_VERSION}; upgrade fbmreg")
+    if content.get("stage") != wanted:
+        raise InputError(f"{path}: is not a {wanted} file; {remedy}")
+    try:
+        stage = kind.model_validate(content)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        field = ".".join(map(str, problem["loc"]))
+        raise InputError(f"{path}: is damaged ({field}: {problem['msg']}); {remedy}") from None
+    for grid in (stage.reference.grid, stage.moving.grid):
+        require_size(f"{path}: names an image of", grid.width, grid.height, 1, remedy)
+    if fault := stage.reference.grid.fault() or stage.moving.grid.fault() or _fault(stage):
+        raise InputError(f"{path}: is damaged ({fault}); {remedy}")
+    return stage
+
+
+def _fault(stage: Stage) -> str | None:
+    """What no run could have written, though each field is sound by itself."""
+    mapping, moving = Mapping(stage.mapping.placement.build(), stage.mapping.correction.build()), stage.moving.grid.box
+    with np.errstate(all="ignore"):
+        if not 1 / MOST_SIDE < mapping.pixel_size(moving.middle) < MOST_SIDE:
+            return "its mapping makes a pixel too large or too small"
+        if not stage.reference.grid.box.grown(MOST_SIDE).under(moving, mapping.forward).area:
+            return "its mapping is too large, or leads far from the reference"
+    if isinstance(stage, Solution):
+        inliers = [point for point in stage.tiepoints if point.status == Status.INLIER]
+        if not inliers or any(None in _MEASURES(point) for point in inliers):
+            return "its inliers are missing, or lack their measurements"
+    if not is_utf8(json.dumps(stage.model_dump(exclude={"tiepoints"}), ensure_ascii=False)):
+        return "it holds text that is not Unicode"
+    return None
+
+
+def set_aside(path: Path, kind: type[Stage], *inputs: PathLike | None) -> None:
+    """Rename an earlier run's stage file. However early this run fails, it neither passes for new nor is lost."""
+    with suppress(OSError):
+        if _is_stage(path, kind) and not any(each and Path(each).exists() and path.samefile(each) for each in inputs):
+            rename(path, _stale(path))
+
+
+def discard_stale(path: Path, kind: type[Stage]) -> None:
+    with suppress(OSError):
+        discard([_stale(path)] if _is_stage(_stale(path), kind) else [])
+
+
+def _stale(path: Path) -> Path:
+    return Path(f"{path}.stale")
+
+
+def _is_stage(path: Path, kind: type[Stage]) -> bool:
+    return begins_with(path, '"format_version"') and begins_with(path, f'"{kind.model_fields["stage"].default}"')
+
+
+def places_of(record: FileRecord, stage_path: Path) -> list[str]:
+    """Where an input may be now: beside the stage file as before, or where it was."""
+    if record.relative_path is None:
+        return [record.path]
+    moved = rewritten(starting_from(stage_path.resolve().parent, record.relative_path), os.path.normpath)
+    return [place for place in dict.fromkeys([moved, record.path]) if on_disk(place)]
+
+
+def _add_relative_paths(content: object, folder: Path) -> None:
+    for record in _file_records(content):
+        record["relative_path"] = relative_to(folder, record["path"]) or record["relative_path"]
+
+
+def _file_records(content: object) -> Iterator[dict[str, Any]]:
+    if isinstance(content, dict) and "relative_path" in content:
+        yield content
+    for part in content.values() if isinstance(content, dict) else content if isinstance(content, list) else ():
+        yield from _file_records(part)
+
+
+def read_solution(path: PathLike) -> Solution:
+    """Open a `solution.json` of this or any earlier release. The paths of its inputs are where they lie now.
+
+    Raises:
+        InputError: It is no solution, is damaged, or was written by a later release.
+    """
+    solution = read_stage(Path(path), Solution)
+    content = solution.model_dump(exclude={"tiepoints"})
+    for record in _file_records(content):
+        places = places_of(FileRecord.model_validate(record), Path(path))
+        record |= {"path": next(iter(places), record["path"]), "relative_path": None}
+    return Solution.model_validate(content | {"tiepoints": solution.tiepoints})

@@ -1,0 +1,69 @@
+"""The budget of fragments on a large scene: half goes evenly, and the first fit says where the rest would inform it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fbmreg.fine_stage.tiling import Cluster, Tiling, count_fragments
+from fbmreg.fitting.fit import TiePointFit
+from fbmreg.fitting.neighbours import nearest
+from fbmreg.fitting.uncertainty import rms
+from fbmreg.tiepoints import Status
+
+_LEAST_GAIN = 0.05  # of the expected error
+_CHOICE = 4  # places to choose from, for each cluster that there is
+_MOST_CHOICE = 50  # times the budget, where the valid ground is a few small patches
+_NEAR = 3  # clusters that speak for a place
+_LEAST_MERIT = 0.15  # of the mean, as a place among poor clusters may still be good
+_LEAST_BUDGET = 1000  # half of a smaller one could miss a local displacement
+_DENSE_PITCH = 1.25  # in clusters' sides; a budget that packs them closer leaves little to choose
+
+
+def has_choice(tiling: Tiling, most: int) -> bool:
+    return most >= _LEAST_BUDGET and tiling.pitch(most) > _DENSE_PITCH * tiling.span
+
+
+def spend_the_rest(tiling: Tiling, clusters: list[Cluster], fit: TiePointFit, most: int) -> list[Cluster]:
+    """All the clusters to use, which are the very same list if they are enough."""
+    if fit.choice.structure is not None:  # the displacement has to be followed everywhere
+        return tiling.even(most)
+    more = _informative(tiling, clusters, fit, most) if _more_would_help(fit) else []
+    return clusters + more if more else clusters
+
+
+def _more_would_help(fit: TiePointFit) -> bool:
+    """Twice the points would halve the sampling variance, and leave the rest of the error as it is."""
+    errors = fit.errors_at(fit.matches["moving"].T)
+    gain = rms(errors.total) - rms(errors.total - errors.sampling / 2)
+    return gain > _LEAST_GAIN * rms(errors.total)
+
+
+def _informative(tiling: Tiling, clusters: list[Cluster], fit: TiePointFit, most: int) -> list[Cluster]:
+    """Further clusters, up to `most` fragments in all. They lie denser where those nearby had small errors."""
+    taken = np.array([cluster.box.middle for cluster in clusters]).T
+    spacing = np.median(np.hypot(*(taken - taken[:, nearest(taken, taken, min(_NEAR, len(clusters)))[:, -1]])))
+    pitch = max(math.ceil(spacing / math.sqrt(_CHOICE)), tiling.pitch(_MOST_CHOICE * most))
+    boxes = tiling.boxes(pitch)
+    middles = np.array([box.middle for box in boxes]).T
+    near = nearest(taken, middles, min(2 * _NEAR, len(clusters)))
+    gaps = np.abs(taken[:, near] - middles[..., None]).max(0).min(1)
+    merit = _merits(fit)[near[:, :_NEAR]].mean(1)
+    merit = np.maximum(merit, _LEAST_MERIT * merit.mean()) * (gaps >= tiling.span) * (gaps < 2 * spacing)
+    # A dither matrix makes thresholds that are spread evenly at every density.
+    thresholds = (np.array([0.7548776662, 0.5698402910]) @ (middles // pitch) + 0.5) % 1
+    order = np.argsort(thresholds / np.maximum(merit, 1e-300), kind="stable")
+    more, left = [], most - count_fragments(clusters)
+    for cluster in tiling.read([boxes[index] for index in order if merit[index] > 0]):
+        if (left := left - len(cluster.fragments)) < 0:
+            break
+        more.append(cluster)
+    return sorted(more, key=lambda cluster: cluster.box[1::-1])
+
+
+def _merits(fit: TiePointFit) -> np.ndarray:
+    """The root of each cluster's information. The whole of it would heap the points on the best ground."""
+    used, labels = fit.status == Status.INLIER, fit.matches["cluster"].astype(int)
+    information = 1 / np.trace(fit.covariance[used], axis1=1, axis2=2)
+    return np.sqrt(np.bincount(labels[used], information, labels.max() + 1))

@@ -1,0 +1,16 @@
+"""The names that options take. Apart from the settings, so that `--help` imports nothing heavy."""
+
+from pathlib import Path
+
+RIVALS = ("ssd", "ncc", "ncc-laplacian", "mi", "ngf", "lsm", "phase")
+ESTIMATORS = ("mlfbm", "mlfbm-exact", *RIVALS)
+FEATURES = ("sift", "orb", "surf")
+MODELS = ("auto", "shift", "similarity", "affine", "polynomial", "local")
+RESAMPLINGS = ("nearest", "bilinear", "cubic", "lanczos")
+EXPORTS = ("gcps", "qgis", "displacement", "header")
+
+
+def presets() -> dict[str, Path]:
+    package = Path(__file__).parent.parent
+    folder = package / "presets" if (package / "presets").is_dir() else package.parent / "configs"  # wheel or checkout
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}

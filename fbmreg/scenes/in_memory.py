@@ -1,0 +1,95 @@
+"""Open rasterio datasets and arrays as files, which is what every stage reads and what a stage file can name."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, TypeAlias
+
+import numpy as np
+from rasterio.io import DatasetReader, DatasetReaderBase
+from rasterio.vrt import WarpedVRT
+
+from fbmreg.errors import InputError
+from fbmreg.geometry.grid import Grid
+from fbmreg.io.limits import require_size
+from fbmreg.io.outputs import geotiff
+from fbmreg.io.paths import PathLike
+from fbmreg.io.raster.datasets import open_raster
+
+RasterLike: TypeAlias = PathLike | DatasetReaderBase
+ImageLike: TypeAlias = RasterLike | np.ndarray
+
+_WIDER = {"bool": "uint8", "float16": "float32"}  # types that GDAL lacks
+
+
+def own_file(given: ImageLike, role: str) -> str | None:
+    """The file that holds just what was given. None for an array, or a dataset that is warped, changed or in memory."""
+    if isinstance(given, str | os.PathLike):
+        return os.fspath(given)
+    if isinstance(given, np.ndarray):
+        return None
+    if not isinstance(given, DatasetReaderBase):
+        raise InputError(f"{role}: is a {type(given).__name__}; give a path, an open rasterio dataset or a NumPy array")
+    if given.closed:
+        raise InputError(f"{given.name}: has been closed; give its path, or keep it open")
+    if type(given) is DatasetReader and not given.options and not given.name.startswith("/vsimem/"):
+        with suppress(InputError), open_raster(given.name) as raster:
+            return given.name if _header(raster.dataset) == _header(given) else None
+    return None
+
+
+def require_file(given: RasterLike, role: str) -> str:
+    if (name := own_file(given, role)) is None:
+        raise InputError(f"{role}: has no file of its own for other programs to read; write it to one")
+    return name
+
+
+def _header(dataset: DatasetReader) -> tuple[object, ...]:
+    return dataset.shape, dataset.dtypes, dataset.transform, dataset.crs
+
+
+def names_behind(*given: Any) -> list[PathLike]:
+    """What those that are paths or datasets are read from."""
+    datasets = [each.src_dataset if isinstance(each, WarpedVRT) else each for each in given]
+    names = [each.name if isinstance(each, DatasetReaderBase) else each for each in datasets]
+    return [name for name in names if isinstance(name, str | os.PathLike)]
+
+
+@contextmanager
+def as_file(given: ImageLike, role: str) -> Iterator[str]:
+    """Its own file, or a copy that lasts as long as the block."""
+    if (name := own_file(given, role)) is not None:
+        yield name
+        return
+    with TemporaryDirectory(prefix="fbmreg-") as folder:
+        write_as_file(path := Path(folder, f"{role}.tif"), given, role)
+        yield str(path)
+
+
+def write_as_file(path: Path, given: DatasetReaderBase | np.ndarray, role: str) -> None:
+    if isinstance(given, np.ndarray):
+        _write_array(path, given, role)
+        return
+    require_size(f"{given.name}: is", given.width, given.height, given.count, "crop it")
+    geotiff.copy(given, path)
+
+
+def _write_array(path: Path, array: np.ndarray, role: str) -> None:
+    if array.ndim not in (2, 3) or not array.size or array.dtype.kind not in "buif" or array.dtype.itemsize > 8:
+        raise InputError(
+            f"{role}: is an array of {array.dtype} shaped {array.shape}; give real numbers as (rows, columns) or "
+            "(bands, rows, columns)"
+        )
+    bands = array.reshape(-1, *array.shape[-2:])
+    count, height, width = bands.shape
+    require_size(f"{role}: is", width, height, count, "crop it")
+    dtype = _WIDER.get(array.dtype.name, array.dtype.name)
+    plain = {"photometric": "minisblack"}  # or a fourth band of bytes would be taken for alpha
+    with geotiff.create(path, Grid(width=width, height=height), count, dtype, None, plain) as target:
+        target.write(np.asarray(bands, dtype))
+        if np.ma.is_masked(bands):
+            target.write_mask(~np.ma.getmaskarray(bands).any(0))

@@ -1,0 +1,51 @@
+"""Bringing the finer of two images to about the coarser one's pixel and blur.
+
+Detail that only one image holds is noise to the match, and a fragment of fine pixels would span too few coarse
+ones. What is left of the difference goes into the model as each image's own blur.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from fbmreg.geometry.image import Image, View
+from fbmreg.geometry.pixels import Box
+
+_LEAST_WEIGHT = 0.9  # of the kernel on valid pixels; less would move the pixel's centre
+
+
+@dataclass(frozen=True)
+class Softened(View):
+    """As a sensor with pixels `factor` times as large would see the image. Plain averages would alias more."""
+
+    def read(self, box: Box) -> np.ndarray:
+        if self.factor == 1:
+            return super().read(box)
+        # With the average that follows, this takes a blur of half a fine pixel to half a coarse one.
+        sigma, size = math.sqrt((self.factor**2 - 1) / 6), box.shape[::-1]
+        margin = math.ceil(3 * sigma)
+        values = self.image.read(Box.around(self.to_image(np.reshape(box, (2, 2)).T), margin))
+        valid = np.isfinite(values)
+        blurred = (
+            cv2.GaussianBlur(each, (2 * margin + 1,) * 2, sigma)
+            for each in (np.nan_to_num(values), valid.astype(np.float32))
+        )
+        summed, weight = (
+            cv2.resize(each[margin:-margin, margin:-margin], size, interpolation=cv2.INTER_AREA) for each in blurred
+        )
+        return summed / np.where(weight > _LEAST_WEIGHT, weight, np.nan)
+
+
+def noise_gain(factor: int) -> float:
+    """The share of the standard deviation of white noise that is left in a softened pixel."""
+    return 1.0 if factor == 1 else 1 / math.sqrt(math.pi * (factor**2 - 1))  # of a Gaussian with that variance
+
+
+def common_resolution(reference: Image, moving: Image, moving_pixel: float) -> tuple[Softened, Softened]:
+    """`moving_pixel` is in reference pixels."""
+    factors = (max(math.floor(ratio + 0.4), 1) for ratio in (moving_pixel, 1 / moving_pixel))
+    return Softened(reference, reference.box, next(factors)), Softened(moving, moving.box, next(factors))

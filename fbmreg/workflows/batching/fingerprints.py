@@ -1,0 +1,38 @@
+"""Digests of all that a scene's outputs depend on. They are of contents, so a copy or a move changes nothing."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from fbmreg.io.products.recognise import find_product
+from fbmreg.io.raster.datasets import file_digest
+from fbmreg.io.raster.elevation import dem_files
+from fbmreg.records.settings import Settings
+from fbmreg.scenes.provenance import file_fingerprint
+
+
+def combined(*parts: Any) -> str:
+    return "sha256:" + hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def image_fingerprint(path: str) -> str:
+    """Of every band that may be matched or written, with a product's metadata and quality band."""
+    product = find_product(Path(path))
+    if product is None:
+        return file_fingerprint(path)
+    bands = product.files.values() if product.named_band is None else [Path(path)]
+    return combined(*(file_digest(file).hex() for file in dict.fromkeys([*bands, *product.companions])))
+
+
+def settings_fingerprint(settings: Settings) -> str:
+    """Without the defaults, so that a release with a new setting does not have every scene done again."""
+    files = {
+        "mask": settings.mask and file_fingerprint(settings.mask),
+        "ref_mask": settings.ref_mask and file_fingerprint(settings.ref_mask),
+        "dem": [file_fingerprint(tile) for tile in dem_files(settings.dem)],
+        "gcps": settings.gcps and file_digest(Path(settings.gcps)).hex(),
+    }
+    return combined(settings.model_dump(exclude_defaults=True) | files)

@@ -1,0 +1,24 @@
+"""A list file: one scene to a line."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from fbmreg.errors import InputError
+from fbmreg.io.limits import MOST_LIST_BYTES
+from fbmreg.io.paths import starting_from
+from fbmreg.io.text import read_text
+
+
+def read_list(path: Path) -> list[str]:
+    """Relative paths start from the list's folder, or from the present one if the list comes through a pipe."""
+    text = read_text(path, MOST_LIST_BYTES, fallback="latin-1")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a list of scenes; give a text file with one path to a line")
+    folder = path.parent if path.is_file() and path != Path("/dev/stdin") else Path()
+    lines = (line.strip() for line in text.split("\n"))
+    return [starting_from(folder, _unquoted(line)) for line in lines if line and not line.startswith("#")]
+
+
+def _unquoted(line: str) -> str:
+    return line[1:-1] if len(line) > 2 and line[0] == line[-1] == '"' else line

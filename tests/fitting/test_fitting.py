@@ -1,0 +1,199 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from fbmreg.fitting.kriging import Kriging
+from fbmreg.fitting.models import Model, System
+from fbmreg.fitting.neighbours import borne_out
+from fbmreg.fitting.points import Points
+from fbmreg.fitting.process import Process, _Likelihood, fit_process
+from fbmreg.fitting.ransac import log10_false_alarms, ransac
+from fbmreg.fitting.robust import fit_robustly
+from fbmreg.fitting.selection import choose
+from fbmreg.fitting.structure import mahalanobis
+from fbmreg.fitting.uncertainty import circular_error, expected_errors, point_covariance, rms
+from fbmreg.geometry.pixels import Box
+from fbmreg.simulation.scenes import similarity
+
+BOX = Box(0, 0, 600, 600)
+SOURCE = BOX.lattice(30).reshape(2, -1)
+COUNT = SOURCE.shape[1]
+AFFINE = Model("affine", BOX)
+TRUTH = similarity(BOX, 3, 1.01, (4, -2))
+TRUTHS = {
+    "shift": similarity(BOX, shift=(4, -2)),
+    "similarity": TRUTH,
+    "affine": lambda p: TRUTH(p) + np.array([0.01 * p[1], 0 * p[1]]),
+    "polynomial": lambda p: TRUTH(p) + 1e-5 * p**2,
+}
+
+
+def isotropic(std):
+    return np.broadcast_to(std, COUNT)[:, None, None] ** 2 * np.eye(2)
+
+
+def as_points(target, std, groups=None, kept=slice(None)):
+    rows, cols = np.indices((30, 30)).reshape(2, -1) // 3
+    groups = np.zeros(COUNT, int) if groups is None else groups
+    places = SOURCE[:, kept]
+    return Points(places, places, target[:, kept], isotropic(std)[kept], groups[kept], (10 * rows + cols)[kept])
+
+
+def fit(target, std, rng, groups=None):
+    return fit_robustly(AFFINE, as_points(target, std, groups), rng)
+
+
+def solve(target, std, rng, model="auto", kept=slice(None), sines=None):
+    """The choice, and its mapping and expected errors at every place, whether it had a point there or not."""
+    points = as_points(target, std, kept=kept)
+    sines = np.zeros(points.source.shape) if sines is None else sines
+    choice = choose(model, fit_robustly(AFFINE, points, rng), points, sines, BOX, 1.0)
+    fitted = choice.fit.correction(SOURCE) + (choice.field(SOURCE) if choice.name == "local" else 0)
+    return choice, fitted, expected_errors(choice, SOURCE, SOURCE, 1.0)
+
+
+def noisy(truth, std, rng):
+    return truth + std * rng.standard_normal((2, COUNT))
+
+
+@pytest.mark.parametrize("name", TRUTHS)
+def test_ransac_finds_each_model_among_as_many_outliers(name):
+    rng, model = np.random.default_rng(0), Model(name, BOX)
+    wrong = rng.random(COUNT) < 0.5
+    target = TRUTHS[name](SOURCE) + wrong * rng.uniform(5, 50, (2, COUNT)) * rng.choice([-1, 1], (2, COUNT))
+    parameters, inliers = ransac(System.of(model, SOURCE, target, isotropic(0.1)), 9.2, rng)
+    np.testing.assert_array_equal(inliers, ~wrong)
+    np.testing.assert_allclose(model.correction(parameters)(SOURCE), TRUTHS[name](SOURCE), atol=1e-8)
+
+
+def test_precise_points_count_for_more():
+    rng = np.random.default_rng(1)
+    std = np.where(np.arange(COUNT) % 7 == 0, 0.01, 0.5)
+    found = fit(TRUTH(SOURCE) + std * rng.standard_normal((2, COUNT)), std, rng)
+    assert np.abs(AFFINE.correction(found.parameters)(SOURCE) - TRUTH(SOURCE)).max() < 0.008  # equal weights: 0.05
+
+
+def test_each_group_gets_its_own_error_factor():
+    rng, groups, factors = np.random.default_rng(2), np.arange(COUNT) % 4, np.array([1.2, 1.6, 2.0, 3.0])
+    found = fit(TRUTH(SOURCE) + 0.05 * factors[groups] * rng.standard_normal((2, COUNT)), 0.05, rng, groups)
+    assert found.group_factors == pytest.approx(factors, rel=0.15)
+
+
+@pytest.mark.parametrize("name", TRUTHS)
+def test_the_true_model_is_chosen_and_its_claim_is_that_of_repeated_fits(name):
+    rng, truth = np.random.default_rng(3), TRUTHS[name](SOURCE)
+    runs = [solve(noisy(truth, 0.1, rng), 0.05, rng) for _ in range(20)]
+    assert sum(choice.name == name for choice, _, _ in runs) >= 19
+    true = np.sqrt(np.mean([rms((fitted - truth) ** 2) ** 2 for _, fitted, _ in runs]))
+    claimed = np.sqrt(np.mean([rms(errors.total) ** 2 for _, _, errors in runs]))
+    assert 0.7 < true / claimed < 1.2
+
+
+def test_the_ellipses_hold_their_share_of_heavy_tailed_errors():
+    rng = np.random.default_rng(6)
+    errors = 0.1 * rng.standard_normal((2, COUNT)) * np.sqrt(5 / rng.chisquare(5, COUNT))
+    choice = solve(TRUTH(SOURCE) + errors, 0.05, rng)[0]
+    distances = mahalanobis(errors, point_covariance(choice, choice.points.bound, choice.points.groups))
+    assert np.mean(distances[choice.inliers] < stats.chi2.ppf(0.95, 2)) == pytest.approx(0.95, abs=0.015)
+
+
+def test_the_claim_grows_away_from_the_points_even_under_a_shift():
+    rng, corner = np.random.default_rng(7), (SOURCE < 150).all(0)
+    choice, _, errors = solve(noisy(TRUTHS["shift"](SOURCE), 0.1, rng), 0.1, rng, kept=corner)
+    assert choice.name == "shift"
+    assert rms(errors.total[:, (SOURCE > 450).all(0)]) > 4 * rms(errors.total[:, corner])
+
+
+def test_a_pull_to_whole_pixels_is_removed_where_it_shows_and_claimed_where_it_cannot():
+    rng, truth = np.random.default_rng(8), TRUTHS["shift"](SOURCE)
+    varied = np.sin(SOURCE / 150)
+    solved = [solve(noisy(truth - 0.015 * varied, 0.1, rng), 0.1, rng, sines=varied) for _ in range(4)]
+    assert np.mean([choice.pull.strength for choice, *_ in solved]) == pytest.approx(-0.15, abs=0.07)
+    assert np.mean([rms((fitted - truth) ** 2) for _, fitted, _ in solved]) < 0.01
+    _, fitted, errors = solve(noisy(truth - 0.015, 0.1, rng), 0.1, rng, sines=np.ones((2, COUNT)))
+    assert rms(errors.bias) == pytest.approx(rms((fitted - truth) ** 2), rel=0.3)
+
+
+WAVES = {"jitter": np.sin(SOURCE[1] / 30), "bump": 3 * np.exp(-np.sum((SOURCE - 200) ** 2, 0) / 90**2)}
+
+
+@pytest.mark.parametrize("wave", WAVES)
+def test_local_displacement_is_followed_or_else_claimed(wave):
+    rng, truth = np.random.default_rng(4), TRUTH(SOURCE) + np.array([[0.5], [0]]) * WAVES[wave]
+    wrong = np.arange(COUNT) % 17 == 0
+    target = noisy(truth, 0.05, rng) + wrong * rng.choice([-1, 1], (2, COUNT))
+    _, fitted, errors = solve(target, 0.05, rng, "affine")
+    assert rms(errors.structure) == pytest.approx(rms((fitted - truth) ** 2), rel=0.1)
+    choice, fitted, errors = solve(target, 0.05, rng)
+    assert choice.name == "local"
+    assert rms((fitted - truth) ** 2) < min(0.03, 1.5 * rms(errors.total))
+    np.testing.assert_array_equal(choice.inliers, ~wrong)
+    assert choice.factors[:, 0] == pytest.approx(1, abs=0.2)
+
+
+def test_the_field_falls_back_to_the_global_fit_where_there_are_no_points():
+    rng, left = np.random.default_rng(9), SOURCE[0] < 300
+    truth = TRUTH(SOURCE) + 0.5 * np.sin(SOURCE[0] / 22 + 1) * np.sin(SOURCE[1] / 26) * np.exp(
+        -((SOURCE[0] / 400) ** 2)
+    )
+    truth += 0.3 * np.sin(SOURCE[0] / 31 - SOURCE[1] / 19) + 0.3 * np.cos(SOURCE[0] / 17 + SOURCE[1] / 37)
+    choice, fitted, errors = solve(noisy(truth, 0.05, rng), 0.05, rng, kept=left)
+    far = SOURCE[0] > 500
+    assert np.abs(choice.field(SOURCE[:, far])).max() < 0.01
+    for part in (left, far):
+        assert rms((fitted - truth)[:, part] ** 2) == pytest.approx(rms(errors.total[:, part]), rel=0.45)
+
+
+def drawn(process, rng):
+    places = process.metric @ SOURCE
+    return np.linalg.cholesky(process.covariance(places, places) + 1e-9 * np.eye(COUNT)) @ rng.standard_normal(COUNT)
+
+
+def test_a_process_is_recovered_and_its_slopes_are_those_of_finite_differences():
+    rng, true = np.random.default_rng(10), Process(-1, np.log(150), np.log(50), 0.5, 1.6, np.log(2))
+    values, noise = drawn(true, rng) + 0.05 * np.sqrt(2) * rng.standard_normal(COUNT), np.full(COUNT, 0.05**2)
+    found = fit_process(SOURCE, values, noise, 20)
+    lags = np.array([[20, 0, 20, 20], [0, 20, 20, -20]])
+    changes = [each.variance - each.covariance(each.metric @ lags, np.zeros((2, 1))) for each in (found, true)]
+    np.testing.assert_allclose(*changes, rtol=0.3)
+    likelihood = _Likelihood(SOURCE[:, None, :90], values[None, :90], noise[None, :90])
+    costs = [[likelihood.cost(Process(*(true + sign * step))) for sign in (-1, 1)] for step in 1e-5 * np.eye(6)]
+    np.testing.assert_allclose(likelihood.slopes(true)[0], -np.diff(costs)[:, 0] / 2e-5, rtol=1e-4)
+
+
+def test_kriging_by_patches_agrees_with_the_dense_formulas():
+    rng, process = np.random.default_rng(11), Process(0, np.log(60), np.log(40), 0.3, 1.5, 0)
+    values, noise, asked = drawn(process, rng), rng.uniform(0.01, 0.05, COUNT), rng.uniform(0, 600, (2, 50))
+    kriging, places = Kriging(process, SOURCE, values, noise), process.metric @ SOURCE
+    dense, across = (
+        process.covariance(places, places) + np.diag(noise),
+        process.covariance(places, process.metric @ asked),
+    )
+    weights = np.linalg.solve(dense, across)
+    np.testing.assert_allclose(kriging.mean(asked), values @ weights, atol=0.01)
+    np.testing.assert_allclose(kriging.variances(asked).sum(0), 1 - np.sum(weights * across, 0), rtol=0.01)
+    labels = as_points(SOURCE, 1.0).clusters
+    out = labels == 44
+    predicted = values[~out] @ np.linalg.solve(dense[~out][:, ~out], dense[~out][:, out])
+    np.testing.assert_allclose(kriging.held_out(labels)[0][out], values[out] - predicted, atol=0.03)
+
+
+def test_circular_errors_match_their_closed_forms():
+    assert circular_error(np.full((2, 5), 4.0), 0.9) == pytest.approx(2 * np.sqrt(2 * np.log(10)), rel=1e-4)
+    assert circular_error(np.array([[4.0], [1e-12]]), 0.95) == pytest.approx(2 * 1.95996, rel=1e-3)
+
+
+def test_points_at_random_are_called_chance():
+    rng = np.random.default_rng(5)
+    assert min(log10_false_alarms(np.hypot(*rng.uniform(-3.5, 3.5, (2, 200))), 7, 3) for _ in range(200)) > 0
+    assert log10_false_alarms(np.r_[np.full(30, 0.1), np.hypot(*rng.uniform(-3.5, 3.5, (2, 170)))], 7, 3) < -10
+
+
+def test_neighbours_bear_out_a_steep_slope_to_its_edge_but_not_a_stray_point():
+    places = Box(0, 0, 150, 150).lattice(11).reshape(2, -1)
+    residuals = 0.04 * places + np.random.default_rng(0).normal(0, 0.03, places.shape)
+    residuals[0, 60] += 2
+    agreeing, offsets = borne_out(places, residuals, 0.5)
+    rim = ((places == 0) | (places == 150)).any(0)
+    assert agreeing[rim].all() and np.abs(offsets[:, rim]).max() < 0.2
+    assert not agreeing[60]
