@@ -12,8 +12,7 @@ from fbmreg.version import __version__
 
 if TYPE_CHECKING:
     from fbmreg.estimators.fragment import crlb, match_fragment
-    from fbmreg.io.stage_files import read_solution
-    from fbmreg.records.stages import Solution
+    from fbmreg.scenes.solutions import Solution, read_solution
     from fbmreg.workflows.apply import apply
     from fbmreg.workflows.batch import batch
     from fbmreg.workflows.coarse import coarse
@@ -47,10 +46,10 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Solution": "records.stages",
+    "Solution": "scenes.solutions",
     "crlb": "estimators.fragment",
     "match_fragment": "estimators.fragment",
-    "read_solution": "io.stage_files",
+    "read_solution": "scenes.solutions",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

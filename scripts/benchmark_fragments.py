@@ -10,12 +10,12 @@ import numpy as np
 from studies.imagery import DEVELOPED_ON, HELD_OUT
 from studies.scores import match_all, processes, pull, shift_errors, spread
 
-from fbmreg.records.choices import RIVALS
+from fbmreg.estimators.registry import BASELINES
 
 
 @click.command(help=__doc__)
 @click.argument("imagery", type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.option("--rival", type=click.Choice(RIVALS), default="ncc-laplacian", show_default=True)
+@click.option("--rival", type=click.Choice(BASELINES), default="ncc-laplacian", show_default=True)
 @click.option("--fragments", type=click.IntRange(50), default=1500, show_default=True, help="Of each pair.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 def main(imagery: Path, rival: str, fragments: int, seed: int) -> None:

@@ -9,13 +9,13 @@ import numpy as np
 from tqdm import tqdm
 
 import fbmreg
-from fbmreg.fitting.structure import mahalanobis
+from fbmreg.fitting.calibration import mahalanobis
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.io.outputs import geotiff
-from fbmreg.records.stages import Solution
+from fbmreg.records.table import stored_tie_points
 from fbmreg.reporting.maps import Q95
-from fbmreg.reporting.statistics import PointTable
+from fbmreg.scenes.solutions import Solution
 from fbmreg.simulation.scenes import similarity, simulate_scene
 
 BOX = Box(0, 0, 512, 512)
@@ -49,11 +49,10 @@ def register(folder: Path, truth: Transform, correlation: float, rng: np.random.
 def score(solution: Solution, truth: Transform) -> tuple[float, float, float, float]:
     """The true and claimed RMS errors, the share of places within CE90, and of inliers within their 95% ellipses."""
     mapping, places = solution.mapping.build(), centres(BOX)[:, BOX.holds(truth(centres(BOX)))]
-    errors, table = np.hypot(*(mapping.forward(places) - truth(places))), PointTable.of(solution, mapping)
-    moving, matched = np.array(
-        [[(p.mov_col, p.mov_row), (p.ref_col, p.ref_row)] for p in solution.tiepoints if p.status == "inlier"]
-    ).transpose(1, 2, 0)
-    inside = mahalanobis(matched - truth(moving), table.covariance[table.inliers]) < Q95
+    errors = np.hypot(*(mapping.forward(places) - truth(places)))
+    points = stored_tie_points(solution.tiepoints, mapping.placement)
+    used = points[points.inliers]
+    inside = mahalanobis(used.reference - truth(used.moving), used.covariance) < Q95
     accuracy = solution.accuracy
     return np.sqrt(np.mean(errors**2)), accuracy.model_rms_px, np.mean(errors < accuracy.ce90_px), inside.mean()
 

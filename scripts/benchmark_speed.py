@@ -24,10 +24,9 @@ from threadpoolctl import threadpool_limits
 import fbmreg
 from fbmreg._runtime.startup import reuse_freed_memory
 from fbmreg._runtime.workers import Workers
-from fbmreg.estimators.fragment import estimator_named
 from fbmreg.estimators.pair import FragmentPair, Search, centred_coordinates
-from fbmreg.records.choices import ESTIMATORS
-from fbmreg.simulation.scenes import FragmentCase
+from fbmreg.estimators.registry import ESTIMATOR_NAMES, estimator_named
+from fbmreg.simulation.fragments import FragmentCase
 
 FBMREG = (sys.executable, "-m", "fbmreg")
 FULL_SCENE = (7936, 8064)
@@ -81,10 +80,10 @@ def fragment_milliseconds(name: str, blur_px: float, shift_only: bool) -> float:
         for reference, moving in islice(case.draw(rng), 100):
             pair = FragmentPair(reference, moving, centred_coordinates(moving.shape), (1.0, 1.0), case.blur_px)
             jobs.append((pair, Search((0.0, 0.0, *map(float, rst[2:])), shift_only=shift_only)))
-    estimator(*jobs[0])
+    estimator.fit(*jobs[0])
     start = time.perf_counter()
     for done, index in enumerate(rng.permutation(len(jobs)), 1):
-        estimator(*jobs[index])
+        estimator.fit(*jobs[index])
         if (seconds := time.perf_counter() - start) > 2 and done > 2:
             break
     return 1000 * seconds / done
@@ -94,7 +93,8 @@ def fragments(bench: Bench) -> str:
     kinds = {"pure fBm, turned": (0.0, False), "blurred, turned": (1.6, False), "blurred, shift only": (1.6, True)}
     with threadpool_limits(1):
         rows = [
-            [name, *(f"{fragment_milliseconds(name, *kind):.3g}" for kind in kinds.values())] for name in ESTIMATORS
+            [name, *(f"{fragment_milliseconds(name, *kind):.3g}" for kind in kinds.values())]
+            for name in ESTIMATOR_NAMES
         ]
     note = "Milliseconds for one 23/15 fragment on one core. Turned: any rotation, with four parameters free."
     return table("Fragments", note, ["estimator", *kinds], rows)

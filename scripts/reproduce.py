@@ -15,7 +15,7 @@ from studies.scores import processes
 
 import fbmreg
 from fbmreg.io.outputs.atomic import check_outputs, write_text
-from fbmreg.simulation.scenes import PAPER_TEST_POINTS
+from fbmreg.simulation.fragments import PAPER_TEST_POINTS
 
 FULL, QUICK = 1000, 60
 

@@ -20,7 +20,8 @@ from tqdm import tqdm
 
 import fbmreg
 from fbmreg.geometry.grid import Grid
-from fbmreg.geometry.pixels import Box, Polynomial, centres, to_index
+from fbmreg.geometry.pixels import Box, centres, to_index
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.raster.band import Band
 from fbmreg.io.raster.datasets import open_raster

@@ -3,7 +3,8 @@
 import json
 from pathlib import Path
 
-from fbmreg.records.stages import FORMAT_VERSION, CoarseResult, Solution
+from fbmreg.records.stages import FORMAT_VERSION, CoarseResult
+from fbmreg.scenes.solutions import Solution
 
 FOLDER = Path(__file__).parent.parent / "docs/schemas"
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from fbmreg.cli import main
-from fbmreg.records.settings import resolve_settings
+from fbmreg.io.configs import resolve_settings
 from tests.support.pairs import SHIFTED, make_pair, read, run, write
 
 ROOT = Path(__file__).parent.parent

@@ -6,8 +6,13 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from fbmreg.errors import InputError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -37,3 +42,12 @@ class Workers:
                 yield pending.popleft().result()
                 if self.progress:
                     self.progress(label, done + 1, len(tasks))
+
+
+@contextmanager
+def working(threads: int | None, progress: Progress | None) -> Iterator[Workers]:
+    """Our threads take whole tasks. BLAS gets one, or it would fight them, and round differently on each machine."""
+    if threads is not None and threads < 1:
+        raise InputError(f"threads must be at least 1, not {threads}")
+    with threadpool_limits(1):
+        yield Workers(threads, progress)

@@ -15,7 +15,7 @@ from fbmreg.cli.register import register
 from fbmreg.cli.report import report
 from fbmreg.cli.simulate import simulate
 from fbmreg.errors import FbmregError
-from fbmreg.io.text import printable
+from fbmreg.records.text import printable
 from fbmreg.version import __version__
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from fbmreg.records.choices import ESTIMATORS, FEATURES, MODELS, RESAMPLINGS, presets
+from fbmreg.estimators.registry import ESTIMATOR_NAMES
+from fbmreg.records.choices import FEATURES, MODELS, RESAMPLINGS, presets
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -103,7 +104,7 @@ coarse = _together(
     click.option("--search-px", type=float, help="How far off the header may be. [default: 400]"),
 )
 fine = _together(
-    click.option("--estimator", type=click.Choice(ESTIMATORS), help="How fragments are matched. [default: mlfbm]"),
+    click.option("--estimator", type=click.Choice(ESTIMATOR_NAMES), help="How fragments are matched. [default: mlfbm]"),
     click.option("--model", type=click.Choice(MODELS), help="The correction to fit. [default: auto]"),
     click.option(
         "--max-error",

@@ -6,7 +6,9 @@ import json
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fbmreg.records.stages import Accuracy, Solution, Stage
+    from fbmreg.records.accuracy import Accuracy
+    from fbmreg.records.stages import Stage
+    from fbmreg.scenes.solutions import Solution
 
 
 def stage_json(stage: Stage, output: str) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import click
 
-from fbmreg.io.text import printable
+from fbmreg.records.text import printable
 
 
 class _OneLine(logging.Formatter):

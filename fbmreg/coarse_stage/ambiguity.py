@@ -14,7 +14,8 @@ from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.coarse_stage.overviews import Overviews
 from fbmreg.geometry.image import View, sample
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box, Polynomial, at_centres
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import Polynomial, at_centres
 
 _AS_GOOD = 0.8  # of the best score
 _LEAST_OVERLAP = 0.5  # of that of the answer that was found

@@ -14,7 +14,8 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.coarse_stage.overviews import Overviews
 from fbmreg.geometry.image import ArrayImage, LoadedView, View, sample
-from fbmreg.geometry.pixels import Box, Polynomial, centres
+from fbmreg.geometry.pixels import Box, centres
+from fbmreg.geometry.transforms import Polynomial
 
 _TILE = 112  # across; a scale error of 2.5%, or half a step of angle, moves its rim by just over a pixel
 _STEP_DEG = 2.5

@@ -14,7 +14,8 @@ from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
 from fbmreg.geometry.image import View, sample
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box, Polynomial, centres, jacobian
+from fbmreg.geometry.pixels import Box, centres
+from fbmreg.geometry.transforms import Polynomial, jacobian
 
 _REACH = 10  # all sizes are in pixels of the moving view
 _PATCH_RANGE = (14, 32)

@@ -10,7 +10,8 @@ import numpy as np
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.image import stretch
-from fbmreg.geometry.pixels import Box, from_index, jacobian
+from fbmreg.geometry.pixels import Box, from_index
+from fbmreg.geometry.transforms import jacobian
 
 _MOST_POINTS = 3000
 _RATIO = 0.85  # of the nearest descriptor's distance to the second's

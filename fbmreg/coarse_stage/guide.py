@@ -6,7 +6,8 @@ import numpy as np
 
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import ransac
-from fbmreg.geometry.pixels import Box, Polynomial
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import Polynomial
 
 _CLICK_PX = 5.0  # how well a point is picked by eye
 _GATE = 9.21

@@ -10,7 +10,8 @@ import numpy as np
 from fbmreg.errors import RegistrationError
 from fbmreg.geometry.image import Image, LoadedView, View, sample
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box, Polynomial, centres
+from fbmreg.geometry.pixels import Box, centres
+from fbmreg.geometry.transforms import Polynomial
 
 _MOVING_PIXELS = 800**2
 _WINDOW_PIXELS = 1400**2

@@ -1,58 +1,26 @@
-"""The estimators by name, and the public calls on one pair of fragments."""
+"""The public calls on one pair of fragments."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
-from importlib import import_module
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fbmreg.errors import InputError, RegistrationError
 from fbmreg.estimators.pair import (
-    FIT,
     RADIANS,
     FragmentFit,
     FragmentPair,
-    PairStack,
     Rst,
     Search,
     as_rst,
     centred_coordinates,
 )
-from fbmreg.records.choices import ESTIMATORS, RIVALS
+from fbmreg.estimators.registry import estimator_named
 
-Estimator = Callable[[FragmentPair, Search], FragmentFit | None]
-StackEstimator = Callable[[PairStack, Search], np.ndarray]
-
-_MODULES = {"mlfbm": "fast", "mlfbm-exact": "exact"}
 _SMALLEST_SIDE = 7
 _MOST_DENSE_PIXELS = 5000  # eight derivatives of this size squared take 1.6 GB
-
-
-def estimator_named(name: str) -> Estimator:
-    if name not in ESTIMATORS:
-        raise InputError(f"there is no estimator {name!r}; choose from {', '.join(ESTIMATORS)}")
-    if name in RIVALS:
-        return import_module("fbmreg.estimators.baselines.optimiser").RIVALS[name]
-    return import_module(f"fbmreg.estimators.mlfbm.{_MODULES[name]}").estimate
-
-
-def stack_estimator_named(name: str) -> StackEstimator:
-    if name == "mlfbm":
-        return import_module("fbmreg.estimators.mlfbm.fast").estimate_stack
-    return partial(_one_by_one, estimator_named(name))
-
-
-def _one_by_one(estimator: Estimator, stack: PairStack, search: Search) -> np.ndarray:
-    fits = np.full(len(stack.starts), np.nan, FIT)
-    for k, (start, noise) in enumerate(zip(stack.starts, stack.noise_variance.tolist(), strict=True)):
-        pair = FragmentPair(stack.reference[k], stack.moving[k], stack.coordinates[k], tuple(noise), stack.blur_px)
-        if fit := estimator(pair, replace(search, start=as_rst(start))):
-            fits[k] = fit.rst, fit.covariance, fit.amplitude, fit.hurst, fit.correlation, fit.significance
-    return fits
 
 
 def match_fragment(
@@ -82,12 +50,12 @@ def match_fragment(
     """
     estimator = estimator_named(method)
     first, second = _fragment("reference", reference), _fragment("moving", moving)
-    if method == "mlfbm-exact":
+    if estimator.is_dense:
         _check_dense_size(first.size + second.size)
     noise = _pair("noise_std", noise_std)
     coordinates = centred_coordinates(second.shape)
     pair = FragmentPair(first, second, coordinates, (noise[0] ** 2, noise[1] ** 2), _pair("blur_px", blur_px))
-    fit = estimator(pair, Search(_geometry("start", start)))
+    fit = estimator.fit(pair, Search(_geometry("start", start)))
     if fit is None:
         raise RegistrationError("the fragments are flat or share too few valid pixels; check them and `start`")
     return fit

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Rst = tuple[float, float, float, float]
+Rst = tuple[float, float, float, float]  # (Δt, Δs, α, Δr) of Eq. 1
+
+# The blur c whose spectrum falls across the Nyquist frequency as a Gaussian blur of half a pixel does (c = 2πσ²).
+DEFAULT_BLUR_PX = 1.6
 
 
 @dataclass(frozen=True)

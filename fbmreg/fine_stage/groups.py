@@ -5,8 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
-NAMES = ("I", "II", "III", "IV")
-
 _MOST_ANISOTROPY = 2.0
 _LAGS = np.array([(row, col) for row in range(3) for col in range(-2, 3) if (row, col) >= (0, 0)])
 

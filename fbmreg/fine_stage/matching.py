@@ -1,96 +1,194 @@
-"""Matching every fragment: its original pixels, at the places in the reference that the current mapping gives."""
+"""Matching fragments: their original pixels, at the positions in the reference that the current mapping gives."""
 
 from __future__ import annotations
 
+import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.estimators.fragment import StackEstimator
-from fbmreg.estimators.pair import RADIANS, PairStack, Search
-from fbmreg.fine_stage.noise import Noise
-from fbmreg.fine_stage.tiling import Cluster, fragment_values
+from fbmreg.estimators.pair import DEFAULT_BLUR_PX, RADIANS, PairStack, Search
+from fbmreg.estimators.protocol import Estimator
+from fbmreg.estimators.registry import estimator_named
+from fbmreg.fine_stage.groups import classify
+from fbmreg.fine_stage.noise import Noise, noise_of_pair
+from fbmreg.fine_stage.tiling import Cluster, clusters_at, count_fragments, fragment_values
 from fbmreg.geometry.image import Image
-from fbmreg.geometry.pixels import Box, Transform, centres, from_index, to_index
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, centres, from_index, to_index
+from fbmreg.sensor.resolution import CommonResolution
+from fbmreg.tiepoints import Status, TiePoints
+
+_log = logging.getLogger(__name__)
 
 _SURROUND = 3  # reference pixels that the likelihood needs beyond a moving pixel
 _MOST_READ = 3  # times the pixels that are needed
+_LEAST_SIGNIFICANCE = 4.0  # standard errors of the correlation; unrelated fragments reach 3 to 4
+_MOST_BOUND_PX = 1.0  # of the coarser image
 
-# One row for each fragment, in the pixels of the two images that were matched. NaN where there was no fit.
-MATCH = np.dtype(
-    [
-        ("moving", float, 2),
-        ("reference", float, 2),
-        ("covariance", float, (2, 2)),
-        ("hurst", float),
-        ("correlation", float),
-        ("significance", float),
-        ("coherence", float, 2),  # ±1 on an axis where all its pixels lie at one fraction of a reference pixel
-        ("cluster", float),
-    ]
-)
+
+@dataclass(frozen=True)
+class MatchOptions:
+    """How fragments are matched. Pairs are (reference, moving), and lengths are in pixels as they are matched.
+
+    Attributes:
+        estimator: The name of an estimator.
+        fragment_px: The side of a moving fragment.
+        ref_fragment_px: The side of the reference around it. None takes all that the search can reach.
+        search_px: How far from the mapping a fragment is searched.
+        blur_px: Each sensor's blur c.
+        noise: Each image's (σ_SI, σ_SD) of Eq. 10, in its own values. None has it estimated.
+        shift_only: Whether a fragment's rotation and scale are left as the mapping has them.
+        nine_starts: Whether to take the nine starts of §4.4, which reach one pixel, in place of screened ones.
+    """
+
+    estimator: str = "mlfbm"
+    fragment_px: int = 15
+    ref_fragment_px: int | None = None
+    search_px: int = 3
+    blur_px: tuple[float, float] = (DEFAULT_BLUR_PX, DEFAULT_BLUR_PX)
+    noise: tuple[tuple[float, float] | None, tuple[float, float] | None] = (None, None)
+    shift_only: bool = True
+    nine_starts: bool = False
+
+
+def match(
+    reference: Image, moving: Image, mapping: Mapping, positions: np.ndarray, options: MatchOptions, workers: Workers
+) -> TiePoints:
+    """Find where positions of the moving image lie in the reference, each from one fragment around it.
+
+    Args:
+        reference: The image that stays put.
+        moving: The image that the fragments are cut from.
+        mapping: Where to start. It also gives each fragment its rotation, scale and distortion.
+        positions: (2, n) moving pixels, at least one. Each moves to the middle of the nearest fragment of whole pixels.
+        options: The estimator, the fragments' size and the search range.
+        workers: The threads to match on. The result does not depend on their number.
+
+    Returns:
+        One tie point for each position, in order. A fragment that cannot be matched has a status that says why.
+    """
+    pair = CommonResolution.of(reference, moving, mapping)
+    clusters = clusters_at(pair.moving, pair.moving.from_image(positions), options.fragment_px)
+    return in_clusters(Matcher.of(pair, clusters, mapping, options).match(clusters, mapping, workers))
+
+
+def in_clusters(parts: Sequence[TiePoints]) -> TiePoints:
+    """The tie points of several clusters together, each labelled with the number of its cluster."""
+    return replace(TiePoints.joined(parts), clusters=np.repeat(np.arange(len(parts)), [len(part) for part in parts]))
 
 
 @dataclass(frozen=True)
 class Matcher:
-    reference: Image
-    estimator: StackEstimator
+    """What `match` works out once for a pair of images, for callers that match it several times."""
+
+    pair: CommonResolution
+    options: MatchOptions
+    estimator: Estimator
     noise: tuple[Noise, Noise]
-    blur_px: tuple[float, float]  # both in reference pixels
-    search: Search  # but for its start
-    reference_side: int | None = None  # by default, all that the search can reach
-    together: int = 1  # clusters in one task
 
-    def match_all(self, clusters: list[Cluster], forward: Transform, workers: Workers) -> dict[Box, np.ndarray]:
-        """Each cluster's rows, by its box. The column `cluster` is left empty."""
-        tasks = [clusters[first : first + self.together] for first in range(0, len(clusters), self.together)]
-        found = workers.map("Matching", lambda task: self._match(task, forward), tasks)
-        return {
-            cluster.box: rows[first:end]
-            for task, rows in zip(tasks, found, strict=True)
-            for cluster, (first, end) in zip(task, pairwise(_firsts(task)), strict=True)
-        }
+    @classmethod
+    def of(cls, pair: CommonResolution, clusters: list[Cluster], mapping: Mapping, options: MatchOptions) -> Matcher:
+        """Estimate each image's noise on the ground of these clusters, unless the options give it."""
+        estimator = estimator_named(options.estimator)
+        if estimator.is_dense:
+            message = "%s takes seconds for each of %d fragments; max_fragments sets their number"
+            _log.warning(message, options.estimator, count_fragments(clusters))
+        return cls(pair, options, estimator, noise_of_pair(pair, clusters, mapping, options.noise, options.blur_px))
 
-    def _match(self, clusters: list[Cluster], forward: Transform) -> np.ndarray:
-        """Whole arrays at a time, as threads take turns in Python. Points are (2, fragments, ...)."""
+    @property
+    def search(self) -> Search:
+        """All but its start, which is each fragment's own."""
+        nine = self.options.nine_starts or self.estimator.is_dense
+        return Search(
+            (0.0, 0.0, 0.0, 1.0), 1.0 if nine else float(self.options.search_px), self.options.shift_only, nine
+        )
+
+    @property
+    def search_px(self) -> float:
+        """How far a fragment is searched, in the reference's own pixels."""
+        return self.search.radius_px * self.pair.reference.factor
+
+    def match(self, clusters: list[Cluster], mapping: Mapping, workers: Workers) -> list[TiePoints]:
+        """Each cluster's tie points, in the two images' own pixels."""
+        together = self.estimator.clusters_per_task
+        tasks = [clusters[first : first + together] for first in range(0, len(clusters), together)]
+        found = workers.map("Matching", lambda task: self._match(task, mapping), tasks)
+        return [
+            points[first:end]
+            for task, points in zip(tasks, found, strict=True)
+            for first, end in pairwise([0, *accumulate(len(cluster.fragments) for cluster in task)])
+        ]
+
+    def _match(self, clusters: list[Cluster], mapping: Mapping) -> TiePoints:
+        """Whole arrays at a time, as only one thread can run Python. Positions are shaped (2, fragments, ...)."""
+        pair, forward = self.pair, self.pair.forward(mapping)
         moving, boxes = fragment_values(clusters), np.array([box for each in clusters for box in each.fragments]).T
-        rows, middles = np.full(len(moving), np.nan, MATCH), (boxes[:2] + boxes[2:]) / 2
-        rows["moving"], origins = middles.T, forward(middles)
+        middles = (boxes[:2] + boxes[2:]) / 2
+        own_middles, origins = pair.moving.to_image(middles), forward(middles)
+        points = TiePoints.at(own_middles, placed=mapping.placement(own_middles), groups=classify(moving))
         places = forward(boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None])
-        placed = np.isfinite(places.sum((0, 2, 3)) + origins.sum(0))
-        if not placed.any():
-            return rows
-        corners, window = self._windows(origins[:, placed], places[:, placed])
+        mapped = np.isfinite(places.sum((0, 2, 3)) + origins.sum(0))
+        if not mapped.any():
+            return points
+        corners, window = self._windows(origins[:, mapped], places[:, mapped])
         reference = np.array(self._read(corners, window))
         seen = np.isfinite(reference).any((1, 2))
-        kept, corners, reference = np.flatnonzero(placed)[seen], corners[:, seen], reference[seen].astype(float)
+        kept, corners, reference = np.flatnonzero(mapped)[seen], corners[:, seen], reference[seen].astype(float)
         if not kept.size:
-            return rows
+            return points
 
-        # The pixels' own places carry the rotation, scale and any bending, so only a small change is left to find.
+        # The pixels' own positions carry the rotation, scale and distortion, so only a small change is left to find.
         coordinates = (places[:, kept] - origins[:, kept, None, None])[::-1].swapaxes(0, 1)
         middle = to_index(window.middle, window)[:, None]
         shifts = middle - to_index(origins[:, kept] - corners, window)
-        starts = np.column_stack([*shifts, np.zeros(len(kept)), np.ones(len(kept))])
-        images = reference, moving[kept]
-        noise = [each.variance(np.nanmean(image, (1, 2))) for each, image in zip(self.noise, images, strict=True)]
-        fits = self.estimator(PairStack(*images, coordinates, np.transpose(noise), self.blur_px, starts), self.search)
+        fits = self._estimate(reference, moving[kept], coordinates, shifts)
 
         found, covariance = _origins(fits)
-        rows["reference"][kept] = (corners + from_index(middle + found, window)).T
-        rows["covariance"][kept] = covariance[:, ::-1, ::-1]
-        for name in ("hurst", "correlation", "significance"):
-            rows[name][kept] = fits[name]
-        turns = (coordinates[:, ::-1] * (2 * np.pi)).astype(np.float32)
-        rows["coherence"][kept] = np.where(np.isnan(found.T), np.nan, np.cos(turns).mean((2, 3)))
-        return rows
+        points.reference[:, kept] = pair.reference.to_image(corners + from_index(middle + found, window))
+        points.covariance[kept] = covariance[:, ::-1, ::-1] * pair.reference.factor**2
+        points.hurst[kept], points.correlation[kept] = fits["hurst"], fits["correlation"]
+        phases = (coordinates[:, ::-1] * (2 * np.pi)).astype(np.float32)
+        points.coherence[:, kept] = np.where(np.isnan(found), np.nan, np.cos(phases).mean((2, 3)).T)
+        points.status[kept] = self._screen(
+            points[kept], pair.reference.to_image(origins[:, kept]), fits["significance"]
+        )
+        return points
+
+    def _estimate(
+        self, reference: np.ndarray, moving: np.ndarray, coordinates: np.ndarray, shifts: np.ndarray
+    ) -> np.ndarray:
+        """A row of `FIT` for each pair of fragments, from starts `shifts` in the paper's (t, s)."""
+        starts = np.column_stack([*shifts, np.zeros(len(moving)), np.ones(len(moving))])
+        noise = [
+            each.variance(np.nanmean(image, (1, 2)))
+            for each, image in zip(self.noise, (reference, moving), strict=True)
+        ]
+        blur_px = self.options.blur_px[0], self.options.blur_px[1] * self.pair.scale
+        return self.estimator.fit_stack(
+            PairStack(reference, moving, coordinates, np.transpose(noise), blur_px, starts), self.search
+        )
+
+    def _screen(self, points: TiePoints, starts: np.ndarray, significance: np.ndarray) -> np.ndarray:
+        """The status of each match by itself, before it is compared with the others."""
+        travelled, variances = np.abs(points.reference - starts).max(0), points.variances
+        definite, variance = variances.prod(0) > 1.000001 * points.covariance[:, 0, 1] ** 2, variances.sum(0)
+        status = np.full(len(points), Status.INLIER, object)
+        status[travelled > self.search_px + 0.5] = Status.OUT_OF_RANGE
+        status[~(definite & (variance > 0) & (variance < (_MOST_BOUND_PX * self.pair.pixel_px) ** 2))] = (
+            Status.IMPRECISE
+        )
+        status[significance < _LEAST_SIGNIFICANCE] = Status.UNCORRELATED
+        status[np.isnan(travelled)] = Status.NO_TEXTURE
+        return status
 
     def _windows(self, origins: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, Box]:
         """The corner of each fragment's part of the reference, and one size that serves them all."""
-        if side := self.reference_side:
+        if side := self.options.ref_fragment_px:
             return np.floor(origins - side / 2 + 0.5).astype(int), Box(0, 0, side, side)
         margin = math.ceil(self.search.radius_px) + _SURROUND
         corners = np.floor(places.min((2, 3))).astype(int) - margin
@@ -103,12 +201,8 @@ class Matcher:
         if box.area > _MOST_READ * window.area * corners.shape[1]:
             parts = np.split(corners, [1 + np.abs(np.diff(corners)).max(0).argmax()], 1)
             return [each for part in parts for each in self._read(part, window)]
-        values = self.reference.read(box)
+        values = self.pair.reference.read(box)
         return [values[top : top + rows, left : left + cols] for left, top in (corners.T - first).tolist()]
-
-
-def _firsts(clusters: list[Cluster]) -> list[int]:
-    return [0, *accumulate(len(cluster.fragments) for cluster in clusters)]
 
 
 def _origins(fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,12 +6,20 @@ shared by all patches, and maximise the sum of their likelihoods.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fbmreg.estimators.mlfbm import texture
+from fbmreg.fine_stage.tiling import Cluster, fragment_values
+from fbmreg.geometry.image import View
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
+from fbmreg.sensor.resolution import CommonResolution, noise_gain
 
+_PATCHES = 400
 _ROUNDS = 8
 _OUTLYING = 3.0  # standard errors; a patch that says something else (an edge, a cloud) counts for less
 
@@ -25,6 +33,30 @@ class Noise:
 
     def variance(self, intensity: np.ndarray | float) -> np.ndarray:
         return self.independent_std**2 + np.maximum(intensity, 0) * self.dependent_std**2
+
+
+def noise_of_pair(
+    pair: CommonResolution,
+    clusters: list[Cluster],
+    mapping: Mapping,
+    known: Sequence[tuple[float, float] | None],
+    blur_px: tuple[float, float],
+) -> tuple[Noise, Noise]:
+    """The noise of the (reference, moving) images as they are matched, on the ground of the clusters.
+
+    `known` holds each image's (σ_SI, σ_SD) in its own pixels, or None where it is to be estimated.
+    """
+    middles = np.array([box.middle for cluster in clusters for box in cluster.fragments])
+    places = pair.forward(mapping)(middles[:: math.ceil(len(middles) / _PATCHES)].T).round()
+    theirs = np.array([pair.reference.read(Box.around(place, 8)) for place in places.T], float)
+    ours = fragment_values(clusters[:: math.ceil(len(clusters) / _PATCHES)])
+
+    def noise(stds: tuple[float, float] | None, view: View, patches: np.ndarray, blur: float) -> Noise:
+        if stds is not None:
+            return Noise(*(std * noise_gain(view.factor) for std in stds))
+        return estimate_noise(patches[:: math.ceil(len(patches) / _PATCHES)], blur)
+
+    return noise(known[0], pair.reference, theirs, blur_px[0]), noise(known[1], pair.moving, ours, blur_px[1])
 
 
 def estimate_noise(patches: np.ndarray, blur_px: float) -> Noise:

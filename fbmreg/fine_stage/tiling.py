@@ -30,6 +30,13 @@ def fragment_values(clusters: list[Cluster]) -> np.ndarray:
     return np.array([each.values[box.slices_in(each.box)] for each in clusters for box in each.fragments], float)
 
 
+def clusters_at(image: Image, positions: np.ndarray, side: int) -> list[Cluster]:
+    """A cluster of one fragment around each of the positions (2, n), as near as whole pixels allow."""
+    corners = np.floor(positions - side / 2 + 0.5).astype(int).T.tolist()
+    boxes = [Box(left, top, left + side, top + side) for left, top in corners]
+    return [Cluster(box, image.read(box), [box]) for box in boxes]
+
+
 def count_fragments(clusters: list[Cluster]) -> int:
     return sum(len(cluster.fragments) for cluster in clusters)
 

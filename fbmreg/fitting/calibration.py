@@ -46,3 +46,7 @@ def tail_factor(distances: np.ndarray) -> float:
     measured = math.sqrt(np.mean(np.quantile(distances, _TAIL) / (-2 * np.log1p(-_TAIL))))
     share = len(distances) / (len(distances) + _PRIOR_POINTS)
     return max(measured, 1.0) ** share * _USUAL_WIDENING ** (1 - share)
+
+
+def mahalanobis(residuals: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.einsum("an,nab,bn->n", residuals, np.linalg.inv(covariance), residuals)

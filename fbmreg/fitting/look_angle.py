@@ -9,24 +9,25 @@ import numpy as np
 from fbmreg.fitting.models import Model, System
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
+from fbmreg.tiepoints import TiePoints
 
 _WIDEST_DEG = 32
 _SCALE = 16.0  # Q at which a point's weight halves
 _WORTHWHILE = 12.0  # cost that an angle must save over nadir; flat ground says nothing of it
 
 
-def estimate_look_angle(mapping: Mapping, matches: np.ndarray) -> Mapping:
-    """The mapping with that angle in its relief. `matches` are those that are worth believing."""
+def estimate_look_angle(mapping: Mapping, points: TiePoints) -> Mapping:
+    """The mapping with that angle in its relief. `points` are those that are worth believing."""
     assert mapping.relief is not None
-    relief, moving = mapping.relief, matches["moving"].T
+    relief, moving = mapping.relief, points.moving
 
     def looking(degrees: float) -> Mapping:
         return replace(mapping, relief=replace(relief, camera=replace(relief.camera, look_deg=float(degrees))))
 
     def cost(degrees: float) -> float:
-        source, target = looking(degrees).sides(moving, matches["reference"].T)
-        system = System.of(Model("affine", Box.around(source)), source, target, matches["covariance"])
-        weights = np.ones(len(matches))
+        source, target = looking(degrees).sides(moving, points.reference)
+        system = System.of(Model("affine", Box.around(source)), source, target, points.covariance)
+        weights = np.ones(len(points))
         for _ in range(6):
             weights = 1 / (1 + system.distances(system.solve(weights)) / _SCALE)
         return float(-2 * np.log(weights).sum())

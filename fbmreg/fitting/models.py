@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.geometry.pixels import Box, Polynomial, monomials
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import Polynomial, monomials
+from fbmreg.tiepoints import TiePoints
 
 _DEGREES = {"shift": 1, "similarity": 1, "affine": 1, "polynomial": 2}
 GLOBAL_MODELS = tuple(_DEGREES)  # the simplest first
@@ -64,6 +66,11 @@ class System:
     def of(cls, model: Model, source: np.ndarray, target: np.ndarray, covariance: np.ndarray) -> System:
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         return cls(whitening @ model.design(source), (whitening @ (target - source).T[..., None])[..., 0])
+
+    @classmethod
+    def of_points(cls, model: Model, points: TiePoints) -> System:
+        """The equations that take tie points from where the headers put them to where they were matched."""
+        return cls.of(model, points.placed, points.reference, points.covariance)
 
     def observing(self, observed: np.ndarray) -> System:
         return System(self.design, observed)

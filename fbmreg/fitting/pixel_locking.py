@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.fitting.points import Points
 from fbmreg.fitting.robust import RobustFit
+from fbmreg.tiepoints import TiePoints
 
 _USUAL_STRENGTH = 0.15  # RMS over scenes of known truth
 _INTERPOLATION_PX = 0.004  # likewise, in pixels of the coarser image
@@ -34,16 +34,16 @@ class Pull:
         return self.shape * math.sqrt(self.variance), self.sines * _INTERPOLATION_PX * pixel_px
 
 
-def absorbed(bias: np.ndarray, fit: RobustFit, points: Points) -> np.ndarray:
+def absorbed(bias: np.ndarray, fit: RobustFit, points: TiePoints) -> np.ndarray:
     """The change in the fit's parameters that a bias of the points would make."""
     return fit.system.observing(_whitened(bias, points)).solve(fit.weights)
 
 
-def usual_pull(points: Points, sines: np.ndarray) -> Pull:
+def usual_pull(points: TiePoints, sines: np.ndarray) -> Pull:
     return Pull(sines, sines * np.sqrt(points.variances))
 
 
-def estimate_pull(fit: RobustFit, points: Points, sines: np.ndarray) -> Pull:
+def estimate_pull(fit: RobustFit, points: TiePoints, sines: np.ndarray) -> Pull:
     shape, root = usual_pull(points, sines).shape, np.sqrt(fit.weights)[:, None]
 
     def visible(bias: np.ndarray) -> np.ndarray:
@@ -62,5 +62,5 @@ def estimate_pull(fit: RobustFit, points: Points, sines: np.ndarray) -> Pull:
     return Pull(sines, shape, float(np.clip(strength, -3 * _USUAL_STRENGTH, 3 * _USUAL_STRENGTH)), float(variance))
 
 
-def _whitened(values: np.ndarray, points: Points) -> np.ndarray:
-    return np.linalg.solve(np.linalg.cholesky(points.bound), values.T[..., None])[..., 0]
+def _whitened(values: np.ndarray, points: TiePoints) -> np.ndarray:
+    return np.linalg.solve(np.linalg.cholesky(points.covariance), values.T[..., None])[..., 0]

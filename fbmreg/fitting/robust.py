@@ -8,9 +8,9 @@ import numpy as np
 
 from fbmreg.fitting.calibration import GATE, core_factors, student_weights
 from fbmreg.fitting.models import Model, System
-from fbmreg.fitting.points import Points
 from fbmreg.fitting.ransac import ransac
-from fbmreg.geometry.pixels import Polynomial
+from fbmreg.geometry.transforms import Polynomial
+from fbmreg.tiepoints import TiePoints
 
 LEAST_FACTOR = 0.5
 
@@ -34,20 +34,20 @@ class RobustFit:
         return self.model.correction(self.parameters)
 
 
-def fit_robustly(model: Model, points: Points, rng: np.random.Generator) -> RobustFit:
+def fit_robustly(model: Model, points: TiePoints, rng: np.random.Generator) -> RobustFit:
     """RANSAC, then Student-t reweighting."""
-    loose = _FIRST_FACTOR**2 * points.bound + _FIRST_SLACK_PX**2 * np.eye(2)
-    parameters, inliers = ransac(System.of(model, points.source, points.target, loose), _FIRST_GATE, rng)
+    loose = _FIRST_FACTOR**2 * points.covariance + _FIRST_SLACK_PX**2 * np.eye(2)
+    parameters, inliers = ransac(System.of(model, points.placed, points.reference, loose), _FIRST_GATE, rng)
     return _reweighted(model, points, parameters, inliers)
 
 
-def refit(model: Model, points: Points, start: RobustFit) -> RobustFit:
+def refit(model: Model, points: TiePoints, start: RobustFit) -> RobustFit:
     """Another model, or the same on changed points, from what an earlier fit believed."""
-    return _reweighted(model, points, points.system(model).solve(start.weights), start.inliers)
+    return _reweighted(model, points, System.of_points(model, points).solve(start.weights), start.inliers)
 
 
-def _reweighted(model: Model, points: Points, parameters: np.ndarray, inliers: np.ndarray) -> RobustFit:
-    system, groups = points.system(model), points.groups
+def _reweighted(model: Model, points: TiePoints, parameters: np.ndarray, inliers: np.ndarray) -> RobustFit:
+    system, groups = System.of_points(model, points), points.groups
     weights, factor, factors = inliers.astype(float), _FIRST_FACTOR, np.full(4, _FIRST_FACTOR)
     for _ in range(30):
         if inliers.sum() <= model.least_points:

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fbmreg.fitting.calibration import GATE, core_factors, student_costs, tail_factor
+from fbmreg.fitting.calibration import GATE, core_factors, mahalanobis, student_costs, tail_factor
 from fbmreg.fitting.holdout import HeldOut, advantage, hold_out, scene_blocks
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
 from fbmreg.fitting.pixel_locking import Pull, estimate_pull, usual_pull
-from fbmreg.fitting.points import Points
 from fbmreg.fitting.robust import LEAST_FACTOR, RobustFit, refit
-from fbmreg.fitting.structure import LEAST_POINTS, Structure, find_structure, mahalanobis, neighbour_correlation
+from fbmreg.fitting.structure import LEAST_POINTS, Structure, find_structure, neighbour_correlation
 from fbmreg.geometry.field import Field
 from fbmreg.geometry.pixels import Box
+from fbmreg.tiepoints import TiePoints
 
 # Standard errors by which a richer model must win: more if it bends, or if it may be fitting a part of a wave.
 _ADVANTAGE, _CLEAR_ADVANTAGE = 1.0, 2.5
@@ -29,7 +29,7 @@ POINTS_FOR_POLYNOMIAL = 30
 @dataclass(frozen=True)
 class Choice:
     name: str
-    points: Points  # rid of the pull
+    points: TiePoints  # rid of the pull
     fit: RobustFit  # the global part
     held: HeldOut
     affine: tuple[RobustFit, HeldOut] | None  # where the global part is simpler than that
@@ -43,17 +43,17 @@ class Choice:
     held_out_px: dict[str, float]  # of each model that was tried
 
 
-def choose(wanted: str, first: RobustFit, points: Points, sines: np.ndarray, image: Box, pixel_px: float) -> Choice:
+def choose(wanted: str, first: RobustFit, points: TiePoints, sines: np.ndarray, image: Box, pixel_px: float) -> Choice:
     """From a first fit, which is of the wanted model if that is global, and else as bent as the start.
 
     `sines` are those of the points' fractions of a pixel, and `image` is the moving one.
     """
     displaced = neighbour_correlation(first, points, pixel_px) > _DISPLACED
     pull = usual_pull(points, sines) if displaced else estimate_pull(first, points, sines)
-    points = replace(points, target=points.target - pull.strength * pull.shape)
+    points = replace(points, reference=points.reference - pull.strength * pull.shape)
     blocks = scene_blocks(points.moving, first.inliers)
     fits = {name: refit(Model(name, first.model.region), points, first) for name in _candidates(wanted, first)}
-    held, lower = {name: hold_out(fit, blocks) for name, fit in fits.items()}, np.linalg.cholesky(points.bound)
+    held, lower = {name: hold_out(fit, blocks) for name, fit in fits.items()}, np.linalg.cholesky(points.covariance)
     misses = {name: (lower @ each.residuals[..., None])[..., 0].T for name, each in held.items()}
     name = wanted if wanted in fits else _simplest(fits, held, blocks, points, pixel_px)
     fit, affine = fits[name], (fits["affine"], held["affine"]) if fits[name].model.size < 6 else None
@@ -91,7 +91,7 @@ def _candidates(wanted: str, first: RobustFit) -> list[str]:
 
 
 def _simplest(
-    fits: dict[str, RobustFit], held: dict[str, HeldOut], blocks: np.ndarray, points: Points, pixel_px: float
+    fits: dict[str, RobustFit], held: dict[str, HeldOut], blocks: np.ndarray, points: TiePoints, pixel_px: float
 ) -> str:
     tightest = min(fits.values(), key=lambda fit: fit.factor)
     scale, wavy = tightest.group_factors[points.groups] ** 2, neighbour_correlation(tightest, points, pixel_px)
@@ -107,7 +107,7 @@ def _simplest(
 
 
 def _field_wins(
-    structure: Structure, field: Field, misses: dict[str, np.ndarray], rival: str, points: Points, pixel_px: float
+    structure: Structure, field: Field, misses: dict[str, np.ndarray], rival: str, points: TiePoints, pixel_px: float
 ) -> bool:
     kept = structure.inliers
     size = math.sqrt(np.mean(np.sum(field(points.moving[:, kept]) ** 2, 0)))
@@ -130,7 +130,7 @@ def _shortfall(structure: Structure, misses: np.ndarray, doubts: np.ndarray) -> 
     return float(factor)
 
 
-def _calibrated(fit: RobustFit, structure: Structure | None, points: Points) -> tuple[np.ndarray, np.ndarray, float]:
+def _calibrated(fit: RobustFit, structure: Structure | None, points: TiePoints) -> tuple[np.ndarray, np.ndarray, float]:
     """The inliers, and by what the bound must be multiplied on each axis and in each group, and its widening."""
     if structure is None:
         inliers, by_axis, by_group = fit.inliers, np.ones(2), fit.group_factors

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.fitting.calibration import GATE, MEDIAN_Q, student_weights
+from fbmreg.fitting.calibration import GATE, MEDIAN_Q, mahalanobis, student_weights
 from fbmreg.fitting.kriging import Kriging
 from fbmreg.fitting.models import Model
 from fbmreg.fitting.neighbours import NEIGHBOURS, borne_out, likeness, nearest
-from fbmreg.fitting.points import Points
 from fbmreg.fitting.process import Process, fit_process
 from fbmreg.fitting.robust import RobustFit
 from fbmreg.geometry.field import Field
 from fbmreg.geometry.pixels import Box
+from fbmreg.tiepoints import TiePoints
 
 LEAST_POINTS = 2 * NEIGHBOURS + 1
 
@@ -78,11 +78,11 @@ class Structure:
         return min((noise / process.variance) ** (1 / process.power), 0.25) / np.linalg.norm(process.metric, axis=0)
 
 
-def neighbour_correlation(fit: RobustFit, points: Points, pixel_px: float) -> float:
+def neighbour_correlation(fit: RobustFit, points: TiePoints, pixel_px: float) -> float:
     """Between neighbouring residuals; zero if it could be chance. Rejected points count if their neighbours agree."""
     if len(points) < LEAST_POINTS:
         return 0.0
-    residuals = points.target - fit.correction(points.source)
+    residuals = points.reference - fit.correction(points.placed)
     kept = fit.inliers | borne_out(points.moving, residuals, _AGREEMENT_PX * pixel_px)[0]
     if kept.sum() < LEAST_POINTS:
         return 0.0
@@ -91,11 +91,11 @@ def neighbour_correlation(fit: RobustFit, points: Points, pixel_px: float) -> fl
     return correlation if evidence > _EVIDENT else 0.0
 
 
-def find_structure(fit: RobustFit, points: Points, pixel_px: float) -> Structure:
+def find_structure(fit: RobustFit, points: TiePoints, pixel_px: float) -> Structure:
     """Fit a process to each axis of the residuals, judging every point by what the others predict for it."""
-    residuals = points.target - fit.correction(points.source)
+    residuals = points.reference - fit.correction(points.placed)
     agreeing, offsets = borne_out(points.moving, residuals, _AGREEMENT_PX * pixel_px)
-    distances = mahalanobis(offsets, points.bound)
+    distances = mahalanobis(offsets, points.covariance)
     distances /= max(np.median(distances[fit.inliers | agreeing]) / MEDIAN_Q, 1)
     weights = student_weights(distances) * (fit.inliers | agreeing)
     beside = points.moving[:, nearest(points.moving, points.moving, 2)[:, 1]]
@@ -108,19 +108,15 @@ def find_structure(fit: RobustFit, points: Points, pixel_px: float) -> Structure
             for axis in range(2)
         ]
         processes, factors = [*fitted], np.exp([process.log_noise / 2 for process in fitted])
-        covariance = points.bound * np.outer(factors, factors)
+        covariance = points.covariance * np.outer(factors, factors)
         misses, doubts = _held_out(_kriging(fitted, points, residuals, weights), np.arange(len(points)))
         distances = mahalanobis(misses, covariance + doubts.T[..., None] * np.eye(2))
         weights = student_weights(distances)
     return Structure(_kriging(fitted, points, residuals, weights), distances < GATE, covariance, distances, spacing)
 
 
-def mahalanobis(residuals: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    return np.einsum("an,nab,bn->n", residuals, np.linalg.inv(covariance), residuals)
-
-
 def _kriging(
-    processes: list[Process], points: Points, residuals: np.ndarray, weights: np.ndarray
+    processes: list[Process], points: TiePoints, residuals: np.ndarray, weights: np.ndarray
 ) -> tuple[Kriging, Kriging]:
     noise = points.variances / np.maximum(weights, _REJECTED)
     across, down = (Kriging(processes[axis], points.moving, residuals[axis], noise[axis]) for axis in range(2))

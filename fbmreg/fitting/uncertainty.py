@@ -67,7 +67,7 @@ def expected_errors(choice: Choice, moving: np.ndarray, source: np.ndarray, pixe
     if choice.structure is not None and choice.field is not None:
         noise, unrevealed = choice.shortfall * choice.structure.variances(moving)
         prior = np.array([[axis.process.variance] for axis in choice.structure.axes])
-        drift = _carried(fit, choice.structure.drift(fit.model, choice.points.source), source)
+        drift = _carried(fit, choice.structure.drift(fit.model, choice.points.placed), source)
         # Near the points, the field also makes good the error of the global part.
         sampling = noise + np.maximum(sampling, drift) * np.minimum((noise + unrevealed) / prior, 1)
         structure = unrevealed if choice.name == "local" else unrevealed + choice.field(moving) ** 2

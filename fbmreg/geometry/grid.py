@@ -10,7 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError
 
-from fbmreg.geometry.pixels import IDENTITY, Box, Polynomial, jacobian, monomials
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian, monomials
 
 _EXACT_PX = 1e-4
 _GOOD_ENOUGH_PX = 0.01

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmreg.geometry.field import Field
-from fbmreg.geometry.pixels import IDENTITY, Box, Polynomial, Transform, jacobian, pixel_size
+from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.relief import Relief
+from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian, pixel_size
 
 _SETTLED_PX = 1e-4
 _MOST_STEPS = 30

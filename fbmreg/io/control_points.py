@@ -16,7 +16,7 @@ from pyproj.exceptions import CRSError, ProjError
 
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject
-from fbmreg.geometry.pixels import Polynomial
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.io.limits import MOST_LIST_BYTES
 from fbmreg.io.outputs.atomic import write_text
 from fbmreg.io.text import read_text

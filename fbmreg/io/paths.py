@@ -45,11 +45,6 @@ def relative_to(folder: Path, name: str) -> str | None:
         return None
 
 
-def is_utf8(name: str) -> bool:
-    """Whether GDAL and JSON can be given it. Python keeps a name's other bytes as lone surrogates."""
-    return not re.search("[\ud800-\udfff]", name)
-
-
 def _split(name: str) -> tuple[str, str]:
     wrapper = None if os.path.exists(name) else _WRAPPER.match(name)  # noqa: PTH110
     return (wrapper[0], name[wrapper.end() :]) if wrapper else ("", name)

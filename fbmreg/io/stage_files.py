@@ -18,9 +18,11 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.limits import MOST_SIDE, MOST_STAGE_BYTES, require_size
 from fbmreg.io.outputs.atomic import begins_with, discard, rename, write_text
-from fbmreg.io.paths import PathLike, is_utf8, on_disk, relative_to, rewritten, starting_from
+from fbmreg.io.paths import PathLike, on_disk, relative_to, rewritten, starting_from
 from fbmreg.io.text import read_json
-from fbmreg.records.stages import FORMAT_VERSION, FileRecord, Solution, Stage
+from fbmreg.records.inputs import FileRecord
+from fbmreg.records.stages import FORMAT_VERSION, SolutionRecord, Stage
+from fbmreg.records.text import is_utf8
 from fbmreg.tiepoints import Status
 
 AnyStage = TypeVar("AnyStage", bound=Stage)
@@ -74,7 +76,7 @@ def _fault(stage: Stage) -> str | None:
             return "its mapping makes a pixel too large or too small"
         if not stage.reference.grid.box.grown(MOST_SIDE).under(moving, mapping.forward).area:
             return "its mapping is too large, or leads far from the reference"
-    if isinstance(stage, Solution):
+    if isinstance(stage, SolutionRecord):
         inliers = [point for point in stage.tiepoints if point.status == Status.INLIER]
         if not inliers or any(None in _MEASURES(point) for point in inliers):
             return "its inliers are missing, or lack their measurements"
@@ -112,26 +114,12 @@ def places_of(record: FileRecord, stage_path: Path) -> list[str]:
 
 
 def _add_relative_paths(content: object, folder: Path) -> None:
-    for record in _file_records(content):
+    for record in file_records(content):
         record["relative_path"] = relative_to(folder, record["path"]) or record["relative_path"]
 
 
-def _file_records(content: object) -> Iterator[dict[str, Any]]:
+def file_records(content: object) -> Iterator[dict[str, Any]]:
     if isinstance(content, dict) and "relative_path" in content:
         yield content
     for part in content.values() if isinstance(content, dict) else content if isinstance(content, list) else ():
-        yield from _file_records(part)
-
-
-def read_solution(path: PathLike) -> Solution:
-    """Open a `solution.json` of this or any earlier release. The paths of its inputs are where they lie now.
-
-    Raises:
-        InputError: It is no solution, is damaged, or was written by a later release.
-    """
-    solution = read_stage(Path(path), Solution)
-    content = solution.model_dump(exclude={"tiepoints"})
-    for record in _file_records(content):
-        places = places_of(FileRecord.model_validate(record), Path(path))
-        record |= {"path": next(iter(places), record["path"]), "relative_path": None}
-    return Solution.model_validate(content | {"tiepoints": solution.tiepoints})
+        yield from file_records(part)

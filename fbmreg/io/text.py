@@ -1,4 +1,4 @@
-"""Reading text files as editors save them, and showing users' text on one line."""
+"""Reading text files as editors save them."""
 
 import codecs
 import json
@@ -6,11 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from fbmreg.errors import InputError
-
-
-def printable(text: str) -> str:
-    """One line, with any control characters of a file's name spelt out."""
-    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
 def read_text(path: Path, most_bytes: int, fallback: str | None = None) -> str:

@@ -7,10 +7,9 @@ import math
 import numpy as np
 
 from fbmreg.fine_stage.tiling import Cluster, Tiling, count_fragments
-from fbmreg.fitting.fit import TiePointFit
+from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.neighbours import nearest
 from fbmreg.fitting.uncertainty import rms
-from fbmreg.tiepoints import Status
 
 _LEAST_GAIN = 0.05  # of the expected error
 _CHOICE = 4  # places to choose from, for each cluster that there is
@@ -25,7 +24,7 @@ def has_choice(tiling: Tiling, most: int) -> bool:
     return most >= _LEAST_BUDGET and tiling.pitch(most) > _DENSE_PITCH * tiling.span
 
 
-def spend_the_rest(tiling: Tiling, clusters: list[Cluster], fit: TiePointFit, most: int) -> list[Cluster]:
+def next_clusters(tiling: Tiling, clusters: list[Cluster], fit: MappingFit, most: int) -> list[Cluster]:
     """All the clusters to use, which are the very same list if they are enough."""
     if fit.choice.structure is not None:  # the displacement has to be followed everywhere
         return tiling.even(most)
@@ -33,14 +32,14 @@ def spend_the_rest(tiling: Tiling, clusters: list[Cluster], fit: TiePointFit, mo
     return clusters + more if more else clusters
 
 
-def _more_would_help(fit: TiePointFit) -> bool:
+def _more_would_help(fit: MappingFit) -> bool:
     """Twice the points would halve the sampling variance, and leave the rest of the error as it is."""
-    errors = fit.errors_at(fit.matches["moving"].T)
+    errors = fit.errors_at(fit.points.moving)
     gain = rms(errors.total) - rms(errors.total - errors.sampling / 2)
     return gain > _LEAST_GAIN * rms(errors.total)
 
 
-def _informative(tiling: Tiling, clusters: list[Cluster], fit: TiePointFit, most: int) -> list[Cluster]:
+def _informative(tiling: Tiling, clusters: list[Cluster], fit: MappingFit, most: int) -> list[Cluster]:
     """Further clusters, up to `most` fragments in all. They lie denser where those nearby had small errors."""
     taken = np.array([cluster.box.middle for cluster in clusters]).T
     spacing = np.median(np.hypot(*(taken - taken[:, nearest(taken, taken, min(_NEAR, len(clusters)))[:, -1]])))
@@ -62,8 +61,8 @@ def _informative(tiling: Tiling, clusters: list[Cluster], fit: TiePointFit, most
     return sorted(more, key=lambda cluster: cluster.box[1::-1])
 
 
-def _merits(fit: TiePointFit) -> np.ndarray:
+def _merits(fit: MappingFit) -> np.ndarray:
     """The root of each cluster's information. The whole of it would heap the points on the best ground."""
-    used, labels = fit.status == Status.INLIER, fit.matches["cluster"].astype(int)
-    information = 1 / np.trace(fit.covariance[used], axis1=1, axis2=2)
+    used, labels = fit.points.inliers, fit.points.clusters
+    information = 1 / np.trace(fit.points.covariance[used], axis1=1, axis2=2)
     return np.sqrt(np.bincount(labels[used], information, labels.max() + 1))

@@ -7,14 +7,14 @@ import math
 import numpy as np
 
 from fbmreg.errors import RegistrationError
-from fbmreg.fitting.fit import TiePointFit
+from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.uncertainty import circular_error, rms
 from fbmreg.geometry.coverage import valid_places
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
-from fbmreg.records.stages import Accuracy, ErrorMap, Solution
+from fbmreg.records.accuracy import Accuracy, ErrorMap
 from fbmreg.scenes.scene import Scenes
-from fbmreg.tiepoints import Status
+from fbmreg.scenes.solutions import Solution
 
 _LEAST_PLACES = 100
 _MAP_NODES = 2500
@@ -24,7 +24,7 @@ _NOTABLE_STRUCTURE_PX = 0.05
 _NOTABLE_FOOTPRINT_PX = 0.3
 
 
-def assess(fit: TiePointFit, scenes: Scenes) -> tuple[Accuracy, ErrorMap]:
+def assess(fit: MappingFit, scenes: Scenes) -> tuple[Accuracy, ErrorMap]:
     """Masked ground counts too: the mapping is applied there all the same."""
     moving, reference, mapping = scenes.moving.unmasked, scenes.reference.record.grid, fit.mapping
     shared = moving.box.under(reference.box, mapping.inverse)
@@ -32,9 +32,9 @@ def assess(fit: TiePointFit, scenes: Scenes) -> tuple[Accuracy, ErrorMap]:
     footprint = places if shared == moving.box else valid_places(moving, moving.box)
     overlap = places[:, reference.box.holds(mapping.forward(places))]
     if overlap.shape[1] < _LEAST_PLACES:
-        overlap = np.concatenate([overlap, fit.matches["moving"].T], 1)
+        overlap = np.concatenate([overlap, fit.points.moving], 1)
     errors = fit.errors_at(overlap)
-    pixel_m = reference.pixel_m(fit.matches["reference"][fit.status == Status.INLIER].mean(0))
+    pixel_m = reference.pixel_m(fit.points.reference[:, fit.points.inliers].mean(1))
     sizes = {"model_rms": rms(errors.total)} | {f"ce{n}": circular_error(errors.total, n / 100) for n in (90, 95)}
     figures = {f"{name}_m": pixel_m and size * pixel_m for name, size in sizes.items()}
     sizes |= {name: rms(part) for name, part in vars(errors).items()} | {"residual_rms": fit.residual_rms_px}
@@ -44,7 +44,7 @@ def assess(fit: TiePointFit, scenes: Scenes) -> tuple[Accuracy, ErrorMap]:
     return accuracy, _error_map(fit, moving.box)
 
 
-def _error_map(fit: TiePointFit, image: Box) -> ErrorMap:
+def _error_map(fit: MappingFit, image: Box) -> ErrorMap:
     sides = np.array(image.shape[::-1])
     counts = np.clip(sides / math.sqrt(image.area / _MAP_NODES), 4, _MAP_NODES / 4).astype(int)
     nodes = np.array(np.meshgrid(*(np.linspace(0, side, count) for side, count in zip(sides, counts, strict=True))))
@@ -54,11 +54,11 @@ def _error_map(fit: TiePointFit, image: Box) -> ErrorMap:
     return ErrorMap(origin=(0, 0), step=step, rms_px=[[rounded(error) for error in row] for row in errors])
 
 
-def warnings_about(accuracy: Accuracy, fit: TiePointFit) -> list[str]:
-    warnings, pixel_px, model = [], fit.task.pixel_px, fit.choice.name
+def warnings_about(accuracy: Accuracy, fit: MappingFit) -> list[str]:
+    warnings, pixel_px, model = [], fit.options.pixel_px, fit.choice.name
     if accuracy.structure_px > _NOTABLE_STRUCTURE_PX * pixel_px:
         causes = "a wrong DEM or look angle" if fit.mapping.relief else "relief without --dem"
-        remedy = "" if fit.task.model in ("auto", "local") else ", and --model auto may remove it"
+        remedy = "" if fit.options.model in ("auto", "local") else ", and --model auto may remove it"
         warnings.append(
             f"neighbouring tie points show {accuracy.structure_px:.2f} px of displacement that the {model} model does "
             f"not follow ({causes}, jitter, or shadows); the claimed error includes it{remedy}"
@@ -68,7 +68,7 @@ def warnings_about(accuracy: Accuracy, fit: TiePointFit) -> list[str]:
             f"the moving image reaches beyond the reference; over all of it, the expected error is "
             f"{accuracy.footprint_rms_px:.2f} px"
         )
-    if fit.task.model == "local" and model != "local":
+    if fit.options.model == "local" and model != "local":
         warnings.append(f"there are too few tie points for a local field, so the {model} model was fitted")
     return warnings
 

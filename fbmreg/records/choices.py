@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-RIVALS = ("ssd", "ncc", "ncc-laplacian", "mi", "ngf", "lsm", "phase")
-ESTIMATORS = ("mlfbm", "mlfbm-exact", *RIVALS)
 FEATURES = ("sift", "orb", "surf")
 MODELS = ("auto", "shift", "similarity", "affine", "polynomial", "local")
 RESAMPLINGS = ("nearest", "bilinear", "cubic", "lanczos")

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from fbmreg.fitting.calibration import mahalanobis
 from fbmreg.reporting.maps import Q95
-from fbmreg.reporting.statistics import PointTable
+from fbmreg.tiepoints import TiePoints
 
 _MOST_DOTS = 1500
 _LEAST_IN_BIN = 25
 
 
-def scatter(points: PointTable) -> dict[str, Any]:
+def scatter(points: TiePoints) -> dict[str, Any]:
     """Each inlier's residual over its claimed error, and the RMS of both in bins. Both axes are logarithmic."""
-    claimed, found = (np.hypot(*each[:, points.inliers]) for each in (points.std, points.residuals))
+    claimed, found = (np.hypot(*each[:, points.inliers]) for each in (np.sqrt(points.variances), points.residuals))
     low, high = math.log10(np.quantile(claimed, 0.01) / 5), math.log10(max(found.max(), claimed.max()) * 1.2)
 
     def position(values: np.ndarray) -> np.ndarray:
@@ -33,9 +34,10 @@ def scatter(points: PointTable) -> dict[str, Any]:
     }
 
 
-def coverage(points: PointTable) -> dict[str, Any]:
+def coverage(points: TiePoints) -> dict[str, Any]:
     """The share of residuals inside each ellipse, over the share that the ellipse should hold."""
-    distances, shares = np.sort(points.distances), np.linspace(0, 0.995, 100)
+    used = points[points.inliers]
+    distances, shares = np.sort(mahalanobis(used.residuals, used.covariance)), np.linspace(0, 0.995, 100)
     inside = np.searchsorted(distances, -2 * np.log1p(-shares)) / len(distances)
     return {
         "dots": [],

@@ -9,9 +9,10 @@ import numpy as np
 
 from fbmreg.geometry.image import Image, LoadedView, View, sample
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box, Transform, at_centres, centres
+from fbmreg.geometry.pixels import Box, Transform, centres
+from fbmreg.geometry.transforms import at_centres
 from fbmreg.reporting.pictures import as_url, chequerboard, grey
-from fbmreg.reporting.statistics import PointTable
+from fbmreg.tiepoints import TiePoints
 
 _CROP_PX = 224
 _CROPS = "ABC"
@@ -43,9 +44,9 @@ def _from(view: View, transform: Transform) -> Transform:
     return lambda points: transform(view.to_image(points))
 
 
-def crops(reference: Image, moving: Image, mapping: Mapping, points: PointTable, extent: Box) -> list[Comparison]:
+def crops(reference: Image, moving: Image, mapping: Mapping, points: TiePoints, extent: Box) -> list[Comparison]:
     compared = []
-    for label, box in zip(_CROPS, _crop_boxes(points, extent), strict=False):
+    for label, box in zip(_CROPS, _crop_boxes(mapping.forward(points.moving[:, points.inliers]), extent), strict=False):
         theirs = grey(reference.read(box))
         before, after = (
             grey(sample(moving, way(centres(box)))) for way in (mapping.placement.inverse, mapping.inverse)
@@ -56,9 +57,9 @@ def crops(reference: Image, moving: Image, mapping: Mapping, points: PointTable,
     return compared
 
 
-def _crop_boxes(points: PointTable, extent: Box) -> list[Box]:
+def _crop_boxes(used: np.ndarray, extent: Box) -> list[Box]:
     """Where many points were used: one in the middle, then each as far as can be from those before it."""
-    used, side = points.places[:, points.inliers], np.minimum(_CROP_PX, extent.shape[::-1])[:, None]
+    side = np.minimum(_CROP_PX, extent.shape[::-1])[:, None]
     places = used[:, :: math.ceil(used.shape[1] / _CANDIDATES)]
     corners = np.clip(places - side / 2, extent.corner[:, None], np.array(extent[2:])[:, None] - side).round()
     held = (np.abs(used[:, None] - (corners + side / 2)[..., None]) < side[..., None] / 2).all(0).sum(1)

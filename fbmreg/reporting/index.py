@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.records.stages import SceneResult
+from fbmreg.records.outcomes import SceneResult
 from fbmreg.reporting.template import fill
 
 INDEX_MARK = '<meta name="fbmreg" content="batch">'

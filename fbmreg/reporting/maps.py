@@ -9,9 +9,10 @@ import numpy as np
 
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
-from fbmreg.records.stages import ErrorMap, Solution
+from fbmreg.records.accuracy import ErrorMap
+from fbmreg.records.stages import SolutionRecord
 from fbmreg.reporting.pictures import as_url, coloured
-from fbmreg.reporting.statistics import PointTable
+from fbmreg.tiepoints import TiePoints
 
 Q95 = -2 * math.log(0.05)
 
@@ -26,37 +27,39 @@ def thinned(places: np.ndarray, cell: float) -> np.ndarray:
     return finite[np.sort(np.unique(places[:, finite] // cell, axis=1, return_index=True)[1])]
 
 
-def tie_point_marks(points: PointTable, extent: Box) -> dict[str, Any]:
-    drawn = thinned(points.places, max(extent.shape) / _ACROSS)
+def tie_point_marks(points: TiePoints, mapping: Mapping, extent: Box) -> dict[str, Any]:
+    places = mapping.forward(points.moving)
+    drawn = thinned(places, max(extent.shape) / _ACROSS)
     spacing = max(min(math.sqrt(extent.area / len(drawn)), max(extent.shape) / 16), max(extent.shape) / _ACROSS)
     used, unused = drawn[points.inliers[drawn]], drawn[~points.inliers[drawn]]
-    typical = math.sqrt(Q95) * np.median(points.std[:, points.inliers].max(0))
+    typical = math.sqrt(Q95) * np.median(np.sqrt(points.variances[:, points.inliers].max(0)))
     scale = _one_digit(0.3 * spacing / typical)
     variances, directions = np.linalg.eigh(points.covariance[used])
     shorter, longer = scale * np.sqrt(Q95 * variances.T)
     angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
     return {
-        "used": _rows(*points.places[:, used], *(scale * points.residuals[:, used]), longer, shorter, angles),
-        "unused": _rows(*points.places[:, unused]),
+        "used": _rows(*places[:, used], *(scale * points.residuals[:, used]), longer, shorter, angles),
+        "unused": _rows(*places[:, unused]),
         "size": round(0.16 * spacing, 2),
         "scale": scale,
         "drawn": len(drawn),
     }
 
 
-def correction_arrows(points: PointTable, mapping: Mapping, extent: Box) -> dict[str, Any]:
+def correction_arrows(points: TiePoints, mapping: Mapping, extent: Box) -> dict[str, Any]:
     """The whole correction; or, where it has a local part, that alone, which a large shift would hide."""
     cell = max(extent.shape) / _ARROWS
-    places = points.places[:, (drawn := thinned(points.places, cell))]
+    points = points[thinned(mapping.forward(points.moving), cell)]
+    places = mapping.forward(points.moving)
     local = mapping.field is not None or mapping.relief is not None
-    moves = places - mapping.level.forward(mapping.inverse(places)) if local else points.moves[:, drawn]
+    moves = places - mapping.level.forward(mapping.inverse(places)) if local else places - points.placed
     moves = moves - moves.mean(1, keepdims=True) if mapping.relief else moves
     longest = float(np.hypot(*moves).max())
     scale = _one_digit(0.8 * cell / max(longest, 0.01))
     return {"arrows": _rows(*places, *(scale * moves)), "scale": scale, "local": local, "longest": longest}
 
 
-def error_picture(solution: Solution, errors: ErrorMap, mapping: Mapping, extent: Box) -> dict[str, Any]:
+def error_picture(solution: SolutionRecord, errors: ErrorMap, mapping: Mapping, extent: Box) -> dict[str, Any]:
     """Over all of the moving image, so that it shows how the error grows where there are no tie points."""
     image, level = solution.moving.grid.box, mapping.level
     footprint = Box.around(level.forward(image.lattice(9)))

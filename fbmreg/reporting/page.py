@@ -5,16 +5,19 @@ from __future__ import annotations
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
-from fbmreg.records.stages import Solution
+from fbmreg.records.stages import SolutionRecord
+from fbmreg.records.table import stored_tie_points
 from fbmreg.reporting import charts, comparison, maps, pictures
-from fbmreg.reporting.statistics import PointTable, group_rows, status_rows
+from fbmreg.reporting.statistics import group_rows, status_rows
 from fbmreg.reporting.template import fill
 
 
-def render(solution: Solution, reference: Image, moving: Image, mapping: Mapping, refusal: str | None = None) -> str:
+def render(
+    solution: SolutionRecord, reference: Image, moving: Image, mapping: Mapping, refusal: str | None = None
+) -> str:
     """`refusal` says why the solution was not good enough to be written."""
-    points = PointTable.of(solution, mapping)
-    extent = Box.around(points.places, 2 * solution.settings.fragment_px).within(reference.box)
+    points = stored_tie_points(solution.tiepoints, mapping.placement)
+    extent = Box.around(mapping.forward(points.moving), 2 * solution.settings.fragment_px).within(reference.box)
     overview = pictures.overview(reference, extent)
     return fill(
         "solution.html",
@@ -26,7 +29,7 @@ def render(solution: Solution, reference: Image, moving: Image, mapping: Mapping
         solution=solution,
         whole=comparison.whole(overview, moving, mapping),
         crops=comparison.crops(reference, moving, mapping, points, extent),
-        marks=maps.tie_point_marks(points, extent),
+        marks=maps.tie_point_marks(points, mapping, extent),
         correction=maps.correction_arrows(points, mapping, extent),
         errors=solution.error_map and maps.error_picture(solution, solution.error_map, mapping, extent),
         scatter=charts.scatter(points),

@@ -10,8 +10,8 @@ import numpy as np
 from fbmreg.errors import Refusal, RegistrationError
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box
+from fbmreg.records.inputs import Input
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import Input
 from fbmreg.reporting.maps import thinned
 from fbmreg.reporting.pictures import as_url, grey, overview
 from fbmreg.reporting.statistics import status_rows

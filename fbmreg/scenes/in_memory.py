@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,6 +17,7 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.io.limits import require_size
 from fbmreg.io.outputs import geotiff
+from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.paths import PathLike
 from fbmreg.io.raster.datasets import open_raster
 
@@ -93,3 +94,27 @@ def _write_array(path: Path, array: np.ndarray, role: str) -> None:
         target.write(np.asarray(bands, dtype))
         if np.ma.is_masked(bands):
             target.write_mask(~np.ma.getmaskarray(bands).any(0))
+
+
+class Keeper:
+    """Gives each raster a file. One that has none is saved beside the stage file, which has to name it."""
+
+    def __init__(self, stage_path: Path, overwrite: bool, *inputs: Any) -> None:
+        self._stage_path, self._overwrite, self._inputs = stage_path, overwrite, names_behind(*inputs)
+
+    def __call__(self, given: ImageLike, role: str) -> str:
+        if (name := own_file(given, role)) is not None:
+            return name
+        copy = self._stage_path.with_name(f"{self._stage_path.stem}.{role}.tif")
+        check_outputs([self._stage_path, copy], [*self._inputs, *names_behind(given)], self._overwrite)
+        write_as_file(copy, given, role)
+        return str(copy)
+
+
+def with_files(settings: dict[str, Any], file_of: Callable[[Any, str], str]) -> dict[str, Any]:
+    """With a path for each mask and DEM tile."""
+    masks = {key: file_of(settings[key], key) for key in ("mask", "ref_mask") if settings.get(key) is not None}
+    if (dem := settings.get("dem")) is None:
+        return settings | masks
+    tiles = dem if isinstance(dem, list | tuple) else [dem]
+    return settings | masks | {"dem": [file_of(tile, f"dem-{number}") for number, tile in enumerate(tiles, 1)]}

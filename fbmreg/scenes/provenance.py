@@ -6,11 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from fbmreg.errors import InputError
-from fbmreg.io.paths import is_utf8, rewritten
+from fbmreg.io.paths import rewritten
 from fbmreg.io.raster.datasets import file_digest, open_raster
 from fbmreg.io.raster.polygons import is_geojson
 from fbmreg.io.stage_files import places_of
-from fbmreg.records.stages import FileRecord, Stage
+from fbmreg.records.inputs import FileRecord
+from fbmreg.records.stages import Stage
+from fbmreg.records.text import is_utf8
 
 
 def lasting_path(path: str) -> str:

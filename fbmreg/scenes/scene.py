@@ -12,21 +12,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.errors import InputError
 from fbmreg.geometry.image import Image, Remembered
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.paths import PathLike
-from fbmreg.io.products.product import BandInfo, Rule
+from fbmreg.io.products.product import BandInfo
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.band import Band, Reading
 from fbmreg.io.raster.datasets import Raster
 from fbmreg.io.raster.elevation import dem_files
-from fbmreg.io.raster.masks import Masked, open_mask
-from fbmreg.records.settings import Settings, resolve_settings
-from fbmreg.records.stages import FileRecord, Input, Stage
+from fbmreg.io.raster.masks import Masked, Rule, open_mask
+from fbmreg.records.inputs import FileRecord, Input
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import Stage
 from fbmreg.scenes.bands import choose_bands
 from fbmreg.scenes.provenance import file_record, lasting_path, locate_file
 from fbmreg.sensor.stripes import Destriped, destripe
@@ -73,21 +72,6 @@ class Scenes:
             *dem_files(settings.dem),
             *filter(None, [settings.gcps, *others]),
         ]
-
-
-def settings_from(
-    chosen: dict[str, Any], config_file: PathLike | None, preset: str | None, base: Settings | None = None
-) -> Settings:
-    return resolve_settings(chosen, None if config_file is None else Path(config_file), preset, base)
-
-
-@contextmanager
-def working(threads: int | None, progress: Progress | None) -> Iterator[Workers]:
-    """Our threads take whole tasks. BLAS gets one, or it would fight them, and round differently on each machine."""
-    if threads is not None and threads < 1:
-        raise InputError(f"threads must be at least 1, not {threads}")
-    with threadpool_limits(1):
-        yield Workers(threads, progress)
 
 
 @contextmanager

@@ -1,17 +1,21 @@
-"""What a caller may give in place of a path: a record for a stage file, and a dataset or an array for a raster."""
+"""Stored results made ready for use: `Solution` maps coordinates, and reads its DEM when it needs it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from fbmreg.errors import InputError
-from fbmreg.io.outputs.atomic import check_outputs
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Transform
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import AnyStage, read_stage
-from fbmreg.records.stages import IN_MEMORY, Stage
-from fbmreg.scenes.in_memory import ImageLike, names_behind, own_file, write_as_file
+from fbmreg.io.stage_files import AnyStage, file_records, places_of, read_stage
+from fbmreg.records.inputs import FileRecord, Input
+from fbmreg.records.stages import SolutionRecord, Stage
+from fbmreg.scenes.terrain import load_mapping
 
 
 def stage_of(given: PathLike | AnyStage, kind: type[AnyStage]) -> tuple[AnyStage, Path]:
@@ -23,25 +27,56 @@ def stage_of(given: PathLike | AnyStage, kind: type[AnyStage]) -> tuple[AnyStage
     return read_stage(Path(given), kind), Path(given)
 
 
-class Keeper:
-    """Gives each raster a file. One that has none is saved beside the stage file, which has to name it."""
-
-    def __init__(self, stage_path: Path, overwrite: bool, *inputs: Any) -> None:
-        self._stage_path, self._overwrite, self._inputs = stage_path, overwrite, names_behind(*inputs)
-
-    def __call__(self, given: ImageLike, role: str) -> str:
-        if (name := own_file(given, role)) is not None:
-            return name
-        copy = self._stage_path.with_name(f"{self._stage_path.stem}.{role}.tif")
-        check_outputs([self._stage_path, copy], [*self._inputs, *names_behind(given)], self._overwrite)
-        write_as_file(copy, given, role)
-        return str(copy)
+IN_MEMORY = Path("the given record")  # stands for a stage file in messages
 
 
-def with_files(settings: dict[str, Any], file_of: Callable[[Any, str], str]) -> dict[str, Any]:
-    """With a path for each mask and DEM tile."""
-    masks = {key: file_of(settings[key], key) for key in ("mask", "ref_mask") if settings.get(key) is not None}
-    if (dem := settings.get("dem")) is None:
-        return settings | masks
-    tiles = dem if isinstance(dem, list | tuple) else [dem]
-    return settings | masks | {"dem": [file_of(tile, f"dem-{number}") for number, tile in enumerate(tiles, 1)]}
+class Solution(SolutionRecord):
+    """x"""
+
+    def to_reference(self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Where places in the moving image lie in the reference. A mapping with relief reads its DEM once.
+
+        Args:
+            x, y: Columns and rows, with (0, 0) at the first pixel's outer corner: numbers, or arrays of one shape.
+            on_map: Take coordinates in the moving image's CRS, as its header has them, and give the true ones in
+                the reference's CRS.
+        """
+        return _carried(x, y, self._full_mapping.forward, (self.moving, self.reference) if on_map else None)
+
+    def to_moving(self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `to_reference`. NaN where there is none, far outside the images."""
+        return _carried(x, y, self._full_mapping.inverse, (self.reference, self.moving) if on_map else None)
+
+    @cached_property
+    def _full_mapping(self) -> Mapping:
+        return load_mapping(self, IN_MEMORY)
+
+
+def _carried(
+    x: ArrayLike, y: ArrayLike, transform: Transform, maps: tuple[Input, Input] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        given = np.array(np.broadcast_arrays(x, y), float)
+    except (TypeError, ValueError):
+        raise InputError("x and y must be numbers, or arrays of numbers of one shape") from None
+    if unplaced := [each.path for each in maps or () if not each.grid.is_placed]:
+        raise InputError(f"{unplaced[0]}: has no georeferencing; use pixel coordinates")
+    points = given.reshape(2, -1)
+    if points.size:
+        points = maps[1].grid.to_map()(transform(maps[0].grid.from_map(points))) if maps else transform(points)
+    first, second = points.reshape(given.shape)
+    return first, second
+
+
+def read_solution(path: PathLike) -> Solution:
+    """Open a `solution.json` of this or any earlier release. The paths of its inputs are where they lie now.
+
+    Raises:
+        InputError: It is no solution, is damaged, or was written by a later release.
+    """
+    solution = read_stage(Path(path), Solution)
+    content = solution.model_dump(exclude={"tiepoints"})
+    for record in file_records(content):
+        places = places_of(FileRecord.model_validate(record), Path(path))
+        record |= {"path": next(iter(places), record["path"]), "relative_path": None}
+    return Solution.model_validate(content | {"tiepoints": solution.tiepoints})

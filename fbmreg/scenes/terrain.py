@@ -16,8 +16,10 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.relief import Camera, Heights, Relief
 from fbmreg.io.raster.elevation import dem_files, fill_voids, read_heights, tiles_over
+from fbmreg.records.inputs import FileRecord
+from fbmreg.records.mapping import ReliefRecord
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import FileRecord, ReliefRecord, Stage
+from fbmreg.records.stages import Stage
 from fbmreg.scenes.provenance import file_record, locate_file
 from fbmreg.scenes.scene import Scene, Scenes
 

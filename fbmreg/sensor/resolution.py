@@ -13,7 +13,8 @@ import cv2
 import numpy as np
 
 from fbmreg.geometry.image import Image, View
-from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, Transform
 
 _LEAST_WEIGHT = 0.9  # of the kernel on valid pixels; less would move the pixel's centre
 
@@ -45,7 +46,41 @@ def noise_gain(factor: int) -> float:
     return 1.0 if factor == 1 else 1 / math.sqrt(math.pi * (factor**2 - 1))  # of a Gaussian with that variance
 
 
-def common_resolution(reference: Image, moving: Image, moving_pixel: float) -> tuple[Softened, Softened]:
-    """`moving_pixel` is in reference pixels."""
-    factors = (max(math.floor(ratio + 0.4), 1) for ratio in (moving_pixel, 1 / moving_pixel))
-    return Softened(reference, reference.box, next(factors)), Softened(moving, moving.box, next(factors))
+@dataclass(frozen=True)
+class CommonResolution:
+    """Two images as they are matched: the finer one is softened to about the coarser one's pixel (§4.8).
+
+    Attributes:
+        reference: The reference at that resolution.
+        moving: The moving image at that resolution.
+        moving_px: The side of the moving image's own pixel, in the reference's own pixels.
+    """
+
+    reference: Softened
+    moving: Softened
+    moving_px: float
+
+    @classmethod
+    def of(cls, reference: Image, moving: Image, mapping: Mapping) -> CommonResolution:
+        """The mapping gives the ratio of the two pixels, at the middle of the overlap."""
+        size = mapping.pixel_size(moving.box.under(reference.box, mapping.inverse).middle)
+        first, second = (max(math.floor(ratio + 0.4), 1) for ratio in (size, 1 / size))
+        return cls(Softened(reference, reference.box, first), Softened(moving, moving.box, second), size)
+
+    @property
+    def pixel_px(self) -> float:
+        """The side of the coarser image's pixel, in the reference's own pixels."""
+        return max(self.moving_px, 1)
+
+    @property
+    def scale(self) -> float:
+        """The side of a moving pixel in reference pixels, both as they are matched. It is near 1."""
+        return self.moving_px * self.moving.factor / self.reference.factor
+
+    def forward(self, mapping: Mapping) -> Transform:
+        """The mapping from moving to reference pixels, both as they are matched."""
+        return lambda points: self.reference.from_image(mapping.forward(self.moving.to_image(points)))
+
+    def inverse(self, mapping: Mapping) -> Transform:
+        """The inverse of `forward`."""
+        return lambda points: self.moving.from_image(mapping.inverse(self.reference.to_image(points)))

@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fbmreg._runtime.workers import Progress, Workers
+from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, carry, place, same_crs
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import IDENTITY, Box, Polynomial, Transform, at_centres, pixel_size
+from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.geometry.transforms import IDENTITY, Polynomial, at_centres, pixel_size
 from fbmreg.io.limits import MOST_COARSENING, MOST_GROWTH, MOST_SIDE, require_size
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs
@@ -24,11 +25,10 @@ from fbmreg.io.raster.datasets import Raster, window_of
 from fbmreg.io.raster.resampler import Resampler
 from fbmreg.io.stage_files import places_of
 from fbmreg.records.choices import RESAMPLINGS
-from fbmreg.records.stages import Applied, Solution
+from fbmreg.records.outcomes import Applied
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind
 from fbmreg.scenes.provenance import files_of, lasting_path
-from fbmreg.scenes.scene import working
-from fbmreg.scenes.solutions import stage_of
+from fbmreg.scenes.solutions import Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping
 
 _WINDOW, _CUBE_WINDOW = 512, 256  # whole tiles of the output

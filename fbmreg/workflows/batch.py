@@ -16,15 +16,15 @@ from fbmreg.errors import InputError, OutputError
 from fbmreg.estimators.fragment import match_fragment
 from fbmreg.fine_stage.noise import estimate_noise
 from fbmreg.geometry import resampling as warp
+from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import begins_with, check_outputs, discard, write_text
 from fbmreg.io.paths import PathLike, on_disk, starting_from
+from fbmreg.records.outcomes import BatchResult, SceneResult
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import BatchResult, SceneResult
 from fbmreg.reporting.index import INDEX_MARK, render_index
-from fbmreg.scenes.in_memory import RasterLike, names_behind, require_file
+from fbmreg.scenes.in_memory import RasterLike, names_behind, require_file, with_files
 from fbmreg.scenes.provenance import lasting_path
-from fbmreg.scenes.scene import prepare_reference, settings_from
-from fbmreg.scenes.solutions import with_files
+from fbmreg.scenes.scene import prepare_reference
 from fbmreg.workflows.apply import check_request
 from fbmreg.workflows.batching.cluster import connected, run_on_cluster
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, settings_fingerprint
@@ -80,7 +80,7 @@ def batch(
     check_request(resampling, co)
     reference = lasting_path(require_file(reference, "reference"))
     like = None if like is None else lasting_path(require_file(like, "like"))
-    chosen = _from_root(settings_from(with_files(settings, require_file), config_file, preset))
+    chosen = _from_root(resolve_settings(with_files(settings, require_file), config_file, preset))
     parts = image_fingerprint(reference), settings_fingerprint(chosen), like and image_fingerprint(like)
     fingerprint, level = combined(*parts, resampling, dict(co or {})), _log.getEffectiveLevel()
     prepared = prepare_reference(reference, chosen)

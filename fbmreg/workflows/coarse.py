@@ -2,31 +2,18 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from pyproj.exceptions import ProjError
-
-from fbmreg._runtime.workers import Progress, Workers
-from fbmreg.coarse_stage.guide import through_points
-from fbmreg.coarse_stage.locate import locate
-from fbmreg.errors import InputError, RegistrationError
-from fbmreg.geometry.grid import Grid, place
-from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import IDENTITY, Polynomial, decompose, jacobian
-from fbmreg.io.control_points import read_control_points
+from fbmreg._runtime.workers import Progress, working
+from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
-from fbmreg.records.settings import Settings
-from fbmreg.records.stages import CoarseCheck, CoarseResult, HeaderError, MappingRecord
-from fbmreg.scenes.in_memory import ImageLike, names_behind
-from fbmreg.scenes.scene import Scenes, open_scenes, settings_from, working
-from fbmreg.scenes.solutions import Keeper, with_files
-from fbmreg.scenes.terrain import plan_terrain
+from fbmreg.pipeline.locate import find_coarse
+from fbmreg.records.stages import CoarseResult
+from fbmreg.scenes.in_memory import ImageLike, Keeper, names_behind, with_files
+from fbmreg.scenes.scene import open_scenes
 
 
 def coarse(
@@ -49,7 +36,7 @@ def coarse(
     if overwrite:
         set_aside(path, CoarseResult, *names_behind(reference, moving, config_file))
     keep = Keeper(path, overwrite, reference, moving, *settings.values())
-    chosen = settings_from(with_files(settings, keep), config_file, preset)
+    chosen = resolve_settings(with_files(settings, keep), config_file, preset)
     files = keep(reference, "reference"), keep(moving, "moving")
     with open_scenes(*files, chosen) as scenes, working(threads, progress) as workers:
         check_outputs([path], scenes.inputs(chosen, config_file), overwrite)
@@ -58,74 +45,3 @@ def coarse(
         result, _ = find_coarse(scenes, chosen, workers)
     write_stage(path, result)
     return result
-
-
-def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[CoarseResult, Mapping]:
-    reference, moving = scenes.reference.record, scenes.moving.record
-    unplaced = [record.name for record in (reference, moving) if not record.grid.is_placed]
-    header, search_px = (Mapping(IDENTITY), math.inf) if unplaced else (_from_headers(scenes), settings.search_px)
-    guide = _from_points(settings.gcps, header, scenes) if settings.gcps else None
-    start, search_px = (
-        (header, search_px) if guide is None else (Mapping(header.placement.then(guide)), settings.search_px)
-    )
-    terrain, warnings = plan_terrain(scenes, settings)
-    method, verdict = locate(
-        scenes.reference.image,
-        scenes.moving.image,
-        start,
-        guided=guide is not None,
-        # Without a header, the size and direction of the raw columns are not known yet.
-        relief=terrain.for_search(start, search_px) if terrain and math.isfinite(search_px) else None,
-        features=settings.features,
-        search_px=search_px,
-        rng=np.random.default_rng(settings.seed),
-        workers=workers,
-    )
-    found = verdict.mapping
-    if guide is not None:
-        found = replace(found, placement=header.placement, correction=guide.then(found.correction))
-    elif unplaced:
-        warnings.append(f"{unplaced[-1]} has no georeferencing, so the whole reference was searched")
-    mapping, relief, gaps = terrain.settle(found) if terrain else (found, None, [])
-    result = CoarseResult(
-        header_error=header_error(mapping, moving.grid),
-        warnings=scenes.reference.warnings + scenes.moving.warnings + warnings + gaps,
-        reference=reference,
-        moving=moving,
-        settings=settings,
-        mapping=MappingRecord.of(mapping, relief),
-        coarse=CoarseCheck(
-            method=method, patches=verdict.patches, inliers=verdict.inliers, residual_rms_px=verdict.residual_px
-        ),
-    )
-    return result, mapping
-
-
-def header_error(mapping: Mapping, moving: Grid) -> HeaderError:
-    placed = mapping.placement(moving.box.middle)
-    parts = decompose(jacobian(mapping.correction, placed))
-    return HeaderError(shift_px=(mapping.correction(placed) - placed).tolist(), **parts._asdict())
-
-
-def _from_points(path: str, header: Mapping, scenes: Scenes) -> Polynomial:
-    moving, reference = read_control_points(Path(path), scenes.moving.record.grid, scenes.reference.record.grid)
-    guide = through_points(header.placement(moving), reference)
-    if guide is None:
-        raise InputError(f"{path}: its points would squash the image flat; check that each row pairs one place in both")
-    return guide
-
-
-def _from_headers(scenes: Scenes) -> Mapping:
-    reference, moving = scenes.reference.record, scenes.moving.record
-    try:
-        placement = place(moving.grid, reference.grid)
-    except ProjError:
-        raise InputError(
-            f"{moving.path}: its CRS cannot be converted to that of {reference.name}; check both"
-        ) from None
-    if placement is None:
-        raise RegistrationError(
-            f"{moving.name} reaches beyond where the projection of {reference.name} is usable; check both CRSs, "
-            "or crop it to the reference's surroundings"
-        )
-    return Mapping(placement)

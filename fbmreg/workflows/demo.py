@@ -12,7 +12,7 @@ from fbmreg._runtime.workers import Progress
 from fbmreg.geometry.pixels import centres
 from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.paths import PathLike
-from fbmreg.records.stages import Solution
+from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.register import output_paths, register
 from fbmreg.workflows.simulate import simulate_scene
 

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fbmreg._runtime.workers import Progress, Workers
+from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box, Polynomial, at_centres, centres, pixel_size
+from fbmreg.geometry.pixels import Box, centres
+from fbmreg.geometry.transforms import Polynomial, at_centres, pixel_size
 from fbmreg.io.control_points import as_qgis_sees, write_qgis_points
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs
@@ -21,13 +22,13 @@ from fbmreg.io.paths import PathLike
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import Raster, window_of
 from fbmreg.records.choices import EXPORTS
-from fbmreg.records.stages import Exported, Solution
+from fbmreg.records.outcomes import Exported
+from fbmreg.records.table import stored_tie_points
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind, require_file
 from fbmreg.scenes.provenance import files_of
-from fbmreg.scenes.scene import locate_image, working
-from fbmreg.scenes.solutions import stage_of
+from fbmreg.scenes.scene import locate_image
+from fbmreg.scenes.solutions import Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping
-from fbmreg.tiepoints import Status
 from fbmreg.workflows.apply import onto_moving, smooth_step
 
 _MOST_POINTS = 10_000  # a GeoTIFF's header holds few more
@@ -94,10 +95,9 @@ def export(
 
 
 def _control_points(solution: Solution, mapping: Mapping, measured: bool) -> tuple[np.ndarray, np.ndarray]:
-    inliers = [point for point in solution.tiepoints if point.status == Status.INLIER]
-    inliers = inliers[:: math.ceil(len(inliers) / _MOST_POINTS)]
-    moving, matched = np.array([[(p.mov_col, p.mov_row), (p.ref_col, p.ref_row)] for p in inliers]).transpose(1, 2, 0)
-    return moving, matched if measured else mapping.forward(moving)
+    points = stored_tie_points(solution.tiepoints, mapping.placement)
+    used = points[points.inliers][:: math.ceil(points.inliers.sum() / _MOST_POINTS)]
+    return used.moving, used.reference if measured else mapping.forward(used.moving)
 
 
 def _write_raster(path: Path, source: Source, raster: Raster, grid: Grid, options: Options[str, str]) -> None:

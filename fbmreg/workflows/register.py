@@ -6,21 +6,21 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fbmreg._runtime.workers import Progress, Workers
+from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import RegistrationError
+from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import check_outputs, discard
-from fbmreg.io.outputs.tables import table_paths
+from fbmreg.io.outputs.tables import table_paths, write_tables
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
 from fbmreg.pipeline.assess import require_accuracy
+from fbmreg.pipeline.locate import find_coarse
+from fbmreg.pipeline.solve import find_solution
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import Solution
-from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind
-from fbmreg.scenes.scene import Scenes, open_scenes, settings_from, working
-from fbmreg.scenes.solutions import Keeper, with_files
+from fbmreg.scenes.in_memory import ImageLike, Keeper, RasterLike, names_behind, with_files
+from fbmreg.scenes.scene import Scenes, open_scenes
+from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.apply import Request, write_registered
-from fbmreg.workflows.coarse import find_coarse
-from fbmreg.workflows.fine import find_solution, write_tables
 from fbmreg.workflows.report import is_refusal, write_refusal, write_report
 
 
@@ -65,7 +65,7 @@ def register(
     if overwrite:
         set_aside(path, Solution, *names_behind(reference, moving, config_file))
     keep = Keeper(path, overwrite, reference, moving, *settings.values())
-    chosen = settings_from(with_files(settings, keep), config_file, preset)
+    chosen = resolve_settings(with_files(settings, keep), config_file, preset)
     files = keep(reference, "reference"), keep(moving, "moving")
     with open_scenes(*files, chosen) as scenes, working(threads, progress) as workers:
         request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)

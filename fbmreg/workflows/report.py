@@ -15,12 +15,11 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.outputs.atomic import begins_with, check_outputs, write_text
 from fbmreg.io.paths import PathLike
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import Solution
 from fbmreg.reporting.page import render
 from fbmreg.reporting.refusal import render_refusal
 from fbmreg.reporting.template import REFUSED_MARK
 from fbmreg.scenes.scene import Scenes, reopen_scenes, stored_settings
-from fbmreg.scenes.solutions import stage_of
+from fbmreg.scenes.solutions import Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping
 
 _log = logging.getLogger(__name__)

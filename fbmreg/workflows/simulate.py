@@ -14,11 +14,13 @@ from fbmreg.errors import InputError
 from fbmreg.estimators.fragment import crlb
 from fbmreg.estimators.pair import Rst, as_rst
 from fbmreg.geometry.grid import Grid
-from fbmreg.geometry.pixels import Box, Polynomial, jacobian
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import Polynomial, jacobian
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs, discard, staged, write_text
 from fbmreg.io.paths import PathLike
-from fbmreg.simulation.scenes import PAPER_TEST_POINTS, similarity
+from fbmreg.simulation.fragments import PAPER_TEST_POINTS
+from fbmreg.simulation.scenes import similarity
 from fbmreg.simulation.scenes import simulate_scene as draw_scene
 
 _SIDES = (64, 4096)  # the ground is held in memory, nine samples to a pixel

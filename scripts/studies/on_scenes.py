@@ -6,7 +6,8 @@ import numpy as np
 
 from fbmreg.estimators.mlfbm import texture
 from fbmreg.estimators.pair import RADIANS
-from fbmreg.fine_stage.groups import NAMES, classify
+from fbmreg.fine_stage.groups import classify
+from fbmreg.tiepoints import GROUPS
 from studies import published
 from studies.samples import Registered, Sample
 from studies.scores import Fits, match_all, spread
@@ -40,7 +41,7 @@ def group_tables(pool: Executor, sample: Sample) -> list[str]:
         outlying = ~(_quadratic_form(fit, bound) <= published.OUTLYING_Q)
         shares = [100 * outlying[each].mean() if each.any() else np.nan for each in members]
         outliers.append([name, *beside(shares, published.OUTLIERS.get(name), 1)])
-    header = ["parameter", "estimator", *NAMES]
+    header = ["parameter", "estimator", *GROUPS]
     first = f"1.48 MAD about the affine registration, in pixels and radians. The groups hold {sizes} fragments."
     second = "In percent, by the bound of `mlfbm`, which has no blur here, as in the paper."
     return [

@@ -8,11 +8,12 @@ import numpy as np
 
 import fbmreg
 from fbmreg.estimators.pair import increment_std
+from fbmreg.estimators.registry import BASELINES
 from fbmreg.fine_stage.noise import Noise, estimate_noise
-from fbmreg.geometry.pixels import IDENTITY
-from fbmreg.records.choices import RIVALS
+from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.records.settings import Settings
-from fbmreg.simulation.scenes import PAPER_TEST_POINTS, simulate_scene
+from fbmreg.simulation.fragments import PAPER_TEST_POINTS
+from fbmreg.simulation.scenes import simulate_scene
 from studies import published
 from studies.samples import Sample
 from studies.scores import Fits, efficiency, error_ratio, match_all, outlier_share, spread
@@ -31,7 +32,7 @@ def bounds() -> np.ndarray:
 
 
 def run(pool: Executor, samples: list[Sample], rival_runs: int, dense_runs: int) -> Results:
-    counts = {"mlfbm": None} | dict.fromkeys(RIVALS, rival_runs)
+    counts = {"mlfbm": None} | dict.fromkeys(BASELINES, rival_runs)
     jobs = {(method, point): (samples[point][:count], method) for method, count in counts.items() for point in POINTS}
     fits = match_all(pool, "Test points", jobs)
     if dense_runs:
@@ -57,7 +58,7 @@ def efficiency_table(results: Results, rng: np.random.Generator) -> str:
         doubt = np.std([efficiencies(fits, True)[:9].mean() for _ in range(_RESAMPLINGS)])
         outliers = 100 * np.mean([outlier_share(one.errors) for one in fits])
         ratios = [np.nanmedian(one.stds, 0) / spread(one.errors) for one in fits[:9]]
-        honesty = (np.median if method in RIVALS else np.mean)(ratios)  # a rival may have no minimum to judge by
+        honesty = (np.median if method in BASELINES else np.mean)(ratios)  # a rival may have no minimum to judge by
         mean, second, outlying = beside([(each[:9].sum() + min(each[9], 100)) / 10, each[1], outliers], paper, 1)
         cells = [f"{value:.0f}" for value in each]
         cells[1] = second

@@ -8,18 +8,21 @@ from itertools import islice
 import numpy as np
 from scipy import ndimage
 
+from fbmreg._runtime.workers import working
 from fbmreg.errors import InputError
 from fbmreg.estimators.mlfbm.dense import unturn
 from fbmreg.estimators.pair import RADIANS, FragmentPair, centred_coordinates
 from fbmreg.fine_stage.noise import estimate_noise
 from fbmreg.geometry.image import Image
-from fbmreg.geometry.pixels import Box, Transform, jacobian
-from fbmreg.records.settings import Settings, resolve_settings
-from fbmreg.scenes.scene import open_scenes, working
+from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.geometry.transforms import jacobian
+from fbmreg.io.configs import resolve_settings
+from fbmreg.pipeline.locate import find_coarse
+from fbmreg.pipeline.solve import find_solution
+from fbmreg.records.settings import Settings
+from fbmreg.scenes.scene import open_scenes
 from fbmreg.sensor.resolution import Softened
-from fbmreg.simulation.scenes import FragmentCase
-from fbmreg.workflows.coarse import find_coarse
-from fbmreg.workflows.fine import find_solution
+from fbmreg.simulation.fragments import FragmentCase
 
 _DEFAULT = Settings()
 _SURROUND = 4  # reference pixels beyond each side of the moving fragment

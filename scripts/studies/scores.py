@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.estimators.fragment import estimator_named
 from fbmreg.estimators.pair import Search, as_rst
+from fbmreg.estimators.registry import estimator_named
 from studies.samples import Sample
 
 
@@ -31,7 +31,7 @@ class Fits:
 def match(sample: Sample, method: str, **search) -> Fits:
     estimator, rows = estimator_named(method), []
     for pair, start in zip(sample.pairs, sample.starts, strict=True):
-        fit = estimator(pair, Search(as_rst(start), **search))
+        fit = estimator.fit(pair, Search(as_rst(start), **search))
         rows.append([*fit.rst, *fit.covariance.ravel(), fit.correlation] if fit else [np.nan] * 21)
     values = np.array(rows)
     return Fits(values[:, :4] - sample.expected, values[:, 4:20].reshape(-1, 4, 4), values[:, 20])
@@ -45,7 +45,7 @@ def match_all(pool: Executor, label: str, jobs: Mapping[Hashable, tuple[Sample, 
     """The fits of each (sample, estimator), under its key."""
     futures = {}
     for key, (sample, method) in jobs.items():
-        size = 2 if method == "mlfbm-exact" else 50
+        size = 2 if estimator_named(method).is_dense else 50
         parts = (sample[first : first + size] for first in range(0, len(sample.pairs), size))
         futures[key] = [pool.submit(match, part, method, **search) for part in parts]
     for future in tqdm([each for some in futures.values() for each in some], label, disable=None, leave=False):

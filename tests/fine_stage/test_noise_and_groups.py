@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from fbmreg.fine_stage.groups import classify, is_normal
 from fbmreg.fine_stage.noise import Noise, estimate_noise
-from fbmreg.simulation.scenes import FragmentCase
+from fbmreg.simulation.fragments import FragmentCase
 
 
 def fbm_patches(count, rng):

@@ -2,18 +2,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from fbmreg.fitting.calibration import mahalanobis
 from fbmreg.fitting.kriging import Kriging
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.neighbours import borne_out
-from fbmreg.fitting.points import Points
 from fbmreg.fitting.process import Process, _Likelihood, fit_process
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
 from fbmreg.fitting.robust import fit_robustly
 from fbmreg.fitting.selection import choose
-from fbmreg.fitting.structure import mahalanobis
 from fbmreg.fitting.uncertainty import circular_error, expected_errors, point_covariance, rms
 from fbmreg.geometry.pixels import Box
 from fbmreg.simulation.scenes import similarity
+from fbmreg.tiepoints import TiePoints
 
 BOX = Box(0, 0, 600, 600)
 SOURCE = BOX.lattice(30).reshape(2, -1)
@@ -35,8 +35,8 @@ def isotropic(std):
 def as_points(target, std, groups=None, kept=slice(None)):
     rows, cols = np.indices((30, 30)).reshape(2, -1) // 3
     groups = np.zeros(COUNT, int) if groups is None else groups
-    places = SOURCE[:, kept]
-    return Points(places, places, target[:, kept], isotropic(std)[kept], groups[kept], (10 * rows + cols)[kept])
+    columns = {"covariance": isotropic(std), "groups": groups, "clusters": 10 * rows + cols}
+    return TiePoints.at(SOURCE, placed=SOURCE, reference=target, **columns)[kept]
 
 
 def fit(target, std, rng, groups=None):
@@ -46,7 +46,7 @@ def fit(target, std, rng, groups=None):
 def solve(target, std, rng, model="auto", kept=slice(None), sines=None):
     """The choice, and its mapping and expected errors at every place, whether it had a point there or not."""
     points = as_points(target, std, kept=kept)
-    sines = np.zeros(points.source.shape) if sines is None else sines
+    sines = np.zeros(points.placed.shape) if sines is None else sines
     choice = choose(model, fit_robustly(AFFINE, points, rng), points, sines, BOX, 1.0)
     fitted = choice.fit.correction(SOURCE) + (choice.field(SOURCE) if choice.name == "local" else 0)
     return choice, fitted, expected_errors(choice, SOURCE, SOURCE, 1.0)

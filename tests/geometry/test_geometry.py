@@ -6,7 +6,8 @@ from pyproj import Transformer
 
 from fbmreg.geometry.grid import Grid, place
 from fbmreg.geometry.image import ArrayImage, View
-from fbmreg.geometry.pixels import Box, Polynomial, at_centres, centres, decompose, from_index, to_index
+from fbmreg.geometry.pixels import Box, centres, from_index, to_index
+from fbmreg.geometry.transforms import Polynomial, at_centres, decompose
 
 BOX = Box(10, 20, 310, 220)
 UTM = Grid(width=6000, height=6000, crs="EPSG:32633", transform=(30, 0, 600_000, 0, -30, 5_000_000))

@@ -13,11 +13,12 @@ from hypothesis import strategies as st
 import fbmreg
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.image import ArrayImage
+from fbmreg.io.configs import resolve_settings
 from fbmreg.io.products.recognise import find_product
 from fbmreg.io.raster.masks import Masked, open_mask
 from fbmreg.io.stage_files import read_stage
-from fbmreg.records.settings import Settings, resolve_settings
-from fbmreg.records.stages import Solution
+from fbmreg.records.settings import Settings
+from fbmreg.scenes.solutions import Solution
 from tests.support.pairs import BOX, CRS, GRID
 from tests.support.strips import write_mtl
 

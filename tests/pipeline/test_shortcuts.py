@@ -18,10 +18,12 @@ from fbmreg.estimators.pair import FragmentPair, PairStack, Search, centred_coor
 from fbmreg.fine_stage.tiling import Tiling
 from fbmreg.geometry.image import ArrayImage, View
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import IDENTITY, Box
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.io.raster.datasets import Raster
-from fbmreg.pipeline import adaptive_sampling as spending
-from fbmreg.simulation.scenes import FragmentCase, similarity, simulate_scene
+from fbmreg.pipeline import adaptive_sampling
+from fbmreg.simulation.fragments import FragmentCase
+from fbmreg.simulation.scenes import similarity, simulate_scene
 from tests.support.pairs import BOX, SHIFTED, TURNED, make_pair, write
 
 
@@ -67,10 +69,10 @@ def half_noisy(tmp_path_factory):
 
 
 def test_the_second_half_of_the_budget_goes_to_good_ground_unless_it_would_not_help(half_noisy, tmp_path, monkeypatch):
-    monkeypatch.setattr(spending, "_LEAST_BUDGET", 0)
+    monkeypatch.setattr(adaptive_sampling, "_LEAST_BUDGET", 0)
     fbmreg.coarse(half_noisy.reference, half_noisy.moving, tmp_path / "coarse.json", max_fragments=600)
     spent = fbmreg.fine(tmp_path / "coarse.json", tmp_path / "spent.json")
-    monkeypatch.setattr(spending, "_LEAST_GAIN", 0.3)  # more than twice the points can ever give
+    monkeypatch.setattr(adaptive_sampling, "_LEAST_GAIN", 0.3)  # more than twice the points can ever give
     stopped = fbmreg.fine(tmp_path / "coarse.json", tmp_path / "stopped.json")
     assert 250 < stopped.fit.fragments < 350 and 550 < spent.fit.fragments <= 600
     places = np.array([(point.mov_col, point.mov_row) for point in spent.tiepoints])

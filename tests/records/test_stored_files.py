@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 
 import fbmreg
 from fbmreg.geometry.pixels import Box
+from fbmreg.io.configs import resolve_settings
 from fbmreg.io.control_points import read_control_points
 from fbmreg.io.outputs.atomic import staged
 from fbmreg.io.stage_files import read_stage
-from fbmreg.records.settings import resolve_settings
-from fbmreg.records.stages import CoarseResult, Solution
+from fbmreg.records.stages import CoarseResult
+from fbmreg.scenes.solutions import Solution
 from tests.support.pairs import BOX, ROOT, TURNED, jitter
 
 PRESETS = sorted(path.stem for path in (ROOT / "configs").glob("*.toml"))

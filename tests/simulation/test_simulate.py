@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import fbmreg
-from fbmreg.simulation.scenes import PAPER_TEST_POINTS
+from fbmreg.simulation.fragments import PAPER_TEST_POINTS
 from tests.support.pairs import ROOT, read, refusal, run
 
 

@@ -10,7 +10,7 @@ from rasterio.control import GroundControlPoint
 
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.io.stage_files import read_stage
-from fbmreg.records.stages import Solution
+from fbmreg.scenes.solutions import Solution
 from fbmreg.scenes.terrain import load_mapping
 from fbmreg.simulation.scenes import simulate_scene
 from tests.support.pairs import CRS, GRID, counts, write

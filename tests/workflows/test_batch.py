@@ -13,7 +13,7 @@ import pytest
 import rasterio
 
 import fbmreg
-from fbmreg.geometry.pixels import IDENTITY
+from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.scenes import scene as inputs
 from fbmreg.simulation.scenes import simulate_scene
 from fbmreg.workflows import batch

@@ -13,6 +13,7 @@ from fbmreg.estimators.baselines.residuals import sandwich, significance
 from fbmreg.estimators.mlfbm.dense import unturn
 from fbmreg.estimators.mlfbm.screening import starts
 from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search, as_rst, increment_std
+from fbmreg.estimators.protocol import Estimator
 
 _LEAST_PIXELS = 25
 _STEP_PX = 0.2  # the unit of every parameter, and so the length of the optimiser's first step
@@ -89,11 +90,11 @@ class _Basin:
 
 
 @dataclass(frozen=True)
-class Rival:
+class Baseline(Estimator):
     measure: measures.Measure
     is_affine: bool = False  # then it always fits six parameters, and reports the nearest turn and scale
 
-    def __call__(self, pair: FragmentPair, search: Search) -> FragmentFit | None:
+    def fit(self, pair: FragmentPair, search: Search) -> FragmentFit | None:
         """The geometry that the measure likes best; None if the fragments have too few pixels or no texture."""
         units = increment_std(pair.reference), increment_std(pair.moving)
         if not min(units) > 0:
@@ -142,12 +143,12 @@ def _as_rst(start: np.ndarray, parameters: np.ndarray, radius_px: float) -> tupl
     return convert(parameters), optimize.approx_fprime(parameters, convert)
 
 
-RIVALS = {
-    "ssd": Rival(measures.ssd),
-    "ncc": Rival(measures.ncc),
-    "ncc-laplacian": Rival(measures.ncc_laplacian),
-    "mi": Rival(measures.mi),
-    "ngf": Rival(measures.ngf),
-    "lsm": Rival(measures.ncc, is_affine=True),  # least squares matching: an affine, a gain and an offset
-    "phase": Rival(measures.phase),
+ESTIMATORS = {
+    "ssd": Baseline(measures.ssd),
+    "ncc": Baseline(measures.ncc),
+    "ncc-laplacian": Baseline(measures.ncc_laplacian),
+    "mi": Baseline(measures.mi),
+    "ngf": Baseline(measures.ngf),
+    "lsm": Baseline(measures.ncc, is_affine=True),  # least squares matching: an affine, a gain and an offset
+    "phase": Baseline(measures.phase),
 }

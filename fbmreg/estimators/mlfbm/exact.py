@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from fbmreg.estimators.mlfbm.dense import ALPHA, CORRELATION, DR, DS, DT, HURST, DenseModel, invert, unturn
+from fbmreg.estimators.mlfbm.texture import locking_without_blur
 from fbmreg.estimators.pair import (
     RADIANS,
     FragmentFit,
@@ -18,6 +19,7 @@ from fbmreg.estimators.pair import (
     centred_coordinates,
     increment_std,
 )
+from fbmreg.estimators.protocol import Estimator
 
 _MIN_PIXELS = 25
 _MOST_STEPS = 40
@@ -57,6 +59,22 @@ class Likelihood:
 
     def _design(self) -> np.ndarray:
         return np.repeat(np.eye(2), self.model.counts, axis=0)
+
+
+class ExactMlfbm(Estimator):
+    """The paper's own estimator, which the tests hold the fast one against."""
+
+    has_bound = True
+    is_dense = True
+
+    def pixel_locking(self, blur_px: float) -> float:
+        return 2 + locking_without_blur(blur_px)
+
+    def fit(self, pair: FragmentPair, search: Search) -> FragmentFit | None:
+        return estimate(pair, search)
+
+
+ESTIMATORS = {"mlfbm-exact": ExactMlfbm()}
 
 
 def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:

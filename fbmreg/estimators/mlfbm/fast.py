@@ -19,9 +19,11 @@ from fbmreg.estimators.mlfbm.conditionals import MOST_NEIGHBOURS, add_up, condit
 from fbmreg.estimators.mlfbm.kriging import Ground, describe, gather, predict
 from fbmreg.estimators.mlfbm.nonstationary import rescore
 from fbmreg.estimators.mlfbm.screening import starts
+from fbmreg.estimators.mlfbm.texture import locking_without_blur
 from fbmreg.estimators.mlfbm.triangular import solve_free
 from fbmreg.estimators.mlfbm.workspace import ALPHA, DR, DS, DT, GAIN, NOISE, OWN_VARIANCE, PARAMETERS, Sheet, lay_out
 from fbmreg.estimators.pair import FIT, RADIANS, FragmentFit, FragmentPair, PairStack, Search, as_rst
+from fbmreg.estimators.protocol import Estimator
 
 _RADIANS_SQUARED = np.outer(RADIANS, RADIANS)
 _LEAST_PIXELS = 25
@@ -38,6 +40,25 @@ _NOISE_FLOOR = 3e-4  # of the texture's variance; float32 cannot factorise less,
 _PLACES = np.array([(0.0,) * 4] * 2 + [(a, b, c, a * b * c) for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)])
 _SHARES = np.array([1.0, -1.0] + [1 / 8] * 8)
 _WIDTH = 1.2  # of the peak, in standard errors: a rough one is wider than its information says
+
+
+class FastMlfbm(Estimator):
+    """The default estimator."""
+
+    has_bound = True
+    clusters_per_task = 8
+
+    def pixel_locking(self, blur_px: float) -> float:
+        return 1 + locking_without_blur(blur_px)
+
+    def fit(self, pair: FragmentPair, search: Search) -> FragmentFit | None:
+        return estimate(pair, search)
+
+    def fit_stack(self, stack: PairStack, search: Search) -> np.ndarray:
+        return estimate_stack(stack, search)
+
+
+ESTIMATORS = {"mlfbm": FastMlfbm()}
 
 
 def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:

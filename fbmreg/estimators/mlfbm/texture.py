@@ -11,6 +11,7 @@ import numpy as np
 
 from fbmreg._runtime.compiled import helper, in_place, kernel
 from fbmreg.estimators.mlfbm.triangular import factorise, solve_free, solve_lower, solve_upper
+from fbmreg.estimators.pair import DEFAULT_BLUR_PX
 
 LOG_VARIANCE, HURST, NOISE, BLUR_SQUARED = range(4)
 HURST_RANGE = (0.05, 0.95)
@@ -21,6 +22,14 @@ _GRAIN = 0.4  # the power of the gradients' tensor that gives the metric; the wh
 _PATTERN = np.array([(0, -1), (0, -2), *((row, col) for row in (-1, -2) for col in range(-2, 3)), (0, 0)])
 _SIZE = len(_PATTERN) - 1
 _SQUARED, _WHICH = np.unique(((_PATTERN[:, None] - _PATTERN) ** 2).sum(-1), return_inverse=True)
+
+
+def locking_without_blur(blur_px: float) -> float:
+    """The pixel-locking bias that too little blur adds, as a multiple of that with the default blur.
+
+    `scripts/measure_constants.py locking` measures it.
+    """
+    return 14 * max(1 - blur_px / DEFAULT_BLUR_PX, 0) ** 2
 
 
 @helper

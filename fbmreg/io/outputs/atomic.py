@@ -11,7 +11,7 @@ from pathlib import Path
 
 from fbmreg.errors import OutputError
 from fbmreg.io.outputs.dependencies import files_behind
-from fbmreg.io.paths import is_utf8
+from fbmreg.records.text import is_utf8
 
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 

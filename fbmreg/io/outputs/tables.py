@@ -9,8 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.outputs.atomic import write_text
-from fbmreg.records.stages import Solution, TiePoint
+from fbmreg.records.stages import SolutionRecord
+from fbmreg.records.table import TiePoint
 
 
 def table_paths(solution_path: Path) -> tuple[Path, Path]:
@@ -19,7 +21,7 @@ def table_paths(solution_path: Path) -> tuple[Path, Path]:
     return solution_path.with_name(f"{prefix}tiepoints.csv"), solution_path.with_name(f"{prefix}tiepoints.geojson")
 
 
-def write_csv(path: Path, solution: Solution) -> None:
+def _write_csv(path: Path, solution: SolutionRecord) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(TiePoint.model_fields), lineterminator="\n")
     writer.writeheader()
@@ -27,7 +29,7 @@ def write_csv(path: Path, solution: Solution) -> None:
     write_text(path, text.getvalue())
 
 
-def write_geojson(path: Path, solution: Solution, places: np.ndarray) -> None:
+def _write_geojson(path: Path, solution: SolutionRecord, places: np.ndarray) -> None:
     """`places` are the tie points' reference pixels. Features have no geometry if the reference is not on the Earth."""
     lon_lat = solution.reference.grid.to_lon_lat(places)
     coordinates = np.full_like(places, np.nan) if lon_lat is None else lon_lat.round(8)
@@ -40,3 +42,10 @@ def write_geojson(path: Path, solution: Solution, places: np.ndarray) -> None:
         for point, place in zip(solution.tiepoints, coordinates.T, strict=True)
     ]
     write_text(path, json.dumps({"type": "FeatureCollection", "features": features}) + "\n")
+
+
+def write_tables(solution_path: Path, solution: SolutionRecord, mapping: Mapping) -> None:
+    csv_path, geojson_path = table_paths(solution_path)
+    _write_csv(csv_path, solution)
+    moving = np.array([(point.mov_col, point.mov_row) for point in solution.tiepoints]).T
+    _write_geojson(geojson_path, solution, mapping.forward(moving))

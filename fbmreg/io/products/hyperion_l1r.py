@@ -13,7 +13,7 @@ import rasterio
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.products.recognise import Product
+from fbmreg.io.products.product import Product
 from fbmreg.io.products.stacks import describe, open_description
 from fbmreg.io.products.usgs import Metadata
 from fbmreg.io.raster.datasets import Raster

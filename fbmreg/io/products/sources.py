@@ -10,10 +10,10 @@ from pathlib import Path
 
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.limits import require_size
-from fbmreg.io.products import product as sensors
+from fbmreg.io.products.hyperion import HYPERION
 from fbmreg.io.products.hyperion_l1r import open_l1r
-from fbmreg.io.products.product import BandInfo
-from fbmreg.io.products.recognise import Product, find_product
+from fbmreg.io.products.product import BandInfo, Product
+from fbmreg.io.products.recognise import find_product
 from fbmreg.io.products.stacks import open_stack
 from fbmreg.io.raster.datasets import Raster, file_digest, open_raster
 
@@ -81,11 +81,10 @@ def _bands_of(raster: Raster) -> dict[int, BandInfo]:
         index: BandInfo(index, str(index), _wavelength_nm(raster, index), "poor" if index == raster.alpha else "good")
         for index in raster.dataset.indexes
     }
-    if len(bands) == len(sensors.HYPERION) and bands[25].wavelength_nm in (None, sensors.HYPERION[25].wavelength_nm):
+    if len(bands) == len(HYPERION) and bands[25].wavelength_nm in (None, HYPERION[25].wavelength_nm):
         # A stacked Hyperion cube, most likely. That is only a guess, so no band is ruled out.
         return {
-            n: replace(info, name=str(n), use="good" if info.use == "good" else "poor")
-            for n, info in sensors.HYPERION.items()
+            n: replace(info, name=str(n), use="good" if info.use == "good" else "poor") for n, info in HYPERION.items()
         }
     return bands
 

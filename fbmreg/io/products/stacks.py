@@ -12,8 +12,7 @@ from rasterio.dtypes import dtype_rev, typename_fwd
 
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.products.product import BandInfo
-from fbmreg.io.products.recognise import Product
+from fbmreg.io.products.product import BandInfo, Product
 from fbmreg.io.raster.datasets import Raster, open_raster, quiet_gdal
 
 

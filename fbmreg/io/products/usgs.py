@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from fbmreg.errors import InputError
 from fbmreg.io.limits import MOST_METADATA_BYTES
 from fbmreg.io.text import read_text
+
+MTL_NAME = re.compile(r"(.*)MTL_NAME(_\w+)?\.TXT", re.I)
 
 
 @dataclass(frozen=True)

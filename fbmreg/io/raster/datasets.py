@@ -22,8 +22,9 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.limits import MOST_BLOCK_VALUES
-from fbmreg.io.paths import is_remote, is_utf8, on_disk
+from fbmreg.io.paths import is_remote, on_disk
 from fbmreg.io.raster.georeferencing import has_only_rpcs, read_grid
+from fbmreg.records.text import is_utf8
 
 _CACHE_BYTES = 256_000_000  # GDAL's default is a share of the machine's memory
 _SIDECARS = (".aux.xml", ".ovr")  # a viewer may add these at any time

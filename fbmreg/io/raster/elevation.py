@@ -13,7 +13,8 @@ from pyproj.exceptions import ProjError
 from fbmreg.errors import InputError
 from fbmreg.geometry import resampling as warp
 from fbmreg.geometry.grid import Grid, carry
-from fbmreg.geometry.pixels import Box, Transform, along, at_centres, pixel_size, to_index
+from fbmreg.geometry.pixels import Box, Transform, along, to_index
+from fbmreg.geometry.transforms import at_centres, pixel_size
 from fbmreg.io.raster.datasets import Raster, open_raster
 
 _SUFFIXES = {".tif", ".tiff", ".hgt", ".dt1", ".dt2", ".img", ".bil", ".dem", ".vrt", ".jp2"}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
@@ -14,10 +14,12 @@ from pyproj.exceptions import ProjError
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, place
 from fbmreg.geometry.image import Image
-from fbmreg.geometry.pixels import IDENTITY, Box, Polynomial, at_centres, pixel_size
-from fbmreg.io.products.product import Rule
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import IDENTITY, Polynomial, at_centres, pixel_size
 from fbmreg.io.raster.datasets import Raster, open_raster
 from fbmreg.io.raster.polygons import Polygons, is_geojson
+
+Rule = Callable[[np.ndarray], np.ndarray]  # from a quality band's values to which pixels are left out
 
 _WINDOW = 2048  # pixels of the mask a side, at a time
 

@@ -17,7 +17,8 @@ from rasterio.features import rasterize
 
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject
-from fbmreg.geometry.pixels import Box, pixel_size
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import pixel_size
 from fbmreg.io.limits import MOST_LIST_BYTES
 from fbmreg.io.text import read_json
 

@@ -18,8 +18,10 @@ from fbmreg.io.limits import MOST_CONFIG_BYTES
 from fbmreg.io.outputs.atomic import is_temporary, write_text
 from fbmreg.io.paths import relative_to, starting_from
 from fbmreg.io.stage_files import places_of
-from fbmreg.io.text import printable, read_text
-from fbmreg.records.stages import FORMAT_VERSION, FileRecord
+from fbmreg.io.text import read_text
+from fbmreg.records.inputs import FileRecord
+from fbmreg.records.stages import FORMAT_VERSION
+from fbmreg.records.text import printable
 
 SUMMARY, INDEX, STATE = "summary.csv", "index.html", "scene.json"
 

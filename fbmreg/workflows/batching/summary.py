@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fbmreg.io.outputs.atomic import write_text
-from fbmreg.io.text import printable
-from fbmreg.records.stages import SceneResult
+from fbmreg.records.outcomes import SceneResult
+from fbmreg.records.text import printable
 
 _HEADER = (
     "scene,status,shift_col_px,shift_row_px,rotation_deg,model_rms_px,model_rms_m,model,inliers,fragments,"

@@ -9,14 +9,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from fbmreg._runtime.workers import working
 from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationError
 from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.stage_files import read_stage, set_aside
-from fbmreg.io.text import printable
+from fbmreg.records.outcomes import SceneResult
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import SceneResult, Solution
+from fbmreg.records.text import printable
 from fbmreg.scenes.provenance import lasting_path
-from fbmreg.scenes.scene import Prepared, open_scenes, working
+from fbmreg.scenes.scene import Prepared, open_scenes
+from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.apply import Request
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint
 from fbmreg.workflows.batching.folders import STATE, read_state, write_state

@@ -6,8 +6,8 @@ import pytest
 
 import fbmreg
 from fbmreg.estimators.baselines import measures
-from fbmreg.records.choices import RIVALS
-from fbmreg.simulation.scenes import FragmentCase
+from fbmreg.estimators.registry import BASELINES
+from fbmreg.simulation.fragments import FragmentCase
 from tests.support.pairs import SHIFTED, make_pair
 
 CASE = FragmentCase(amplitude=(20, 20), correlation=0.98, blur_px=(1, 1))
@@ -28,7 +28,7 @@ def test_each_measure_has_the_slope_that_it_gives(name):
     assert np.sum(cost(warped)[1] * direction) == pytest.approx(numeric, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", RIVALS)
+@pytest.mark.parametrize("method", BASELINES)
 def test_each_rival_finds_the_geometry_and_judges_its_own_error(method):
     fits = [fbmreg.match_fragment(*pair, START, method=method) for pair in draw(25)]
     errors = np.abs(np.array([fit.rst for fit in fits]) - CASE.rst)
@@ -40,7 +40,7 @@ def test_each_rival_finds_the_geometry_and_judges_its_own_error(method):
     assert not any(fit.is_bound for fit in fits)
 
 
-@pytest.mark.parametrize("method", sorted(set(RIVALS) - {"ssd"}))
+@pytest.mark.parametrize("method", sorted(set(BASELINES) - {"ssd"}))
 def test_all_but_ssd_take_inverted_contrast(method):
     fit = fbmreg.match_fragment(*draw(1, replace(CASE, correlation=-0.99))[0], START, method=method)
     assert fit.rst[:2] == pytest.approx(CASE.rst[:2], abs=0.2)

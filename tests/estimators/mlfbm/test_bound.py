@@ -6,7 +6,7 @@ import pytest
 import fbmreg
 from fbmreg.estimators.mlfbm.dense import DenseModel
 from fbmreg.estimators.pair import centred_coordinates
-from fbmreg.simulation.scenes import PAPER_TEST_POINTS
+from fbmreg.simulation.fragments import PAPER_TEST_POINTS
 
 # From an independent dense implementation with numerical derivatives. Table 2 of the paper agrees but for row 9.
 BOUNDS = [

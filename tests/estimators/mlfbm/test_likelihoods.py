@@ -11,7 +11,7 @@ from fbmreg.estimators.mlfbm import simd as lanes
 from fbmreg.estimators.mlfbm import workspace as sheet
 from fbmreg.estimators.mlfbm.dense import DenseModel
 from fbmreg.estimators.pair import RADIANS, centred_coordinates
-from fbmreg.simulation.scenes import FragmentCase
+from fbmreg.simulation.fragments import FragmentCase
 
 CASE = FragmentCase()
 START = (0, 0, 17, 1.025)

@@ -11,7 +11,8 @@ from scipy import ndimage
 
 import fbmreg
 from fbmreg.geometry.grid import Grid
-from fbmreg.geometry.pixels import Box, Polynomial, along
+from fbmreg.geometry.pixels import Box, along
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.io.raster.datasets import open_raster
 from fbmreg.simulation.scenes import simulate_scene
 from tests.support.pairs import (

@@ -1,0 +1,41 @@
+"""Hyperion: its 242 bands, the names of its band files, and the files of a raw (L1R) product."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from fbmreg.io.products.product import BandInfo, Product, lone_band, siblings_of
+from fbmreg.io.products.usgs import MTL_NAME, read_metadata
+
+_HYPERION_BAND = re.compile(r"EO1H\w+_B(?P<band>\d{3})_(?P<level>L1T|L1GST)\.TIFF?")
+
+
+def _hyperion(number: int) -> BandInfo:
+    """Evenly spaced within each spectrometer, which is good to about a nanometre."""
+    nm = 355.59 + 10.175 * (number - 1) if number <= 70 else 851.92 + 10.088 * (number - 71)
+    if not (8 <= number <= 57 or 77 <= number <= 224):
+        return BandInfo(number, f"B{number:03}", round(nm, 1), "empty")
+    absorbed = 900 < nm < 980 or 1100 < nm < 1170 or 1330 < nm < 1500 or 1780 < nm < 2030 or nm > 2350  # by the air
+    return BandInfo(number, f"B{number:03}", round(nm, 1), "poor" if absorbed or nm < 470 else "good")
+
+
+HYPERION = {number: _hyperion(number) for number in range(1, 243)}
+
+
+def from_band_name(path: Path) -> Product | None:
+    """The product of a band file that has lost its MTL; None if the name is not Hyperion's."""
+    match = _HYPERION_BAND.fullmatch(path.name.upper())
+    return lone_band(path, "Hyperion", match["level"], HYPERION, int(match["band"])) if match else None
+
+
+def from_l1r(cube: Path) -> Product:
+    siblings = siblings_of(cube)
+    met = siblings.get(cube.stem.upper() + ".MET")
+    metadata = read_metadata(met) if met else None
+    look_angle = metadata.number("SENSOR_LOOK_ANGLE") if metadata else None
+    for name, path in siblings.items():  # the MET has no look angle, but the same scene's L1T does
+        if look_angle is None and name.startswith(cube.stem.upper()) and MTL_NAME.fullmatch(name):
+            look_angle = read_metadata(path).number("SENSOR_LOOK_ANGLE")
+    files = dict.fromkeys(HYPERION, cube)
+    return Product("Hyperion L1R", HYPERION, files, metadata, False, look_angle, cube=cube)

@@ -1,0 +1,55 @@
+"""A product from its MTL file, which Landsat and the map-projected levels of Hyperion both have."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from fbmreg.errors import InputError
+from fbmreg.io.products import hyperion, landsat
+from fbmreg.io.products.product import TERRAIN_CORRECTED, Product, siblings_of
+from fbmreg.io.products.usgs import read_metadata
+
+_SENSORS = landsat.SENSORS | {"HYPERION": hyperion.HYPERION}
+_BAND_KEY = re.compile(r"FILE_NAME_BAND_(?:ST_B)?(\d+)(?:_VCID_1)?|BAND(\d+)_FILE_NAME")
+
+
+def from_mtl(path: Path) -> Product:
+    metadata, siblings = read_metadata(path), siblings_of(path)
+    sensor, level = (
+        (metadata.get("SENSOR_ID") or "").upper(),
+        metadata.get("PROCESSING_LEVEL", "DATA_TYPE", "PRODUCT_TYPE"),
+    )
+    if sensor not in _SENSORS or level is None:
+        raise InputError(f"{path}: is not the whole MTL of a Landsat or Hyperion product; give one of its band files")
+    known = _SENSORS[sensor]
+    listed = next((names for group in metadata.groups.values() if (names := _band_names(group, sensor))), {})
+    # A name is only looked up beside the MTL, never followed as a path.
+    files = {
+        number: siblings[name.upper()]
+        for number, name in listed.items()
+        if number in known and name.upper() in siblings
+    }
+    quality_name = metadata.get("FILE_NAME_QUALITY_L1_PIXEL", "FILE_NAME_BAND_QUALITY") or ""
+    quality, rule = (
+        siblings.get(quality_name.upper()),
+        landsat.QUALITY_RULES.get(int(metadata.number("COLLECTION_NUMBER") or 0)),
+    )
+    spacecraft = (metadata.get("SPACECRAFT_ID") or "").replace("_", " ").title()
+    return Product(
+        kind=f"{'Hyperion' if sensor == 'HYPERION' else spacecraft} {level.upper()}",
+        bands={number: known[number] for number in listed if number in known},
+        files=files,
+        metadata=metadata,
+        terrain_corrected=level.upper().startswith(TERRAIN_CORRECTED),
+        look_angle_deg=metadata.number("SENSOR_LOOK_ANGLE"),
+        quality=(quality, rule) if quality and rule else None,
+        warnings=[f"{quality_name} is not beside {path.name}, so clouds are not masked"]
+        if quality_name and not quality
+        else [],
+    )
+
+
+def _band_names(group: dict[str, str], sensor: str) -> dict[int, str]:
+    found = {int(match[1] or match[2]): name for key, name in group.items() if (match := _BAND_KEY.fullmatch(key))}
+    return found if sensor == "HYPERION" else {6 if number == 61 else number: name for number, name in found.items()}

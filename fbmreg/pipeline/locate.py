@@ -1,0 +1,95 @@
+"""From two scenes to a mapping that is good to about a pixel: the headers, the user's points, then the search."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from pyproj.exceptions import ProjError
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.coarse_stage.guide import through_points
+from fbmreg.coarse_stage.locate import locate
+from fbmreg.errors import InputError, RegistrationError
+from fbmreg.geometry.grid import Grid, place
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.transforms import IDENTITY, Polynomial, decompose, jacobian
+from fbmreg.io.control_points import read_control_points
+from fbmreg.records.mapping import HeaderError, MappingRecord
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import CoarseCheck, CoarseResult
+from fbmreg.scenes.scene import Scenes
+from fbmreg.scenes.terrain import plan_terrain
+
+
+def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[CoarseResult, Mapping]:
+    reference, moving = scenes.reference.record, scenes.moving.record
+    unplaced = [record.name for record in (reference, moving) if not record.grid.is_placed]
+    header, search_px = (Mapping(IDENTITY), math.inf) if unplaced else (_from_headers(scenes), settings.search_px)
+    guide = _from_points(settings.gcps, header, scenes) if settings.gcps else None
+    start, search_px = (
+        (header, search_px) if guide is None else (Mapping(header.placement.then(guide)), settings.search_px)
+    )
+    terrain, warnings = plan_terrain(scenes, settings)
+    method, verdict = locate(
+        scenes.reference.image,
+        scenes.moving.image,
+        start,
+        guided=guide is not None,
+        # Without a header, the size and direction of the raw columns are not known yet.
+        relief=terrain.for_search(start, search_px) if terrain and math.isfinite(search_px) else None,
+        features=settings.features,
+        search_px=search_px,
+        rng=np.random.default_rng(settings.seed),
+        workers=workers,
+    )
+    found = verdict.mapping
+    if guide is not None:
+        found = replace(found, placement=header.placement, correction=guide.then(found.correction))
+    elif unplaced:
+        warnings.append(f"{unplaced[-1]} has no georeferencing, so the whole reference was searched")
+    mapping, relief, gaps = terrain.settle(found) if terrain else (found, None, [])
+    result = CoarseResult(
+        header_error=header_error(mapping, moving.grid),
+        warnings=scenes.reference.warnings + scenes.moving.warnings + warnings + gaps,
+        reference=reference,
+        moving=moving,
+        settings=settings,
+        mapping=MappingRecord.of(mapping, relief),
+        coarse=CoarseCheck(
+            method=method, patches=verdict.patches, inliers=verdict.inliers, residual_rms_px=verdict.residual_px
+        ),
+    )
+    return result, mapping
+
+
+def header_error(mapping: Mapping, moving: Grid) -> HeaderError:
+    placed = mapping.placement(moving.box.middle)
+    parts = decompose(jacobian(mapping.correction, placed))
+    return HeaderError(shift_px=(mapping.correction(placed) - placed).tolist(), **parts._asdict())
+
+
+def _from_points(path: str, header: Mapping, scenes: Scenes) -> Polynomial:
+    moving, reference = read_control_points(Path(path), scenes.moving.record.grid, scenes.reference.record.grid)
+    guide = through_points(header.placement(moving), reference)
+    if guide is None:
+        raise InputError(f"{path}: its points would squash the image flat; check that each row pairs one place in both")
+    return guide
+
+
+def _from_headers(scenes: Scenes) -> Mapping:
+    reference, moving = scenes.reference.record, scenes.moving.record
+    try:
+        placement = place(moving.grid, reference.grid)
+    except ProjError:
+        raise InputError(
+            f"{moving.path}: its CRS cannot be converted to that of {reference.name}; check both"
+        ) from None
+    if placement is None:
+        raise RegistrationError(
+            f"{moving.name} reaches beyond where the projection of {reference.name} is usable; check both CRSs, "
+            "or crop it to the reference's surroundings"
+        )
+    return Mapping(placement)

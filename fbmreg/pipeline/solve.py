@@ -1,0 +1,98 @@
+"""From a coarse mapping to a solution: refine it, check it, and record it with its accuracy."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.coarse_stage.locate import confirm
+from fbmreg.estimators.registry import estimator_named
+from fbmreg.fine_stage.noise import Noise
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.pipeline.assess import assess, rounded, warnings_about
+from fbmreg.pipeline.locate import header_error
+from fbmreg.pipeline.refine import refine
+from fbmreg.records.accuracy import Fit, NoiseRecord
+from fbmreg.records.mapping import MappingRecord
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import CoarseResult
+from fbmreg.records.table import table_rows
+from fbmreg.scenes.scene import Scenes
+from fbmreg.scenes.solutions import Solution
+from fbmreg.scenes.terrain import with_true_columns
+from fbmreg.tiepoints import GROUPS
+
+
+def find_solution(
+    scenes: Scenes, start: CoarseResult, mapping: Mapping, settings: Settings, workers: Workers
+) -> tuple[Solution, Mapping]:
+    relief = start.mapping.relief
+    estimated = relief is not None and relief.look_angle_source == "estimated"
+    gains = scenes.reference.unmasked.reading.gain, scenes.moving.unmasked.reading.gain
+    given_noise = {
+        "ref_noise": settings.ref_noise and _scaled(*settings.ref_noise, gains[0]),
+        "noise": settings.noise and _scaled(*settings.noise, gains[1]),
+    }
+    refine_from = partial(
+        refine,
+        scenes.reference.image,
+        scenes.moving.image,
+        settings=settings.model_copy(update=given_noise),
+        workers=workers,
+        coarse_residual_px=start.coarse.residual_rms_px,
+        find_look_angle=estimated,
+    )
+    refined = refine_from(mapping)
+    if better := with_true_columns(refined.fit.mapping, start.reference.grid, start.moving.grid):
+        refined = refine_from(better)
+    fit, warnings = refined.fit, list(start.warnings)
+    confirm(scenes.reference.image, scenes.moving.image, mapping, fit.mapping, np.random.default_rng(settings.seed))
+    if relief and fit.mapping.relief:
+        camera = fit.mapping.relief.camera
+        relief = relief.model_copy(update={"look_angle_deg": camera.look_deg, "column_m": camera.column_m})
+        if estimated:
+            warnings.append(
+                f"no look angle was given, so it was estimated from the tie points: {camera.look_deg:+.2f} deg"
+            )
+    accuracy, error_map = assess(fit, scenes)
+    warnings += warnings_about(accuracy, fit)
+    if not estimator_named(settings.estimator).has_bound:
+        warnings.append(f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone")
+    by_group = np.sqrt(fit.choice.factors.prod(0))
+    solution = Solution(
+        header_error=header_error(fit.mapping, start.moving.grid),
+        warnings=warnings,
+        reference=scenes.reference.record,
+        moving=scenes.moving.record,
+        settings=settings,
+        mapping=MappingRecord.of(fit.mapping, relief),
+        coarse=start.coarse,
+        accuracy=accuracy,
+        fit=Fit(
+            model=fit.choice.name,
+            passes=refined.passes,
+            fragments=len(fit.points),
+            inliers=int(fit.points.inliers.sum()),
+            error_factor=rounded(np.median(by_group[fit.points.groups[fit.points.inliers]])),
+            group_factors=dict(zip(GROUPS, map(rounded, by_group), strict=True)),
+            reference_noise=_in_file_units(refined.matcher.noise[0], gains[0]),
+            moving_noise=_in_file_units(refined.matcher.noise[1], gains[1]),
+            held_out_px={name: rounded(miss) for name, miss in fit.choice.held_out_px.items()},
+        ),
+        error_map=error_map,
+        tiepoints=table_rows(fit.points),
+    )
+    return solution, fit.mapping
+
+
+def _scaled(independent: float, dependent: float, gain: float) -> tuple[float, float]:
+    """The two terms of Eq. 10, for values that are multiplied by `gain`."""
+    return independent * gain, dependent * math.sqrt(gain)
+
+
+def _in_file_units(noise: Noise, gain: float) -> NoiseRecord:
+    independent, dependent = _scaled(noise.independent_std, noise.dependent_std, 1 / gain)
+    return NoiseRecord(independent_std=independent, dependent_std=dependent)

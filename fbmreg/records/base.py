@@ -1,0 +1,21 @@
+"""What all records share."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, FiniteFloat
+
+
+def _rectangular(rows: list[list[float]]) -> list[list[float]]:
+    if len({len(row) for row in rows}) != 1 or not rows[0]:
+        raise ValueError("its rows are empty or differ in length")
+    return rows
+
+
+Pair = tuple[FiniteFloat, FiniteFloat]
+Rows = Annotated[list[list[FiniteFloat]], AfterValidator(_rectangular)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
