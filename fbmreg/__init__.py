@@ -1,6 +1,14 @@
 """Subpixel registration of remote sensing scenes, with its error in pixels.
 
-The names in `__all__` are the public interface. The modules beneath are internal, and may change.
+Start with `register`. The names in `__all__` are the public interface; the packages beneath are internal, and may
+change. Data passes through them in one direction:
+
+    files → scenes → coarse mapping → fragments → tie points → solution → outputs
+     io     scenes   coarse_stage     fine_stage   fitting     pipeline   io, reporting
+
+The method is MLfBm: M. L. Uss, B. Vozel, V. V. Lukin and K. Chehdi, "Efficient Rotation-Scaling-Translation Parameter
+Estimation Based on the Fractal Image Model", IEEE Transactions on Geoscience and Remote Sensing 54(1), 197–212, 2016.
+Equation, table and section numbers throughout the code are that paper's.
 """
 
 import logging

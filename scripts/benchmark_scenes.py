@@ -20,10 +20,10 @@ from fbmreg.simulation.scenes import similarity, simulate_scene
 
 BOX = Box(0, 0, 512, 512)
 GRID = Grid(width=512, height=512, crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
-KINDS = {  # largest turn in degrees, largest error of scale, largest jitter in pixels, correlation
+KINDS = {  # largest rotation in degrees, largest error of scale, largest jitter in pixels, correlation
     "shifted": (0, 0, 0, 0.9),
     "much changed": (0.2, 0.002, 0, 0.5),
-    "turned and scaled": (180, 0.03, 0, 0.9),
+    "rotated and scaled": (180, 0.03, 0, 0.9),
     "jittery": (0, 0, 1.2, 0.9),
 }
 
@@ -47,9 +47,9 @@ def register(folder: Path, truth: Transform, correlation: float, rng: np.random.
 
 
 def score(solution: Solution, truth: Transform) -> tuple[float, float, float, float]:
-    """The true and claimed RMS errors, the share of places within CE90, and of inliers within their 95% ellipses."""
-    mapping, places = solution.mapping.build(), centres(BOX)[:, BOX.holds(truth(centres(BOX)))]
-    errors = np.hypot(*(mapping.forward(places) - truth(places)))
+    """The true and claimed RMS errors, the share of positions within CE90, and of inliers within their 95% ellipses."""
+    mapping, positions = solution.mapping.build(), centres(BOX)[:, BOX.holds(truth(centres(BOX)))]
+    errors = np.hypot(*(mapping.forward(positions) - truth(positions)))
     points = stored_tie_points(solution.tiepoints, mapping.placement)
     used = points[points.inliers]
     inside = mahalanobis(used.reference - truth(used.moving), used.covariance) < Q95

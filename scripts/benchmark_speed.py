@@ -90,13 +90,13 @@ def fragment_milliseconds(name: str, blur_px: float, shift_only: bool) -> float:
 
 
 def fragments(bench: Bench) -> str:
-    kinds = {"pure fBm, turned": (0.0, False), "blurred, turned": (1.6, False), "blurred, shift only": (1.6, True)}
+    kinds = {"pure fBm, rotated": (0.0, False), "blurred, rotated": (1.6, False), "blurred, shift only": (1.6, True)}
     with threadpool_limits(1):
         rows = [
             [name, *(f"{fragment_milliseconds(name, *kind):.3g}" for kind in kinds.values())]
             for name in ESTIMATOR_NAMES
         ]
-    note = "Milliseconds for one 23/15 fragment on one core. Turned: any rotation, with four parameters free."
+    note = "Milliseconds for one 23/15 fragment on one core. Rotated: any rotation, with four parameters free."
     return table("Fragments", note, ["estimator", *kinds], rows)
 
 

@@ -45,7 +45,7 @@ def reproduce(pair: tuple[str, str], bands: dict[str, int | None], runs: int, de
 @click.option("--pair", nargs=2, metavar="REFERENCE MOVING", help="Real images, for §4.")
 @click.option("--ref-bidx", type=click.IntRange(1), help="Band of the reference.")
 @click.option("-b", "--bidx", type=click.IntRange(1), help="Band of the moving image.")
-@click.option("--runs", type=click.IntRange(10), help=f"At each test point; rivals get a fifth. [default: {FULL}]")
+@click.option("--runs", type=click.IntRange(10), help=f"At each test point; baselines get a fifth. [default: {FULL}]")
 @click.option("--dense-runs", type=click.IntRange(0), help="For mlfbm-exact; 0, or 10 or more. [default: 20]")
 @click.option("--quick", is_flag=True, help=f"{QUICK} runs, and no dense ones.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)

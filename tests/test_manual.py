@@ -11,6 +11,7 @@ import click
 import numpy as np
 import pytest
 
+import fbmreg
 from fbmreg.cli import main
 from fbmreg.io.configs import resolve_settings
 from tests.support.pairs import SHIFTED, make_pair, read, run, write
@@ -81,3 +82,8 @@ def parse(words):
 def test_the_examples_in_the_help_parse(command):
     for each in (command, *getattr(command, "commands", {}).values()):
         parse(each.help.split("Example: fbmreg ")[1].split())
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"(?m)^::: .*\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"))
+    assert set(fbmreg.__all__) - {"__version__"} <= set(listed)

@@ -1,4 +1,9 @@
-"""The command line. Each command parses, makes one library call, and prints."""
+"""The command line: words in, a summary and an exit status out.
+
+Each command has one file, which parses its options, makes one call to the library, and prints. Shared options are in
+`options`. Errors become a message and an exit status here, and nowhere else. Nothing heavy may be imported at the top
+of these files, so that `--help` stays quick.
+"""
 
 from typing import Any
 

@@ -121,7 +121,9 @@ settings = _together(
         shell_complete=_presets,
         help="A named set of settings, such as hyperion-landsat or fast.",
     ),
-    click.option("--config-file", type=click.Path(), help="TOML settings. They beat the preset; flags beat them."),
+    click.option(
+        "--config-file", type=click.Path(), help="TOML settings. They override the preset; flags override them."
+    ),
 )
 resampling = _together(
     click.option("--resampling", type=click.Choice(RESAMPLINGS), help="[default: cubic; nearest for classes]"),

@@ -1,4 +1,4 @@
-"""Other answers that fit as well as the one that was found, as where a pattern repeats."""
+"""Ambiguous peaks: other mappings that fit as well as the one that was found, as where a pattern repeats."""
 
 from __future__ import annotations
 
@@ -33,18 +33,20 @@ class _Peak:
     mapping: Mapping
 
 
-def answers(overviews: Overviews, found: Verdict, rng: np.random.Generator, threads: int) -> list[Mapping]:
-    """The mappings that fit the whole overlap about equally well, at any shift or half turn, the best first.
+def equally_good_mappings(
+    overviews: Overviews, found: Verdict, rng: np.random.Generator, threads: int
+) -> list[Mapping]:
+    """The mappings that fit the whole overlap about equally well, at any shift or rotated by 180°, the best first.
 
-    Where there is no doubt, that is the one that was found, alone.
+    Where no peak is ambiguous, that is the one that was found, alone.
     """
     with fft.set_workers(threads):
         peaks = sorted(_peaks(overviews, found.mapping), key=lambda peak: -peak.score)[:_MOST_PEAKS]
     good = [peak.mapping for peak in peaks if peak.score >= _AS_GOOD * peaks[0].score]
     far = [each for each in good if moved(found.mapping, each, overviews.moving) > _OWN_SEARCH]
     # A peak could be chance, so one at least must pass the test that the first answer passed.
-    for rival in far[:_MOST_CHECKS]:
-        verdict = check(overviews.reference, overviews.moving, rival, rng)
+    for other in far[:_MOST_CHECKS]:
+        verdict = check(overviews.reference, overviews.moving, other, rng)
         if verdict.trusted and moved(found.mapping, verdict.mapping, overviews.moving) > _SAME:
             return good
     return [found.mapping]
@@ -53,11 +55,13 @@ def answers(overviews: Overviews, found: Verdict, rng: np.random.Generator, thre
 def _peaks(overviews: Overviews, mapping: Mapping) -> Iterator[_Peak]:
     reference, moving = overviews.reference, overviews.moving
     box = reference.box.under(moving.part, lambda points: reference.from_image(mapping.forward(points)))
-    places = at_centres(lambda points: moving.from_image(mapping.inverse(reference.to_image(points))), box, 8)
+    positions = at_centres(lambda points: moving.from_image(mapping.inverse(reference.to_image(points))), box, 8)
     # A pattern that fills the overlap repeats near it, so the rest of a large reference can be left out.
     margin = max((int(_MOST_PIXELS**0.5) - min(box.shape)) // 2, 0)
     window = View(reference, box.grown(margin).within(reference.box))
-    images = [cv2.GaussianBlur(values, (3, 3), _BLUR) for values in (window.read(window.box), sample(moving, places))]
+    images = [
+        cv2.GaussianBlur(values, (3, 3), _BLUR) for values in (window.read(window.box), sample(moving, positions))
+    ]
     size = tuple(fft.next_fast_len(whole + side // 2, True) for whole, side in zip(*map(np.shape, images), strict=True))
     theirs, ours = (orientation(values) for values in images)
     textured = [spectra((channels[0] != 0).astype(np.float32), size) for channels in (theirs, ours)]
@@ -77,6 +81,6 @@ def _peaks(overviews: Overviews, mapping: Mapping) -> Iterator[_Peak]:
 
 
 def _move(reference: View, box: Box, middle: np.ndarray, sign: int) -> Polynomial:
-    """In reference pixels, what puts the middle of a box of the overview elsewhere, after half a turn if negative."""
+    """In reference pixels, what puts the middle of a box of the overview elsewhere, rotated by 180° if negative."""
     offset = reference.to_image(middle) - sign * reference.to_image(box.middle)
     return Polynomial.affine(np.column_stack([sign * np.eye(2), offset]))

@@ -67,22 +67,22 @@ def _search_level(
 
 
 def _tile_centres(moving: LoadedView) -> Iterator[np.ndarray]:
-    """Places with the most clear pixels around them, apart from each other, the central ones first."""
-    valid, places = np.isfinite(moving.values), centres(moving.box)
+    """Positions with the most clear pixels around them, apart from each other, the central ones first."""
+    valid, positions = np.isfinite(moving.values), centres(moving.box)
     if not valid.any():
         return
     # Cloud is bright, and what is bright without being cloud still counts for something.
     clear = np.where(moving.values > np.quantile(moving.values[valid], _DARK_SHARE), 0.25, valid).astype(np.float32)
     filled = cv2.blur(clear, (_TILE * 3 // 4,) * 2, borderType=cv2.BORDER_CONSTANT)
     filled *= cv2.blur(valid.astype(np.float32), (_TILE, _TILE), borderType=cv2.BORDER_CONSTANT)
-    merit = filled - 0.1 * np.hypot(*(places - moving.box.middle[:, None, None])) / max(valid.shape)
+    merit = filled - 0.1 * np.hypot(*(positions - moving.box.middle[:, None, None])) / max(valid.shape)
     for _ in range(_TILES):
         best = np.unravel_index(merit.argmax(), merit.shape)
         if not merit[best] > 0.4 * filled.max():
             return
-        centre = places[:, best[0], best[1]]
+        centre = positions[:, best[0], best[1]]
         yield centre
-        merit[np.hypot(*(places - centre[:, None, None])) < 0.7 * _TILE] = -1
+        merit[np.hypot(*(positions - centre[:, None, None])) < 0.7 * _TILE] = -1
 
 
 def _best_pose(
@@ -98,12 +98,12 @@ def _best_pose(
     def both_ways(pose: Pose) -> list[tuple[float, np.ndarray]]:
         angle, scale = pose
         cos, sin = scale * math.cos(math.radians(angle)), scale * math.sin(math.radians(angle))
-        turn, best = np.array([[cos, -sin], [sin, cos]]), []
+        rotation, best = np.array([[cos, -sin], [sin, cos]]), []
         tile = orientation(
-            sample(source, Polynomial.affine(np.column_stack([turn.T / scale**2, centre]))(offsets)), _DETAIL_PX
+            sample(source, Polynomial.affine(np.column_stack([rotation.T / scale**2, centre]))(offsets)), _DETAIL_PX
         )
         both = agreements(spectrum, spectra(tile, size), size)
-        for scores, linear, to_middle in zip(both, (turn, -turn), (half, 1 - half), strict=True):
+        for scores, linear, to_middle in zip(both, (rotation, -rotation), (half, 1 - half), strict=True):
             row, col = np.unravel_index(scores.argmax(), scores.shape)
             found = np.array([(col + to_middle) % size[1], (row + to_middle) % size[0]])
             best.append((float(scores[row, col]), np.column_stack([linear, found - linear @ centre])))

@@ -21,7 +21,7 @@ _REACH = 10  # all sizes are in pixels of the moving view
 _PATCH_RANGE = (14, 32)
 _TOLERANCE = 1.5
 _PATCHES, _MOST_PATCHES = 96, 160
-_GLANCE, _GLANCE_AGREE = 20, 15
+_PREVIEW_PATCHES, _PREVIEW_AGREE = 20, 15
 _DETAIL_PX = 3
 _PLAIN_PX = 0.5  # from one shift of whole pixels, at every corner
 _LEAST_VOTES, _LEAST_SHARE = 20, 1 / 3
@@ -29,11 +29,14 @@ _MOST_AGREE = 0.5
 _TRUSTED = -6.0  # log10 of the false alarms to expect
 _PROMISING = 0.0
 _MOST_DISTORTION = 1.5  # of one axis against the other
-_BENT_GAIN, _BENT_FREEDOM = 1.1, 8  # a quadratic must gain this factor of patches on an affine, and this many more
+# A quadratic must have this factor more agreeing patches than an affine, and so many more again.
+_QUADRATIC_GAIN, _QUADRATIC_MARGIN = 1.1, 8
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """A mapping as the check improved it, and how strongly the patches support it."""
+
     mapping: Mapping
     patches: int
     inliers: int
@@ -62,6 +65,7 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box
 
 
 def check(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
+    """Search separate patches around where the mapping puts them, and fit the correction that most agree on."""
     # Fine detail alone sees through thin cloud; a blurred or noisy image has none, and needs the broader shapes.
     broad = cache(lambda: _follow(reference, moving, mapping, None, rng))
     if _is_plain_shift(mapping, moving) and broad().is_clear:
@@ -92,22 +96,27 @@ def _is_plain_shift(mapping: Mapping, moving: View) -> bool:
 
 def offset(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> float:
     """How far from where the mapping puts them many patches agree to be, in pixels of the view; else zero."""
-    places, matches, _ = _match_patches(reference, moving, mapping, None, rng)
-    if places.shape[1] < _LEAST_VOTES:
+    positions, matches, _ = _match_patches(reference, moving, mapping, None, rng)
+    if positions.shape[1] < _LEAST_VOTES:
         return 0.0
-    shift = np.median(matches - places, 1, keepdims=True)
-    return float(np.hypot(*shift[:, 0])) if np.mean(np.hypot(*(matches - places - shift)) < 1) > _LEAST_SHARE else 0.0
+    shift = np.median(matches - positions, 1, keepdims=True)
+    return (
+        float(np.hypot(*shift[:, 0])) if np.mean(np.hypot(*(matches - positions - shift)) < 1) > _LEAST_SHARE else 0.0
+    )
 
 
-def glance(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Mapping | None:
-    """The mapping after a small shift, if nearly all of a few patches agree on one."""
+def try_small_shift(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Mapping | None:
+    """A quick preview of the check: the mapping after a small shift, if nearly all of a few patches agree on one."""
     boxes = _choose_patches(reference, moving, mapping)
-    peaks = [_match_patch(reference, moving, mapping, boxes[at], None) for at in rng.permutation(len(boxes))[:_GLANCE]]
+    peaks = [
+        _match_patch(reference, moving, mapping, boxes[at], None)
+        for at in rng.permutation(len(boxes))[:_PREVIEW_PATCHES]
+    ]
     shifts = np.array([peak[0] for peak in peaks if peak])
-    if len(shifts) < _GLANCE_AGREE:
+    if len(shifts) < _PREVIEW_AGREE:
         return None
     shift, middle = np.median(shifts, 0), moving.part.middle
-    if np.sum(np.hypot(*(shifts - shift).T) < _TOLERANCE) < _GLANCE_AGREE:
+    if np.sum(np.hypot(*(shifts - shift).T) < _TOLERANCE) < _PREVIEW_AGREE:
         return None
     step = mapping.level.forward(middle + shift * moving.factor) - mapping.level.forward(middle)
     return mapping.corrected(mapping.correction.then(Polynomial.affine(np.column_stack([np.eye(2), step]))))
@@ -134,11 +143,11 @@ def plausible(mapping: Mapping, moving: View, most_scale: float) -> bool:
 def _check_once(
     reference: View, moving: View, mapping: Mapping, detail_px: int | None, rng: np.random.Generator
 ) -> Verdict:
-    places, matches, heights = _match_patches(reference, moving, mapping, detail_px, rng)
-    places, matches, count = moving.to_image(places), moving.to_image(matches), len(heights)
+    positions, matches, heights = _match_patches(reference, moving, mapping, detail_px, rng)
+    positions, matches, count = moving.to_image(positions), moving.to_image(matches), len(heights)
     if count < 4:
         return Verdict(mapping, count, 0, math.inf, math.inf)
-    source, target = mapping.sides(places, mapping.forward(matches))
+    source, target = mapping.sides(positions, mapping.forward(matches))
     pixel = _scale(reference, moving, mapping) * reference.factor
 
     def fit(name: str) -> Verdict:
@@ -151,12 +160,14 @@ def _check_once(
         alarms = _false_alarms(misses[np.argsort(heights)[::-1]], model)
         return Verdict(better, count, int(inliers.sum()), pixel * math.sqrt(np.mean(misses[inliers] ** 2)), alarms)
 
-    flat = fit("affine")
-    if not flat.trusted or flat.inliers * _BENT_GAIN > flat.patches:
-        return flat
-    bent = fit("polynomial")
-    gains = bent.inliers > _BENT_GAIN * flat.inliers + _BENT_FREEDOM and _is_one_to_one(bent.mapping, moving)
-    return bent if gains else flat
+    affine = fit("affine")
+    if not affine.trusted or affine.inliers * _QUADRATIC_GAIN > affine.patches:
+        return affine
+    non_affine = fit("polynomial")
+    gains = non_affine.inliers > _QUADRATIC_GAIN * affine.inliers + _QUADRATIC_MARGIN and _is_one_to_one(
+        non_affine.mapping, moving
+    )
+    return non_affine if gains else affine
 
 
 def _false_alarms(misses: np.ndarray, model: Model) -> float:
@@ -191,8 +202,8 @@ def _match_patch(
     patch = orientation(moving.read(box.grown(1)), detail_px)[:, 1:-1, 1:-1]
     if np.count_nonzero(patch[0]) < 0.3 * box.area:
         return None
-    places = reference.from_image(mapping.forward(moving.to_image(centres(box.grown(_REACH + 1)))))
-    around = orientation(sample(reference, places), detail_px)[:, 1:-1, 1:-1]
+    positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown(_REACH + 1)))))
+    around = orientation(sample(reference, positions), detail_px)[:, 1:-1, 1:-1]
     if np.count_nonzero(around[0]) < 0.3 * around[0].size:
         return None
     parts = [cv2.matchTemplate(theirs, ours, cv2.TM_CCORR) for theirs, ours in zip(around, patch, strict=True)]

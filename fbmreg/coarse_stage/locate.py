@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.coarse_stage.ambiguity import answers
+from fbmreg.coarse_stage.ambiguity import equally_good_mappings
 from fbmreg.coarse_stage.area_search import search_area
-from fbmreg.coarse_stage.check import Verdict, check, glance, moved, offset, plausible
+from fbmreg.coarse_stage.check import Verdict, check, moved, offset, plausible, try_small_shift
 from fbmreg.coarse_stage.features import match_features
 from fbmreg.coarse_stage.overviews import Overviews, make_overviews
 from fbmreg.errors import Refusal, RegistrationError
@@ -41,10 +41,24 @@ def locate(
     rng: np.random.Generator,
     workers: Workers,
 ) -> tuple[str, Verdict]:
-    """The method that found the moving image, and the checked mapping.
+    """Find the moving image in the reference to about a pixel (§4.2).
 
-    `guided` says that the user's control points stand in for the header, and so go first.
-    Relief depends on where the image lies, so it enters when a proposal is checked, and not before.
+    Args:
+        reference: The image that stays put.
+        moving: The image to find.
+        header: Where the headers put the moving image.
+        guided: Whether the user's control points gave that mapping, in which case it is tried first.
+        relief: Rough heights, if a DEM applies. They depend on where the image lies, so only the check uses them.
+        features: The kind of key points: "sift", "orb" or "surf".
+        search_px: How far off the header may be, in pixels of the coarser image; infinite if there is none.
+        rng: Draws the patches and RANSAC's samples.
+        workers: The threads to search on.
+
+    Returns:
+        The name of the method that found the image, and the mapping with the evidence for it.
+
+    Raises:
+        RegistrationError: An image is blank, no proposal passes the check, or several mappings fit equally well.
     """
     overviews = make_overviews(reference, moving, header, search_px)
     for role, view in (("reference", overviews.reference), ("moving", overviews.moving)):
@@ -61,7 +75,7 @@ def locate(
         if not verdict.trusted:
             attempts.append((method, f"{verdict.inliers} of {verdict.patches} patches agree, which could be chance"))
             continue
-        possible = answers(overviews, verdict, rng, workers.count)
+        possible = equally_good_mappings(overviews, verdict, rng, workers.count)
         if len(possible) > 1:
             start = header.with_relief(relief, overviews.moving.part)
             reach = (_GUIDED_PX if guided else search_px) * max(1 / header.pixel_size(moving.box.middle), 1)
@@ -100,7 +114,7 @@ def _require_texture(role: str, values: np.ndarray) -> None:
 def _proposals(
     overviews: Overviews, header: Mapping, guided: bool, features: str, rng: np.random.Generator, workers: Workers
 ) -> Iterator[tuple[str, Mapping | None]]:
-    near = header if guided else glance(overviews.reference, overviews.moving, header, rng.spawn(1)[0])
+    near = header if guided else try_small_shift(overviews.reference, overviews.moving, header, rng.spawn(1)[0])
     if near:
         yield "control points" if guided else "header", near
     views = overviews.reference, overviews.placed

@@ -30,7 +30,7 @@ def orientation(values: np.ndarray, detail_px: int | None = None) -> np.ndarray:
     if detail_px:
         means = np.array([cv2.blur(each, (detail_px, detail_px)) for each in (*channels, valid.astype(np.float32))])
         return (channels - means[:4] / np.maximum(means[4], 1e-3)) * valid
-    # A grain that runs through the whole window agrees at every shift, and says nothing of which is right.
+    # Anisotropy that runs through the whole window agrees at every shift, and says nothing of which is right.
     return channels - channels.sum((1, 2), keepdims=True) / np.float32(valid.sum()) * valid
 
 
@@ -45,9 +45,9 @@ def spectra(channels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
 
 
 def agreements(window: np.ndarray, tile: np.ndarray, size: tuple[int, ...]) -> Iterator[np.ndarray]:
-    """From the spectra of two orientations, the tile's score at every place: as it is, and after half a turn.
+    """From the spectra of two orientations, the tile's score at every shift: as it is, and rotated by 180°.
 
-    The index is where the tile's first pixel lies, which the half turn makes its last. It wraps round at `size`.
+    The index is where the tile's first pixel lies, which the rotation makes its last. It wraps round at `size`.
     """
     for products in (window * tile.conj(), window * tile):
         yield agreement(*fft.irfft2(products[::2] + products[1::2], size, overwrite_x=True))

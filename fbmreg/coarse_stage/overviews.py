@@ -45,7 +45,7 @@ def make_overviews(reference: Image, moving: Image, mapping: Mapping, search_px:
         raise _apart(search_px)
     outline = mapping.forward(part.lattice(9))
     footprint = Box.around(outline)
-    # Any turn about the middle must stay inside the window.
+    # Any rotation about the middle must stay inside the window.
     radius = np.hypot(*(outline - footprint.middle[:, None, None])).max()
     window = Box.around(footprint.middle, radius + reach).within(reference.box)
     if not window.area or not footprint.grown(math.ceil(reach)).within(reference.box).area:

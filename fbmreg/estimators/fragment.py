@@ -39,10 +39,13 @@ def match_fragment(
         start: (Δt down, Δs right, α in degrees, Δr) of Eq. 1, from reference to moving pixels, about the
             fragments' centres. The shift may be about 1.5 px off.
         noise_std: Standard deviation of the (reference, moving) noise, in the units of their values.
-        method: "mlfbm", or "mlfbm-exact" for the dense likelihood. Or one of its rivals, which have no bound and
-            use neither noise nor blur: "ssd", "ncc", "ncc-laplacian", "mi", "ngf", "lsm" or "phase".
+        method: "mlfbm", or "mlfbm-exact" for the dense likelihood. Or a baseline, which has no bound and
+            uses neither noise nor blur: "ssd", "ncc", "ncc-laplacian", "mi", "ngf", "lsm" or "phase".
         blur_px: The sensors' blur c in each one's own pixels, one number or (reference, moving). 0 is the paper's
             model; 1 to 1.6 suits real images.
+
+    Returns:
+        The geometry that maximises the likelihood of Eq. 4, the bound of Eq. 6 on its error, and the fitted texture.
 
     Raises:
         InputError: An argument is out of range.
@@ -70,10 +73,23 @@ def crlb(
     sizes: Sequence[int] = (23, 15),
     blur_px: float | Sequence[float] = 0,
 ) -> Rst:
-    """The Cramér–Rao bound (Eq. 6) on the standard deviation of (Δt, Δs, α in degrees, Δr).
+    """The Cramér–Rao bound (Eq. 6 and 7) on the error of a match, with all eight parameters unknown.
 
-    All eight parameters count as unknown. Pairs are (reference, moving): `amplitude` is σ of the fBm at a distance
-    of one pixel, and `sizes` are the sides of the square fragments. The rest is as in `match_fragment`.
+    Args:
+        amplitude: σ of the (reference, moving) fBm at a distance of one pixel, in the units of their values.
+        hurst: The Hurst exponent, between 0 and 1.
+        correlation: Between the two textures, from −1 to 1.
+        rst: The true (Δt down, Δs right, α in degrees, Δr) of Eq. 1.
+        noise_std: Standard deviation of the (reference, moving) noise, above 0.
+        sizes: The sides of the two square fragments, in pixels.
+        blur_px: The sensors' blur c, as in `match_fragment`.
+
+    Returns:
+        The least standard deviations of (Δt, Δs, α, Δr), in pixels, pixels, degrees and as a ratio. They are infinite
+        if the textures are uncorrelated.
+
+    Raises:
+        InputError: An argument is out of range.
     """
     from fbmreg.estimators.mlfbm.dense import DT, DenseModel
 

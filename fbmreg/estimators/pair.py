@@ -25,6 +25,8 @@ class FragmentPair:
 
 @dataclass(frozen=True)
 class Search:
+    """Where an estimator starts, how far it looks, and which parameters it frees."""
+
     start: Rst  # α in degrees
     radius_px: float = 1.5  # the farthest start; the peak draws from about half a pixel beyond
     shift_only: bool = False
@@ -33,7 +35,12 @@ class Search:
 
 @dataclass(frozen=True)
 class FragmentFit:
-    """The geometry of a fragment pair, the bound on its error, and the texture that was fitted with it."""
+    """The geometry of a fragment pair, the bound on its error, and the texture that was fitted with it.
+
+    Attributes:
+        hurst: The Hurst exponent H that both textures share.
+        correlation: The correlation k between the textures, from −1 to 1.
+    """
 
     rst: Rst
     """(Δt down, Δs right, α in degrees, Δr), from reference to moving pixels, about the fragments' centres."""
@@ -46,7 +53,7 @@ class FragmentFit:
     significance: float
     """The correlation in units of its standard error. Unrelated fragments reach 3 to 4 by chance."""
     is_bound: bool = True
-    """False for the rivals of MLfBm. They have no model: `covariance` comes from their residuals, `amplitude` and
+    """False for the baselines. They have no model: `covariance` comes from their residuals, `amplitude` and
     `correlation` are those of the unit increments, and `hurst` is NaN."""
 
     @property

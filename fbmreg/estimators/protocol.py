@@ -31,7 +31,8 @@ class Estimator(Protocol):
     def pixel_locking(self, blur_px: float) -> float:
         """Its bias towards whole pixels under this blur, as a multiple of the default estimator's.
 
-        `scripts/measure_constants.py locking` measures it.
+        `scripts/measure_constants.py locking` measures it. This default is a cautious one: three of the baselines
+        measure 0.4 to 1.2 there.
         """
         return 4.0
 

@@ -131,11 +131,11 @@ class Matcher:
         middles = (boxes[:2] + boxes[2:]) / 2
         own_middles, origins = pair.moving.to_image(middles), forward(middles)
         points = TiePoints.at(own_middles, placed=mapping.placement(own_middles), groups=classify(moving))
-        places = forward(boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None])
-        mapped = np.isfinite(places.sum((0, 2, 3)) + origins.sum(0))
+        positions = forward(boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None])
+        mapped = np.isfinite(positions.sum((0, 2, 3)) + origins.sum(0))
         if not mapped.any():
             return points
-        corners, window = self._windows(origins[:, mapped], places[:, mapped])
+        corners, window = self._windows(origins[:, mapped], positions[:, mapped])
         reference = np.array(self._read(corners, window))
         seen = np.isfinite(reference).any((1, 2))
         kept, corners, reference = np.flatnonzero(mapped)[seen], corners[:, seen], reference[seen].astype(float)
@@ -143,7 +143,7 @@ class Matcher:
             return points
 
         # The pixels' own positions carry the rotation, scale and distortion, so only a small change is left to find.
-        coordinates = (places[:, kept] - origins[:, kept, None, None])[::-1].swapaxes(0, 1)
+        coordinates = (positions[:, kept] - origins[:, kept, None, None])[::-1].swapaxes(0, 1)
         middle = to_index(window.middle, window)[:, None]
         shifts = middle - to_index(origins[:, kept] - corners, window)
         fits = self._estimate(reference, moving[kept], coordinates, shifts)
@@ -186,13 +186,13 @@ class Matcher:
         status[np.isnan(travelled)] = Status.NO_TEXTURE
         return status
 
-    def _windows(self, origins: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, Box]:
+    def _windows(self, origins: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, Box]:
         """The corner of each fragment's part of the reference, and one size that serves them all."""
         if side := self.options.ref_fragment_px:
             return np.floor(origins - side / 2 + 0.5).astype(int), Box(0, 0, side, side)
         margin = math.ceil(self.search.radius_px) + _SURROUND
-        corners = np.floor(places.min((2, 3))).astype(int) - margin
-        return corners, Box.around(np.column_stack([np.zeros(2), places.max((2, 3)) + margin - corners]))
+        corners = np.floor(positions.min((2, 3))).astype(int) - margin
+        return corners, Box.around(np.column_stack([np.zeros(2), positions.max((2, 3)) + margin - corners]))
 
     def _read(self, corners: np.ndarray, window: Box) -> list[np.ndarray]:
         """Windows that lie close together come in one read. The others are parted at their widest gap."""

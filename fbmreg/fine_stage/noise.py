@@ -47,8 +47,8 @@ def noise_of_pair(
     `known` holds each image's (σ_SI, σ_SD) in its own pixels, or None where it is to be estimated.
     """
     middles = np.array([box.middle for cluster in clusters for box in cluster.fragments])
-    places = pair.forward(mapping)(middles[:: math.ceil(len(middles) / _PATCHES)].T).round()
-    theirs = np.array([pair.reference.read(Box.around(place, 8)) for place in places.T], float)
+    positions = pair.forward(mapping)(middles[:: math.ceil(len(middles) / _PATCHES)].T).round()
+    theirs = np.array([pair.reference.read(Box.around(position, 8)) for position in positions.T], float)
     ours = fragment_values(clusters[:: math.ceil(len(clusters) / _PATCHES)])
 
     def noise(stds: tuple[float, float] | None, view: View, patches: np.ndarray, blur: float) -> Noise:
@@ -60,7 +60,15 @@ def noise_of_pair(
 
 
 def estimate_noise(patches: np.ndarray, blur_px: float) -> Noise:
-    """From square patches, shaped (number, side, side), with NaN for missing pixels."""
+    """The two coefficients of Eq. 10 that make the patches most likely.
+
+    Args:
+        patches: Shaped (number, side, side), with NaN for missing pixels.
+        blur_px: The sensor's blur c, in its own pixels.
+
+    Returns:
+        The noise, in the units of the patches' values; zero if they are all flat.
+    """
     patches = patches[np.isfinite(patches).mean((1, 2)) > 0.5]
     second = np.diff(np.diff(patches, 2, axis=1), 2, axis=2)
     # White noise of unit variance gives this fourth difference a variance of 36, and texture only adds to it.

@@ -21,6 +21,8 @@ _LEAST_FILLED = 0.7  # share of the budget below which the clusters are drawn cl
 
 @dataclass(frozen=True)
 class Cluster:
+    """Up to 3×3 adjacent fragments, and the moving pixels of the box that holds them."""
+
     box: Box
     values: np.ndarray
     fragments: list[Box]
@@ -63,7 +65,7 @@ class Tiling:
         """About `most` fragments at most."""
         pitch = self.pitch(most)
         clusters = list(self.read(self.boxes(pitch)))
-        # Fill, masks and a turned footprint leave part of the box empty; spend their share on the rest.
+        # Fill, masks and a rotated footprint leave part of the box empty; give their share to the rest.
         for _ in range(2):
             filled = count_fragments(clusters) / most
             if filled > _LEAST_FILLED or pitch == self.span:
@@ -91,14 +93,14 @@ class Tiling:
         side, parts = self.side, list(Box(0, 0, self.span, self.span).tiles(self.side, self.side))
         offsets = np.array([part.middle for part in parts]).T
         every = self.forward(np.reshape(boxes, (-1, 4)).T[:2, :, None] + offsets[:, None])
-        for box, places, inside in zip(boxes, every.swapaxes(0, 1), self.reference.box.holds(every), strict=True):
+        for box, positions, inside in zip(boxes, every.swapaxes(0, 1), self.reference.box.holds(every), strict=True):
             if not inside.any():
                 continue
-            values, window = self.moving.read(box), Box.around(places[:, inside], 3)
+            values, window = self.moving.read(box), Box.around(positions[:, inside], 3)
             inside &= np.isfinite(values).reshape(_CLUSTER, side, _CLUSTER, side).mean((1, 3)).ravel() >= LEAST_VALID
             if inside.any() and not (theirs := np.isfinite(self.reference.read(window))).all():
                 for k in np.flatnonzero(inside):
-                    inside[k] = theirs[Box.around(places[:, k], 3).slices_in(window)].any()
+                    inside[k] = theirs[Box.around(positions[:, k], 3).slices_in(window)].any()
             if inside.any():
                 yield Cluster(box, values, list(compress(box.tiles(side, side), inside)))
 

@@ -15,7 +15,7 @@ MEDIAN_Q = 2 * math.log(2)
 _STUDENT_DEGREES = 6
 _PRIOR_POINTS = 30  # a group, or a tail, needs about this many points to outweigh what is known without it
 _TAIL = np.linspace(0.92, 0.97, 6)
-_USUAL_WIDENING = 1.1
+_USUAL_WIDENING = 1.1  # on real pairs: `scripts/measure_constants.py calibration`
 
 
 def student_weights(distances: np.ndarray) -> np.ndarray:

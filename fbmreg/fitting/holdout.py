@@ -18,12 +18,12 @@ class HeldOut:
     covariances: tuple[np.ndarray, np.ndarray]  # of the parameters: if points were independent, and by the jackknife
 
 
-def scene_blocks(places: np.ndarray, inliers: np.ndarray) -> np.ndarray:
+def scene_blocks(positions: np.ndarray, inliers: np.ndarray) -> np.ndarray:
     """A label for each point. The blocks are about square, and cover the inliers."""
-    kept = places[:, inliers]
+    kept = positions[:, inliers]
     extent = np.ptp(kept, axis=1) + 1
     counts = np.clip(np.round(extent / math.sqrt(extent.prod() / _BLOCKS)), 1, _BLOCKS)[:, None]
-    cells = np.clip((places - kept.min(1)[:, None]) / extent[:, None] * counts, 0, counts - 1).astype(int)
+    cells = np.clip((positions - kept.min(1)[:, None]) / extent[:, None] * counts, 0, counts - 1).astype(int)
     return np.unique(cells[0] * _BLOCKS + cells[1], return_inverse=True)[1]
 
 

@@ -1,6 +1,6 @@
 """The expected value of a Gaussian process anywhere, given noisy samples, and the variance that is left.
 
-Each small patch of places is predicted from the samples nearest to it, so the cost grows only as their number.
+Each small patch of positions is predicted from the samples nearest to it, so the cost grows only as their number.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _AT_ONCE = 4096
 @dataclass(frozen=True)
 class Kriging:
     process: Process
-    places: np.ndarray
+    positions: np.ndarray
     values: np.ndarray
     noise: np.ndarray  # variances, before the process's own factor
 
@@ -39,16 +39,16 @@ class Kriging:
             variances[patch] = np.diag(left)[order] - self._noise[patch]
         return residuals, np.clip(variances, 0, self.process.variance)
 
-    def mean(self, places: np.ndarray) -> np.ndarray:
-        result = np.empty(places.shape[1])
-        for asked, samples, inverse, covariance in self._queries(places):
+    def mean(self, positions: np.ndarray) -> np.ndarray:
+        result = np.empty(positions.shape[1])
+        for asked, samples, inverse, covariance in self._queries(positions):
             result[asked] = covariance @ (inverse @ self.values[samples])
         return result
 
-    def variances(self, places: np.ndarray) -> np.ndarray:
+    def variances(self, positions: np.ndarray) -> np.ndarray:
         """The mean's error has two parts: the samples' noise, and the displacement that they do not reveal."""
-        result = np.empty((2, places.shape[1]))
-        for asked, samples, inverse, covariance in self._queries(places):
+        result = np.empty((2, positions.shape[1]))
+        for asked, samples, inverse, covariance in self._queries(positions):
             weights = covariance @ inverse
             result[0, asked] = weights**2 @ self._noise[samples]
             result[1, asked] = self.process.variance - np.sum(weights * covariance, 1) - result[0, asked]
@@ -56,7 +56,7 @@ class Kriging:
 
     @cached_property
     def _scaled(self) -> np.ndarray:
-        return self.process.metric @ self.places
+        return self.process.metric @ self.positions
 
     @cached_property
     def _noise(self) -> np.ndarray:
@@ -72,14 +72,14 @@ class Kriging:
         return [(patch, np.union1d(patch, near)) for patch, near in zip(patches, around, strict=True)]
 
     def _inverse(self, samples: np.ndarray) -> np.ndarray:
-        places = self._scaled[:, samples]
-        covariance = self.process.covariance(places, places)
+        positions = self._scaled[:, samples]
+        covariance = self.process.covariance(positions, positions)
         covariance[np.diag_indices(len(samples))] += self._noise[samples] + 1e-10 * self.process.variance
         upper = lapack.dpotri(lapack.dpotrf(covariance)[0])[0]
         return upper + np.triu(upper, 1).T
 
-    def _queries(self, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        scaled, owners = self.process.metric @ places, np.empty(len(self.values), int)
+    def _queries(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        scaled, owners = self.process.metric @ positions, np.empty(len(self.values), int)
         for number, (patch, _) in enumerate(self._patches):
             owners[patch] = number
         owners = owners[nearest(self._scaled, scaled, 1)[:, 0]]

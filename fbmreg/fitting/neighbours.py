@@ -12,26 +12,26 @@ NEIGHBOURS = 8
 _FLATTER = 0.5  # the share of the neighbours' scatter that a plane may leave, if it is to count
 
 
-def nearest(places: np.ndarray, asked: np.ndarray, count: int) -> np.ndarray:
-    """Indices (asked, count) of the places nearest to each one asked for, the nearest first."""
-    middle = places.mean(1, keepdims=True)
-    known, wanted = (np.ascontiguousarray((each - middle).T, np.float32) for each in (places, asked))
+def nearest(positions: np.ndarray, asked: np.ndarray, count: int) -> np.ndarray:
+    """Indices (asked, count) of the positions nearest to each one asked for, the nearest first."""
+    middle = positions.mean(1, keepdims=True)
+    known, wanted = (np.ascontiguousarray((each - middle).T, np.float32) for each in (positions, asked))
     index = cv2.flann.Index(known, {"algorithm": 4})  # one exact k-d tree
     return index.knnSearch(wanted, count, params={"checks": -1})[0].astype(np.intp)
 
 
-def neighbours(places: np.ndarray) -> np.ndarray:
-    return nearest(places, places, NEIGHBOURS + 1)[:, 1:]
+def neighbours(positions: np.ndarray) -> np.ndarray:
+    return nearest(positions, positions, NEIGHBOURS + 1)[:, 1:]
 
 
-def borne_out(places: np.ndarray, residuals: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+def borne_out(positions: np.ndarray, residuals: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Which residuals agree with most of their neighbours', and each less what those predict for it."""
-    near = neighbours(places)
+    near = neighbours(positions)
     around = residuals[:, near]
     local = np.median(around, axis=-1)
     scatter = np.median(np.hypot(*(around - local[..., None])), axis=-1)
     # On a slope, a point at the edge has all its neighbours on one side, and only their plane leads to it.
-    design = np.stack([np.ones(near.shape), *(places[:, near] - places[..., None])], -1)
+    design = np.stack([np.ones(near.shape), *(positions[:, near] - positions[..., None])], -1)
     planes = np.linalg.pinv(design) @ around[..., None]
     off_plane = np.median(np.hypot(*(around - (design @ planes)[..., 0])), axis=-1)
     sloping = off_plane < _FLATTER * scatter
@@ -39,10 +39,10 @@ def borne_out(places: np.ndarray, residuals: np.ndarray, tolerance: float) -> tu
     return (scatter < tolerance) & (np.hypot(*(residuals - local)) < tolerance), residuals - local
 
 
-def likeness(places: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
+def likeness(positions: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
     """The correlation of neighbours' scores (2, points) on the axis that has most, and its standard errors from 0."""
-    first = np.repeat(np.arange(places.shape[1]), NEIGHBOURS)
-    pairs = np.unique(np.sort([first, neighbours(places).ravel()], axis=0), axis=1)
+    first = np.repeat(np.arange(positions.shape[1]), NEIGHBOURS)
+    pairs = np.unique(np.sort([first, neighbours(positions).ravel()], axis=0), axis=1)
     products = scores[:, pairs[0]] * scores[:, pairs[1]]
     evidence = max(part.sum() / (math.sqrt(np.sum(part**2)) or 1) for part in (*products, products.sum(0)))
     return float(np.max(products.mean(1) / (np.mean(scores**2, 1) + 1e-12))), float(evidence)

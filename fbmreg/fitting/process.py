@@ -1,6 +1,6 @@
 """One axis of the local displacement as a Gaussian process, and the process that best explains noisy samples of it.
 
-Its covariance is variance · exp(−distance^power), where distance is measured in two lengths along turned axes.
+Its covariance is variance · exp(−distance^power), where distance is measured in two lengths along rotated axes.
 Jitter has a short length along the track and a very long one across it; unmodelled relief has a low power.
 """
 
@@ -34,36 +34,36 @@ class Process(NamedTuple):
 
     @property
     def metric(self) -> np.ndarray:
-        """Takes places to units of the two lengths."""
+        """Takes positions to units of the two lengths."""
         cos, sin = math.cos(self.angle), math.sin(self.angle)
         return np.array([[cos, sin], [-sin, cos]]) / np.exp([[self.log_length], [self.log_width]])
 
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Between two lists of places in the metric's units."""
+        """Between two lists of positions in the metric's units."""
         squared = sum(np.subtract.outer(first[axis], second[axis]) ** 2 for axis in range(2))
         return self.variance * np.exp(-np.minimum(squared ** (self.power / 2), 50))
 
 
-def split(places: np.ndarray, most: int) -> list[np.ndarray]:
-    """Indices of compact parts with at most `most` places each."""
-    pending, parts = [np.arange(places.shape[1])], []
+def split(positions: np.ndarray, most: int) -> list[np.ndarray]:
+    """Indices of compact parts with at most `most` positions each."""
+    pending, parts = [np.arange(positions.shape[1])], []
     while pending:
         part = pending.pop()
         if len(part) <= most:
             parts.append(part)
         else:
-            order = part[np.argsort(places[np.ptp(places[:, part], axis=1).argmax(), part], kind="stable")]
+            order = part[np.argsort(positions[np.ptp(positions[:, part], axis=1).argmax(), part], kind="stable")]
             pending += np.split(order, [math.ceil(len(part) / most) // 2 * most])
     return parts
 
 
 def fit_process(
-    places: np.ndarray, values: np.ndarray, noise: np.ndarray, spacing: float, start: Process | None = None
+    positions: np.ndarray, values: np.ndarray, noise: np.ndarray, spacing: float, start: Process | None = None
 ) -> Process:
     """The most likely process, by damped Newton steps. `spacing` is the side of a fragment."""
-    sets = _sets(places)
-    likelihood = _Likelihood(places[:, sets], values[sets], noise[sets])
-    extent, level = float(np.hypot(*np.ptp(places, axis=1))), math.log(np.mean(values**2) + 1e-12)
+    sets = _sets(positions)
+    likelihood = _Likelihood(positions[:, sets], values[sets], noise[sets])
+    extent, level = float(np.hypot(*np.ptp(positions, axis=1))), math.log(np.mean(values**2) + 1e-12)
     shortest, longest = math.log(spacing), math.log(30 * max(extent, spacing))
     low = np.array([level - 12, shortest, shortest, -np.inf, _POWER_RANGE[0], math.log(_NOISE_RANGE[0])])
     # A variance far above the samples' own would fit a smooth wave better, and swing wide beyond the last of them.
@@ -96,12 +96,12 @@ def _starts(level: float, spacing: float, extent: float) -> list[Process]:
     ]
 
 
-def _sets(places: np.ndarray) -> np.ndarray:
+def _sets(positions: np.ndarray) -> np.ndarray:
     """Sets of neighbours, which show the noise and the short lengths, and sets from all over, for the long ones."""
-    count = places.shape[1]
+    count = positions.shape[1]
     if count < 3 * _SET:
         return np.arange(count)[None]
-    near = np.array([part for part in split(places, _SET) if len(part) == _SET])
+    near = np.array([part for part in split(positions, _SET) if len(part) == _SET])
     wide = np.random.default_rng(0).permutation(count)[: min(count // _SET, _MOST_WIDE_SETS) * _SET]
     chosen = np.unique(np.linspace(0, len(near) - 1, _MOST_NEAR_SETS).round().astype(int))
     return np.concatenate([near[chosen], wide.reshape(-1, _SET)])
@@ -110,8 +110,8 @@ def _sets(places: np.ndarray) -> np.ndarray:
 class _Likelihood:
     """Of sets of samples, all shaped (sets, points)."""
 
-    def __init__(self, places: np.ndarray, values: np.ndarray, noise: np.ndarray) -> None:
-        self._lags = places[..., None] - places[..., None, :]
+    def __init__(self, positions: np.ndarray, values: np.ndarray, noise: np.ndarray) -> None:
+        self._lags = positions[..., None] - positions[..., None, :]
         self._values, self._noise = values[..., None], noise[..., None] * np.eye(noise.shape[1])
 
     def cost(self, process: Process) -> float:
@@ -125,9 +125,9 @@ class _Likelihood:
         noise, powered = math.exp(process.log_noise) * self._noise, squared ** (process.power / 2)
         fall = signal * powered * process.power / squared
         stretch = math.exp(process.log_width - process.log_length)
-        turning = -fall * ahead * aside * (stretch - 1 / stretch)
+        by_angle = -fall * ahead * aside * (stretch - 1 / stretch)
         changes = np.array(
-            [signal, fall * ahead**2, fall * aside**2, turning, -signal * powered * np.log(squared) / 2, noise]
+            [signal, fall * ahead**2, fall * aside**2, by_angle, -signal * powered * np.log(squared) / 2, noise]
         )
         inverse = np.linalg.inv(signal + noise)
         weights = inverse @ self._values

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.special import rel_entr
 
 from fbmreg.fitting.models import System
 
@@ -66,5 +67,4 @@ def _log_tail(hits: int, tries: int, chance: float) -> float:
     share = hits / tries
     if share <= chance:
         return 0.0
-    misses = (1 - share) * math.log((1 - share) / (1 - chance)) if share < 1 else 0.0
-    return -tries * (share * math.log(share / chance) + misses)
+    return -tries * float(rel_entr(share, chance) + rel_entr(1 - share, 1 - chance))

@@ -14,13 +14,15 @@ from fbmreg.tiepoints import TiePoints
 
 LEAST_FACTOR = 0.5
 
-_FIRST_FACTOR = 2.0  # typical of real images
+_FIRST_FACTOR = 2.0  # real errors over the bound: `scripts/measure_constants.py calibration`
 _FIRST_SLACK_PX = 0.1  # lets a sample of three noisy points gather the rest
 _FIRST_GATE = 9.21  # 99% of χ² with two degrees of freedom
 
 
 @dataclass(frozen=True)
 class RobustFit:
+    """A global model with its parameters, and the weight that each tie point had in them."""
+
     model: Model
     parameters: np.ndarray
     inliers: np.ndarray

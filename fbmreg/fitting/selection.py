@@ -10,30 +10,33 @@ import numpy as np
 from fbmreg.fitting.calibration import GATE, core_factors, mahalanobis, student_costs, tail_factor
 from fbmreg.fitting.holdout import HeldOut, advantage, hold_out, scene_blocks
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
-from fbmreg.fitting.pixel_locking import Pull, estimate_pull, usual_pull
+from fbmreg.fitting.pixel_locking import PixelLocking, estimate_locking, prior_locking
 from fbmreg.fitting.robust import LEAST_FACTOR, RobustFit, refit
 from fbmreg.fitting.structure import LEAST_POINTS, Structure, find_structure, neighbour_correlation
 from fbmreg.geometry.field import Field
 from fbmreg.geometry.pixels import Box
 from fbmreg.tiepoints import TiePoints
 
-# Standard errors by which a richer model must win: more if it bends, or if it may be fitting a part of a wave.
+# Standard errors by which a richer model must win: more if it is non-affine, or if it may be fitting a part of a wave.
 _ADVANTAGE, _CLEAR_ADVANTAGE = 1.0, 2.5
-_DISPLACED = 0.12  # a correlation between neighbours that the estimator's pull does not reach
-_BENT = 0.6  # among local displacement, a polynomial must leave this share of an affine's misses at most
-# On real pairs, neighbours share a part of their errors. A field no larger than that is claimed, and not followed.
+_DISPLACED = 0.12  # a correlation between neighbours that pixel locking alone does not reach
+_POLYNOMIAL_SHARE = 0.6  # among local displacement, a polynomial must leave this share of an affine's misses at most
+# On real pairs, neighbours share a part of their errors (`scripts/measure_constants.py calibration`). A field no
+# larger than that is counted in the claimed error, and not followed.
 _LEAST_FIELD_PX, _LEAST_FIELD_SHARE = 0.025, 0.5  # its RMS; the share is of a tie point's error
 POINTS_FOR_POLYNOMIAL = 30
 
 
 @dataclass(frozen=True)
 class Choice:
+    """The chosen model, with all that its expected error is worked out from."""
+
     name: str
-    points: TiePoints  # rid of the pull
+    points: TiePoints  # with the measured pixel-locking bias removed
     fit: RobustFit  # the global part
     held: HeldOut
     affine: tuple[RobustFit, HeldOut] | None  # where the global part is simpler than that
-    pull: Pull
+    locking: PixelLocking
     structure: Structure | None
     field: Field | None  # the structure's expected value, whether the mapping follows it or not
     shortfall: float  # the field's held-out error variance over the predicted one; at least 1
@@ -44,13 +47,13 @@ class Choice:
 
 
 def choose(wanted: str, first: RobustFit, points: TiePoints, sines: np.ndarray, image: Box, pixel_px: float) -> Choice:
-    """From a first fit, which is of the wanted model if that is global, and else as bent as the start.
+    """From a first fit, which is of the wanted model if that is global, and else of the start's degree.
 
     `sines` are those of the points' fractions of a pixel, and `image` is the moving one.
     """
     displaced = neighbour_correlation(first, points, pixel_px) > _DISPLACED
-    pull = usual_pull(points, sines) if displaced else estimate_pull(first, points, sines)
-    points = replace(points, reference=points.reference - pull.strength * pull.shape)
+    locking = prior_locking(points, sines) if displaced else estimate_locking(first, points, sines)
+    points = replace(points, reference=points.reference - locking.strength * locking.shape)
     blocks = scene_blocks(points.moving, first.inliers)
     fits = {name: refit(Model(name, first.model.region), points, first) for name in _candidates(wanted, first)}
     held, lower = {name: hold_out(fit, blocks) for name, fit in fits.items()}, np.linalg.cholesky(points.covariance)
@@ -61,8 +64,8 @@ def choose(wanted: str, first: RobustFit, points: TiePoints, sines: np.ndarray, 
     structure, field, shortfall = None, None, 1.0
     if neighbour_correlation(fit, points, pixel_px) or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
         structure = find_structure(fit, points, pixel_px)
-        field, (misses["local"], doubts) = structure.field(image), structure.held_out(points.clusters)
-        shortfall = _shortfall(structure, misses["local"], doubts)
+        field, (misses["local"], variances) = structure.field(image), structure.held_out(points.clusters)
+        shortfall = _shortfall(structure, misses["local"], variances)
         if wanted == "local" or (wanted == "auto" and _field_wins(structure, field, misses, name, points, pixel_px)):
             name = "local"
     inliers, factors, widening = _calibrated(fit, structure, points)
@@ -73,7 +76,7 @@ def choose(wanted: str, first: RobustFit, points: TiePoints, sines: np.ndarray, 
         fit=fit,
         held=held[fit.model.name],
         affine=affine,
-        pull=pull,
+        locking=locking,
         structure=structure,
         field=field,
         shortfall=shortfall,
@@ -99,15 +102,22 @@ def _simplest(
     costs = {name: student_costs(each) for name, each in distances.items()}
     if "polynomial" in costs:
         left = math.sqrt(np.median(distances["polynomial"]) / np.median(distances["affine"]))
-        bent = costs.pop("polynomial")
-        if advantage(bent, costs["affine"], blocks) > _CLEAR_ADVANTAGE and (wavy < _DISPLACED or left < _BENT):
+        non_affine = costs.pop("polynomial")
+        if advantage(non_affine, costs["affine"], blocks) > _CLEAR_ADVANTAGE and (
+            wavy < _DISPLACED or left < _POLYNOMIAL_SHARE
+        ):
             return "polynomial"
     best, needed = min(costs.values(), key=np.sum), _CLEAR_ADVANTAGE if wavy > _DISPLACED else _ADVANTAGE
     return next(name for name, each in costs.items() if advantage(best, each, blocks) < needed)
 
 
 def _field_wins(
-    structure: Structure, field: Field, misses: dict[str, np.ndarray], rival: str, points: TiePoints, pixel_px: float
+    structure: Structure,
+    field: Field,
+    misses: dict[str, np.ndarray],
+    global_name: str,
+    points: TiePoints,
+    pixel_px: float,
 ) -> bool:
     kept = structure.inliers
     size = math.sqrt(np.mean(np.sum(field(points.moving[:, kept]) ** 2, 0)))
@@ -115,16 +125,16 @@ def _field_wins(
     if size < max(_LEAST_FIELD_PX * pixel_px, _LEAST_FIELD_SHARE * noise):
         return False
     covariance = structure.covariance + np.diag(np.median(misses["local"][:, kept] ** 2, 1))
-    local, other = (student_costs(mahalanobis(misses[name], covariance))[kept] for name in ("local", rival))
+    local, other = (student_costs(mahalanobis(misses[name], covariance))[kept] for name in ("local", global_name))
     return advantage(local, other, points.clusters[kept]) > _CLEAR_ADVANTAGE
 
 
-def _shortfall(structure: Structure, misses: np.ndarray, doubts: np.ndarray) -> float:
+def _shortfall(structure: Structure, misses: np.ndarray, variances: np.ndarray) -> float:
     """The factor on the field's variance at which held-out clusters miss by as much as is claimed for them."""
     kept = structure.inliers
     own = np.mean(structure.distances[kept])  # what heavy tails alone make of the mean
     for factor in 1.25 ** np.arange(13):
-        covariance = structure.covariance[kept] + factor * doubts.T[kept, :, None] * np.eye(2)
+        covariance = structure.covariance[kept] + factor * variances.T[kept, :, None] * np.eye(2)
         if np.mean(np.minimum(mahalanobis(misses[:, kept], covariance), GATE)) < 1.1 * max(own, 2):
             break
     return float(factor)

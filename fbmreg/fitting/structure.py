@@ -29,6 +29,8 @@ _REACH = 2.5  # lengths beyond the last point, where the field has faded
 
 @dataclass(frozen=True)
 class Structure:
+    """The local displacement as one Gaussian process for each axis, conditioned on the tie points."""
+
     axes: tuple[Kriging, Kriging]
     inliers: np.ndarray
     covariance: np.ndarray  # of each point's own noise, as its median shows it
@@ -48,12 +50,12 @@ class Structure:
         shares = np.linalg.pinv(design.reshape(-1, model.size)).reshape(model.size, -1, 2)
         covariance = np.zeros((model.size, model.size))
         for number, axis in enumerate(self.axes):
-            places = axis.process.metric @ axis.places[:, some]
-            covariance += shares[..., number] @ axis.process.covariance(places, places) @ shares[..., number].T
+            positions = axis.process.metric @ axis.positions[:, some]
+            covariance += shares[..., number] @ axis.process.covariance(positions, positions) @ shares[..., number].T
         return covariance
 
     def variances(self, moving: np.ndarray) -> np.ndarray:
-        """(noise or unrevealed, axis, places)."""
+        """(noise or unrevealed, axis, positions)."""
         return np.stack([axis.variances(moving) for axis in self.axes], 1)
 
     def held_out(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,9 +63,9 @@ class Structure:
 
     def field(self, image: Box) -> Field:
         """The expected displacement as a spline over the moving image, as far as the points have any say."""
-        places = self.axes[0].places[:, self.inliers]
+        positions = self.axes[0].positions[:, self.inliers]
         reach = _REACH * np.max([np.linalg.norm(np.linalg.inv(axis.process.metric), axis=1) for axis in self.axes], 0)
-        low, high = np.maximum(places.min(1) - reach, image[:2]), np.minimum(places.max(1) + reach, image[2:])
+        low, high = np.maximum(positions.min(1) - reach, image[:2]), np.minimum(positions.max(1) + reach, image[2:])
         step = np.minimum(np.maximum(np.minimum(*map(self._detail, self.axes)), 0.6 * self.spacing), (high - low) / 4)
         step = (step * max(math.sqrt(np.prod((high - low) / step) / _MOST_KNOTS), 1)).round(2)
         origin, counts = (low - 2 * step).round(2), np.ceil((high - low) / step).astype(int) + 5
@@ -109,8 +111,8 @@ def find_structure(fit: RobustFit, points: TiePoints, pixel_px: float) -> Struct
         ]
         processes, factors = [*fitted], np.exp([process.log_noise / 2 for process in fitted])
         covariance = points.covariance * np.outer(factors, factors)
-        misses, doubts = _held_out(_kriging(fitted, points, residuals, weights), np.arange(len(points)))
-        distances = mahalanobis(misses, covariance + doubts.T[..., None] * np.eye(2))
+        misses, variances = _held_out(_kriging(fitted, points, residuals, weights), np.arange(len(points)))
+        distances = mahalanobis(misses, covariance + variances.T[..., None] * np.eye(2))
         weights = student_weights(distances)
     return Structure(_kriging(fitted, points, residuals, weights), distances < GATE, covariance, distances, spacing)
 

@@ -1,4 +1,4 @@
-"""The expected error of a fitted mapping at any place, in reference pixels."""
+"""The expected error of a fitted mapping at any position, in reference pixels."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from fbmreg.fitting.pixel_locking import absorbed
 from fbmreg.fitting.robust import RobustFit
 from fbmreg.fitting.selection import Choice
 
-# The odds that a turn or stretch which the points could not show is there all the same, at about the size of its
-# standard error. This is what keeps a shift from claiming too much far from the points.
+# The odds that a rotation or stretch too small to show is there all the same, at about the size of its standard
+# error. This keeps a shift from claiming too much far from the points. `scripts/benchmark_scenes.py` measures the
+# true error over the claimed one, which these three constants bring near 1.
 _UNSEEN_ODDS = 0.25
 _CHANCE = 1.5  # times its expected square, up to which a difference between two fits is put down to noise
 _LEAST_BIAS_PX = 0.001
@@ -21,7 +22,7 @@ _LEAST_BIAS_PX = 0.001
 
 @dataclass(frozen=True)
 class Errors:
-    """Variances, each shaped (2, places), that add up."""
+    """Variances, each shaped (2, positions), that add up."""
 
     sampling: np.ndarray  # from the noise of the tie points, extrapolation included
     structure: np.ndarray  # displacement that the mapping does not follow
@@ -37,7 +38,7 @@ def rms(variances: np.ndarray) -> float:
 
 
 def circular_error(variances: np.ndarray, share: float) -> float:
-    """The distance that this share of all the places' errors stay under, if each is normal."""
+    """The distance that this share of all the positions' errors stay under, if each is normal."""
     directions = np.cos((np.arange(16)[:, None] + 0.5) * np.pi / 32) ** 2
     spreads = 2 * (directions * variances[0] + (1 - directions) * variances[1])
     low, high = 0.0, rms(variances) / math.sqrt(1 - share)  # Chebyshev's bound
@@ -48,14 +49,16 @@ def circular_error(variances: np.ndarray, share: float) -> float:
 
 
 def point_covariance(choice: Choice, bound: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """The calibrated covariance of tie points. The pull is in it: they are reported as they were measured."""
+    """The calibrated covariance of tie points. It includes pixel-locking bias, as they are reported as measured."""
     factors = choice.factors[:, groups].T
-    pulled = (choice.pull.strength**2 + choice.pull.variance) * np.mean(choice.pull.shape**2 / choice.points.variances)
-    return bound * (factors[:, :, None] * factors[:, None, :] + pulled)
+    locking = (choice.locking.strength**2 + choice.locking.variance) * np.mean(
+        choice.locking.shape**2 / choice.points.variances
+    )
+    return bound * (factors[:, :, None] * factors[:, None, :] + locking)
 
 
 def expected_errors(choice: Choice, moving: np.ndarray, source: np.ndarray, pixel_px: float) -> Errors:
-    """At places given both as moving pixels and as the headers put them. `pixel_px` is the coarser image's pixel."""
+    """At positions given both as moving pixels and as the headers put them. `pixel_px` is the coarser image's pixel."""
     fit = choice.fit
     sampling, structure = _sampling(fit, choice.held, source), np.zeros(source.shape)
     if choice.affine is not None:
@@ -71,14 +74,14 @@ def expected_errors(choice: Choice, moving: np.ndarray, source: np.ndarray, pixe
         # Near the points, the field also makes good the error of the global part.
         sampling = noise + np.maximum(sampling, drift) * np.minimum((noise + unrevealed) / prior, 1)
         structure = unrevealed if choice.name == "local" else unrevealed + choice.field(moving) ** 2
-    pulled = sum(_pulled(choice, doubt, source) for doubt in choice.pull.doubts(pixel_px))
+    locking = sum(_locking_variance(choice, bias, source) for bias in choice.locking.standard_errors(pixel_px))
     return Errors(
-        sampling * choice.widening**2, structure, pulled + np.full(source.shape, (_LEAST_BIAS_PX * pixel_px) ** 2 / 2)
+        sampling * choice.widening**2, structure, locking + np.full(source.shape, (_LEAST_BIAS_PX * pixel_px) ** 2 / 2)
     )
 
 
-def _pulled(choice: Choice, bias: np.ndarray, source: np.ndarray) -> np.ndarray | float:
-    if choice.name == "local":  # a field follows the pull wherever it leads
+def _locking_variance(choice: Choice, bias: np.ndarray, source: np.ndarray) -> np.ndarray | float:
+    if choice.name == "local":  # a field follows the bias, and averages none of it out
         return np.average(bias**2, weights=choice.inliers / choice.points.variances)
     return (choice.fit.model.design(source) @ absorbed(bias, choice.fit, choice.points)).T ** 2
 
@@ -88,6 +91,6 @@ def _sampling(fit: RobustFit, held: HeldOut, source: np.ndarray) -> np.ndarray:
 
 
 def _carried(fit: RobustFit, covariance: np.ndarray, source: np.ndarray) -> np.ndarray:
-    """The variances that a covariance of the parameters gives to places."""
+    """The variances that a covariance of the parameters gives to positions."""
     design = fit.model.design(source)
     return np.sum(design @ covariance * design, -1).T

@@ -11,18 +11,20 @@ from fbmreg.geometry.pixels import Box
 
 GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread most evenly over 0 to 1
 
-_PLACES = 1600
+_POSITIONS = 1600
 _MOST_ROWS = 64
 
 
-def valid_places(image: Image, part: Box) -> np.ndarray:
-    """Pixel centres (2, places) spread over the valid pixels of a part of the image."""
+def valid_positions(image: Image, part: Box) -> np.ndarray:
+    """Pixel centres (2, positions) spread over the valid pixels of a part of the image."""
     height, width = part.shape
-    rows = int(np.clip(math.sqrt(_PLACES * height / max(width, 1)), 1, _MOST_ROWS))
+    rows = int(np.clip(math.sqrt(_POSITIONS * height / max(width, 1)), 1, _MOST_ROWS))
     found = [np.empty((2, 0))]
     for number in range(rows if part.area else 0):
         row = part.top + int((number + 0.5) * height / rows)
-        cols = np.unique(((np.arange(_PLACES // rows) + number * GOLDEN % 1) * width / (_PLACES // rows)).astype(int))
+        cols = np.unique(
+            ((np.arange(_POSITIONS // rows) + number * GOLDEN % 1) * width / (_POSITIONS // rows)).astype(int)
+        )
         cols = cols[np.isfinite(image.read(Box(part.left, row, part.right, row + 1))[0, cols])]
         found.append(np.array([part.left + cols, np.full(len(cols), row)]) + 0.5)
     return np.concatenate(found, 1)

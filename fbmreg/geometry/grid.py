@@ -16,21 +16,29 @@ from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian, monomials
 _EXACT_PX = 1e-4
 _GOOD_ENOUGH_PX = 0.01
 _HIGHEST_DEGREE = 9
-_BENDING_COST = 1.25  # the factor by which each further degree must lower the misses
+_DEGREE_COST = 1.25  # the factor by which each further degree must lower the misses
 
 _Side = Annotated[int, Field(ge=1, lt=2**31)]
 
 
 class Grid(BaseModel):
+    """A raster's size and georeferencing.
+
+    Attributes:
+        width: In pixels.
+        height: In pixels.
+        crs: An EPSG code or WKT, if it has a CRS.
+        transform: (a, b, c, d, e, f), where x = a·col + b·row + c and y = d·col + e·row + f.
+        gcps: (col, row, x, y) of each control point, where there is no transform.
+    """
+
     model_config = ConfigDict(frozen=True)
 
     width: _Side
     height: _Side
     crs: str | None = None
     transform: tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat] | None = None
-    """x = a·col + b·row + c and y = d·col + e·row + f, as (a, b, c, d, e, f)."""
     gcps: tuple[tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat], ...] | None = None
-    """(col, row, x, y) of each control point, where there is no transform."""
 
     @property
     def box(self) -> Box:
@@ -57,16 +65,16 @@ class Grid(BaseModel):
         return None
 
     def to_map(self) -> Polynomial:
-        """Pixels to coordinates in `crs`. Control points get a polynomial only as bent as they can pin down."""
+        """Pixels to coordinates in `crs`. Control points get a polynomial of a degree that they can support."""
         if self.gcps is None:
             return IDENTITY if self.transform is None else Polynomial.affine(np.reshape(self.transform, (2, 3)))
-        pixels, places = np.array(self.gcps).T.reshape(2, 2, -1)
-        places[0] = self.unwrapped(places[0], places[0, 0])
-        return Polynomial.through(pixels, places, _supported_degree(pixels, places))
+        pixels, positions = np.array(self.gcps).T.reshape(2, 2, -1)
+        positions[0] = self.unwrapped(positions[0], positions[0, 0])
+        return Polynomial.through(pixels, positions, _supported_degree(pixels, positions))
 
-    def from_map(self, places: np.ndarray) -> np.ndarray:
+    def from_map(self, positions: np.ndarray) -> np.ndarray:
         to_map = self.to_map()
-        return to_map.inverse(np.array([self.unwrapped(places[0], to_map(self.box.middle)[0]), places[1]]))
+        return to_map.inverse(np.array([self.unwrapped(positions[0], to_map(self.box.middle)[0]), positions[1]]))
 
     def unwrapped(self, x: np.ndarray, near: float) -> np.ndarray:
         """Longitudes run on past ±180°, to stay near one of them. Other coordinates are unchanged."""
@@ -123,7 +131,7 @@ def carry(points: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     return target.from_map(reproject(source.to_map()(points), source.crs, target.crs))
 
 
-def place(source: Grid, target: Grid) -> Polynomial | None:
+def header_placement(source: Grid, target: Grid) -> Polynomial | None:
     """`carry` as the simplest polynomial that follows it over the source; None if none does.
 
     A solution stores this, so it does not change with the version of PROJ or of its datum grids.
@@ -141,14 +149,14 @@ def place(source: Grid, target: Grid) -> Polynomial | None:
     return fitted if sound else None
 
 
-def _supported_degree(pixels: np.ndarray, places: np.ndarray) -> int:
-    """The degree that best predicts each point from the others, so that their own errors do not bend it."""
+def _supported_degree(pixels: np.ndarray, positions: np.ndarray) -> int:
+    """The degree that best predicts each point from the others, so that their own errors do not distort it."""
     unit = (pixels - pixels.mean(1, keepdims=True)) / (np.ptp(pixels, axis=1, keepdims=True) + 1)
-    centred, misses = (places - places.mean(1, keepdims=True)).T, {}
+    centred, misses = (positions - positions.mean(1, keepdims=True)).T, {}
     for degree in (1, 2, 3):
         terms = monomials(unit, degree).T
         if len(terms) >= 1.5 * terms.shape[1] and np.linalg.cond(terms) < 1e3:
             basis = np.linalg.qr(terms)[0]
             left = (centred - basis @ (basis.T @ centred)) / np.maximum(1 - (basis**2).sum(1, keepdims=True), 1e-6)
-            misses[degree] = _BENDING_COST**degree * np.linalg.norm(left)
+            misses[degree] = _DEGREE_COST**degree * np.linalg.norm(left)
     return min(misses, key=misses.__getitem__, default=1)

@@ -27,9 +27,11 @@ class Mapping:
     field: Field | None = None
 
     def forward(self, moving: np.ndarray) -> np.ndarray:
+        """The reference pixels of moving pixels, both shaped (2, ...)."""
         return self._carry(moving, self._level_forward, "moving")
 
     def inverse(self, reference: np.ndarray) -> np.ndarray:
+        """The moving pixels of reference pixels, both shaped (2, ...). NaN where there are none."""
         return self._carry(reference, self._level_inverse, "reference")
 
     def sides(self, moving: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,6 +60,7 @@ class Mapping:
         return 0 if self.relief else min(self.field.step) / 3 if self.field else math.inf
 
     def corrected(self, correction: Polynomial, field: Field | None = None) -> Mapping:
+        """The mapping with another correction and field."""
         return replace(self, correction=correction, field=field)
 
     def with_relief(self, relief: Relief | None, part: Box) -> Mapping:
@@ -97,7 +100,7 @@ class Mapping:
             return level(points)
         if self.relief.raw != origin:
             return self.relief.add(level(points), points)
-        # The height belongs to the place that is being sought: follow the line of sight down to the ground.
+        # The height belongs to the position that is being sought: follow the line of sight down to the ground.
         start = points.reshape(2, -1)
         found, active = level(start), np.arange(start.shape[1])
         for step in range(_MOST_STEPS):

@@ -65,7 +65,7 @@ def _to_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 @cache
 def _weights(method: str, stretch: float) -> np.ndarray:
-    """Shaped (phases + 1, taps); the first tap is `margin` − 1 pixels before the place."""
+    """Shaped (phases + 1, taps); the first tap is `margin` − 1 pixels before the position."""
     reach = margin(method, stretch)
     offsets = np.arange(1 - reach, reach + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
     x = np.abs(offsets) / stretch
@@ -96,7 +96,7 @@ def _beside_gap(band: np.ndarray, row: float, col: float) -> float:
                 weight += share
                 down += share * (row - r)
                 right += share * (col - c)
-    # With a pixel missing, the mean belongs to a place off to one side. The local slope carries it back.
+    # With a pixel missing, the mean belongs to a position off to one side. The local slope carries it back.
     summed += down * _slope(band, nearest_row, nearest_col, 1, 0) + right * _slope(band, nearest_row, nearest_col, 0, 1)
     return summed / weight
 

@@ -1,6 +1,6 @@
 """Lists of control points: the user's own, and the `.points` files of QGIS's georeferencer.
 
-QGIS names a place in its source raster by map coordinates if the raster has a transform, and else as (column, −row).
+QGIS names a position in its source raster by map coordinates if the raster has a transform, and else as (column, −row).
 """
 
 from __future__ import annotations
@@ -24,16 +24,16 @@ from fbmreg.io.text import read_text
 _MOST_TITLES = 20  # lines before the names of the columns
 _REMARK = re.compile(r"[\s,;]*$|\s*#(?!N/A|[A-Z/0]+[!?])")  # blank or a comment, and not a spreadsheet's #VALUE!
 _FARTHEST = 10  # sides of the reference that a point may lie outside it
-# The columns of a moving and a reference place, in lower case.
+# The columns of a moving and a reference position, in lower case.
 _MOVING = (("mov_col", "mov_row"), ("col", "row"), ("sourcex", "sourcey"), ("pixelx", "pixely"))
 _REFERENCE = (("ref_col", "ref_row"), ("x", "y"), ("mapx", "mapy"), ("lon", "lat"))
 _QGIS_SOURCES = _MOVING[2:]
 
 
-def write_qgis_points(path: Path, pixels: np.ndarray, places: np.ndarray, source: Grid, crs: str | None) -> None:
+def write_qgis_points(path: Path, pixels: np.ndarray, positions: np.ndarray, source: Grid, crs: str | None) -> None:
     lines = [f"#CRS: {CRS(crs).to_wkt()}"] if crs else []
     lines.append("mapX,mapY,sourceX,sourceY,enable,dX,dY,residual")
-    rows = np.concatenate([places, _qgis_frame(source)(pixels)]).T
+    rows = np.concatenate([positions, _qgis_frame(source)(pixels)]).T
     lines += [",".join(f"{value:.14g}" for value in row) + ",1,0,0,0" for row in rows]
     write_text(path, "\n".join(lines) + "\n")
 
@@ -66,11 +66,11 @@ def _qgis_frame(grid: Grid) -> Polynomial:
     return grid.to_map() if grid.transform else Polynomial.affine(np.diag([1, -1, 1]))
 
 
-def _into(path: Path, reference: Grid, places: np.ndarray, crs: str | None, names: tuple[str, str]) -> np.ndarray:
+def _into(path: Path, reference: Grid, positions: np.ndarray, crs: str | None, names: tuple[str, str]) -> np.ndarray:
     if (not reference.is_placed and (names != ("mapx", "mapy"))) or (names == ("lon", "lat") and not reference.crs):
         raise InputError(f"{path}: holds map coordinates, and the reference has none; give ref_col and ref_row")
     try:
-        x, y = reproject(places, crs, reference.crs)
+        x, y = reproject(positions, crs, reference.crs)
     except (CRSError, ProjError):
         raise InputError(f"{path}: its #CRS line cannot be converted to the reference's CRS; correct it") from None
     to_map = as_qgis_sees(reference)

@@ -105,12 +105,12 @@ def _is_stage(path: Path, kind: type[Stage]) -> bool:
     return begins_with(path, '"format_version"') and begins_with(path, f'"{kind.model_fields["stage"].default}"')
 
 
-def places_of(record: FileRecord, stage_path: Path) -> list[str]:
+def locations_of(record: FileRecord, stage_path: Path) -> list[str]:
     """Where an input may be now: beside the stage file as before, or where it was."""
     if record.relative_path is None:
         return [record.path]
     moved = rewritten(starting_from(stage_path.resolve().parent, record.relative_path), os.path.normpath)
-    return [place for place in dict.fromkeys([moved, record.path]) if on_disk(place)]
+    return [each for each in dict.fromkeys([moved, record.path]) if on_disk(each)]
 
 
 def _add_relative_paths(content: object, folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""The budget of fragments on a large scene: half goes evenly, and the first fit says where the rest would inform it."""
+"""Adaptive sampling of a large scene: half of the fragments lie evenly, and the rest where they help the fit most."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from fbmreg.fitting.neighbours import nearest
 from fbmreg.fitting.uncertainty import rms
 
 _LEAST_GAIN = 0.05  # of the expected error
-_CHOICE = 4  # places to choose from, for each cluster that there is
+_CHOICE = 4  # positions to choose from, for each cluster that there is
 _MOST_CHOICE = 50  # times the budget, where the valid ground is a few small patches
-_NEAR = 3  # clusters that speak for a place
-_LEAST_MERIT = 0.15  # of the mean, as a place among poor clusters may still be good
+_NEAR = 3  # clusters that speak for a position
+_LEAST_MERIT = 0.15  # of the mean, as a position among poor clusters may still be good
 _LEAST_BUDGET = 1000  # half of a smaller one could miss a local displacement
 _DENSE_PITCH = 1.25  # in clusters' sides; a budget that packs them closer leaves little to choose
 

@@ -9,14 +9,15 @@ import numpy as np
 from fbmreg.errors import RegistrationError
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.uncertainty import circular_error, rms
-from fbmreg.geometry.coverage import valid_places
+from fbmreg.geometry.coverage import valid_positions
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.records.accuracy import Accuracy, ErrorMap
-from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
 
-_LEAST_PLACES = 100
+_LEAST_POSITIONS = 100
 _MAP_NODES = 2500
 # In pixels of the coarser image.
 _MOST_ERROR_PX = 0.5  # the true error can be twice the claim, and must stay under a pixel
@@ -24,14 +25,23 @@ _NOTABLE_STRUCTURE_PX = 0.05
 _NOTABLE_FOOTPRINT_PX = 0.3
 
 
-def assess(fit: MappingFit, scenes: Scenes) -> tuple[Accuracy, ErrorMap]:
-    """Masked ground counts too: the mapping is applied there all the same."""
-    moving, reference, mapping = scenes.moving.unmasked, scenes.reference.record.grid, fit.mapping
+def assess(fit: MappingFit, moving: Image, reference: Grid) -> tuple[Accuracy, ErrorMap]:
+    """The expected error of a fit over the overlap, and as a map over the moving image.
+
+    Args:
+        fit: The fitted mapping.
+        moving: The moving image without its masks. Masked ground counts, as the mapping is applied there too.
+        reference: The reference's grid, which bounds the overlap and gives the size of a pixel in metres.
+
+    Returns:
+        The figures and the map, as a solution stores them.
+    """
+    mapping = fit.mapping
     shared = moving.box.under(reference.box, mapping.inverse)
-    places = valid_places(moving, shared)
-    footprint = places if shared == moving.box else valid_places(moving, moving.box)
-    overlap = places[:, reference.box.holds(mapping.forward(places))]
-    if overlap.shape[1] < _LEAST_PLACES:
+    positions = valid_positions(moving, shared)
+    footprint = positions if shared == moving.box else valid_positions(moving, moving.box)
+    overlap = positions[:, reference.box.holds(mapping.forward(positions))]
+    if overlap.shape[1] < _LEAST_POSITIONS:
         overlap = np.concatenate([overlap, fit.points.moving], 1)
     errors = fit.errors_at(overlap)
     pixel_m = reference.pixel_m(fit.points.reference[:, fit.points.inliers].mean(1))
@@ -74,6 +84,7 @@ def warnings_about(accuracy: Accuracy, fit: MappingFit) -> list[str]:
 
 
 def require_accuracy(solution: Solution, mapping: Mapping) -> None:
+    """Raise `RegistrationError` if the expected error is over `max_error`, or over half a pixel without one."""
     claimed, asked = solution.accuracy.model_rms_px, solution.settings.max_error
     limit = asked or _MOST_ERROR_PX * max(mapping.pixel_size(solution.moving.grid.box.middle), 1)
     if claimed > limit:

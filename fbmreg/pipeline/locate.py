@@ -13,7 +13,7 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.coarse_stage.guide import through_points
 from fbmreg.coarse_stage.locate import locate
 from fbmreg.errors import InputError, RegistrationError
-from fbmreg.geometry.grid import Grid, place
+from fbmreg.geometry.grid import Grid, header_placement
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, decompose, jacobian
 from fbmreg.io.control_points import read_control_points
@@ -25,6 +25,20 @@ from fbmreg.scenes.terrain import plan_terrain
 
 
 def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[CoarseResult, Mapping]:
+    """Run the coarse stage on two open scenes.
+
+    Args:
+        scenes: The reference and the moving image.
+        settings: The search range, key points, control points and DEM.
+        workers: The threads to search on.
+
+    Returns:
+        The record for `coarse.json`, and its mapping with any relief in it.
+
+    Raises:
+        InputError: The CRSs, the control points or the DEM cannot be used.
+        RegistrationError: The moving image was not found.
+    """
     reference, moving = scenes.reference.record, scenes.moving.record
     unplaced = [record.name for record in (reference, moving) if not record.grid.is_placed]
     header, search_px = (Mapping(IDENTITY), math.inf) if unplaced else (_from_headers(scenes), settings.search_px)
@@ -66,6 +80,7 @@ def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[C
 
 
 def header_error(mapping: Mapping, moving: Grid) -> HeaderError:
+    """The correction at the middle of the moving image, as a shift, a rotation, two scales and a shear."""
     placed = mapping.placement(moving.box.middle)
     parts = decompose(jacobian(mapping.correction, placed))
     return HeaderError(shift_px=(mapping.correction(placed) - placed).tolist(), **parts._asdict())
@@ -82,7 +97,7 @@ def _from_points(path: str, header: Mapping, scenes: Scenes) -> Polynomial:
 def _from_headers(scenes: Scenes) -> Mapping:
     reference, moving = scenes.reference.record, scenes.moving.record
     try:
-        placement = place(moving.grid, reference.grid)
+        placement = header_placement(moving.grid, reference.grid)
     except ProjError:
         raise InputError(
             f"{moving.path}: its CRS cannot be converted to that of {reference.name}; check both"

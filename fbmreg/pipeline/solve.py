@@ -29,6 +29,21 @@ from fbmreg.tiepoints import GROUPS
 def find_solution(
     scenes: Scenes, start: CoarseResult, mapping: Mapping, settings: Settings, workers: Workers
 ) -> tuple[Solution, Mapping]:
+    """Refine a coarse mapping, and say how accurate the result is.
+
+    Args:
+        scenes: The reference and the moving image.
+        start: What the coarse stage recorded.
+        mapping: Its mapping, with any relief in it.
+        settings: The estimator, the model and the fragments.
+        workers: The threads to match on.
+
+    Returns:
+        The solution and its mapping. It has not yet been held against `max_error`: see `require_accuracy`.
+
+    Raises:
+        RegistrationError: The tie points support no mapping.
+    """
     relief = start.mapping.relief
     estimated = relief is not None and relief.look_angle_source == "estimated"
     gains = scenes.reference.unmasked.reading.gain, scenes.moving.unmasked.reading.gain
@@ -57,7 +72,7 @@ def find_solution(
             warnings.append(
                 f"no look angle was given, so it was estimated from the tie points: {camera.look_deg:+.2f} deg"
             )
-    accuracy, error_map = assess(fit, scenes)
+    accuracy, error_map = assess(fit, scenes.moving.unmasked, scenes.reference.record.grid)
     warnings += warnings_about(accuracy, fit)
     if not estimator_named(settings.estimator).has_bound:
         warnings.append(f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone")

@@ -11,6 +11,23 @@ from fbmreg.records.mapping import Lattice
 
 
 class Accuracy(Record):
+    """The expected error of the mapping. Pixels are the reference's, and metres are None off the Earth.
+
+    Attributes:
+        model_rms_px: The expected RMS distance from the true mapping, over the overlap. Its square is the sum of the
+            squares of the next three parts.
+        sampling_px: The part from the noise of the tie points, extrapolation included.
+        structure_px: The part from displacement that the mapping does not follow.
+        bias_px: The part from the estimator's pixel-locking bias.
+        model_rms_m: The expected RMS error, in metres.
+        residual_rms_px: The scatter of the tie points about the mapping. Most of it averages out.
+        ce90_px: The distance that 90% of all positions should be off by at most.
+        ce95_px: The same for 95%.
+        ce90_m: CE90, in metres.
+        ce95_m: CE95, in metres.
+        footprint_rms_px: The expected RMS error over all of the moving image, beyond the reference too.
+    """
+
     model_rms_px: FiniteFloat
     model_rms_m: FiniteFloat | None
     sampling_px: FiniteFloat
@@ -25,24 +42,51 @@ class Accuracy(Record):
 
 
 class ErrorMap(Lattice):
+    """The expected error over the moving image.
+
+    Attributes:
+        rms_px: Rows of the RMS error at the nodes of the lattice, in reference pixels.
+    """
+
     rms_px: Rows
 
     def at(self, moving: np.ndarray) -> np.ndarray:
-        """The expected error at moving pixels shaped (2, ...), in reference pixels."""
-        values = np.pad(self.rms_px, (0, 1), "edge")
-        nodes = np.nan_to_num((moving - along(self.origin, moving)) / along(self.step, moving))
-        (across, down), whole = np.modf(np.clip(nodes, 0, along(values.shape[::-1], moving) - 2))
-        col, row = whole.astype(int)
-        above, below = ((1 - across) * values[at, col] + across * values[at, col + 1] for at in (row, row + 1))
-        return (1 - down) * above + down * below
+        """The expected error at moving pixels shaped (2, ...), in reference pixels. Bilinear between the nodes."""
+        from scipy import ndimage
+
+        nodes = np.nan_to_num((moving - along(self.origin, moving)) / along(self.step, moving)).reshape(2, -1)
+        return ndimage.map_coordinates(np.array(self.rms_px), nodes[::-1], order=1, mode="nearest").reshape(
+            moving.shape[1:]
+        )
 
 
 class NoiseRecord(Record):
+    """An image's noise (Eq. 10): the variance is independent_std² + value · dependent_std².
+
+    Attributes:
+        independent_std: σ_SI, in the units of the image's values.
+        dependent_std: σ_SD, in the root of those units.
+    """
+
     independent_std: FiniteFloat
     dependent_std: FiniteFloat
 
 
 class Fit(Record):
+    """The model that was fitted, and what it rests on.
+
+    Attributes:
+        model: Its name.
+        passes: How many times the fragments were matched and fitted.
+        fragments: How many fragments were tried.
+        inliers: How many of them the fit used.
+        error_factor: The inliers' real errors over the estimator's bound, as a median.
+        group_factors: The same for each group of texture (§4.3).
+        reference_noise: The reference's noise, as it was matched.
+        moving_noise: The moving image's.
+        held_out_px: Each model's median miss of points that it was not fitted to, in reference pixels.
+    """
+
     model: str
     passes: int
     fragments: int

@@ -11,8 +11,15 @@ from fbmreg.records.base import Record
 
 
 class FileRecord(Record):
+    """A file that a result depends on.
+
+    Attributes:
+        path: Its absolute path when the result was made.
+        relative_path: Its path from the stage file, where it is looked for first.
+        fingerprint: A digest of its contents, which shows whether it has changed.
+    """
+
     path: str
-    """As it was found, from the root. A file that has moved is looked for at `relative_path` from the stage file."""
     relative_path: str | None = None
     fingerprint: str
 
@@ -22,6 +29,17 @@ class FileRecord(Record):
 
 
 class Input(FileRecord):
+    """One of the two images, with the fields of a `FileRecord` too.
+
+    Attributes:
+        band: The band that was matched, from 1.
+        grid: Its size and georeferencing.
+        product: The kind of product, if it was recognised as one.
+        band_name: The band's name in the product.
+        wavelength_nm: The middle of the band, if it is known.
+        mask: The user's mask, if there was one.
+    """
+
     band: int
     grid: Grid
     product: str | None = None

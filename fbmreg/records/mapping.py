@@ -18,6 +18,15 @@ _Step = Annotated[float, Field(ge=1e-3, le=1e12)]
 
 
 class PolynomialRecord(Record):
+    """A map of the plane. With (x, y) = (point − origin) / unit, its terms are 1, x, y, x², xy, y² and so on.
+
+    Attributes:
+        origin: In pixels.
+        unit: In pixels.
+        col: The coefficients that give the column.
+        row: The coefficients that give the row.
+    """
+
     origin: Pair
     unit: PositiveFloat
     col: list[FiniteFloat]
@@ -41,6 +50,19 @@ class PolynomialRecord(Record):
 
 
 class ReliefRecord(Record):
+    """The relief displacement of a raw, off-nadir image (§4.1).
+
+    Attributes:
+        raw: Which image is the raw one.
+        look_angle_deg: Off nadir at its middle column; positive looking east.
+        look_angle_source: Where that angle came from.
+        altitude_km: Of its orbit.
+        column_m: The width of a raw column on the ground; negative if columns run westwards.
+        region: (left, top, right, bottom) of the heights, in pixels of the other image.
+        step: Between the heights, in those pixels.
+        dem: The DEM's tiles.
+    """
+
     raw: Literal["moving", "reference"]
     look_angle_deg: Annotated[float, Field(ge=-90, le=90)]
     look_angle_source: Literal["given", "metadata", "estimated"]
@@ -52,13 +74,25 @@ class ReliefRecord(Record):
 
 
 class Lattice(Record):
-    """Rows of values over the moving image. The first lies at the pixel coordinates `origin`."""
+    """Rows of values over the moving image.
+
+    Attributes:
+        origin: The (column, row) of the first value, in moving pixels.
+        step: From one value to the next, along columns and along rows.
+    """
 
     origin: Pair
     step: tuple[_Step, _Step]
 
 
 class FieldRecord(Lattice):
+    """The local field, as a cubic B-spline over moving pixels.
+
+    Attributes:
+        col: The coefficients of the displacement along the reference's columns, in its pixels.
+        row: The same along its rows.
+    """
+
     col: Rows
     row: Rows
 
@@ -78,6 +112,15 @@ class FieldRecord(Lattice):
 
 
 class MappingRecord(Record):
+    """From moving to reference pixels: correction(placement(pixel)) + field(pixel).
+
+    Attributes:
+        placement: Where the headers put a moving pixel in the reference.
+        correction: The global model that was fitted.
+        relief: The raw image's relief, if a DEM was used.
+        field: The local field, if the model is local.
+    """
+
     placement: PolynomialRecord
     correction: PolynomialRecord
     relief: ReliefRecord | None = None
@@ -90,6 +133,7 @@ class MappingRecord(Record):
         return cls(placement=placement, correction=correction, relief=relief, field=field)
 
     def build(self, relief: Relief | None = None) -> Mapping:
+        """The mapping itself, whose `forward` and `inverse` take pixels shaped (2, ...). Relief must be supplied."""
         if (relief is None) != (self.relief is None):
             raise ValueError("a mapping with relief needs its heights, and one without takes none")
         return self._build(relief)
@@ -106,7 +150,14 @@ class MappingRecord(Record):
 
 
 class HeaderError(Record):
-    """The correction at the middle of the moving image: what its header was wrong by."""
+    """The correction at the middle of the moving image: what its header was wrong by.
+
+    Attributes:
+        shift_px: Along columns and rows, in reference pixels.
+        rotation_deg: Clockwise on the screen.
+        scale: Along columns and rows; the first is negative for a mirror image.
+        shear: What is left of the linear part, by an RQ decomposition.
+    """
 
     shift_px: Pair
     rotation_deg: FiniteFloat

@@ -11,7 +11,13 @@ from fbmreg.records.text import printable
 
 
 class Exported(Record):
-    """What `export` wrote."""
+    """What `export` wrote.
+
+    Attributes:
+        path: The file.
+        format: Its format.
+        points: The number of control points in it, if the format has any.
+    """
 
     path: Path
     format: str
@@ -19,7 +25,15 @@ class Exported(Record):
 
 
 class Applied(Record):
-    """What `apply` wrote."""
+    """What `apply` wrote.
+
+    Attributes:
+        path: The GeoTIFF.
+        width: In pixels.
+        height: In pixels.
+        bands: Their number.
+        resampling: The kernel that was used.
+    """
 
     path: Path
     width: int
@@ -29,14 +43,28 @@ class Applied(Record):
 
 
 class SceneResult(Record):
-    """One scene of a batch. The figures are its solution's, and None if it has none."""
+    """One scene of a batch. The figures are its solution's, and None if it has none.
+
+    Attributes:
+        path: The scene's absolute path.
+        folder: Its outputs; None if it failed. The folder of a refused scene holds only the report.
+        status: "registered"; "refused" if no result could be trusted; "failed" if an input or output was unusable.
+        message: Why it was not registered, or else its warnings.
+        skipped: Whether an earlier run had finished it.
+        shift_col_px: What its header was wrong by along columns, in reference pixels.
+        shift_row_px: The same along rows.
+        rotation_deg: The same in rotation, clockwise.
+        model_rms_px: The expected RMS error, in reference pixels.
+        model_rms_m: The same in metres.
+        model: The name of the model.
+        inliers: How many fragments the fit used.
+        fragments: How many were tried.
+    """
 
     path: str
     folder: Path | None
-    """None for a scene that failed. That of a refused one holds only the report."""
     status: Literal["registered", "refused", "failed"]
     message: str = ""
-    """Why it was not registered, or else its warnings."""
     skipped: bool = False
     shift_col_px: float | None = None
     shift_row_px: float | None = None
@@ -71,7 +99,13 @@ class SceneResult(Record):
 
 
 class BatchResult(Record):
-    """What `batch` did, with the scenes in the order given."""
+    """What `batch` did.
+
+    Attributes:
+        scenes: Every scene, in the order given.
+        summary: The path of `summary.csv`.
+        index: The path of `index.html`.
+    """
 
     scenes: list[SceneResult]
     summary: Path
@@ -79,4 +113,5 @@ class BatchResult(Record):
 
     @property
     def unregistered(self) -> list[SceneResult]:
+        """The scenes that were refused or failed."""
         return [scene for scene in self.scenes if scene.status != "registered"]

@@ -22,7 +22,7 @@ _Band = Annotated[int, Field(ge=1, strict=True)]
 
 
 class Settings(BaseModel):
-    """Everything that decides a result. Of two twins, `ref_` marks the reference's."""
+    """Everything that decides a result. `fbmreg.register` describes each field; `ref_` marks the reference's."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, ser_json_inf_nan="strings")
 

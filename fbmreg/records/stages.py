@@ -1,7 +1,7 @@
-"""The stage files, `coarse.json` and `solution.json`, as records. docs/files.md describes every field.
+"""The stage files, `coarse.json` and `solution.json`, as records.
 
-Users keep these files. A field may be added with a default; any other change needs a new format version and a
-migration.
+Users keep these files. A field may be added with a default; any other change needs a new format version, and a
+migration in `io.stage_files`.
 """
 
 from __future__ import annotations
@@ -22,6 +22,15 @@ FORMAT_VERSION = 1
 
 
 class CoarseCheck(Record):
+    """How the moving image was found.
+
+    Attributes:
+        method: The proposal that passed the check.
+        patches: How many patches were searched to check it.
+        inliers: How many of them agreed.
+        residual_rms_px: Their scatter about the coarse mapping, in reference pixels.
+    """
+
     method: str
     patches: int
     inliers: int
@@ -29,6 +38,21 @@ class CoarseCheck(Record):
 
 
 class Stage(Record):
+    """What both stage files hold.
+
+    Attributes:
+        format_version: Of the file. Later releases open every earlier version.
+        stage: "coarse" or "solution".
+        fbmreg_version: The release that wrote it.
+        header_error: What the moving image's header was wrong by.
+        warnings: What a person should know before relying on the result.
+        reference: The reference's file, band and grid.
+        moving: The same for the moving image.
+        settings: Everything that decided the result.
+        mapping: From moving to reference pixels.
+        coarse: How the moving image was found.
+    """
+
     format_version: int = FORMAT_VERSION
     stage: str
     fbmreg_version: str = __version__
@@ -52,7 +76,14 @@ class CoarseResult(Stage):
 
 
 class SolutionRecord(Stage):
-    """What `fine` found: the mapping, how accurate it is, and every tie point."""
+    """What `fine` found, beside the fields of a `Stage`.
+
+    Attributes:
+        accuracy: The expected error.
+        fit: The model, and what it rests on.
+        error_map: The expected error over the moving image.
+        tiepoints: One row for each fragment that was tried.
+    """
 
     stage: Literal["solution"] = "solution"
     accuracy: Accuracy

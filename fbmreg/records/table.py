@@ -15,7 +15,23 @@ from fbmreg.tiepoints import GROUPS, Status, TiePoints
 
 
 class TiePoint(Record):
-    """One fragment. The fields are the columns of the tie-point table, in order."""
+    """One fragment: a row of the tie-point table. A value that could not be measured is None.
+
+    Attributes:
+        mov_col: The column of the fragment's middle in the moving image.
+        mov_row: Its row.
+        ref_col: The column at which it was matched in the reference.
+        ref_row: Its row.
+        std_col: The calibrated standard error of that column, in reference pixels.
+        std_row: That of the row.
+        group: The kind of texture (§4.3): I normal and isotropic, II anisotropic, III not normal, IV neither.
+        status: Whether the fit used it, or why not.
+        error_correlation: Between the errors of column and row.
+        residual_col: The match less the mapping, along columns, in reference pixels.
+        residual_row: The same along rows.
+        correlation: Between the two fragments' textures.
+        hurst: The Hurst exponent of the blurred model, which is low on real images.
+    """
 
     mov_col: FiniteFloat
     mov_row: FiniteFloat

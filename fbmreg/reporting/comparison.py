@@ -35,8 +35,8 @@ def whole(reference: LoadedView, moving: Image, mapping: Mapping) -> Comparison:
     factor = max(round(reference.factor / mapping.pixel_size(moving.box.middle)), 1)
     part = moving.box.within(Box.around(np.stack([before, after], 1), factor))
     small = View(moving, part, factor)
-    small = small.loaded() if small.box.area < 8 * reference.box.area else small  # two far places are read apart
-    first, second = (as_url(grey(sample(small, small.from_image(places)))) for places in (before, after))
+    small = small.loaded() if small.box.area < 8 * reference.box.area else small  # two far positions are read apart
+    first, second = (as_url(grey(sample(small, small.from_image(positions)))) for positions in (before, after))
     return Comparison("", reference.part, as_url(grey(reference.values)), first, second)
 
 
@@ -60,8 +60,8 @@ def crops(reference: Image, moving: Image, mapping: Mapping, points: TiePoints, 
 def _crop_boxes(used: np.ndarray, extent: Box) -> list[Box]:
     """Where many points were used: one in the middle, then each as far as can be from those before it."""
     side = np.minimum(_CROP_PX, extent.shape[::-1])[:, None]
-    places = used[:, :: math.ceil(used.shape[1] / _CANDIDATES)]
-    corners = np.clip(places - side / 2, extent.corner[:, None], np.array(extent[2:])[:, None] - side).round()
+    positions = used[:, :: math.ceil(used.shape[1] / _CANDIDATES)]
+    corners = np.clip(positions - side / 2, extent.corner[:, None], np.array(extent[2:])[:, None] - side).round()
     held = (np.abs(used[:, None] - (corners + side / 2)[..., None]) < side[..., None] / 2).all(0).sum(1)
     corners = corners[:, held >= 0.7 * held.max()]
     chosen = [corners[:, np.hypot(*(corners + side / 2 - extent.middle[:, None])).argmin()]]

@@ -35,7 +35,7 @@ def render_index(reference: str, scenes: Sequence[SceneResult]) -> str:
 
 
 def _plot(series: list[list[float | None]]) -> dict[str, Any]:
-    """Each value's place down the plot, on a scale that holds zero and ends at round numbers."""
+    """Each value's position down the plot, on a scale that holds zero and ends at round numbers."""
     values = np.array(series, float)
     low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
     rough = (high - low or 1) / 5

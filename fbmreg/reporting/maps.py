@@ -21,15 +21,15 @@ _ARROWS = 18
 _MAP_SIDE = 420
 
 
-def thinned(places: np.ndarray, cell: float) -> np.ndarray:
-    """The first place in each square. The choice must not depend on how good a point is."""
-    finite = np.flatnonzero(np.isfinite(places).all(0))
-    return finite[np.sort(np.unique(places[:, finite] // cell, axis=1, return_index=True)[1])]
+def thinned(positions: np.ndarray, cell: float) -> np.ndarray:
+    """The first position in each square. The choice must not depend on how good a point is."""
+    finite = np.flatnonzero(np.isfinite(positions).all(0))
+    return finite[np.sort(np.unique(positions[:, finite] // cell, axis=1, return_index=True)[1])]
 
 
 def tie_point_marks(points: TiePoints, mapping: Mapping, extent: Box) -> dict[str, Any]:
-    places = mapping.forward(points.moving)
-    drawn = thinned(places, max(extent.shape) / _ACROSS)
+    positions = mapping.forward(points.moving)
+    drawn = thinned(positions, max(extent.shape) / _ACROSS)
     spacing = max(min(math.sqrt(extent.area / len(drawn)), max(extent.shape) / 16), max(extent.shape) / _ACROSS)
     used, unused = drawn[points.inliers[drawn]], drawn[~points.inliers[drawn]]
     typical = math.sqrt(Q95) * np.median(np.sqrt(points.variances[:, points.inliers].max(0)))
@@ -38,8 +38,8 @@ def tie_point_marks(points: TiePoints, mapping: Mapping, extent: Box) -> dict[st
     shorter, longer = scale * np.sqrt(Q95 * variances.T)
     angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
     return {
-        "used": _rows(*places[:, used], *(scale * points.residuals[:, used]), longer, shorter, angles),
-        "unused": _rows(*places[:, unused]),
+        "used": _rows(*positions[:, used], *(scale * points.residuals[:, used]), longer, shorter, angles),
+        "unused": _rows(*positions[:, unused]),
         "size": round(0.16 * spacing, 2),
         "scale": scale,
         "drawn": len(drawn),
@@ -50,13 +50,13 @@ def correction_arrows(points: TiePoints, mapping: Mapping, extent: Box) -> dict[
     """The whole correction; or, where it has a local part, that alone, which a large shift would hide."""
     cell = max(extent.shape) / _ARROWS
     points = points[thinned(mapping.forward(points.moving), cell)]
-    places = mapping.forward(points.moving)
+    positions = mapping.forward(points.moving)
     local = mapping.field is not None or mapping.relief is not None
-    moves = places - mapping.level.forward(mapping.inverse(places)) if local else places - points.placed
+    moves = positions - mapping.level.forward(mapping.inverse(positions)) if local else positions - points.placed
     moves = moves - moves.mean(1, keepdims=True) if mapping.relief else moves
     longest = float(np.hypot(*moves).max())
     scale = _one_digit(0.8 * cell / max(longest, 0.01))
-    return {"arrows": _rows(*places, *(scale * moves)), "scale": scale, "local": local, "longest": longest}
+    return {"arrows": _rows(*positions, *(scale * moves)), "scale": scale, "local": local, "longest": longest}
 
 
 def error_picture(solution: SolutionRecord, errors: ErrorMap, mapping: Mapping, extent: Box) -> dict[str, Any]:

@@ -15,7 +15,18 @@ from fbmreg.reporting.template import fill
 def render(
     solution: SolutionRecord, reference: Image, moving: Image, mapping: Mapping, refusal: str | None = None
 ) -> str:
-    """`refusal` says why the solution was not good enough to be written."""
+    """The HTML page about a solution.
+
+    Args:
+        solution: What to report.
+        reference: The reference's band, as it was matched.
+        moving: The moving image's.
+        mapping: The solution's mapping, with any relief in it.
+        refusal: Why the solution was not good enough to be written, if it was not.
+
+    Returns:
+        The page, with all its pictures in it.
+    """
     points = stored_tie_points(solution.tiepoints, mapping.placement)
     extent = Box.around(mapping.forward(points.moving), 2 * solution.settings.fragment_px).within(reference.box)
     overview = pictures.overview(reference, extent)

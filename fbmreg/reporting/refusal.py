@@ -33,8 +33,8 @@ def render_refusal(
     attempts, fragments = (error.attempts, error.fragments) if isinstance(error, Refusal) else ((), ())
     reference, moving = images
     placed = Box.around(outline) if outline is not None else reference.box
-    places = np.array([place for *place, _ in fragments], float).reshape(-1, 2).T
-    drawn = thinned(places, max(moving.box.shape) / 48)
+    positions = np.array([position for *position, _ in fragments], float).reshape(-1, 2).T
+    drawn = thinned(positions, max(moving.box.shape) / 48)
     shown = [_picture(reference, placed.middle), _picture(moving, moving.box.middle)]
     return fill(
         "refusal.html",
@@ -47,7 +47,7 @@ def render_refusal(
         outline=None if outline is None else outline.T.round(1).tolist(),
         frame=Box.around(np.array([*shown[0]["box"], *placed], float).reshape(4, 2).T, 2),
         attempts={method: [outcome for each, outcome in attempts if each == method] for method, _ in attempts},
-        marks=[(*places[:, index], fragments[index][2] == Status.INLIER) for index in drawn],
+        marks=[(*positions[:, index], fragments[index][2] == Status.INLIER) for index in drawn],
         statuses=status_rows(status for *_, status in fragments),
     )
 

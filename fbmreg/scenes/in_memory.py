@@ -27,24 +27,26 @@ ImageLike: TypeAlias = RasterLike | np.ndarray
 _WIDER = {"bool": "uint8", "float16": "float32"}  # types that GDAL lacks
 
 
-def own_file(given: ImageLike, role: str) -> str | None:
-    """The file that holds just what was given. None for an array, or a dataset that is warped, changed or in memory."""
-    if isinstance(given, str | os.PathLike):
-        return os.fspath(given)
-    if isinstance(given, np.ndarray):
+def own_file(raster: ImageLike, role: str) -> str | None:
+    """The file that holds just this raster. None for an array, or a dataset that is warped, changed or in memory."""
+    if isinstance(raster, str | os.PathLike):
+        return os.fspath(raster)
+    if isinstance(raster, np.ndarray):
         return None
-    if not isinstance(given, DatasetReaderBase):
-        raise InputError(f"{role}: is a {type(given).__name__}; give a path, an open rasterio dataset or a NumPy array")
-    if given.closed:
-        raise InputError(f"{given.name}: has been closed; give its path, or keep it open")
-    if type(given) is DatasetReader and not given.options and not given.name.startswith("/vsimem/"):
-        with suppress(InputError), open_raster(given.name) as raster:
-            return given.name if _header(raster.dataset) == _header(given) else None
+    if not isinstance(raster, DatasetReaderBase):
+        raise InputError(
+            f"{role}: is a {type(raster).__name__}; give a path, an open rasterio dataset or a NumPy array"
+        )
+    if raster.closed:
+        raise InputError(f"{raster.name}: has been closed; give its path, or keep it open")
+    if type(raster) is DatasetReader and not raster.options and not raster.name.startswith("/vsimem/"):
+        with suppress(InputError), open_raster(raster.name) as on_file:
+            return raster.name if _header(on_file.dataset) == _header(raster) else None
     return None
 
 
-def require_file(given: RasterLike, role: str) -> str:
-    if (name := own_file(given, role)) is None:
+def require_file(raster: RasterLike, role: str) -> str:
+    if (name := own_file(raster, role)) is None:
         raise InputError(f"{role}: has no file of its own for other programs to read; write it to one")
     return name
 
@@ -53,30 +55,30 @@ def _header(dataset: DatasetReader) -> tuple[object, ...]:
     return dataset.shape, dataset.dtypes, dataset.transform, dataset.crs
 
 
-def names_behind(*given: Any) -> list[PathLike]:
+def names_behind(*inputs: Any) -> list[PathLike]:
     """What those that are paths or datasets are read from."""
-    datasets = [each.src_dataset if isinstance(each, WarpedVRT) else each for each in given]
+    datasets = [each.src_dataset if isinstance(each, WarpedVRT) else each for each in inputs]
     names = [each.name if isinstance(each, DatasetReaderBase) else each for each in datasets]
     return [name for name in names if isinstance(name, str | os.PathLike)]
 
 
 @contextmanager
-def as_file(given: ImageLike, role: str) -> Iterator[str]:
+def as_file(raster: ImageLike, role: str) -> Iterator[str]:
     """Its own file, or a copy that lasts as long as the block."""
-    if (name := own_file(given, role)) is not None:
+    if (name := own_file(raster, role)) is not None:
         yield name
         return
     with TemporaryDirectory(prefix="fbmreg-") as folder:
-        write_as_file(path := Path(folder, f"{role}.tif"), given, role)
+        write_as_file(path := Path(folder, f"{role}.tif"), raster, role)
         yield str(path)
 
 
-def write_as_file(path: Path, given: DatasetReaderBase | np.ndarray, role: str) -> None:
-    if isinstance(given, np.ndarray):
-        _write_array(path, given, role)
+def write_as_file(path: Path, raster: DatasetReaderBase | np.ndarray, role: str) -> None:
+    if isinstance(raster, np.ndarray):
+        _write_array(path, raster, role)
         return
-    require_size(f"{given.name}: is", given.width, given.height, given.count, "crop it")
-    geotiff.copy(given, path)
+    require_size(f"{raster.name}: is", raster.width, raster.height, raster.count, "crop it")
+    geotiff.copy(raster, path)
 
 
 def _write_array(path: Path, array: np.ndarray, role: str) -> None:
@@ -96,18 +98,18 @@ def _write_array(path: Path, array: np.ndarray, role: str) -> None:
             target.write_mask(~np.ma.getmaskarray(bands).any(0))
 
 
-class Keeper:
-    """Gives each raster a file. One that has none is saved beside the stage file, which has to name it."""
+class InMemoryInputs:
+    """Gives each input raster a file. One that has none is saved beside the stage file, which has to name it."""
 
     def __init__(self, stage_path: Path, overwrite: bool, *inputs: Any) -> None:
         self._stage_path, self._overwrite, self._inputs = stage_path, overwrite, names_behind(*inputs)
 
-    def __call__(self, given: ImageLike, role: str) -> str:
-        if (name := own_file(given, role)) is not None:
+    def __call__(self, raster: ImageLike, role: str) -> str:
+        if (name := own_file(raster, role)) is not None:
             return name
         copy = self._stage_path.with_name(f"{self._stage_path.stem}.{role}.tif")
-        check_outputs([self._stage_path, copy], [*self._inputs, *names_behind(given)], self._overwrite)
-        write_as_file(copy, given, role)
+        check_outputs([self._stage_path, copy], [*self._inputs, *names_behind(raster)], self._overwrite)
+        write_as_file(copy, raster, role)
         return str(copy)
 
 

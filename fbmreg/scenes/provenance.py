@@ -9,7 +9,7 @@ from fbmreg.errors import InputError
 from fbmreg.io.paths import rewritten
 from fbmreg.io.raster.datasets import file_digest, open_raster
 from fbmreg.io.raster.polygons import is_geojson
-from fbmreg.io.stage_files import places_of
+from fbmreg.io.stage_files import locations_of
 from fbmreg.records.inputs import FileRecord
 from fbmreg.records.stages import Stage
 from fbmreg.records.text import is_utf8
@@ -41,14 +41,14 @@ def file_record(path: str) -> FileRecord:
 def files_of(stage: Stage, stage_path: Path) -> list[str]:
     """Wherever the stage's inputs may be now. No output may replace one."""
     records = [stage.reference, stage.moving, stage.reference.mask, stage.moving.mask, *stage.dem]
-    return [place for record in records if record for place in places_of(record, stage_path)]
+    return [location for record in records if record for location in locations_of(record, stage_path)]
 
 
 def locate_file(record: FileRecord, stage_path: Path, fingerprint: Callable[[str], str] = file_fingerprint) -> str:
-    places = places_of(record, stage_path)
-    if not places:
+    locations = locations_of(record, stage_path)
+    if not locations:
         raise InputError(f"{record.path}: is named in {stage_path} but is gone; put it back, or register again")
-    for place in places:
-        if fingerprint(place) == record.fingerprint:
-            return place
-    raise InputError(f"{places[0]}: has changed since {stage_path} was written; register again")
+    for location in locations:
+        if fingerprint(location) == record.fingerprint:
+            return location
+    raise InputError(f"{locations[0]}: has changed since {stage_path} was written; register again")

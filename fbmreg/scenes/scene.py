@@ -49,6 +49,8 @@ Prepared = dict[int, Preparation]  # of one image under one set of settings, by 
 
 @dataclass(frozen=True)
 class Scene:
+    """One open input: its record, its raster, and the band that is matched."""
+
     record: Input
     source: Source
     raster: Raster  # every band that shares the matched one's grid
@@ -61,6 +63,8 @@ class Scene:
 
 @dataclass(frozen=True)
 class Scenes:
+    """The two inputs of a registration."""
+
     reference: Scene
     moving: Scene
 
@@ -78,7 +82,20 @@ class Scenes:
 def open_scenes(
     reference: PathLike, moving: PathLike, settings: Settings, prepared: Prepared | None = None
 ) -> Iterator[Scenes]:
-    """What is `prepared` of the reference is used, and what is not is added."""
+    """Open two inputs, choose their bands, and make those ready to match, for as long as the block lasts.
+
+    Args:
+        reference: The path of a raster or product.
+        moving: The same for the moving image.
+        settings: The bands, fill values and masks.
+        prepared: What earlier calls worked out about this reference. What is missing from it is added.
+
+    Yields:
+        The two scenes.
+
+    Raises:
+        InputError: An input, a band or a mask cannot be used.
+    """
     sources = Source.of(os.fspath(reference)), Source.of(os.fspath(moving))
     bands = choose_bands(*sources, settings)
     with ExitStack() as stack:

@@ -12,39 +12,75 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Transform
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import AnyStage, file_records, places_of, read_stage
+from fbmreg.io.stage_files import AnyStage, file_records, locations_of, read_stage
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.stages import SolutionRecord, Stage
 from fbmreg.scenes.terrain import load_mapping
 
 
-def stage_of(given: PathLike | AnyStage, kind: type[AnyStage]) -> tuple[AnyStage, Path]:
+def stage_of(stage: PathLike | AnyStage, kind: type[AnyStage]) -> tuple[AnyStage, Path]:
     """The record, and the path that its inputs are sought from."""
-    if isinstance(given, kind):
-        return given, IN_MEMORY
-    if isinstance(given, Stage):
-        raise InputError(f"a {given.stage} record was given; give a {kind.model_fields['stage'].default} one")
-    return read_stage(Path(given), kind), Path(given)
+    if isinstance(stage, kind):
+        return stage, IN_MEMORY
+    if isinstance(stage, Stage):
+        raise InputError(f"a {stage.stage} record was given; give a {kind.model_fields['stage'].default} one")
+    return read_stage(Path(stage), kind), Path(stage)
 
 
 IN_MEMORY = Path("the given record")  # stands for a stage file in messages
 
 
 class Solution(SolutionRecord):
-    """x"""
+    """A registration: the mapping from moving to reference pixels, how accurate it is, and every tie point.
+
+    `register` and `fine` return one, and `read_solution` opens one. Its fields are those of `solution.json`.
+
+    Attributes:
+        accuracy (Accuracy): The expected error. `accuracy.model_rms_px` is the figure to quote.
+        warnings (list[str]): What a person should know before relying on the result.
+        header_error (HeaderError): What the moving image's header was wrong by.
+        mapping (MappingRecord): The mapping's coefficients. `to_reference` and `to_moving` evaluate it.
+        fit (Fit): The model that was chosen, and what it rests on.
+        error_map (ErrorMap | None): The expected error over the moving image.
+        tiepoints (list[TiePoint]): One row for each fragment that was tried.
+        reference (Input): The reference's file, band and grid.
+        moving (Input): The same for the moving image.
+        settings (Settings): Everything that decided the result.
+        coarse (CoarseCheck): How the moving image was first found.
+    """
 
     def to_reference(self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Where places in the moving image lie in the reference. A mapping with relief reads its DEM once.
+        """Where positions in the moving image lie in the reference. A mapping with relief reads its DEM once.
 
         Args:
-            x, y: Columns and rows, with (0, 0) at the first pixel's outer corner: numbers, or arrays of one shape.
+            x: Columns, with 0 at the first pixel's outer edge: a number or an array.
+            y: Rows, in a shape that broadcasts with `x`.
             on_map: Take coordinates in the moving image's CRS, as its header has them, and give the true ones in
                 the reference's CRS.
+
+        Returns:
+            The reference's columns and rows, or its x and y, as two arrays of that shape.
+
+        Raises:
+            InputError: The coordinates are not numbers, an image lacks the georeferencing for `on_map`, or the DEM
+                is gone or has changed.
         """
         return _carried(x, y, self._full_mapping.forward, (self.moving, self.reference) if on_map else None)
 
     def to_moving(self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `to_reference`. NaN where there is none, far outside the images."""
+        """Where positions in the reference lie in the moving image: the inverse of `to_reference`.
+
+        Args:
+            x: The reference's columns: a number or an array.
+            y: Its rows, in a shape that broadcasts with `x`.
+            on_map: Take coordinates in the reference's CRS, and give those that the moving image's header has.
+
+        Returns:
+            Two arrays of that shape. They are NaN where the mapping has no inverse, far outside the images.
+
+        Raises:
+            InputError: As for `to_reference`.
+        """
         return _carried(x, y, self._full_mapping.inverse, (self.reference, self.moving) if on_map else None)
 
     @cached_property
@@ -56,20 +92,26 @@ def _carried(
     x: ArrayLike, y: ArrayLike, transform: Transform, maps: tuple[Input, Input] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     try:
-        given = np.array(np.broadcast_arrays(x, y), float)
+        coordinates = np.array(np.broadcast_arrays(x, y), float)
     except (TypeError, ValueError):
         raise InputError("x and y must be numbers, or arrays of numbers of one shape") from None
     if unplaced := [each.path for each in maps or () if not each.grid.is_placed]:
         raise InputError(f"{unplaced[0]}: has no georeferencing; use pixel coordinates")
-    points = given.reshape(2, -1)
+    points = coordinates.reshape(2, -1)
     if points.size:
         points = maps[1].grid.to_map()(transform(maps[0].grid.from_map(points))) if maps else transform(points)
-    first, second = points.reshape(given.shape)
+    first, second = points.reshape(coordinates.shape)
     return first, second
 
 
 def read_solution(path: PathLike) -> Solution:
     """Open a `solution.json` of this or any earlier release. The paths of its inputs are where they lie now.
+
+    Args:
+        path: The file that `fine` or `register` wrote.
+
+    Returns:
+        The solution, as they returned it.
 
     Raises:
         InputError: It is no solution, is damaged, or was written by a later release.
@@ -77,6 +119,6 @@ def read_solution(path: PathLike) -> Solution:
     solution = read_stage(Path(path), Solution)
     content = solution.model_dump(exclude={"tiepoints"})
     for record in file_records(content):
-        places = places_of(FileRecord.model_validate(record), Path(path))
-        record |= {"path": next(iter(places), record["path"]), "relative_path": None}
+        locations = locations_of(FileRecord.model_validate(record), Path(path))
+        record |= {"path": next(iter(locations), record["path"]), "relative_path": None}
     return Solution.model_validate(content | {"tiepoints": solution.tiepoints})

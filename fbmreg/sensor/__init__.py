@@ -1,0 +1,5 @@
+"""What a sensor does to an image, undone or evened out for matching: an `Image` in, an `Image` out.
+
+`stripes` removes the pattern of a push-broom sensor's detectors. `resolution` brings two images to one pixel size and
+blur. Relief displacement is a part of the mapping, and so lies in `geometry`.
+"""

@@ -37,7 +37,16 @@ class Destriped:
 
 
 def destripe(image: Image) -> Destriped:
-    """A stripe is what the upper and lower half of a column share, so an image without any is barely changed."""
+    """Find each detector's gain or offset, and the dead ones.
+
+    A stripe is what the upper and lower half of a column share, so an image without any is barely changed.
+
+    Args:
+        image: A raw push-broom band, whose columns are the detectors.
+
+    Returns:
+        The image with its stripes removed and its dead columns missing.
+    """
     values = _sample_rows(image)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # empty columns

@@ -13,7 +13,7 @@ _PSF_PX = 0.5
 
 
 def similarity(box: Box, degrees: float = 0, scale: float = 1, shift: tuple[float, float] = (0, 0)) -> Polynomial:
-    """A turn and a scaling about the middle of the box, then a shift."""
+    """A rotation and a scaling about the middle of the box, then a shift."""
     cos, sin = scale * np.cos(np.radians(degrees)), scale * np.sin(np.radians(degrees))
     linear = np.array([[cos, -sin], [sin, cos]])
     return Polynomial.affine(np.column_stack([linear, box.middle + shift - linear @ box.middle]))
@@ -30,19 +30,29 @@ def simulate_scene(
     noise: tuple[float, float] = (8.0, 0.25),
     level: tuple[float, float] = (5000, 800),
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A reference and a moving image in counts, whose pixels `truth` maps into the reference. NaN off the ground.
+    """Draw a reference and a moving image of one fractal ground, each blurred by a sensor and with Eq. 10's noise.
 
-    The ground changes between the two by `correlation`. Both are blurred by a sensor, and carry Eq. 10's noise.
-    `level` is the mean and the standard deviation of the counts.
+    Args:
+        shape: (rows, columns) of the reference.
+        truth: From moving to reference pixels, shaped (2, ...).
+        rng: Draws the ground and the noise.
+        moving_shape: That of the moving image; by default the reference's.
+        hurst: The ground's Hurst exponent.
+        correlation: Between the ground as the two images show it.
+        noise: σ_SI and σ_SD, in counts.
+        level: The mean and the standard deviation of the counts.
+
+    Returns:
+        The two images, in counts. The moving one is NaN beyond the reference.
     """
     box, ground_shape = Box.of(shape), (shape[0] * _FINER, shape[1] * _FINER)
     ground = _fractal(ground_shape, hurst, rng)
     later = correlation * ground + np.sqrt(1 - correlation**2) * _fractal(ground_shape, hurst, rng)
     moving_box = Box.of(moving_shape or shape)
-    places = truth(centres(moving_box))
-    pixel = np.hypot(*(places[:, 0, 1] - places[:, 0, 0]))
+    positions = truth(centres(moving_box))
+    pixel = np.hypot(*(positions[:, 0, 1] - positions[:, 0, 0]))
     images = []
-    for source, points, size in ((ground, centres(box), 1.0), (later, places, pixel)):
+    for source, points, size in ((ground, centres(box), 1.0), (later, positions, pixel)):
         blurred = ndimage.gaussian_filter(source, _PSF_PX * _FINER * size, mode="wrap")
         seen = ndimage.map_coordinates(
             blurred, to_index(points * _FINER, Box.of(ground_shape)), order=3, mode="grid-wrap"

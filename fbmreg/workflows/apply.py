@@ -12,7 +12,7 @@ import numpy as np
 
 from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import InputError
-from fbmreg.geometry.grid import Grid, carry, place, same_crs
+from fbmreg.geometry.grid import Grid, carry, header_placement, same_crs
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, at_centres, pixel_size
@@ -23,7 +23,7 @@ from fbmreg.io.paths import PathLike
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import Raster, window_of
 from fbmreg.io.raster.resampler import Resampler
-from fbmreg.io.stage_files import places_of
+from fbmreg.io.stage_files import locations_of
 from fbmreg.records.choices import RESAMPLINGS
 from fbmreg.records.outcomes import Applied
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind
@@ -60,8 +60,16 @@ def apply(
         like: A raster whose exact grid the output takes. By default it is aligned with the reference.
         nodata: The fill value of `file`, if its tag is wrong or missing; NaN if it has none.
         co: GDAL's creation options. `{"driver": "COG"}` gives a cloud-optimised file.
+        overwrite: Replace earlier outputs.
+        threads: How many threads to use; by default one for each core. The result does not depend on it.
+        progress: Called with what is being done, the tasks done, and the tasks in all.
 
-    The other options and the errors are those of `register`.
+    Returns:
+        The path, size and number of bands of what was written, and the resampling that was used.
+
+    Raises:
+        InputError: An input or an option cannot be used.
+        OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
     (solved, stage_path), path = stage_of(solution, Solution), Path(output)
     with (
@@ -69,7 +77,7 @@ def apply(
         Source.of(name).open(solved.moving.grid.box) as (raster, _),
         working(threads, progress) as workers,
     ):
-        if nodata is None and lasting_path(name) in places_of(solved.moving, stage_path):
+        if nodata is None and lasting_path(name) in locations_of(solved.moving, stage_path):
             nodata = solved.settings.nodata
         raster.require_whole()
         request = Request.of(raster, resampling, like, nodata, co)
@@ -125,11 +133,11 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
 
     @lru_cache(2 * workers.count)  # a window's groups of bands follow each other
-    def places(box: Box) -> np.ndarray:
+    def positions(box: Box) -> np.ndarray:
         return at_centres(to_source, box, step)
 
     def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray, bool]:
-        values, valid = resampler.at(places(task[0]), task[1], stretch)
+        values, valid = resampler.at(positions(task[0]), task[1], stretch)
         return values, valid[0].copy(), bool(valid.any())
 
     with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, request.co, workers.count) as target:
@@ -185,7 +193,7 @@ def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid,
 def onto_moving(source: Raster, moving: Grid) -> Polynomial:
     grid = source.grid
     if grid.is_placed and moving.is_placed:
-        placement = place(grid, moving) if same_crs(grid.crs, moving.crs) else None
+        placement = header_placement(grid, moving) if same_crs(grid.crs, moving.crs) else None
         if placement is not None and Box.around(placement(grid.box.lattice(3))).within(moving.box).area:
             return placement
     elif grid.box == moving.box:

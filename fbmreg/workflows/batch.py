@@ -15,7 +15,7 @@ from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.errors import InputError, OutputError
 from fbmreg.estimators.fragment import match_fragment
 from fbmreg.fine_stage.noise import estimate_noise
-from fbmreg.geometry import resampling as warp
+from fbmreg.geometry.resampling import resample
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import begins_with, check_outputs, discard, write_text
 from fbmreg.io.paths import PathLike, on_disk, starting_from
@@ -62,14 +62,24 @@ def batch(
     unless it, another input or a setting has changed.
 
     Args:
+        reference: The image that stays put: a path, or an open dataset that has a file.
         moving: The scenes. Other processes read them, so a dataset, here or as the reference, must have a file.
+        out_dir: The folder for the scenes' folders, `summary.csv` and `index.html`.
         list_file: A text file of further scenes, one to a line.
         scheduler: The address of a Dask scheduler whose workers see the same files. By default, local processes.
         jobs: Local processes. By default, as many as fill the cores.
+        preset: The name of a set of settings, as for `register`.
+        config_file: A TOML file of settings, which override the preset's.
+        resampling: As for `register`.
+        like: As for `register`.
+        co: As for `register`.
         overwrite: Do every scene again.
         threads: For each scene. By default one, or more if local cores would be left idle.
+        progress: Called with "Scenes", the scenes done, and the scenes in all.
+        **settings: Any of `register`'s, for every scene.
 
-    The other options are those of `register`.
+    Returns:
+        What became of each scene, in the order given, and the paths of the summary and the index.
 
     Raises:
         InputError: The reference, a setting or the cluster cannot be used, or there are no scenes.
@@ -152,7 +162,7 @@ def _compile_kernels() -> None:
     texture = np.random.default_rng(0).normal(size=(1, 23, 23)).cumsum(1).cumsum(2)
     estimate_noise(texture, 1.0)
     match_fragment(texture[0], texture[0, 4:-4, 4:-4], noise_std=(1, 1))
-    warp.resample(texture.astype(np.float32), np.isfinite(texture), np.zeros((2, 1)), "cubic")
+    resample(texture.astype(np.float32), np.isfinite(texture), np.zeros((2, 1)), "cubic")
 
 
 def _gather(tasks: Sequence[Task], running: Iterator[tuple[int, Any]], progress: Progress | None) -> list[SceneResult]:

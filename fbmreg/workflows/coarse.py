@@ -12,7 +12,7 @@ from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.records.stages import CoarseResult
-from fbmreg.scenes.in_memory import ImageLike, Keeper, names_behind, with_files
+from fbmreg.scenes.in_memory import ImageLike, InMemoryInputs, names_behind, with_files
 from fbmreg.scenes.scene import open_scenes
 
 
@@ -28,16 +28,33 @@ def coarse(
     progress: Progress | None = None,
     **settings: Any,
 ) -> CoarseResult:
-    """Find the moving image in the reference to about a pixel, and write that to `output` for `fine`.
+    """Find the moving image in the reference to about a pixel (§4.2), and write that to `output` for `fine`.
 
-    The options and errors are those of `register`.
+    Args:
+        reference: The image that stays put, in any form that `register` takes.
+        moving: The image to find.
+        output: The stage file to write, usually `coarse.json`.
+        preset: The name of a set of settings, as for `register`.
+        config_file: A TOML file of settings, which override the preset's.
+        overwrite: Replace earlier outputs.
+        threads: How many threads to use; by default one for each core. The result does not depend on it.
+        progress: Called with what is being done, the tasks done, and the tasks in all.
+        **settings: Any of `register`'s. They are stored, and `fine` starts from them.
+
+    Returns:
+        What was written: the mapping, what the header was wrong by, and how the image was found.
+
+    Raises:
+        InputError: An input or an option cannot be used.
+        OutputError: An output cannot be written, or exists and `overwrite` is false.
+        RegistrationError: The image was not found, or fits in several places.
     """
     path = Path(output)
     if overwrite:
         set_aside(path, CoarseResult, *names_behind(reference, moving, config_file))
-    keep = Keeper(path, overwrite, reference, moving, *settings.values())
-    chosen = resolve_settings(with_files(settings, keep), config_file, preset)
-    files = keep(reference, "reference"), keep(moving, "moving")
+    file_of = InMemoryInputs(path, overwrite, reference, moving, *settings.values())
+    chosen = resolve_settings(with_files(settings, file_of), config_file, preset)
+    files = file_of(reference, "reference"), file_of(moving, "moving")
     with open_scenes(*files, chosen) as scenes, working(threads, progress) as workers:
         check_outputs([path], scenes.inputs(chosen, config_file), overwrite)
         discard([path])

@@ -19,6 +19,12 @@ from fbmreg.workflows.simulate import simulate_scene
 
 @dataclass(frozen=True)
 class DemoResult:
+    """What `demo` found.
+
+    Attributes:
+        solution: What `register` returned.
+    """
+
     solution: Solution
     true_rms_px: float
     """The RMS distance between the fitted and the true mapping, over the overlap, in reference pixels."""
@@ -32,7 +38,21 @@ def demo(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> DemoResult:
-    """Simulate a pair whose header is wrong by a known turn, scale and shift, and `register` it in `out_dir`."""
+    """Simulate a pair whose header is wrong by a known rotation, scale and shift, and `register` it.
+
+    Args:
+        out_dir: The folder for the pair and for all that `register` writes.
+        seed: Chooses the ground and the header's error.
+        overwrite: Replace earlier outputs.
+        threads: How many threads to use; by default one for each core. The result does not depend on it.
+        progress: Called with what is being done, the tasks done, and the tasks in all.
+
+    Returns:
+        The solution, and its true error to hold against the claimed one.
+
+    Raises:
+        OutputError: An output cannot be written, or exists and `overwrite` is false.
+    """
     folder, rng = Path(out_dir), np.random.default_rng(seed)
     check_outputs(output_paths(folder), [], overwrite)
     rotation, scale, *shift = rng.uniform((-20, 0.97, -40, -40), (20, 1.03, 40, 40)).tolist()

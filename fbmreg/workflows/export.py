@@ -59,8 +59,16 @@ def export(
         file: Another raster of the moving scene, as for `apply`. By default, the moving image.
         measured: Put control points where they were matched, noise and all, and not where the mapping puts them.
         co: GDAL's creation options for a GeoTIFF.
+        overwrite: Replace earlier outputs.
+        threads: How many threads to use; by default one for each core. The result does not depend on it.
+        progress: Called with what is being done, the tasks done, and the tasks in all.
 
-    The other options and the errors are those of `register`.
+    Returns:
+        The path and format of what was written, and the number of control points in it.
+
+    Raises:
+        InputError: An input or an option cannot be used.
+        OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
     if format not in EXPORTS:
         raise InputError(f"there is no export format {format!r}; choose from {', '.join(EXPORTS)}")
@@ -74,10 +82,10 @@ def export(
             _write_displacement(path, solved, load_mapping(solved, stage_path), co or {}, workers)
         return Exported(path=path, format=format)
 
-    given = locate_image(solved.moving, stage_path) if file is None else file
-    given = require_file(given, "file") if path.suffix.lower() == ".vrt" else given
-    with as_file(given, "file") as name, (source := Source.of(name)).open(solved.moving.grid.box) as (raster, _):
-        check_outputs([path], [*inputs, *names_behind(given)], overwrite)
+    raster_like = locate_image(solved.moving, stage_path) if file is None else file
+    raster_like = require_file(raster_like, "file") if path.suffix.lower() == ".vrt" else raster_like
+    with as_file(raster_like, "file") as name, (source := Source.of(name)).open(solved.moving.grid.box) as (raster, _):
+        check_outputs([path], [*inputs, *names_behind(raster_like)], overwrite)
         raster.require_whole()
         mapping, to_moving = load_mapping(solved, stage_path), onto_moving(raster, solved.moving.grid)
         if format == "header":
@@ -117,9 +125,9 @@ def _fixed_grid(stage_path: Path, solution: Solution, mapping: Mapping, raster: 
     if not reference.is_placed:
         raise InputError(f"{stage_path}: its reference has no georeferencing to pass on; use `fbmreg apply`")
     pixels = own.box.lattice(129).reshape(2, -1)
-    places, misses = reference.to_map()(mapping.forward(to_moving(pixels))), []
+    positions, misses = reference.to_map()(mapping.forward(to_moving(pixels))), []
     for crs in dict.fromkeys([own.crs if own.crs and reference.crs else reference.crs, reference.crs]):
-        x, y = reproject(places, reference.crs, crs)
+        x, y = reproject(positions, reference.crs, crs)
         grid = Grid(width=own.width, height=own.height, crs=crs)
         if not np.isfinite([x, y]).all():
             continue

@@ -17,7 +17,7 @@ from fbmreg.pipeline.solve import find_solution
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import CoarseResult
-from fbmreg.scenes.in_memory import Keeper, names_behind, with_files
+from fbmreg.scenes.in_memory import InMemoryInputs, names_behind, with_files
 from fbmreg.scenes.provenance import lasting_path
 from fbmreg.scenes.scene import Scenes, reopen_scenes, stored_settings
 from fbmreg.scenes.solutions import Solution, stage_of
@@ -37,9 +37,25 @@ def fine(
     progress: Progress | None = None,
     **settings: Any,
 ) -> Solution:
-    """Refine what `coarse` wrote or returned, and write the solution to `output` with its tie-point tables beside it.
+    """Refine a coarse mapping to a fraction of a pixel (§4.3 and §4.4), and write the solution and its tie points.
 
-    The settings stored in `coarse` hold unless changed here. The options and errors are those of `register`.
+    Args:
+        coarse: The file that `coarse` wrote, or the record that it returned.
+        output: The solution to write. The tie-point tables go beside it.
+        preset: The name of a set of settings, as for `register`.
+        config_file: A TOML file of settings, which override the preset's.
+        overwrite: Replace earlier outputs.
+        threads: How many threads to use; by default one for each core. The result does not depend on it.
+        progress: Called with what is being done, the tasks done, and the tasks in all.
+        **settings: Any of `register`'s. Those stored in `coarse` hold unless they are changed here.
+
+    Returns:
+        The solution, as `register` returns it.
+
+    Raises:
+        InputError: An input or an option cannot be used.
+        OutputError: An output cannot be written, or exists and `overwrite` is false.
+        RegistrationError: No registration can be trusted, or none is within `max_error`.
     """
     path = Path(output)
     if overwrite:
@@ -47,7 +63,7 @@ def fine(
     (start, start_path), outputs = stage_of(coarse, CoarseResult), [path, *table_paths(path)]
     stored = stored_settings(start, start_path)
     chosen = resolve_settings(
-        with_files(settings, Keeper(path, overwrite, *settings.values())), config_file, preset, stored
+        with_files(settings, InMemoryInputs(path, overwrite, *settings.values())), config_file, preset, stored
     )
     with reopen_scenes(start, start_path, chosen) as scenes, working(threads, progress) as workers:
         check_outputs(outputs, scenes.inputs(chosen, start_path, config_file), overwrite)

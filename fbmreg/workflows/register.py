@@ -17,7 +17,7 @@ from fbmreg.pipeline.assess import require_accuracy
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.pipeline.solve import find_solution
 from fbmreg.records.settings import Settings
-from fbmreg.scenes.in_memory import ImageLike, Keeper, RasterLike, names_behind, with_files
+from fbmreg.scenes.in_memory import ImageLike, InMemoryInputs, RasterLike, names_behind, with_files
 from fbmreg.scenes.scene import Scenes, open_scenes
 from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.apply import Request, write_registered
@@ -41,32 +41,72 @@ def register(
 ) -> Solution:
     """Bring `moving` onto `reference`, and write the solution, tie points, registered image and report to `out_dir`.
 
+    The images may differ in date, band, resolution, projection and rotation. Small fragments are matched by maximum
+    likelihood (MLfBm: Uss, Vozel, Lukin and Chehdi, 2016), and a mapping is fitted to them.
+
     Args:
-        reference: What stays put: the path of a raster or product, an open rasterio dataset, or an array shaped
-            (rows, columns) or (bands, rows, columns). What has no file of its own is saved in `out_dir`.
-        moving: What to register, in any of the same forms.
-        out_dir: Made if need be. `solution.json` is written last, so it marks a finished run.
-        preset: The name of a set of settings.
-        config_file: A TOML file of settings, which beat the preset's.
-        resampling, like, co: As for `apply`.
+        reference: The image that stays put: the path of a raster or product, an open rasterio dataset, or an array
+            shaped (rows, columns) or (bands, rows, columns). One that has no file of its own is saved in `out_dir`.
+        moving: The image to register, in any of the same forms.
+        out_dir: The folder for `solution.json`, `tiepoints.csv`, `tiepoints.geojson`, `registered.tif` and
+            `report.html`. It is made if need be. The solution is written last, so it marks a finished run.
+        preset: A named set of settings: "fast", "thorough", "exhaustive", "same-grid", "hyperion-landsat" or "paper".
+        config_file: A TOML file of settings, which override the preset's.
+        resampling: "nearest", "bilinear", "cubic" or "lanczos". By default cubic, and nearest for classes.
+        like: A raster whose exact grid `registered.tif` takes. By default it is aligned with the reference.
+        co: GDAL's creation options. `{"driver": "COG"}` gives a cloud-optimised file.
         overwrite: Replace earlier outputs. They are removed as the work starts, even if it then fails. If it
             cannot start, they stay, with the solution renamed to `solution.json.stale`.
-        threads: By default, one for each core. The result does not depend on it.
+        threads: How many threads to use; by default one for each core. The result does not depend on it.
         progress: Called with what is being done, the tasks done, and the tasks in all.
-        **settings: Any setting of docs/commands.md, such as `bidx=4` or `model="shift"`. These beat the config file.
+        **settings: Those below, which override the config file. Where `ref_` can go in front of a name, that sets the
+            same for the reference.
+
+    Keyword Args:
+        bidx (int): The band to match, from 1; also `ref_bidx`. By default a pair of like bands is chosen.
+        wavelength (float): The band to match, in nanometres; also `ref_wavelength`.
+        nodata (float): The fill value, or NaN for none; also `ref_nodata`. By default it is found.
+        mask (path): A raster that is not zero where pixels are to be left out, or GeoJSON; also `ref_mask`.
+        quality_mask (bool): Whether to leave out what a Landsat quality band flags. True.
+        max_error (float): The largest expected error to accept, in reference pixels. Half a pixel of the coarser image.
+        model (str): "auto" (the default), "shift", "similarity", "affine", "polynomial" or "local".
+        search_px (float): How far off the header may be, in pixels of the coarser image. 400.
+        gcps (path): Your own control points to start from, as CSV or as QGIS's `.points`.
+        features (str): The coarse stage's key points: "sift" (the default), "orb" or "surf".
+        dem (path or list): Heights in metres, to correct a raw image's relief displacement.
+        look_angle (float): Of the raw image, in degrees, positive looking east. From metadata, or estimated.
+        altitude_km (float): Of the raw image's orbit. 705.
+        raw (str): Which image is raw, "moving" or "reference", if its file does not show it.
+        destripe (bool): Whether to remove a raw image's column stripes for matching. True.
+        estimator (str): "mlfbm" (the default), or another `method` of `match_fragment`.
+        max_fragments (int): About how many fragments to match at most. 2500.
+        fragment_px (int): The side of a fragment, 15. `ref_fragment_px` is that of the reference around it.
+        fragment_fit (str): "shift" (the default), or "rst" to free each fragment's rotation and scale too.
+        starts (str): "screened" (the default), or the paper's "nine".
+        blur_px (float): The sensor's blur, in its own pixels; also `ref_blur_px`. 1.6; 0 is the paper's model.
+        noise (tuple): (a, b), for a noise variance of a² + value·b²; also `ref_noise`. By default it is estimated.
+        seed (int): Of the random draws. 0.
+
+    Returns:
+        The solution. Its `accuracy.model_rms_px` is the expected RMS error in reference pixels, its `warnings` say
+        what to know before relying on it, and its `to_reference` maps coordinates.
 
     Raises:
-        InputError: An input or a setting cannot be used.
-        OutputError: An output cannot be written.
+        InputError: An input or an option cannot be used.
+        OutputError: An output cannot be written, or exists and `overwrite` is false.
         RegistrationError: No registration can be trusted, or none is within `max_error`. Only the report is
             written, and shows why.
+
+    Examples:
+        >>> solution = fbmreg.register("landsat.tif", "sentinel.tif", "result", max_error=0.1)
+        >>> col, row = solution.to_reference(100.5, 200.5)
     """
     path = output_paths(Path(out_dir))[0]
     if overwrite:
         set_aside(path, Solution, *names_behind(reference, moving, config_file))
-    keep = Keeper(path, overwrite, reference, moving, *settings.values())
-    chosen = resolve_settings(with_files(settings, keep), config_file, preset)
-    files = keep(reference, "reference"), keep(moving, "moving")
+    file_of = InMemoryInputs(path, overwrite, reference, moving, *settings.values())
+    chosen = resolve_settings(with_files(settings, file_of), config_file, preset)
+    files = file_of(reference, "reference"), file_of(moving, "moving")
     with open_scenes(*files, chosen) as scenes, working(threads, progress) as workers:
         request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
         others = names_behind(reference, moving, config_file, like)

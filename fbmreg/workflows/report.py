@@ -26,7 +26,20 @@ _log = logging.getLogger(__name__)
 
 
 def report(solution: PathLike | Solution, output: PathLike, *, overwrite: bool = False) -> Path:
-    """Write one self-contained HTML page about a solution, and return its path. It reads the two images again."""
+    """Write one self-contained HTML page about a solution. It reads the two images again.
+
+    Args:
+        solution: The file that `fine` or `register` wrote, or the record that it returned.
+        output: The page to write.
+        overwrite: Replace an earlier page.
+
+    Returns:
+        The page's path.
+
+    Raises:
+        InputError: An input or an option cannot be used.
+        OutputError: An output cannot be written, or exists and `overwrite` is false.
+    """
     (solved, stage_path), path = stage_of(solution, Solution), Path(output)
     settings = stored_settings(solved, stage_path)
     with reopen_scenes(solved, stage_path, settings) as scenes:

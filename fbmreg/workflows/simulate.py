@@ -29,6 +29,13 @@ _MOST_FRAGMENTS = 100_000
 
 @dataclass(frozen=True)
 class SimulatedScene:
+    """What `simulate_scene` wrote.
+
+    Attributes:
+        reference: The path of the reference.
+        moving: The path of the moving image.
+    """
+
     reference: Path
     moving: Path
     truth: Polynomial
@@ -37,6 +44,13 @@ class SimulatedScene:
 
 @dataclass(frozen=True)
 class SimulatedFragments:
+    """What `simulate_fragments` drew.
+
+    Attributes:
+        moving: The moving fragments.
+        rst: The true (Δt, Δs, α in degrees, Δr) of every pair, as in Eq. 1.
+    """
+
     reference: np.ndarray
     """Shaped (count, side, side), as is `moving`. Both have noise of standard deviation 1."""
     moving: np.ndarray
@@ -58,15 +72,27 @@ def simulate_scene(
     seed: int = 0,
     overwrite: bool = False,
 ) -> SimulatedScene:
-    """Write `reference.tif` and `moving.tif`, whose headers are alike though their ground is not, and `truth.json`.
+    """Write `reference.tif`, `moving.tif` and `truth.json`: a pair whose moving header is wrong by a known amount.
 
     Args:
-        size: Width and height, in pixels.
-        shift, rotation, scale: The moving image's pixels are turned by so many degrees and scaled about its middle,
-            then shifted by (col, row), to give their places in the reference.
+        out_dir: The folder to write them to.
+        size: Width and height, in pixels, from 64 to 4096.
+        shift: (col, row) in pixels. A moving pixel is rotated and scaled about the middle, then shifted by this, to
+            give its true position in the reference.
+        rotation: In degrees, clockwise.
+        scale: The side of a moving pixel, in reference pixels.
         hurst: The roughness of the ground: near 0 is rough, near 1 smooth.
-        correlation: Between the two images' ground.
+        correlation: Between the two images' ground, from −1 to 1.
         noise: σ_SI and σ_SD of Eq. 10, in counts. The images have 5000 ± 800.
+        seed: Chooses the ground and the noise.
+        overwrite: Replace earlier outputs.
+
+    Returns:
+        The two paths, and the true mapping.
+
+    Raises:
+        InputError: An input or an option cannot be used.
+        OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
     _require("size", size, *_SIDES)
     _require("shift", shift, -min(size) / 2, min(size) / 2)
@@ -101,9 +127,24 @@ def simulate_fragments(
     seed: int = 0,
     overwrite: bool = False,
 ) -> SimulatedFragments:
-    """Draw pairs of fBm fragments at one of the paper's ten test points, and save them as .npz if `output` is given.
+    """Draw pairs of fBm fragments at one of the paper's ten test points (Table 1).
 
-    `rst`, `hurst` and `correlation` replace the test point's, and are as in `crlb`.
+    Args:
+        output: An `.npz` file to save them in, if any.
+        count: How many pairs to draw.
+        test_point: From 1 to 10.
+        rst: (Δt, Δs, α in degrees, Δr) of Eq. 1, in place of the test point's.
+        hurst: The Hurst exponent, in place of the test point's.
+        correlation: Between the two textures, in place of the test point's.
+        seed: Chooses the textures and the noise.
+        overwrite: Replace an earlier output.
+
+    Returns:
+        The fragments, shaped (count, side, side), their true geometry, and the bound on its error.
+
+    Raises:
+        InputError: An input or an option cannot be used.
+        OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
     _require("count", count, 1, _MOST_FRAGMENTS)
     _require("test_point", test_point, 1, len(PAPER_TEST_POINTS))

@@ -42,12 +42,12 @@ _WEST = "montana-west/LC08_L1TP_041027_20150604_20170226_01_T1_B{}.TIF"
 DEVELOPED_ON = (
     RealPair("Zion, blue and red", (_BLUE, _RED), one_scene=True),
     RealPair("Zion, blue and near infrared", (_BLUE, _INFRARED), one_scene=True),
-    RealPair("the same, turned 17°", (_BLUE, _INFRARED), one_scene=True, degrees=17),
+    RealPair("the same, rotated 17°", (_BLUE, _INFRARED), one_scene=True, degrees=17),
     RealPair("Nanjing, two years apart", _NANJING, (4, 4)),
     RealPair("the same, blue and short-wave infrared", _NANJING, (1, 5)),
     RealPair("Abu Dhabi, two years apart", _ABU_DHABI),
 )
-HELD_OUT = (
+SELECTED_ON = (
     RealPair("Montana, coastal and red", _SOUTH[:2], one_scene=True),
     RealPair("Montana under cloud, coastal and red", (_WEST.format(1), _WEST.format(4)), one_scene=True),
     RealPair("Mono Lake, Hyperion red and blue", ("hyperion/mono_lake.png",) * 2, (1, 3), one_scene=True),

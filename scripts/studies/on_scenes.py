@@ -14,14 +14,14 @@ from studies.scores import Fits, match_all, spread
 from studies.tables import beside, table
 
 _BLURRED = "mlfbm with blur"
-_RIVALS = ("ngf", "mi", "ncc", "lsm", "ncc-laplacian", "phase")
+_BASELINES = ("ngf", "mi", "ncc", "lsm", "ncc-laplacian", "phase")
 _PARTS = ("shifts", "α", "Δr")
 _LEAST_MEMBERS = 5
 
 
 def group_tables(pool: Executor, sample: Sample) -> list[str]:
     pure, groups = sample.unblurred(), _groups(sample)
-    jobs = {"mlfbm": (pure, "mlfbm"), _BLURRED: (sample, "mlfbm")} | {name: (sample, name) for name in _RIVALS}
+    jobs = {"mlfbm": (pure, "mlfbm"), _BLURRED: (sample, "mlfbm")} | {name: (sample, name) for name in _BASELINES}
     fits = match_all(pool, "The pair of scenes", jobs)
     bound, members = fits["mlfbm"], [groups == group for group in range(4)]
     sizes = ", ".join(beside([each.sum() for each in members], published.GROUP_SIZES, 0))

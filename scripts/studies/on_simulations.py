@@ -31,8 +31,8 @@ def bounds() -> np.ndarray:
     return np.array([fbmreg.crlb(**asdict(case)) for case in PAPER_TEST_POINTS])
 
 
-def run(pool: Executor, samples: list[Sample], rival_runs: int, dense_runs: int) -> Results:
-    counts = {"mlfbm": None} | dict.fromkeys(BASELINES, rival_runs)
+def run(pool: Executor, samples: list[Sample], baseline_runs: int, dense_runs: int) -> Results:
+    counts = {"mlfbm": None} | dict.fromkeys(BASELINES, baseline_runs)
     jobs = {(method, point): (samples[point][:count], method) for method, count in counts.items() for point in POINTS}
     fits = match_all(pool, "Test points", jobs)
     if dense_runs:
@@ -55,14 +55,16 @@ def efficiency_table(results: Results, rng: np.random.Generator) -> str:
     rows = []
     for method, fits in results.items():
         each, paper = efficiencies(fits, False), published.SIMULATED.get(method)
-        doubt = np.std([efficiencies(fits, True)[:9].mean() for _ in range(_RESAMPLINGS)])
+        standard_error = np.std([efficiencies(fits, True)[:9].mean() for _ in range(_RESAMPLINGS)])
         outliers = 100 * np.mean([outlier_share(one.errors) for one in fits])
         ratios = [np.nanmedian(one.stds, 0) / spread(one.errors) for one in fits[:9]]
-        honesty = (np.median if method in BASELINES else np.mean)(ratios)  # a rival may have no minimum to judge by
+        honesty = (np.median if method in BASELINES else np.mean)(ratios)  # a baseline may have no minimum to judge by
         mean, second, outlying = beside([(each[:9].sum() + min(each[9], 100)) / 10, each[1], outliers], paper, 1)
         cells = [f"{value:.0f}" for value in each]
         cells[1] = second
-        rows.append([method, len(fits[0].errors), *cells, f"{each[:9].mean():.1f} ± {doubt:.1f}", mean, outlying])
+        rows.append(
+            [method, len(fits[0].errors), *cells, f"{each[:9].mean():.1f} ± {standard_error:.1f}", mean, outlying]
+        )
         rows[-1].append(f"{honesty:.2f}")
     note = (
         "In percent, with the bootstrap's standard error; under about 100 runs it reads too high. "

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from fbmreg._runtime.workers import working
 from fbmreg.errors import InputError
-from fbmreg.estimators.mlfbm.dense import unturn
+from fbmreg.estimators.mlfbm.dense import inverse_linear_part
 from fbmreg.estimators.pair import RADIANS, FragmentPair, centred_coordinates
 from fbmreg.fine_stage.noise import estimate_noise
 from fbmreg.geometry.image import Image
@@ -34,15 +34,15 @@ _LEAST_FRAGMENTS = 10
 class Sample:
     pairs: list[FragmentPair]
     expected: np.ndarray  # (fragments, 4): Eq. 1, with α in degrees
-    places: np.ndarray | None = None  # (fragments, 2) in the scene, if `expected` is only a fit and not the truth
+    positions: np.ndarray | None = None  # (fragments, 2) in the scene, if `expected` is only a fit and not the truth
 
     @property
     def starts(self) -> np.ndarray:
-        """The right turn and scale, and the nearest whole pixel."""
+        """The right rotation and scale, and the nearest whole pixel."""
         return self.expected * (0, 0, 1, 1)
 
     def __getitem__(self, part: slice) -> "Sample":
-        return Sample(self.pairs[part], self.expected[part], None if self.places is None else self.places[part])
+        return Sample(self.pairs[part], self.expected[part], None if self.positions is None else self.positions[part])
 
     def changed(self, **changes) -> "Sample":
         return replace(self, pairs=[replace(pair, **changes) for pair in self.pairs])
@@ -73,10 +73,12 @@ def injected(
     fragments, expected = [], []
     for row, col in rng.choice(np.argwhere(clear), count):
         rst = np.array([*rng.uniform(-0.5, 0.5, 2), degrees, 1])
-        offsets = np.tensordot(unturn(rst * RADIANS), centred_coordinates((side, side)) - rst[:2, None, None], 1)
-        places = _COARSER * offsets + np.reshape((row, col), (2, 1, 1))
+        offsets = np.tensordot(
+            inverse_linear_part(rst * RADIANS), centred_coordinates((side, side)) - rst[:2, None, None], 1
+        )
+        positions = _COARSER * offsets + np.reshape((row, col), (2, 1, 1))
         around = reference[row - reach : row + reach + 1 : _COARSER, col - reach : col + reach + 1 : _COARSER]
-        fragments.append((around.copy(), ndimage.map_coordinates(spline, places, order=5, prefilter=False)))
+        fragments.append((around.copy(), ndimage.map_coordinates(spline, positions, order=5, prefilter=False)))
         expected.append(rst)
     return Sample(_with_blind_noise(fragments), np.array(expected))
 
@@ -97,23 +99,23 @@ class Registered:
     def sample(self, count: int, rng: np.random.Generator, side: int = 15) -> Sample:
         """Whole fragments that do not overlap, on the images' own pixels (§4.3)."""
         boxes = [box for box in self.moving.box.tiles(side, side) if box.shape == (side, side)]
-        fragments, expected, places = [], [], []
+        fragments, expected, positions = [], [], []
         for box in (boxes[index] for index in rng.permutation(len(boxes))):
-            place, linear = self.forward(box.middle), jacobian(self.forward, box.middle)[::-1, ::-1]
+            position, linear = self.forward(box.middle), jacobian(self.forward, box.middle)[::-1, ::-1]
             scale = abs(np.linalg.det(linear)) ** -0.5
-            around = Box.around(np.floor(place) + 0.5, round((side // 2) / scale) + _SURROUND)
+            around = Box.around(np.floor(position) + 0.5, round((side // 2) / scale) + _SURROUND)
             pair = self.reference.read(around).astype(float), self.moving.read(box).astype(float)
             if all(np.isfinite(each).all() and np.ptp(each) > 0 for each in pair):
                 rst = np.array([0, 0, np.arctan2(linear[1, 0] - linear[0, 1], np.trace(linear)), scale])
-                rst[:2] = np.linalg.solve(unturn(rst), (around.middle - place)[::-1])
+                rst[:2] = np.linalg.solve(inverse_linear_part(rst), (around.middle - position)[::-1])
                 fragments.append(pair)
                 expected.append(rst / RADIANS)
-                places.append(box.middle)
+                positions.append(box.middle)
             if len(fragments) == count:
                 break
         if len(fragments) < _LEAST_FRAGMENTS:
             raise InputError(f"the images share only {len(fragments)} whole fragments; choose a larger overlap")
-        return Sample(_with_blind_noise(fragments), np.array(expected), np.array(places))
+        return Sample(_with_blind_noise(fragments), np.array(expected), np.array(positions))
 
 
 @contextmanager

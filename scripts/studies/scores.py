@@ -81,9 +81,9 @@ def outlier_share(errors: np.ndarray) -> float:
 def shift_errors(sample: Sample, fits: Fits) -> np.ndarray:
     """Without a truth, what is left by the estimator's own robust affine fit, so that no other one judges it."""
     errors = fits.errors[:, :2]
-    if sample.places is None:
+    if sample.positions is None:
         return errors
-    design = np.column_stack([np.ones(len(errors)), sample.places - sample.places.mean(0)])
+    design = np.column_stack([np.ones(len(errors)), sample.positions - sample.positions.mean(0)])
     left = errors - np.nanmedian(errors, 0)
     for _ in range(20):
         roots = np.nan_to_num(1 / np.sqrt(1 + np.sum((left / spread(left)) ** 2, 1, keepdims=True) / 4))
@@ -91,7 +91,7 @@ def shift_errors(sample: Sample, fits: Fits) -> np.ndarray:
     return left
 
 
-def pull(sample: Sample, fits: Fits) -> tuple[float, float]:
+def pixel_locking(sample: Sample, fits: Fits) -> tuple[float, float]:
     """The bias towards whole pixels at a quarter of one, and its standard error. Needs shifts that vary."""
     errors, towards = fits.errors[:, :2].ravel(), -np.sin(2 * np.pi * sample.expected[:, :2]).ravel()
     errors, towards = errors[np.isfinite(errors)], towards[np.isfinite(errors)]

@@ -18,7 +18,7 @@ def locate(pair, folder, **settings):
 
 
 @pytest.mark.parametrize("features", ["sift", "orb", "surf"])
-def test_each_kind_of_feature_finds_a_turned_image(pair, tmp_path, features):
+def test_each_kind_of_feature_finds_a_rotated_image(pair, tmp_path, features):
     found = locate(pair, tmp_path, features=features)
     assert found.coarse.method == features
     assert pair.error(found) < 0.2

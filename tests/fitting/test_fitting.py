@@ -93,7 +93,7 @@ def test_the_ellipses_hold_their_share_of_heavy_tailed_errors():
     rng = np.random.default_rng(6)
     errors = 0.1 * rng.standard_normal((2, COUNT)) * np.sqrt(5 / rng.chisquare(5, COUNT))
     choice = solve(TRUTH(SOURCE) + errors, 0.05, rng)[0]
-    distances = mahalanobis(errors, point_covariance(choice, choice.points.bound, choice.points.groups))
+    distances = mahalanobis(errors, point_covariance(choice, choice.points.covariance, choice.points.groups))
     assert np.mean(distances[choice.inliers] < stats.chi2.ppf(0.95, 2)) == pytest.approx(0.95, abs=0.015)
 
 
@@ -104,11 +104,11 @@ def test_the_claim_grows_away_from_the_points_even_under_a_shift():
     assert rms(errors.total[:, (SOURCE > 450).all(0)]) > 4 * rms(errors.total[:, corner])
 
 
-def test_a_pull_to_whole_pixels_is_removed_where_it_shows_and_claimed_where_it_cannot():
+def test_pixel_locking_is_removed_where_it_shows_and_claimed_where_it_cannot():
     rng, truth = np.random.default_rng(8), TRUTHS["shift"](SOURCE)
     varied = np.sin(SOURCE / 150)
     solved = [solve(noisy(truth - 0.015 * varied, 0.1, rng), 0.1, rng, sines=varied) for _ in range(4)]
-    assert np.mean([choice.pull.strength for choice, *_ in solved]) == pytest.approx(-0.15, abs=0.07)
+    assert np.mean([choice.locking.strength for choice, *_ in solved]) == pytest.approx(-0.15, abs=0.07)
     assert np.mean([rms((fitted - truth) ** 2) for _, fitted, _ in solved]) < 0.01
     _, fitted, errors = solve(noisy(truth - 0.015, 0.1, rng), 0.1, rng, sines=np.ones((2, COUNT)))
     assert rms(errors.bias) == pytest.approx(rms((fitted - truth) ** 2), rel=0.3)

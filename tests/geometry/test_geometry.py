@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyproj import Transformer
 
-from fbmreg.geometry.grid import Grid, place
+from fbmreg.geometry.grid import Grid, header_placement
 from fbmreg.geometry.image import ArrayImage, View
 from fbmreg.geometry.pixels import Box, centres, from_index, to_index
 from fbmreg.geometry.transforms import Polynomial, at_centres, decompose
@@ -45,13 +45,15 @@ def test_placement_across_projections_follows_proj():
     degrees = Grid(width=5000, height=4000, crs="EPSG:4326", transform=(4e-4, 0, 16.3, 0, -4e-4, 45.1))
     col, row = points = np.random.default_rng(0).uniform(0, 4000, (2, 50))
     x, y = Transformer.from_crs(4326, 32633, always_xy=True).transform(16.3 + 4e-4 * col, 45.1 - 4e-4 * row)
-    np.testing.assert_allclose(place(degrees, UTM)(points), [(x - 600_000) / 30, (5_000_000 - y) / 30], atol=2e-4)
+    np.testing.assert_allclose(
+        header_placement(degrees, UTM)(points), [(x - 600_000) / 30, (5_000_000 - y) / 30], atol=2e-4
+    )
 
 
 def test_control_points_across_the_antimeridian_stay_together():
     gcps = ((0, 0, 179.9, 1), (200, 0, -179.9, 1), (0, 100, 179.9, 0.9), (200, 100, -179.9, 0.9))
     other = Grid(width=400, height=200, crs="EPSG:4326", transform=(1e-3, 0, -180.2, 0, -1e-3, 1))
-    placed = place(Grid(width=200, height=100, crs="EPSG:4326", gcps=gcps), other)
+    placed = header_placement(Grid(width=200, height=100, crs="EPSG:4326", gcps=gcps), other)
     np.testing.assert_allclose(placed(np.array([100.0, 50.0])), [200, 50], atol=1e-6)
 
 

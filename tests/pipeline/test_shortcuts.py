@@ -12,7 +12,7 @@ import pytest
 import rasterio
 
 import fbmreg
-from fbmreg.coarse_stage.check import glance
+from fbmreg.coarse_stage.check import try_small_shift
 from fbmreg.estimators.mlfbm import fast
 from fbmreg.estimators.pair import FragmentPair, PairStack, Search, centred_coordinates
 from fbmreg.fine_stage.tiling import Tiling
@@ -43,9 +43,9 @@ def test_a_stack_gives_what_its_pairs_give_alone():
 @pytest.mark.parametrize(
     ("truth", "is_near"), [(SHIFTED, True), (TURNED, False), (similarity(BOX, shift=(30, 0)), False)]
 )
-def test_a_glance_bears_out_only_a_header_that_is_nearly_right(truth, is_near):
+def test_a_preview_of_a_few_patches_bears_out_only_a_header_that_is_nearly_right(truth, is_near):
     views = [View(ArrayImage(each), BOX) for each in simulate_scene(BOX.shape, truth, np.random.default_rng(0))]
-    found = glance(*views, Mapping(IDENTITY), np.random.default_rng(0))
+    found = try_small_shift(*views, Mapping(IDENTITY), np.random.default_rng(0))
     assert (found is not None) == is_near
     if is_near:
         np.testing.assert_allclose(found.forward(BOX.middle), truth(BOX.middle), atol=0.3)
@@ -92,7 +92,7 @@ def test_interleaved_bands_are_read_together_and_land_as_each_alone(pair, result
         Raster, "_pixels", lambda self, bands, box: reads.append(len(bands)) or pixels(self, bands, box)
     )
     fbmreg.apply(result / "solution.json", tmp_path / "cube.tif", tmp_path / "all.tif")
-    assert set(reads) == {1, 70}  # the survey of one band, and the windows
+    assert set(reads) == {1, 70}  # the sample of one band, and the windows
     with rasterio.open(tmp_path / "all.tif") as together, rasterio.open(tmp_path / "alone.tif") as alone:
         np.testing.assert_array_equal(together.read(70), alone.read(1))
 

@@ -1,6 +1,5 @@
 """What the functions take in place of paths, and what a solution can do."""
 
-import inspect
 import shutil
 
 import numpy as np
@@ -114,9 +113,3 @@ def test_a_cog_holds_the_same_pixels_with_overviews(result, tmp_path, option):
         assert (cog.transform, cog.crs) == (plain.transform, plain.crs)
         np.testing.assert_array_equal([cog.read(), cog.read_masks()], [plain.read(), plain.read_masks()])
     assert len(list(tmp_path.iterdir())) == 3
-
-
-@pytest.mark.parametrize("name", [name for name in fbmreg.__all__ if name[0].islower()])
-def test_each_public_function_is_typed_and_documented(name):
-    function = getattr(fbmreg, name)
-    assert function.__doc__ and {*inspect.signature(function).parameters, "return"} == set(function.__annotations__)

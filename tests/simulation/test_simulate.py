@@ -59,13 +59,13 @@ def test_an_impossible_simulation_is_refused_and_writes_nothing(wrong, tmp_path)
 
 def test_the_measures_of_the_reproduction_on_known_errors(scripts):
     from studies.samples import Sample
-    from studies.scores import Fits, efficiency, outlier_share, pull
+    from studies.scores import Fits, efficiency, outlier_share, pixel_locking
 
     rng = np.random.default_rng(1)
     errors, shifts = 0.2 * rng.normal(size=(20_000, 4)), rng.uniform(-0.5, 0.5, (20_000, 4))
     assert efficiency(errors, np.full(4, 0.1)) == pytest.approx(0.25, rel=0.04)
     assert efficiency(errors + 0.2, np.full(4, 0.2)) == pytest.approx(0.5, rel=0.04)
-    strength, doubt = pull(Sample([], shifts), Fits(errors - 0.03 * np.sin(2 * np.pi * shifts), None, None))
+    strength, doubt = pixel_locking(Sample([], shifts), Fits(errors - 0.03 * np.sin(2 * np.pi * shifts), None, None))
     assert (strength, doubt) == pytest.approx((0.03, 0.2 / np.sqrt(20_000)), rel=0.15)
     errors[:200], errors[200:400] = np.nan, 5
     assert outlier_share(errors) == pytest.approx(0.02, abs=0.001)

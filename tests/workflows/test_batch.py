@@ -166,11 +166,11 @@ def test_a_rerun_does_only_what_has_changed(here, tmp_path, monkeypatch):
 
 
 def test_the_reference_is_prepared_once(here, monkeypatch):
-    surveyed, survey = [], inputs.Band.for_matching
+    surveyed, sample = [], inputs.Band.for_matching
     monkeypatch.setattr(
         inputs.Band,
         "for_matching",
-        lambda raster, *rest: surveyed.append(Path(raster.path).name) or survey(raster, *rest),
+        lambda raster, *rest: surveyed.append(Path(raster.path).name) or sample(raster, *rest),
     )
     here(seed=5)
     assert surveyed == ["reference.tif", "18.tif", "19.tif"]

@@ -18,7 +18,7 @@ def register(pair, folder, **settings):
     return fbmreg.register(pair.reference, pair.moving, folder / "out", **settings)
 
 
-def test_a_turned_scene_is_registered_within_its_claim(pair, result):
+def test_a_rotated_scene_is_registered_within_its_claim(pair, result):
     solution = read_stage(result / "solution.json", Solution)
     assert pair.error(solution) < 2 * solution.accuracy.model_rms_px < 0.04
     assert solution.accuracy.model_rms_m == pytest.approx(30 * solution.accuracy.model_rms_px, rel=0.01)
@@ -46,7 +46,7 @@ def test_geojson_points_lie_in_longitude_and_latitude(result):
 
 
 @pytest.mark.parametrize("fraction", [0.0, 0.25, 0.5])
-def test_a_plain_shift_is_not_pulled_to_whole_pixels(tmp_path, fraction):
+def test_a_plain_shift_is_not_locked_to_whole_pixels(tmp_path, fraction):
     pair = make_pair(tmp_path, similarity(BOX, shift=(2 + fraction, -1 - fraction)))
     assert pair.error(register(pair, tmp_path, model="shift")) < 0.015
 

@@ -1,4 +1,4 @@
-"""One optimiser for all the rivals: from MLfBm's own starts, over a quintic spline through the reference."""
+"""One optimiser for all the baselines: from MLfBm's own starts, over a quintic spline through the reference."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy import interpolate, ndimage, optimize
 
 from fbmreg.estimators.baselines import measures
 from fbmreg.estimators.baselines.residuals import sandwich, significance
-from fbmreg.estimators.mlfbm.dense import unturn
+from fbmreg.estimators.mlfbm.dense import inverse_linear_part
 from fbmreg.estimators.mlfbm.screening import starts
 from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search, as_rst, increment_std
 from fbmreg.estimators.protocol import Estimator
@@ -19,12 +19,12 @@ _LEAST_PIXELS = 25
 _STEP_PX = 0.2  # the unit of every parameter, and so the length of the optimiser's first step
 _REACH_PX = 1.5  # how far each parameter may go from its start
 _DIFFERENCE_PX = 0.1  # for the curvature: about an error's size, as some measures are rough at finer scales
-# What each parameter but the two shifts adds to the linear part of the geometry: turn, scale, and two shears.
+# What each parameter but the two shifts adds to the linear part of the geometry: rotation, scale, and two shears.
 _DISTORTIONS = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]])
 
 
 class _Surface:
-    """The reference between its pixels. Places are (down, right) from its centre."""
+    """The reference between its pixels. Positions are (down, right) from its centre."""
 
     def __init__(self, values: np.ndarray) -> None:
         missing = np.isnan(values)
@@ -32,16 +32,16 @@ class _Surface:
         axes = [np.arange(side) - (side - 1) / 2 for side in values.shape]
         spline = interpolate.RectBivariateSpline(*axes, values[*nearest], kx=5, ky=5)
         self._splines = spline, spline.partial_derivative(1, 0), spline.partial_derivative(0, 1)
-        self._doubtful = ndimage.binary_dilation(missing, np.ones((3, 3))).astype(float)
+        self._near_gap = ndimage.binary_dilation(missing, np.ones((3, 3))).astype(float)
         self._middle = (np.array(values.shape)[:, None, None] - 1) / 2
 
-    def covers(self, places: np.ndarray) -> np.ndarray:
-        return ndimage.map_coordinates(self._doubtful, places + self._middle, order=1, cval=1) < 0.5
+    def covers(self, positions: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(self._near_gap, positions + self._middle, order=1, cval=1) < 0.5
 
-    def at(self, places: np.ndarray) -> np.ndarray:
+    def at(self, positions: np.ndarray) -> np.ndarray:
         """The values, then their slopes down and to the right."""
-        values = np.array([spline(*places, grid=False) for spline in self._splines])
-        values[1:] *= np.abs(places) <= self._middle  # beyond its edge, the spline holds the edge's value
+        values = np.array([spline(*positions, grid=False) for spline in self._splines])
+        values[1:] *= np.abs(positions) <= self._middle  # beyond its edge, the spline holds the edge's value
         return values
 
 
@@ -52,12 +52,12 @@ class _Basin:
     surface: _Surface
     cost: measures.Cost
     start: np.ndarray  # α in radians
-    places: np.ndarray  # (2, rows, cols): of the moving pixels, at the start
-    motions: np.ndarray  # (parameters, 2, rows, cols): what one unit of each parameter adds to the places
+    positions: np.ndarray  # (2, rows, cols): of the moving pixels, at the start
+    motions: np.ndarray  # (parameters, 2, rows, cols): what one unit of each parameter adds to the positions
     valid: np.ndarray
 
     def resampled(self, parameters: np.ndarray) -> np.ndarray:
-        return self.surface.at(self.places + np.tensordot(parameters, self.motions, 1))
+        return self.surface.at(self.positions + np.tensordot(parameters, self.motions, 1))
 
     def terms(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost, and each pixel's part in its slope by each parameter."""
@@ -92,7 +92,7 @@ class _Basin:
 @dataclass(frozen=True)
 class Baseline(Estimator):
     measure: measures.Measure
-    is_affine: bool = False  # then it always fits six parameters, and reports the nearest turn and scale
+    is_affine: bool = False  # then it always fits six parameters, and reports the nearest rotation and scale
 
     def fit(self, pair: FragmentPair, search: Search) -> FragmentFit | None:
         """The geometry that the measure likes best; None if the fragments have too few pixels or no texture."""
@@ -120,25 +120,28 @@ class Baseline(Estimator):
         self, surface: _Surface, moving: np.ndarray, coordinates: np.ndarray, rst: list[float], count: int
     ) -> _Basin | None:
         start = np.array(rst)
-        offsets = np.tensordot(unturn(start), coordinates, 1)
-        places = offsets - (unturn(start) @ start[:2])[:, None, None]
-        valid = np.isfinite(moving) & surface.covers(places)
+        offsets = np.tensordot(inverse_linear_part(start), coordinates, 1)
+        positions = offsets - (inverse_linear_part(start) @ start[:2])[:, None, None]
+        valid = np.isfinite(moving) & surface.covers(positions)
         if valid.sum() < _LEAST_PIXELS:
             return None
-        shifts = np.broadcast_to(np.eye(2)[..., None, None], (2, *places.shape))
+        shifts = np.broadcast_to(np.eye(2)[..., None, None], (2, *positions.shape))
         motions = np.concatenate([shifts, np.tensordot(_DISTORTIONS, offsets, 1) / (0.3 * len(moving))])[:count]
-        cost = self.measure(np.nan_to_num(moving), surface.at(places)[0], valid)
-        return _Basin(surface, cost, start, places, _STEP_PX * motions, valid)
+        cost = self.measure(np.nan_to_num(moving), surface.at(positions)[0], valid)
+        return _Basin(surface, cost, start, positions, _STEP_PX * motions, valid)
 
 
 def _as_rst(start: np.ndarray, parameters: np.ndarray, radius_px: float) -> tuple[np.ndarray, np.ndarray]:
     """The geometry of Eq. 1 with α in degrees, and its derivatives by the parameters."""
 
     def convert(values: np.ndarray) -> np.ndarray:
-        down, right, turn, stretch = _STEP_PX * np.pad(values, (0, 2))[:4] / (1, 1, radius_px, radius_px)
-        alpha, scale = start[2] + math.atan2(turn, 1 + stretch), start[3] / math.hypot(turn, 1 + stretch)
-        origin = (down, right) - unturn(start) @ start[:2]
-        return np.array([*np.linalg.solve(unturn(np.array([0, 0, alpha, scale])), -origin), alpha, scale]) / RADIANS
+        down, right, rotation, stretch = _STEP_PX * np.pad(values, (0, 2))[:4] / (1, 1, radius_px, radius_px)
+        alpha, scale = start[2] + math.atan2(rotation, 1 + stretch), start[3] / math.hypot(rotation, 1 + stretch)
+        origin = (down, right) - inverse_linear_part(start) @ start[:2]
+        return (
+            np.array([*np.linalg.solve(inverse_linear_part(np.array([0, 0, alpha, scale])), -origin), alpha, scale])
+            / RADIANS
+        )
 
     return convert(parameters), optimize.approx_fprime(parameters, convert)
 

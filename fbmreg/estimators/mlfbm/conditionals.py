@@ -20,10 +20,10 @@ from fbmreg.estimators.mlfbm.kriging import Ground, covariance, to_reference
 from fbmreg.estimators.mlfbm.simd import WIDTH, load, scratch, spread, store, total
 from fbmreg.estimators.mlfbm.triangular import factorise
 from fbmreg.estimators.mlfbm.workspace import (
-    DOUBT,
     ERROR,
     EXPLAINED,
     GAIN,
+    KRIGING_VARIANCE,
     MARGIN,
     NOISE,
     OF_ERROR,
@@ -35,7 +35,7 @@ from fbmreg.estimators.mlfbm.workspace import (
     PRESENT,
     USED,
     VALUE,
-    Sheet,
+    Workspace,
     dot,
 )
 
@@ -49,11 +49,11 @@ _W, _BETA, _THERE, _NOISE = range(4)
 @helper
 def own_covariance(coordinates: np.ndarray, rst: np.ndarray, ground: Ground, blur_px: float) -> np.ndarray:
     """Q for unit fBm, on the moving grid as it is at the fragment's middle."""
-    row, col, turn = coordinates.shape[1] // 2, coordinates.shape[2] // 2, np.zeros(4)
-    turn[2], turn[3] = rst[2], 1.0
+    row, col, rotation = coordinates.shape[1] // 2, coordinates.shape[2] // 2, np.zeros(4)
+    rotation[2], rotation[3] = rst[2], 1.0
     u, v = coordinates[0, row, col], coordinates[1, row, col]
-    below = to_reference(coordinates[0, row + 1, col] - u, coordinates[1, row + 1, col] - v, turn)
-    beside = to_reference(coordinates[0, row, col + 1] - u, coordinates[1, row, col + 1] - v, turn)
+    below = to_reference(coordinates[0, row + 1, col] - u, coordinates[1, row + 1, col] - v, rotation)
+    beside = to_reference(coordinates[0, row, col + 1] - u, coordinates[1, row, col + 1] - v, rotation)
     table = np.zeros((2 * MARGIN + 1, 4 * MARGIN + 1))  # negative offsets count from the end
     for r in range(MARGIN + 1):
         for c in range(-2 * MARGIN, 2 * MARGIN + 1):
@@ -68,19 +68,19 @@ def own_covariance(coordinates: np.ndarray, rst: np.ndarray, ground: Ground, blu
 
 
 @in_place
-def condition(sheet: Sheet, own: np.ndarray, parameters: np.ndarray, size: int) -> None:
+def condition(workspace: Workspace, own: np.ndarray, parameters: np.ndarray, size: int) -> None:
     """Fill in each pixel's error given `size` neighbours, and how the parameters change it."""
-    images, gain, own_variance = sheet.images, parameters[GAIN], parameters[OWN_VARIANCE]
+    images, gain, own_variance = workspace.images, parameters[GAIN], parameters[OWN_VARIANCE]
     factor, vectors = scratch(MOST_NEIGHBOURS, MOST_NEIGHBOURS), scratch(4, MOST_NEIGHBOURS)
-    for at in range(sheet.first, sheet.end, WIDTH):
+    for at in range(workspace.first, workspace.end, WIDTH):
         present, residual = load(images, PRESENT, at), load(images, VALUE, at) - gain * load(images, PREDICTED, at)
-        noise = parameters[NOISE] + gain**2 * load(images, DOUBT, at)
+        noise = parameters[NOISE] + gain**2 * load(images, KRIGING_VARIANCE, at)
         # A neighbour that is not there gets a row of the identity, and so drops out.
         for i in range(size):
-            other = at + _EARLIER[i, 0] * sheet.stride + _EARLIER[i, 1]
+            other = at + _EARLIER[i, 0] * workspace.stride + _EARLIER[i, 1]
             there = vectors[_THERE, i] = vectors[_W, i] = present * load(images, PRESENT, other)
             vectors[_BETA, i] = there * (load(images, VALUE, other) - gain * load(images, PREDICTED, other) - residual)
-            vectors[_NOISE, i] = parameters[NOISE] + gain**2 * load(images, DOUBT, other)
+            vectors[_NOISE, i] = parameters[NOISE] + gain**2 * load(images, KRIGING_VARIANCE, other)
             for j in range(i + 1):
                 factor[i, j] = there * vectors[_THERE, j] * (spread(own_variance) * own[i, j] + noise)
             factor[i, i] += there * vectors[_NOISE, i] + (1.0 - there)
@@ -117,12 +117,12 @@ def condition(sheet: Sheet, own: np.ndarray, parameters: np.ndarray, size: int) 
         store(images, OF_ERROR + NOISE, at, -1.0 * mixed)
         store(images, OF_VARIANCE + NOISE, at, square)
         for k in range(GAIN + 1):
-            of_mean, of_error, of_variance = spread(0.0), spread(0.0), squared * load(images, DOUBT + k, at)
+            of_mean, of_error, of_variance = spread(0.0), spread(0.0), squared * load(images, KRIGING_VARIANCE + k, at)
             here = load(images, PREDICTED + k, at)
             for i in range(size):
-                other = at + _EARLIER[i, 0] * sheet.stride + _EARLIER[i, 1]
+                other = at + _EARLIER[i, 0] * workspace.stride + _EARLIER[i, 1]
                 of_mean += vectors[_W, i] * (load(images, PREDICTED + k, other) - here)
-                part = vectors[_W, i] * load(images, DOUBT + k, other)
+                part = vectors[_W, i] * load(images, KRIGING_VARIANCE + k, other)
                 of_error -= part * vectors[_BETA, i]
                 of_variance += part * vectors[_W, i]
             if k > 0:
@@ -132,7 +132,7 @@ def condition(sheet: Sheet, own: np.ndarray, parameters: np.ndarray, size: int) 
             store(images, EXPLAINED, at, of_mean)
             store(images, OF_ERROR + GAIN, at, 2 * gain * of_error - of_mean)
             store(images, OF_VARIANCE + GAIN, at, 2 * gain * of_variance)
-            # wᵀQβ is 0 and wᵀQw is 1, so the own fBm has what the noise and the doubt leave of them.
+            # wᵀQβ is 0 and wᵀQw is 1, so the own fBm has what the noise and the kriging variance leave of them.
             of_error = parameters[NOISE] * mixed - gain**2 * of_error
             of_variance = used - parameters[NOISE] * square - gain**2 * of_variance
             store(images, OF_ERROR + OWN_VARIANCE, at, (1 / own_variance) * of_error)
@@ -140,17 +140,17 @@ def condition(sheet: Sheet, own: np.ndarray, parameters: np.ndarray, size: int) 
 
 
 @helper
-def add_up(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
+def add_up(workspace: Workspace) -> tuple[np.ndarray, np.ndarray]:
     """The score, and the Fisher information given the values that each pixel is predicted from."""
-    images, score, information = sheet.images, np.zeros(PARAMETERS), np.zeros((PARAMETERS, PARAMETERS))
+    images, score, information = workspace.images, np.zeros(PARAMETERS), np.zeros((PARAMETERS, PARAMETERS))
     for p in range(PARAMETERS):
         summed = spread(0.0)
-        for at in range(sheet.first, sheet.end, WIDTH):
+        for at in range(workspace.first, workspace.end, WIDTH):
             error = load(images, ERROR, at)
             summed += 0.5 * load(images, OF_VARIANCE + p, at) * (error * error - 1.0)
             summed -= load(images, OF_ERROR + p, at) * error
         score[p] = total(summed)
         for q in range(p + 1):
-            of_variance = dot(sheet, OF_VARIANCE + p, OF_VARIANCE + q)
-            information[p, q] = information[q, p] = dot(sheet, OF_ERROR + p, OF_ERROR + q) + 0.5 * of_variance
+            of_variance = dot(workspace, OF_VARIANCE + p, OF_VARIANCE + q)
+            information[p, q] = information[q, p] = dot(workspace, OF_ERROR + p, OF_ERROR + q) + 0.5 * of_variance
     return score, information

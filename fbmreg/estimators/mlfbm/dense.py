@@ -84,10 +84,10 @@ class DenseModel:
 
     def _moved(self, parameters: np.ndarray) -> np.ndarray:
         """The moving origin and pixels in reference coordinates."""
-        return unturn(parameters[DT:]) @ (_with_origin(self.moving_points) - parameters[DT : DS + 1, None])
+        return inverse_linear_part(parameters[DT:]) @ (_with_origin(self.moving_points) - parameters[DT : DS + 1, None])
 
     def _motions(self, parameters: np.ndarray) -> list[np.ndarray]:
-        moved, matrix = self._moved(parameters), unturn(parameters[DT:])
+        moved, matrix = self._moved(parameters), inverse_linear_part(parameters[DT:])
         return [-matrix[:, :1], -matrix[:, 1:], np.array([-moved[1], moved[0]]), -moved / parameters[DR]]
 
     def _cross_terms(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +96,7 @@ class DenseModel:
         return gaps, gaps[0] ** 2 + gaps[1] ** 2 + blur_squared
 
 
-def unturn(rst: np.ndarray) -> np.ndarray:
+def inverse_linear_part(rst: np.ndarray) -> np.ndarray:
     """The linear part of the inverse of Eq. 1, with α in radians."""
     cos, sin = np.cos(rst[2]), np.sin(rst[2])
     return np.array([[cos, -sin], [sin, cos]]) / rst[3]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, ndimage
 
-from fbmreg.estimators.mlfbm.dense import ALPHA, CORRELATION, DR, DS, DT, HURST, DenseModel, invert, unturn
+from fbmreg.estimators.mlfbm.dense import ALPHA, CORRELATION, DR, DS, DT, HURST, DenseModel, inverse_linear_part, invert
 from fbmreg.estimators.mlfbm.texture import locking_without_blur
 from fbmreg.estimators.pair import (
     RADIANS,
@@ -142,10 +142,10 @@ def _bounded_step(parameters: np.ndarray, score: np.ndarray, information: np.nda
 
 def _sample_correlation(pair: FragmentPair, rst: np.ndarray) -> float:
     """Eq. 9, kept off 0 and ±1, where the likelihood says nothing of the geometry or has no slope to follow."""
-    places = unturn(rst) @ (pair.coordinates.reshape(2, -1) - rst[: DS - DT + 1, None])
+    positions = inverse_linear_part(rst) @ (pair.coordinates.reshape(2, -1) - rst[: DS - DT + 1, None])
     middle = (np.array(pair.reference.shape)[:, None] - 1) / 2
     both = np.array(
-        [ndimage.map_coordinates(pair.reference, places + middle, order=1, cval=np.nan), pair.moving.ravel()]
+        [ndimage.map_coordinates(pair.reference, positions + middle, order=1, cval=np.nan), pair.moving.ravel()]
     )
     both = both[:, np.isfinite(both).all(0)]
     if both.shape[1] < 3 or not both.std(1).all():

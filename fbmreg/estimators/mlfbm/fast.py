@@ -3,8 +3,8 @@
 The reference's own likelihood gives its amplitude and the Hurst exponent. The moving fragment's likelihood given
 the reference then gives the geometry, the correlation and the other amplitude, by Fisher scoring.
 
-Blur marks a real sensor, which the model fits only roughly. Then the texture may have a grain, the moving noise may
-rise to take up fine detail that changed between the images, and the geometry is scored robustly (see `uneven`).
+Blur marks a real sensor, which the model fits only roughly. Then the texture may be anisotropic, the moving noise may
+rise to take up fine detail that changed between the images, and the geometry is scored as `nonstationary` describes.
 """
 
 from __future__ import annotations
@@ -21,7 +21,18 @@ from fbmreg.estimators.mlfbm.nonstationary import rescore
 from fbmreg.estimators.mlfbm.screening import starts
 from fbmreg.estimators.mlfbm.texture import locking_without_blur
 from fbmreg.estimators.mlfbm.triangular import solve_free
-from fbmreg.estimators.mlfbm.workspace import ALPHA, DR, DS, DT, GAIN, NOISE, OWN_VARIANCE, PARAMETERS, Sheet, lay_out
+from fbmreg.estimators.mlfbm.workspace import (
+    ALPHA,
+    DR,
+    DS,
+    DT,
+    GAIN,
+    NOISE,
+    OWN_VARIANCE,
+    PARAMETERS,
+    Workspace,
+    lay_out,
+)
 from fbmreg.estimators.pair import FIT, RADIANS, FragmentFit, FragmentPair, PairStack, Search, as_rst
 from fbmreg.estimators.protocol import Estimator
 
@@ -29,7 +40,7 @@ _RADIANS_SQUARED = np.outer(RADIANS, RADIANS)
 _LEAST_PIXELS = 25
 _MOST_EVALUATIONS = 16
 _MOST_STRETCH = 2.0
-_RADIUS = 0.3  # of a fragment's side: how far a turn or a scaling of one unit moves its pixels
+_RADIUS = 0.3  # of a fragment's side: how far a rotation or a scaling of one unit moves its pixels
 _LONGEST_STEP_PX = 0.5
 _REGATHER_PX = 0.6  # beyond this the squares no longer surround their pixels
 # How to climb: the neighbours of a pixel, and the squared length of the last step, in standard errors.
@@ -37,7 +48,7 @@ _SENSOR, _PURE = (10, 0.04), (12, 0.3)
 _TEXTURE_SETTLED = 2.0  # the geometry hardly depends on the other parameters
 _NOISE_FLOOR = 3e-4  # of the texture's variance; float32 cannot factorise less, unless H is small
 # The last step's score is that of all neighbours at the top, less that of a few, plus their mean at the corners.
-_PLACES = np.array([(0.0,) * 4] * 2 + [(a, b, c, a * b * c) for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)])
+_POSITIONS = np.array([(0.0,) * 4] * 2 + [(a, b, c, a * b * c) for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)])
 _SHARES = np.array([1.0, -1.0] + [1 / 8] * 8)
 _WIDTH = 1.2  # of the peak, in standard errors: a rough one is wider than its information says
 
@@ -150,35 +161,35 @@ def _inner(first: np.ndarray, second: np.ndarray, information: np.ndarray) -> fl
 
 @inlined
 def _evaluate(
-    sheet: Sheet, squares: np.ndarray, ground: Ground, own: np.ndarray, parameters: np.ndarray, neighbours: int
+    workspace: Workspace, squares: np.ndarray, ground: Ground, own: np.ndarray, parameters: np.ndarray, neighbours: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    predict(sheet, squares, ground, parameters)
-    condition(sheet, own, parameters, neighbours)
-    return add_up(sheet)
+    predict(workspace, squares, ground, parameters)
+    condition(workspace, own, parameters, neighbours)
+    return add_up(workspace)
 
 
 @inlined
 def _climb(
     reference: np.ndarray,
     moving: np.ndarray,
-    sheet: Sheet,
+    workspace: Workspace,
     ground: Ground,
     own: np.ndarray,
     parameters: np.ndarray,
     free: np.ndarray,
 ) -> np.ndarray:
-    """Move the parameters to the nearest peak, and return the even model's information there. NaN if there is none."""
+    """Move the parameters to the nearest peak, and return the stationary model's information; NaN if none."""
     radius_px, least_noise = _RADIUS * len(moving), parameters[NOISE]
     previous, drift, length = np.zeros(PARAMETERS), np.zeros(PARAMETERS), 1.0
     neighbours, settled = _SENSOR if ground.blur_squared > 0 else _PURE
-    squares, count = gather(reference, moving, sheet, ground, parameters)
+    squares, count = gather(reference, moving, workspace, ground, parameters)
     for _ in range(_MOST_EVALUATIONS):
         if count < _LEAST_PIXELS:
             return np.full((PARAMETERS, PARAMETERS), np.nan)
-        score, bound = _evaluate(sheet, squares, ground, own, parameters, neighbours)
+        score, bound = _evaluate(workspace, squares, ground, own, parameters, neighbours)
         information = bound.copy()
         if ground.blur_squared > 0:
-            rescore(sheet, parameters[GAIN], score, information)
+            rescore(workspace, parameters[GAIN], score, information)
         step = _step(parameters, score, information, free, least_noise)
         # The information is only the expected curvature. What is left of the last step shows the real one.
         left = _inner(step, previous, information) / (_inner(previous, previous, information) + 1e-12)
@@ -193,14 +204,14 @@ def _climb(
             break
         previous = step
         if _travel_px(drift, radius_px) > _REGATHER_PX:
-            squares, count = gather(reference, moving, sheet, ground, parameters)
+            squares, count = gather(reference, moving, workspace, ground, parameters)
             drift = np.zeros(PARAMETERS)
     return bound
 
 
 @inlined
 def _centre(
-    sheet: Sheet,
+    workspace: Workspace,
     squares: np.ndarray,
     ground: Ground,
     own: np.ndarray,
@@ -212,17 +223,17 @@ def _centre(
     """One last step, from the top of the peak towards its mean. Returns the information averaged over the peak.
 
     Pure fBm is rough, and so is its likelihood, whose top is then a worse estimate than its mean. The step follows the
-    score averaged over places one standard error around.
+    score averaged over positions one standard error around.
     """
     score, averaged, near = np.zeros(PARAMETERS), np.zeros((PARAMETERS, PARAMETERS)), parameters.copy()
     reach = np.zeros(PARAMETERS)
     for p in range(GAIN):
         reach[p] = _WIDTH * free[p] / math.sqrt(information[p, p])
     share = min(1.0, 2 * _LONGEST_STEP_PX / _travel_px(reach, radius_px))
-    for k in range(len(_PLACES)):
+    for k in range(len(_POSITIONS)):
         for p in range(GAIN):
-            near[p] = parameters[p] + share * reach[p] * _PLACES[k, p]
-        slope, curvature = _evaluate(sheet, squares, ground, own, near, MOST_NEIGHBOURS if k == 0 else _PURE[0])
+            near[p] = parameters[p] + share * reach[p] * _POSITIONS[k, p]
+        slope, curvature = _evaluate(workspace, squares, ground, own, near, MOST_NEIGHBOURS if k == 0 else _PURE[0])
         for p in range(PARAMETERS):
             score[p] += _SHARES[k] * slope[p]
             for q in range(PARAMETERS):
@@ -257,9 +268,9 @@ def _fit(
     moving_unit = math.sqrt(moving_variance / ((1 + blur_px[1] ** 2) ** hurst - blur_px[1] ** (2 * hurst)))
     reference, moving = _scaled(reference, unit), _scaled(moving, moving_unit)
     is_sensor, floor = blur_px[0] + blur_px[1] > 0, _NOISE_FLOOR * min(3 * hurst, 1.0)
-    metric = texture.grain(reference) if is_sensor else (1.0, 0.0, 1.0)
+    metric = texture.anisotropy(reference) if is_sensor else (1.0, 0.0, 1.0)
     ground = describe(hurst, metric, (blur_px[0], blur_px[1] / start[DR]), max(noise_variance[0] / unit**2, floor))
-    sheet, own = lay_out(moving, coordinates), own_covariance(coordinates, start, ground, blur_px[1])
+    workspace, own = lay_out(moving, coordinates), own_covariance(coordinates, start, ground, blur_px[1])
 
     free, best_information, highest = np.ones(PARAMETERS, np.bool_), np.zeros((PARAMETERS, PARAMETERS)), 0.0
     free[ALPHA] = free[DR] = not shift_only
@@ -270,14 +281,14 @@ def _fit(
         parameters[GAIN] = min(max(found[2], -1.0), 1.0)
         parameters[OWN_VARIANCE] = max(1 - parameters[GAIN] ** 2, 0.1)
         parameters[NOISE] = max(noise_variance[1] / moving_unit**2, floor)
-        information = _climb(reference, moving, sheet, ground, own, parameters, free)
+        information = _climb(reference, moving, workspace, ground, own, parameters, free)
         # Peaks rest on different sets of pixels, so their likelihoods do not compare; their Wald statistics do.
         wald = parameters[GAIN] ** 2 * information[GAIN, GAIN]
         if wald > highest:
             best, best_information, highest = parameters, information, wald
     if highest > 0 and not is_sensor:
-        squares = gather(reference, moving, sheet, ground, best)[0]
-        best_information = _centre(sheet, squares, ground, own, best, best_information, free, _RADIUS * len(moving))
+        squares = gather(reference, moving, workspace, ground, best)[0]
+        best_information = _centre(workspace, squares, ground, own, best, best_information, free, _RADIUS * len(moving))
     for p in range(GAIN + 1):
         axis = np.zeros(PARAMETERS)
         axis[p] = 1.0

@@ -11,14 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from fbmreg._runtime.compiled import helper, in_place
-from fbmreg.estimators.mlfbm.simd import WIDTH, Lanes, exp2, load, log2, scratch, spread, store
+from fbmreg.estimators.mlfbm.simd import WIDTH, Simd, exp2, load, log2, scratch, spread, store
 from fbmreg.estimators.mlfbm.triangular import factorise
-from fbmreg.estimators.mlfbm.workspace import ALPHA, DOUBT, DOWN, DR, DS, DT, PREDICTED, PRESENT, RIGHT, Sheet
+from fbmreg.estimators.mlfbm.workspace import (
+    ALPHA,
+    DOWN,
+    DR,
+    DS,
+    DT,
+    KRIGING_VARIANCE,
+    PREDICTED,
+    PRESENT,
+    RIGHT,
+    Workspace,
+)
 
 SIDE = 6  # the loops below need its square to be a multiple of 4
 SQUARE = SIDE * SIDE
 
-# Rows of the squares, after a weight for each of their pixels: the rest of the prediction, and the first pixel's place.
+# Rows of the squares, after a weight for each of their pixels: the rest of the prediction, and their corner.
 _LEVEL, _TOP, _LEFT = range(SQUARE, SQUARE + 3)
 
 _NUDGES = np.array(sorted(np.ndindex(5, 5), key=lambda at: math.dist(at, (2, 2))))[:21] - 2
@@ -36,7 +47,7 @@ class Ground(NamedTuple):
 
 
 @in_place
-def to_reference(down: Lanes, right: Lanes, rst: np.ndarray) -> tuple[Lanes, Lanes]:
+def to_reference(down: Simd, right: Simd, rst: np.ndarray) -> tuple[Simd, Simd]:
     """Eq. 1 inverted, with α in radians."""
     cos, sin = math.cos(rst[2]) / rst[3], math.sin(rst[2]) / rst[3]
     down, right = down - rst[0], right - rst[1]
@@ -94,16 +105,16 @@ def _whole_squares(reference: np.ndarray) -> np.ndarray:
 
 @helper
 def gather(
-    reference: np.ndarray, moving: np.ndarray, sheet: Sheet, ground: Ground, rst: np.ndarray
+    reference: np.ndarray, moving: np.ndarray, workspace: Workspace, ground: Ground, rst: np.ndarray
 ) -> tuple[np.ndarray, int]:
     """Give each moving pixel the whole square most nearly centred on it. Marks and counts those that have one."""
-    images, whole = sheet.images, _whole_squares(reference)
-    squares = np.zeros((SQUARE + 3, sheet.end), np.float32)
+    images, whole = workspace.images, _whole_squares(reference)
+    squares = np.zeros((SQUARE + 3, workspace.end), np.float32)
     middle_row, middle_col = (reference.shape[0] - 1) / 2, (reference.shape[1] - 1) / 2
     cos, sin, count = math.cos(rst[ALPHA]) / rst[DR], math.sin(rst[ALPHA]) / rst[DR], 0
     for row in range(moving.shape[0]):
         for col in range(moving.shape[1]):
-            at = sheet.first + row * sheet.stride + col
+            at = workspace.first + row * workspace.stride + col
             down, right = images[DOWN, at] - rst[DT], images[RIGHT, at] - rst[DS]
             first_row = math.floor(cos * down - sin * right + middle_row - SIDE / 2 + 1)
             first_col = math.floor(sin * down + cos * right + middle_col - SIDE / 2 + 1)
@@ -121,7 +132,7 @@ def gather(
                     count += 1
                     break
     values = scratch(1, SQUARE)
-    for at in range(sheet.first, sheet.end, WIDTH):
+    for at in range(workspace.first, workspace.end, WIDTH):
         for k in range(SQUARE):
             values[0, k] = load(squares, k, at)
         _solve(ground.whitening, values)
@@ -134,7 +145,7 @@ def gather(
 
 
 @in_place
-def _solve(whitening: np.ndarray, values: Lanes) -> Lanes:
+def _solve(whitening: np.ndarray, values: Simd) -> Simd:
     """Replace v by WᵀWv, four rows at a time to share the loads. Returns |Wv|²."""
     squared = spread(0.0)
     for last in range(SQUARE - 1, 2, -4):
@@ -160,16 +171,16 @@ def _solve(whitening: np.ndarray, values: Lanes) -> Lanes:
 
 
 @in_place
-def predict(sheet: Sheet, squares: np.ndarray, ground: Ground, rst: np.ndarray) -> None:
-    """Fill in the prediction, and for pure fBm its doubt.
+def predict(workspace: Workspace, squares: np.ndarray, ground: Ground, rst: np.ndarray) -> None:
+    """Fill in the prediction, and for pure fBm its variance.
 
-    Under blur the doubt is left at zero. How it differs between whole and half pixels depends on detail finer than a
-    pixel, which the model only guesses for a real sensor.
+    Under blur the variance is left at zero. How it differs between whole and half pixels depends on detail finer than
+    a pixel, which the model only guesses for a real sensor.
     """
-    images, metric, exponent = sheet.images, ground.metric, spread(ground.hurst - 1)
+    images, metric, exponent = workspace.images, ground.metric, spread(ground.hurst - 1)
     cos, sin = math.cos(rst[ALPHA]) / rst[DR], math.sin(rst[ALPHA]) / rst[DR]
     slopes, weights, common = scratch(1, SQUARE), scratch(1, SQUARE), ground.with_first[0, 1]
-    for at in range(sheet.first, sheet.end, WIDTH):
+    for at in range(workspace.first, workspace.end, WIDTH):
         down, right = to_reference(load(images, DOWN, at), load(images, RIGHT, at), rst)
         inside_down, inside_right = down - load(squares, _TOP, at), right - load(squares, _LEFT, at)
         value = load(squares, _LEVEL, at)
@@ -183,8 +194,12 @@ def predict(sheet: Sheet, squares: np.ndarray, ground: Ground, rst: np.ndarray) 
                 weights[0, k] = -0.5 * slopes[0, k] * squared
                 value += (weights[0, k] - common) * load(squares, k, at)  # they sum to zero, so this only saves digits
         strength = ground.hurst * load(images, PRESENT, at)
-        for target in range(PREDICTED, DOUBT + 1 if ground.blur_squared == 0 else DOUBT, DOUBT - PREDICTED):
-            if target == DOUBT:
+        for target in range(
+            PREDICTED,
+            KRIGING_VARIANCE + 1 if ground.blur_squared == 0 else KRIGING_VARIANCE,
+            KRIGING_VARIANCE - PREDICTED,
+        ):
+            if target == KRIGING_VARIANCE:
                 value = ground.with_first[0, 0] - 2 * weights[0, 0]
                 for k in range(SQUARE):
                     weights[0, k] -= ground.with_first[0, k]
@@ -196,7 +211,7 @@ def predict(sheet: Sheet, squares: np.ndarray, ground: Ground, rst: np.ndarray) 
                 line = spread(0.0)
                 for col in range(SIDE):
                     k = row * SIDE + col
-                    part = slopes[0, k] * (weights[0, k] if target == DOUBT else load(squares, k, at))
+                    part = slopes[0, k] * (weights[0, k] if target == KRIGING_VARIANCE else load(squares, k, at))
                     line += part
                     rightwards += part * (col - inside_right)
                 downwards += line * (row - inside_down)

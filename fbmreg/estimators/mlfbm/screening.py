@@ -10,7 +10,7 @@ from fbmreg._runtime.compiled import helper, kernel
 from fbmreg.estimators.mlfbm.kriging import to_reference
 
 MOST_STARTS = 3
-_RIVAL = 0.75  # a peak is worth refining if it reaches this share of the highest
+_AMBIGUOUS = 0.75  # a peak is worth refining if it reaches this share of the highest
 
 
 @helper
@@ -94,7 +94,7 @@ def starts(
                 if correlation[r, c] > correlation[row, col]:
                     row, col = r, c
         highest = max(highest, correlation[row, col])
-        if correlation[row, col] < _RIVAL * highest or correlation[row, col] < 0:
+        if correlation[row, col] < _AMBIGUOUS * highest or correlation[row, col] < 0:
             break
         down, right = (row - reach) / 2, (col - reach) / 2
         found[count, 0], found[count, 1] = rst[0] - cos * down - sin * right, rst[1] + sin * down - cos * right

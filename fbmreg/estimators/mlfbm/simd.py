@@ -1,7 +1,7 @@
-"""A numba type for sixteen float32 values that are worked on side by side.
+"""A numba type for a SIMD vector: sixteen float32 values that one instruction works on together.
 
 It is an LLVM vector, so each operation is one instruction on AVX-512 and a few on narrower processors. Nothing
-depends on the compiler choosing to vectorise a loop. Ordinary numbers mix with it, and are spread over all lanes.
+depends on the compiler choosing to vectorise a loop. An ordinary number that is mixed with it fills the vector.
 """
 
 from __future__ import annotations
@@ -18,34 +18,34 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
-Lanes = Any  # a value of the numba type, or an array of them: neither exists outside compiled code
+Simd = Any  # a value of the numba type, or an array of them: neither exists outside compiled code
 
 _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
 
 
-class LanesType(types.Type):
+class SimdType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="lanes")
+        super().__init__(name="simd")
 
 
-_LANES = LanesType()
+_SIMD = SimdType()
 
 
-@register_model(LanesType)
-class _LanesModel(models.PrimitiveModel):
+@register_model(SimdType)
+class _SimdModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _FLOATS)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
-    if numba_type == _LANES:
+    if numba_type == _SIMD:
         return value
     scalar = context.cast(builder, value, numba_type, types.float32)
     first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(_INTEGERS, None))
 
 
-def _unary(emit: Callable[[Any, Any], Any], result: Any = _LANES) -> Any:
+def _unary(emit: Callable[[Any, Any], Any], result: Any = _SIMD) -> Any:
     def typer(typing_context: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return emit(builder, _as_vector(context, builder, arguments[0], value))
@@ -61,12 +61,12 @@ def _define(operations: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None
             vectors = [_as_vector(context, builder, *each) for each in zip(arguments, signature.args, strict=True)]
             return emit(builder, *vectors)
 
-        return _LANES(left, right), generate
+        return _SIMD(left, right), generate
 
     instruction = intrinsic(typer)
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # numba wants the very signature of the lambda
-        return (lambda left, right: instruction(left, right)) if _LANES in (left, right) else None
+        return (lambda left, right: instruction(left, right)) if _SIMD in (left, right) else None
 
     for operation in operations:
         overload(operation)(choose)
@@ -130,7 +130,7 @@ _sqrt = _unary(lambda builder, value: _call(builder, "sqrt", value))
 
 @overload(math.sqrt)
 def _choose_sqrt(value):  # type: ignore[no-untyped-def]
-    return (lambda value: _sqrt(value)) if value == _LANES else None
+    return (lambda value: _sqrt(value)) if value == _SIMD else None
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -140,7 +140,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
 
 
-def _is_sheet(array: Any) -> bool:
+def _is_float32_matrix(array: Any) -> bool:
     return (array.dtype, array.ndim, array.layout) == (types.float32, 2, "C")
 
 
@@ -148,7 +148,7 @@ def _load(typing_context: Any, array: Any, row: Any, first: Any) -> Any:
     def generate(context: Any, builder: Any, *given: Any) -> Any:
         return builder.load(_address(context, builder, *given), align=4)
 
-    return (_LANES(array, row, first), generate) if _is_sheet(array) else None
+    return (_SIMD(array, row, first), generate) if _is_float32_matrix(array) else None
 
 
 def _store(typing_context: Any, array: Any, row: Any, first: Any, value: Any) -> Any:
@@ -156,13 +156,13 @@ def _store(typing_context: Any, array: Any, row: Any, first: Any, value: Any) ->
         vector = _as_vector(context, builder, arguments[3], value)
         builder.store(vector, _address(context, builder, signature, arguments), align=4)
 
-    return (types.void(array, row, first, value), generate) if _is_sheet(array) else None
+    return (types.void(array, row, first, value), generate) if _is_float32_matrix(array) else None
 
 
 def _scratch(typing_context: Any, rows: Any, columns: Any) -> Any:
     if not (isinstance(rows, types.IntegerLiteral) and isinstance(columns, types.IntegerLiteral)):
         return None
-    shape, matrix = (rows.literal_value, columns.literal_value), types.Array(_LANES, 2, "C")
+    shape, matrix = (rows.literal_value, columns.literal_value), types.Array(_SIMD, 2, "C")
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         room = cgutils.alloca_once(builder, _FLOATS, size=shape[0] * shape[1])
@@ -177,5 +177,5 @@ def _scratch(typing_context: Any, rows: Any, columns: Any) -> Any:
 # load(array, row, first) and store(array, row, first, value) reach array[row, first : first + WIDTH], unchecked.
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
-# scratch(rows, columns) is a matrix of lanes of constant size on the stack: not cleared, and never to be returned.
+# scratch(rows, columns) is a matrix of vectors of constant size on the stack: not cleared, and never to be returned.
 scratch: Any = intrinsic(prefer_literal=True)(_scratch)

@@ -16,7 +16,7 @@ from fbmreg.estimators.pair import DEFAULT_BLUR_PX
 LOG_VARIANCE, HURST, NOISE, BLUR_SQUARED = range(4)
 HURST_RANGE = (0.05, 0.95)
 MIN_PIXELS = 20
-_GRAIN = 0.4  # the power of the gradients' tensor that gives the metric; the whole of it would overfit
+_ANISOTROPY = 0.4  # the power of the gradients' tensor that gives the metric; the whole of it would overfit
 
 # The first is the anchor that the others are differenced against, which removes the mean; the last is predicted.
 _PATTERN = np.array([(0, -1), (0, -2), *((row, col) for row in (-1, -2) for col in range(-2, 3)), (0, 0)])
@@ -137,7 +137,7 @@ def fit(products: np.ndarray, noise_variance: float, blur_px: float) -> np.ndarr
 
 
 @in_place
-def grain(fragment: np.ndarray) -> tuple[float, float, float]:
+def anisotropy(fragment: np.ndarray) -> tuple[float, float, float]:
     """The metric of a texture that changes faster in one direction, as `Ground` takes it. It preserves areas."""
     downs = rights = mixed = 0.0
     for row in range(1, fragment.shape[0]):
@@ -151,7 +151,7 @@ def grain(fragment: np.ndarray) -> tuple[float, float, float]:
                 rights += (first - second) ** 2
                 mixed += (first + second) * (first - second)
     mean, half_gap = (downs + rights) / 2, math.hypot((downs - rights) / 2, mixed) + 1e-30
-    steep = min((mean + half_gap) / max(mean - half_gap, 1e-30), 100.0) ** (_GRAIN / 2)
+    steep = min((mean + half_gap) / max(mean - half_gap, 1e-30), 100.0) ** (_ANISOTROPY / 2)
     middle, lean = (steep + 1 / steep) / 2, (steep - 1 / steep) / 2 / half_gap
     return middle + lean * (downs - rights) / 2, 2 * lean * mixed, middle - lean * (downs - rights) / 2
 

@@ -1,4 +1,4 @@
-"""Cholesky factors of small matrices, whose entries may be numbers or lanes.
+"""Cholesky factors of small matrices, whose entries may be numbers or SIMD vectors.
 
 At these sizes a call to LAPACK costs more than the work.
 """

@@ -17,7 +17,16 @@ _SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 
 def check_outputs(paths: Sequence[Path], inputs: Iterable[str | os.PathLike[str]], overwrite: bool) -> None:
-    """Fail now, before the long work, if an output could not or must not be written."""
+    """Fail now, before the long work, if an output could not or must not be written.
+
+    Args:
+        paths: The outputs. Their folders are made.
+        inputs: What the command reads. No output may replace one, or any file that it depends on.
+        overwrite: Whether an output may exist already.
+
+    Raises:
+        OutputError: An output exists, is an input, or cannot be written.
+    """
     at_stake = [each for path in paths for each in (path, *sidecars(path)) if os.path.exists(each)]  # noqa: PTH110
     sources = files_behind(inputs) if at_stake else set()
     for path in at_stake:

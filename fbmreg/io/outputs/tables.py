@@ -29,17 +29,17 @@ def _write_csv(path: Path, solution: SolutionRecord) -> None:
     write_text(path, text.getvalue())
 
 
-def _write_geojson(path: Path, solution: SolutionRecord, places: np.ndarray) -> None:
-    """`places` are the tie points' reference pixels. Features have no geometry if the reference is not on the Earth."""
-    lon_lat = solution.reference.grid.to_lon_lat(places)
-    coordinates = np.full_like(places, np.nan) if lon_lat is None else lon_lat.round(8)
+def _write_geojson(path: Path, solution: SolutionRecord, positions: np.ndarray) -> None:
+    """`positions` are the tie points' reference pixels. Without a CRS on the Earth, features get no geometry."""
+    lon_lat = solution.reference.grid.to_lon_lat(positions)
+    coordinates = np.full_like(positions, np.nan) if lon_lat is None else lon_lat.round(8)
     features = [
         {
             "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": place.tolist()} if np.isfinite(place).all() else None,
+            "geometry": {"type": "Point", "coordinates": position.tolist()} if np.isfinite(position).all() else None,
             "properties": point.model_dump(mode="json"),
         }
-        for point, place in zip(solution.tiepoints, coordinates.T, strict=True)
+        for point, position in zip(solution.tiepoints, coordinates.T, strict=True)
     ]
     write_text(path, json.dumps({"type": "FeatureCollection", "features": features}) + "\n")
 

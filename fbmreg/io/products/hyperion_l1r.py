@@ -76,8 +76,8 @@ def _grid(metadata: Metadata | None, lines: int, samples: int) -> Grid:
     if not (np.abs(degrees) <= [[360], [90]]).all():
         raise InputError(f"{metadata.path}: lacks a sound PRODUCT_*_CORNER_LAT or _LON for each corner; fetch it again")
     crs = f"EPSG:{(32601 if degrees[1, 0] >= 0 else 32701) + int((degrees[0, 0] + 180) // 6) % 60}"
-    places = reproject(degrees, "EPSG:4326", crs)
-    if not np.isfinite(places).all():
+    positions = reproject(degrees, "EPSG:4326", crs)
+    if not np.isfinite(positions).all():
         raise InputError(f"{metadata.path}: its corners are too far apart for one strip; fetch it again")
-    gcps = tuple((col, row, x, y) for (col, row), (x, y) in zip(corners.values(), places.T.tolist(), strict=True))
+    gcps = tuple((col, row, x, y) for (col, row), (x, y) in zip(corners.values(), positions.T.tolist(), strict=True))
     return Grid(width=samples, height=lines, crs=crs, gcps=gcps)

@@ -14,6 +14,8 @@ TERRAIN_CORRECTED = ("L1T", "L1GT", "L1GST", "L2")  # the starts of processing l
 
 @dataclass(frozen=True)
 class BandInfo:
+    """One band of a product or raster. Its number is the one that `--bidx` takes."""
+
     number: int
     name: str
     wavelength_nm: float | None = None
@@ -26,6 +28,8 @@ def band_table(wavelengths: dict[int, float], poor: set[int]) -> dict[int, BandI
 
 @dataclass(frozen=True)
 class Product:
+    """A download of one scene: its bands by their own numbers, their files, and what is known of its geometry."""
+
     kind: str
     bands: dict[int, BandInfo]
     files: dict[int, Path]  # of the bands that are there

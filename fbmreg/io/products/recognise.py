@@ -15,7 +15,17 @@ from fbmreg.io.products.usgs import MTL_NAME
 
 
 def find_product(path: Path) -> Product | None:
-    """None for a raster that is no part of a product that we know."""
+    """Recognise a product.
+
+    Args:
+        path: Its folder, its metadata file or one of its band files.
+
+    Returns:
+        The product, or None for a raster that is no part of one that we know.
+
+    Raises:
+        InputError: It is a product, but is incomplete, or the folder holds several.
+    """
     try:
         if path.is_dir():
             return _in_folder(path)

@@ -11,7 +11,7 @@ from fbmreg.errors import InputError
 from fbmreg.io.limits import MOST_METADATA_BYTES
 from fbmreg.io.text import read_text
 
-MTL_NAME = re.compile(r"(.*)MTL_NAME(_\w+)?\.TXT", re.I)
+MTL_NAME = re.compile(r"(.*)_MTL(_\w+)?\.TXT", re.I)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from rasterio.enums import ColorInterp
 
 from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.raster.band_sample import Survey
+from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import Raster
 from fbmreg.io.raster.fill import suspects
 
@@ -34,11 +34,11 @@ class Reading:
 
     @classmethod
     def of(cls, raster: Raster, index: int, nodata: float | None) -> Reading:
-        survey = Survey.of(raster, index)
-        fill = suspects(survey) if nodata is None else (nodata,)
+        sample = BandSample.of(raster, index)
+        fill = suspects(sample) if nodata is None else (nodata,)
         if raster.dataset.colorinterp[index - 1] == ColorInterp.palette:
             return cls(fill, _greys(raster, index))
-        values = survey.values[~np.isin(survey.values, fill)]
+        values = sample.values[~np.isin(sample.values, fill)]
         low, level, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest") if values.size else (0, 0, 0)
         if not 0 < (spread := float(high) - float(low)) < math.inf:
             return cls(fill)

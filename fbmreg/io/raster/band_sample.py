@@ -1,4 +1,4 @@
-"""A look at a few windows of a band: the range of its values, and which of them are not measurements."""
+"""A sample of a band, from nine windows: the range of its values, and which of them look like nodata."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from fbmreg.io.raster.datasets import Raster
 _SIDE = 192  # of a window
 _CORNER = 3  # pixels a side that a corner must have of one value
 _CANDIDATES = 4
-_CLIFF = 2.0  # the step onto a painted value, in steps between the next two pixels
+_ABRUPT = 2.0  # the step onto a nodata value, in steps between the next two pixels
 _LEAST_STEPS, _MOST_STEPS = 8, 50_000
 _FEW_CLASSES, _MOST_CLASSES = 24, 64
 _PATCHY = 0.6  # the share of pixels that equal their neighbour
 
 
 @dataclass(frozen=True)
-class Survey:
+class BandSample:
     """Windows at the corners, the middles of the edges and the centre, with NaN where pixels are masked."""
 
     raster: Raster
@@ -28,7 +28,7 @@ class Survey:
     windows: dict[Box, np.ndarray]
 
     @classmethod
-    def of(cls, raster: Raster, band: int) -> Survey:
+    def of(cls, raster: Raster, band: int) -> BandSample:
         _, _, width, height = raster.grid.box
         boxes = [Box(left, top, right, bottom) for top, bottom in _spans(height) for left, right in _spans(width)]
         return cls(raster, band, {box: _read(raster, band, box) for box in boxes})
@@ -45,20 +45,20 @@ class Survey:
     def corners(self) -> list[float]:
         """The values that fill two corners or more."""
         whole, found = self.raster.grid.box, []
-        for place in whole.lattice(2).reshape(2, -1).T:
-            corner = Box.around(place, _CORNER).within(whole)
+        for position in whole.lattice(2).reshape(2, -1).T:
+            corner = Box.around(position, _CORNER).within(whole)
             box = next(box for box in self.windows if corner.within(box) == corner)
             if np.ptp(values := self.windows[box][corner.slices_in(box)]) == 0:
                 found.append(float(values[0, 0]))
         return sorted({value for value in found if found.count(value) > 1})
 
     @cached_property
-    def painted(self) -> list[float]:
-        """Values that come in runs and end in a cliff, as fill does. Saturated cloud and calm water slope away."""
+    def inferred_nodata(self) -> list[float]:
+        """Values that come in runs and end in an abrupt step, as fill does. Saturated cloud and calm water fade out."""
         runs = np.concatenate([lines[:, 1:][lines[:, 1:] == lines[:, :-1]] for lines in self._lines()])
         distinct, counts = np.unique(runs, return_counts=True)
         candidates = {*distinct[np.argsort(-counts)[:_CANDIDATES]], *distinct[:1], *distinct[-1:]}
-        return sorted(float(value) for value in candidates if self._ends_in_cliff(value))
+        return sorted(float(value) for value in candidates if self._ends_abruptly(value))
 
     def touches_border(self, value: float) -> bool:
         whole = self.raster.grid.box
@@ -89,7 +89,7 @@ class Survey:
     def _lines(self, *more: np.ndarray) -> list[np.ndarray]:
         return [lines for window in (*self.windows.values(), *more) for lines in (window, window.T)]
 
-    def _ends_in_cliff(self, value: float) -> bool:
+    def _ends_abruptly(self, value: float) -> bool:
         steps = _steps_from(value, self._lines())
         if steps.shape[1] < _LEAST_STEPS:
             steps = _steps_from(value, self._lines(*self._at_rim(value)))
@@ -98,8 +98,8 @@ class Survey:
         # Whole numbers, and pixels that were repeated, move in steps however gentle the slope.
         with np.errstate(over="ignore"):
             usual = np.abs(np.diff(self.values[self.values != value][:_MOST_STEPS]))
-        grain = np.median(usual[usual > 0]) if usual.any() else 0
-        return bool(np.median(steps[0]) > _CLIFF * max(np.median(steps[1]), grain))
+        usual_step = np.median(usual[usual > 0]) if usual.any() else 0
+        return bool(np.median(steps[0]) > _ABRUPT * max(np.median(steps[1]), usual_step))
 
     def _at_rim(self, value: float) -> list[np.ndarray]:
         """A window on the edge of a value that fills whole windows, found by halving the way to one that lacks it."""

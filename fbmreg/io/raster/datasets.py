@@ -74,9 +74,9 @@ class Raster:
         """Fail now if the file was cut short, which loses the first pixel or the last of its first band or its last."""
         if self.dataset.driver == "ENVI" and _is_short_envi(self.dataset):  # GDAL would read zeros
             raise InputError(f"{self.path}: is shorter than its header says; it may be cut short, so fetch it again")
-        for place in self.grid.box.lattice(2).reshape(2, -1).T[[0, -1]]:
+        for position in self.grid.box.lattice(2).reshape(2, -1).T[[0, -1]]:
             for band in {1, self.dataset.count}:
-                self.read([band], Box.around(place, 1).within(self.grid.box))
+                self.read([band], Box.around(position, 1).within(self.grid.box))
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -160,6 +160,17 @@ def quiet_gdal(**options: object) -> Iterator[None]:
 
 @contextmanager
 def open_raster(path: str) -> Iterator[Raster]:
+    """Open a raster for as long as the block lasts.
+
+    Args:
+        path: Any name that GDAL reads.
+
+    Yields:
+        The raster, which several threads may read.
+
+    Raises:
+        InputError: It is missing, damaged, complex-valued, or has no bands of its own.
+    """
     with quiet_gdal(), _open(path) as dataset:
         if not dataset.count:
             parts = dataset.subdatasets

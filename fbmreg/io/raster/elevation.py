@@ -11,7 +11,7 @@ import numpy as np
 from pyproj.exceptions import ProjError
 
 from fbmreg.errors import InputError
-from fbmreg.geometry import resampling as warp
+from fbmreg.geometry import resampling
 from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.pixels import Box, Transform, along, to_index
 from fbmreg.geometry.transforms import at_centres, pixel_size
@@ -93,15 +93,15 @@ def _onto(raster: Raster, grid: Grid) -> Transform:
     return to_tile
 
 
-def _sample(raster: Raster, places: np.ndarray, stretch: float) -> np.ndarray:
+def _sample(raster: Raster, positions: np.ndarray, stretch: float) -> np.ndarray:
     stretch = round(stretch, 1) if stretch > 1.5 else 1.0
-    window = Box.around(places, warp.margin("cubic", stretch) + 1).within(raster.grid.box)
+    window = Box.around(positions, resampling.margin("cubic", stretch) + 1).within(raster.grid.box)
     if not window.area:
-        return np.full(places.shape[1:], np.nan, np.float32)
+        return np.full(positions.shape[1:], np.nan, np.float32)
     dataset = raster.dataset
     values, valid = raster.read([1], window, [] if dataset.nodata is None else [dataset.nodata])
     with np.errstate(over="ignore", invalid="ignore"):
         metres = (values.astype(float) * dataset.scales[0] + dataset.offsets[0]).astype(np.float32)
     valid &= (metres > _EARTHLY_M[0]) & (metres < _EARTHLY_M[1])
-    metres, valid = warp.resample(metres, valid, to_index(places, window), "cubic", stretch)
+    metres, valid = resampling.resample(metres, valid, to_index(positions, window), "cubic", stretch)
     return np.where(valid[0], metres[0], np.nan)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.io.raster.band_sample import Survey
+from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import fits
 
 _log = logging.getLogger(__name__)
@@ -28,55 +28,55 @@ class Fill:
     apart: tuple[float, ...] = ()  # perhaps fill: they stay valid, and are never mixed with other values
 
     @classmethod
-    def of(cls, survey: Survey, given: float | None, classes: bool) -> Fill:
-        dataset = survey.raster.dataset
+    def of(cls, sample: BandSample, given: float | None, classes: bool) -> Fill:
+        dataset = sample.raster.dataset
         dtype, tag = np.dtype(dataset.dtypes[0]), dataset.nodata
         if given is not None:
             return cls(given, missing=(given,)) if fits(given, dtype) else cls(None)
         tag = tag if tag is not None and fits(tag, dtype) else None
-        guess = None if classes or survey.raster.is_masked or _is_used(survey, tag) else _sure_fill(survey)
+        guess = None if classes or sample.raster.is_masked or _is_used(sample, tag) else _sure_fill(sample)
         if guess is not None and tag is not None:
             message = "%s: its nodata tag is %g, but %g looks like its fill, and is taken as such; --nodata overrides"
-            _log.warning(message, survey.raster.path, tag, guess)
+            _log.warning(message, sample.raster.path, tag, guess)
         nodata = next((each for each in (tag, guess) if each is not None), math.nan if dtype.kind == "f" else None)
-        apart = () if classes else (*survey.painted, *survey.corners, *_far_sentinels(survey))
+        apart = () if classes else (*sample.inferred_nodata, *sample.corners, *_far_sentinels(sample))
         return cls(nodata, True, () if guess is None else (guess,), apart)
 
 
-def suspects(survey: Survey) -> tuple[float, ...]:
+def suspects(sample: BandSample) -> tuple[float, ...]:
     """All that may be fill, or saturated. To lose a few real pixels harms no match, and a shared collar would."""
-    dtype = np.dtype(survey.raster.dataset.dtypes[survey.band - 1])
+    dtype = np.dtype(sample.raster.dataset.dtypes[sample.band - 1])
     saturated = () if dtype.kind == "f" else (np.iinfo(dtype).max,)
-    painted = () if survey.is_constant or survey.holds_classes() else (*survey.painted, *survey.corners)
-    return (*USUAL_FILL, *saturated, *painted, *survey.raster.tags[survey.band - 1])
+    inferred = () if sample.is_constant or sample.holds_classes() else (*sample.inferred_nodata, *sample.corners)
+    return (*USUAL_FILL, *saturated, *inferred, *sample.raster.tags[sample.band - 1])
 
 
-def _is_used(survey: Survey, tag: float | None) -> bool:
+def _is_used(sample: BandSample, tag: float | None) -> bool:
     if tag is None:
         return False
     if math.isnan(tag):
-        return any(np.isnan(window).any() for window in survey.windows.values())
-    return bool(np.isclose(survey.values, tag, rtol=1e-7, atol=0).any())
+        return any(np.isnan(window).any() for window in sample.windows.values())
+    return bool(np.isclose(sample.values, tag, rtol=1e-7, atol=0).any())
 
 
-def _sure_fill(survey: Survey) -> float | None:
-    """A painted value: one that no sensor gives, a usual one at the border, or an extreme in two corners."""
-    painted, far = survey.painted, _far_sentinels(survey)
+def _sure_fill(sample: BandSample) -> float | None:
+    """An inferred nodata value that no sensor gives, is a usual fill at the border, or is an extreme in two corners."""
+    inferred, far = sample.inferred_nodata, _far_sentinels(sample)
     guesses = (
-        *(value for value in painted if value in far or abs(value) > _VAST),
-        *(value for value in USUAL_FILL if value in painted and survey.touches_border(value)),
+        *(value for value in inferred if value in far or abs(value) > _VAST),
+        *(value for value in USUAL_FILL if value in inferred and sample.touches_border(value)),
         *(
             value
-            for value in survey.corners
-            if value in painted and value in (survey.values.min(), survey.values.max())
+            for value in sample.corners
+            if value in inferred and value in (sample.values.min(), sample.values.max())
         ),
     )
     return guesses[0] if guesses else None
 
 
-def _far_sentinels(survey: Survey) -> list[float]:
-    """Those that lie far below the data, whether the survey met them or not."""
+def _far_sentinels(sample: BandSample) -> list[float]:
+    """Those that lie far below the data, whether the sampled windows met them or not."""
     sentinels = [*_SENTINELS, float(np.finfo(np.float32).min), float(np.finfo(float).min)]
-    values = survey.values[~np.isin(survey.values, sentinels)]
+    values = sample.values[~np.isin(sample.values, sentinels)]
     with np.errstate(over="ignore"):
         return [each for each in sentinels if values.size and each < values.min() - np.ptp(values)]

@@ -42,8 +42,8 @@ def _from_rpcs(path: str, dataset: rasterio.DatasetReader) -> np.ndarray:
     try:
         with warnings.catch_warnings(), RPCTransformer(dataset.rpcs, RPC_PIXEL_ERROR_THRESHOLD=1e-4) as model:
             warnings.simplefilter("ignore")
-            places = model.xy(rows, cols, np.full(len(rows), dataset.rpcs.height_off), offset="ul")
-        points = np.column_stack([cols, rows, *places])
+            positions = model.xy(rows, cols, np.full(len(rows), dataset.rpcs.height_off), offset="ul")
+        points = np.column_stack([cols, rows, *positions])
     except Exception:  # rasterio lets GDAL's own errors through, and those of parsing the numbers
         points = np.full((1, 4), np.nan)
     if not _spans_an_area(points):

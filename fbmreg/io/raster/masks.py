@@ -12,7 +12,7 @@ import numpy as np
 from pyproj.exceptions import ProjError
 
 from fbmreg.errors import InputError
-from fbmreg.geometry.grid import Grid, place
+from fbmreg.geometry.grid import Grid, header_placement
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, at_centres, pixel_size
@@ -70,7 +70,7 @@ class Masked:
         to_mask = IDENTITY if grid.box == mask.grid.box else None
         if grid.is_placed and mask.grid.is_placed:
             try:
-                to_mask = place(grid, mask.grid)
+                to_mask = header_placement(grid, mask.grid)
             except ProjError:
                 to_mask = None
         if to_mask is None or not Box.around(to_mask(grid.box.lattice(5))).within(mask.grid.box).area:
@@ -85,12 +85,12 @@ class Masked:
         values = self.image.read(box)
         side = math.ceil(_WINDOW / max(pixel_size(self.to_mask, self.box.middle), 4))
         for part in box.within(self.box).tiles(side, side):
-            places = at_centres(self.to_mask, part, 32)
-            window = Box.around(places, 1e-6).within(self.mask.grid.box)
+            positions = at_centres(self.to_mask, part, 32)
+            window = Box.around(positions, 1e-6).within(self.mask.grid.box)
             if window.area:
                 # A rim of False stands for everything outside the mask.
                 flagged = np.pad(self.mask.flagged(window), 1)
-                cols = np.clip(places[0] - (window.left - 1), 0, flagged.shape[1] - 1).astype(np.intp)
-                rows = np.clip(places[1] - (window.top - 1), 0, flagged.shape[0] - 1).astype(np.intp)
+                cols = np.clip(positions[0] - (window.left - 1), 0, flagged.shape[1] - 1).astype(np.intp)
+                rows = np.clip(positions[1] - (window.top - 1), 0, flagged.shape[0] - 1).astype(np.intp)
                 values[part.slices_in(box)][flagged[rows, cols]] = np.nan
         return values

@@ -51,7 +51,7 @@ class Polygons:
         except (CRSError, ProjError, ValueError):
             raise InputError(f"{path}: its CRS cannot be converted to the image's; reproject it") from None
         if grid.crs and CRS(grid.crs).is_geographic:  # the image's longitudes may run past ±180°
-            shapes = [[ring + np.array([[turn], [0]]) for ring in shape] for shape in shapes for turn in (-360, 0, 360)]
+            shapes = [[ring + np.array([[wrap], [0]]) for ring in shape] for shape in shapes for wrap in (-360, 0, 360)]
         to_pixels = grid.to_map().inverse
         placed = [[to_pixels(ring) for ring in shape] for shape in shapes]
         placed = [shape for shape in placed if Box.around(shape[0]).within(grid.box).area]
@@ -103,7 +103,7 @@ def _read(path: Path) -> tuple[list[Polygon], str | None]:
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError, OverflowError, RecursionError):
-        raise InputError(f"{path}: is not sound GeoJSON; {_REMEDY}, each of three [x, y] places or more") from None
+        raise InputError(f"{path}: is not sound GeoJSON; {_REMEDY}, each of three [x, y] positions or more") from None
 
 
 def _polygons(path: Path, part: Any) -> Iterator[Any]:
@@ -121,8 +121,8 @@ def _polygons(path: Path, part: Any) -> Iterator[Any]:
         raise InputError(f"{path}: holds the unknown type {part['type'][:40]!r}; {_REMEDY}")
 
 
-def _ring(places: Any) -> np.ndarray:
-    ring = np.array([place[:2] for place in places], float)
+def _ring(positions: Any) -> np.ndarray:
+    ring = np.array([position[:2] for position in positions], float)
     if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3 or not (np.abs(ring) < 1e9).all():
         raise ValueError("not a ring")
     return np.concatenate([ring, ring[:1]]).T

@@ -1,4 +1,4 @@
-"""Reading a raster at any places, with its fill, classes and alpha each treated as they must be."""
+"""Reading a raster at any positions, with its fill, classes and alpha each treated as they must be."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import numpy as np
 from rasterio.enums import ColorInterp
 
 from fbmreg.errors import InputError
-from fbmreg.geometry import resampling as warp
+from fbmreg.geometry import resampling
 from fbmreg.geometry.pixels import Box, to_index
-from fbmreg.io.raster.band_sample import Survey
+from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import Raster, equal_to, fits
 from fbmreg.io.raster.fill import Fill
 
@@ -41,27 +41,27 @@ class Resampler:
             bands = [next((band for band in bands if not source.is_blank(band)), 1)]
         classes, measured = set(), None
         for band in bands:
-            survey = Survey.of(source, band)
-            if dataset.colorinterp[band - 1] == ColorInterp.palette or survey.holds_classes():
+            sample = BandSample.of(source, band)
+            if dataset.colorinterp[band - 1] == ColorInterp.palette or sample.holds_classes():
                 classes.add(band)
             else:
-                measured = measured or survey
-        fill = Fill.of(measured or survey, nodata, measured is None)
+                measured = measured or sample
+        fill = Fill.of(measured or sample, nodata, measured is None)
         return cls(source, method or ("cubic" if measured else "nearest"), fill, frozenset(() if method else classes))
 
-    def at(self, places: np.ndarray, bands: Sequence[int], stretch: float) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, positions: np.ndarray, bands: Sequence[int], stretch: float) -> tuple[np.ndarray, np.ndarray]:
         """Values with the output's nodata in place, and where they are valid. The bands are read together."""
         source = self.source
-        box = Box.around(places, warp.margin(self.method, stretch) + 1).within(source.grid.box)
-        values = np.zeros((len(bands), *places.shape[1:]), source.dataset.dtypes[0])
+        box = Box.around(positions, resampling.margin(self.method, stretch) + 1).within(source.grid.box)
+        values = np.zeros((len(bands), *positions.shape[1:]), source.dataset.dtypes[0])
         valid = np.zeros(values.shape, bool)
         if box.area:
-            (theirs, known), indices = source.read(bands, box), to_index(places, box)
+            (theirs, known), indices = source.read(bands, box), to_index(positions, box)
             for first in range(0, len(bands), _TOGETHER):
                 some = slice(first, first + _TOGETHER)
                 values[some], valid[some] = self._resample(theirs[some], known[some], indices, bands[some], stretch)
         for index, band in enumerate(bands):
-            warp.mark_missing(values[index], valid[index], None if band == source.alpha else self.fill.nodata)
+            resampling.mark_missing(values[index], valid[index], None if band == source.alpha else self.fill.nodata)
         return values, valid
 
     def _resample(
@@ -72,13 +72,13 @@ class Resampler:
                 tag = self.source.tags[band - 1] if self.fill.tagged else ()
                 valid[index] &= ~equal_to(values[index], (*self.fill.missing, *tag))
         if self.method == "nearest":
-            return warp.resample(values, valid, indices, "nearest")
+            return resampling.resample(values, valid, indices, "nearest")
         unmixed = valid & equal_to(values, self.fill.apart)
         are_classes = [band in self.classes for band in bands]
         unmixed[are_classes] = valid[are_classes]
-        result, found = warp.resample(values, valid & ~unmixed, indices, self.method, stretch)
+        result, found = resampling.resample(values, valid & ~unmixed, indices, self.method, stretch)
         if unmixed.any():
-            nearest, kept = warp.resample(values, unmixed, indices, "nearest")
+            nearest, kept = resampling.resample(values, unmixed, indices, "nearest")
             np.copyto(result, nearest, where=kept)
             found |= kept
         return result, found

@@ -17,7 +17,7 @@ from fbmreg.errors import InputError
 from fbmreg.io.limits import MOST_CONFIG_BYTES
 from fbmreg.io.outputs.atomic import is_temporary, write_text
 from fbmreg.io.paths import relative_to, starting_from
-from fbmreg.io.stage_files import places_of
+from fbmreg.io.stage_files import locations_of
 from fbmreg.io.text import read_text
 from fbmreg.records.inputs import FileRecord
 from fbmreg.records.stages import FORMAT_VERSION
@@ -65,7 +65,7 @@ def _owners(folder: Path) -> list[str]:
     if (state := read_state(folder)) is None:
         return []
     beside = os.path.normpath(starting_from(folder, state.relative_path or state.path))
-    return places_of(state, folder / STATE)[:1] or [beside, state.path]
+    return locations_of(state, folder / STATE)[:1] or [beside, state.path]
 
 
 def _is_empty(folder: Path) -> bool:

@@ -29,7 +29,7 @@ def test_each_measure_has_the_slope_that_it_gives(name):
 
 
 @pytest.mark.parametrize("method", BASELINES)
-def test_each_rival_finds_the_geometry_and_judges_its_own_error(method):
+def test_each_baseline_finds_the_geometry_and_judges_its_own_error(method):
     fits = [fbmreg.match_fragment(*pair, START, method=method) for pair in draw(25)]
     errors = np.abs(np.array([fit.rst for fit in fits]) - CASE.rst)
     assert (np.median(errors, 0) < (0.12, 0.12, 1.6, 0.035)).all()
@@ -47,7 +47,7 @@ def test_all_but_ssd_take_inverted_contrast(method):
     assert fit.correlation < -0.8
 
 
-def test_a_rival_registers_a_scene_and_says_that_it_has_no_bound(tmp_path):
+def test_a_baseline_registers_a_scene_and_says_that_it_has_no_bound(tmp_path):
     pair = make_pair(tmp_path, SHIFTED)
     solution = fbmreg.register(pair.reference, pair.moving, tmp_path, estimator="ncc-laplacian", max_fragments=120)
     assert pair.error(solution) < min(0.06, 3 * solution.accuracy.model_rms_px)

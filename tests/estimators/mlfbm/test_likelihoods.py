@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 import fbmreg
-from fbmreg.estimators.mlfbm import conditionals, exact, kriging, texture
-from fbmreg.estimators.mlfbm import simd as lanes
-from fbmreg.estimators.mlfbm import workspace as sheet
+from fbmreg.estimators.mlfbm import conditionals, exact, kriging, simd, texture, workspace
 from fbmreg.estimators.mlfbm.dense import DenseModel
 from fbmreg.estimators.pair import RADIANS, centred_coordinates
 from fbmreg.simulation.fragments import FragmentCase
@@ -24,12 +22,15 @@ def draw(count, case=CASE):
 @numba.njit
 def lane_powers(values, exponent):
     for row in range(len(values)):
-        lanes.store(values, row, 0, lanes.exp2(exponent * lanes.log2(lanes.load(values, row, 0))))
+        simd.store(values, row, 0, simd.exp2(exponent * simd.log2(simd.load(values, row, 0))))
 
 
 @numba.njit
 def conditional_terms(reference, moving, coordinates, blur_px, anchor, parameters):
-    ground, laid = kriging.describe(0.65, (1.2, 0.4, 0.9), (blur_px, blur_px), 0.04), sheet.lay_out(moving, coordinates)
+    ground, laid = (
+        kriging.describe(0.65, (1.2, 0.4, 0.9), (blur_px, blur_px), 0.04),
+        workspace.lay_out(moving, coordinates),
+    )
     kriging.predict(laid, kriging.gather(reference, moving, laid, ground, anchor)[0], ground, parameters)
     conditionals.condition(laid, conditionals.own_covariance(coordinates, anchor, ground, blur_px), parameters, 12)
     return laid.images, conditionals.add_up(laid)[0]
@@ -46,7 +47,7 @@ def slopes(function, at, step):
 
 @pytest.mark.parametrize("exponent", [-0.95, 0.35])
 def test_vector_power_is_good_to_single_precision(exponent):
-    values = np.geomspace(1e-3, 1e3, 64 * lanes.WIDTH, dtype=np.float32).reshape(64, -1)
+    values = np.geomspace(1e-3, 1e3, 64 * simd.WIDTH, dtype=np.float32).reshape(64, -1)
     wanted = values.astype(float) ** exponent
     lane_powers(values, exponent)
     np.testing.assert_allclose(values, wanted, rtol=2e-6)
@@ -60,16 +61,16 @@ def test_fast_score_agrees_with_finite_differences(blur_px):
 
     def likelihood(parameters):
         images = conditional_terms(reference, moving, coordinates, blur_px, at, parameters)[0].astype(float)
-        precisions, errors = images[[sheet.PRECISION, sheet.ERROR]][:, images[sheet.USED] > 0.5]
+        precisions, errors = images[[workspace.PRECISION, workspace.ERROR]][:, images[workspace.USED] > 0.5]
         return np.sum(np.log(precisions) - errors**2 / 2)
 
     score = conditional_terms(reference, moving, coordinates, blur_px, at, at)[1]
     assert score == pytest.approx(slopes(likelihood, at, 5e-4), rel=0.005, abs=0.3)
 
 
-def test_grain_is_steep_across_stripes_and_keeps_areas():
+def test_anisotropy_is_steep_across_stripes_and_keeps_areas():
     rows, cols = np.indices((23, 23))
-    down, mixed, right = numba.njit(lambda x: texture.grain(x))(draw(1)[0][0] + 30 * np.sin(0.7 * (rows - cols)))
+    down, mixed, right = numba.njit(lambda x: texture.anisotropy(x))(draw(1)[0][0] + 30 * np.sin(0.7 * (rows - cols)))
     assert down * right - mixed**2 / 4 == pytest.approx(1)
     assert down == pytest.approx(right, rel=0.1)
     assert mixed < -0.8

@@ -61,7 +61,7 @@ def chosen(reference, moving, **settings):
 
 
 def test_every_real_mtl_is_understood(imagery):
-    assert {path.name for path in (imagery / "metadata").glob("*_MTL*")} == set(MTLS)
+    assert {path.name for path in (imagery / "metadata").glob("*_MTL*.[tT][xX][tT]")} == set(MTLS)
     for name, wanted in MTLS.items():
         product = from_mtl(imagery / "metadata" / name)
         assert (product.kind, len(product.bands), product.bands[4].wavelength_nm, product.look_angle_deg) == wanted

@@ -1,0 +1,95 @@
+"""Draw the manual's pictures into docs/pictures/. Those with data in them come from a simulated pair."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.patches import Rectangle
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.geometry.image import ArrayImage
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import IDENTITY
+from fbmreg.pipeline.refine import refine
+from fbmreg.records.settings import Settings
+from fbmreg.simulation.scenes import simulate_scene
+
+FOLDER = Path(__file__).parent.parent / "docs/pictures"
+BLUE, ORANGE = "#1f5fa8", "#c8591b"
+STEPS = (  # what is done, the package that does it, and what comes out
+    ("Choose a band; mark fill and masks", "io, scenes", "two scenes"),
+    ("Find the image to about a pixel", "coarse_stage", "coarse mapping"),
+    ("Lay fragments over the overlap", "fine_stage.tiling", "fragments"),
+    ("Match each fragment", "fine_stage, estimators", "tie points"),
+    ("Fit a mapping; assess its error", "fitting, pipeline", "solution"),
+    ("Resample once; write the report", "io.outputs, reporting", "outputs"),
+)
+
+
+def data_path() -> plt.Figure:
+    figure, axes = plt.subplots(figsize=(6.4, 5.6))
+    arrow = {"arrowstyle": "-|>", "color": BLUE}
+    axes.text(0, 0.75, "reference and moving files", ha="center", color=BLUE, style="italic")
+    axes.annotate("", (0, 0.25), (0, 0.68), arrowprops=arrow)
+    for number, (action, package, result) in enumerate(STEPS):
+        axes.add_patch(Rectangle((-1, -number - 0.27), 2, 0.54, facecolor="#eef3fa", edgecolor=BLUE))
+        axes.text(0, -number + 0.04, action, ha="center")
+        axes.text(0, -number - 0.18, package, ha="center", family="monospace", size=8, color="#555")
+        axes.annotate("", (0, -number - 0.75), (0, -number - 0.27), arrowprops=arrow)
+        axes.text(0.06, -number - 0.55, result, color=BLUE, style="italic")
+    axes.annotate("", (1, -3), (1, -4), arrowprops=arrow | {"color": ORANGE, "connectionstyle": "arc3,rad=0.6"})
+    axes.text(1.2, -3.5, "again, while the\nmapping moves", va="center", color=ORANGE, size=9)
+    axes.set(xlim=(-1.1, 1.9), ylim=(-5.8, 0.95))
+    axes.axis("off")
+    return figure
+
+
+def errors() -> plt.Figure:
+    """Why the mapping is far better than any one tie point."""
+    box = Box(0, 0, 300, 300)
+
+    def truth(points: np.ndarray) -> np.ndarray:
+        return points + np.array([0.6 * np.sin(points[1] / 35), 0 * points[0]])
+
+    images = simulate_scene(box.shape, truth, np.random.default_rng(0), correlation=0.7)
+    fit = refine(*map(ArrayImage, images), Mapping(IDENTITY), Settings(), Workers(), coarse_residual_px=0.5).fit
+    points, figure = fit.points[fit.points.inliers], plt.figure(figsize=(8.4, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
+    left.imshow(images[1], cmap="gray", extent=(0, 300, 300, 0))
+    left.quiver(*points.moving, *(points.reference - points.moving), color="#ffb000", angles="xy", scale=14)
+    left.set(title="Tie points", xlabel="column", ylabel="row")
+    line = np.array([np.full(300, 150.0), np.arange(300.0)])
+    fitted, std = fit.mapping.forward(line)[0] - line[0], np.sqrt(fit.errors_at(line).total[0])
+    right.plot(points.moving[1], (points.reference - points.moving)[0], ".", color="#999", ms=3, label="tie points")
+    right.fill_between(line[1], fitted - 2 * std, fitted + 2 * std, color=BLUE, alpha=0.5, label="mapping ± 2 errors")
+    right.plot(line[1], truth(line)[0] - line[0], "--", color=ORANGE, lw=1, label="truth")
+    right.set(title="Displacement along the columns", xlabel="row", ylabel="pixels")
+    right.legend(frameon=False)
+    return figure
+
+
+def relief() -> plt.Figure:
+    figure, axes = plt.subplots(figsize=(6, 2.8))
+    x = np.linspace(-0.5, 7, 200)
+    axes.fill_between(x, 1.3 * np.exp(-(((x - 4) / 0.7) ** 2)), -0.12, color="#d9cdb4")
+    axes.plot([0, 0, np.nan, 4, 4], [3.9, 0, np.nan, 1.3, 0], ":", color="#555")
+    axes.plot([0, 4], [3.9, 1.3], color=BLUE, marker="o", markevery=[0])
+    axes.plot([4, 6], [1.3, 0], "--", color=BLUE)
+    axes.annotate("", (6, -0.3), (4, -0.3), arrowprops={"arrowstyle": "-|>", "color": ORANGE})
+    for at, text in {
+        (0.2, 3.95): "sensor",
+        (0.08, 2.95): "look\nangle",
+        (4.08, 0.45): "h",
+        (0.08, 0.1): "track",
+    }.items():
+        axes.text(*at, text)
+    axes.text(5, -0.75, "the summit appears h·tan i farther out", ha="center", color=ORANGE)
+    axes.set_ylim(-0.9, 4.3)
+    axes.axis("off")
+    return figure
+
+
+if __name__ == "__main__":
+    for draw in (data_path, errors, relief):
+        draw().savefig(FOLDER / f"{draw.__name__.replace('_', '-')}.png", dpi=100, bbox_inches="tight")
