@@ -1,0 +1,50 @@
+site_name: fbmreg
+site_description: Subpixel registration of remote sensing scenes, with its error in pixels
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            docstring_options:
+              warn_missing_types: false
+nav:
+  - index.md
+  - Using it:
+      - first-registration.md
+      - recipes.md
+      - batch.md
+      - python.md
+      - products.md
+      - hyperion.md
+  - Reference:
+      - commands.md
+      - inputs.md
+      - files.md
+      - api.md
+      - glossary.md
+  - How it works, and how well:
+      - method.md
+      - estimator.md
+      - accuracy.md
+      - speed.md
+  - contributing.md
