@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from fbmreg.estimators.mlfbm import texture
 from fbmreg.fine_stage.tiling import Cluster, fragment_values
@@ -83,9 +84,7 @@ def estimate_noise(patches: np.ndarray, blur_px: float) -> Noise:
         steps, precisions = _noise_steps(patches, variances, blur_px)
         weights = np.sqrt(precisions / np.maximum(1, np.abs(steps) * np.sqrt(precisions) / _OUTLYING) ** 2)
         # No round may reach zero, where the likelihood has no useful slope.
-        coefficients = np.maximum(
-            _fit_positive(design * weights[:, None], (variances + steps) * weights), 0.2 * coefficients
-        )
+        coefficients = np.maximum(nnls(design * weights[:, None], (variances + steps) * weights)[0], 0.2 * coefficients)
         if np.allclose(design @ coefficients, variances, rtol=0.03, atol=0):
             break
     return Noise(*(float(value) for value in np.sqrt(coefficients)))
@@ -101,12 +100,3 @@ def _noise_steps(patches: np.ndarray, variances: np.ndarray, blur_px: float) -> 
     precisions[usable] = np.maximum(informations[usable, texture.NOISE, texture.NOISE] - (following * shared).sum(1), 0)
     steps[usable] = scores[usable, texture.NOISE]
     return np.divide(steps, precisions, where=precisions > 0, out=np.zeros(len(patches))), precisions
-
-
-def _fit_positive(design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Least squares for two coefficients, neither negative."""
-    both = np.linalg.lstsq(design, values)[0]
-    if (both >= 0).all():
-        return both
-    alone = np.diag(np.maximum(values @ design, 0) / np.maximum((design**2).sum(0), 1e-300))
-    return min(alone, key=lambda coefficients: np.sum((design @ coefficients - values) ** 2))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-import cv2
 import numpy as np
+from scipy.spatial import cKDTree
 
 NEIGHBOURS = 8
 
@@ -14,10 +14,7 @@ _FLATTER = 0.5  # the share of the neighbours' scatter that a plane may leave, i
 
 def nearest(positions: np.ndarray, asked: np.ndarray, count: int) -> np.ndarray:
     """Indices (asked, count) of the positions nearest to each one asked for, the nearest first."""
-    middle = positions.mean(1, keepdims=True)
-    known, wanted = (np.ascontiguousarray((each - middle).T, np.float32) for each in (positions, asked))
-    index = cv2.flann.Index(known, {"algorithm": 4})  # one exact k-d tree
-    return index.knnSearch(wanted, count, params={"checks": -1})[0].astype(np.intp)
+    return cKDTree(positions.T).query(asked.T, range(1, count + 1))[1]
 
 
 def neighbours(positions: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from fbmreg.fitting.holdout import HeldOut
 from fbmreg.fitting.pixel_locking import absorbed
@@ -41,11 +42,8 @@ def circular_error(variances: np.ndarray, share: float) -> float:
     """The distance that this share of all the positions' errors stay under, if each is normal."""
     directions = np.cos((np.arange(16)[:, None] + 0.5) * np.pi / 32) ** 2
     spreads = 2 * (directions * variances[0] + (1 - directions) * variances[1])
-    low, high = 0.0, rms(variances) / math.sqrt(1 - share)  # Chebyshev's bound
-    for _ in range(24):
-        middle = (low + high) / 2
-        low, high = (middle, high) if np.mean(np.exp(-(middle**2) / spreads)) > 1 - share else (low, middle)
-    return high
+    highest = rms(variances) / math.sqrt(1 - share)  # Chebyshev's bound
+    return brentq(lambda distance: np.mean(np.exp(-(distance**2) / spreads)) - (1 - share), 0, highest, rtol=1e-6)
 
 
 def point_covariance(choice: Choice, bound: np.ndarray, groups: np.ndarray) -> np.ndarray:
