@@ -1,6 +1,7 @@
 """The errors that fbmreg raises on purpose, each with the exit status that it stands for."""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 
 
 class FbmregError(Exception):
@@ -23,6 +24,21 @@ class RegistrationError(FbmregError):
     exit_status = 3
 
 
+class Remedy(Enum):
+    """What might change a refusal. `pipeline.advice` words those that apply to the run at hand."""
+
+    SAME_GROUND = auto()
+    BAND = auto()
+    MASK = auto()
+    SEARCH = auto()
+    GCPS = auto()
+    MODEL = auto()
+    DEM = auto()
+    MORE_FRAGMENTS = auto()
+    IGNORE_MOVING = auto()
+    MAX_ERROR = auto()
+
+
 class Refusal(RegistrationError):
     """With the evidence that a report can show."""
 
@@ -30,9 +46,11 @@ class Refusal(RegistrationError):
         self,
         message: str,
         *,
+        remedies: Sequence[Remedy] = (),
         attempts: Sequence[tuple[str, str]] = (),
         fragments: Sequence[tuple[float, float, str]] = (),
     ) -> None:
         super().__init__(message)
+        self.remedies = remedies
         self.attempts = attempts  # of the coarse stage: the method, and how it ended
         self.fragments = fragments  # of the fine stage: moving column and row, and status

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import StrEnum
 
 import numpy as np
@@ -18,11 +18,13 @@ class Status(StrEnum):
     UNCORRELATED = "uncorrelated"
     IMPRECISE = "imprecise"
     OUT_OF_RANGE = "out_of_range"
+    MOVED = "moved"
 
 
 MEANINGS = {
     Status.INLIER: "used in the fit",
     Status.OUTLIER: "too far from the fitted mapping for its error",
+    Status.MOVED: "it and its neighbours were found to lie apart from the mapping",
     Status.NO_TEXTURE: "flat, or too few pixels valid in both images",
     Status.UNCORRELATED: "no more alike than unrelated ground",
     Status.IMPRECISE: "its error bound is over a pixel",
@@ -32,7 +34,7 @@ MEANINGS = {
 
 GROUPS = ("I", "II", "III", "IV")  # of §4.3, by their numbers 0 to 3
 
-_LAST_AXIS = ("moving", "placed", "reference", "coherence", "residuals")
+_LAST_AXIS = ("moving", "placed", "reference", "levels", "amplitudes", "coherence", "residuals")
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class TiePoints:
         clusters: (n,). A label that up to 3×3 adjacent fragments share, as their errors may be correlated.
         correlation: (n,). The correlation k between the two fragments' textures.
         hurst: (n,). Their Hurst exponent.
+        levels: (2, n). The mean value of the reference and of the moving fragment.
+        amplitudes: (2, n). The strength of the texture in each.
         coherence: (2, n). ±1 on an axis where all of a fragment's pixels lie at one fraction of a reference pixel,
             which is when pixel-locking bias is strongest, and near 0 where the fractions vary.
         residuals: (2, n). The match less the fitted mapping, in reference pixels.
@@ -67,6 +71,8 @@ class TiePoints:
     clusters: np.ndarray
     correlation: np.ndarray
     hurst: np.ndarray
+    levels: np.ndarray
+    amplitudes: np.ndarray
     coherence: np.ndarray
     residuals: np.ndarray
 
@@ -105,6 +111,17 @@ class TiePoints:
     def inliers(self) -> np.ndarray:
         """A mask of the points against which nothing speaks so far."""
         return self.status == Status.INLIER
+
+    @property
+    def moved(self) -> np.ndarray:
+        """A mask of the points that were found, together with their neighbours, to lie apart from the mapping."""
+        return self.status == Status.MOVED
+
+    def with_rows(self, which: np.ndarray, others: TiePoints) -> TiePoints:
+        """A copy in which other points take the positions with these indices. They keep the old cluster labels."""
+        order = np.arange(len(self))
+        order[which] = len(self) + np.arange(len(others))
+        return replace(TiePoints.joined([self, others])[order], clusters=self.clusters)
 
     @property
     def variances(self) -> np.ndarray:

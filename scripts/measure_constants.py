@@ -3,22 +3,34 @@
 Each table names the constant that it stands behind. IMAGERY is a folder with those pairs' files.
 """
 
+import tempfile
+from contextlib import suppress
+from functools import partial
+from itertools import combinations, permutations
 from pathlib import Path
 
 import click
 import numpy as np
+from scipy import ndimage
 from studies.imagery import DEVELOPED_ON, SELECTED_ON
 from studies.scores import match_all, pixel_locking, processes
 from studies.tables import table
 
+import fbmreg
 from fbmreg._runtime.workers import working
 from fbmreg.fitting.structure import neighbour_correlation
+from fbmreg.geometry.image import ArrayImage
+from fbmreg.geometry.pixels import Box
+from fbmreg.io.raster.band import Band
+from fbmreg.io.raster.datasets import open_raster
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.pipeline.refine import refine
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import open_scenes
+from fbmreg.sensor.sampling import find_sampling
 
 PAIRS = (*DEVELOPED_ON, *SELECTED_ON)
+SERIES = {"Alps": "alps/*.tif", "Dakota": "dakota/*.tif", "Pucallpa": "pucallpa/20[01]*.tif"}
 
 
 def locking(imagery: Path, fragments: int) -> str:
@@ -70,7 +82,69 @@ def calibration(imagery: Path, fragments: int) -> str:
     )
 
 
-PARTS = {"locking": locking, "calibration": calibration}
+def _register(paths: tuple[Path, Path], fragments: int) -> fbmreg.Solution | None:
+    with tempfile.TemporaryDirectory() as folder, suppress(fbmreg.RegistrationError):
+        start = fbmreg.coarse(*paths, Path(folder, "coarse.json"), max_fragments=fragments, max_error=100, threads=1)
+        return fbmreg.fine(start, Path(folder, "solution.json"), threads=1)
+    return None
+
+
+def _loop_ratios(found: dict, dates: int) -> list[float]:
+    """For each loop through two or three dates, how far it misses, over the root sum of its squared claims."""
+    ratios = []
+    for stops in [*combinations(range(dates), 2), *permutations(range(dates), 3)]:
+        legs = [found[leg] for leg in zip(stops[1:] + stops[:1], stops, strict=True)]
+        if stops[0] == min(stops) and all(legs):
+            end = start = legs[0].moving.grid.box.grown(-30).lattice(25)
+            for leg in legs:
+                end = np.array(leg.to_reference(*end))
+            claimed = np.hypot.reduce([leg.accuracy.model_rms_px for leg in legs])
+            ratios.append(np.sqrt(np.mean(np.sum((end - start) ** 2, 0))) / claimed)
+    return ratios
+
+
+def loops(imagery: Path, fragments: int) -> str:
+    """Real dates have no truth, but the mappings round a loop of them must cancel, within what they claim."""
+    rows = []
+    with processes() as pool:
+        for name, pattern in SERIES.items():
+            dates = sorted(imagery.glob(pattern))
+            legs = list(permutations(range(len(dates)), 2))
+            solutions = pool.map(partial(_register, fragments=fragments), [(dates[a], dates[b]) for a, b in legs])
+            found = dict(zip(legs, solutions, strict=True))
+            claims = {leg: each.accuracy.model_rms_px for leg, each in found.items() if each}
+            swapped = max(claim / claims.get(leg[::-1], claim) for leg, claim in claims.items())
+            ratios = _loop_ratios(found, len(dates))
+            figures = np.median(list(claims.values())), np.median(ratios), max(ratios), swapped
+            rows.append([name, f"{len(claims)} of {len(legs)}", *(f"{each:.2f}" for each in figures)])
+    note = "A loop's miss is in units of its claim. These stand behind `_SHARED` in fitting/uncertainty.py."
+    header = [
+        "series",
+        "registered",
+        "median claim, px",
+        "median miss",
+        "worst miss",
+        "largest ratio of swapped claims",
+    ]
+    return table("Loops", note, header, rows)
+
+
+def sampling(imagery: Path, fragments: int) -> str:
+    """Each first image of the real pairs, as it is and enlarged by known factors."""
+    rows, ways = [], [(1, 0), (2, 0), (3, 0), (2, 1), (2, 3), (4, 3)]
+    for name in dict.fromkeys(pair.files[0] for pair in PAIRS):
+        with open_raster(str(imagery / name)) as raster:
+            values = Band.for_matching(raster, 1, 0).read(Box.around(raster.grid.box.middle, 140))
+        filled = np.nan_to_num(values, nan=np.nanmean(values))
+        images = [
+            ArrayImage(ndimage.zoom(filled, by, order=order, mode="nearest", grid_mode=True)) for by, order in ways
+        ]
+        rows.append([name, *(find_sampling(image, image.box).pixels for image in images)])
+    header = ["image", *(f"×{by}, {('repeated', 'linear', '', 'cubic')[order]}" for by, order in ways)]
+    return table("Sampling", "The pixels to a sample that sensor/sampling.py finds.", header, rows)
+
+
+PARTS = {"locking": locking, "calibration": calibration, "loops": loops, "sampling": sampling}
 
 
 @click.command(help=__doc__)

@@ -1,6 +1,9 @@
-"""Register seeded pairs of real crops: unrelated ones, which must be refused, and related ones, which must be right.
+"""Register seeded pairs of real crops, and count those that come out wrong.
 
-IMAGERY is a folder with the scenes that PLACES names. Exits 1 if any result is wrong, or under 95% register.
+Unrelated pairs must be refused, and related ones must be right. In disturbed ones a part has moved, or the pixels were
+enlarged; their true error must be within three times what the claim and the error map say.
+
+IMAGERY is a folder with the scenes that PLACES names. Exits 1 if any result is wrong, or too few register.
 """
 
 import logging
@@ -16,12 +19,12 @@ from pathlib import Path
 import click
 import numpy as np
 from scipy import ndimage
+from studies import disturbances
 from tqdm import tqdm
 
 import fbmreg
 from fbmreg.geometry.grid import Grid
-from fbmreg.geometry.pixels import Box, centres, to_index
-from fbmreg.geometry.transforms import Polynomial
+from fbmreg.geometry.pixels import Box, Transform, centres, to_index
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.raster.band import Band
 from fbmreg.io.raster.datasets import open_raster
@@ -37,14 +40,16 @@ PLACES = {
 }
 SIDES = (200, 360)
 MOST_SCALE, MOST_SHIFT, MOST_CLOUD = 1.15, 0.25, 0.4  # the shift is a share of the side, and the cloud of the area
-LEAST_REGISTERED = 0.95
+LEAST_REGISTERED = {"related": 0.95, "unrelated": 0, "disturbed": 0.75}
+MOST_RATIO = 3  # of the true error to the claimed one
+MOST_HIDDEN, LEAST_ERROR_PX = 0.03, 0.1  # the share of the overlap that may err by more than both the map and this
 
 
 @dataclass(frozen=True)
 class Trial:
     reference: np.ndarray
     moving: np.ndarray
-    truth: Polynomial | None
+    truth: np.ndarray | None  # (2, rows, cols): where each moving pixel's ground lies in the reference
     about: str
 
 
@@ -55,10 +60,12 @@ class Outcome:
     refusal: str | None = None
     error_px: float = np.inf
     claimed_px: float = np.nan
+    hidden: float = 0.0  # the share of the overlap that errs by over MOST_RATIO times the error map
 
-    @property
-    def wrong(self) -> bool:
-        return self.refusal is None and not self.error_px <= 1
+    def is_wrong(self, kind: str) -> bool:
+        if kind == "disturbed":
+            return not self.refusal and (self.error_px > MOST_RATIO * self.claimed_px or self.hidden > MOST_HIDDEN)
+        return not self.refusal and not self.error_px <= 1
 
 
 @cache
@@ -67,7 +74,7 @@ def load(imagery: Path, name: str, band: int) -> np.ndarray:
         return Band.for_matching(raster, band, 0).read(raster.grid.box)
 
 
-def crop(values: np.ndarray, box: Box, truth: Polynomial) -> np.ndarray:
+def crop(values: np.ndarray, box: Box, truth: Transform) -> np.ndarray:
     """What an image of the box's size shows, if `truth` maps it onto the box."""
     points, whole = truth(centres(Box.of(box.shape))) + box.corner[:, None, None], Box.of(values.shape)
     window = Box.around(points, 8).within(whole)
@@ -123,12 +130,47 @@ def draw(imagery: Path, related: bool, seed: int) -> Trial:
     (reference, theirs), (moving, ours) = spoil(first[taken], rng), spoil(moving, rng)
     about = f"{names[0]} with {theirs}; {names[1]} with {ours}"
     if related:
-        return Trial(reference, moving, truth, f"{about}; {degrees:.0f}°, ×{scale:.2f}")
+        return Trial(reference, moving, truth(centres(frame)), f"{about}; {degrees:.0f}°, ×{scale:.2f}")
     return Trial(reference, moving, None, about)
 
 
-def attempt(imagery: Path, related: bool, seed: int, threads: int | None = None) -> Outcome:
-    trial = draw(imagery, related, seed)
+def draw_disturbed(imagery: Path, seed: int) -> Trial:
+    """The later image is the same band mixed with another place, so that the truth is exact."""
+    rng, kind = np.random.default_rng([seed, 2]), disturbances.KINDS[seed % len(disturbances.KINDS)]
+    frame = Box.of(tuple(int(side) for side in rng.integers(*SIDES, 2) + (0 if kind == "enlargement" else 100)))
+    names = [PLACES[place][rng.integers(len(PLACES[place]))] for place in rng.choice(list(PLACES), 2, replace=False)]
+    source, other = (load(imagery, *name) for name in names)
+    box, header = draw_box(source, frame.shape, rng), similarity(frame, rng.uniform(-2, 2), 1, rng.uniform(-8, 8, 2))
+    share, size_px = (disturbances.draw_size(each, rng) for each in (disturbances.SHARES, disturbances.SIZES_PX))
+    truth = header(centres(frame))
+    if kind in ("seam", "tongue", "block"):
+        truth = truth + disturbances.ground_motion(kind, frame, share, size_px, rng)
+    reference, moving = source[box.slices_in(Box.of(source.shape))], crop(source, box, lambda _: truth)
+    change, correlation = crop(other, draw_box(other, frame.shape, rng), header), rng.uniform(0.7, 0.95)
+    contrast = np.nanstd(np.diff(reference)) / np.nanstd(np.diff(change))
+    moving = correlation * moving + np.sqrt(1 - correlation**2) * contrast * np.nan_to_num(
+        change, nan=np.nanmean(change)
+    )
+    low, high = np.nanpercentile(reference, [2, 98])
+    about = f"{kind} on {share:.0%}, by {size_px:.1f} px"
+    if kind == "cloud":
+        cloud, drift = disturbances.drifting_cloud(frame, share, size_px, rng)
+        layers = cloud(centres(frame)), cloud(truth + drift[:, None, None])
+        reference, moving = (
+            values + opacity * (high + (high - low) * (1 + 0.3 * texture) - values)
+            for values, (opacity, texture) in zip((reference, moving), layers, strict=True)
+        )
+    reference, moving = (each + rng.normal(0, 0.005 * (high - low), each.shape) for each in (reference, moving))
+    if kind == "enlargement":
+        factor, order = rng.choice([2, 3, 4, rng.uniform(1.3, 4)]), rng.choice([0, 1, 3])
+        reference, moving = (disturbances.enlarged(each, factor, order) for each in (reference, moving))
+        truth = factor * header(centres(Box.of(moving.shape)) / factor)
+        about = f"enlargement ×{factor:.2f}, of order {order}"
+    return Trial(reference, moving, np.where(np.isnan(moving), np.nan, truth), f"{about}; {names[0]}")
+
+
+def attempt(imagery: Path, kind: str, seed: int, threads: int | None = None) -> Outcome:
+    trial = draw_disturbed(imagery, seed) if kind == "disturbed" else draw(imagery, kind == "related", seed)
     box = Box.of(trial.reference.shape)
     grid = Grid(width=box.right, height=box.bottom, crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
     with tempfile.TemporaryDirectory() as folder:
@@ -137,44 +179,53 @@ def attempt(imagery: Path, related: bool, seed: int, threads: int | None = None)
             with geotiff.create(path, grid, 1, "float32", np.nan, {}) as target:
                 target.write(values, 1)
         try:
-            solution = fbmreg.register(*paths, folder, threads=threads)
+            start = fbmreg.coarse(*paths, Path(folder, "coarse.json"), threads=threads)
+            solution = fbmreg.fine(start, Path(folder, "solution.json"), threads=threads)
         except fbmreg.RegistrationError as error:
             return Outcome(seed, trial.about, str(error))
     if trial.truth is None:
         return Outcome(seed, trial.about)
-    places = centres(box)[:, box.holds(trial.truth(centres(box)))]
-    error_px = np.sqrt(np.mean(np.sum((solution.mapping.build().forward(places) - trial.truth(places)) ** 2, 0)))
-    return Outcome(seed, trial.about, None, float(error_px), solution.accuracy.model_rms_px)
+    known = box.holds(trial.truth) & (np.indices(box.shape) % 3 == 0).all(0)
+    positions = centres(box)[:, known]
+    mapped, expected = np.array(solution.to_reference(*positions)), solution.error_map.at(positions)
+    errors = np.hypot(*(mapped - trial.truth[:, known]))
+    hidden = np.mean(errors > np.maximum(MOST_RATIO * expected, LEAST_ERROR_PX))
+    return Outcome(seed, trial.about, None, np.sqrt(np.mean(errors**2)), solution.accuracy.model_rms_px, hidden)
 
 
-def quiet_attempt(imagery: Path, related: bool, seed: int) -> Outcome:
+def quiet_attempt(imagery: Path, kind: str, seed: int) -> Outcome:
     logging.disable()
-    return attempt(imagery, related, seed, threads=1)
+    return attempt(imagery, kind, seed, threads=1)
 
 
-def summarise(related: bool, outcomes: list[Outcome]) -> bool:
+def summarise(kind: str, outcomes: list[Outcome]) -> bool:
     for each in outcomes:
-        if each.wrong or (related and each.refusal):
-            print(f"  seed {each.seed}: {each.about}: {(each.refusal or f'WRONG by {each.error_px:.2f} px')[:70]}")
-    counts = Counter("wrong" if each.wrong else "refused" if each.refusal else "right" for each in outcomes)
-    print(f"{len(outcomes)} {'related' if related else 'unrelated'} pairs: ", end="")
-    print(", ".join(f"{counts[name]} {name}" for name in ("right", "refused", "wrong")))
-    if errors := [each.error_px for each in outcomes if related and not each.refusal]:
+        if each.is_wrong(kind) or (kind != "unrelated" and each.refusal):
+            wrong = f"WRONG by {each.error_px:.3f} px, claimed {each.claimed_px}, {each.hidden:.0%} beyond the map"
+            print(f"  seed {each.seed}: {each.about}: {(each.refusal or wrong)[:70]}")
+    counts = Counter("wrong" if each.is_wrong(kind) else "refused" if each.refusal else "right" for each in outcomes)
+    print(
+        f"{len(outcomes)} {kind} pairs: "
+        + ", ".join(f"{counts[name]} {name}" for name in ("right", "refused", "wrong"))
+    )
+    if done := [each for each in outcomes if kind != "unrelated" and not each.refusal]:
+        errors, ratios = [each.error_px for each in done], [each.error_px / each.claimed_px for each in done]
         print(f"  error: median {np.median(errors):.3f} px, worst {max(errors):.3f} px")
-    return not counts["wrong"] and (not related or counts["right"] >= LEAST_REGISTERED * len(outcomes))
+        print(f"  true over claimed: median {np.median(ratios):.2f}, worst {max(ratios):.2f}")
+    return not counts["wrong"] and counts["right"] >= LEAST_REGISTERED[kind] * len(outcomes)
 
 
 @click.command(help=__doc__)
 @click.argument("imagery", type=click.Path(exists=True, file_okay=False, path_type=Path), envvar="FBMREG_IMAGERY")
 @click.option("--runs", default=200, show_default=True, help="Pairs of each kind.")
 @click.option("--seed", default=0, show_default=True, help="Of the first pair; the others count on from it.")
-@click.option("--only", type=click.Choice(["related", "unrelated"]))
+@click.option("--only", type=click.Choice(LEAST_REGISTERED))
 def main(imagery: Path, runs: int, seed: int, only: str | None) -> None:
     passed = []
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for related in (True, False) if only is None else (only == "related",):
-            outcomes = pool.map(partial(quiet_attempt, imagery, related), range(seed, seed + runs))
-            passed.append(summarise(related, list(tqdm(outcomes, total=runs, disable=None, leave=False))))
+        for kind in [only] if only else LEAST_REGISTERED:
+            outcomes = pool.map(partial(quiet_attempt, imagery, kind), range(seed, seed + runs))
+            passed.append(summarise(kind, list(tqdm(outcomes, total=runs, disable=None, leave=False))))
     sys.exit(not all(passed))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from fbmreg.estimators.registry import ESTIMATOR_NAMES
-from fbmreg.records.choices import FEATURES, MODELS, RESAMPLINGS, presets
+from fbmreg.records.choices import FEATURES, MODELS, MOVING_GROUND, RESAMPLINGS, presets
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -107,10 +107,15 @@ fine = _together(
     click.option("--estimator", type=click.Choice(ESTIMATOR_NAMES), help="How fragments are matched. [default: mlfbm]"),
     click.option("--model", type=click.Choice(MODELS), help="The correction to fit. [default: auto]"),
     click.option(
+        "--moving-ground",
+        type=click.Choice(MOVING_GROUND),
+        help="auto counts ground that lies apart in the error; ignore speaks of still ground alone. [default: auto]",
+    ),
+    click.option(
         "--max-error",
         type=click.FloatRange(0, min_open=True),
         metavar="PX",
-        help="Exit 3 if the expected error is larger. [default: half a pixel of the coarser image]",
+        help="Exit 3 if the expected error is larger. [default: half a pixel of the coarser image, on still ground]",
     ),
 )
 settings = _together(

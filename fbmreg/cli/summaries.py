@@ -45,16 +45,34 @@ def _circular_lines(accuracy: Accuracy) -> list[str]:
     return [f"  CE90, CE95    {sizes[0]:.3g} {unit}, {sizes[1]:.3g} {unit}"]
 
 
+def _ground_lines(solution: Solution) -> list[str]:
+    moved, unchecked = solution.accuracy.moving_share or 0, solution.accuracy.unchecked_share or 0
+    return [
+        f"  ground        {max(1 - moved - unchecked, 0):.0%} verified, {moved:.0%} moved, {unchecked:.0%} not checked"
+    ]
+
+
+def _resolution_lines(solution: Solution) -> list[str]:
+    moving, reference = solution.fit.moving_sample_px, solution.fit.reference_sample_px
+    line = (
+        f"  resolution    one sample spans {moving:.2g} px of the moving image, and {reference:.2g} px of the reference"
+    )
+    return [line] if max(moving, reference) > 1 else []
+
+
 def solution_lines(solution: Solution, output: str) -> list[str]:
     accuracy, fit = solution.accuracy, solution.fit
     metres = f" ({accuracy.model_rms_m:.3g} m)" if accuracy.model_rms_m else ""
+    scope = " on still ground" if solution.settings.moving_ground == "ignore" else ""
     noise = [
         f"{each.independent_std:.3g}, {each.dependent_std:.3g}" for each in (fit.moving_noise, fit.reference_noise)
     ]
     return [
-        f"Registered, with an expected error of {accuracy.model_rms_px:.2g} px{metres} RMS.",
+        f"Registered, with an expected error of {accuracy.model_rms_px:.2g} px{metres} RMS{scope}.",
         *_circular_lines(accuracy),
+        *_ground_lines(solution),
         *coarse_lines(solution),
+        *_resolution_lines(solution),
         f"  noise         moving ({noise[0]}), reference ({noise[1]})",
         f"  fit           {fit.model}, on {fit.inliers} of {fit.fragments} fragments; "
         f"their residual is {accuracy.residual_rms_px:.3f} px",

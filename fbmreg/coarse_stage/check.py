@@ -12,7 +12,7 @@ import numpy as np
 from fbmreg.coarse_stage.orientation import agreement, orientation
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
-from fbmreg.geometry.image import View, sample
+from fbmreg.geometry.image import LoadedView, View, sample
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import Polynomial, jacobian
@@ -26,6 +26,7 @@ _DETAIL_PX = 3
 _PLAIN_PX = 0.5  # from one shift of whole pixels, at every corner
 _LEAST_VOTES, _LEAST_SHARE = 20, 1 / 3
 _MOST_AGREE = 0.5
+_SHARED_GROUND = 0.1
 _TRUSTED = -6.0  # log10 of the false alarms to expect
 _PROMISING = 0.0
 _MOST_DISTORTION = 1.5  # of one axis against the other
@@ -42,10 +43,15 @@ class Verdict:
     inliers: int
     residual_px: float  # RMS of the inliers, in reference pixels
     log10_false_alarms: float
+    support: frozenset[tuple[int, int]] = frozenset()  # the squares of the moving view in which patches agree
 
     @property
     def trusted(self) -> bool:
         return self.log10_false_alarms < _TRUSTED
+
+    def shares_ground_with(self, other: Verdict) -> bool:
+        """Whether the two hold on the same ground, as in a repeating pattern, and not each on its side of a seam."""
+        return len(self.support & other.support) >= _SHARED_GROUND * min(len(self.support), len(other.support))
 
     @property
     def is_clear(self) -> bool:
@@ -56,6 +62,8 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box
     """Patches that do not overlap, spread over what the mapping says is common to both images."""
     shared = moving.box.under(reference.part, lambda points: moving.from_image(mapping.inverse(points)))
     area = min(shared.area, reference.box.area * _scale(reference, moving, mapping) ** -2)
+    if isinstance(moving, LoadedView):  # an island, or a narrow footprint, needs smaller patches than its box would
+        area = min(area, 2 * np.isfinite(moving.values).sum())
     side = int(np.clip(math.sqrt(area / _PATCHES), *_PATCH_RANGE))
     step = max(side, math.ceil(math.sqrt(shared.area / (8 * _MOST_PATCHES))))
     boxes = [Box(*tile[:2], tile.left + side, tile.top + side) for tile in shared.tiles(step, step)]
@@ -158,7 +166,9 @@ def _check_once(
         if not inliers.any() or not plausible(better, moving, math.inf):
             return Verdict(mapping, count, 0, math.inf, math.inf)
         alarms = _false_alarms(misses[np.argsort(heights)[::-1]], model)
-        return Verdict(better, count, int(inliers.sum()), pixel * math.sqrt(np.mean(misses[inliers] ** 2)), alarms)
+        squares = (positions[:, inliers] // (_PATCH_RANGE[1] * moving.factor)).astype(int).T.tolist()
+        residual_px = pixel * math.sqrt(np.mean(misses[inliers] ** 2))
+        return Verdict(better, count, int(inliers.sum()), residual_px, alarms, frozenset(map(tuple, squares)))
 
     affine = fit("affine")
     if not affine.trusted or affine.inliers * _QUADRATIC_GAIN > affine.patches:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -13,12 +15,13 @@ from fbmreg.coarse_stage.ambiguity import equally_good_mappings
 from fbmreg.coarse_stage.area_search import search_area
 from fbmreg.coarse_stage.check import Verdict, check, moved, offset, plausible, try_small_shift
 from fbmreg.coarse_stage.features import match_features
-from fbmreg.coarse_stage.overviews import Overviews, make_overviews
-from fbmreg.errors import Refusal, RegistrationError
+from fbmreg.coarse_stage.overviews import Overviews, land_in, make_overviews, without_noise
+from fbmreg.errors import Refusal, RegistrationError, Remedy
 from fbmreg.geometry.image import Image, View
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.relief import Relief
+from fbmreg.sensor.sampling import OWN_PIXELS, Samplings, coarser_sample_px
 
 _log = logging.getLogger(__name__)
 
@@ -34,6 +37,7 @@ def locate(
     moving: Image,
     header: Mapping,
     *,
+    samplings: Samplings,
     guided: bool,
     relief: Relief | None,
     features: str,
@@ -47,6 +51,7 @@ def locate(
         reference: The image that stays put.
         moving: The image to find.
         header: Where the headers put the moving image.
+        samplings: Each image's true resolution.
         guided: Whether the user's control points gave that mapping, in which case it is tried first.
         relief: Rough heights, if a DEM applies. They depend on where the image lies, so only the check uses them.
         features: The kind of key points: "sift", "orb" or "surf".
@@ -60,9 +65,40 @@ def locate(
     Raises:
         RegistrationError: An image is blank, no proposal passes the check, or several mappings fit equally well.
     """
-    overviews = make_overviews(reference, moving, header, search_px)
+    sample_px = coarser_sample_px(samplings, header.pixel_size(moving.box.middle))
+    overviews = make_overviews(reference, moving, header, search_px, sample_px, moving.box)
     for role, view in (("reference", overviews.reference), ("moving", overviews.moving)):
         _require_texture(role, view.values)
+    search = partial(
+        _search,
+        header=header,
+        guided=guided,
+        relief=relief,
+        features=features,
+        search_px=search_px,
+        rng=rng,
+        workers=workers,
+    )
+    if land := land_in(overviews):
+        with suppress(RegistrationError):  # faint ground may yet be found in the whole
+            near = without_noise(make_overviews(reference, moving, header, search_px, sample_px, land))
+            method, verdict = search(near)
+            return method, _sharpen(reference, moving, near, verdict, samplings, rng)
+    method, verdict = search(overviews)
+    return method, _sharpen(reference, moving, overviews, verdict, samplings, rng)
+
+
+def _search(
+    overviews: Overviews,
+    *,
+    header: Mapping,
+    guided: bool,
+    relief: Relief | None,
+    features: str,
+    search_px: float,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[str, Verdict]:
     most_scale = _MOST_SCALE if math.isfinite(search_px) else _MOST_SCALE_UNPLACED
     attempts = []
     for method, mapping in _proposals(overviews, header, guided, features, rng, workers):
@@ -78,14 +114,14 @@ def locate(
         possible = equally_good_mappings(overviews, verdict, rng, workers.count)
         if len(possible) > 1:
             start = header.with_relief(relief, overviews.moving.part)
-            reach = (_GUIDED_PX if guided else search_px) * max(1 / header.pixel_size(moving.box.middle), 1)
+            reach = (_GUIDED_PX if guided else search_px) * max(1 / header.pixel_size(overviews.moving.part.middle), 1)
             possible = [
                 each for each in possible if moved(start, each, overviews.moving) * overviews.moving.factor <= reach
             ]
         if len(possible) == 1 and possible[0] is not verdict.mapping:
             verdict = check(overviews.reference, overviews.moving, possible[0], rng)
         if len(possible) == 1 and verdict.trusted:
-            return method, _sharpen(reference, moving, overviews, verdict, rng)
+            return method, verdict
         attempts.append((method, _REPEATS))
         if len(possible) > 1:
             break
@@ -95,10 +131,10 @@ def locate(
             "that good, a --search-px under half the pattern's period",
             attempts=attempts,
         )
-    remedy = "and check --gcps" if guided else "raise --search-px, or give --gcps"
+    covers_all = overviews.reference.part == overviews.reference.image.box
     raise Refusal(
-        "no part of the moving image was found in the reference, by features or by area search; check that they "
-        f"show the same clear ground in like bands, {remedy}",
+        "no part of the moving image was found in the reference, by features or by area search",
+        remedies=[Remedy.SAME_GROUND, Remedy.BAND, *([] if covers_all else [Remedy.SEARCH]), Remedy.GCPS],
         attempts=attempts,
     )
 
@@ -134,20 +170,32 @@ def _proposals(
 
 
 def _sharpen(
-    reference: Image, moving: Image, overviews: Overviews, verdict: Verdict, rng: np.random.Generator
+    reference: Image,
+    moving: Image,
+    overviews: Overviews,
+    verdict: Verdict,
+    samplings: Samplings,
+    rng: np.random.Generator,
 ) -> Verdict:
     """Check again at the full resolution of the coarser image, if the overviews were well short of it."""
     size = verdict.mapping.pixel_size(overviews.moving.part.middle)
-    if overviews.reference.factor < 1.5 * max(size, 1):
+    if overviews.reference.factor < 1.5 * coarser_sample_px(samplings, size):
         return verdict
-    sharper = check(*_sharpest_views(reference, moving, overviews.moving.part, size), verdict.mapping, rng)
+    sharper = check(*_sharpest_views(reference, moving, overviews.moving.part, size, samplings), verdict.mapping, rng)
     return sharper if sharper.trusted else verdict
 
 
-def confirm(reference: Image, moving: Image, start: Mapping, refined: Mapping, rng: np.random.Generator) -> None:
+def confirm(
+    reference: Image,
+    moving: Image,
+    start: Mapping,
+    refined: Mapping,
+    rng: np.random.Generator,
+    samplings: Samplings = (OWN_PIXELS, OWN_PIXELS),
+) -> None:
     """If the fine stage has left its start, ask the patches again. Fragments can lock onto the blocks of a JPEG."""
     part = moving.box.under(reference.box, refined.inverse)
-    views = _sharpest_views(reference, moving, part, refined.pixel_size(part.middle))
+    views = _sharpest_views(reference, moving, part, refined.pixel_size(part.middle), samplings)
     if moved(start, refined, views[1]) > _DISPUTED_PX and (apart := offset(*views, refined, rng)) > _DISPUTED_PX:
         raise RegistrationError(
             f"the images' fine texture and their larger shapes disagree by {apart:.1f} px, as after strong "
@@ -155,5 +203,6 @@ def confirm(reference: Image, moving: Image, start: Mapping, refined: Mapping, r
         )
 
 
-def _sharpest_views(reference: Image, moving: Image, part: Box, size: float) -> tuple[View, View]:
-    return View(reference, reference.box, max(round(size), 1)), View(moving, part, max(round(1 / size), 1))
+def _sharpest_views(reference: Image, moving: Image, part: Box, size: float, samplings: Samplings) -> tuple[View, View]:
+    sample_px = coarser_sample_px(samplings, size)
+    return View(reference, reference.box, round(sample_px)), View(moving, part, round(sample_px / size))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from fbmreg.geometry.image import Image, LoadedView, View, sample
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import Polynomial
+from fbmreg.sensor.contrast import ground_mask
 
 _MOVING_PIXELS = 800**2
 _WINDOW_PIXELS = 1400**2
+_MOST_LAND = 0.2
 _NARROWEST = 96  # pixels that the moving image keeps across, if memory allows
 _MOST_PIXELS = 3000**2
 
@@ -33,11 +35,16 @@ class Overviews:
         return Polynomial.through(self.placed.to_image(points), moved, 1)
 
 
-def make_overviews(reference: Image, moving: Image, mapping: Mapping, search_px: float) -> Overviews:
-    """`search_px` is in pixels of the coarser image, and infinite where there are no headers to go by."""
+def make_overviews(
+    reference: Image, moving: Image, mapping: Mapping, search_px: float, sample_px: float, part: Box
+) -> Overviews:
+    """`search_px` is in pixels of the coarser image, and infinite where there are no headers to go by.
+
+    `sample_px` is the coarser image's true pixel, in reference pixels. No overview is finer than that.
+    Only `part` of the moving image is taken.
+    """
     size = mapping.pixel_size(moving.box.middle)
     reach = min(search_px * max(size, 1), sum(reference.box.shape) + size * sum(moving.box.shape))
-    part = moving.box
     if math.isfinite(search_px):
         near = Box.around(mapping.inverse(reference.box.grown(math.ceil(reach)).lattice(9)))
         part = part.within(near) if near.area else part
@@ -54,7 +61,7 @@ def make_overviews(reference: Image, moving: Image, mapping: Mapping, search_px:
     wanted = math.sqrt(max(part.area * size**2 / _MOVING_PIXELS, window.area / _WINDOW_PIXELS))
     narrow = min(min(part.shape) * size, *window.shape) // _NARROWEST
     least = math.sqrt(max(window.area, footprint.area) / _MOST_PIXELS)
-    factor = max(min(math.ceil(wanted), int(narrow)), math.ceil(least), round(size), 1)
+    factor = max(min(math.ceil(wanted), int(narrow)), math.ceil(least), round(sample_px), 1)
     small = View(moving, part, max(round(factor / size), 1)).loaded()
     frame = View(reference, footprint, factor)
     values = sample(small, small.from_image(mapping.inverse(frame.to_image(centres(frame.box)))))
@@ -67,3 +74,22 @@ def _apart(search_px: float) -> RegistrationError:
         f"the headers put the images more than {search_px:g} px apart; check that they show the same place, "
         "or raise --search-px"
     )
+
+
+def land_in(overviews: Overviews) -> Box | None:
+    """The part of the moving image that shows ground, if most of it shows only noise, as around an island."""
+    moving = overviews.moving
+    values = moving.values
+    ground = ground_mask(values)
+    if not 0 < ground.sum() < _MOST_LAND * np.isfinite(values).sum():
+        return None
+    return Box.around(moving.to_image(centres(Box.of(values.shape))[:, ground]), 1).within(moving.part)
+
+
+def without_noise(overviews: Overviews) -> Overviews:
+    """With the moving image missing wherever it shows only noise, so that no patch is wasted there."""
+    moving, placed = (
+        replace(view, values=np.where(ground_mask(view.values), view.values, np.nan))
+        for view in (overviews.moving, overviews.placed)
+    )
+    return replace(overviews, moving=moving, placed=placed)

@@ -24,9 +24,9 @@ class Estimator(Protocol):
         return False
 
     @property
-    def clusters_per_task(self) -> int:
-        """How many clusters of fragments a thread should take at once, so that little of its time is Python's."""
-        return 1
+    def fragments_per_task(self) -> int:
+        """About how many fragments a thread should take at once, so that little of its time is Python's."""
+        return 9
 
     def pixel_locking(self, blur_px: float) -> float:
         """Its bias towards whole pixels under this blur, as a multiple of the default estimator's.

@@ -21,6 +21,7 @@ from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres, from_index, to_index
 from fbmreg.sensor.resolution import CommonResolution
+from fbmreg.sensor.sampling import OWN_PIXELS, Samplings
 from fbmreg.tiepoints import Status, TiePoints
 
 _log = logging.getLogger(__name__)
@@ -41,6 +42,7 @@ class MatchOptions:
         ref_fragment_px: The side of the reference around it. None takes all that the search can reach.
         search_px: How far from the mapping a fragment is searched.
         blur_px: Each sensor's blur c.
+        samplings: Each image's true resolution.
         noise: Each image's (σ_SI, σ_SD) of Eq. 10, in its own values. None has it estimated.
         shift_only: Whether a fragment's rotation and scale are left as the mapping has them.
         nine_starts: Whether to take the nine starts of §4.4, which reach one pixel, in place of screened ones.
@@ -51,6 +53,7 @@ class MatchOptions:
     ref_fragment_px: int | None = None
     search_px: int = 3
     blur_px: tuple[float, float] = (DEFAULT_BLUR_PX, DEFAULT_BLUR_PX)
+    samplings: Samplings = (OWN_PIXELS, OWN_PIXELS)
     noise: tuple[tuple[float, float] | None, tuple[float, float] | None] = (None, None)
     shift_only: bool = True
     nine_starts: bool = False
@@ -72,7 +75,7 @@ def match(
     Returns:
         One tie point for each position, in order. A fragment that cannot be matched has a status that says why.
     """
-    pair = CommonResolution.of(reference, moving, mapping)
+    pair = CommonResolution.of(reference, moving, mapping, options.samplings)
     clusters = clusters_at(pair.moving, pair.moving.from_image(positions), options.fragment_px)
     return in_clusters(Matcher.of(pair, clusters, mapping, options).match(clusters, mapping, workers))
 
@@ -90,6 +93,7 @@ class Matcher:
     options: MatchOptions
     estimator: Estimator
     noise: tuple[Noise, Noise]
+    blur_px: tuple[float, float]
 
     @classmethod
     def of(cls, pair: CommonResolution, clusters: list[Cluster], mapping: Mapping, options: MatchOptions) -> Matcher:
@@ -98,7 +102,8 @@ class Matcher:
         if estimator.is_dense:
             message = "%s takes seconds for each of %d fragments; max_fragments sets their number"
             _log.warning(message, options.estimator, count_fragments(clusters))
-        return cls(pair, options, estimator, noise_of_pair(pair, clusters, mapping, options.noise, options.blur_px))
+        blur_px = options.blur_px[0] * pair.reference.blur, options.blur_px[1] * pair.moving.blur
+        return cls(pair, options, estimator, noise_of_pair(pair, clusters, mapping, options.noise, blur_px), blur_px)
 
     @property
     def search(self) -> Search:
@@ -115,8 +120,8 @@ class Matcher:
 
     def match(self, clusters: list[Cluster], mapping: Mapping, workers: Workers) -> list[TiePoints]:
         """Each cluster's tie points, in the two images' own pixels."""
-        together = self.estimator.clusters_per_task
-        tasks = [clusters[first : first + together] for first in range(0, len(clusters), together)]
+        together = math.ceil(self.estimator.fragments_per_task * len(clusters) / max(count_fragments(clusters), 1))
+        tasks = [clusters[first : first + together] for first in range(0, len(clusters), max(together, 1))]
         found = workers.map("Matching", lambda task: self._match(task, mapping), tasks)
         return [
             points[first:end]
@@ -129,9 +134,12 @@ class Matcher:
         pair, forward = self.pair, self.pair.forward(mapping)
         moving, boxes = fragment_values(clusters), np.array([box for each in clusters for box in each.fragments]).T
         middles = (boxes[:2] + boxes[2:]) / 2
-        own_middles, origins = pair.moving.to_image(middles), forward(middles)
+        offsets = np.array([each.offset for each in clusters for _ in each.fragments]).T / pair.reference.factor
+        own_middles, origins = pair.moving.to_image(middles), forward(middles) + offsets
         points = TiePoints.at(own_middles, placed=mapping.placement(own_middles), groups=classify(moving))
-        positions = forward(boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None])
+        positions = (
+            forward(boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None]) + offsets[..., None, None]
+        )
         mapped = np.isfinite(positions.sum((0, 2, 3)) + origins.sum(0))
         if not mapped.any():
             return points
@@ -146,12 +154,14 @@ class Matcher:
         coordinates = (positions[:, kept] - origins[:, kept, None, None])[::-1].swapaxes(0, 1)
         middle = to_index(window.middle, window)[:, None]
         shifts = middle - to_index(origins[:, kept] - corners, window)
-        fits = self._estimate(reference, moving[kept], coordinates, shifts)
+        points.levels[:, kept] = [np.nanmean(each, (1, 2)) for each in (reference, moving[kept])]
+        fits = self._estimate(reference, moving[kept], points.levels[:, kept], coordinates, shifts)
 
         found, covariance = _origins(fits)
         points.reference[:, kept] = pair.reference.to_image(corners + from_index(middle + found, window))
         points.covariance[kept] = covariance[:, ::-1, ::-1] * pair.reference.factor**2
         points.hurst[kept], points.correlation[kept] = fits["hurst"], fits["correlation"]
+        points.amplitudes[:, kept] = fits["amplitude"].T
         phases = (coordinates[:, ::-1] * (2 * np.pi)).astype(np.float32)
         points.coherence[:, kept] = np.where(np.isnan(found), np.nan, np.cos(phases).mean((2, 3)).T)
         points.status[kept] = self._screen(
@@ -160,15 +170,12 @@ class Matcher:
         return points
 
     def _estimate(
-        self, reference: np.ndarray, moving: np.ndarray, coordinates: np.ndarray, shifts: np.ndarray
+        self, reference: np.ndarray, moving: np.ndarray, levels: np.ndarray, coordinates: np.ndarray, shifts: np.ndarray
     ) -> np.ndarray:
         """A row of `FIT` for each pair of fragments, from starts `shifts` in the paper's (t, s)."""
         starts = np.column_stack([*shifts, np.zeros(len(moving)), np.ones(len(moving))])
-        noise = [
-            each.variance(np.nanmean(image, (1, 2)))
-            for each, image in zip(self.noise, (reference, moving), strict=True)
-        ]
-        blur_px = self.options.blur_px[0], self.options.blur_px[1] * self.pair.scale
+        noise = [each.variance(level) for each, level in zip(self.noise, levels, strict=True)]
+        blur_px = self.blur_px[0], self.blur_px[1] * self.pair.scale
         return self.estimator.fit_stack(
             PairStack(reference, moving, coordinates, np.transpose(noise), blur_px, starts), self.search
         )

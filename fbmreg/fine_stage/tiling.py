@@ -26,6 +26,11 @@ class Cluster:
     box: Box
     values: np.ndarray
     fragments: list[Box]
+    offset: tuple[float, float] = (0.0, 0.0)  # from where the mapping puts them to where to search, in reference pixels
+
+    def singles(self) -> list[Cluster]:
+        """Each of its fragments as a cluster of its own."""
+        return [Cluster(box, self.values[box.slices_in(self.box)], [box]) for box in self.fragments]
 
 
 def fragment_values(clusters: list[Cluster]) -> np.ndarray:

@@ -10,6 +10,9 @@ import math
 import numpy as np
 
 GATE = 27.63  # one in a million, the odds of the paper's 33.3768 for four
+# In pixels of the coarser image. Where most matches are wrong, they would raise the factor on the bound until all
+# of them passed the gate, so a point that misses by more than this is an outlier whatever its bound.
+FARTHEST_PX = 1.5
 MEDIAN_Q = 2 * math.log(2)
 
 _STUDENT_DEGREES = 6
@@ -20,6 +23,28 @@ _USUAL_WIDENING = 1.1  # on real pairs: `scripts/measure_constants.py calibratio
 
 def student_weights(distances: np.ndarray) -> np.ndarray:
     return (distances < GATE) * (_STUDENT_DEGREES + 2) / (_STUDENT_DEGREES + distances)
+
+
+def are_mismatches(
+    misses_px: np.ndarray, distances: np.ndarray, covariance: np.ndarray, farthest_px: float
+) -> np.ndarray:
+    """Which points are more likely to be wrong matches than sound ones.
+
+    Wrong matches fall evenly over the search range, so those that miss by a little more than `farthest_px` tell how
+    many lie among the sound ones.
+
+    Args:
+        misses_px: (n,) each point's distance from the fit, in reference pixels.
+        distances: (n,) the same, squared, in units of its covariance.
+        covariance: (n, 2, 2) that a sound point would have.
+        farthest_px: The most that a sound point may miss by.
+    """
+    is_near = misses_px < farthest_px
+    wrong_density = np.sum(~is_near & (misses_px < 2 * farthest_px)) / (3 * math.pi * farthest_px**2)
+    sound = max(is_near.sum() - wrong_density * math.pi * farthest_px**2, is_near.sum() / 2)
+    areas = 2 * math.pi * np.sqrt(covariance[:, 0, 0] * covariance[:, 1, 1] - covariance[:, 0, 1] ** 2)
+    sound_density = sound / areas * (1 + distances / _STUDENT_DEGREES) ** -(_STUDENT_DEGREES / 2 + 1)
+    return ~is_near | (sound_density < wrong_density)
 
 
 def student_costs(distances: np.ndarray) -> np.ndarray:

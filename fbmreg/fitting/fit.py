@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from fbmreg.errors import Refusal
+from fbmreg.errors import Refusal, Remedy
+from fbmreg.fitting.ground import GroundMap
 from fbmreg.fitting.look_angle import estimate_look_angle
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
 from fbmreg.fitting.ransac import log10_false_alarms
+from fbmreg.fitting.regions import lying_apart
 from fbmreg.fitting.robust import fit_robustly
 from fbmreg.fitting.selection import POINTS_FOR_POLYNOMIAL, Choice, choose
-from fbmreg.fitting.uncertainty import Errors, expected_errors, point_covariance
+from fbmreg.fitting.uncertainty import Errors, expected_errors, point_covariance, shared_variance
+from fbmreg.fitting.unexplained import unexplained_failures
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.tiepoints import Status, TiePoints
@@ -34,6 +38,8 @@ class FitOptions:
         lattice_px: The side of the reference's pixel as it was matched.
         pixel_locking: The estimator's pixel-locking bias, as a multiple of the default estimator's.
         find_look_angle: Whether to estimate the look angle of the mapping's relief too.
+        still_only: Whether all displaced ground is to be left out, and none of it followed by a field.
+        misplacement_px: An RMS error in the images themselves, which no number of tie points lowers.
     """
 
     model: str
@@ -43,6 +49,8 @@ class FitOptions:
     lattice_px: int = 1
     pixel_locking: float = 1.0
     find_look_angle: bool = False
+    still_only: bool = False
+    misplacement_px: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -54,22 +62,29 @@ class MappingFit:
     choice: Choice
     points: TiePoints
 
+    @cached_property
+    def ground(self) -> GroundMap:
+        """Which ground the tie points verified, and which lies apart from the mapping."""
+        return GroundMap(self.points, unexplained_failures(self.points), self.options.pixel_px)
+
     @property
     def residual_rms_px(self) -> float:
         """The inliers' RMS distance from the mapping, in reference pixels."""
         return math.sqrt(np.mean(np.sum(self.points.residuals[:, self.points.inliers] ** 2, 0)))
 
     def errors_at(self, moving: np.ndarray) -> Errors:
-        """The variances of the mapping's error at moving pixels shaped (2, n), in square reference pixels."""
+        """The variances of the mapping's error on still ground, at moving pixels (2, n), in square reference pixels."""
         source = self.mapping.sides(moving, self.mapping.forward(moving))[0]
-        return expected_errors(self.choice, self.mapping.placement.inverse(source), source, self.options.pixel_px)
+        errors = expected_errors(self.choice, self.mapping.placement.inverse(source), source, self.options.pixel_px)
+        shared = shared_variance(self.points, self.choice, errors.structure) + self.options.misplacement_px**2 / 2
+        return replace(errors, shared=np.full(source.shape, shared))
 
 
 def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: np.random.Generator) -> MappingFit:
     """Fit a correction to tie points robustly, choose its model, and calibrate its error (§4.4 and Eq. 12).
 
     Args:
-        points: As matching returned them. Only those whose status is `INLIER` are used.
+        points: As matching returned them. Those whose status is `INLIER` are used, unless they lie apart together.
         start: The mapping that they were matched from. Its placement and relief are kept.
         options: The model, and the scales of the matching.
         rng: Draws RANSAC's samples.
@@ -86,8 +101,11 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
     model = Model(first_name, Box.around(points.placed))
 
     def refusal(reason: str) -> Refusal:
-        remedy = "try bands that look more alike, or a clearer scene"
-        return Refusal(f"{reason}; {remedy}", fragments=list(zip(*points.moving.tolist(), status, strict=True)))
+        return Refusal(
+            reason,
+            remedies=[Remedy.MASK, Remedy.BAND],
+            fragments=list(zip(*points.moving.tolist(), status, strict=True)),
+        )
 
     if usable.sum() < model.least_points + 3:
         raise refusal(f"only {usable.sum()} of {len(points)} fragments could be matched")
@@ -95,17 +113,28 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
         start = estimate_look_angle(start, points[usable])
     level = _without_relief(points, start)
     kept = level[usable]
-    first = fit_robustly(model, kept, rng)
+    first = fit_robustly(model, kept, rng, options.pixel_px)
     misses = np.hypot(*(kept.reference - first.correction(kept.placed))) / options.pixel_px
     alarms = log10_false_alarms(misses, (2 * options.search_px + 1) / options.pixel_px, model.least_points)
     if alarms >= _TRUSTED or first.inliers.sum() <= model.least_points:
         status[np.flatnonzero(usable)[~first.inliers]] = Status.OUTLIER
         raise refusal(f"the {first.inliers.sum()} of {len(points)} fragments that agree could be chance")
 
+    if options.model != "local" or options.still_only:
+        has_field = not options.still_only or options.model == "local"
+        apart, margin = lying_apart(
+            level, first.correction(level.placed), options.pixel_px, rng, only_with_edge=has_field
+        )
+        if (apart | margin).any():
+            status[apart], status[margin] = Status.MOVED, Status.OUTLIER
+            usable = status == Status.INLIER
+            kept = level[usable]
+            first = fit_robustly(model, kept, rng, options.pixel_px)
+
     # From the fit, as a match's own fraction of a pixel holds the very error that is to be explained.
     fractions = start.corrected(first.correction).forward(points.moving[:, usable]) / options.lattice_px - 0.5
     sines = options.pixel_locking * kept.coherence * np.sin(2 * np.pi * fractions)
-    choice = choose(options.model, first, kept, sines, options.image, options.pixel_px)
+    choice = choose(options.model, first, kept, sines, options.image, options.pixel_px, options.still_only)
     status[np.flatnonzero(usable)[~choice.inliers]] = Status.OUTLIER
     mapping = start.corrected(choice.fit.correction, choice.field if choice.name == "local" else None)
     if not mapping.steepest < _STEEPEST:

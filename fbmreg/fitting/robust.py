@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.fitting.calibration import GATE, core_factors, student_weights
+from fbmreg.fitting.calibration import FARTHEST_PX, GATE, are_mismatches, core_factors, student_weights
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.transforms import Polynomial
@@ -30,25 +30,31 @@ class RobustFit:
     factor: float  # the median error over the bound, for the scene
     group_factors: np.ndarray  # and for each group
     system: System
+    farthest_px: float  # that an inlier may miss by
 
     @property
     def correction(self) -> Polynomial:
         return self.model.correction(self.parameters)
 
 
-def fit_robustly(model: Model, points: TiePoints, rng: np.random.Generator) -> RobustFit:
-    """RANSAC, then Student-t reweighting."""
-    loose = _FIRST_FACTOR**2 * points.covariance + _FIRST_SLACK_PX**2 * np.eye(2)
+def fit_robustly(model: Model, points: TiePoints, rng: np.random.Generator, pixel_px: float = 1.0) -> RobustFit:
+    """RANSAC, then Student-t reweighting. `pixel_px` is the coarser image's pixel, in reference pixels."""
+    loose = _FIRST_FACTOR**2 * points.covariance + (_FIRST_SLACK_PX * pixel_px) ** 2 * np.eye(2)
     parameters, inliers = ransac(System.of(model, points.placed, points.reference, loose), _FIRST_GATE, rng)
-    return _reweighted(model, points, parameters, inliers)
+    return _reweighted(model, points, parameters, inliers, FARTHEST_PX * pixel_px)
 
 
 def refit(model: Model, points: TiePoints, start: RobustFit) -> RobustFit:
     """Another model, or the same on changed points, from what an earlier fit believed."""
-    return _reweighted(model, points, System.of_points(model, points).solve(start.weights), start.inliers)
+    parameters = System.of_points(model, points).solve(start.weights)
+    # A model that is too simple misses sound points by far. It must show that, and not shed them.
+    misses = np.hypot(*(points.reference - model.correction(parameters)(points.placed)))[start.inliers]
+    return _reweighted(model, points, parameters, start.inliers, max(start.farthest_px, 2 * np.median(misses)))
 
 
-def _reweighted(model: Model, points: TiePoints, parameters: np.ndarray, inliers: np.ndarray) -> RobustFit:
+def _reweighted(
+    model: Model, points: TiePoints, parameters: np.ndarray, inliers: np.ndarray, farthest_px: float
+) -> RobustFit:
     system, groups = System.of_points(model, points), points.groups
     weights, factor, factors = inliers.astype(float), _FIRST_FACTOR, np.full(4, _FIRST_FACTOR)
     for _ in range(30):
@@ -57,10 +63,12 @@ def _reweighted(model: Model, points: TiePoints, parameters: np.ndarray, inliers
         distances = system.distances(parameters)
         absorbed = inliers.sum() / (inliers.sum() - model.least_points)
         factor, factors = core_factors(distances[inliers] * absorbed, groups[inliers], LEAST_FACTOR)
-        distances = distances / factors[groups] ** 2
+        distances, squares = distances / factors[groups] ** 2, factors[groups, None, None] ** 2
+        misses = np.hypot(*(points.reference - model.correction(parameters)(points.placed)))
+        distances[are_mismatches(misses, distances, points.covariance * squares, farthest_px)] = np.inf
         inliers, before = distances < GATE, weights
         weights = student_weights(distances) / factors[groups] ** 2
         parameters = system.solve(weights)
         if np.allclose(weights, before, rtol=2e-3, atol=0):
             break
-    return RobustFit(model, parameters, inliers, weights, factor, factors, system)
+    return RobustFit(model, parameters, inliers, weights, factor, factors, system, farthest_px)

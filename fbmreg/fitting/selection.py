@@ -46,16 +46,25 @@ class Choice:
     held_out_px: dict[str, float]  # of each model that was tried
 
 
-def choose(wanted: str, first: RobustFit, points: TiePoints, sines: np.ndarray, image: Box, pixel_px: float) -> Choice:
+def choose(
+    wanted: str,
+    first: RobustFit,
+    points: TiePoints,
+    sines: np.ndarray,
+    image: Box,
+    pixel_px: float,
+    rigid: bool = False,
+) -> Choice:
     """From a first fit, which is of the wanted model if that is global, and else of the start's degree.
 
-    `sines` are those of the points' fractions of a pixel, and `image` is the moving one.
+    `sines` are those of the points' fractions of a pixel, and `image` is the moving one. With `rigid`, "auto"
+    takes no model that could bend towards moving ground: no field, and no polynomial unless the start is one.
     """
     displaced = neighbour_correlation(first, points, pixel_px) > _DISPLACED
     locking = prior_locking(points, sines) if displaced else estimate_locking(first, points, sines)
     points = replace(points, reference=points.reference - locking.strength * locking.shape)
     blocks = scene_blocks(points.moving, first.inliers)
-    fits = {name: refit(Model(name, first.model.region), points, first) for name in _candidates(wanted, first)}
+    fits = {name: refit(Model(name, first.model.region), points, first) for name in _candidates(wanted, first, rigid)}
     held, lower = {name: hold_out(fit, blocks) for name, fit in fits.items()}, np.linalg.cholesky(points.covariance)
     misses = {name: (lower @ each.residuals[..., None])[..., 0].T for name, each in held.items()}
     name = wanted if wanted in fits else _simplest(fits, held, blocks, points, pixel_px)
@@ -66,7 +75,9 @@ def choose(wanted: str, first: RobustFit, points: TiePoints, sines: np.ndarray, 
         structure = find_structure(fit, points, pixel_px)
         field, (misses["local"], variances) = structure.field(image), structure.held_out(points.clusters)
         shortfall = _shortfall(structure, misses["local"], variances)
-        if wanted == "local" or (wanted == "auto" and _field_wins(structure, field, misses, name, points, pixel_px)):
+        if wanted == "local" or (
+            wanted == "auto" and not rigid and _field_wins(structure, field, misses, name, points, pixel_px)
+        ):
             name = "local"
     inliers, factors, widening = _calibrated(fit, structure, points)
     held_out_px = {each: float(np.median(np.hypot(*values[:, inliers]))) for each, values in misses.items()}
@@ -87,10 +98,11 @@ def choose(wanted: str, first: RobustFit, points: TiePoints, sines: np.ndarray, 
     )
 
 
-def _candidates(wanted: str, first: RobustFit) -> list[str]:
+def _candidates(wanted: str, first: RobustFit, rigid: bool) -> list[str]:
     if wanted in GLOBAL_MODELS:
         return list(dict.fromkeys([wanted, "affine"]))
-    return [name for name in GLOBAL_MODELS if name != "polynomial" or first.inliers.sum() >= POINTS_FOR_POLYNOMIAL]
+    may_bend = first.inliers.sum() >= POINTS_FOR_POLYNOMIAL and (not rigid or first.model.name == "polynomial")
+    return [name for name in GLOBAL_MODELS if name != "polynomial" or may_bend]
 
 
 def _simplest(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.fitting.calibration import GATE, MEDIAN_Q, mahalanobis, student_weights
+from fbmreg.fitting.calibration import GATE, MEDIAN_Q, are_mismatches, mahalanobis, student_weights
 from fbmreg.fitting.kriging import Kriging
 from fbmreg.fitting.models import Model
 from fbmreg.fitting.neighbours import NEIGHBOURS, borne_out, likeness, nearest
@@ -112,7 +112,9 @@ def find_structure(fit: RobustFit, points: TiePoints, pixel_px: float) -> Struct
         processes, factors = [*fitted], np.exp([process.log_noise / 2 for process in fitted])
         covariance = points.covariance * np.outer(factors, factors)
         misses, variances = _held_out(_kriging(fitted, points, residuals, weights), np.arange(len(points)))
-        distances = mahalanobis(misses, covariance + variances.T[..., None] * np.eye(2))
+        expected = covariance + variances.T[..., None] * np.eye(2)
+        distances = mahalanobis(misses, expected)
+        distances[are_mismatches(np.hypot(*misses), distances, expected, fit.farthest_px)] = np.inf
         weights = student_weights(distances)
     return Structure(_kriging(fitted, points, residuals, weights), distances < GATE, covariance, distances, spacing)
 

@@ -12,6 +12,7 @@ from fbmreg.fitting.holdout import HeldOut
 from fbmreg.fitting.pixel_locking import absorbed
 from fbmreg.fitting.robust import RobustFit
 from fbmreg.fitting.selection import Choice
+from fbmreg.tiepoints import Status, TiePoints
 
 # The odds that a rotation or stretch too small to show is there all the same, at about the size of its standard
 # error. This keeps a shift from claiming too much far from the points. `scripts/benchmark_scenes.py` measures the
@@ -19,6 +20,12 @@ from fbmreg.fitting.selection import Choice
 _UNSEEN_ODDS = 0.25
 _CHANCE = 1.5  # times its expected square, up to which a difference between two fits is put down to noise
 _LEAST_BIAS_PX = 0.001
+# Where fragments fail, the ground has changed or is hidden, and what changed (shadows, snow, crops) shifts the other
+# fragments alike. One pair shows little of that. Loops through several dates do: `scripts/measure_constants.py loops`.
+# Both are shares of a tie point's error, for a pair in which nearly all fragments fail.
+_LEAST_SHARED = 0.16  # with the structure, which on a weak pair is too uncertain to stand alone
+_SHARED = 0.38  # of the part that is over `_UNCHANGED_FACTOR` times the bound, which noise does not explain
+_UNCHANGED_FACTOR = 1.5
 
 
 @dataclass(frozen=True)
@@ -28,10 +35,11 @@ class Errors:
     sampling: np.ndarray  # from the noise of the tie points, extrapolation included
     structure: np.ndarray  # displacement that the mapping does not follow
     bias: np.ndarray  # the estimator's
+    shared: np.ndarray  # from changes between the images that shift many tie points alike
 
     @property
     def total(self) -> np.ndarray:
-        return self.sampling + self.structure + self.bias
+        return self.sampling + self.structure + self.bias + self.shared
 
 
 def rms(variances: np.ndarray) -> float:
@@ -73,9 +81,8 @@ def expected_errors(choice: Choice, moving: np.ndarray, source: np.ndarray, pixe
         sampling = noise + np.maximum(sampling, drift) * np.minimum((noise + unrevealed) / prior, 1)
         structure = unrevealed if choice.name == "local" else unrevealed + choice.field(moving) ** 2
     locking = sum(_locking_variance(choice, bias, source) for bias in choice.locking.standard_errors(pixel_px))
-    return Errors(
-        sampling * choice.widening**2, structure, locking + np.full(source.shape, (_LEAST_BIAS_PX * pixel_px) ** 2 / 2)
-    )
+    bias = locking + np.full(source.shape, (_LEAST_BIAS_PX * pixel_px) ** 2 / 2)
+    return Errors(sampling * choice.widening**2, structure, bias, np.zeros(source.shape))
 
 
 def _locking_variance(choice: Choice, bias: np.ndarray, source: np.ndarray) -> np.ndarray | float:
@@ -92,3 +99,12 @@ def _carried(fit: RobustFit, covariance: np.ndarray, source: np.ndarray) -> np.n
     """The variances that a covariance of the parameters gives to positions."""
     design = fit.model.design(source)
     return np.sum(design @ covariance * design, -1).T
+
+
+def shared_variance(points: TiePoints, choice: Choice, structure: np.ndarray) -> float:
+    """On each axis, the error that fitted tie points may all share, beyond the variances that `structure` holds."""
+    tried = np.sum(~points.moved & (points.status != Status.NO_TEXTURE))
+    failing = 1 - points.inliers.sum() / tried
+    scatter = failing * np.mean(points.residuals[:, points.inliers] ** 2)
+    changed = max(1 - (_UNCHANGED_FACTOR / np.median(choice.factors[:, points.groups[points.inliers]])) ** 2, 0)
+    return float(max(_SHARED**2 * changed * scatter, _LEAST_SHARED**2 * scatter - np.nanmean(structure)))

@@ -37,6 +37,10 @@ def _merged(values: dict[str, Any], changes: dict[str, Any], source: str) -> Set
             raise InputError(f"{source}: {' and '.join(sorted(ways))} both name the band; give one of them")
         if ways & changes.keys():
             values = values | dict.fromkeys(ways)
+    # A blur that is set is used as it is. Only where it equals the default does that need saying.
+    for blur, measure in (("blur_px", "measure_blur"), ("ref_blur_px", "measure_ref_blur")):
+        if changes.get(blur) == Settings.model_fields[blur].default:
+            values = values | {measure: False}
     try:
         return Settings.model_validate(values | changes)
     except ValidationError as error:

@@ -17,6 +17,8 @@ from fbmreg.geometry.grid import Grid, header_placement
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, decompose, jacobian
 from fbmreg.io.control_points import read_control_points
+from fbmreg.pipeline.advice import advising
+from fbmreg.pipeline.resolution import find_samplings
 from fbmreg.records.mapping import HeaderError, MappingRecord
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import CoarseCheck, CoarseResult
@@ -47,18 +49,20 @@ def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[C
         (header, search_px) if guide is None else (Mapping(header.placement.then(guide)), settings.search_px)
     )
     terrain, warnings = plan_terrain(scenes, settings)
-    method, verdict = locate(
-        scenes.reference.image,
-        scenes.moving.image,
-        start,
-        guided=guide is not None,
-        # Without a header, the size and direction of the raw columns are not known yet.
-        relief=terrain.for_search(start, search_px) if terrain and math.isfinite(search_px) else None,
-        features=settings.features,
-        search_px=search_px,
-        rng=np.random.default_rng(settings.seed),
-        workers=workers,
-    )
+    with advising(scenes, settings):
+        method, verdict = locate(
+            scenes.reference.image,
+            scenes.moving.image,
+            start,
+            samplings=find_samplings(scenes.reference.image, scenes.moving.image, start, settings),
+            guided=guide is not None,
+            # Without a header, the size and direction of the raw columns are not known yet.
+            relief=terrain.for_search(start, search_px) if terrain and math.isfinite(search_px) else None,
+            features=settings.features,
+            search_px=search_px,
+            rng=np.random.default_rng(settings.seed),
+            workers=workers,
+        )
     found = verdict.mapping
     if guide is not None:
         found = replace(found, placement=header.placement, correction=guide.then(found.correction))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.errors import Refusal, RegistrationError
+from fbmreg.errors import Refusal, RegistrationError, Remedy
 from fbmreg.fine_stage.matching import Matcher, MatchOptions, in_clusters
 from fbmreg.fine_stage.tiling import Tiling
 from fbmreg.fitting.fit import FitOptions, MappingFit, fit_tie_points
@@ -18,8 +18,11 @@ from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.pipeline import adaptive_sampling
+from fbmreg.pipeline.dissent import search_elsewhere
+from fbmreg.pipeline.second_answer import better_start
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.resolution import CommonResolution
+from fbmreg.sensor.sampling import OWN_PIXELS, Samplings
 from fbmreg.tiepoints import TiePoints
 
 _log = logging.getLogger(__name__)
@@ -47,6 +50,7 @@ def refine(
     *,
     coarse_residual_px: float,
     find_look_angle: bool = False,
+    samplings: Samplings = (OWN_PIXELS, OWN_PIXELS),
 ) -> Refinement:
     """Refine a mapping that is good to about a pixel, to a small fraction of one.
 
@@ -58,26 +62,54 @@ def refine(
         workers: The threads to match on.
         coarse_residual_px: The RMS error of the start, in reference pixels. It sets how far fragments are searched.
         find_look_angle: Whether to estimate the look angle of the mapping's relief too.
+        samplings: Each image's true resolution.
 
     Returns:
         The fit, with its tie points and its expected error.
 
     Raises:
-        RegistrationError: The images share too little, the tie points could be chance, or the mapping never settles.
+        RegistrationError: The images share too little, the tie points could be chance, the mapping never settles,
+            or two mappings fit.
     """
-    pair = CommonResolution.of(reference, moving, mapping)
+    pair = CommonResolution.of(reference, moving, mapping, samplings)
+    # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
+    wanted_px = math.inf if find_look_angle else 1 + 5 * coarse_residual_px / pair.reference.factor
+    options, rng = _match_options(settings, wanted_px), np.random.default_rng(settings.seed)
+    overlap = moving.box.under(reference.box, mapping.inverse)
+    refined = _settle(pair, mapping, options, settings, workers, find_look_angle)
+    if start := better_start(refined.fit, overlap, rng):
+        refined = _settle(pair, start, options, settings, workers, find_look_angle)
+        better_start(refined.fit, overlap, rng)  # which may yet refuse
+    return refined
+
+
+def _settle(
+    pair: CommonResolution,
+    mapping: Mapping,
+    matching: MatchOptions,
+    settings: Settings,
+    workers: Workers,
+    find_look_angle: bool,
+) -> Refinement:
+    """Match and fit until the mapping stands still, and then look for the fragments that it left out."""
     shared = pair.moving.box.under(pair.reference.box, pair.inverse(mapping))
     tiling = Tiling(pair.reference, pair.moving, pair.forward(mapping), shared, settings.fragment_px)
     most, has_reserve = settings.max_fragments, adaptive_sampling.has_choice(tiling, settings.max_fragments)
     clusters = tiling.even(most // 2 if has_reserve else most)
     if not clusters:
         raise RegistrationError("the images share too few valid pixels for one fragment; check their overlap and masks")
-    # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
-    wanted_px = math.inf if find_look_angle else 1 + 5 * coarse_residual_px / pair.reference.factor
-    matcher = Matcher.of(pair, clusters, mapping, _match_options(settings, wanted_px))
+    matcher = Matcher.of(pair, clusters, mapping, matching)
     locking = matcher.estimator.pixel_locking(math.hypot(*matcher.options.blur_px) / math.sqrt(2))
     options = FitOptions(
-        settings.model, moving.box, matcher.search_px, pair.pixel_px, pair.reference.factor, locking, find_look_angle
+        settings.model,
+        pair.moving.image.box,
+        matcher.search_px,
+        pair.pixel_px,
+        pair.reference.factor,
+        locking,
+        find_look_angle,
+        still_only=settings.moving_ground == "ignore",
+        misplacement_px=pair.misplacement_px,
     )
 
     known: dict[Box, TiePoints] = {}  # each cluster's tie points from the present mapping
@@ -95,13 +127,15 @@ def refine(
             is_still = _is_still(fit, mapping, passes)
             wanted = adaptive_sampling.next_clusters(tiling, clusters, fit, most) if has_reserve else clusters
         if is_still and wanted is clusters:
+            if (heard := search_elsewhere(points, fit, clusters, matcher, workers)).moved.any():
+                fit = fit_tie_points(heard, mapping, options, np.random.default_rng([settings.seed, passes]))
             return Refinement(fit, matcher, passes)
         if not is_still:
             mapping, known = fit.mapping, {}
         clusters, has_reserve = wanted, False
     raise Refusal(
-        f"the mapping still moved after {_MOST_PASSES} passes; the tie points do not fit the {fit.choice.name} model, "
-        "so try another --model",
+        f"the mapping still moved after {_MOST_PASSES} passes; the tie points do not fit the {fit.choice.name} model",
+        remedies=[Remedy.MODEL, Remedy.MASK, Remedy.IGNORE_MOVING],
         fragments=list(zip(*fit.points.moving.tolist(), fit.points.status, strict=True)),
     )
 

@@ -12,9 +12,13 @@ from fbmreg.coarse_stage.locate import confirm
 from fbmreg.estimators.registry import estimator_named
 from fbmreg.fine_stage.noise import Noise
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.pipeline.assess import assess, rounded, warnings_about
+from fbmreg.pipeline.advice import advising, may_need_dem
+from fbmreg.pipeline.assess import assess, rounded
 from fbmreg.pipeline.locate import header_error
+from fbmreg.pipeline.other_bands import offsets_of_bands, warnings_about_bands
 from fbmreg.pipeline.refine import refine
+from fbmreg.pipeline.resolution import find_samplings
+from fbmreg.pipeline.verdict import warnings_about
 from fbmreg.records.accuracy import Fit, NoiseRecord
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.settings import Settings
@@ -24,6 +28,8 @@ from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
 from fbmreg.scenes.terrain import with_true_columns
 from fbmreg.tiepoints import GROUPS
+
+_OUTVOTING = 0.3  # so many moved points for each inlier could outvote the still ground among the coarse patches
 
 
 def find_solution(
@@ -51,20 +57,24 @@ def find_solution(
         "ref_noise": settings.ref_noise and _scaled(*settings.ref_noise, gains[0]),
         "noise": settings.noise and _scaled(*settings.noise, gains[1]),
     }
+    images = scenes.reference.image, scenes.moving.image
+    samplings = find_samplings(*images, mapping, settings)
     refine_from = partial(
         refine,
-        scenes.reference.image,
-        scenes.moving.image,
+        *images,
+        samplings=samplings,
         settings=settings.model_copy(update=given_noise),
         workers=workers,
         coarse_residual_px=start.coarse.residual_rms_px,
         find_look_angle=estimated,
     )
-    refined = refine_from(mapping)
-    if better := with_true_columns(refined.fit.mapping, start.reference.grid, start.moving.grid):
-        refined = refine_from(better)
+    with advising(scenes, settings):
+        refined = refine_from(mapping)
+        if better := with_true_columns(refined.fit.mapping, start.reference.grid, start.moving.grid):
+            refined = refine_from(better)
     fit, warnings = refined.fit, list(start.warnings)
-    confirm(scenes.reference.image, scenes.moving.image, mapping, fit.mapping, np.random.default_rng(settings.seed))
+    if fit.points.moved.sum() < _OUTVOTING * fit.points.inliers.sum():
+        confirm(*images, mapping, fit.mapping, np.random.default_rng(settings.seed), samplings)
     if relief and fit.mapping.relief:
         camera = fit.mapping.relief.camera
         relief = relief.model_copy(update={"look_angle_deg": camera.look_deg, "column_m": camera.column_m})
@@ -73,7 +83,8 @@ def find_solution(
                 f"no look angle was given, so it was estimated from the tie points: {camera.look_deg:+.2f} deg"
             )
     accuracy, error_map = assess(fit, scenes.moving.unmasked, scenes.reference.record.grid)
-    warnings += warnings_about(accuracy, fit)
+    warnings += warnings_about(accuracy, fit, may_need_dem(scenes, settings))
+    warnings += warnings_about_bands(scenes.moving, offsets_of_bands(scenes.moving, fit.points, settings, workers))
     if not estimator_named(settings.estimator).has_bound:
         warnings.append(f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone")
     by_group = np.sqrt(fit.choice.factors.prod(0))
@@ -95,6 +106,8 @@ def find_solution(
             group_factors=dict(zip(GROUPS, map(rounded, by_group), strict=True)),
             reference_noise=_in_file_units(refined.matcher.noise[0], gains[0]),
             moving_noise=_in_file_units(refined.matcher.noise[1], gains[1]),
+            reference_sample_px=samplings[0].pixels,
+            moving_sample_px=samplings[1].pixels,
             held_out_px={name: rounded(miss) for name, miss in fit.choice.held_out_px.items()},
         ),
         error_map=error_map,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from pydantic import Field, FiniteFloat
+from pydantic import Field, FiniteFloat, PositiveFloat
 
 from fbmreg.geometry.pixels import along
 from fbmreg.records.base import Record, Rows
@@ -15,10 +15,15 @@ class Accuracy(Record):
 
     Attributes:
         model_rms_px: The expected RMS distance from the true mapping, over the overlap. Its square is the sum of the
-            squares of the next three parts.
+            squares of the next five parts.
         sampling_px: The part from the noise of the tie points, extrapolation included.
         structure_px: The part from displacement that the mapping does not follow.
         bias_px: The part from the estimator's pixel-locking bias.
+        shared_px: The part from changes between the images that shift many tie points alike, such as shadows.
+        moved_px: The part from ground that lies apart from the mapping. It is 0 with `moving_ground="ignore"`.
+        still_rms_px: The expected RMS error without that last part, which is that of the still ground.
+        moving_share: The share of the overlap, from 0 to 1, that was seen to lie apart from the mapping.
+        unchecked_share: The share of it where no fragment nearby could be matched. The rest was verified.
         model_rms_m: The expected RMS error, in metres.
         residual_rms_px: The scatter of the tie points about the mapping. Most of it averages out.
         ce90_px: The distance that 90% of all positions should be off by at most.
@@ -39,6 +44,11 @@ class Accuracy(Record):
     ce90_m: FiniteFloat | None = None
     ce95_m: FiniteFloat | None = None
     footprint_rms_px: FiniteFloat | None = None
+    shared_px: FiniteFloat = 0.0
+    moved_px: FiniteFloat = 0.0
+    still_rms_px: FiniteFloat | None = None
+    moving_share: FiniteFloat | None = None
+    unchecked_share: FiniteFloat | None = None
 
 
 class ErrorMap(Lattice):
@@ -85,6 +95,8 @@ class Fit(Record):
         reference_noise: The reference's noise, as it was matched.
         moving_noise: The moving image's.
         held_out_px: Each model's median miss of points that it was not fitted to, in reference pixels.
+        reference_sample_px: The reference's true resolution, in its own pixels. It is over 1 if it was enlarged.
+        moving_sample_px: The same for the moving image.
     """
 
     model: str
@@ -96,3 +108,5 @@ class Fit(Record):
     reference_noise: NoiseRecord
     moving_noise: NoiseRecord
     held_out_px: dict[str, FiniteFloat] = Field(default={})
+    reference_sample_px: PositiveFloat = 1.0
+    moving_sample_px: PositiveFloat = 1.0

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, WithJsonSchem
 
 from fbmreg.estimators.pair import DEFAULT_BLUR_PX
 from fbmreg.estimators.registry import ESTIMATOR_NAMES
-from fbmreg.records.choices import FEATURES, MODELS
+from fbmreg.records.choices import FEATURES, MODELS, MOVING_GROUND
 from fbmreg.records.text import is_utf8
 
 PATH_SETTINGS = ("mask", "ref_mask", "dem", "gcps")
@@ -51,9 +51,12 @@ class Settings(BaseModel):
     max_fragments: Annotated[int, Field(ge=20, le=1_000_000)] = 2500
     blur_px: _Blur = DEFAULT_BLUR_PX
     ref_blur_px: _Blur = DEFAULT_BLUR_PX
+    measure_blur: bool = True
+    measure_ref_blur: bool = True
     noise: tuple[_Finite, _Finite] | None = None
     ref_noise: tuple[_Finite, _Finite] | None = None
     model: Literal[MODELS] = "auto"  # type: ignore[valid-type]
+    moving_ground: Literal[MOVING_GROUND] = "auto"  # type: ignore[valid-type]
     max_error: Annotated[float, Field(gt=0, le=1e6)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fbmreg.fitting.ground import GroundMap
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.records.accuracy import ErrorMap
@@ -18,7 +19,9 @@ Q95 = -2 * math.log(0.05)
 
 _ACROSS = 48  # marks along the longer side, at most
 _ARROWS = 18
-_MAP_SIDE = 420
+_MAP_SIDE, _GROUND_SIDE = 420, 160
+# Blue, green, red and opacity, for each `Ground`. style.css has the same for the legend.
+_GROUND_COLOURS = np.array([(178, 114, 0, 70), (0, 94, 213, 170), (90, 90, 90, 170)], np.uint8)
 
 
 def thinned(positions: np.ndarray, cell: float) -> np.ndarray:
@@ -84,3 +87,13 @@ def _one_digit(value: float) -> float:
 
 def _rows(*columns: np.ndarray) -> list[list[float]]:
     return np.array(columns).T.round(1).tolist()
+
+
+def ground_picture(points: TiePoints, mapping: Mapping, image: Box, extent: Box) -> str:
+    """The ground that was verified, that lies apart, and that was not checked, as a picture of the extent."""
+    counts = np.maximum(np.array(extent.shape[::-1]) * _GROUND_SIDE // max(extent.shape), 2)
+    ranges = (extent[axis] + (np.arange(n) + 0.5) / n * extent.shape[1 - axis] for axis, n in enumerate(counts))
+    moving = mapping.level.inverse(np.array(np.meshgrid(*ranges)))
+    inside, picture = image.holds(moving), np.zeros((*moving.shape[1:], 4), np.uint8)
+    picture[inside] = _GROUND_COLOURS[GroundMap(points).classify(moving[:, inside])]
+    return as_url(picture, exact=True)

@@ -43,6 +43,7 @@ def render(
         marks=maps.tie_point_marks(points, mapping, extent),
         correction=maps.correction_arrows(points, mapping, extent),
         errors=solution.error_map and maps.error_picture(solution, solution.error_map, mapping, extent),
+        ground=maps.ground_picture(points, mapping, solution.moving.grid.box, extent),
         scatter=charts.scatter(points),
         coverage=charts.coverage(points),
         groups=group_rows(points, solution.fit.group_factors),

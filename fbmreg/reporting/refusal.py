@@ -16,7 +16,6 @@ from fbmreg.reporting.maps import thinned
 from fbmreg.reporting.pictures import as_url, grey, overview
 from fbmreg.reporting.statistics import status_rows
 from fbmreg.reporting.template import fill
-from fbmreg.tiepoints import Status
 from fbmreg.version import __version__
 
 _MOST_SIDE = 12_000  # pixels that are read for a picture; the rest of a mosaic is left out
@@ -47,7 +46,7 @@ def render_refusal(
         outline=None if outline is None else outline.T.round(1).tolist(),
         frame=Box.around(np.array([*shown[0]["box"], *placed], float).reshape(4, 2).T, 2),
         attempts={method: [outcome for each, outcome in attempts if each == method] for method, _ in attempts},
-        marks=[(*positions[:, index], fragments[index][2] == Status.INLIER) for index in drawn],
+        marks=[(*positions[:, index], fragments[index][2]) for index in drawn],
         statuses=status_rows(status for *_, status in fragments),
     )
 

@@ -2,30 +2,53 @@
 
 from __future__ import annotations
 
+from functools import cache, partial
+from itertools import product
+
+import numpy as np
+
 from fbmreg.errors import InputError
 from fbmreg.io.products.product import BandInfo
 from fbmreg.io.products.sources import Source
 from fbmreg.records.settings import Settings
+from fbmreg.sensor.contrast import shows_ground
 
+_BLANK, _NOISE, _GROUND = range(3)
 _RED_NM = 655  # sharp, little haze, and on every sensor
 _MOST_MISS = 0.12  # of the wavelength that was asked for
 
 
 def choose_bands(reference: Source, moving: Source, settings: Settings) -> tuple[BandInfo, BandInfo]:
-    """Those asked for; otherwise a pair near each other in wavelength, and near red, with something in them."""
+    """The bands that were asked for; otherwise a pair that shows the ground, and is alike and near red.
+
+    Raises:
+        InputError: A band that was asked for is not there.
+    """
     theirs = _candidates(reference, settings.ref_bidx, settings.ref_wavelength, "--ref-")
     ours = _candidates(moving, settings.bidx, settings.wavelength, "--")
-    pairs = sorted(((first, second) for first in theirs for second in ours), key=_cost)
-    blank: dict[tuple[str, int], bool] = {}
-
-    def usable(source: Source, band: BandInfo, choices: list[BandInfo]) -> bool:
-        if len(choices) > 1 and (source.path, band.number) not in blank:
-            blank[source.path, band.number] = source.is_blank(band.number)
-        return not blank.get((source.path, band.number))
-
-    return next(
-        (pair for pair in pairs if usable(reference, pair[0], theirs) and usable(moving, pair[1], ours)), pairs[0]
+    # Two files with as many bands most likely have the same ones, in the same order.
+    are_alike = len(theirs) == len(ours)
+    pairs = sorted(
+        product(theirs, ours), key=lambda pair: (_cost(pair), are_alike and pair[0].number != pair[1].number)
     )
+    first, second = (cache(partial(_content, *each)) for each in ((reference, len(theirs)), (moving, len(ours))))
+    usable = (
+        pair for least in (_GROUND, _NOISE) for pair in pairs if first(pair[0]) >= least and second(pair[1]) >= least
+    )
+    return next(usable, pairs[0])
+
+
+def _content(source: Source, choices: int, band: BandInfo) -> int:
+    """What a band shows. The only choice is not looked at."""
+    if choices == 1:
+        return _GROUND
+    with source.open_band(band.number) as (raster, index):
+        if raster.is_blank(index):
+            return _BLANK
+        windows = [
+            np.where(valid & (values != 0), values.astype(float), np.nan) for values, valid in raster.windows(index)
+        ]
+    return _GROUND if shows_ground(windows) else _NOISE
 
 
 def _cost(pair: tuple[BandInfo, BandInfo]) -> float:

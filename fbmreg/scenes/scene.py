@@ -54,6 +54,7 @@ class Scene:
     record: Input
     source: Source
     raster: Raster  # every band that shares the matched one's grid
+    bands: dict[int, BandInfo]  # of those, by their index in the raster
     image: Image  # the matched band, masked and destriped
     unmasked: Band  # with only its fill missing
     is_raw: bool
@@ -180,7 +181,8 @@ def _open_scene(
     )
     files: list[PathLike] = [source.path, *(path for path, _ in masks)]
     warnings = product.warnings if product and settings.quality_mask else []
-    return Scene(record, source, raster, Remembered(image, known.overviews), unmasked, is_raw, files, warnings)
+    bands = {index: source.bands[number] for index, number in enumerate(numbers, 1) if number in source.bands}
+    return Scene(record, source, raster, bands, Remembered(image, known.overviews), unmasked, is_raw, files, warnings)
 
 
 def _stripes(source: Source, band: Band) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,11 @@ import numpy as np
 from fbmreg.geometry.image import Image, View
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.sensor.sampling import OWN_PIXELS, Sampling, Samplings, coarser_sample_px
 
+# Nearest-neighbour resampling moves each sample by up to half a pixel. Over a fragment, about this much is left.
+_MISPLACED_PX = 0.07
+_LEAST_VARIANCE = 0.02  # of a blur that is worth applying, in square pixels of the view
 _LEAST_WEIGHT = 0.9  # of the kernel on valid pixels; less would move the pixel's centre
 
 
@@ -23,11 +27,20 @@ _LEAST_WEIGHT = 0.9  # of the kernel on valid pixels; less would move the pixel'
 class Softened(View):
     """As a sensor with pixels `factor` times as large would see the image. Plain averages would alias more."""
 
+    sampling: Sampling = OWN_PIXELS
+
+    @property
+    def blur(self) -> float:
+        """How much more blurred this view is than a sensor with its pixels would be. It is 1 or a little more."""
+        return max(self.sampling.pixels / self.factor, 1)
+
     def read(self, box: Box) -> np.ndarray:
-        if self.factor == 1:
+        # With the average that follows, this takes a blur of half a sample to half a pixel of the view. Repeated
+        # pixels that do not fill the view's evenly get the whole blur, which hides the steps between them.
+        variance = (self.factor**2 - (1 if self.sampling.is_uneven else self.sampling.pixels) ** 2) / 6
+        if variance < _LEAST_VARIANCE * self.factor**2:
             return super().read(box)
-        # With the average that follows, this takes a blur of half a fine pixel to half a coarse one.
-        sigma, size = math.sqrt((self.factor**2 - 1) / 6), box.shape[::-1]
+        sigma, size = math.sqrt(variance), box.shape[::-1]
         margin = math.ceil(3 * sigma)
         values = self.image.read(Box.around(self.to_image(np.reshape(box, (2, 2)).T), margin))
         valid = np.isfinite(values)
@@ -61,16 +74,30 @@ class CommonResolution:
     moving_px: float
 
     @classmethod
-    def of(cls, reference: Image, moving: Image, mapping: Mapping) -> CommonResolution:
-        """The mapping gives the ratio of the two pixels, at the middle of the overlap."""
+    def of(
+        cls, reference: Image, moving: Image, mapping: Mapping, samplings: Samplings = (OWN_PIXELS, OWN_PIXELS)
+    ) -> CommonResolution:
+        """The mapping gives the ratio of the two pixels, and `samplings` each image's true resolution."""
         size = mapping.pixel_size(moving.box.under(reference.box, mapping.inverse).middle)
-        first, second = (max(math.floor(ratio + 0.4), 1) for ratio in (size, 1 / size))
-        return cls(Softened(reference, reference.box, first), Softened(moving, moving.box, second), size)
+        coarser = coarser_sample_px(samplings, size)
+        first, second = (max(math.floor(ratio + 0.4), 1) for ratio in (coarser, coarser / size))
+        views = (
+            Softened(reference, reference.box, first, samplings[0]),
+            Softened(moving, moving.box, second, samplings[1]),
+        )
+        return cls(*views, size)
 
     @property
     def pixel_px(self) -> float:
-        """The side of the coarser image's pixel, in the reference's own pixels."""
-        return max(self.moving_px, 1)
+        """The side of the coarser image's true pixel, in the reference's own pixels."""
+        return coarser_sample_px((self.reference.sampling, self.moving.sampling), self.moving_px)
+
+    @property
+    def misplacement_px(self) -> float:
+        """The RMS error that unevenly repeated pixels leave in any registration, in the reference's own pixels."""
+        return _MISPLACED_PX * math.hypot(
+            self.reference.sampling.is_uneven, self.moving.sampling.is_uneven * self.moving_px
+        )
 
     @property
     def scale(self) -> float:

@@ -12,8 +12,8 @@ from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.outputs.tables import table_paths, write_tables
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
-from fbmreg.pipeline.assess import require_accuracy
 from fbmreg.pipeline.solve import find_solution
+from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import CoarseResult
@@ -74,7 +74,7 @@ def fine(
         discard(outputs)
         discard_stale(path, Solution)
         solution, mapping = find_solution(scenes, start, mapping, chosen, workers)
-    require_accuracy(solution, mapping)
+        require_accuracy(solution, mapping, scenes)
     write_tables(path, solution, mapping)
     write_stage(path, solution)
     return solution

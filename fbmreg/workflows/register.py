@@ -13,9 +13,9 @@ from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.outputs.tables import table_paths, write_tables
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
-from fbmreg.pipeline.assess import require_accuracy
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.pipeline.solve import find_solution
+from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.in_memory import ImageLike, InMemoryInputs, RasterLike, names_behind, with_files
 from fbmreg.scenes.scene import Scenes, open_scenes
@@ -68,7 +68,10 @@ def register(
         nodata (float): The fill value, or NaN for none; also `ref_nodata`. By default it is found.
         mask (path): A raster that is not zero where pixels are to be left out, or GeoJSON; also `ref_mask`.
         quality_mask (bool): Whether to leave out what a Landsat quality band flags. True.
-        max_error (float): The largest expected error to accept, in reference pixels. Half a pixel of the coarser image.
+        max_error (float): The largest expected error to accept, in reference pixels, over all the ground. By default
+            it is half a pixel of the coarser image, over the still ground.
+        moving_ground (str): "auto" (the default) counts ground that lies apart from the mapping, such as ice or a
+            slipped block, in the error. "ignore" registers on still ground, and gives the error of that alone.
         model (str): "auto" (the default), "shift", "similarity", "affine", "polynomial" or "local".
         search_px (float): How far off the header may be, in pixels of the coarser image. 400.
         gcps (path): Your own control points to start from, as CSV or as QGIS's `.points`.
@@ -84,6 +87,8 @@ def register(
         fragment_fit (str): "shift" (the default), or "rst" to free each fragment's rotation and scale too.
         starts (str): "screened" (the default), or the paper's "nine".
         blur_px (float): The sensor's blur, in its own pixels; also `ref_blur_px`. 1.6; 0 is the paper's model.
+        measure_blur (bool): Whether to find the true resolution from the image; also `measure_ref_blur`. True,
+            unless that image's blur is set.
         noise (tuple): (a, b), for a noise variance of a² + value·b²; also `ref_noise`. By default it is estimated.
         seed (int): Of the random draws. 0.
 
@@ -132,7 +137,7 @@ def register_scenes(
     found = None
     try:
         found = solution, mapping = find_solution(scenes, *find_coarse(scenes, settings, workers), settings, workers)
-        require_accuracy(solution, mapping)
+        require_accuracy(solution, mapping, scenes)
     except RegistrationError as error:
         write_refusal(page, error, scenes, settings, found)
         raise

@@ -197,3 +197,12 @@ def test_neighbours_bear_out_a_steep_slope_to_its_edge_but_not_a_stray_point():
     rim = ((places == 0) | (places == 150)).any(0)
     assert agreeing[rim].all() and np.abs(offsets[:, rim]).max() < 0.2
     assert not agreeing[60]
+
+
+def test_wrong_matches_that_outnumber_the_sound_ones_are_no_inliers():
+    rng = np.random.default_rng(9)
+    wrong = rng.random(COUNT) < 0.7
+    errors = np.where(wrong, rng.uniform(-3.5, 3.5, (2, COUNT)), 0.2 * rng.standard_normal((2, COUNT)))
+    found = fit(TRUTH(SOURCE) + errors, 0.08, rng)
+    assert np.hypot(*errors[:, found.inliers]).max() < 1.5 and found.inliers[~wrong].mean() > 0.9
+    assert found.factor == pytest.approx(2.5, rel=0.2)

@@ -10,13 +10,18 @@ def attempt(imagery, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     from stress import attempt
 
-    return lambda related, seed: attempt(imagery, related, seed)
+    return lambda kind, seed: attempt(imagery, kind, seed)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_related_pair_registers(attempt, seed):
-    assert attempt(True, seed).error_px < 1
+    assert attempt("related", seed).error_px < 1
 
 
 def test_an_unrelated_pair_is_refused(attempt):
-    assert "no part of the moving image was found" in attempt(False, 0).refusal
+    assert "no part of the moving image was found" in attempt("unrelated", 0).refusal
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_disturbed_pair_is_refused_or_claims_its_error(attempt, seed):
+    assert not attempt("disturbed", seed).is_wrong("disturbed")

@@ -57,7 +57,7 @@ class FastMlfbm(Estimator):
     """The default estimator."""
 
     has_bound = True
-    clusters_per_task = 8
+    fragments_per_task = 72
 
     def pixel_locking(self, blur_px: float) -> float:
         return 1 + locking_without_blur(blur_px)

@@ -55,13 +55,16 @@ class Source:
             _require_size(raster)
             yield raster, numbers
 
-    def is_blank(self, number: int) -> bool:
+    @contextmanager
+    def open_band(self, number: int) -> Iterator[tuple[Raster, int]]:
+        """A raster that holds one band, and the band's index in it. A product's other files are not opened."""
         product = self.whole_product
-        if product and not product.cube:  # its own file, without stacking all the others
+        if product and not product.cube:
             with open_raster(str(product.files[number])) as raster:
-                return raster.is_blank(1)
-        with self.open(number) as (raster, _):
-            return raster.is_blank(number)
+                yield raster, 1
+        else:
+            with self.open(number) as (raster, _):
+                yield raster, number
 
     def fingerprint(self, raster: Raster, number: int) -> str:
         """For a whole product, of the files that matching reads."""

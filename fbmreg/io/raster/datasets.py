@@ -92,11 +92,15 @@ class Raster:
     def _pixels(self, bands: Sequence[int], box: Box) -> np.ndarray:
         return self.dataset.read(list(bands), window=window_of(box))
 
-    def samples(self, band: int) -> np.ndarray:
-        """The valid values in nine small windows spread over the band."""
+    def windows(self, band: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Nine small windows spread over the band: the values of each, and which of them are valid."""
         middles = ((self.grid.box.lattice(3) + self.grid.box.middle[:, None, None] / 2) / 1.5).reshape(2, -1)
         parts = [self.read([band], Box.around(at, _SAMPLE_SIDE / 2).within(self.grid.box)) for at in middles.T]
-        return np.concatenate([values[valid] for values, valid in parts])
+        return [(values[0], valid[0]) for values, valid in parts]
+
+    def samples(self, band: int) -> np.ndarray:
+        """The valid values in those windows."""
+        return np.concatenate([values[valid] for values, valid in self.windows(band)])
 
     def is_blank(self, band: int) -> bool:
         return np.unique(self.samples(band)).size <= 2

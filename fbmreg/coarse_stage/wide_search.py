@@ -1,0 +1,51 @@
+"""Single patches searched far from where a mapping puts them, for ground that may lie elsewhere."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft
+
+from fbmreg.coarse_stage.orientation import agreement, orientation, spectra
+from fbmreg.geometry.image import View, sample
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import at_centres
+
+PATCH = 30  # in pixels of the view, as is the reach
+REACH = 33
+
+_STANDS_OUT = 1.25  # the highest peak over the next, which chance seldom exceeds
+_OWN_SLOPE = 4  # pixels around a peak that belong to it
+
+
+def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.ndarray) -> np.ndarray | None:
+    """Where the patch around a moving pixel fits the reference best.
+
+    Args:
+        reference: A view of the reference, at about the resolution of `moving`.
+        moving: The view that the patch is cut from.
+        mapping: Between the two images' own pixels.
+        middle: (2,) in the moving image's own pixels.
+
+    Returns:
+        (2,) from where the mapping puts the patch to where it fits, in the reference's own pixels. None if no
+        position stands out.
+    """
+    box = Box.around(moving.from_image(middle).round(), PATCH / 2)
+    patch = orientation(moving.read(box))
+    if np.count_nonzero(patch[0]) < 0.3 * box.area:
+        return None
+
+    def to_reference(points: np.ndarray) -> np.ndarray:
+        return reference.from_image(mapping.forward(moving.to_image(points)))
+
+    window = box.grown(REACH)
+    around = orientation(sample(reference, at_centres(to_reference, window, 16)))
+    products = spectra(around, window.shape) * spectra(patch, window.shape).conj()
+    scores = agreement(*fft.irfft2(products[::2] + products[1::2], window.shape))[: 2 * REACH + 1, : 2 * REACH + 1]
+    row, col = np.unravel_index(scores.argmax(), scores.shape)
+    highest = scores[row, col]
+    scores[max(row - _OWN_SLOPE, 0) : row + _OWN_SLOPE + 1, max(col - _OWN_SLOPE, 0) : col + _OWN_SLOPE + 1] = 0
+    if not highest > _STANDS_OUT * scores.max():
+        return None
+    return mapping.forward(middle + (np.array([col, row]) - REACH) * moving.factor) - mapping.forward(middle)

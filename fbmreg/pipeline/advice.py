@@ -1,0 +1,53 @@
+"""What to advise when a run is refused: only what it has not tried, and what its inputs allow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from fbmreg.errors import Refusal, Remedy
+from fbmreg.records.settings import Settings
+from fbmreg.scenes.scene import Scenes
+
+
+@contextmanager
+def advising(scenes: Scenes, settings: Settings) -> Iterator[None]:
+    """End the message of a refusal in this block with those of its remedies that apply."""
+    try:
+        yield
+    except Refusal as refusal:
+        if advice := [text for remedy in refusal.remedies if (text := _worded(remedy, scenes, settings))]:
+            listed = ", ".join(advice[:-1]) + ", or " * (len(advice) > 1) + advice[-1]
+            refusal.args, refusal.remedies = (f"{refusal}; {listed}",), ()
+        raise
+
+
+def may_need_dem(scenes: Scenes, settings: Settings) -> bool:
+    """Whether a DEM is not given, and an image is not known to be terrain-corrected."""
+    products = [scene.source.product for scene in (scenes.reference, scenes.moving)]
+    return not settings.dem and not all(product and product.terrain_corrected for product in products)
+
+
+def _worded(remedy: Remedy, scenes: Scenes, settings: Settings) -> str | None:
+    choices = {"--bidx": scenes.moving, "--ref-bidx": scenes.reference}
+    band_flags = " or ".join(flag for flag, scene in choices.items() if len(scene.source.bands) > 1)
+    has_mask = settings.mask or settings.ref_mask
+    applies, text = {
+        Remedy.SAME_GROUND: (True, "check that they show the same clear ground"),
+        Remedy.BAND: (True, f"match other bands with {band_flags}" if band_flags else "give files of more alike bands"),
+        Remedy.MASK: (
+            True,
+            f"{'check that the mask hides' if has_mask else 'give --mask for'} cloud, water and changed ground",
+        ),
+        Remedy.SEARCH: (True, "raise --search-px"),
+        Remedy.GCPS: (True, "check --gcps" if settings.gcps else "give --gcps"),
+        Remedy.MODEL: (settings.model not in ("auto", "local"), "try --model auto"),
+        Remedy.DEM: (may_need_dem(scenes, settings), "give --dem if an image is not terrain-corrected"),
+        Remedy.MORE_FRAGMENTS: (True, "raise max_fragments, as --preset thorough does"),
+        Remedy.IGNORE_MOVING: (
+            settings.moving_ground != "ignore",
+            "add --moving-ground ignore if only still ground matters",
+        ),
+        Remedy.MAX_ERROR: (True, "raise --max-error"),
+    }[remedy]
+    return text if applies else None

@@ -1,0 +1,146 @@
+"""A second, wider search where fragments failed together, to learn whether their ground lies elsewhere.
+
+A patch searched far and wide proposes a displacement. The fragments around it are matched from there, and each that
+agrees with its neighbours proposes its own displacement to the next. So a region grows as far as its ground matches.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.coarse_stage.wide_search import PATCH, search_patch
+from fbmreg.estimators.registry import estimator_named
+from fbmreg.fine_stage.matching import Matcher, MatchOptions
+from fbmreg.fine_stage.tiling import Cluster
+from fbmreg.fitting.calibration import FARTHEST_PX
+from fbmreg.fitting.fit import MappingFit
+from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
+from fbmreg.fitting.regions import commonest, regions, sharing
+from fbmreg.geometry.coverage import GOLDEN
+from fbmreg.geometry.image import View
+from fbmreg.tiepoints import Status, TiePoints
+
+_FAILING = 0.6  # the share of a fragment's neighbours that must have failed too
+_LEVELS = ((1, 96), (4, 16))  # how much coarser than the fragments patches are searched, and how many at most
+_ROUNDS = 12
+# In pixels of the coarser image.
+_LEAST_PX = 0.25  # that a region must lie apart by
+_NEW_START_PX = 1.5  # from a nearer start, a fragment would end as it did before
+
+
+def search_elsewhere(
+    points: TiePoints, fit: MappingFit, clusters: list[Cluster], matcher: Matcher, workers: Workers
+) -> TiePoints:
+    """Search widely for the fragments that a fit could not use.
+
+    Args:
+        points: The tie points as they were matched.
+        fit: The fit to them.
+        clusters: Their fragments, in the same order.
+        matcher: What matched them.
+        workers: The threads to search on.
+
+    Returns:
+        The same tie points, with the status `MOVED` and their new match for those that were found elsewhere.
+    """
+    search = _Search(points, fit, clusters, matcher, workers)
+    for coarser, most in _LEVELS:
+        search.grow(search.patch_starts(coarser, most))
+        search.gather_scattered()
+    new = np.flatnonzero(search.moved & ~fit.points.moved)
+    return points.with_rows(new, replace(search.found[new], status=np.array([Status.MOVED] * len(new), object)))
+
+
+class _Search:
+    """The latest match of each fragment, and the starts that it has had. Displacements are (2, n) from the mapping."""
+
+    def __init__(
+        self, points: TiePoints, fit: MappingFit, clusters: list[Cluster], matcher: Matcher, workers: Workers
+    ) -> None:
+        self._mapping, self._pixel_px, self._clusters, self._workers = (
+            fit.mapping,
+            fit.options.pixel_px,
+            clusters,
+            workers,
+        )
+        # The default estimator does the search whichever was asked for, as no other is quick enough.
+        options = MatchOptions(fragment_px=matcher.options.fragment_px)
+        self._matcher = replace(matcher, options=options, estimator=estimator_named(options.estimator))
+        self._failed = ~fit.points.inliers & (points.status != Status.NO_TEXTURE)
+        self._near = nearest(points.moving, points.moving, min(NEIGHBOURS + 1, len(points)))
+        self._mapped = fit.mapping.forward(points.moving)
+        self._tried = [np.zeros(self._mapped.shape)]
+        self.found, self.moved = points, fit.points.moved
+        self._join_regions()
+
+    def patch_starts(self, coarser: int, most: int) -> np.ndarray:
+        """A displacement for the fragments around each patch that fits somewhere, and NaN for the others."""
+        positions, pair, left = self.found.moving, self._matcher.pair, self._failed & ~self.moved
+        seeds = np.flatnonzero(left & (left[self._near].mean(1) >= _FAILING))
+        seeds = seeds[
+            np.unique(positions[:, seeds] // (PATCH * coarser * pair.moving.factor), axis=1, return_index=True)[1]
+        ]
+        seeds = seeds[np.argsort(np.arange(len(seeds)) * GOLDEN % 1)[:most]]
+        reference, moving = (
+            View(view.image, view.part, view.factor * coarser) for view in (pair.reference, pair.moving)
+        )
+        shifts = self._workers.map(
+            "Searching", partial(search_patch, reference, moving, self._mapping), list(positions.T[seeds])
+        )
+        starts = np.full(positions.shape, np.nan)
+        for seed, shift in zip(seeds, shifts, strict=True):
+            if shift is not None:
+                starts[:, self._near[seed]] = shift[:, None]
+        return starts
+
+    def grow(self, starts: np.ndarray) -> None:
+        """Match from these starts, and then from the displacement of each fragment's nearest moved neighbour."""
+        for _ in range(_ROUNDS):
+            source = self._near[np.arange(len(self._near)), self.moved[self._near].argmax(1)]
+            inherited = np.where(self.moved[source], self._displacements[:, source], np.nan)
+            if not self._match_from(np.where(np.isnan(starts), inherited, starts)):
+                return
+            self._join_regions()
+            starts = np.full(starts.shape, np.nan)
+
+    def gather_scattered(self) -> None:
+        """Try the commonest displacement on all that is left, and take the fragments that share it."""
+        if (common := commonest(self._displacements, self._apart, self._matched, self._pixel_px)) is not None:
+            self._match_from(np.broadcast_to(common[:, None], self._mapped.shape))
+            self.moved = self.moved | self._apart & sharing(common, self._displacements, self._pixel_px)
+            self.grow(np.full(self._mapped.shape, np.nan))
+
+    @property
+    def _displacements(self) -> np.ndarray:
+        return self.found.reference - self._mapped
+
+    @property
+    def _matched(self) -> np.ndarray:
+        return self.found.inliers | (self.found.status == Status.OUT_OF_RANGE)
+
+    @property
+    def _apart(self) -> np.ndarray:
+        return self._failed & self._matched & (np.hypot(*self._displacements) > FARTHEST_PX * self._pixel_px)
+
+    def _join_regions(self) -> None:
+        candidates = self._failed & self._matched & (np.hypot(*self._displacements) > _LEAST_PX * self._pixel_px)
+        self.moved = self.moved | regions(self.found.moving, self._displacements, candidates, self._pixel_px)
+
+    @cached_property
+    def _singles(self) -> list[Cluster]:
+        return [single for cluster in self._clusters for single in cluster.singles()]
+
+    def _match_from(self, starts: np.ndarray) -> bool:
+        """Match the failed fragments that have a new start. False if there is none."""
+        was_tried = np.any([np.hypot(*(starts - each)) < _NEW_START_PX * self._pixel_px for each in self._tried], 0)
+        is_new = self._failed & ~self.moved & np.isfinite(starts[0]) & ~was_tried
+        if is_new.any():
+            self._tried.append(np.where(is_new, starts, np.nan))
+            shifted = [replace(self._singles[k], offset=tuple(starts[:, k])) for k in np.flatnonzero(is_new)]
+            matched = TiePoints.joined(self._matcher.match(shifted, self._mapping, self._workers))
+            self.found = self.found.with_rows(np.flatnonzero(is_new), matched)
+        return bool(is_new.any())

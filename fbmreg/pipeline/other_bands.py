@@ -1,0 +1,66 @@
+"""The other bands of the moving image as witnesses: one mapping serves them all only if they lie on each other."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.fine_stage.matching import MatchOptions, match
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.transforms import IDENTITY
+from fbmreg.io.raster.band import Band
+from fbmreg.records.settings import Settings
+from fbmreg.scenes.scene import Scene
+from fbmreg.tiepoints import TiePoints
+
+_MOST_BANDS = 6
+_FRAGMENTS, _LEAST_FRAGMENTS = 48, 8
+_APART_PX = 0.3  # of the band's own pixels; most sensors keep their bands within this
+_EVIDENT = 4.0  # standard errors
+
+
+def offsets_of_bands(scene: Scene, points: TiePoints, settings: Settings, workers: Workers) -> dict[str, float]:
+    """Match a few fragments of the matched band in other bands of the same raster.
+
+    Args:
+        scene: The moving image.
+        points: Its fitted tie points. The fragments are taken from among the more precise inliers.
+        settings: For the fill value.
+        workers: The threads to match on.
+
+    Returns:
+        By the band's name, how far each lies from the matched band, in moving pixels, where that is both large
+        and certain. Of many bands, a few are tried, from the first to the last.
+    """
+    others = [
+        (index, band) for index, band in scene.bands.items() if index != scene.unmasked.index and band.use == "good"
+    ]
+    if not others:
+        return {}
+    used = points[points.inliers]
+    precise = np.flatnonzero(used.variances.sum(0) <= np.median(used.variances.sum(0)))
+    positions, offsets = used.moving[:, precise[:: math.ceil(len(precise) / _FRAGMENTS)]], {}
+    for at in np.unique(np.linspace(0, len(others) - 1, _MOST_BANDS).round().astype(int)):
+        index, band = others[at]
+        image = Band.for_matching(scene.raster, index, settings.nodata)
+        found = match(image, scene.unmasked, Mapping(IDENTITY), positions, MatchOptions(), workers)
+        shifts = (found.reference - found.moving)[:, found.inliers]
+        if shifts.shape[1] >= _LEAST_FRAGMENTS:
+            shift = np.median(shifts, 1)
+            std = 1.25 * 1.48 * np.median(np.abs(shifts - shift[:, None])) / math.sqrt(shifts.shape[1])  # of a median
+            if np.hypot(*shift) > max(_APART_PX, _EVIDENT * std):
+                offsets[band.name] = float(np.hypot(*shift))
+    return offsets
+
+
+def warnings_about_bands(scene: Scene, offsets: dict[str, float]) -> list[str]:
+    """One sentence that names the bands that lie apart, if any do."""
+    if not offsets:
+        return []
+    listed = ", ".join(f"band {name} by {offset:.1f} px" for name, offset in offsets.items())
+    return [
+        f"other bands of {scene.record.name} lie apart from band {scene.record.band_name}, which was matched: "
+        f"{listed}; the claimed error does not cover them, so register each with --bidx if it matters"
+    ]

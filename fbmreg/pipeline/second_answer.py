@@ -1,0 +1,97 @@
+"""Whether the ground that lies apart from a mapping is a second answer to the registration, or a better one."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from fbmreg.errors import Refusal
+from fbmreg.fitting.fit import MappingFit
+from fbmreg.fitting.regions import FRINGE, RigidPart
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
+from fbmreg.tiepoints import Status, TiePoints
+
+_log = logging.getLogger(__name__)
+
+_LEAST_POINTS = 12
+_CONTESTING = 0.3  # of the evidence for the two mappings
+_CONTESTING_CLOUD = 0.1  # the same, against a mapping that may be a cloud's
+_BRIGHTER = 0.8  # the odds that a fragment of cloud is brighter than one of the ground in its gaps
+_INTERLEAVED = 0.6  # how widely those gaps are spread, in their narrowest direction, against the cloud
+_FLOWING = 0.35  # the fringe of a rigid part, over its members, above which it is only the middle of a flow
+_LEAST_RIGID = 0.4  # of a flow's rigid middle: how much rigid ground it takes to replace that
+
+
+def better_start(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Mapping | None:
+    """Weigh the mapping against the one that fits most of the ground that lies apart from it.
+
+    Args:
+        fit: A fit whose tie points include those that were found elsewhere.
+        overlap: The part of the moving image that lies in the reference.
+        rng: Draws RANSAC's samples.
+
+    Returns:
+        The other mapping, if it has the better claim to be the still ground's. None if the fit's own has.
+
+    Raises:
+        Refusal: Each has about a third of the evidence or more, and nothing tells which is the ground's.
+    """
+    points, pixel_px = fit.points, fit.options.pixel_px
+    if points.moved.sum() < _LEAST_POINTS:
+        return None
+    areas = fit.ground.areas(overlap.lattice(100).reshape(2, -1))
+    mapped = fit.mapping.forward(points.moving)
+    other = RigidPart.of(mapped[:, points.moved], points.residuals[:, points.moved], pixel_px, rng)
+    backers, fringe = np.zeros((2, len(points)), bool)
+    backers[points.moved], fringe[points.moved] = other.members, other.fringe
+    # The margin between still and moved ground is left out of the fit, and belongs to the fringe of the first.
+    misses = np.nan_to_num(np.hypot(*points.residuals), nan=np.inf)
+    own_fringe = points.moved & ~backers & (misses < FRINGE * other.tolerance)
+    own, theirs = points.inliers.sum(), backers.sum()
+    softness = own_fringe.sum() / own, fringe.sum() / max(theirs, 1)
+    own_flows, other_flows = (softness[k] > max(_FLOWING, 2 * softness[1 - k]) for k in range(2))
+    own_share, share = (areas[kind].sum() / max(areas.sum(), 1) for kind in (points.inliers, backers | fringe))
+    _log.info(
+        "%.0f%% of the evidence backs the mapping, and %.0f%% another (fringes %.2f, %.2f)",
+        100 * own_share,
+        100 * share,
+        *softness,
+    )
+    if other_flows or theirs < _LEAST_POINTS:
+        return None
+    # Cloud hides the ground in both images, and so can win most of the evidence from far less of the scene.
+    needed = _CONTESTING_CLOUD if _may_be_cloud(points[points.inliers], points[backers]) else _CONTESTING
+    if not own_flows and own_share >= _CONTESTING * (own_share + share) and share >= needed * (own_share + share):
+        raise _two_answers(fit, backers | fringe, own_share, share)
+    if share > (_LEAST_RIGID if own_flows else 1) * own_share:
+        return fit.mapping.corrected(fit.mapping.correction.then(other.correction), fit.mapping.field)
+    return None
+
+
+def _may_be_cloud(points: TiePoints, others: TiePoints) -> bool:
+    """Whether the first fragments are the brighter in both images, and the others are scattered among them."""
+    odds = [
+        np.mean(np.searchsorted(np.sort(theirs), ours)) / len(theirs)
+        for ours, theirs in zip(points.levels, others.levels, strict=True)
+    ]
+    spread, other_spread = (np.sqrt(max(np.linalg.eigvalsh(np.cov(each.moving))[0], 0)) for each in (points, others))
+    return bool(min(odds) > _BRIGHTER and other_spread > _INTERLEAVED * spread)
+
+
+def _two_answers(fit: MappingFit, backers: np.ndarray, own_share: float, share: float) -> Refusal:
+    points = fit.points
+
+    def described(members: np.ndarray, part: float) -> str:
+        shift = np.median((points.reference - points.placed)[:, members], 1)
+        col, row = np.median(points.moving[:, members], 1)
+        where = f"around column {col:.0f} and row {row:.0f}"
+        return f"({shift[0]:+.1f}, {shift[1]:+.1f}) px on {part:.0%} of the evidence, {where}"
+
+    status = np.where(points.moved & ~backers, Status.OUTLIER, points.status)
+    return Refusal(
+        f"two mappings fit, as with a seam or drifting cloud: a shift of {described(points.inliers, own_share)}, "
+        f"and one of {described(backers, share)}; to choose, give --mask over the part that is not to be registered",
+        fragments=list(zip(*points.moving.tolist(), status, strict=True)),
+    )

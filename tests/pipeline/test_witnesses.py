@@ -1,0 +1,64 @@
+"""True resolution, and what other bands say."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import fbmreg
+from fbmreg.geometry.image import ArrayImage
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.transforms import IDENTITY
+from fbmreg.io.configs import resolve_settings
+from fbmreg.pipeline.resolution import find_samplings
+from fbmreg.sensor.sampling import Sampling, find_sampling
+from fbmreg.simulation.scenes import similarity, simulate_scene
+from tests.support.pairs import BOX, SHAPE, SHIFTED, counts, write, write_pair
+
+
+def enlarged(values, factor, order):
+    return ndimage.zoom(np.nan_to_num(values, nan=5000), factor, order=order, grid_mode=True, mode="nearest")
+
+
+@pytest.mark.parametrize(("factor", "order"), [(1, 0), (2, 0), (1.6, 0), (3, 1), (4, 3)])
+def test_the_sampling_of_an_enlarged_image_is_found(factor, order):
+    ground = simulate_scene((128, 128), IDENTITY, np.random.default_rng(0), hurst=0.2)[0]
+    image = ArrayImage(enlarged(ground, factor, order).round())
+    sampling = find_sampling(image, image.box)
+    assert sampling.pixels == pytest.approx(factor, rel=0.25 if order else 0.02)
+    assert sampling.is_repeated == (order == 0 and factor > 1)
+
+
+@pytest.mark.parametrize("step", [1, 150], ids=["smooth ground", "few grey levels"])
+def test_an_ordinary_image_is_at_its_own_resolution(step):
+    image = ArrayImage(simulate_scene(SHAPE, IDENTITY, np.random.default_rng(0), hurst=0.9)[0] // step)
+    assert find_sampling(image, image.box) == Sampling()
+
+
+@pytest.mark.parametrize("order", [0, 3])
+def test_enlarged_images_register_as_well_as_their_samples_allow(tmp_path, order):
+    images = simulate_scene((160, 160), SHIFTED, np.random.default_rng(0))
+    pair = write_pair(tmp_path, *(enlarged(each, 3, order) for each in images), lambda points: 3 * SHIFTED(points / 3))
+    solution = fbmreg.register(pair.reference, pair.moving, tmp_path / "out")
+    assert pair.error(solution) < min(0.09, 2.5 * solution.accuracy.model_rms_px)
+    assert solution.fit.moving_sample_px > 2.5
+
+
+@pytest.mark.parametrize("blur_px", [1.6, 3])
+def test_a_blur_that_the_user_sets_stands(blur_px):
+    image = ArrayImage(enlarged(simulate_scene((128, 128), IDENTITY, np.random.default_rng(0))[0], 2, 0))
+    samplings = find_samplings(image, image, Mapping(IDENTITY), resolve_settings({"blur_px": blur_px}))
+    assert [each.pixels for each in samplings] == [2, 1]
+
+
+def test_a_hazy_first_band_is_passed_over_and_a_band_that_lies_apart_is_named(tmp_path):
+    reference, moving = simulate_scene(SHAPE, SHIFTED, np.random.default_rng(0))
+    apart = simulate_scene(SHAPE, similarity(BOX, shift=(4.1, -2.25)), np.random.default_rng(0))[1]
+    haze = np.random.default_rng(1).normal(9000, 30, (2, *SHAPE))
+    files = (
+        write(tmp_path / "reference.tif", counts(np.array([haze[0], reference]))),
+        write(tmp_path / "moving.tif", counts(np.array([haze[1], moving, moving / 2, apart]))),
+    )
+    solution = fbmreg.register(*files, tmp_path / "out")
+    assert (solution.reference.band, solution.moving.band) == (2, 2)
+    [warning] = solution.warnings
+    assert ": band 4 by 0.8 px;" in warning
