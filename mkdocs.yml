@@ -32,6 +32,7 @@ nav:
   - Using it:
       - first-registration.md
       - recipes.md
+      - moving-ground.md
       - batch.md
       - python.md
       - products.md

@@ -26,7 +26,7 @@ _DETAIL_PX = 3
 _PLAIN_PX = 0.5  # from one shift of whole pixels, at every corner
 _LEAST_VOTES, _LEAST_SHARE = 20, 1 / 3
 _MOST_AGREE = 0.5
-_SHARED_GROUND = 0.1
+_SQUARES, _SHARED_GROUND = 64, 0.5
 _TRUSTED = -6.0  # log10 of the false alarms to expect
 _PROMISING = 0.0
 _MOST_DISTORTION = 1.5  # of one axis against the other
@@ -166,7 +166,11 @@ def _check_once(
         if not inliers.any() or not plausible(better, moving, math.inf):
             return Verdict(mapping, count, 0, math.inf, math.inf)
         alarms = _false_alarms(misses[np.argsort(heights)[::-1]], model)
-        squares = (positions[:, inliers] // (_PATCH_RANGE[1] * moving.factor)).astype(int).T.tolist()
+        squares = (
+            (positions[:, inliers] // max(_PATCH_RANGE[1] * moving.factor, math.sqrt(moving.part.area / _SQUARES)))
+            .astype(int)
+            .T.tolist()
+        )
         residual_px = pixel * math.sqrt(np.mean(misses[inliers] ** 2))
         return Verdict(better, count, int(inliers.sum()), residual_px, alarms, frozenset(map(tuple, squares)))
 

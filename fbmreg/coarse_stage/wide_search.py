@@ -43,9 +43,12 @@ def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.nda
     around = orientation(sample(reference, at_centres(to_reference, window, 16)))
     products = spectra(around, window.shape) * spectra(patch, window.shape).conj()
     scores = agreement(*fft.irfft2(products[::2] + products[1::2], window.shape))[: 2 * REACH + 1, : 2 * REACH + 1]
+    # A patch at the rim of moved ground also fits where the mapping puts it, which is not the question.
+    scores[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2] = 0
     row, col = np.unravel_index(scores.argmax(), scores.shape)
     highest = scores[row, col]
+    scores[REACH - _OWN_SLOPE : REACH + _OWN_SLOPE + 1, REACH - _OWN_SLOPE : REACH + _OWN_SLOPE + 1] = 0
     scores[max(row - _OWN_SLOPE, 0) : row + _OWN_SLOPE + 1, max(col - _OWN_SLOPE, 0) : col + _OWN_SLOPE + 1] = 0
-    if not highest > _STANDS_OUT * scores.max():
+    if not highest > _STANDS_OUT * scores.max() or max(abs(row - REACH), abs(col - REACH)) <= 2:
         return None
     return mapping.forward(middle + (np.array([col, row]) - REACH) * moving.factor) - mapping.forward(middle)

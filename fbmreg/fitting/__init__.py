@@ -2,5 +2,6 @@
 
 Start with `fit.fit_tie_points`. `ransac` and `robust` fit the global `models`, and `selection` chooses among them.
 `structure`, `process` and `kriging` give the local field. `calibration`, `pixel_locking` and `uncertainty` turn the
-estimator's bound into the expected error.
+estimator's bound into the expected error. `regions` and `unexplained` find ground that lies apart,
+and `ground` maps it.
 """

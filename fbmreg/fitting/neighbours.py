@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 
 NEIGHBOURS = 8
 
+_BACKED = 0.3  # the neighbours' residual, as a share of a point's own
 _FLATTER = 0.5  # the share of the neighbours' scatter that a plane may leave, if it is to count
 
 
@@ -34,6 +35,14 @@ def borne_out(positions: np.ndarray, residuals: np.ndarray, tolerance: float) ->
     sloping = off_plane < _FLATTER * scatter
     local, scatter = np.where(sloping, planes[..., 0, 0], local), np.where(sloping, off_plane / _FLATTER, scatter)
     return (scatter < tolerance) & (np.hypot(*(residuals - local)) < tolerance), residuals - local
+
+
+def are_mostly_backed(positions: np.ndarray, residuals: np.ndarray, which: np.ndarray) -> bool:
+    """Whether most of the masked residuals (2, n) point the way that their neighbours' do, and about as far."""
+    if which.sum() < NEIGHBOURS or len(which) <= NEIGHBOURS:
+        return False
+    own, around = residuals[:, which], np.median(residuals[:, neighbours(positions)[which]], -1)
+    return bool(np.median(np.sum(own * around, 0) / np.sum(own**2, 0)) > _BACKED)
 
 
 def likeness(positions: np.ndarray, scores: np.ndarray) -> tuple[float, float]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from fbmreg.fitting.calibration import FARTHEST_PX, GATE, are_mismatches, core_factors, student_weights
 from fbmreg.fitting.models import Model, System
+from fbmreg.fitting.neighbours import are_mostly_backed
 from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.transforms import Polynomial
 from fbmreg.tiepoints import TiePoints
@@ -41,7 +43,10 @@ def fit_robustly(model: Model, points: TiePoints, rng: np.random.Generator, pixe
     """RANSAC, then Student-t reweighting. `pixel_px` is the coarser image's pixel, in reference pixels."""
     loose = _FIRST_FACTOR**2 * points.covariance + (_FIRST_SLACK_PX * pixel_px) ** 2 * np.eye(2)
     parameters, inliers = ransac(System.of(model, points.placed, points.reference, loose), _FIRST_GATE, rng)
-    return _reweighted(model, points, parameters, inliers, FARTHEST_PX * pixel_px)
+    residuals, farthest_px = points.reference - model.correction(parameters)(points.placed), FARTHEST_PX * pixel_px
+    # Relief or strong jitter makes sound points miss by pixels too. Their neighbours then miss in the same way.
+    is_distorted = are_mostly_backed(points.moving, residuals, np.hypot(*residuals) > farthest_px)
+    return _reweighted(model, points, parameters, inliers, math.inf if is_distorted else farthest_px)
 
 
 def refit(model: Model, points: TiePoints, start: RobustFit) -> RobustFit:
@@ -65,7 +70,8 @@ def _reweighted(
         factor, factors = core_factors(distances[inliers] * absorbed, groups[inliers], LEAST_FACTOR)
         distances, squares = distances / factors[groups] ** 2, factors[groups, None, None] ** 2
         misses = np.hypot(*(points.reference - model.correction(parameters)(points.placed)))
-        distances[are_mismatches(misses, distances, points.covariance * squares, farthest_px)] = np.inf
+        if math.isfinite(farthest_px):
+            distances[are_mismatches(misses, distances, points.covariance * squares, farthest_px)] = np.inf
         inliers, before = distances < GATE, weights
         weights = student_weights(distances) / factors[groups] ** 2
         parameters = system.solve(weights)

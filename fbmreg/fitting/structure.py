@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.fitting.calibration import GATE, MEDIAN_Q, are_mismatches, mahalanobis, student_weights
+from fbmreg.fitting.calibration import FARTHEST_PX, GATE, MEDIAN_Q, are_mismatches, mahalanobis, student_weights
 from fbmreg.fitting.kriging import Kriging
 from fbmreg.fitting.models import Model
 from fbmreg.fitting.neighbours import NEIGHBOURS, borne_out, likeness, nearest
@@ -114,7 +114,7 @@ def find_structure(fit: RobustFit, points: TiePoints, pixel_px: float) -> Struct
         misses, variances = _held_out(_kriging(fitted, points, residuals, weights), np.arange(len(points)))
         expected = covariance + variances.T[..., None] * np.eye(2)
         distances = mahalanobis(misses, expected)
-        distances[are_mismatches(np.hypot(*misses), distances, expected, fit.farthest_px)] = np.inf
+        distances[are_mismatches(np.hypot(*misses), distances, expected, FARTHEST_PX * pixel_px)] = np.inf
         weights = student_weights(distances)
     return Structure(_kriging(fitted, points, residuals, weights), distances < GATE, covariance, distances, spacing)
 

@@ -24,7 +24,7 @@ _LEAST_BIAS_PX = 0.001
 # fragments alike. One pair shows little of that. Loops through several dates do: `scripts/measure_constants.py loops`.
 # Both are shares of a tie point's error, for a pair in which nearly all fragments fail.
 _LEAST_SHARED = 0.16  # with the structure, which on a weak pair is too uncertain to stand alone
-_SHARED = 0.38  # of the part that is over `_UNCHANGED_FACTOR` times the bound, which noise does not explain
+_SHARED = 0.58  # of the part that is over `_UNCHANGED_FACTOR` times the bound, which noise does not explain
 _UNCHANGED_FACTOR = 1.5
 
 
@@ -107,4 +107,7 @@ def shared_variance(points: TiePoints, choice: Choice, structure: np.ndarray) ->
     failing = 1 - points.inliers.sum() / tried
     scatter = failing * np.mean(points.residuals[:, points.inliers] ** 2)
     changed = max(1 - (_UNCHANGED_FACTOR / np.median(choice.factors[:, points.groups[points.inliers]])) ** 2, 0)
-    return float(max(_SHARED**2 * changed * scatter, _LEAST_SHARED**2 * scatter - np.nanmean(structure)))
+    # A field on changed ground may be the changes' own work, up to about the size of a tie point's error.
+    followed = np.mean(choice.field(choice.points.moving) ** 2) if choice.field and choice.name == "local" else 0.0
+    from_changes = changed * (scatter + min(failing * followed, scatter))
+    return float(max(_SHARED**2 * from_changes, _LEAST_SHARED**2 * scatter - np.nanmean(structure)))

@@ -21,7 +21,7 @@ _FALSE_ALARMS = 1e-3
 # Of good texture elsewhere. Between real dates, 8% of it or more fails, in groups too, as land changes.
 _HARDLY_EVER = 0.05
 _GOOD = 0.3  # the most weakness of good texture
-_TYPICAL = (0.8, 2.2, 1.0)  # the most for the median deviations of a group; shear alone changes the strength of texture
+_TYPICAL = (0.8, 2.2, 2.0)  # the most for the median deviations of a group; shear alone changes the strength of texture
 _LEAST_SPREAD = 0.2  # of the logs of amplitudes
 # Where the land has changed, the correlation fades towards the failures. Where it has moved, it stays high up to them.
 _HIGH_CORRELATION, _UNFADED = 0.6, 0.85

@@ -66,14 +66,14 @@ def assess(fit: MappingFit, moving: Image, reference: Grid) -> tuple[Accuracy, E
 
 
 def _concentration(fit: MappingFit, positions: np.ndarray) -> np.ndarray | float:
-    """The field's variance is that of the average position. Where the field is larger than average, so is its error."""
+    """The field's variance is that of the average position. In and beside a feature that stands out, it is larger."""
     if (field := fit.mapping.field) is None:
         return 1.0
     usual = field(fit.points.moving[:, fit.points.inliers])
     middle = np.median(usual, 1, keepdims=True)
-    return np.maximum(
-        np.sum((field(positions) - middle) ** 2, 0) / (np.sum((usual - middle) ** 2, 0).mean() + 1e-12), 1
-    )
+    around = positions[:, None] + np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])[..., None] * min(field.step)
+    squares = np.sum((field(around) - middle[..., None]) ** 2, 0).max(0)
+    return np.maximum(squares / (np.sum((usual - middle) ** 2, 0).mean() + 1e-12), 1)
 
 
 def _error_map(variances: Transform, image: Box) -> ErrorMap:

@@ -24,8 +24,8 @@ from fbmreg.geometry.coverage import GOLDEN
 from fbmreg.geometry.image import View
 from fbmreg.tiepoints import Status, TiePoints
 
-_FAILING = 0.6  # the share of a fragment's neighbours that must have failed too
-_LEVELS = ((1, 96), (4, 16))  # how much coarser than the fragments patches are searched, and how many at most
+_FAILING = 0.5  # the share of a fragment's neighbours that must have failed too
+_LEVELS = ((1, 80), (2, 24), (4, 12))  # how much coarser than the fragments patches are searched, and how many at most
 _ROUNDS = 12
 # In pixels of the coarser image.
 _LEAST_PX = 0.25  # that a region must lie apart by
@@ -80,7 +80,9 @@ class _Search:
     def patch_starts(self, coarser: int, most: int) -> np.ndarray:
         """A displacement for the fragments around each patch that fits somewhere, and NaN for the others."""
         positions, pair, left = self.found.moving, self._matcher.pair, self._failed & ~self.moved
-        seeds = np.flatnonzero(left & (left[self._near].mean(1) >= _FAILING))
+        failing = left[self._near].mean(1)
+        seeds = np.flatnonzero(left & (failing >= _FAILING))
+        seeds = seeds[np.argsort(-failing[self._near[seeds]].mean(1), kind="stable")]  # of each square, the innermost
         seeds = seeds[
             np.unique(positions[:, seeds] // (PATCH * coarser * pair.moving.factor), axis=1, return_index=True)[1]
         ]

@@ -10,7 +10,7 @@ from fbmreg.geometry.pixels import Box, centres, to_index
 KINDS = ("seam", "tongue", "block", "cloud", "enlargement")
 SHARES = (0.02, 0.6)  # of the image, drawn evenly in the logarithm
 SIZES_PX = (0.7, 40)  # of the displacement, likewise
-NARROWEST_PX = 30  # of a tongue: two fragments, as the manual says that anything narrower may escape
+NARROWEST_PX = 30  # of a tongue, or beyond a seam: two fragments, as anything narrower may escape
 
 
 def draw_size(limits: tuple[float, float], rng: np.random.Generator) -> float:
@@ -29,7 +29,7 @@ def ground_motion(kind: str, frame: Box, share: float, size_px: float, rng: np.r
     offsets = pixels - (rng.uniform(0.15, 0.85, 2) * frame.shape[::-1])[:, None, None]
     across, along = np.tensordot(normal, offsets, 1), np.tensordot(tangent, offsets, 1)
     if kind == "seam":
-        strength = across > np.quantile(across, 1 - share)
+        strength = across > min(np.quantile(across, 1 - share), across.max() - 1.5 * NARROWEST_PX)  # less the rim
     elif kind == "block":
         distance = np.maximum(np.abs(across), np.abs(along) * rng.uniform(0.5, 2))
         strength = distance < np.quantile(distance, share)

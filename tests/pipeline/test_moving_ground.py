@@ -94,7 +94,7 @@ def test_small_clouds_that_drift_alike_are_evidence_together(tmp_path):
     rng = np.random.default_rng(3)
     images = simulate_scene(SHAPE, SHIFTED, rng)
     cloud = 9000 + 3000 * ndimage.gaussian_filter(rng.standard_normal((SHAPE[0] + 20, SHAPE[1])), 1.2)
-    cloud[(np.indices(cloud.shape) % 75 >= 22).any(0)] = np.nan
+    cloud[(np.indices(cloud.shape) % 95 >= 24).any(0)] = np.nan
     reference, moving = (
         np.where(np.isnan(sky), ground, sky) for ground, sky in zip(images, (cloud[:-20], cloud[12:-8]), strict=True)
     )
