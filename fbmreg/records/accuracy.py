@@ -62,12 +62,13 @@ class ErrorMap(Lattice):
 
     def at(self, moving: np.ndarray) -> np.ndarray:
         """The expected error at moving pixels shaped (2, ...), in reference pixels. Bilinear between the nodes."""
-        from scipy import ndimage
-
-        nodes = np.nan_to_num((moving - along(self.origin, moving)) / along(self.step, moving)).reshape(2, -1)
-        return ndimage.map_coordinates(np.array(self.rms_px), nodes[::-1], order=1, mode="nearest").reshape(
-            moving.shape[1:]
-        )
+        # By hand, as importing scipy.ndimage for this alone would add a twentieth to a small run.
+        values = np.pad(self.rms_px, (0, 1), "edge")
+        nodes = np.nan_to_num((moving - along(self.origin, moving)) / along(self.step, moving))
+        (across, down), whole = np.modf(np.clip(nodes, 0, along(values.shape[::-1], moving) - 2))
+        col, row = whole.astype(int)
+        above, below = ((1 - across) * values[at, col] + across * values[at, col + 1] for at in (row, row + 1))
+        return (1 - down) * above + down * below
 
 
 class NoiseRecord(Record):
