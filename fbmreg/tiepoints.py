@@ -118,7 +118,7 @@ class TiePoints:
         return self.status == Status.MOVED
 
     def with_rows(self, which: np.ndarray, others: TiePoints) -> TiePoints:
-        """A copy in which other points take the positions with these indices. They keep the old cluster labels."""
+        """A copy in which other points replace those at these indices. They keep the old cluster labels."""
         order = np.arange(len(self))
         order[which] = len(self) + np.arange(len(others))
         return replace(TiePoints.joined([self, others])[order], clusters=self.clusters)

@@ -6,7 +6,6 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
@@ -69,39 +68,31 @@ def locate(
     overviews = make_overviews(reference, moving, header, search_px, sample_px, moving.box)
     for role, view in (("reference", overviews.reference), ("moving", overviews.moving)):
         _require_texture(role, view.values)
-    search = partial(
-        _search,
-        header=header,
-        guided=guided,
-        relief=relief,
-        features=features,
-        search_px=search_px,
-        rng=rng,
-        workers=workers,
-    )
+
+    def find_in(views: Overviews) -> tuple[str, Verdict]:
+        proposals = _proposals(views, header, guided, features, rng, workers)
+        method, verdict = _first_trusted(proposals, views, header, guided, relief, search_px, rng, workers.count)
+        return method, _sharpen(reference, moving, views, verdict, samplings, rng)
+
     if land := land_in(overviews):
         with suppress(RegistrationError):  # faint ground may yet be found in the whole
-            near = without_noise(make_overviews(reference, moving, header, search_px, sample_px, land))
-            method, verdict = search(near)
-            return method, _sharpen(reference, moving, near, verdict, samplings, rng)
-    method, verdict = search(overviews)
-    return method, _sharpen(reference, moving, overviews, verdict, samplings, rng)
+            return find_in(without_noise(make_overviews(reference, moving, header, search_px, sample_px, land)))
+    return find_in(overviews)
 
 
-def _search(
+def _first_trusted(
+    proposals: Iterator[tuple[str, Mapping | None]],
     overviews: Overviews,
-    *,
     header: Mapping,
     guided: bool,
     relief: Relief | None,
-    features: str,
     search_px: float,
     rng: np.random.Generator,
-    workers: Workers,
+    threads: int,
 ) -> tuple[str, Verdict]:
     most_scale = _MOST_SCALE if math.isfinite(search_px) else _MOST_SCALE_UNPLACED
     attempts = []
-    for method, mapping in _proposals(overviews, header, guided, features, rng, workers):
+    for method, mapping in proposals:
         if mapping is None or not plausible(mapping, overviews.moving, most_scale):
             attempts.append((method, "too few key points match" if mapping is None else "the mapping is too distorted"))
             _log.info("%s: %s", *attempts[-1])
@@ -111,7 +102,7 @@ def _search(
         if not verdict.trusted:
             attempts.append((method, f"{verdict.inliers} of {verdict.patches} patches agree, which could be chance"))
             continue
-        possible = equally_good_mappings(overviews, verdict, rng, workers.count)
+        possible = equally_good_mappings(overviews, verdict, rng, threads)
         if len(possible) > 1:
             start = header.with_relief(relief, overviews.moving.part)
             reach = (_GUIDED_PX if guided else search_px) * max(1 / header.pixel_size(overviews.moving.part.middle), 1)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
 
-from fbmreg.coarse_stage.orientation import agreement, orientation, spectra
+from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.geometry.image import View, sample
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
@@ -41,8 +40,8 @@ def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.nda
 
     window = box.grown(REACH)
     around = orientation(sample(reference, at_centres(to_reference, window, 16)))
-    products = spectra(around, window.shape) * spectra(patch, window.shape).conj()
-    scores = agreement(*fft.irfft2(products[::2] + products[1::2], window.shape))[: 2 * REACH + 1, : 2 * REACH + 1]
+    unrotated = next(agreements(spectra(around, window.shape), spectra(patch, window.shape), window.shape))
+    scores = unrotated[: 2 * REACH + 1, : 2 * REACH + 1]
     # A patch at the rim of moved ground also fits where the mapping puts it, which is not the question.
     scores[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2] = 0
     row, col = np.unravel_index(scores.argmax(), scores.shape)

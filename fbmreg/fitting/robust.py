@@ -43,7 +43,7 @@ def fit_robustly(model: Model, points: TiePoints, rng: np.random.Generator, pixe
     """RANSAC, then Student-t reweighting. `pixel_px` is the coarser image's pixel, in reference pixels."""
     loose = _FIRST_FACTOR**2 * points.covariance + (_FIRST_SLACK_PX * pixel_px) ** 2 * np.eye(2)
     parameters, inliers = ransac(System.of(model, points.placed, points.reference, loose), _FIRST_GATE, rng)
-    residuals, farthest_px = points.reference - model.correction(parameters)(points.placed), FARTHEST_PX * pixel_px
+    residuals, farthest_px = _residuals(model, parameters, points), FARTHEST_PX * pixel_px
     # Relief or strong jitter makes sound points miss by pixels too. Their neighbours then miss in the same way.
     is_distorted = are_mostly_backed(points.moving, residuals, np.hypot(*residuals) > farthest_px)
     return _reweighted(model, points, parameters, inliers, math.inf if is_distorted else farthest_px)
@@ -53,8 +53,12 @@ def refit(model: Model, points: TiePoints, start: RobustFit) -> RobustFit:
     """Another model, or the same on changed points, from what an earlier fit believed."""
     parameters = System.of_points(model, points).solve(start.weights)
     # A model that is too simple misses sound points by far. It must show that, and not shed them.
-    misses = np.hypot(*(points.reference - model.correction(parameters)(points.placed)))[start.inliers]
+    misses = np.hypot(*_residuals(model, parameters, points))[start.inliers]
     return _reweighted(model, points, parameters, start.inliers, max(start.farthest_px, 2 * np.median(misses)))
+
+
+def _residuals(model: Model, parameters: np.ndarray, points: TiePoints) -> np.ndarray:
+    return points.reference - model.correction(parameters)(points.placed)
 
 
 def _reweighted(
@@ -68,10 +72,11 @@ def _reweighted(
         distances = system.distances(parameters)
         absorbed = inliers.sum() / (inliers.sum() - model.least_points)
         factor, factors = core_factors(distances[inliers] * absorbed, groups[inliers], LEAST_FACTOR)
-        distances, squares = distances / factors[groups] ** 2, factors[groups, None, None] ** 2
-        misses = np.hypot(*(points.reference - model.correction(parameters)(points.placed)))
+        distances = distances / factors[groups] ** 2
         if math.isfinite(farthest_px):
-            distances[are_mismatches(misses, distances, points.covariance * squares, farthest_px)] = np.inf
+            misses = np.hypot(*_residuals(model, parameters, points))
+            covariance = points.covariance * factors[groups, None, None] ** 2
+            distances[are_mismatches(misses, distances, covariance, farthest_px)] = np.inf
         inliers, before = distances < GATE, weights
         weights = student_weights(distances) / factors[groups] ** 2
         parameters = system.solve(weights)

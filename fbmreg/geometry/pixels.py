@@ -1,7 +1,7 @@
 """Pixel conventions, and boxes of pixels.
 
 Points are arrays shaped (2, ...) of GDAL's (column, row), with (0, 0) at the first pixel's outer corner.
-`centres` and `to_index` are the only positions that deal with the half pixel and with NumPy's (row, column) order,
+`centres` and `to_index` are the only functions that deal with the half pixel and with NumPy's (row, column) order,
 which is also the order of the paper's (t, s).
 """
 
