@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
@@ -17,7 +19,14 @@ _STANDS_OUT = 1.25  # the highest peak over the next, which chance seldom exceed
 _OWN_SLOPE = 4  # pixels around a peak that belong to it
 
 
-def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.ndarray) -> np.ndarray | None:
+class Sighting(NamedTuple):
+    """Where a patch fits, away from where the mapping puts it."""
+
+    shift: np.ndarray  # (2,) from the one position to the other, in the reference's own pixels
+    is_best: bool  # whether it fits there better than it does in place, which an echo in a regular pattern does not
+
+
+def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.ndarray) -> Sighting | None:
     """Where the patch around a moving pixel fits the reference best.
 
     Args:
@@ -27,8 +36,7 @@ def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.nda
         middle: (2,) in the moving image's own pixels.
 
     Returns:
-        (2,) from where the mapping puts the patch to where it fits, in the reference's own pixels. None if no
-        position stands out.
+        None if no position stands out.
     """
     box = Box.around(moving.from_image(middle).round(), PATCH / 2)
     patch = orientation(moving.read(box))
@@ -43,11 +51,13 @@ def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.nda
     unrotated = next(agreements(spectra(around, window.shape), spectra(patch, window.shape), window.shape))
     scores = unrotated[: 2 * REACH + 1, : 2 * REACH + 1]
     # A patch at the rim of moved ground also fits where the mapping puts it, which is not the question.
-    scores[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2] = 0
+    in_place = scores[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2]
+    unmoved, in_place[:] = in_place.max(), 0
     row, col = np.unravel_index(scores.argmax(), scores.shape)
     highest = scores[row, col]
     scores[REACH - _OWN_SLOPE : REACH + _OWN_SLOPE + 1, REACH - _OWN_SLOPE : REACH + _OWN_SLOPE + 1] = 0
     scores[max(row - _OWN_SLOPE, 0) : row + _OWN_SLOPE + 1, max(col - _OWN_SLOPE, 0) : col + _OWN_SLOPE + 1] = 0
     if not highest > _STANDS_OUT * scores.max() or max(abs(row - REACH), abs(col - REACH)) <= 2:
         return None
-    return mapping.forward(middle + (np.array([col, row]) - REACH) * moving.factor) - mapping.forward(middle)
+    shift = mapping.forward(middle + (np.array([col, row]) - REACH) * moving.factor) - mapping.forward(middle)
+    return Sighting(shift, bool(highest > _STANDS_OUT * unmoved))

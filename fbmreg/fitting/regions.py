@@ -14,13 +14,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from fbmreg.fitting.calibration import FARTHEST_PX
+from fbmreg.fitting.calibration import FARTHEST_PX, mahalanobis
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
 from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import Polynomial
-from fbmreg.tiepoints import TiePoints
+from fbmreg.tiepoints import Status, TiePoints
 
 # In pixels of the coarser image.
 APART_PX = 0.5  # ground that is displaced by less is left to the local field
@@ -32,8 +32,10 @@ _EDGE_PX = 0.7  # the step at the edge of a region
 _NEIGHBOURS, _LEAST_AGREEING, _LEAST_REGION = 12, 3, 6
 _LEAST_SCATTERED = 8
 _CHANCE_RING, _OVER_CHANCE = 4, 8  # chance is measured within so many agreements, and must be beaten so many times
+_LIKELIER = 6.0  # in squared standard errors, which is odds of twenty to one
 _HIGH = 2  # times the least step
 _LEAST_RIGID_SHARE = 0.3
+_LAYERED = 0.9  # the odds that a fragment of one layer is brighter than one of the other
 # In tolerances of the rigid part.
 _EDGE, FRINGE = 7, 10
 
@@ -95,6 +97,37 @@ def commonest(
 def sharing(displacement: np.ndarray, displacements: np.ndarray, pixel_px: float) -> np.ndarray:
     """A mask of the (2, n) displacements that agree with one."""
     return np.hypot(*(displacements - displacement[:, None])) < _AGREEMENT_PX * pixel_px
+
+
+def moving_alike(points: TiePoints, moved: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+    """A mask of further points that have the displacement of the nearest moved ground, two or more side by side.
+
+    A slow, narrow flow on weak texture forms a region only here and there. Between, its points pass for noise.
+
+    Args:
+        points: Fitted tie points, with their calibrated covariance.
+        moved: A mask of those known to lie apart.
+        displacements: (2, n) from the mapping to each point's latest match, in reference pixels.
+    """
+    own = np.flatnonzero(~moved & (points.inliers | (points.status == Status.OUTLIER)))
+    alike = np.zeros(len(points), bool)
+    if not moved.any() or not own.size:
+        return alike
+    known = nearest(points.moving[:, moved], points.moving[:, own], min(_LEAST_AGREEING, moved.sum()))
+    theirs, ours = np.median(displacements[:, moved][:, known], -1), displacements[:, own]
+    from_still, from_moved = (mahalanobis(each, points.covariance[own]) for each in (ours, ours - theirs))
+    is_close = np.hypot(*(ours - theirs)) < _AGREEING_SHARE / 2 * np.hypot(*theirs)
+    alike[own] = is_close & (from_still - from_moved > _LIKELIER)
+    beside = nearest(points.moving, points.moving, min(NEIGHBOURS + 1, len(points)))[:, 1:]
+    return alike & alike[beside].any(1)
+
+
+def odds_of_brighter(points: TiePoints, others: TiePoints) -> np.ndarray:
+    """(2,): in each image, the odds that one of the first fragments is brighter than one of the others."""
+    if not len(points) or not len(others):
+        return np.full(2, 0.5)
+    pairs = zip(points.levels, others.levels, strict=True)
+    return np.array([np.mean(np.searchsorted(np.sort(theirs), ours)) for ours, theirs in pairs]) / len(others)
 
 
 @dataclass(frozen=True)
@@ -169,7 +202,10 @@ def lying_apart(
         steps = np.hypot(*displacements[:, rim]) / max(_EDGE_PX * pixel_px, _EDGE * rigid.tolerance)
         # Either most of the rim is a step, or a stretch of it is a high one, as beside the fast part of a glacier.
         has_edge = np.sum(steps > 1) > max(len(steps) / 2, _LEAST_AGREEING) or np.sum(steps > _HIGH) > len(steps) / 8
-        if rigid.members.mean() < _LEAST_RIGID_SHARE or not has_edge:
+        # Thin cloud fades into the ground with no edge, but distortion would not keep to the bright parts.
+        odds = odds_of_brighter(points[apart], points[misses < rigid.tolerance])
+        is_layered = odds.min() > _LAYERED or odds.max() < 1 - _LAYERED
+        if rigid.members.mean() < _LEAST_RIGID_SHARE or not (has_edge or is_layered):
             return none, none
     is_off = ~(np.hypot(*displacements) < 2 * rigid.tolerance) | (misses > rigid.tolerance)
     return apart, points.inliers & ~apart & is_off & (apart | points.moved)[near].any(1)

@@ -21,7 +21,9 @@ _FALSE_ALARMS = 1e-3
 # Of good texture elsewhere. Between real dates, 8% of it or more fails, in groups too, as land changes.
 _HARDLY_EVER = 0.05
 _GOOD = 0.3  # the most weakness of good texture
-_TYPICAL = (0.8, 2.2, 2.0)  # the most for the median deviations of a group; shear alone changes the strength of texture
+# The most for the median deviations of a group. Shear alone changes the strength of texture.
+_STRONG, _ALIKE = 0.8, (2.2, 2.0)
+_LIKE, _SELDOM = 12, 0.2  # weaker texture counts too, if under this share of so many fragments most like it fail
 _LEAST_SPREAD = 0.2  # of the logs of amplitudes
 # Where the land has changed, the correlation fades towards the failures. Where it has moved, it stays high up to them.
 _HIGH_CORRELATION, _UNFADED = 0.6, 0.85
@@ -43,7 +45,9 @@ def unexplained_failures(points: TiePoints) -> np.ndarray:
         group = failed[labels == label]
         beside = cKDTree(points.moving[:, group].T).query(used.moving.T)[0] < 2 * _LINK * pitch
         is_abrupt = 0 < beside.mean() < 0.5 and np.median(np.abs(used.correlation[beside])) > high
-        found[group] = is_abrupt and (np.median(deviations[:, group], 1) < _TYPICAL).all()
+        weakness, *unlikeness = np.median(deviations[:, group], 1)
+        if is_abrupt and np.less(unlikeness, _ALIKE).all():
+            found[group] = weakness < _STRONG or _failing_of_their_like(points, deviations, group) < _SELDOM
     # Groups beside ground that is known to have moved are its margins, and say nothing of the rest either.
     beside_moved = cKDTree(points.moving[:, points.moved].T).query(points.moving[:, failed].T)[0] < _LINK * pitch
     others = failed[~found[failed] & ~np.isin(labels, labels[beside_moved])]
@@ -53,6 +57,13 @@ def unexplained_failures(points: TiePoints) -> np.ndarray:
         return np.zeros(len(points), bool)
     found[failed] &= sizes[labels] > _size_by_chance(failing, len(points))
     return found
+
+
+def _failing_of_their_like(points: TiePoints, deviations: np.ndarray, group: np.ndarray) -> float:
+    """The share that fail, of the fragments elsewhere whose texture is as weak and as unlike as the group's."""
+    others = np.setdiff1d(np.flatnonzero(np.isfinite(deviations).all(0) & ~points.moved), group)
+    like = others[nearest(deviations[:2, others], deviations[:2, group], min(_LIKE, len(others)))]
+    return float(np.mean(~points.inliers[like]))
 
 
 def _size_by_chance(failing: float, count: int) -> float:

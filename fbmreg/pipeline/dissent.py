@@ -2,24 +2,27 @@
 
 A patch searched far and wide proposes a displacement. The fragments around it are matched from there, and each that
 agrees with its neighbours proposes its own displacement to the next. So a region grows as far as its ground matches.
+Where the texture is too weak for that, patches that agree with each other are the evidence.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.coarse_stage.wide_search import PATCH, search_patch
+from fbmreg.coarse_stage.wide_search import PATCH, Sighting, search_patch
 from fbmreg.estimators.registry import estimator_named
 from fbmreg.fine_stage.matching import Matcher, MatchOptions
 from fbmreg.fine_stage.tiling import Cluster
 from fbmreg.fitting.calibration import FARTHEST_PX
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
-from fbmreg.fitting.regions import commonest, regions, sharing
+from fbmreg.fitting.regions import commonest, moving_alike, regions, sharing
 from fbmreg.geometry.coverage import GOLDEN
 from fbmreg.geometry.image import View
 from fbmreg.tiepoints import Status, TiePoints
@@ -27,6 +30,7 @@ from fbmreg.tiepoints import Status, TiePoints
 _FAILING = 0.5  # the share of a fragment's neighbours that must have failed too
 _LEVELS = ((1, 80), (2, 24), (4, 12))  # how much coarser than the fragments patches are searched, and how many at most
 _ROUNDS = 12
+_APART_PATCHES, _BESIDE_PATCHES = 0.9, 1.6  # in sides of a patch; nearer ones share pixels, and so their chance matches
 # In pixels of the coarser image.
 _LEAST_PX = 0.25  # that a region must lie apart by
 _NEW_START_PX = 1.5  # from a nearer start, a fragment would end as it did before
@@ -47,12 +51,35 @@ def search_elsewhere(
     Returns:
         The same tie points, with the status `MOVED` and their new match for those that were found elsewhere.
     """
-    search = _Search(points, fit, clusters, matcher, workers)
+    search, pixel_px = _Search(points, fit, clusters, matcher, workers), fit.options.pixel_px
     for coarser, most in _LEVELS:
-        search.grow(search.patch_starts(coarser, most))
+        sightings = search.search_patches(coarser, most)
+        search.grow(search.starts_around(sightings))
         search.gather_scattered()
-    new = np.flatnonzero(search.moved & ~fit.points.moved)
+        search.adopt(
+            _corroborated(sightings, points.moving, coarser * matcher.pair.moving.factor, coarser * pixel_px), coarser
+        )
+    displacements = search.found.reference - fit.mapping.forward(points.moving)
+    moved = search.moved | moving_alike(fit.points, search.moved, displacements)
+    new = np.flatnonzero(moved & ~fit.points.moved)
     return points.with_rows(new, replace(search.found[new], status=np.array([Status.MOVED] * len(new), object)))
+
+
+def _corroborated(
+    sightings: dict[int, Sighting], positions: np.ndarray, moving_px: int, pixel_px: float
+) -> dict[int, Sighting]:
+    """The sightings that share their displacement with a patch beside them, or with two anywhere.
+
+    `moving_px` and `pixel_px` are the side of a patch's pixel, in moving and in reference pixels.
+    """
+    seeds = [seed for seed, sighting in sightings.items() if sighting.is_best]
+    if len(seeds) < 2:
+        return {}
+    shifts, middles = [sightings[seed].shift for seed in seeds], positions.T[seeds]
+    gaps = cdist(middles, middles, "chebyshev") / (PATCH * moving_px)
+    agree = (cdist(shifts, shifts) < _NEW_START_PX * pixel_px) & (gaps > _APART_PATCHES)
+    is_backed = (agree & (gaps < _BESIDE_PATCHES)).any(1) | (agree.sum(1) >= 2)
+    return {seed: sightings[seed] for seed in compress(seeds, is_backed)}
 
 
 class _Search:
@@ -77,8 +104,8 @@ class _Search:
         self.found, self.moved = points, fit.points.moved
         self._join_regions()
 
-    def patch_starts(self, coarser: int, most: int) -> np.ndarray:
-        """A displacement for the fragments around each patch that fits somewhere, and NaN for the others."""
+    def search_patches(self, coarser: int, most: int) -> dict[int, Sighting]:
+        """The patches that fit somewhere, by the failed fragment in the middle of each."""
         positions, pair, left = self.found.moving, self._matcher.pair, self._failed & ~self.moved
         failing = left[self._near].mean(1)
         seeds = np.flatnonzero(left & (failing >= _FAILING))
@@ -90,14 +117,29 @@ class _Search:
         reference, moving = (
             View(view.image, view.part, view.factor * coarser) for view in (pair.reference, pair.moving)
         )
-        shifts = self._workers.map(
+        sightings = self._workers.map(
             "Searching", partial(search_patch, reference, moving, self._mapping), list(positions.T[seeds])
         )
-        starts = np.full(positions.shape, np.nan)
-        for seed, shift in zip(seeds, shifts, strict=True):
-            if shift is not None:
-                starts[:, self._near[seed]] = shift[:, None]
+        return {seed: each for seed, each in zip(seeds.tolist(), sightings, strict=True) if each}
+
+    def starts_around(self, sightings: dict[int, Sighting]) -> np.ndarray:
+        """Each patch's displacement for the fragments around it, and NaN for the others."""
+        starts = np.full(self._mapped.shape, np.nan)
+        for seed, sighting in sightings.items():
+            starts[:, self._near[seed]] = sighting.shift[:, None]
         return starts
+
+    def adopt(self, sightings: dict[int, Sighting], coarser: int) -> None:
+        """Give the patches' displacements to their fragments, where those formed no region by themselves."""
+        starts = self.starts_around(
+            {seed: each for seed, each in sightings.items() if not self.moved[self._near[seed]].any()}
+        )
+        new = np.flatnonzero(self._failed & ~self.moved & np.isfinite(starts[0]))
+        if new.size:
+            covariance = np.tile(np.eye(2) * (coarser * self._pixel_px / 2) ** 2, (new.size, 1, 1))
+            seen = replace(self.found[new], reference=(self._mapped + starts)[:, new], covariance=covariance)
+            self.found, self.moved = self.found.with_rows(new, seen), self.moved.copy()
+            self.moved[new] = True
 
     def grow(self, starts: np.ndarray) -> None:
         """Match from these starts, and then from the displacement of each fragment's nearest moved neighbour."""

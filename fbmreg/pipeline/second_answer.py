@@ -8,7 +8,7 @@ import numpy as np
 
 from fbmreg.errors import Refusal
 from fbmreg.fitting.fit import MappingFit
-from fbmreg.fitting.regions import FRINGE, RigidPart
+from fbmreg.fitting.regions import FRINGE, RigidPart, odds_of_brighter
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.tiepoints import Status, TiePoints
@@ -72,12 +72,8 @@ def better_start(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Map
 
 def _may_be_cloud(points: TiePoints, others: TiePoints) -> bool:
     """Whether the first fragments are the brighter in both images, and the others are scattered among them."""
-    odds = [
-        np.mean(np.searchsorted(np.sort(theirs), ours)) / len(theirs)
-        for ours, theirs in zip(points.levels, others.levels, strict=True)
-    ]
     spread, other_spread = (np.sqrt(max(np.linalg.eigvalsh(np.cov(each.moving))[0], 0)) for each in (points, others))
-    return bool(min(odds) > _BRIGHTER and other_spread > _INTERLEAVED * spread)
+    return bool(odds_of_brighter(points, others).min() > _BRIGHTER and other_spread > _INTERLEAVED * spread)
 
 
 def _two_answers(fit: MappingFit, backers: np.ndarray, own_share: float, share: float) -> Refusal:

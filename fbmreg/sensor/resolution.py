@@ -19,6 +19,7 @@ from fbmreg.sensor.sampling import OWN_PIXELS, Sampling, Samplings, coarser_samp
 
 # Nearest-neighbour resampling moves each sample by up to half a pixel. Over a fragment, about this much is left.
 _MISPLACED_PX = 0.07
+_LEAST_UNEVEN_PX = 1.7  # which rounds up to two pixels
 _LEAST_VARIANCE = 0.02  # of a blur that is worth applying, in square pixels of the view
 _LEAST_WEIGHT = 0.9  # of the kernel on valid pixels; less would move the pixel's centre
 
@@ -80,6 +81,8 @@ class CommonResolution:
         """The mapping gives the ratio of the two pixels, and `samplings` each image's true resolution."""
         size = mapping.pixel_size(moving.box.under(reference.box, mapping.inverse).middle)
         coarser = coarser_sample_px(samplings, size)
+        # Only averaging hides the steps between unevenly repeated pixels, however few of them were repeated.
+        coarser = max(coarser, _LEAST_UNEVEN_PX * max(samplings[0].is_uneven, samplings[1].is_uneven * size))
         first, second = (max(math.floor(ratio + 0.4), 1) for ratio in (coarser, coarser / size))
         views = (
             Softened(reference, reference.box, first, samplings[0]),

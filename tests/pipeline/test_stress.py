@@ -22,6 +22,15 @@ def test_an_unrelated_pair_is_refused(attempt):
     assert "no part of the moving image was found" in attempt("unrelated", 0).refusal
 
 
-@pytest.mark.parametrize("seed", range(5))
+DISTURBED = {
+    "a seam that only patches can see": 45,
+    "a slow and narrow tongue": 126,
+    "weak texture that fails where its like does not": 175,
+    "unevenly repeated pixels": 1054,
+    "thin cloud with no edge": 1158,
+}
+
+
+@pytest.mark.parametrize("seed", DISTURBED.values(), ids=DISTURBED)
 def test_a_disturbed_pair_is_refused_or_claims_its_error(attempt, seed):
     assert not attempt("disturbed", seed).is_wrong("disturbed")
