@@ -3,11 +3,16 @@
 from collections.abc import Sequence
 from enum import Enum, auto
 
+from fbmreg.redaction import redacted
+
 
 class FbmregError(Exception):
     """Base of all our errors. The message is one line: what is wrong, and what to do about it."""
 
     exit_status = 1
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*(redacted(part) if isinstance(part, str) else part for part in parts))
 
 
 class InputError(FbmregError, ValueError):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -13,16 +14,21 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import compiler, event, types
 
+from fbmreg.errors import InputError
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # NaN marks missing pixels, so of the fast-math licences only those that keep it are granted. Test for it with
 # `isnan`: numba's `isfinite` subtracts a value from itself, which reassociation folds away.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+_PACKAGE = Path(__file__).parents[1]
 _CONFIG: Any = numba.config
 
 
 def helper(function: Function, **options: Any) -> Function:
     """Compile a function that only kernels call."""
+    if _CONFIG.DISABLE_JIT:
+        return function
     options |= _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # compiles sooner
     compiled: Any = numba.njit(**options)(function)
     # Or each constant argument would count as a type of its own, and have the function compiled again.
@@ -43,6 +49,8 @@ def inlined(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached where a folder can be written."""
+    if _CONFIG.DISABLE_JIT:
+        return cast(Function, _refuse_uncompiled)
     # numba checks only the kernel's own file for changes, and would keep stale copies of its helpers.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
     options: dict[str, Any] = _OPTIONS | {"nogil": True, "pipeline_class": _SelfContained}
@@ -58,6 +66,10 @@ def kernel(function: Function) -> Function:
 
     compiled._cache.save_overload = save_if_possible
     return cast(Function, compiled)
+
+
+def _refuse_uncompiled(*_: Any) -> None:
+    raise InputError("NUMBA_DISABLE_JIT is set, and fbmreg's kernels exist only as compiled code; unset it")
 
 
 class _SelfContained(compiler.Compiler):
@@ -84,7 +96,11 @@ class _SelfContained(compiler.Compiler):
 
 @cache
 def _digest(folder: Path) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:10]
+    """Of the folder's modules, and of ours that they import: this one, and those that hold their constants."""
+    sources = [path.read_bytes() for path in sorted(folder.glob("*.py"))]
+    imported = sorted({name.decode() for each in sources for name in re.findall(rb"(?m)^from fbmreg\.([\w.]+)", each)})
+    paths = [_PACKAGE / f"{name.replace('.', '/')}.py" for name in imported]
+    return hashlib.sha256(b"".join(sources + [path.read_bytes() for path in paths if path.is_file()])).hexdigest()[:10]
 
 
 class _WhileCompiling(event.Listener):

@@ -5,6 +5,8 @@ Each command has one file, which parses its options, makes one call to the libra
 of these files, so that `--help` stays quick.
 """
 
+import io
+import sys
 from typing import Any
 
 import click
@@ -27,6 +29,13 @@ from fbmreg.version import __version__
 class _Group(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # A console that is not UTF-8 would fail on a file's name, or on a sign such as ×.
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+        return super().main(*arguments, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

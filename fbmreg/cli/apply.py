@@ -14,6 +14,7 @@ from fbmreg.cli.terminal import Terminal
 @options.nodata
 @options.resampling
 @options.threads
+@options.address
 @options.common
 def apply(solution: str, file: str, output: str, **chosen: Any) -> None:
     """Resample a FILE of the moving scene by a SOLUTION.

@@ -32,7 +32,6 @@ def batch(reference: str, moving: tuple[str, ...], output: str, list_file: str |
     """
     if not moving and list_file is None:
         raise click.UsageError("Give MOVING scenes, or --list.")
-    list_file = "/dev/stdin" if list_file == "-" else list_file
     with Terminal(chosen) as terminal:
         done = fbmreg.batch(reference, moving, output, list_file=list_file, progress=terminal.progress, **chosen)
         scenes, left = done.scenes, done.unregistered

@@ -16,6 +16,7 @@ from fbmreg.records.choices import EXPORTS
 @click.option("--measured", is_flag=True, help="Control points as they were matched, not as the mapping puts them.")
 @options.creation
 @options.threads
+@options.address
 @options.common
 def export(solution: str, output: str, **chosen: Any) -> None:
     """Write a SOLUTION for other programs, with no resampling.

@@ -15,6 +15,7 @@ from fbmreg.cli.terminal import Terminal
 @options.relief
 @options.settings
 @options.threads
+@options.address
 @options.common
 def fine(coarse: str, output: str, **chosen: Any) -> None:
     """Refine a COARSE file to a fraction of a pixel.

@@ -67,6 +67,12 @@ creation = _together(
         help="COG writes a cloud-optimised GeoTIFF, with overviews. [default: GTiff]",
     ),
 )
+address = click.option(
+    "--address",
+    multiple=True,
+    metavar="URL",
+    help="An input's signed address, whose secrets were not stored. Repeat for each.",
+)
 threads = click.option("--threads", type=click.IntRange(1), help="[default: every core]")
 
 inputs = _together(
@@ -77,9 +83,15 @@ inputs = _together(
     click.option(
         "--mask",
         type=click.Path(),
-        help="Where to leave the moving image out: a raster that is not zero there, or GeoJSON.",
+        help="Where to leave the moving image out: a raster that is not zero there, or polygons.",
     ),
     click.option("--ref-mask", type=click.Path(), help="The same for the reference."),
+    click.option("--mask-values", metavar="LIST", help="The values of the mask that mean leave out, such as 3,8,9,10."),
+    click.option("--ref-mask-values", metavar="LIST", help="The same for the reference's mask."),
+    click.option(
+        "--invert-mask", is_flag=True, default=None, help="The mask shows what to use, not what to leave out."
+    ),
+    click.option("--invert-ref-mask", is_flag=True, default=None, help="The same for the reference's mask."),
     nodata,
     click.option("--ref-nodata", type=float, help="Fill value of the reference."),
 )

@@ -10,6 +10,7 @@ from fbmreg.cli.terminal import Terminal
 @click.command()
 @options.file("solution")
 @options.output("The HTML file to write.")
+@options.address
 @options.common
 def report(solution: str, output: str, **chosen: Any) -> None:
     """Show a SOLUTION on one HTML page.

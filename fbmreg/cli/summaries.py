@@ -25,8 +25,15 @@ def coarse_lines(stage: Stage) -> list[str]:
         f"                scale ({error.scale[0]:.5f}, {error.scale[1]:.5f}), shear {error.shear:+.5f}",
         f"  bands         {moving.label} on {reference.label}",
         f"  found by      {check.method}; {check.inliers} of {check.patches} check patches agree",
+        *_masked_lines(stage),
         *_relief_lines(stage),
     ]
+
+
+def _masked_lines(stage: Stage) -> list[str]:
+    roles = {"the moving image": stage.moving, "the reference": stage.reference}
+    parts = [f"{share:.0%} of {role} by {name}" for role, each in roles.items() for name, share in each.masked.items()]
+    return [f"  {'' if index else 'masked':14}{part}" for index, part in enumerate(parts)]
 
 
 def _relief_lines(stage: Stage) -> list[str]:

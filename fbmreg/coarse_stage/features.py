@@ -7,6 +7,7 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
+from fbmreg.errors import InputError
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.image import stretch
@@ -70,7 +71,12 @@ def _opencv(picture: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _surf(picture: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    from mahotas.features import surf
+    try:
+        from mahotas.features import surf
+    except ImportError:
+        raise InputError(
+            "SURF needs mahotas, which has no wheel for this machine; give --features sift, or install it"
+        ) from None
 
     found = surf.surf(picture, nr_octaves=3, max_points=_MOST_POINTS)
     found = found[np.isfinite(found).all(1)]

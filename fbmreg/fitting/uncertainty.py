@@ -12,6 +12,7 @@ from fbmreg.fitting.holdout import HeldOut
 from fbmreg.fitting.pixel_locking import absorbed
 from fbmreg.fitting.robust import RobustFit
 from fbmreg.fitting.selection import Choice
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.tiepoints import Status, TiePoints
 
 # The odds that a rotation or stretch too small to show is there all the same, at about the size of its standard
@@ -20,6 +21,9 @@ from fbmreg.tiepoints import Status, TiePoints
 _UNSEEN_ODDS = 0.25
 _CHANCE = 1.5  # times its expected square, up to which a difference between two fits is put down to noise
 _LEAST_BIAS_PX = 0.001
+# Under a slight rotation, the fraction of a pixel changes slowly over the scene, and its bias looks like a bend. Up
+# to the first RMS a bend is as likely to be that as real, and from the second it is real.
+_BIAS_LIKE_PX = (0.04, 0.07)
 # Where fragments fail, the ground has changed or is hidden, and what changed (shadows, snow, crops) shifts the other
 # fragments alike. One pair shows little of that. Loops through several dates do: `scripts/measure_constants.py loops`.
 # Both are shares of a tie point's error, for a pair in which nearly all fragments fail.
@@ -82,7 +86,23 @@ def expected_errors(choice: Choice, moving: np.ndarray, source: np.ndarray, pixe
         structure = unrevealed if choice.name == "local" else unrevealed + choice.field(moving) ** 2
     locking = sum(_locking_variance(choice, bias, source) for bias in choice.locking.standard_errors(pixel_px))
     bias = locking + np.full(source.shape, (_LEAST_BIAS_PX * pixel_px) ** 2 / 2)
+    bias = bias + _bend_variance(choice, moving, source, pixel_px)
     return Errors(sampling * choice.widening**2, structure, bias, np.zeros(source.shape))
+
+
+def _bend_variance(choice: Choice, moving: np.ndarray, source: np.ndarray, pixel_px: float) -> np.ndarray | float:
+    """Half the square of the mapping's non-affine part, if that is so small that it may be the estimator's bias."""
+    if choice.name not in ("local", "polynomial"):
+        return 0.0
+
+    def mapped(moving: np.ndarray, source: np.ndarray) -> np.ndarray:
+        return choice.fit.correction(source) + (choice.field(moving) if choice.field and choice.name == "local" else 0)
+
+    used = choice.points[choice.inliers]
+    at_points = mapped(used.moving, used.placed)
+    affine = Polynomial.through(used.placed, at_points, 1)
+    weight = np.interp(rms((at_points - affine(used.placed)) ** 2) / pixel_px, _BIAS_LIKE_PX, (0.5, 0))
+    return weight * (mapped(moving, source) - affine(source)) ** 2 if weight else 0.0
 
 
 def _locking_variance(choice: Choice, bias: np.ndarray, source: np.ndarray) -> np.ndarray | float:

@@ -45,8 +45,8 @@ def unexplained_failures(points: TiePoints) -> np.ndarray:
         group = failed[labels == label]
         beside = cKDTree(points.moving[:, group].T).query(used.moving.T)[0] < 2 * _LINK * pitch
         is_abrupt = 0 < beside.mean() < 0.5 and np.median(np.abs(used.correlation[beside])) > high
-        weakness, *unlikeness = np.median(deviations[:, group], 1)
-        if is_abrupt and np.less(unlikeness, _ALIKE).all():
+        weakness, strength, level = np.median(deviations[:, group], 1)
+        if is_abrupt and strength < _ALIKE[0] and abs(level) < _ALIKE[1]:
             found[group] = weakness < _STRONG or _failing_of_their_like(points, deviations, group) < _SELDOM
     # Groups beside ground that is known to have moved are its margins, and say nothing of the rest either.
     beside_moved = cKDTree(points.moving[:, points.moved].T).query(points.moving[:, failed].T)[0] < _LINK * pitch
@@ -75,7 +75,8 @@ def _size_by_chance(failing: float, count: int) -> float:
 def _deviations(points: TiePoints) -> np.ndarray:
     """(3, n): how unlike the inliers each fragment looks, in units of their spread.
 
-    The rows say how weak its texture is, how unlike its strength is in the two images, and how unlike its level.
+    The rows say how weak its texture is, how unlike its strength is in the two images, and how much brighter it has
+    become. The last keeps its sign: cloud brightens a whole group, and displaced ground only a part of it.
     """
     used = points.inliers
 
@@ -87,6 +88,6 @@ def _deviations(points: TiePoints) -> np.ndarray:
     gain = np.cov(theirs[used], ours[used])[0, 1] / (np.var(theirs[used], ddof=1) + 1e-300)
     weakness = -standardised(strengths[0], _LEAST_SPREAD)
     unlikeness = standardised(strengths[1] - strengths[0], _LEAST_SPREAD)
-    # Displaced ground differs in level too, by about as much as neighbouring fragments do.
-    steps = np.abs(np.diff(ours[used]))
-    return np.array([weakness, *np.abs([unlikeness, standardised(ours - gain * theirs, np.median(steps) + 1e-30)])])
+    # Displaced ground differs in level too, by about as much as any two places do.
+    spread = 1.48 * np.median(np.abs(ours[used] - np.median(ours[used])))
+    return np.array([weakness, np.abs(unlikeness), standardised(ours - gain * theirs, spread + 1e-30)])

@@ -90,10 +90,13 @@ class Polynomial:
         terms = monomials((points - along(self.origin, points)) / self.unit, self.degree)
         return (self.coefficients @ terms.reshape(len(terms), -1)).reshape(2, *terms.shape[1:])
 
-    def then(self, affine: Polynomial) -> Polynomial:
-        """This map, followed by one of the first degree."""
-        coefficients = affine.coefficients[:, 1:] / affine.unit @ self.coefficients
-        coefficients[:, 0] = affine(self.coefficients[:, 0])
+    def then(self, second: Polynomial) -> Polynomial:
+        """This map, followed by another. One of the two must be of the first degree."""
+        if second.degree > 1:
+            nodes = self.inverse(Box(-1, -1, 1, 1).lattice(21) * second.unit + np.reshape(second.origin, (2, 1, 1)))
+            return Polynomial.through(nodes, second(self(nodes)), second.degree)
+        coefficients = second.coefficients[:, 1:] / second.unit @ self.coefficients
+        coefficients[:, 0] = second(self.coefficients[:, 0])
         return Polynomial(self.origin, self.unit, coefficients)
 
     def inverse(self, points: np.ndarray) -> np.ndarray:

@@ -1,6 +1,9 @@
 """Lists of control points: the user's own, and the `.points` files of QGIS's georeferencer.
 
-QGIS names a position in its source raster by map coordinates if the raster has a transform, and else as (column, −row).
+The georeferencer turns a source position into a pixel by the origin and the two pixel sizes of the raster's transform,
+leaving out any rotation. Without a transform it takes (column, −row). We write what it will warp rightly. But it draws
+a raster where GDAL places it, so a position that was clicked on a rotated raster, or on one with control points, is in
+true map coordinates.
 """
 
 from __future__ import annotations
@@ -32,14 +35,18 @@ _QGIS_SOURCES = _MOVING[2:]
 
 def write_qgis_points(path: Path, pixels: np.ndarray, positions: np.ndarray, source: Grid, crs: str | None) -> None:
     lines = [f"#CRS: {CRS(crs).to_wkt()}"] if crs else []
-    lines.append("mapX,mapY,sourceX,sourceY,enable,dX,dY,residual")
-    rows = np.concatenate([positions, _qgis_frame(source)(pixels)]).T
-    lines += [",".join(f"{value:.14g}" for value in row) + ",1,0,0,0" for row in rows]
+    frame, names = _qgis_frame(source), "mapX,mapY,sourceX,sourceY,enable,dX,dY,residual"
+    if not np.linalg.cond(frame.coefficients[:, 1:]) < 1e6:
+        raise InputError(f"{path}: QGIS cannot take points for a raster turned by a right angle; export with -f gcps")
+    columns = [positions, frame(pixels), np.broadcast_to([[1], [0], [0], [0]], (4, pixels.shape[1]))]
+    if not np.array_equal(frame.coefficients, as_qgis_sees(source).coefficients):
+        names, columns = f"{names},mov_col,mov_row", [*columns, pixels]  # for --gcps; QGIS passes over them
+    lines += [names, *(",".join(f"{value:.14g}" for value in row) for row in np.concatenate(columns).T)]
     write_text(path, "\n".join(lines) + "\n")
 
 
 def as_qgis_sees(grid: Grid) -> Polynomial:
-    """Pixels to the coordinates that QGIS shows for a reference."""
+    """Pixels to the coordinates that QGIS shows for a raster."""
     return grid.to_map() if grid.is_placed else _qgis_frame(grid)
 
 
@@ -49,7 +56,9 @@ def read_control_points(path: Path, moving: Grid, reference: Grid) -> tuple[np.n
     numbers, names, lines = _table(path, text)
     ours, theirs = numbers[:2], numbers[2:]
     if names[0] in _QGIS_SOURCES:
-        ours = _qgis_frame(moving).inverse(ours)
+        clicked = as_qgis_sees(moving).inverse(ours)
+        is_bare = moving.transform is None and not moving.box.grown(1).holds(clicked).all()
+        ours = _qgis_frame(moving).inverse(ours) if is_bare else clicked
     if names[1] != _REFERENCE[0]:
         stated = re.search(r"^#\s*CRS:[ \t]*(\S.*)$", text, re.IGNORECASE | re.MULTILINE)
         crs = "EPSG:4326" if names[1] == ("lon", "lat") else stated[1].strip() if stated else None
@@ -63,7 +72,8 @@ def read_control_points(path: Path, moving: Grid, reference: Grid) -> tuple[np.n
 
 
 def _qgis_frame(grid: Grid) -> Polynomial:
-    return grid.to_map() if grid.transform else Polynomial.affine(np.diag([1, -1, 1]))
+    a, _, c, _, e, f = grid.transform or (1, 0, 0, 0, -1, 0)
+    return Polynomial.affine(np.array([[a, 0, c], [0, e, f]]))
 
 
 def _into(path: Path, reference: Grid, positions: np.ndarray, crs: str | None, names: tuple[str, str]) -> np.ndarray:

@@ -9,8 +9,12 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
-_WRAPPER = re.compile(r'(?:/vsi(?:zip|tar|gzip|7z|rar)/\{?)+|(?:zip|tar|gzip)(?:\+file)?://|[A-Z][A-Z\d_]+:(?:\d+:)?"?')
-_END = re.compile(r'[/\\}!":]|\Z')
+_WRAPPER = re.compile(
+    r"(?:/vsi(?:zip|tar|gzip|7z|rar)/\{?|/vsisubfile/[\d_]+,|/vsicached\?(?:\w+=\w+&)*file="
+    r'|(?:zip|tar|gzip|vrt|file)(?:\+file)?://|[A-Z][A-Z\d_]+:(?!//)(?:\d+:)?"?)+',
+    re.IGNORECASE,
+)
+_END = re.compile(r'[/\\}!":?&]|\Z')
 
 
 def is_remote(name: str) -> bool:
@@ -25,15 +29,21 @@ def on_disk(name: str) -> str | None:
     return next((rest[: end.start()] for end in _END.finditer(rest) if os.path.isfile(rest[: end.start()])), None)  # noqa: PTH113
 
 
+def around_file(name: str) -> tuple[str, str, str] | None:
+    """A name as what stands before the file on disk, that file, and what follows it."""
+    file, (wrapper, rest) = on_disk(name), _split(name)
+    return None if file is None else (wrapper, file, rest[len(file) :])
+
+
 def rewritten(name: str, change: Callable[[str], str]) -> str:
     """With another path for what is on disk. Unchanged if nothing is."""
-    file, (wrapper, rest) = on_disk(name), _split(name)
-    return name if file is None else wrapper + change(file) + rest[len(file) :]
+    parts = around_file(name)
+    return name if parts is None else parts[0] + change(parts[1]) + parts[2]
 
 
 def starting_from(folder: Path, name: str) -> str:
     """A relative name, as seen from a folder."""
-    wrapper, rest = _split(name)
+    wrapper, rest = ("", name) if os.path.exists(folder / name) else _split(name)  # noqa: PTH110
     return name if is_remote(name) else wrapper + os.path.join(folder, rest)  # noqa: PTH118  (keeps a double slash)
 
 

@@ -61,8 +61,8 @@ def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
         problem = error.errors()[0]
         field = ".".join(map(str, problem["loc"]))
         raise InputError(f"{path}: is damaged ({field}: {problem['msg']}); {remedy}") from None
-    for grid in (stage.reference.grid, stage.moving.grid):
-        require_size(f"{path}: names an image of", grid.width, grid.height, 1, remedy)
+    for box in (stage.reference.box, stage.moving.grid.box):
+        require_size(f"{path}: names an image of", *box.shape[::-1], 1, remedy)
     if fault := stage.reference.grid.fault() or stage.moving.grid.fault() or _fault(stage):
         raise InputError(f"{path}: is damaged ({fault}); {remedy}")
     return stage

@@ -3,25 +3,32 @@
 import codecs
 import json
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from fbmreg.errors import InputError
+from fbmreg.io.archives import File
 
 
-def read_text(path: Path, most_bytes: int, fallback: str | None = None) -> str:
+def read_text(path: File, most_bytes: int, fallback: str | None = None) -> str:
     """A user's text file, in UTF-8, UTF-16, UTF-32 or else the fallback encoding, with any line ends."""
     try:
-        raw, size = bytearray(), path.stat().st_size  # which is zero for a pipe
+        if isinstance(path, Path) and path.stat().st_size > most_bytes:
+            raise _too_large(path, most_bytes)
         with path.open("rb") as file:
-            while size <= most_bytes and (chunk := file.read(1 << 20)):
-                raw += chunk
-                size = len(raw)
+            return read_stream(file, path, most_bytes, fallback)
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
-    if size > most_bytes:
-        raise InputError(
-            f"{path}: is over {most_bytes // 1_000_000} MB, too large for a file of this kind; check the path"
-        )
+
+
+def read_stream(file: IO[bytes], path: File | str, most_bytes: int, fallback: str | None = None) -> str:
+    """As `read_text`, from what is already open. `path` names it in messages."""
+    raw = bytearray()
+    while chunk := file.read(1 << 20):
+        raw += chunk
+        if len(raw) > most_bytes:
+            raise _too_large(path, most_bytes)
     try:
         text = raw.decode(_encoding(bytes(raw[:4])))
     except UnicodeDecodeError:
@@ -37,6 +44,12 @@ def read_json(path: Path, most_bytes: int, remedy: str, fallback: str | None = N
         return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({error}); {remedy}") from None
+
+
+def _too_large(path: File | str, most_bytes: int) -> InputError:
+    return InputError(
+        f"{path}: is over {most_bytes // 1_000_000} MB, too large for a file of this kind; check the path"
+    )
 
 
 def _encoding(start: bytes) -> str:

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fbmreg.errors import Refusal, Remedy
+from fbmreg.errors import Refusal, RegistrationError, Remedy
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import Scenes
+
+_NEARLY_ALL = 0.98
 
 
 @contextmanager
@@ -15,11 +17,22 @@ def advising(scenes: Scenes, settings: Settings) -> Iterator[None]:
     """End the message of a refusal in this block with those of its remedies that apply."""
     try:
         yield
-    except Refusal as refusal:
-        if advice := [text for remedy in refusal.remedies if (text := _worded(remedy, scenes, settings))]:
+    except RegistrationError as refusal:
+        _blame_masks(scenes)
+        remedies = refusal.remedies if isinstance(refusal, Refusal) else ()
+        if advice := [text for remedy in remedies if (text := _worded(remedy, scenes, settings))]:
             listed = ", ".join(advice[:-1]) + ", or " * (len(advice) > 1) + advice[-1]
-            refusal.args, refusal.remedies = (f"{refusal}; {listed}",), ()
+            refusal.args, refusal.remedies = (f"{refusal}; {listed}",), ()  # type: ignore[attr-defined]
         raise
+
+
+def _blame_masks(scenes: Scenes) -> None:
+    for scene in (scenes.moving, scenes.reference):
+        for name, share in scene.record.masked.items():
+            if share > _NEARLY_ALL:
+                raise Refusal(
+                    f"{name} masks {share:.0%} of {scene.record.name}; {scene.masking.remedy(name)}"
+                ) from None
 
 
 def may_need_dem(scenes: Scenes, settings: Settings) -> bool:

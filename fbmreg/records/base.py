@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, FiniteFloat
+from pydantic import AfterValidator, BaseModel, ConfigDict, FiniteFloat, PlainSerializer
+
+from fbmreg.redaction import redacted
 
 
 def _rectangular(rows: list[list[float]]) -> list[list[float]]:
@@ -13,6 +15,8 @@ def _rectangular(rows: list[list[float]]) -> list[list[float]]:
     return rows
 
 
+# A path or an address. It keeps its secrets in memory, and loses them when it is written.
+Location = Annotated[str, PlainSerializer(redacted, when_used="json")]
 Pair = tuple[FiniteFloat, FiniteFloat]
 Rows = Annotated[list[list[FiniteFloat]], AfterValidator(_rectangular)]
 

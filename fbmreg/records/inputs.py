@@ -4,28 +4,30 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from pydantic import FiniteFloat
+from pydantic import Field, FiniteFloat
 
 from fbmreg.geometry.grid import Grid
-from fbmreg.records.base import Record
+from fbmreg.geometry.pixels import Box
+from fbmreg.records.base import Location, Record
+from fbmreg.redaction import without_query
 
 
 class FileRecord(Record):
     """A file that a result depends on.
 
     Attributes:
-        path: Its absolute path when the result was made.
+        path: Its absolute path when the result was made. An address is stored without its secrets.
         relative_path: Its path from the stage file, where it is looked for first.
         fingerprint: A digest of its contents, which shows whether it has changed.
     """
 
-    path: str
+    path: Location
     relative_path: str | None = None
     fingerprint: str
 
     @property
     def name(self) -> str:
-        return Path(self.path).name
+        return Path(without_query(self.path)).name
 
 
 class Input(FileRecord):
@@ -38,6 +40,8 @@ class Input(FileRecord):
         band_name: The band's name in the product.
         wavelength_nm: The middle of the band, if it is known.
         mask: The user's mask, if there was one.
+        masked: The share of its valid pixels that each mask left out, by the mask's name.
+        part: Of a mosaic, the pixels that were read, as (left, top, right, bottom).
     """
 
     band: int
@@ -46,6 +50,13 @@ class Input(FileRecord):
     band_name: str | None = None
     wavelength_nm: FiniteFloat | None = None
     mask: FileRecord | None = None
+    masked: dict[str, FiniteFloat] = Field(default={})
+    part: tuple[int, int, int, int] | None = None
+
+    @property
+    def box(self) -> Box:
+        """The pixels that were read."""
+        return self.grid.box if self.part is None else Box(*self.part).within(self.grid.box)
 
     @property
     def label(self) -> str:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Literal, Self
 
-from fbmreg.records.base import Record
+from fbmreg.records.base import Location, Record
 from fbmreg.records.stages import SolutionRecord
 from fbmreg.records.text import printable
+from fbmreg.redaction import without_query
 
 
 class Exported(Record):
@@ -61,7 +62,7 @@ class SceneResult(Record):
         fragments: How many were tried.
     """
 
-    path: str
+    path: Location
     folder: Path | None
     status: Literal["registered", "refused", "failed"]
     message: str = ""
@@ -95,7 +96,7 @@ class SceneResult(Record):
 
     @property
     def name(self) -> str:
-        return printable(Path(self.path).name)
+        return printable(Path(without_query(self.path)).name)
 
 
 class BatchResult(Record):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from numbers import Real
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, WithJsonSchema, field_validator
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationInfo, WithJsonSchema, field_validator
 
 from fbmreg.estimators.pair import DEFAULT_BLUR_PX
 from fbmreg.estimators.registry import ESTIMATOR_NAMES
+from fbmreg.records.base import Location
 from fbmreg.records.choices import FEATURES, MODELS, MOVING_GROUND
 from fbmreg.records.text import is_utf8
 
@@ -18,6 +20,7 @@ _Finite = Annotated[float, Field(ge=0, le=1e30)]
 _Blur = Annotated[float, Field(ge=0, le=5)]
 _Wavelength = Annotated[float, Field(ge=200, le=20_000)]  # nanometres
 _Fill = Annotated[float, WithJsonSchema({"anyOf": [{"type": "number"}, {"enum": ["NaN", "Infinity", "-Infinity"]}]})]
+_Values = Annotated[tuple[FiniteFloat, ...], Field(min_length=1)]
 _Band = Annotated[int, Field(ge=1, strict=True)]
 
 
@@ -32,12 +35,16 @@ class Settings(BaseModel):
     ref_wavelength: _Wavelength | None = None
     nodata: _Fill | None = None
     ref_nodata: _Fill | None = None
-    mask: str | None = None
-    ref_mask: str | None = None
+    mask: Location | None = None
+    ref_mask: Location | None = None
+    mask_values: _Values | None = None
+    ref_mask_values: _Values | None = None
+    invert_mask: bool = False
+    invert_ref_mask: bool = False
     quality_mask: bool = True
     raw: Literal["moving", "reference"] | None = None
     destripe: bool = True
-    dem: tuple[str, ...] = ()
+    dem: tuple[Location, ...] = ()
     look_angle: Annotated[float, Field(ge=-50, le=50)] | None = None
     altitude_km: Annotated[float, Field(ge=100, le=2000)] = 705
     gcps: str | None = None
@@ -59,6 +66,13 @@ class Settings(BaseModel):
     moving_ground: Literal[MOVING_GROUND] = "auto"  # type: ignore[valid-type]
     max_error: Annotated[float, Field(gt=0, le=1e6)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
+
+    @field_validator("mask_values", "ref_mask_values", mode="before")
+    @classmethod
+    def _values_as_list(cls, value: Any) -> Any:
+        return (
+            value.replace(",", " ").split() if isinstance(value, str) else [value] if isinstance(value, Real) else value
+        )
 
     @field_validator(*PATH_SETTINGS, mode="before")
     @classmethod

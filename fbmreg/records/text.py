@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 
+from fbmreg.redaction import redacted
+
 
 def printable(text: str) -> str:
-    """One line, with any control characters of a file's name spelt out."""
-    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+    """One line, with any control characters of a file's name spelt out, and no secret of an address."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in redacted(text))
 
 
 def is_utf8(name: str) -> bool:

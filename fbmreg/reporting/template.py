@@ -9,6 +9,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from fbmreg.redaction import redacted
+
 REFUSED_MARK = '<meta name="fbmreg" content="refused">'  # in the head of a page that has no solution beside it
 
 
@@ -16,6 +18,7 @@ def fill(name: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader("fbmreg.reporting"),
         autoescape=True,
+        finalize=lambda value: redacted(value) if type(value) is str else value,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -1,4 +1,4 @@
-"""Open rasterio datasets and arrays as files, which is what every stage reads and what a stage file can name."""
+"""Open rasterio datasets and arrays as files, which are what every stage reads and what a stage file can name."""
 
 from __future__ import annotations
 
@@ -7,23 +7,25 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from rasterio.io import DatasetReader, DatasetReaderBase
 from rasterio.vrt import WarpedVRT
 
-from fbmreg.errors import InputError
+from fbmreg.errors import InputError, OutputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.io.limits import require_size
 from fbmreg.io.outputs import geotiff
-from fbmreg.io.outputs.atomic import check_outputs
+from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.paths import PathLike
-from fbmreg.io.raster.datasets import open_raster
+from fbmreg.io.raster.datasets import fits, open_raster
+from fbmreg.scenes.labelled_arrays import DataArray, unlabelled
 
-RasterLike: TypeAlias = PathLike | DatasetReaderBase
+RasterLike: TypeAlias = PathLike | DatasetReaderBase | DataArray
 ImageLike: TypeAlias = RasterLike | np.ndarray
 
+_NARROWEST, _MOST_LIKELY_BANDS = 16, 500
 _WIDER = {"bool": "uint8", "float16": "float32"}  # types that GDAL lacks
 
 
@@ -31,11 +33,11 @@ def own_file(raster: ImageLike, role: str) -> str | None:
     """The file that holds just this raster. None for an array, or a dataset that is warped, changed or in memory."""
     if isinstance(raster, str | os.PathLike):
         return os.fspath(raster)
-    if isinstance(raster, np.ndarray):
+    if isinstance(raster, np.ndarray | DataArray):
         return None
     if not isinstance(raster, DatasetReaderBase):
         raise InputError(
-            f"{role}: is a {type(raster).__name__}; give a path, an open rasterio dataset or a NumPy array"
+            f"{role}: is a {type(raster).__name__}; give a path, an open rasterio dataset, a NumPy array or a DataArray"
         )
     if raster.closed:
         raise InputError(f"{raster.name}: has been closed; give its path, or keep it open")
@@ -73,15 +75,34 @@ def as_file(raster: ImageLike, role: str) -> Iterator[str]:
         yield str(path)
 
 
-def write_as_file(path: Path, raster: DatasetReaderBase | np.ndarray, role: str) -> None:
+def write_as_file(path: Path, raster: Any, role: str) -> None:
     if isinstance(raster, np.ndarray):
-        _write_array(path, raster, role)
-        return
-    require_size(f"{raster.name}: is", raster.width, raster.height, raster.count, "crop it")
-    geotiff.copy(raster, path)
+        _write_array(path, _bands_first(raster, role), role)
+    elif isinstance(raster, DataArray):
+        values, grid, nodata = unlabelled(raster, role)
+        _write_array(path, values, role, grid, nodata)
+    else:
+        require_size(f"{raster.name}: is", raster.width, raster.height, raster.count, "crop it")
+        geotiff.copy(raster, path)
 
 
-def _write_array(path: Path, array: np.ndarray, role: str) -> None:
+def _bands_first(array: np.ndarray, role: str) -> np.ndarray:
+    """Pictures come as (rows, columns, bands). No image that can be registered is as narrow as their last axis."""
+    if array.ndim != 3 or array.shape[0] <= array.shape[2]:
+        return array
+    if array.shape[2] <= _NARROWEST < array.shape[0]:
+        return np.moveaxis(array, -1, 0)
+    if array.shape[0] > _MOST_LIKELY_BANDS:
+        raise InputError(
+            f"{role}: is shaped {array.shape}, which would be {array.shape[0]} bands; if its bands come last, "
+            "give numpy.moveaxis(array, -1, 0)"
+        )
+    return array
+
+
+def _write_array(
+    path: Path, array: np.ndarray, role: str, grid: Grid | None = None, nodata: float | None = None
+) -> None:
     if array.ndim not in (2, 3) or not array.size or array.dtype.kind not in "buif" or array.dtype.itemsize > 8:
         raise InputError(
             f"{role}: is an array of {array.dtype} shaped {array.shape}; give real numbers as (rows, columns) or "
@@ -92,23 +113,36 @@ def _write_array(path: Path, array: np.ndarray, role: str) -> None:
     require_size(f"{role}: is", width, height, count, "crop it")
     dtype = _WIDER.get(array.dtype.name, array.dtype.name)
     plain = {"photometric": "minisblack"}  # or a fourth band of bytes would be taken for alpha
-    with geotiff.create(path, Grid(width=width, height=height), count, dtype, None, plain) as target:
+    nodata = nodata if nodata is not None and fits(nodata, np.dtype(dtype)) else None
+    with geotiff.create(path, grid or Grid(width=width, height=height), count, dtype, nodata, plain) as target:
         target.write(np.asarray(bands, dtype))
         if np.ma.is_masked(bands):
             target.write_mask(~np.ma.getmaskarray(bands).any(0))
 
 
 class InMemoryInputs:
-    """Gives each input raster a file. One that has none is saved beside the stage file, which has to name it."""
+    """Gives each input raster a file. One that has none is saved beside the stage file, which has to name it.
+
+    If the block fails, no stage file names the new copies, so they are removed, and the run can be tried again.
+    """
 
     def __init__(self, stage_path: Path, overwrite: bool, *inputs: Any) -> None:
         self._stage_path, self._overwrite, self._inputs = stage_path, overwrite, names_behind(*inputs)
+        self._made: list[Path] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        with suppress(OutputError):
+            discard(self._made if failure else [])
 
     def __call__(self, raster: ImageLike, role: str) -> str:
         if (name := own_file(raster, role)) is not None:
             return name
         copy = self._stage_path.with_name(f"{self._stage_path.stem}.{role}.tif")
         check_outputs([self._stage_path, copy], [*self._inputs, *names_behind(raster)], self._overwrite)
+        self._made += [] if copy.exists() else [copy]
         write_as_file(copy, raster, role)
         return str(copy)
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import closing
 from pathlib import Path
 
 from fbmreg.errors import InputError
+from fbmreg.io.archives import file_digest
 from fbmreg.io.paths import rewritten
-from fbmreg.io.raster.datasets import file_digest, open_raster
-from fbmreg.io.raster.polygons import is_geojson
+from fbmreg.io.raster.datasets import open_raster
+from fbmreg.io.raster.lineage import fingerprints
+from fbmreg.io.raster.vectors import is_vector, vector_files
 from fbmreg.io.stage_files import locations_of
 from fbmreg.records.inputs import FileRecord
 from fbmreg.records.stages import Stage
 from fbmreg.records.text import is_utf8
+from fbmreg.redaction import is_redacted
 
 
 def lasting_path(path: str) -> str:
@@ -27,11 +31,18 @@ def lasting_path(path: str) -> str:
     return lasting
 
 
-def file_fingerprint(path: str) -> str:
-    if is_geojson(path):
-        return "sha256:" + file_digest(Path(path)).hex()
+def file_fingerprints(path: str) -> Generator[str, None, None]:
+    """A digest of a mask or a DEM tile, and then any other that an earlier release may have stored."""
+    if is_vector(path):
+        yield "sha256:" + b"".join(map(file_digest, vector_files(path))).hex()
+        return
     with open_raster(path) as raster:
-        return raster.fingerprint()
+        yield from fingerprints(raster)
+
+
+def file_fingerprint(path: str) -> str:
+    with closing(file_fingerprints(path)) as found:
+        return next(found)
 
 
 def file_record(path: str) -> FileRecord:
@@ -44,11 +55,17 @@ def files_of(stage: Stage, stage_path: Path) -> list[str]:
     return [location for record in records if record for location in locations_of(record, stage_path)]
 
 
-def locate_file(record: FileRecord, stage_path: Path, fingerprint: Callable[[str], str] = file_fingerprint) -> str:
+def locate_file(
+    record: FileRecord, stage_path: Path, digests: Callable[[str], Generator[str, None, None]] = file_fingerprints
+) -> str:
+    """Where the file is now, unchanged."""
+    if is_redacted(record.path):
+        raise InputError(f"{record.path}: its secrets were not stored in {stage_path}; give it again with --address")
     locations = locations_of(record, stage_path)
     if not locations:
         raise InputError(f"{record.path}: is named in {stage_path} but is gone; put it back, or register again")
     for location in locations:
-        if fingerprint(location) == record.fingerprint:
-            return location
+        with closing(digests(location)) as found:
+            if record.fingerprint in found:
+                return location
     raise InputError(f"{locations[0]}: has changed since {stage_path} was written; register again")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from fbmreg.errors import InputError
+from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.image import Image, Remembered
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.paths import PathLike
@@ -22,11 +23,13 @@ from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.band import Band, Reading
 from fbmreg.io.raster.datasets import Raster
 from fbmreg.io.raster.elevation import dem_files
-from fbmreg.io.raster.masks import Masked, Rule, open_mask
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import Stage
+from fbmreg.records.text import printable
 from fbmreg.scenes.bands import choose_bands
+from fbmreg.scenes.masking import MaskChoice, Masking
+from fbmreg.scenes.mosaics import around
 from fbmreg.scenes.provenance import file_record, lasting_path, locate_file
 from fbmreg.sensor.stripes import Destriped, destripe
 
@@ -41,6 +44,7 @@ class Preparation:
     mask: FileRecord | None
     reading: Reading
     stripes: tuple[np.ndarray, np.ndarray] | None  # gains and offsets
+    masked: dict[str, float] = field(default_factory=dict)  # the share that each mask hides, once it is measured
     overviews: dict[tuple[Box, int], np.ndarray] = field(default_factory=dict)
 
 
@@ -57,6 +61,7 @@ class Scene:
     bands: dict[int, BandInfo]  # of those, by their index in the raster
     image: Image  # the matched band, masked and destriped
     unmasked: Band  # with only its fill missing
+    masking: Masking
     is_raw: bool
     files: list[PathLike]
     warnings: list[str]
@@ -97,18 +102,20 @@ def open_scenes(
     Raises:
         InputError: An input, a band or a mask cannot be used.
     """
-    sources = Source.of(os.fspath(reference)), Source.of(os.fspath(moving))
-    bands = choose_bands(*sources, settings)
+    theirs, ours = Source.of(os.fspath(reference)), Source.of(os.fspath(moving))
+    theirs = around(theirs, ours, settings)
+    bands = choose_bands(theirs, ours, settings)
+    prepared = {} if prepared is None or theirs.is_mosaic else prepared
     with ExitStack() as stack:
-        yield Scenes(
-            _open_scene(stack, "reference", sources[0], bands[0], settings, {} if prepared is None else prepared),
-            _open_scene(stack, "moving", sources[1], bands[1], settings, {}),
-        )
+        second = _open_scene(stack, "moving", ours, bands[1], settings, {})
+        yield Scenes(_open_scene(stack, "reference", theirs, bands[0], settings, prepared, second.record.grid), second)
 
 
 def prepare_reference(reference: str, settings: Settings) -> Prepared:
-    """For the band that a scene of the same kind would be matched to."""
+    """For the band that a scene of the same kind would be matched to. Of a mosaic, each scene needs its own part."""
     source, prepared = Source.of(reference), Prepared()
+    if source.is_mosaic:
+        return prepared
     band = choose_bands(source, source, settings.model_copy(update={"bidx": None, "wavelength": None}))[0]
     with ExitStack() as stack:
         _open_scene(stack, "reference", source, band, settings, prepared)
@@ -137,38 +144,50 @@ def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings) -> Iterato
 
 
 def locate_image(record: Input, stage_path: Path) -> str:
-    return locate_file(record, stage_path, partial(_fingerprint, record.band))
+    return locate_file(record, stage_path, partial(_fingerprints, record))
 
 
-def _fingerprint(band: int, path: str) -> str:
-    source = Source.of(path)
-    if band not in source.bands:
-        return ""
-    with source.open(band) as (raster, _):
-        return source.fingerprint(raster, band)
+def _fingerprints(record: Input, path: str) -> Generator[str, None, None]:
+    source = replace(Source.of(path), part=record.part and record.box)
+    if record.band in source.bands:
+        with source.open(record.band) as (raster, _):
+            yield from source.fingerprints(raster, record.band)
 
 
 def _open_scene(
-    stack: ExitStack, role: str, source: Source, band: BandInfo, settings: Settings, prepared: Prepared
+    stack: ExitStack,
+    role: str,
+    source: Source,
+    band: BandInfo,
+    settings: Settings,
+    prepared: Prepared,
+    other: Grid | None = None,
 ) -> Scene:
-    nodata, mask = (settings.nodata, settings.mask) if role == "moving" else (settings.ref_nodata, settings.ref_mask)
+    """`other` is the grid of the other image, which lends its CRS to one that has none."""
+    nodata, choice = settings.nodata if role == "moving" else settings.ref_nodata, MaskChoice.of(settings, role)
     (raster, numbers), product = stack.enter_context(source.open(band.number)), source.product
     raster.require_whole()
+    warnings = list(product.warnings) if product and settings.quality_mask else []
+    if other and _lies_in_crs_of(raster.grid, other):
+        raster.grid = raster.grid.model_copy(update={"crs": other.crs})
+        warnings.append(f"the {role} has no CRS, so it was taken to be in that of the other image")
     index = numbers.index(band.number) + 1
     is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
-    if band.number not in prepared:
+    if is_new := band.number not in prepared:
         plain = Band.for_matching(raster, index, nodata)
         stripes = _stripes(source, plain) if is_raw and settings.destripe else None
-        fingerprint, mask_record = source.fingerprint(raster, band.number), file_record(mask) if mask else None
-        prepared[band.number] = Preparation(fingerprint, mask_record, plain.reading, stripes)
+        fingerprint = next(source.fingerprints(raster, band.number))
+        prepared[band.number] = Preparation(
+            fingerprint, file_record(choice.path) if choice.path else None, plain.reading, stripes
+        )
     known = prepared[band.number]
     unmasked = Band(raster, index, known.reading)
-    image: Image = Destriped(unmasked, *known.stripes) if known.stripes else unmasked
-    masks: list[tuple[str, Rule | None]] = [(mask, None)] if mask else []
-    if product and product.quality and settings.quality_mask:
-        masks.append((str(product.quality[0]), product.quality[1]))
-    for path, rule in masks:
-        image = Masked.of(image, raster.grid, stack.enter_context(open_mask(path, raster.grid, rule)))
+    quality = product.quality if product and settings.quality_mask else None
+    masking = Masking.of(
+        stack, Destriped(unmasked, *known.stripes) if known.stripes else unmasked, raster, choice, quality
+    )
+    if is_new:
+        known.masked.update(masking.shares(unmasked))
     record = Input(
         path=lasting_path(source.path),
         fingerprint=known.fingerprint,
@@ -178,14 +197,22 @@ def _open_scene(
         band_name=band.name,
         wavelength_nm=band.wavelength_nm,
         mask=known.mask,
+        masked=known.masked,
+        part=source.part,
     )
-    files: list[PathLike] = [source.path, *(path for path, _ in masks)]
-    warnings = product.warnings if product and settings.quality_mask else []
+    files: list[PathLike] = [source.path, *(each.mask.path for each in masking.masks.values())]
     bands = {index: source.bands[number] for index, number in enumerate(numbers, 1) if number in source.bands}
-    return Scene(record, source, raster, bands, Remembered(image, known.overviews), unmasked, is_raw, files, warnings)
+    image = Remembered(masking.image, known.overviews)
+    return Scene(record, source, raster, bands, image, unmasked, masking, is_raw, files, warnings)
+
+
+def _lies_in_crs_of(grid: Grid, other: Grid) -> bool:
+    """Whether a grid with no CRS, as from a world file, has coordinates that put it on the other."""
+    can_borrow = grid.crs is None and other.crs is not None and grid.is_placed and other.is_placed
+    return can_borrow and bool(grid.box.under(other.box, lambda points: carry(points, other, grid)).area)
 
 
 def _stripes(source: Source, band: Band) -> tuple[np.ndarray, np.ndarray]:
     destriped = destripe(band)
-    _log.info("%s: stripes removed; dead columns: %s", source.path, destriped.dead_columns or "none")
+    _log.info("%s: stripes removed; dead columns: %s", printable(source.path), destriped.dead_columns or "none")
     return destriped.gains, destriped.offsets

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,16 +17,37 @@ from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import AnyStage, file_records, locations_of, read_stage
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.stages import SolutionRecord, Stage
+from fbmreg.redaction import is_redacted, redacted, without_query
 from fbmreg.scenes.terrain import load_mapping
 
+Addresses: TypeAlias = str | Sequence[str] | None
 
-def stage_of(stage: PathLike | AnyStage, kind: type[AnyStage]) -> tuple[AnyStage, Path]:
-    """The record, and the path that its inputs are sought from."""
+
+def stage_of(stage: PathLike | AnyStage, kind: type[AnyStage], address: Addresses = None) -> tuple[AnyStage, Path]:
+    """The record, with any addresses that were given again, and the path that its inputs are sought from."""
     if isinstance(stage, kind):
-        return stage, IN_MEMORY
+        return _with_addresses(stage, address, IN_MEMORY), IN_MEMORY
     if isinstance(stage, Stage):
         raise InputError(f"a {stage.stage} record was given; give a {kind.model_fields['stage'].default} one")
-    return read_stage(Path(stage), kind), Path(stage)
+    return _with_addresses(read_stage(Path(stage), kind), address, Path(stage)), Path(stage)
+
+
+def _with_addresses(stage: AnyStage, address: Addresses, stage_path: Path) -> AnyStage:
+    """Each takes the place of the stored address that differs from it only in its secrets."""
+    if not address:
+        return stage
+    content = stage.model_dump()
+    for given in [address] if isinstance(address, str) else address:
+        records = list(file_records(content))
+        same = [each for each in records if redacted(each["path"]) == redacted(given)]
+        if not (same := same or [each for each in records if without_query(each["path"]) == without_query(given)]):
+            raise InputError(
+                f"{given}: is none of the inputs in {stage_path}; give --address one of those, signed anew"
+            )
+        # Of two that differ only in what was not stored, the reference comes first.
+        for record in [each for each in same if is_redacted(each["path"])][:1] or same:
+            record["path"] = given
+    return type(stage).model_validate(content)
 
 
 IN_MEMORY = Path("the given record")  # stands for a stage file in messages
@@ -104,11 +127,12 @@ def _carried(
     return first, second
 
 
-def read_solution(path: PathLike) -> Solution:
+def read_solution(path: PathLike, *, address: Addresses = None) -> Solution:
     """Open a `solution.json` of this or any earlier release. The paths of its inputs are where they lie now.
 
     Args:
         path: The file that `fine` or `register` wrote.
+        address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
 
     Returns:
         The solution, as they returned it.
@@ -116,7 +140,7 @@ def read_solution(path: PathLike) -> Solution:
     Raises:
         InputError: It is no solution, is damaged, or was written by a later release.
     """
-    solution = read_stage(Path(path), Solution)
+    solution = stage_of(path, Solution, address)[0]
     content = solution.model_dump(exclude={"tiepoints"})
     for record in file_records(content):
         locations = locations_of(FileRecord.model_validate(record), Path(path))

@@ -24,7 +24,7 @@ _SMOOTH_POWER = 1.3
 _SMOOTH_LAG = 0.77  # in samples: the lag at which an interpolated image has that power
 _LONGEST_RUN = 16
 _CLEAR_STEP = 3  # times the smallest step; over smaller ones, rounding alone makes runs
-_WHOLE = 0.02  # how near a whole number the pixels to a sample must be
+_MOST_ODD_RUNS = 0.002  # the share of runs that may be of another length, in an image that was repeated evenly
 _LEAST_SAMPLES = 80**2  # that must be left to match
 
 
@@ -43,7 +43,7 @@ class Sampling:
     @property
     def is_uneven(self) -> bool:
         """Whether some samples were repeated more often than others, as after a reprojection by nearest neighbour."""
-        return self.is_repeated and abs(self.pixels - round(self.pixels)) > _WHOLE
+        return self.is_repeated and self.pixels != round(self.pixels)
 
 
 OWN_PIXELS = Sampling()
@@ -113,4 +113,8 @@ def _mean_run(windows: np.ndarray) -> float:
     clear = steps[ends] >= _CLEAR_STEP * np.fmin.reduce(steps[ends])
     lengths = np.diff(ends)[clear[1:] & clear[:-1]]
     lengths = lengths[lengths <= _LONGEST_RUN]
-    return float(lengths.mean()) if lengths.size > _SIDE else 1.0
+    if lengths.size <= _SIDE:
+        return 1.0
+    # Two samples that happen to be equal make a run twice as long.
+    whole = round(lengths.mean())
+    return whole if whole > 1 and np.mean(lengths % whole > 0) < _MOST_ODD_RUNS else float(lengths.mean())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping as Options
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -26,9 +26,10 @@ from fbmreg.io.raster.resampler import Resampler
 from fbmreg.io.stage_files import locations_of
 from fbmreg.records.choices import RESAMPLINGS
 from fbmreg.records.outcomes import Applied
+from fbmreg.redaction import redacted
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind
 from fbmreg.scenes.provenance import files_of, lasting_path
-from fbmreg.scenes.solutions import Solution, stage_of
+from fbmreg.scenes.solutions import Addresses, Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping
 
 _WINDOW, _CUBE_WINDOW = 512, 256  # whole tiles of the output
@@ -45,6 +46,7 @@ def apply(
     like: RasterLike | None = None,
     nodata: float | None = None,
     co: Options[str, str] | None = None,
+    address: Addresses = None,
     overwrite: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -60,6 +62,7 @@ def apply(
         like: A raster whose exact grid the output takes. By default it is aligned with the reference.
         nodata: The fill value of `file`, if its tag is wrong or missing; NaN if it has none.
         co: GDAL's creation options. `{"driver": "COG"}` gives a cloud-optimised file.
+        address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
         overwrite: Replace earlier outputs.
         threads: How many threads to use; by default one for each core. The result does not depend on it.
         progress: Called with what is being done, the tasks done, and the tasks in all.
@@ -71,13 +74,13 @@ def apply(
         InputError: An input or an option cannot be used.
         OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
-    (solved, stage_path), path = stage_of(solution, Solution), Path(output)
+    (solved, stage_path), path = stage_of(solution, Solution, address), Path(output)
     with (
         as_file(file, "file") as name,
         Source.of(name).open(solved.moving.grid.box) as (raster, _),
         working(threads, progress) as workers,
     ):
-        if nodata is None and lasting_path(name) in locations_of(solved.moving, stage_path):
+        if nodata is None and redacted(lasting_path(name)) in map(redacted, locations_of(solved.moving, stage_path)):
             nodata = solved.settings.nodata
         raster.require_whole()
         request = Request.of(raster, resampling, like, nodata, co)
@@ -108,7 +111,10 @@ class Request:
             with as_file(like, "like") as name, Source.of(name).open(source.grid.box) as (template, _):
                 grid = template.grid
             require_size(f"{name}: asks for", grid.width, grid.height, source.dataset.count, "give another --like")
-        return cls(Resampler.of(source, resampling, nodata), grid, co or {})
+        resampler = Resampler.of(source, resampling, nodata)
+        if co:
+            geotiff.try_options(source.dataset, resampler.fill.nodata, co)
+        return cls(resampler, grid, co or {})
 
 
 def check_request(resampling: str | None, co: Options[str, str] | None) -> None:
@@ -178,7 +184,8 @@ def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid,
             reference, source, mapping.forward(to_moving(source.grid.box.lattice(257))), size
         )
     elif request.like.is_placed and reference.is_placed:
-        grid, to_reference = request.like, lambda points: carry(points, grid, reference)
+        grid = request.like.model_copy(update={"crs": request.like.crs or reference.crs})
+        to_reference = partial(carry, source=grid, target=reference)
     elif request.like.box == reference.box:
         grid, to_reference = request.like, IDENTITY
     else:

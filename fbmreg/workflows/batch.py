@@ -19,8 +19,10 @@ from fbmreg.geometry.resampling import resample
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import begins_with, check_outputs, discard, write_text
 from fbmreg.io.paths import PathLike, on_disk, starting_from
+from fbmreg.io.products.sources import Source
 from fbmreg.records.outcomes import BatchResult, SceneResult
 from fbmreg.records.settings import Settings
+from fbmreg.redaction import without_query
 from fbmreg.reporting.index import INDEX_MARK, render_index
 from fbmreg.scenes.in_memory import RasterLike, names_behind, require_file, with_files
 from fbmreg.scenes.provenance import lasting_path
@@ -65,7 +67,7 @@ def batch(
         reference: The image that stays put: a path, or an open dataset that has a file.
         moving: The scenes. Other processes read them, so a dataset, here or as the reference, must have a file.
         out_dir: The folder for the scenes' folders, `summary.csv` and `index.html`.
-        list_file: A text file of further scenes, one to a line.
+        list_file: A text file of further scenes, one to a line; "-" reads them from standard input.
         scheduler: The address of a Dask scheduler whose workers see the same files. By default, local processes.
         jobs: Local processes. By default, as many as fill the cores.
         preset: The name of a set of settings, as for `register`.
@@ -91,10 +93,12 @@ def batch(
     reference = lasting_path(require_file(reference, "reference"))
     like = None if like is None else lasting_path(require_file(like, "like"))
     chosen = _from_root(resolve_settings(with_files(settings, require_file), config_file, preset))
-    parts = image_fingerprint(reference), settings_fingerprint(chosen), like and image_fingerprint(like)
+    source = Source.of(reference)
+    whole = None if source.is_mosaic else image_fingerprint(source)  # of a mosaic, each task takes its own part
+    parts = whole, settings_fingerprint(chosen), like and image_fingerprint(Source.of(like))
     fingerprint, level = combined(*parts, resampling, dict(co or {})), _log.getEffectiveLevel()
     prepared = prepare_reference(reference, chosen)
-    job = Job(reference, prepared, chosen, resampling, like, dict(co or {}), fingerprint, overwrite, threads, level)
+    job = Job(source, prepared, chosen, resampling, like, dict(co or {}), fingerprint, overwrite, threads, level)
 
     inputs = [reference, *scenes, *names_behind(list_file, config_file, like, chosen.gcps)]
     for path, mark in ((folder / SUMMARY, SUMMARY_MARK), (folder / INDEX, INDEX_MARK)):
@@ -111,7 +115,7 @@ def batch(
             running = run_on_cluster(run_task, tasks, stack.enter_context(connected(scheduler)))
         discard([folder / SUMMARY, folder / INDEX])  # so that they cannot pass for this run's
         results = _gather(tasks, stack.enter_context(closing(running)), progress)
-    write_text(folder / INDEX, render_index(Path(reference).name, results))
+    write_text(folder / INDEX, render_index(Path(without_query(reference)).name, results))
     write_summary(folder / SUMMARY, results)
     return BatchResult(scenes=results, summary=folder / SUMMARY, index=folder / INDEX)
 

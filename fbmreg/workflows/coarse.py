@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from fbmreg._runtime.workers import Progress, working
-from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.records.stages import CoarseResult
-from fbmreg.scenes.in_memory import ImageLike, InMemoryInputs, names_behind, with_files
-from fbmreg.scenes.scene import open_scenes
+from fbmreg.scenes.in_memory import ImageLike, names_behind
+from fbmreg.workflows.inputs import opened_inputs
 
 
 def coarse(
@@ -52,13 +51,13 @@ def coarse(
     path = Path(output)
     if overwrite:
         set_aside(path, CoarseResult, *names_behind(reference, moving, config_file))
-    file_of = InMemoryInputs(path, overwrite, reference, moving, *settings.values())
-    chosen = resolve_settings(with_files(settings, file_of), config_file, preset)
-    files = file_of(reference, "reference"), file_of(moving, "moving")
-    with open_scenes(*files, chosen) as scenes, working(threads, progress) as workers:
+    with (
+        opened_inputs(path, reference, moving, settings, config_file, preset, overwrite) as (scenes, chosen),
+        working(threads, progress) as workers,
+    ):
         check_outputs([path], scenes.inputs(chosen, config_file), overwrite)
         discard([path])
         discard_stale(path, CoarseResult)
         result, _ = find_coarse(scenes, chosen, workers)
-    write_stage(path, result)
+        write_stage(path, result)
     return result

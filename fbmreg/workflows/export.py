@@ -27,7 +27,7 @@ from fbmreg.records.table import stored_tie_points
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind, require_file
 from fbmreg.scenes.provenance import files_of
 from fbmreg.scenes.scene import locate_image
-from fbmreg.scenes.solutions import Solution, stage_of
+from fbmreg.scenes.solutions import Addresses, Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping
 from fbmreg.workflows.apply import onto_moving, smooth_step
 
@@ -44,6 +44,7 @@ def export(
     file: RasterLike | None = None,
     measured: bool = False,
     co: Options[str, str] | None = None,
+    address: Addresses = None,
     overwrite: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -59,6 +60,7 @@ def export(
         file: Another raster of the moving scene, as for `apply`. By default, the moving image.
         measured: Put control points where they were matched, noise and all, and not where the mapping puts them.
         co: GDAL's creation options for a GeoTIFF.
+        address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
         overwrite: Replace earlier outputs.
         threads: How many threads to use; by default one for each core. The result does not depend on it.
         progress: Called with what is being done, the tasks done, and the tasks in all.
@@ -74,7 +76,7 @@ def export(
         raise InputError(f"there is no export format {format!r}; choose from {', '.join(EXPORTS)}")
     if (measured and format not in ("gcps", "qgis")) or (file is not None and format == "displacement"):
         raise InputError(f"the {format} format takes no {'--measured' if measured else '--file'}; leave it out")
-    (solved, stage_path), path = stage_of(solution, Solution), Path(output)
+    (solved, stage_path), path = stage_of(solution, Solution, address), Path(output)
     inputs: list[PathLike] = [stage_path, *files_of(solved, stage_path)]
     if format == "displacement":
         check_outputs([path], inputs, overwrite)

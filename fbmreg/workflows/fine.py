@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from fbmreg.records.stages import CoarseResult
 from fbmreg.scenes.in_memory import InMemoryInputs, names_behind, with_files
 from fbmreg.scenes.provenance import lasting_path
 from fbmreg.scenes.scene import Scenes, reopen_scenes, stored_settings
-from fbmreg.scenes.solutions import Solution, stage_of
+from fbmreg.scenes.solutions import Addresses, Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping, plan_terrain
 
 _RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
@@ -32,6 +33,7 @@ def fine(
     *,
     preset: str | None = None,
     config_file: PathLike | None = None,
+    address: Addresses = None,
     overwrite: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -44,6 +46,7 @@ def fine(
         output: The solution to write. The tie-point tables go beside it.
         preset: The name of a set of settings, as for `register`.
         config_file: A TOML file of settings, which override the preset's.
+        address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
         overwrite: Replace earlier outputs.
         threads: How many threads to use; by default one for each core. The result does not depend on it.
         progress: Called with what is being done, the tasks done, and the tasks in all.
@@ -60,12 +63,12 @@ def fine(
     path = Path(output)
     if overwrite:
         set_aside(path, Solution, *names_behind(coarse, config_file))
-    (start, start_path), outputs = stage_of(coarse, CoarseResult), [path, *table_paths(path)]
+    (start, start_path), outputs = stage_of(coarse, CoarseResult, address), [path, *table_paths(path)]
     stored = stored_settings(start, start_path)
-    chosen = resolve_settings(
-        with_files(settings, InMemoryInputs(path, overwrite, *settings.values())), config_file, preset, stored
-    )
-    with reopen_scenes(start, start_path, chosen) as scenes, working(threads, progress) as workers:
+    with InMemoryInputs(path, overwrite, *settings.values()) as file_of, ExitStack() as stack:
+        chosen = resolve_settings(with_files(settings, file_of), config_file, preset, stored)
+        scenes = stack.enter_context(reopen_scenes(start, start_path, chosen))
+        workers = stack.enter_context(working(threads, progress))
         check_outputs(outputs, scenes.inputs(chosen, start_path, config_file), overwrite)
         mapping = load_mapping(start, start_path)
         start = _with_dem_at(start, stored.dem)

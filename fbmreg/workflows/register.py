@@ -8,7 +8,6 @@ from typing import Any
 
 from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import RegistrationError
-from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.outputs.tables import table_paths, write_tables
 from fbmreg.io.paths import PathLike
@@ -17,10 +16,11 @@ from fbmreg.pipeline.locate import find_coarse
 from fbmreg.pipeline.solve import find_solution
 from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
-from fbmreg.scenes.in_memory import ImageLike, InMemoryInputs, RasterLike, names_behind, with_files
-from fbmreg.scenes.scene import Scenes, open_scenes
+from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind
+from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.apply import Request, write_registered
+from fbmreg.workflows.inputs import opened_inputs
 from fbmreg.workflows.report import is_refusal, write_refusal, write_report
 
 
@@ -45,8 +45,9 @@ def register(
     likelihood (MLfBm: Uss, Vozel, Lukin and Chehdi, 2016), and a mapping is fitted to them.
 
     Args:
-        reference: The image that stays put: the path of a raster or product, an open rasterio dataset, or an array
-            shaped (rows, columns) or (bands, rows, columns). One that has no file of its own is saved in `out_dir`.
+        reference: The image that stays put: the path or address of a raster, a product or a folder of tiles; an open
+            rasterio dataset; an `xarray.DataArray`; or an array shaped (rows, columns) or (bands, rows, columns). One
+            that has no file of its own is saved in `out_dir`.
         moving: The image to register, in any of the same forms.
         out_dir: The folder for `solution.json`, `tiepoints.csv`, `tiepoints.geojson`, `registered.tif` and
             `report.html`. It is made if need be. The solution is written last, so it marks a finished run.
@@ -66,8 +67,10 @@ def register(
         bidx (int): The band to match, from 1; also `ref_bidx`. By default a pair of like bands is chosen.
         wavelength (float): The band to match, in nanometres; also `ref_wavelength`.
         nodata (float): The fill value, or NaN for none; also `ref_nodata`. By default it is found.
-        mask (path): A raster that is not zero where pixels are to be left out, or GeoJSON; also `ref_mask`.
-        quality_mask (bool): Whether to leave out what a Landsat quality band flags. True.
+        mask (path): A raster that is not zero where pixels are to be left out, or polygons; also `ref_mask`.
+        mask_values (list): The values of the mask that mean "leave out"; also `ref_mask_values`.
+        invert_mask (bool): Whether the mask shows what to use; also `invert_ref_mask`. False.
+        quality_mask (bool): Whether to leave out what a product's own cloud band flags. True.
         max_error (float): The largest expected error to accept, in reference pixels, over all the ground. By default
             it is half a pixel of the coarser image, over the still ground.
         moving_ground (str): "auto" (the default) counts ground that lies apart from the mapping, such as ice or a
@@ -109,10 +112,10 @@ def register(
     path = output_paths(Path(out_dir))[0]
     if overwrite:
         set_aside(path, Solution, *names_behind(reference, moving, config_file))
-    file_of = InMemoryInputs(path, overwrite, reference, moving, *settings.values())
-    chosen = resolve_settings(with_files(settings, file_of), config_file, preset)
-    files = file_of(reference, "reference"), file_of(moving, "moving")
-    with open_scenes(*files, chosen) as scenes, working(threads, progress) as workers:
+    with (
+        opened_inputs(path, reference, moving, settings, config_file, preset, overwrite) as (scenes, chosen),
+        working(threads, progress) as workers,
+    ):
         request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
         others = names_behind(reference, moving, config_file, like)
         return register_scenes(scenes, chosen, request, Path(out_dir), others, overwrite, workers)

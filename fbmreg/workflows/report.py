@@ -19,18 +19,21 @@ from fbmreg.reporting.page import render
 from fbmreg.reporting.refusal import render_refusal
 from fbmreg.reporting.template import REFUSED_MARK
 from fbmreg.scenes.scene import Scenes, reopen_scenes, stored_settings
-from fbmreg.scenes.solutions import Solution, stage_of
+from fbmreg.scenes.solutions import Addresses, Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping
 
 _log = logging.getLogger(__name__)
 
 
-def report(solution: PathLike | Solution, output: PathLike, *, overwrite: bool = False) -> Path:
+def report(
+    solution: PathLike | Solution, output: PathLike, *, address: Addresses = None, overwrite: bool = False
+) -> Path:
     """Write one self-contained HTML page about a solution. It reads the two images again.
 
     Args:
         solution: The file that `fine` or `register` wrote, or the record that it returned.
         output: The page to write.
+        address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
         overwrite: Replace an earlier page.
 
     Returns:
@@ -40,7 +43,7 @@ def report(solution: PathLike | Solution, output: PathLike, *, overwrite: bool =
         InputError: An input or an option cannot be used.
         OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
-    (solved, stage_path), path = stage_of(solution, Solution), Path(output)
+    (solved, stage_path), path = stage_of(solution, Solution, address), Path(output)
     settings = stored_settings(solved, stage_path)
     with reopen_scenes(solved, stage_path, settings) as scenes:
         check_outputs([path], scenes.inputs(settings, stage_path), overwrite)

@@ -8,6 +8,7 @@ from rasterio import Affine
 import fbmreg
 from fbmreg.coarse_stage.guide import through_points
 from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.io.control_points import read_control_points
 from tests.support.pairs import BOX, CRS, GRID, SHIFTED, make_pair, read, run, write
 
@@ -89,3 +90,17 @@ def test_three_points_find_a_mirrored_image_with_no_header(pair, tmp_path):
     np.savetxt(tmp_path / "a.txt", np.concatenate([moving, picked]).T, header="col row ref_col ref_row", comments="")
     mapping = fbmreg.register(pair.reference, mirrored, tmp_path, gcps=tmp_path / "a.txt").mapping.build()
     np.testing.assert_allclose(mapping.forward(moving), truth, atol=0.03)
+
+
+def test_points_that_were_clicked_on_a_raster_with_control_points_are_in_its_map(tmp_path):
+    gcps = [(*pixel, *(GRID @ pixel)) for pixel in ((0, 0), (200, 0), (0, 200))]
+    moving = Grid(width=BOX.right, height=BOX.bottom, crs=CRS, gcps=gcps)
+    for source in ("400300,4999400", "10,-20"):
+        (tmp_path / "a.points").write_text(f"mapX,mapY,sourceX,sourceY\n400900,4998785,{source}")
+        np.testing.assert_allclose(read_control_points(tmp_path / "a.points", moving, PLACED)[0], [[10], [20]])
+
+
+def test_the_guide_may_be_followed_by_a_quadratic():
+    guide, points = Polynomial.affine(np.array([[0.9, 0.3, 40], [-0.3, 0.9, -7]])), BOX.lattice(7)
+    quadratic = Polynomial.through(points, points + 1e-4 * points[::-1] ** 2, 2)
+    np.testing.assert_allclose(guide.then(quadratic)(points), quadratic(guide(points)), atol=1e-8)

@@ -28,6 +28,9 @@ DISTURBED = {
     "weak texture that fails where its like does not": 175,
     "unevenly repeated pixels": 1054,
     "thin cloud with no edge": 1158,
+    "a fast tongue that lies on other ground": 2131,
+    "pixels repeated nearly twice": 2004,
+    "pixel locking that looks like a bend": 2104,
 }
 
 

@@ -39,12 +39,14 @@ class Pair:
         return float(np.sqrt(np.mean(np.sum((solution.mapping.build().forward(points) - self.truth(points)) ** 2, 0))))
 
 
-def write(path, values, **profile):
+def write(path, values, tags=None, **profile):
     values = values.reshape(-1, *values.shape[-2:])
     count, height, width = values.shape
     profile = {"driver": "GTiff", "crs": CRS, "transform": GRID} | profile
     with rasterio.open(path, "w", count=count, height=height, width=width, dtype=values.dtype, **profile) as dataset:
         dataset.write(values)
+        if tags:
+            dataset.update_tags(**tags)
     return path
 
 

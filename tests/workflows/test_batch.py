@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import os
 import shutil
@@ -234,3 +235,8 @@ def test_a_list_from_any_editor(tmp_path, encoding):
 def test_a_process_that_dies_costs_only_its_own_task():
     tasks = ["1 + 1", "__import__('os').kill(__import__('os').getpid(), 9)", "print('noise') or 3"]
     assert dict(run_locally(eval, tasks, 1)) == {0: 2, 1: Lost("its process ended on signal 9"), 2: 3}
+
+
+def test_a_list_comes_from_standard_input_without_a_device(monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO("a.tif\r\né.tif\r\n".encode("utf-16"))))
+    assert read_list(Path("-")) == ["./a.tif", "./é.tif"]

@@ -19,8 +19,9 @@ def in_reference(x, y):
 
 
 @pytest.mark.parametrize("name", ["gcps.tif", "gcps.vrt"])
-def test_gdal_warps_by_the_control_points_to_the_truth(pair, result, tmp_path, name):
-    truth = write(tmp_path / "truth.tif", pair.truth(centres(BOX)), nodata=np.nan)
+@pytest.mark.parametrize("pixel_is", ["Area", "Point"])
+def test_gdal_warps_by_the_control_points_to_the_truth(pair, result, tmp_path, name, pixel_is):
+    truth = write(tmp_path / "truth.tif", pair.truth(centres(BOX)), tags={"AREA_OR_POINT": pixel_is}, nodata=np.nan)
     done = fbmreg.export(result / "solution.json", tmp_path / name, format="gcps", file=truth)
     with rasterio.open(tmp_path / name) as dataset:
         assert (len(dataset.gcps[0]), dataset.gcps[1], dataset.transform.is_identity) == (done.points, CRS, True)
@@ -46,6 +47,24 @@ def test_qgis_counts_rows_downwards_in_a_raster_without_a_transform(pair, result
     fbmreg.export(result / "solution.json", tmp_path / "a.points", format="qgis", file=bare)
     table = np.loadtxt(tmp_path / "a.points", delimiter=",", skiprows=2).T
     np.testing.assert_allclose(in_reference(*table[:2]), pair.truth(table[2:4] * [[1], [-1]]), atol=0.03)
+
+
+def test_qgis_turns_the_points_of_a_rotated_raster_into_its_pixels(pair, result, tmp_path):
+    grid = GRID @ rasterio.Affine.rotation(20)
+    rotated = write(tmp_path / "rotated.tif", read(pair.moving), transform=grid)
+    fbmreg.export(result / "solution.json", tmp_path / "a.points", format="qgis", file=rotated)
+    x, y, source_x, source_y = np.loadtxt(tmp_path / "a.points", delimiter=",", skiprows=2).T[:4]
+    pixels = np.array([(source_x - grid.c) / grid.a, (source_y - grid.f) / grid.e])  # as the georeferencer does
+    np.testing.assert_allclose(in_reference(x, y), pair.truth(in_reference(*(grid @ pixels))), atol=0.03)
+
+
+@pytest.mark.parametrize("name", ["fixed.tif", "fixed.vrt"])
+def test_gdal_reads_a_header_fix_of_a_pixel_is_point_raster_as_the_truth(pair, result, tmp_path, name):
+    source = write(tmp_path / "points.tif", read(pair.moving), tags={"AREA_OR_POINT": "Point"})
+    with rasterio.open(
+        fbmreg.export(result / "solution.json", tmp_path / name, format="header", file=source).path
+    ) as fixed:
+        np.testing.assert_allclose(in_reference(*(fixed.transform @ BOX.middle)), pair.truth(BOX.middle), atol=0.02)
 
 
 def test_the_displacement_is_the_truth_less_the_header_within_its_own_error(jittery, tmp_path):

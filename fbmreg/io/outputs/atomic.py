@@ -28,7 +28,7 @@ def check_outputs(paths: Sequence[Path], inputs: Iterable[str | os.PathLike[str]
         OutputError: An output exists, is an input, or cannot be written.
     """
     at_stake = [each for path in paths for each in (path, *sidecars(path)) if os.path.exists(each)]  # noqa: PTH110
-    sources = files_behind(inputs) if at_stake else set()
+    sources = files_behind(inputs, [path.parent for path in at_stake]) if at_stake else set()
     for path in at_stake:
         with _writing(path):
             if path.is_file() and any(path.samefile(source) for source in sources):

@@ -10,10 +10,13 @@ from xml.etree import ElementTree
 import rasterio.shutil
 from rasterio.crs import CRS
 
+from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import staged
+from fbmreg.io.paths import rewritten
 from fbmreg.io.raster.datasets import Raster, open_raster, window_of
+from fbmreg.redaction import redacted
 
 _ROWS, _VALUES = 512, 8_000_000  # at a time
 
@@ -31,14 +34,19 @@ def write_copy(path: Path, source: Raster, grid: Grid, options: Mapping[str, str
 
 
 def write_vrt(path: Path, source: str, grid: Grid) -> None:
+    if redacted(source) != source:
+        raise InputError(f"{source}: a VRT would have to hold this address's secrets; write a .tif")
     # GDAL keeps a relative name as it is, which would hold only in the present folder.
-    name = os.path.abspath(source) if Path(source).exists() else source  # noqa: PTH100
+    name = rewritten(source, os.path.abspath)
     with staged(path.absolute()) as temporary, open_raster(name) as raster:
         rasterio.shutil.copy(raster.dataset, temporary, driver="VRT")
         root = ElementTree.parse(temporary).getroot()
         for old in [*root]:
             if old.tag in ("SRS", "GeoTransform", "GCPList") or old.get("domain") in ("RPC", "GEOLOCATION"):
                 root.remove(old)
+        for tags in root.iter("Metadata"):
+            kept = geotiff.lasting_tags({each.get("key", ""): "" for each in tags}, grid.gcps is not None)
+            tags[:] = [each for each in tags if each.get("key", "") in kept]
         root[:0] = _georeferencing(grid)
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(temporary, encoding="utf-8")

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import rasterio
 import rasterio.shutil
 from rasterio._err import CPLE_BaseError
@@ -24,6 +27,14 @@ _DEFAULTS = {"tiled": "yes", "compress": "deflate", "zlevel": "1", "interleave":
 # Overviews take the nearest value, which suits classes too.
 _COG_DEFAULTS = {"compress": "deflate", "bigtiff": "if_safer", "overview_resampling": "nearest"}
 _PREDICTED = ("deflate", "lzw", "zstd")
+# Tags of GDAL, TIFF, ENVI, netCDF and HLS that give a raster's statistics, size, place or projection.
+_OUTDATED = re.compile(
+    r"STATISTICS_.*|TIFFTAG_(.RESOLUTION|RESOLUTIONUNIT)|NETCDF_DIM_EXTRA|(.*#)?(grid_mapping|coordinates)"
+    r"|(.*#)?(geospatial_|geotransform|spatial_ref|crs_wkt|map_info|coordinate_system|horizontal_cs|corner_).*"
+    r"|(x|y|lon|lat|longitude|latitude|crs)#.*|[UL][LR]_?[XY]|NCOLS|NROWS|SPATIAL_RESOLUTION|transform|crs|res",
+    re.IGNORECASE,
+)
+_TRIAL_SIDE = 32
 _NO_SIDECARS = {"GDAL_PAM_ENABLED": False, "GDAL_TIFF_INTERNAL_MASK": True}
 
 
@@ -32,6 +43,33 @@ def is_cog(options: Mapping[str, str]) -> bool:
     if driver.lower() not in ("gtiff", "cog"):
         raise InputError(f"there is no output driver {driver!r}; choose GTiff or COG")
     return driver.lower() == "cog"
+
+
+def try_options(source: rasterio.DatasetReader, nodata: float | None, options: Mapping[str, str]) -> None:
+    """Write a few pixels like the source's in memory, so that unusable creation options fail before any long work."""
+    grid, dtype, cog = Grid(width=_TRIAL_SIDE, height=_TRIAL_SIDE), source.dtypes[0], is_cog(options)
+    try:
+        with quiet_gdal(**_NO_SIDECARS), rasterio.MemoryFile() as plain, rasterio.MemoryFile() as optimised:
+            with plain.open(**_profile(grid, source.count, dtype, nodata, {} if cog else options, 1)) as target:
+                copy_description(source, target)
+                target.write(np.arange(source.count * grid.box.area).astype(dtype).reshape(-1, *grid.box.shape))
+            if cog:
+                rasterio.shutil.copy(plain.name, optimised.name, **_cog_profile(options, 1))
+            with rasterio.open((optimised if cog else plain).name) as written:
+                written.read()
+    except (RasterioError, CPLE_BaseError, ValueError, TypeError) as error:
+        cause = " ".join(re.sub(r"\S+\.tif:? ?", "", str(error.__cause__ or error)).split()).rstrip(".")
+        given = " ".join(f"{key}={value}" for key, value in options.items())
+        raise OutputError(
+            f"--co {given}: cannot be written for {source.count} band(s) of {dtype} ({cause}); change it"
+        ) from None
+
+
+def _cog_profile(options: Mapping[str, str], threads: int) -> dict[str, Any]:
+    profile = _COG_DEFAULTS | {"num_threads": threads} | _lower(options) | {"driver": "COG"}
+    if profile["compress"].lower() in _PREDICTED:
+        profile.setdefault("predictor", "yes")
+    return profile
 
 
 def _lower(options: Mapping[str, str]) -> dict[str, Any]:
@@ -51,9 +89,7 @@ def create(
             masked = has_mask(dataset)
         _check_whole(temporary, profile, masked)
         if cog:
-            profile = _COG_DEFAULTS | {"num_threads": threads} | _lower(options) | {"driver": "COG"}
-            if profile["compress"].lower() in _PREDICTED:
-                profile.setdefault("predictor", "yes")
+            profile = _cog_profile(options, threads)
             with scratch(path) as optimised:
                 rasterio.shutil.copy(temporary, optimised, **profile)
                 _check_whole(optimised, profile, masked)
@@ -120,12 +156,13 @@ def _check_blocks(path: Path, directory: int, sparse: bool) -> None:
 
 
 def copy_description(source: rasterio.DatasetReader, target: rasterio.io.DatasetWriter) -> None:
-    """Tags, scales, band names, units and colours. Statistics are left out, as they no longer hold."""
-    target.update_tags(**_kept(source.tags()))
+    """Tags, wavelengths, scales, band names, units and colours; but no statistics, nor tags of the old geometry."""
+    for band, domain in product((0, *source.indexes), (None, "IMAGERY")):
+        if tags := lasting_tags(source.tags(band, domain), bool(target.gcps[0])):
+            target.update_tags(band, domain, **tags)
     target.scales, target.offsets = source.scales, source.offsets
     target.colorinterp = source.colorinterp
     for band, name, unit in zip(source.indexes, source.descriptions, source.units, strict=True):
-        target.update_tags(band, **_kept(source.tags(band)))
         if name:
             target.set_band_description(band, name)
         if unit:
@@ -134,6 +171,13 @@ def copy_description(source: rasterio.DatasetReader, target: rasterio.io.Dataset
         target.write_colormap(1, source.colormap(1))
 
 
-def _kept(tags: dict[str, str]) -> dict[str, str]:
-    reserved = ("bidx", "ns")  # rasterio's own arguments
-    return {key: value for key, value in tags.items() if not key.startswith("STATISTICS_") and key not in reserved}
+def lasting_tags(tags: Mapping[str, str], has_gcps: bool) -> dict[str, str]:
+    """Those of a raster's tags that still hold once it is resampled or placed anew."""
+    projections = tuple(key.removesuffix("grid_mapping_name") for key in tags if key.endswith("#grid_mapping_name"))
+    # The first two are rasterio's own arguments. With the third, GDAL would move the control points by a pixel.
+    reserved = ("bidx", "ns", "AREA_OR_POINT") if has_gcps else ("bidx", "ns")
+    return {
+        key: value
+        for key, value in tags.items()
+        if key not in reserved and not _OUTDATED.fullmatch(key) and not key.startswith(projections)
+    }

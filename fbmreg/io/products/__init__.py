@@ -1,5 +1,5 @@
-"""Downloaded products: a folder, a metadata file or a band file in, its bands and quality mask out.
+"""Downloaded products: an archive, a folder, a metadata file or a band file in, its bands and quality mask out.
 
 Each mission has one file: `landsat`, `sentinel2` and `hyperion`. A new sensor gets another, which builds a `Product`
-and is called from `recognise`. `sources` then offers products and plain rasters alike to the rest of the program.
+and is called from `recognise`. `sources` then offers products, `tiles` and plain rasters alike to the program.
 """

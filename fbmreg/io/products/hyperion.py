@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from pathlib import Path
 
+from fbmreg.io.archives import File
 from fbmreg.io.products.product import BandInfo, Product, lone_band, siblings_of
 from fbmreg.io.products.usgs import MTL_NAME, read_metadata
 
@@ -23,13 +23,13 @@ def _hyperion(number: int) -> BandInfo:
 HYPERION = {number: _hyperion(number) for number in range(1, 243)}
 
 
-def from_band_name(path: Path) -> Product | None:
+def from_band_name(path: File) -> Product | None:
     """The product of a band file that has lost its MTL; None if the name is not Hyperion's."""
     match = _HYPERION_BAND.fullmatch(path.name.upper())
     return lone_band(path, "Hyperion", match["level"], HYPERION, int(match["band"])) if match else None
 
 
-def from_l1r(cube: Path) -> Product:
+def from_l1r(cube: File) -> Product:
     siblings = siblings_of(cube)
     met = siblings.get(cube.stem.upper() + ".MET")
     metadata = read_metadata(met) if met else None

@@ -13,6 +13,7 @@ import rasterio
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject
 from fbmreg.geometry.pixels import Box
+from fbmreg.io.archives import File
 from fbmreg.io.products.product import Product
 from fbmreg.io.products.stacks import describe, open_description
 from fbmreg.io.products.usgs import Metadata
@@ -39,12 +40,16 @@ class _Cube(Raster):
 
 
 @contextmanager
-def open_l1r(path: str, product: Product, file: Path) -> Iterator[Raster]:
+def open_l1r(path: str, product: Product, file: File) -> Iterator[Raster]:
+    if not isinstance(file, Path):
+        raise InputError(f"{path}: holds a Hyperion L1R, and HDF4 cannot be read inside an archive; unpack it")
     try:
         from pyhdf.error import HDF4Error
         from pyhdf.SD import SD
     except ImportError:
-        raise InputError(f"{file}: reading HDF4 needs pyhdf, which has no wheel for this machine; install it") from None
+        raise InputError(
+            f"{file}: reading HDF4 needs pyhdf, which has no wheel for this machine; install it from conda-forge"
+        ) from None
     with ExitStack() as stack:
         try:
             container = SD(str(file))

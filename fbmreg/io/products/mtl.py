@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import re
-from pathlib import Path
 
 from fbmreg.errors import InputError
+from fbmreg.io.archives import File
 from fbmreg.io.products import hyperion, landsat
-from fbmreg.io.products.product import TERRAIN_CORRECTED, Product, siblings_of
+from fbmreg.io.products.product import TERRAIN_CORRECTED, Product, Quality, siblings_of
 from fbmreg.io.products.usgs import read_metadata
 
 _SENSORS = landsat.SENSORS | {"HYPERION": hyperion.HYPERION}
 _BAND_KEY = re.compile(r"FILE_NAME_BAND_(?:ST_B)?(\d+)(?:_VCID_1)?|BAND(\d+)_FILE_NAME")
 
 
-def from_mtl(path: Path) -> Product:
+def from_mtl(path: File) -> Product:
     metadata, siblings = read_metadata(path), siblings_of(path)
     sensor, level = (
         (metadata.get("SENSOR_ID") or "").upper(),
@@ -22,7 +22,8 @@ def from_mtl(path: Path) -> Product:
     )
     if sensor not in _SENSORS or level is None:
         raise InputError(f"{path}: is not the whole MTL of a Landsat or Hyperion product; give one of its band files")
-    known = _SENSORS[sensor]
+    spacecraft = (metadata.get("SPACECRAFT_ID") or "").replace("_", " ").title()
+    known = landsat.EARLY_MSS if sensor == "MSS" and spacecraft.endswith(("1", "2", "3")) else _SENSORS[sensor]
     listed = next((names for group in metadata.groups.values() if (names := _band_names(group, sensor))), {})
     # A name is only looked up beside the MTL, never followed as a path.
     files = {
@@ -35,7 +36,6 @@ def from_mtl(path: Path) -> Product:
         siblings.get(quality_name.upper()),
         landsat.QUALITY_RULES.get(int(metadata.number("COLLECTION_NUMBER") or 0)),
     )
-    spacecraft = (metadata.get("SPACECRAFT_ID") or "").replace("_", " ").title()
     return Product(
         kind=f"{'Hyperion' if sensor == 'HYPERION' else spacecraft} {level.upper()}",
         bands={number: known[number] for number in listed if number in known},
@@ -43,7 +43,7 @@ def from_mtl(path: Path) -> Product:
         metadata=metadata,
         terrain_corrected=level.upper().startswith(TERRAIN_CORRECTED),
         look_angle_deg=metadata.number("SENSOR_LOOK_ANGLE"),
-        quality=(quality, rule) if quality and rule else None,
+        quality=Quality("the quality band", quality, rule) if quality and rule else None,
         warnings=[f"{quality_name} is not beside {path.name}, so clouds are not masked"]
         if quality_name and not quality
         else [],

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Literal
 
+from fbmreg.io.archives import File, files_in
 from fbmreg.io.products.usgs import Metadata
 from fbmreg.io.raster.masks import Rule
 
@@ -27,27 +27,36 @@ def band_table(wavelengths: dict[int, float], poor: set[int]) -> dict[int, BandI
 
 
 @dataclass(frozen=True)
+class Quality:
+    """A product's own band of cloud, and the rule that marks what is to be left out."""
+
+    name: str
+    file: File
+    rule: Rule
+
+
+@dataclass(frozen=True)
 class Product:
     """A download of one scene: its bands by their own numbers, their files, and what is known of its geometry."""
 
     kind: str
     bands: dict[int, BandInfo]
-    files: dict[int, Path]  # of the bands that are there
+    files: dict[int, File]  # of the bands that are there
     metadata: Metadata | None = None
     terrain_corrected: bool = True
     look_angle_deg: float | None = None
-    quality: tuple[Path, Rule] | None = None
-    cube: Path | None = None  # an L1R, which holds every band
+    quality: Quality | None = None
+    cube: File | None = None  # an L1R, which holds every band
     named_band: int | None = None  # the one whose file was given
     warnings: list[str] = field(default_factory=list)
 
     @property
-    def companions(self) -> list[Path]:
+    def companions(self) -> list[File]:
         """The files beside its bands that matching reads."""
-        return ([self.metadata.path] if self.metadata else []) + ([self.quality[0]] if self.quality else [])
+        return ([self.metadata.path] if self.metadata else []) + ([self.quality.file] if self.quality else [])
 
 
-def lone_band(path: Path, mission: str, level: str, bands: dict[int, BandInfo], number: int) -> Product | None:
+def lone_band(path: File, mission: str, level: str, bands: dict[int, BandInfo], number: int) -> Product | None:
     """The product of a band file without metadata. Its processing level says whether a DEM was already applied."""
     if number not in bands:
         return None
@@ -55,9 +64,6 @@ def lone_band(path: Path, mission: str, level: str, bands: dict[int, BandInfo], 
     return Product(f"{mission} {level}", bands, {number: path}, terrain_corrected=corrected, named_band=number)
 
 
-def siblings_of(path: Path) -> dict[str, Path]:
+def siblings_of(path: File) -> dict[str, File]:
     """By their names in capitals: archives and file systems change the case."""
-    try:
-        return {each.name.upper(): each for each in sorted(path.parent.iterdir())}
-    except OSError:
-        return {}
+    return {each.name.upper(): each for each in files_in(path.parent, 0)}

@@ -1,22 +1,25 @@
-"""The `NAME = value` metadata of USGS products: MTL files, and Hyperion's MET."""
+"""The metadata of USGS products: MTL files as text, XML or JSON, and Hyperion's MET."""
 
 from __future__ import annotations
 
+import json
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from xml.etree import ElementTree
 
 from fbmreg.errors import InputError
+from fbmreg.io.archives import File
 from fbmreg.io.limits import MOST_METADATA_BYTES
 from fbmreg.io.text import read_text
 
-MTL_NAME = re.compile(r"(.*)_MTL(_\w+)?\.TXT", re.I)
+MTL_NAME = re.compile(r"(.*)_MTL(_\w+)?\.(TXT|XML|JSON)", re.I)
 
 
 @dataclass(frozen=True)
 class Metadata:
-    path: Path
+    path: File
     groups: dict[str, dict[str, str]]  # in the file's order, with names in capitals
 
     def get(self, *keys: str) -> str | None:
@@ -32,10 +35,35 @@ class Metadata:
         return value if math.isfinite(value) else None
 
 
-def read_metadata(path: Path) -> Metadata:
+def read_metadata(path: File) -> Metadata:
+    text = read_text(path, MOST_METADATA_BYTES, fallback="latin-1")
+    parse = {".XML": _from_xml, ".JSON": _from_json}.get(path.suffix.upper(), _from_lines)
     groups: dict[str, dict[str, str]] = {}
+    try:
+        for group, key, value in parse(text):
+            groups.setdefault(group.upper(), {}).setdefault(key.upper(), value.strip())
+    except (ValueError, SyntaxError, RecursionError, AttributeError) as error:
+        raise InputError(f"{path}: is not whole ({error}); fetch it again") from None
+    if not groups:
+        raise InputError(f"{path}: holds no `NAME = value` lines; give the product's MTL or MET file as downloaded")
+    return Metadata(path, groups)
+
+
+def _from_xml(text: str) -> Iterator[tuple[str, str, str]]:
+    root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))  # its encoding is already undone
+    return ((group.tag, each.tag, each.text or "") for group in root.iter() for each in group if not len(each))
+
+
+def _from_json(text: str) -> Iterator[tuple[str, str, str]]:
+    groups = [("", json.loads(text))]
+    for group, content in groups:
+        groups += [(key, value) for key, value in content.items() if isinstance(value, dict)]
+        yield from ((group, key, str(value)) for key, value in content.items() if not isinstance(value, dict))
+
+
+def _from_lines(text: str) -> Iterator[tuple[str, str, str]]:
     opened = [""]
-    for line in read_text(path, MOST_METADATA_BYTES, fallback="latin-1").split("\n"):
+    for line in text.split("\n"):
         key, equals, value = (part.strip(" \t\0\xa0") for part in line.partition("="))
         key, value = key.upper(), value.strip("\"'")
         if key == "GROUP":
@@ -43,9 +71,4 @@ def read_metadata(path: Path) -> Metadata:
         elif key == "END_GROUP":
             opened = opened[:-1] or [""]
         elif equals:
-            groups.setdefault(opened[-1], {}).setdefault(key, value)
-    if not groups:
-        raise InputError(
-            f"{path}: holds no `NAME = value` lines; give the product's MTL or MET text file as downloaded"
-        )
-    return Metadata(path, groups)
+            yield opened[-1], key, value

@@ -12,7 +12,7 @@ from rasterio.enums import ColorInterp
 from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.raster.band_sample import BandSample
-from fbmreg.io.raster.datasets import Raster
+from fbmreg.io.raster.datasets import Raster, equal_to
 from fbmreg.io.raster.fill import suspects
 
 _LUMINANCE = (0.299, 0.587, 0.114)
@@ -61,6 +61,14 @@ class Band:
     def box(self) -> Box:
         return self.raster.grid.box
 
+    def thinned_validity(self) -> np.ndarray:
+        """Whether evenly spread pixels of the raster's `part` hold data."""
+        part = self.raster.part
+        if part.area <= _MOST_HELD_PIXELS:
+            return np.isfinite(self.read(part))
+        values = self.raster.thinned(self.index)
+        return np.isfinite(values) & ~equal_to(values, self.reading.fill)
+
     def read(self, box: Box) -> np.ndarray:
         return self._held.read(box) if self.box.area <= _MOST_HELD_PIXELS else self._from_file(box)
 
@@ -69,7 +77,7 @@ class Band:
         return ArrayImage(self._from_file(self.box))
 
     def _from_file(self, box: Box) -> np.ndarray:
-        result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.box)
+        result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.raster.part)
         if inside.area:
             reading = self.reading
             (values,), (valid,) = self.raster.read([self.index], inside, reading.fill)

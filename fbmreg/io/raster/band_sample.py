@@ -29,8 +29,8 @@ class BandSample:
 
     @classmethod
     def of(cls, raster: Raster, band: int) -> BandSample:
-        _, _, width, height = raster.grid.box
-        boxes = [Box(left, top, right, bottom) for top, bottom in _spans(height) for left, right in _spans(width)]
+        across, down = _spans(*raster.part[::2]), _spans(*raster.part[1::2])
+        boxes = [Box(left, top, right, bottom) for top, bottom in down for left, right in across]
         return cls(raster, band, {box: _read(raster, band, box) for box in boxes})
 
     @cached_property
@@ -44,13 +44,18 @@ class BandSample:
     @cached_property
     def corners(self) -> list[float]:
         """The values that fill two corners or more."""
-        whole, found = self.raster.grid.box, []
+        return sorted({value for value in self.corner_values if self.corner_values.count(value) > 1})
+
+    @cached_property
+    def corner_values(self) -> list[float]:
+        """The value of each corner that is filled by one."""
+        whole, found = self.raster.part, []
         for position in whole.lattice(2).reshape(2, -1).T:
             corner = Box.around(position, _CORNER).within(whole)
             box = next(box for box in self.windows if corner.within(box) == corner)
             if np.ptp(values := self.windows[box][corner.slices_in(box)]) == 0:
                 found.append(float(values[0, 0]))
-        return sorted({value for value in found if found.count(value) > 1})
+        return found
 
     @cached_property
     def inferred_nodata(self) -> list[float]:
@@ -58,16 +63,28 @@ class BandSample:
         runs = np.concatenate([lines[:, 1:][lines[:, 1:] == lines[:, :-1]] for lines in self._lines()])
         distinct, counts = np.unique(runs, return_counts=True)
         candidates = {*distinct[np.argsort(-counts)[:_CANDIDATES]], *distinct[:1], *distinct[-1:]}
-        return sorted(float(value) for value in candidates if self._ends_abruptly(value))
+        return sorted(float(value) for value in candidates | self._rims if self._ends_abruptly(value))
 
     def touches_border(self, value: float) -> bool:
-        whole = self.raster.grid.box
-        return any(
-            (edge == value).any()
+        return any((lines[:, 0] == value).any() for lines in self._borders)
+
+    @cached_property
+    def _borders(self) -> list[np.ndarray]:
+        """Where a window meets the raster's border: the lines of three pixels that run inwards from it."""
+        return [
+            lines[:, :3]
             for box, window in self.windows.items()
-            for side, edge in enumerate((window[:, 0], window[0], window[:, -1], window[-1]))
-            if box[side] == whole[side]
-        )
+            for side, lines in enumerate((window, window.T, window[:, ::-1], window.T[:, ::-1]))
+            if box[side] == self.raster.part[side]
+        ]
+
+    @cached_property
+    def _rims(self) -> set[float]:
+        """The values that fill most of such a stretch of the border."""
+        middles = [np.sort(lines[:, 0])[len(lines) // 2] for lines in self._borders]
+        return {
+            value for value, lines in zip(middles, self._borders, strict=True) if np.mean(lines[:, 0] == value) > 0.5
+        }
 
     def holds_classes(self) -> bool:
         """Whole numbers, few of them, that come in patches."""
@@ -90,7 +107,9 @@ class BandSample:
         return [lines for window in (*self.windows.values(), *more) for lines in (window, window.T)]
 
     def _ends_abruptly(self, value: float) -> bool:
-        steps = _steps_from(value, self._lines())
+        # A rim of one pixel is no run across the border, until it is repeated outwards.
+        rims = [np.pad(lines, ((0, 0), (1, 0)), "edge") for lines in self._borders] if value in self._rims else []
+        steps = _steps_from(value, self._lines() + rims)
         if steps.shape[1] < _LEAST_STEPS:
             steps = _steps_from(value, self._lines(*self._at_rim(value)))
         if steps.shape[1] < _LEAST_STEPS:
@@ -110,17 +129,17 @@ class BandSample:
         inside, outside = full.middle, empty.middle
         while np.abs(inside - outside).max() > _SIDE / 4:
             middle = (inside + outside) / 2
-            if (_read(self.raster, self.band, Box.around(middle, 0.5).within(self.raster.grid.box)) == value).all():
+            if (_read(self.raster, self.band, Box.around(middle, 0.5).within(self.raster.part)) == value).all():
                 inside = middle
             else:
                 outside = middle
-        return [_read(self.raster, self.band, Box.around(inside, _SIDE / 2).within(self.raster.grid.box))]
+        return [_read(self.raster, self.band, Box.around(inside, _SIDE / 2).within(self.raster.part))]
 
 
-def _spans(side: int) -> list[tuple[int, int]]:
-    if side <= 3 * _SIDE:
-        return [(0, side)]
-    return [(start, start + _SIDE) for start in (0, (side - _SIDE) // 2, side - _SIDE)]
+def _spans(first: int, end: int) -> list[tuple[int, int]]:
+    if end - first <= 3 * _SIDE:
+        return [(first, end)]
+    return [(start, start + _SIDE) for start in (first, (first + end - _SIDE) // 2, end - _SIDE)]
 
 
 def _read(raster: Raster, band: int, box: Box) -> np.ndarray:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
+import logging
 import math
 import os
-import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -19,16 +18,26 @@ from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from fbmreg.errors import InputError
-from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
+from fbmreg.io.archives import ARCHIVE
 from fbmreg.io.limits import MOST_BLOCK_VALUES
 from fbmreg.io.paths import is_remote, on_disk
-from fbmreg.io.raster.georeferencing import has_only_rpcs, read_grid
+from fbmreg.io.raster.georeferencing import read_grid
 from fbmreg.records.text import is_utf8
+from fbmreg.redaction import redacted
 
 _CACHE_BYTES = 256_000_000  # GDAL's default is a share of the machine's memory
-_SIDECARS = (".aux.xml", ".ovr")  # a viewer may add these at any time
 _SAMPLE_SIDE, _THINNED_SIDE = 64, 1024
+
+
+def _without_secrets(record: logging.LogRecord) -> bool:
+    record.msg, record.args = redacted(record.getMessage()), ()
+    return True
+
+
+# GDAL's warnings name the address that it was fetching, and reach the log of a program that uses our library.
+for _name in ("rasterio._env", "rasterio._err"):
+    logging.getLogger(_name).addFilter(_without_secrets)
 
 
 class Raster:
@@ -37,15 +46,12 @@ class Raster:
     def __init__(self, path: str, dataset: rasterio.DatasetReader) -> None:
         self.path, self.dataset, self._lock = path, dataset, threading.Lock()
         self.grid = read_grid(path, dataset)
+        self.part = self.grid.box  # what may be read; of a mosaic, only the surroundings of the other image
         self.tags = [() if tag is None else (tag,) for tag in dataset.nodatavals]
         # GDAL heeds alpha only as the last of two or four bands of 8 or 16 bits, and only without a nodata tag.
         alphas = [band for band, kind in enumerate(dataset.colorinterp[1:], 2) if kind == ColorInterp.alpha]
         self.alpha = alphas[0] if alphas else None
         self._has_mask_band = any(flags in ([], [MaskFlags.per_dataset]) for flags in dataset.mask_flag_enums)
-
-    @property
-    def files(self) -> list[str]:
-        return [self.path, *self.dataset.files]
 
     @property
     def is_interleaved(self) -> bool:
@@ -66,17 +72,20 @@ class Raster:
             valid &= mask > 0
         return values, valid
 
-    def thinned(self, band: int) -> np.ndarray:
+    def thinned(self, band: int, box: Box | None = None) -> np.ndarray:
+        """Evenly spread pixels of a box, or of all that may be read: up to 1024 a side."""
+        box = box or self.part
         with self._reading():
-            return self.dataset.read(band, out_shape=tuple(min(side, _THINNED_SIDE) for side in self.dataset.shape))
+            shape = tuple(min(side, _THINNED_SIDE) for side in box.shape)
+            return self.dataset.read(band, window=window_of(box), out_shape=shape)
 
     def require_whole(self) -> None:
         """Fail now if the file was cut short, which loses the first pixel or the last of its first band or its last."""
         if self.dataset.driver == "ENVI" and _is_short_envi(self.dataset):  # GDAL would read zeros
             raise InputError(f"{self.path}: is shorter than its header says; it may be cut short, so fetch it again")
-        for position in self.grid.box.lattice(2).reshape(2, -1).T[[0, -1]]:
+        for position in self.part.lattice(2).reshape(2, -1).T[[0, -1]]:
             for band in {1, self.dataset.count}:
-                self.read([band], Box.around(position, 1).within(self.grid.box))
+                self.read([band], Box.around(position, 1).within(self.part))
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -94,8 +103,8 @@ class Raster:
 
     def windows(self, band: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """Nine small windows spread over the band: the values of each, and which of them are valid."""
-        middles = ((self.grid.box.lattice(3) + self.grid.box.middle[:, None, None] / 2) / 1.5).reshape(2, -1)
-        parts = [self.read([band], Box.around(at, _SAMPLE_SIDE / 2).within(self.grid.box)) for at in middles.T]
+        middles = ((self.part.lattice(3) + self.part.middle[:, None, None] / 2) / 1.5).reshape(2, -1)
+        parts = [self.read([band], Box.around(at, _SAMPLE_SIDE / 2).within(self.part)) for at in middles.T]
         return [(values[0], valid[0]) for values, valid in parts]
 
     def samples(self, band: int) -> np.ndarray:
@@ -104,19 +113,6 @@ class Raster:
 
     def is_blank(self, band: int) -> bool:
         return np.unique(self.samples(band)).size <= 2
-
-    def fingerprint(self) -> str:
-        """Of the files' bytes; of sampled pixels where they are not plain files, as inside an archive."""
-        # A grid from RPCs is worked out, and its last digits may differ between machines.
-        grid = Grid(width=self.grid.width, height=self.grid.height) if has_only_rpcs(self.dataset) else self.grid
-        digest = hashlib.sha256(grid.model_dump_json(exclude={"crs"}).encode())
-        paths = [Path(name) for name in self.dataset.files if not name.endswith(_SIDECARS)]
-        if not paths or not all(path.is_file() for path in paths):
-            paths = []
-            digest.update(self.samples(1).tobytes())
-        for path in paths:
-            digest.update(file_digest(path))
-        return "sha256:" + digest.hexdigest()
 
 
 def _is_short_envi(dataset: rasterio.DatasetReader) -> bool:
@@ -130,14 +126,6 @@ def _is_short_envi(dataset: rasterio.DatasetReader) -> bool:
 
 def window_of(box: Box) -> Window:
     return Window(box.left, box.top, *box.shape[::-1])
-
-
-def file_digest(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").digest()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check its permissions") from None
 
 
 def fits(value: float, dtype: np.dtype) -> bool:
@@ -157,7 +145,9 @@ def equal_to(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
 
 @contextmanager
 def quiet_gdal(**options: object) -> Iterator[None]:
-    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, **options), warnings.catch_warnings():
+    # GDAL would leave a .properties file beside each compressed archive of the user's.
+    options |= {"GDAL_CACHEMAX": _CACHE_BYTES, "CPL_VSIL_GZIP_WRITE_PROPERTIES": False}
+    with rasterio.Env(**options), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         yield
 
@@ -200,18 +190,30 @@ def _open(path: str) -> rasterio.DatasetReader:
     try:
         return rasterio.open(path)
     except (RasterioError, ValueError) as error:
-        if os.path.isdir(path):  # noqa: PTH112
-            raise InputError(f"{path}: holds no product that we know; give a band file in it") from None
+        if os.path.isdir(path) or (ARCHIVE.search(path) and on_disk(path)):  # noqa: PTH112
+            raise InputError(f"{path}: holds no product or raster that we know; name a raster in it") from None
         if on_disk(path) is None and not is_remote(path):
             raise InputError(f"{path}: no such file; check the path") from None
-        if archive := re.search(r"\.(zip|tar|tgz|tar\.gz)$", path, re.IGNORECASE):
-            system = "zip" if archive[1].lower() == "zip" else "tar"
+        if _is_hdf4(on_disk(path)):
             raise InputError(
-                f"{path}: is an archive; unpack it, or name a raster in it as /vsi{system}/{path}/NAME"
+                f"{path}: is HDF4, of which only Hyperion L1R is read; convert the band to GeoTIFF with the "
+                "gdal_translate of a GDAL that has HDF4"
+            ) from None
+        if "HTTP" in str(error) or "CURL" in str(error):
+            raise InputError(
+                f"{path}: cannot be fetched ({_one_line(error)}); check the address, and that its signature is valid"
             ) from None
         raise InputError(
             f"{path}: not a raster that can be read ({_one_line(error)}); give a GeoTIFF or the like"
         ) from None
+
+
+def _is_hdf4(file: str | None) -> bool:
+    with suppress(OSError):
+        if file:
+            with Path(file).open("rb") as opened:
+                return opened.read(4) == b"\x0e\x03\x13\x01"
+    return False
 
 
 def _one_line(error: BaseException) -> str:

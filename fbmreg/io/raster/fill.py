@@ -10,6 +10,7 @@ import numpy as np
 
 from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import fits
+from fbmreg.records.text import printable
 
 _log = logging.getLogger(__name__)
 
@@ -35,9 +36,14 @@ class Fill:
             return cls(given, missing=(given,)) if fits(given, dtype) else cls(None)
         tag = tag if tag is not None and fits(tag, dtype) else None
         guess = None if classes or sample.raster.is_masked or _is_used(sample, tag) else _sure_fill(sample)
+        name = printable(sample.raster.path)
+        # With a tag in place, zeros are data, such as the sea in a DEM, unless they frame a scene of counts.
+        if guess == 0 and tag is not None and not _is_framed_by_zeros(sample):
+            _log.info("%s: 0 could be its fill, but its nodata tag is %g; --nodata overrides", name, tag)
+            guess = None
         if guess is not None and tag is not None:
             message = "%s: its nodata tag is %g, but %g looks like its fill, and is taken as such; --nodata overrides"
-            _log.warning(message, sample.raster.path, tag, guess)
+            _log.warning(message, name, tag, guess)
         nodata = next((each for each in (tag, guess) if each is not None), math.nan if dtype.kind == "f" else None)
         apart = () if classes else (*sample.inferred_nodata, *sample.corners, *_far_sentinels(sample))
         return cls(nodata, True, () if guess is None else (guess,), apart)
@@ -49,6 +55,11 @@ def suspects(sample: BandSample) -> tuple[float, ...]:
     saturated = () if dtype.kind == "f" else (np.iinfo(dtype).max,)
     inferred = () if sample.is_constant or sample.holds_classes() else (*sample.inferred_nodata, *sample.corners)
     return (*USUAL_FILL, *saturated, *inferred, *sample.raster.tags[sample.band - 1])
+
+
+def _is_framed_by_zeros(sample: BandSample) -> bool:
+    is_unsigned = np.dtype(sample.raster.dataset.dtypes[0]).kind == "u"
+    return is_unsigned and sample.corner_values.count(0) > 2
 
 
 def _is_used(sample: BandSample, tag: float | None) -> bool:

@@ -1,13 +1,10 @@
-"""Masks that are polygons in a GeoJSON file."""
+"""Masks that are polygons."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pyproj import CRS
@@ -19,19 +16,13 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import pixel_size
-from fbmreg.io.limits import MOST_LIST_BYTES
-from fbmreg.io.text import read_json
+from fbmreg.io.raster.vectors import Polygon, read_polygons
+from fbmreg.records.text import printable
 
 _log = logging.getLogger(__name__)
 
+_THINNED_SIDE = 1024
 _FINER = 3  # pixels of the drawing to one of the image
-_REMEDY = "give GeoJSON of polygons"
-
-Polygon = list[np.ndarray]  # rings shaped (2, points), the outer one first
-
-
-def is_geojson(path: str) -> bool:
-    return path.lower().endswith((".geojson", ".json"))
 
 
 @dataclass(frozen=True)
@@ -45,7 +36,7 @@ class Polygons:
 
     @classmethod
     def over(cls, path: str, image: Grid) -> Polygons:
-        shapes, stated = _read(Path(path))
+        shapes, stated = read_polygons(path)
         try:
             grid = _canvas(image, _crs_of(shapes, stated, image))
         except (CRSError, ProjError, ValueError):
@@ -56,15 +47,24 @@ class Polygons:
         placed = [[to_pixels(ring) for ring in shape] for shape in shapes]
         placed = [shape for shape in placed if Box.around(shape[0]).within(grid.box).area]
         if shapes and not placed:
-            _log.warning("%s: none of its polygons lies on the image, so it masks nothing; check its CRS", path)
+            _log.warning(
+                "%s: none of its polygons lies on the image, so it marks nothing; check its CRS", printable(path)
+            )
         return cls(path, grid, placed, np.reshape([[*shape[0].min(1), *shape[0].max(1)] for shape in placed], (-1, 4)))
 
-    def flagged(self, box: Box) -> np.ndarray:
+    def marked(self, box: Box) -> np.ndarray:
+        return self._drawn(box, box.shape)
+
+    def thinned(self, box: Box) -> np.ndarray:
+        return self._drawn(box, (min(box.shape[0], _THINNED_SIDE), min(box.shape[1], _THINNED_SIDE)))
+
+    def _drawn(self, box: Box, shape: tuple[int, int]) -> np.ndarray:
         near = np.flatnonzero((self.bounds[:, :2] < box[2:]).all(1) & (self.bounds[:, 2:] > box[:2]).all(1))
         if not near.size:
-            return np.zeros(box.shape, bool)
+            return np.zeros(shape, bool)
         shapes = [{"type": "Polygon", "coordinates": [ring.T.tolist() for ring in self.shapes[each]]} for each in near]
-        return rasterize(shapes, box.shape, transform=Affine.translation(box.left, box.top), dtype="uint8") > 0
+        transform = Affine(box.shape[1] / shape[1], 0, box.left, 0, box.shape[0] / shape[0], box.top)
+        return rasterize(shapes, shape, transform=transform, dtype="uint8") > 0
 
 
 def _crs_of(shapes: list[Polygon], stated: str | None, image: Grid) -> str | None:
@@ -92,37 +92,3 @@ def _canvas(image: Grid, crs: str | None) -> Grid:
     box = Box.around(carried(image.box.lattice(17)) / pixel, 8)
     transform = (pixel, 0, box.left * pixel, 0, pixel, box.top * pixel)
     return Grid(width=box.shape[1], height=box.shape[0], crs=crs, transform=transform)
-
-
-def _read(path: Path) -> tuple[list[Polygon], str | None]:
-    """The polygons, and the CRS if the file names one, as before RFC 7946."""
-    content = read_json(path, MOST_LIST_BYTES, _REMEDY, fallback="latin-1")
-    try:
-        shapes = [[_ring(ring) for ring in rings] for rings in _polygons(path, content) if rings]
-        return shapes, str(content["crs"]["properties"]["name"]) if content.get("crs") else None
-    except InputError:
-        raise
-    except (AttributeError, KeyError, TypeError, ValueError, OverflowError, RecursionError):
-        raise InputError(f"{path}: is not sound GeoJSON; {_REMEDY}, each of three [x, y] positions or more") from None
-
-
-def _polygons(path: Path, part: Any) -> Iterator[Any]:
-    kind = part["type"].strip().lower()
-    if kind in ("featurecollection", "geometrycollection"):
-        for each in part["features" if kind == "featurecollection" else "geometries"]:
-            yield from _polygons(path, each)
-    elif kind == "feature":
-        yield from () if part["geometry"] is None else _polygons(path, part["geometry"])
-    elif kind in ("polygon", "multipolygon"):
-        yield from [part["coordinates"]] if kind == "polygon" else part["coordinates"]
-    elif kind.removeprefix("multi") in ("point", "linestring"):
-        raise InputError(f"{path}: holds a {part['type']}, which has no area; {_REMEDY}")
-    else:
-        raise InputError(f"{path}: holds the unknown type {part['type'][:40]!r}; {_REMEDY}")
-
-
-def _ring(positions: Any) -> np.ndarray:
-    ring = np.array([position[:2] for position in positions], float)
-    if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3 or not (np.abs(ring) < 1e9).all():
-        raise ValueError("not a ring")
-    return np.concatenate([ring, ring[:1]]).T

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import logging
+import pickle
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
 from fbmreg.errors import InputError
+from fbmreg.version import __version__
 from fbmreg.workflows.batching.processes import Lost
 
 _log = logging.getLogger(__name__)
@@ -38,18 +40,33 @@ def run_on_cluster(
 
     address = client.scheduler.address
     # Not pure: the same task has another result once its files have changed.
-    indices = {future: index for index, future in enumerate(client.map(work, tasks, pure=False))}
+    futures = client.map(_checking_release(__version__), [pickle.dumps((work, task)) for task in tasks], pure=False)
+    indices = {future: index for index, future in enumerate(futures)}
     for future in as_completed(list(indices), loop=client.loop):
         try:
             result = future.result()
         except KilledWorker:
             result = Lost("every worker that took it died")
-        except (CancelledError, OSError, ImportError) as error:
+        except (Exception, CancelledError) as error:  # a task itself raises nothing
             cause = getattr(error, "reason", None) or " ".join(str(error).split())
             raise InputError(
                 f"{address}: the cluster stopped the batch ({cause}); see that it runs, with this release of fbmreg on "
-                "the scheduler and every worker, and run the batch again"
+                "every worker, and run the batch again"
             ) from None
         index = indices.pop(future)
         future.release()  # or the loss of its worker would have it run again
         yield index, result
+
+
+def _checking_release(release: str) -> Callable[[bytes], Any]:
+    """Dask sends an inner function's code itself, so this runs on a worker whatever release that has."""
+
+    def run(call: bytes) -> Any:
+        import fbmreg
+
+        if fbmreg.__version__ != release:
+            raise ImportError(f"a worker has fbmreg {fbmreg.__version__}, and this is {release}")
+        work, task = pickle.loads(call)
+        return work(task)
+
+    return run

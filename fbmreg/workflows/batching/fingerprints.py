@@ -7,8 +7,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fbmreg.io.products.recognise import find_product
-from fbmreg.io.raster.datasets import file_digest
+from fbmreg.io.archives import file_digest
+from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.elevation import dem_files
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.provenance import file_fingerprint
@@ -18,12 +18,13 @@ def combined(*parts: Any) -> str:
     return "sha256:" + hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()
 
 
-def image_fingerprint(path: str) -> str:
+def image_fingerprint(source: Source) -> str:
     """Of every band that may be matched or written, with a product's metadata and quality band."""
-    product = find_product(Path(path))
-    if product is None:
-        return file_fingerprint(path)
-    bands = product.files.values() if product.named_band is None else [Path(path)]
+    product = source.product
+    if product is None or not product.files:
+        with source.open(1) as (raster, _):
+            return next(source.fingerprints(raster, 1))
+    bands = product.files.values() if product.named_band is None else [product.files[product.named_band]]
     return combined(*(file_digest(file).hex() for file in dict.fromkeys([*bands, *product.companions])))
 
 

@@ -6,6 +6,7 @@ import hashlib
 import os
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import count
@@ -22,6 +23,7 @@ from fbmreg.io.text import read_text
 from fbmreg.records.inputs import FileRecord
 from fbmreg.records.stages import FORMAT_VERSION
 from fbmreg.records.text import printable
+from fbmreg.redaction import redacted, without_query
 
 SUMMARY, INDEX, STATE = "summary.csv", "index.html", "scene.json"
 
@@ -51,13 +53,16 @@ def write_state(folder: Path, scene: str, fingerprint: str, refusal: str | None 
 def assign_folders(scenes: Sequence[str], out_dir: Path) -> list[Path]:
     """A scene keeps the folder of an earlier run, whatever else is in the list now. No other folder is ever used."""
     there = [each for each in sorted(out_dir.iterdir()) if not _is_empty(each)]
-    owned = {owner: folder for folder in there for owner in _owners(folder)}
-    taken = {_folded(name) for name in (SUMMARY, INDEX, *(each.name for each in there))}
+    owned = defaultdict(list)  # addresses are stored without their secrets, so several scenes may look alike
+    for folder in there:
+        for owner in _owners(folder):
+            owned[redacted(owner)].append(folder)
+    taken, folders = {_folded(name) for name in (SUMMARY, INDEX, *(each.name for each in there))}, []
     for scene in scenes:
-        if scene not in owned:
-            owned[scene] = out_dir / next(name for name in _names(scene) if _folded(name) not in taken)
-            taken.add(_folded(owned[scene].name))
-    return [owned[scene] for scene in scenes]
+        new = (out_dir / name for name in _names(without_query(scene)) if _folded(name) not in taken)
+        folders.append(own.pop(0) if (own := owned[redacted(scene)]) else next(new))
+        taken.add(_folded(folders[-1].name))
+    return folders
 
 
 def _owners(folder: Path) -> list[str]:
@@ -76,7 +81,7 @@ def _is_empty(folder: Path) -> bool:
 
 def _names(scene: str) -> Iterator[str]:
     """Fit for any file system, and never taken for an option or a formula."""
-    stem = Path(scene).name if os.path.isdir(scene) else Path(scene).stem  # noqa: PTH112  (never raises)
+    stem = Path(scene).name if os.path.isdir(scene) else Path(re.sub(r"(?i)(?<=\.tar)\.gz$", "", scene)).stem  # noqa: PTH112  (never raises)
     name = re.sub(r'^[-+=@. ]|[/\\:*?"<>|]', "_", printable(stem))
     name = name.encode()[:_MOST_NAME_BYTES].decode(errors="ignore").rstrip(". ") or "_"
     yield name

@@ -12,10 +12,12 @@ from pathlib import Path
 from fbmreg._runtime.workers import working
 from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationError
 from fbmreg.io.outputs.atomic import check_outputs
+from fbmreg.io.products.sources import Source
 from fbmreg.io.stage_files import read_stage, set_aside
 from fbmreg.records.outcomes import SceneResult
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
+from fbmreg.scenes.mosaics import around
 from fbmreg.scenes.provenance import lasting_path
 from fbmreg.scenes.scene import Prepared, open_scenes
 from fbmreg.scenes.solutions import Solution
@@ -31,7 +33,7 @@ _latest = threading.local()  # a Dask worker may run tasks on several threads
 class Job:
     """What all scenes share. Paths are from the root."""
 
-    reference: str
+    reference: Source
     prepared: Prepared
     settings: Settings
     resampling: str | None
@@ -75,7 +77,9 @@ def _finish(task: Task) -> SceneResult:
     job, folder = task.job, task.folder
     if not folder.parent.is_dir():
         raise OutputError(f"{folder.parent}: a worker cannot see it; give a folder that all machines share")
-    fingerprint = combined(job.fingerprint, image_fingerprint(lasting_path(task.scene)))
+    scene = Source.of(lasting_path(task.scene))
+    read = [scene, around(job.reference, scene, job.settings)] if job.reference.is_mosaic else [scene]
+    fingerprint = combined(job.fingerprint, *map(image_fingerprint, read))
     if not job.overwrite and (earlier := _finished(task, fingerprint)):
         return earlier.model_copy(update={"skipped": True})
     # Once the old solution is out of the way, one that stands beside this fingerprint was made from it.
@@ -107,7 +111,7 @@ def _register(task: Task) -> Solution:
         _latest.key = key
         _latest.prepared = {band: replace(each, overviews={}) for band, each in job.prepared.items()}
     with (
-        open_scenes(job.reference, task.scene, job.settings, _latest.prepared) as scenes,
+        open_scenes(job.reference.path, task.scene, job.settings, _latest.prepared) as scenes,
         working(job.threads, None) as workers,
     ):
         request = Request.of(scenes.moving.raster, job.resampling, job.like, job.settings.nodata, job.co)

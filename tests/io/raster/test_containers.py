@@ -59,6 +59,7 @@ def pack(folder, file):
         "zip://./a b.zip!/in/m.tif",
         "/vsitar/a.tar.gz/m.tif",
         "/vsigzip/m.tif.gz",
+        "a b.zip",
     ],
 )
 def test_a_path_into_an_archive_is_found_again_after_a_move_and_is_never_replaced(
@@ -100,7 +101,8 @@ def test_a_name_that_is_not_utf8_is_named_as_the_cause(pair, tmp_path):
         ("x" * 300, "too long"),
         ("notes.tif", "not a raster"),
         ("empty.tif", "not a raster"),
-        ("packed/a b.zip", "name a raster in it as /vsizip/"),
+        ("cut.zip", "not a whole archive"),
+        ("old.hdf", "is HDF4"),
         ("packed", "holds no product"),
         ("complex.tif", "complex numbers"),
         ("orphan.vrt", "cannot be read"),
@@ -112,6 +114,8 @@ def test_what_is_no_raster_is_named_with_the_cause(pair, tmp_path, monkeypatch, 
     pack(tmp_path / "packed", pair.moving)
     (tmp_path / "notes.tif").write_text("Some notes.")
     (tmp_path / "empty.tif").touch()
+    (tmp_path / "cut.zip").write_bytes((tmp_path / "packed/a b.zip").read_bytes()[:-30])
+    (tmp_path / "old.hdf").write_bytes(b"\x0e\x03\x13\x01" + bytes(99))
     write("complex.tif", np.ones((9, 9), np.complex64))
     rasterio.shutil.copy(shutil.copy(pair.moving, "source.tif"), "orphan.vrt", driver="VRT")
     (tmp_path / "source.tif").unlink()

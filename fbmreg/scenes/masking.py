@@ -1,0 +1,93 @@
+"""A scene's masks: the user's and the product's own, what each hides, and what to do if that is everything."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fbmreg.errors import InputError
+from fbmreg.geometry.image import Image
+from fbmreg.io.products.product import Quality
+from fbmreg.io.products.sentinel2 import CLOUDED_CLASSES
+from fbmreg.io.raster.band import Band
+from fbmreg.io.raster.datasets import Raster
+from fbmreg.io.raster.masks import Mask, Masked, RasterMask, open_mask
+from fbmreg.records.settings import Settings
+from fbmreg.redaction import without_query
+
+_MOST_CLASSES = 20
+
+
+class MaskChoice(NamedTuple):
+    """The user's mask for one image. `prefix` is "ref-" in the names of the reference's options."""
+
+    path: str | None
+    values: Sequence[float] | None = None
+    invert: bool = False
+    prefix: str = ""
+
+    @classmethod
+    def of(cls, settings: Settings, role: str) -> MaskChoice:
+        choice = cls(settings.mask, settings.mask_values, settings.invert_mask)
+        if role == "reference":
+            choice = cls(settings.ref_mask, settings.ref_mask_values, settings.invert_ref_mask, "ref-")
+        if not choice.path and (choice.values or choice.invert):
+            option = f"--{choice.prefix}mask-values" if choice.values else f"--invert-{choice.prefix}mask"
+            raise InputError(f"{option} says how to read a mask, and there is none; give --{choice.prefix}mask")
+        return choice
+
+
+@dataclass(frozen=True)
+class Masking:
+    """An image under its masks. Those are kept by the names that a person knows them by."""
+
+    image: Image
+    masks: dict[str, Masked]
+    choice: MaskChoice
+
+    @classmethod
+    def of(cls, stack: ExitStack, image: Image, raster: Raster, choice: MaskChoice, quality: Quality | None) -> Masking:
+        """The masks stay open for as long as `stack` does."""
+        masks = {}
+        if choice.path:
+            mask = stack.enter_context(open_mask(choice.path, raster.grid, values=choice.values))
+            invert = choice.invert or (isinstance(mask, RasterMask) and mask.marks_clear_ground and not choice.values)
+            image = masks[Path(without_query(choice.path)).name] = Masked.of(
+                image, raster.grid, mask, invert, raster.part
+            )
+        if quality:
+            mask = stack.enter_context(open_mask(str(quality.file), raster.grid, quality.rule))
+            image = masks[quality.name] = Masked.of(image, raster.grid, mask)
+        return cls(image, masks, choice)
+
+    def shares(self, band: Band) -> dict[str, float]:
+        """The share of the band's valid pixels that each mask hides."""
+        valid = band.thinned_validity() if self.masks else np.empty(0)
+        return {name: round(each.hidden_share(band.raster.part, valid), 4) for name, each in self.masks.items()}
+
+    def remedy(self, name: str) -> str:
+        """What was probably meant, if the mask of this name hides everything."""
+        mask, prefix = self.masks[name].mask, self.choice.prefix
+        if mask.path != self.choice.path:
+            return "take a clearer scene, or if the band is wrong, set quality_mask = false"
+        if self.choice.values:
+            return f"give --{prefix}mask-values only the classes to leave out"
+        if self.choice.invert:
+            return f"leave out --invert-{prefix}mask if it marks what to leave out"
+        if 1 < len(classes := _classes(mask)) <= _MOST_CLASSES:
+            example = ",".join(map(str, CLOUDED_CLASSES))
+            return (
+                f"it holds the classes {', '.join(f'{each:g}' for each in classes)}, so name those to leave out with "
+                f"--{prefix}mask-values, such as {example} for Sentinel-2's SCL"
+            )
+        return f"add --invert-{prefix}mask if it marks what to use"
+
+
+def _classes(mask: Mask) -> list[float]:
+    values = mask.raster.thinned(1) if isinstance(mask, RasterMask) else np.empty(0)
+    return np.unique(values[np.isfinite(values) & (values != 0)]).tolist()

@@ -1,0 +1,31 @@
+"""From the arguments of a public function to its settings and its two open scenes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fbmreg.io.configs import resolve_settings
+from fbmreg.io.paths import PathLike
+from fbmreg.records.settings import Settings
+from fbmreg.scenes.in_memory import ImageLike, InMemoryInputs, with_files
+from fbmreg.scenes.scene import Scenes, open_scenes
+
+
+@contextmanager
+def opened_inputs(
+    stage_path: Path,
+    reference: ImageLike,
+    moving: ImageLike,
+    settings: dict[str, Any],
+    config_file: PathLike | None,
+    preset: str | None,
+    overwrite: bool,
+) -> Iterator[tuple[Scenes, Settings]]:
+    """The scenes stay open for as long as the block lasts. Those in memory are saved beside the stage file."""
+    with InMemoryInputs(stage_path, overwrite, reference, moving, *settings.values()) as file_of:
+        chosen = resolve_settings(with_files(settings, file_of), config_file, preset)
+        with open_scenes(file_of(reference, "reference"), file_of(moving, "moving"), chosen) as scenes:
+            yield scenes, chosen
