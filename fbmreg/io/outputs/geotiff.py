@@ -66,7 +66,7 @@ def try_options(source: rasterio.DatasetReader, nodata: float | None, options: M
 
 
 def _cog_profile(options: Mapping[str, str], threads: int) -> dict[str, Any]:
-    profile = _COG_DEFAULTS | {"num_threads": threads} | _lower(options) | {"driver": "COG"}
+    profile: dict[str, Any] = _COG_DEFAULTS | {"num_threads": threads} | _lower(options) | {"driver": "COG"}
     if profile["compress"].lower() in _PREDICTED:
         profile.setdefault("predictor", "yes")
     return profile

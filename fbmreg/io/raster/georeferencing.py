@@ -107,7 +107,7 @@ def _coordinates(name: str, band: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     with rasterio.open(name) as array:
         cols, rows = spread_indices(array.width), spread_indices(array.height)
         lines = [array.read(band, window=((row, row + 1), (0, array.width)), masked=True)[0, cols] for row in rows]
-        values = np.ma.filled(np.ma.array(lines, float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.array(lines, float), np.nan)
         return values * array.scales[band - 1] + array.offsets[band - 1], cols, rows
 
 
