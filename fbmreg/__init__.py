@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from fbmreg.workflows.register import register
     from fbmreg.workflows.report import report
     from fbmreg.workflows.simulate import simulate_fragments, simulate_scene
+    from fbmreg.workflows.track import track
 
 __all__ = [
     "FbmregError",
@@ -51,6 +52,7 @@ __all__ = [
     "report",
     "simulate_fragments",
     "simulate_scene",
+    "track",
 ]
 
 _MODULES = {

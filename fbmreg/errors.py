@@ -41,6 +41,7 @@ class Remedy(Enum):
     DEM = auto()
     MORE_FRAGMENTS = auto()
     IGNORE_MOVING = auto()
+    STABLE = auto()
     MAX_ERROR = auto()
 
 

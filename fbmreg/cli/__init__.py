@@ -21,6 +21,7 @@ from fbmreg.cli.fine import fine
 from fbmreg.cli.register import register
 from fbmreg.cli.report import report
 from fbmreg.cli.simulate import simulate
+from fbmreg.cli.track import track
 from fbmreg.errors import FbmregError
 from fbmreg.records.text import printable
 from fbmreg.version import __version__
@@ -54,7 +55,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[register, batch, coarse, fine, report, apply, export, simulate, demo],
+    commands=[register, track, batch, coarse, fine, report, apply, export, simulate, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="fbmreg")

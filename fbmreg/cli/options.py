@@ -115,20 +115,26 @@ coarse = _together(
     click.option("--features", type=click.Choice(FEATURES), help="Key points of the coarse stage. [default: sift]"),
     click.option("--search-px", type=float, help="How far off the header may be. [default: 400]"),
 )
-fine = _together(
+stable = click.option("--stable", type=click.Path(), help="A mask of ground that is known to be still, to register on.")
+fit = _together(
     click.option("--estimator", type=click.Choice(ESTIMATOR_NAMES), help="How fragments are matched. [default: mlfbm]"),
     click.option("--model", type=click.Choice(MODELS), help="The correction to fit. [default: auto]"),
-    click.option(
-        "--moving-ground",
-        type=click.Choice(MOVING_GROUND),
-        help="auto counts ground that lies apart in the error; ignore speaks of still ground alone. [default: auto]",
-    ),
     click.option(
         "--max-error",
         type=click.FloatRange(0, min_open=True),
         metavar="PX",
         help="Exit 3 if the expected error is larger. [default: half a pixel of the coarser image, on still ground]",
     ),
+)
+fine = _together(
+    fit,
+    click.option(
+        "--moving-ground",
+        type=click.Choice(MOVING_GROUND),
+        help="auto counts ground that lies apart in the error; ignore speaks of still ground alone; follow takes the "
+        "motion out. [default: auto]",
+    ),
+    stable,
 )
 settings = _together(
     click.option("--seed", type=click.IntRange(0), help="Of the random draws. [default: 0]"),

@@ -9,12 +9,13 @@ if TYPE_CHECKING:
     from fbmreg.records.accuracy import Accuracy
     from fbmreg.records.stages import Stage
     from fbmreg.scenes.solutions import Solution
+    from fbmreg.workflows.track import TrackResult
 
 
 def stage_json(stage: Stage, output: str) -> dict[str, Any]:
-    return json.loads(stage.model_dump_json(exclude={"tiepoints": True, "error_map": True, "mapping": {"field"}})) | {
-        "output": output
-    }
+    return json.loads(
+        stage.model_dump_json(exclude={"tiepoints": True, "error_map": True, "mapping": {"field", "flow"}})
+    ) | {"output": output}
 
 
 def coarse_lines(stage: Stage) -> list[str]:
@@ -85,3 +86,38 @@ def solution_lines(solution: Solution, output: str) -> list[str]:
         f"their residual is {accuracy.residual_rms_px:.3f} px",
         f"  written to    {output}",
     ]
+
+
+def motion_json(result: TrackResult, output: str) -> dict[str, Any]:
+    return stage_json(result.solution, output) | {"motion": result.motion.model_dump(mode="json")}
+
+
+def motion_lines(result: TrackResult, output: str) -> list[str]:
+    motion, accuracy = result.motion, result.solution.accuracy
+
+    def length(value: float) -> str:
+        rate = f" ({_plain(value * 365.25 / abs(motion.days))} {motion.unit}/yr)" if motion.days else ""
+        return f"{_plain(value)} {motion.unit}{rate}"
+
+    moved = f"{motion.moving_share:.0%} of the overlap, by a median of {length(motion.median_moved or 0)}"
+    dates = (
+        f"{abs(motion.days or 0):.6g} days apart"
+        if motion.days
+        else "not known; give --ref-date and --date for velocities"
+    )
+    still = motion.still and f"a median of {length(motion.still.median_length)} from zero"
+    return [
+        f"Measured {motion.shares['measured']:.0%} of the overlap, to a median error of {length(motion.median_error)}.",
+        f"  moved         {moved if motion.median_moved else 'nothing clearly'}",
+        f"  largest       {length(motion.largest)}",
+        f"  still ground  {still or 'none was measured'}; registered to {accuracy.model_rms_px:.2g} px",
+        f"  dates         {dates}",
+        *coarse_lines(result.solution),
+        *_resolution_lines(result.solution),
+        f"  written to    {output}",
+    ]
+
+
+def _plain(value: float) -> str:
+    """Three significant digits, with no exponent for a large one."""
+    return f"{float(f'{value:.3g}'):g}"

@@ -125,7 +125,13 @@ def _first_trusted(
     covers_all = overviews.reference.part == overviews.reference.image.box
     raise Refusal(
         "no part of the moving image was found in the reference, by features or by area search",
-        remedies=[Remedy.SAME_GROUND, Remedy.BAND, *([] if covers_all else [Remedy.SEARCH]), Remedy.GCPS],
+        remedies=[
+            Remedy.SAME_GROUND,
+            Remedy.BAND,
+            *([] if covers_all else [Remedy.SEARCH]),
+            Remedy.GCPS,
+            Remedy.STABLE,
+        ],
         attempts=attempts,
     )
 

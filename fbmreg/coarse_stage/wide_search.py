@@ -8,8 +8,7 @@ import numpy as np
 
 from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.geometry.image import View, sample
-from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.transforms import at_centres
 
 PATCH = 30  # in pixels of the view, as is the reach
@@ -26,13 +25,13 @@ class Sighting(NamedTuple):
     is_best: bool  # whether it fits there better than it does in place, which an echo in a regular pattern does not
 
 
-def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.ndarray) -> Sighting | None:
+def search_patch(reference: View, moving: View, forward: Transform, middle: np.ndarray) -> Sighting | None:
     """Where the patch around a moving pixel fits the reference best.
 
     Args:
         reference: A view of the reference, at about the resolution of `moving`.
         moving: The view that the patch is cut from.
-        mapping: Between the two images' own pixels.
+        forward: The mapping from moving to reference pixels, both the images' own.
         middle: (2,) in the moving image's own pixels.
 
     Returns:
@@ -44,7 +43,7 @@ def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.nda
         return None
 
     def to_reference(points: np.ndarray) -> np.ndarray:
-        return reference.from_image(mapping.forward(moving.to_image(points)))
+        return reference.from_image(forward(moving.to_image(points)))
 
     window = box.grown(REACH)
     around = orientation(sample(reference, at_centres(to_reference, window, 16)))
@@ -59,5 +58,5 @@ def search_patch(reference: View, moving: View, mapping: Mapping, middle: np.nda
     scores[max(row - _OWN_SLOPE, 0) : row + _OWN_SLOPE + 1, max(col - _OWN_SLOPE, 0) : col + _OWN_SLOPE + 1] = 0
     if not highest > _STANDS_OUT * scores.max() or max(abs(row - REACH), abs(col - REACH)) <= 2:
         return None
-    shift = mapping.forward(middle + (np.array([col, row]) - REACH) * moving.factor) - mapping.forward(middle)
+    shift = forward(middle + (np.array([col, row]) - REACH) * moving.factor) - forward(middle)
     return Sighting(shift, bool(highest > _STANDS_OUT * unmoved))

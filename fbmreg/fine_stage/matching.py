@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 _SURROUND = 3  # reference pixels that the likelihood needs beyond a moving pixel
 _MOST_READ = 3  # times the pixels that are needed
-_LEAST_SIGNIFICANCE = 4.0  # standard errors of the correlation; unrelated fragments reach 3 to 4
+LEAST_SIGNIFICANCE = 4.0  # standard errors of the correlation; unrelated fragments reach 3 to 4
 _MOST_BOUND_PX = 1.0  # of the coarser image
 
 
@@ -86,6 +86,23 @@ def in_clusters(parts: Sequence[TiePoints]) -> TiePoints:
 
 
 @dataclass(frozen=True)
+class Cut:
+    """Fragments that are ready for an estimator: those of `kept`, each with its window of the reference."""
+
+    kept: np.ndarray
+    stack: PairStack
+    corners: np.ndarray  # (2, n), of the windows
+    window: Box
+    levels: np.ndarray  # (2, n): the mean of the reference and of the moving fragment
+
+    def found(self, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where rows of `FIT` put the fragments' origins in the reference, (2, n), and the covariance, (n, 2, 2)."""
+        found, covariance = _origins(fits)
+        middle = to_index(self.window.middle, self.window)[:, None]
+        return self.corners + from_index(middle + found, self.window), covariance[:, ::-1, ::-1]
+
+
+@dataclass(frozen=True)
 class Matcher:
     """What `match` works out once for a pair of images, for callers that match it several times."""
 
@@ -140,44 +157,50 @@ class Matcher:
         positions = (
             forward(boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None]) + offsets[..., None, None]
         )
-        mapped = np.isfinite(positions.sum((0, 2, 3)) + origins.sum(0))
-        if not mapped.any():
+        if (cut := self.cut(moving, positions, origins)) is None:
             return points
-        corners, window = self._windows(origins[:, mapped], positions[:, mapped])
-        reference = np.array(self._read(corners, window))
-        seen = np.isfinite(reference).any((1, 2))
-        kept, corners, reference = np.flatnonzero(mapped)[seen], corners[:, seen], reference[seen].astype(float)
-        if not kept.size:
-            return points
-
-        # The pixels' own positions carry the rotation, scale and distortion, so only a small change is left to find.
-        coordinates = (positions[:, kept] - origins[:, kept, None, None])[::-1].swapaxes(0, 1)
-        middle = to_index(window.middle, window)[:, None]
-        shifts = middle - to_index(origins[:, kept] - corners, window)
-        points.levels[:, kept] = [np.nanmean(each, (1, 2)) for each in (reference, moving[kept])]
-        fits = self._estimate(reference, moving[kept], points.levels[:, kept], coordinates, shifts)
-
-        found, covariance = _origins(fits)
-        points.reference[:, kept] = pair.reference.to_image(corners + from_index(middle + found, window))
-        points.covariance[kept] = covariance[:, ::-1, ::-1] * pair.reference.factor**2
+        kept, fits = cut.kept, self.estimator.fit_stack(cut.stack, self.search)
+        found, covariance = cut.found(fits)
+        points.levels[:, kept], points.reference[:, kept] = cut.levels, pair.reference.to_image(found)
+        points.covariance[kept] = covariance * pair.reference.factor**2
         points.hurst[kept], points.correlation[kept] = fits["hurst"], fits["correlation"]
         points.amplitudes[:, kept] = fits["amplitude"].T
-        phases = (coordinates[:, ::-1] * (2 * np.pi)).astype(np.float32)
-        points.coherence[:, kept] = np.where(np.isnan(found), np.nan, np.cos(phases).mean((2, 3)).T)
+        phases = (cut.stack.coordinates[:, ::-1] * (2 * np.pi)).astype(np.float32)
+        points.coherence[:, kept] = np.where(np.isnan(found[::-1]), np.nan, np.cos(phases).mean((2, 3)).T)
         points.status[kept] = self._screen(
             points[kept], pair.reference.to_image(origins[:, kept]), fits["significance"]
         )
         return points
 
-    def _estimate(
-        self, reference: np.ndarray, moving: np.ndarray, levels: np.ndarray, coordinates: np.ndarray, shifts: np.ndarray
-    ) -> np.ndarray:
-        """A row of `FIT` for each pair of fragments, from starts `shifts` in the paper's (t, s)."""
-        starts = np.column_stack([*shifts, np.zeros(len(moving)), np.ones(len(moving))])
-        noise = [each.variance(level) for each, level in zip(self.noise, levels, strict=True)]
+    def cut(self, moving: np.ndarray, positions: np.ndarray, origins: np.ndarray) -> Cut | None:
+        """Give moving fragments their windows of the reference. All is in pixels as they are matched.
+
+        Args:
+            moving: (n, rows, cols) values.
+            positions: (2, n, rows, cols): where each of those pixels is expected in the reference.
+            origins: (2, n): the same for a point of each fragment, whose position will be found.
+
+        Returns:
+            None if no fragment has any of the reference around it.
+        """
+        mapped = np.isfinite(positions.sum((0, 2, 3)) + origins.sum(0))
+        if not mapped.any():
+            return None
+        corners, window = self._windows(origins[:, mapped], positions[:, mapped])
+        reference = np.array(self._read(corners, window))
+        seen = np.isfinite(reference).any((1, 2))
+        kept, corners, reference = np.flatnonzero(mapped)[seen], corners[:, seen], reference[seen].astype(float)
+        if not kept.size:
+            return None
+        # The pixels' own positions carry the rotation, scale and distortion, so only a small change is left to find.
+        coordinates = (positions[:, kept] - origins[:, kept, None, None])[::-1].swapaxes(0, 1)
+        shifts = to_index(window.middle, window)[:, None] - to_index(origins[:, kept] - corners, window)
+        starts = np.column_stack([*shifts, np.zeros(kept.size), np.ones(kept.size)])
+        levels = np.array([np.nanmean(each, (1, 2)) for each in (reference, moving[kept])])
+        noise = np.transpose([each.variance(level) for each, level in zip(self.noise, levels, strict=True)])
         blur_px = self.blur_px[0], self.blur_px[1] * self.pair.scale
-        return self.estimator.fit_stack(
-            PairStack(reference, moving, coordinates, np.transpose(noise), blur_px, starts), self.search
+        return Cut(
+            kept, PairStack(reference, moving[kept], coordinates, noise, blur_px, starts), corners, window, levels
         )
 
     def _screen(self, points: TiePoints, starts: np.ndarray, significance: np.ndarray) -> np.ndarray:
@@ -189,7 +212,7 @@ class Matcher:
         status[~(definite & (variance > 0) & (variance < (_MOST_BOUND_PX * self.pair.pixel_px) ** 2))] = (
             Status.IMPRECISE
         )
-        status[significance < _LEAST_SIGNIFICANCE] = Status.UNCORRELATED
+        status[significance < LEAST_SIGNIFICANCE] = Status.UNCORRELATED
         status[np.isnan(travelled)] = Status.NO_TEXTURE
         return status
 

@@ -103,7 +103,7 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
     def refusal(reason: str) -> Refusal:
         return Refusal(
             reason,
-            remedies=[Remedy.MASK, Remedy.BAND],
+            remedies=[Remedy.MASK, Remedy.BAND, Remedy.STABLE],
             fragments=list(zip(*points.moving.tolist(), status, strict=True)),
         )
 

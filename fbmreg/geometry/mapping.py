@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmreg.geometry.field import Field
+from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.relief import Relief
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian, pixel_size
@@ -25,14 +26,17 @@ class Mapping:
     correction: Polynomial = IDENTITY
     relief: Relief | None = None
     field: Field | None = None
+    flow: Flow | None = None  # of ground that moved, if that is followed
 
     def forward(self, moving: np.ndarray) -> np.ndarray:
         """The reference pixels of moving pixels, both shaped (2, ...)."""
-        return self._carry(moving, self._level_forward, "moving")
+        still = self._carry(moving, self._level_forward, "moving")
+        return self.flow.undo(still) if self.flow else still
 
     def inverse(self, reference: np.ndarray) -> np.ndarray:
         """The moving pixels of reference pixels, both shaped (2, ...). NaN where there are none."""
-        return self._carry(reference, self._level_inverse, "reference")
+        moved = reference + self.flow(reference) if self.flow else reference
+        return self._carry(moved, self._level_inverse, "reference")
 
     def sides(self, moving: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Matched points as the correction should map them: placed, and rid of relief."""
@@ -45,7 +49,7 @@ class Mapping:
     @property
     def level(self) -> Mapping:
         """The global part alone."""
-        return replace(self, relief=None, field=None)
+        return replace(self, relief=None, field=None, flow=None)
 
     @property
     def steepest(self) -> float:
@@ -57,7 +61,7 @@ class Mapping:
     @property
     def smooth_px(self) -> float:
         """Moving pixels over which a cubic follows the mapping closely enough to stand in for it."""
-        return 0 if self.relief else min(self.field.step) / 3 if self.field else math.inf
+        return 0 if self.relief or self.flow else min(self.field.step) / 3 if self.field else math.inf
 
     def corrected(self, correction: Polynomial, field: Field | None = None) -> Mapping:
         """The mapping with another correction and field."""

@@ -21,7 +21,7 @@ from fbmreg.io.outputs.atomic import begins_with, discard, rename, write_text
 from fbmreg.io.paths import PathLike, on_disk, relative_to, rewritten, starting_from
 from fbmreg.io.text import read_json
 from fbmreg.records.inputs import FileRecord
-from fbmreg.records.stages import FORMAT_VERSION, SolutionRecord, Stage
+from fbmreg.records.stages import LATEST_FORMAT_VERSION, SolutionRecord, Stage
 from fbmreg.records.text import is_utf8
 from fbmreg.tiepoints import Status
 
@@ -51,8 +51,10 @@ def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
     content = read_json(path, MOST_STAGE_BYTES, remedy)
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
         raise InputError(f"{path}: not a file of fbmreg's; {remedy}")
-    if content["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{path}: has format {content['format_version']}, newer than {FORMAT_VERSION}; upgrade fbmreg")
+    if content["format_version"] > LATEST_FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format {content['format_version']}, newer than {LATEST_FORMAT_VERSION}; upgrade fbmreg"
+        )
     if content.get("stage") != wanted:
         raise InputError(f"{path}: is not a {wanted} file; {remedy}")
     try:
@@ -80,7 +82,13 @@ def _fault(stage: Stage) -> str | None:
         inliers = [point for point in stage.tiepoints if point.status == Status.INLIER]
         if not inliers or any(None in _MEASURES(point) for point in inliers):
             return "its inliers are missing, or lack their measurements"
-    if not is_utf8(json.dumps(stage.model_dump(exclude={"tiepoints"}), ensure_ascii=False)):
+    if not is_utf8(
+        json.dumps(
+            stage.model_dump(exclude={"tiepoints": True, "error_map": True, "mapping": {"flow"}}),
+            ensure_ascii=False,
+            default=str,
+        )
+    ):
         return "it holds text that is not Unicode"
     return None
 
@@ -121,5 +129,6 @@ def _add_relative_paths(content: object, folder: Path) -> None:
 def file_records(content: object) -> Iterator[dict[str, Any]]:
     if isinstance(content, dict) and "relative_path" in content:
         yield content
-    for part in content.values() if isinstance(content, dict) else content if isinstance(content, list) else ():
+    is_list = isinstance(content, list) and bool(content) and isinstance(content[0], dict)
+    for part in content.values() if isinstance(content, dict) else content if is_list else ():  # type: ignore[attr-defined]
         yield from file_records(part)

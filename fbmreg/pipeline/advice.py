@@ -58,8 +58,14 @@ def _worded(remedy: Remedy, scenes: Scenes, settings: Settings) -> str | None:
         Remedy.DEM: (may_need_dem(scenes, settings), "give --dem if an image is not terrain-corrected"),
         Remedy.MORE_FRAGMENTS: (True, "raise max_fragments, as --preset thorough does"),
         Remedy.IGNORE_MOVING: (
-            settings.moving_ground != "ignore",
+            settings.moving_ground == "auto",
             "add --moving-ground ignore if only still ground matters",
+        ),
+        Remedy.STABLE: (
+            settings.moving_ground != "auto",
+            "check that --stable marks only still ground"
+            if settings.stable
+            else "give --stable, a mask of the ground that is still",
         ),
         Remedy.MAX_ERROR: (True, "raise --max-error"),
     }[remedy]

@@ -118,7 +118,7 @@ class _Search:
             View(view.image, view.part, view.factor * coarser) for view in (pair.reference, pair.moving)
         )
         sightings = self._workers.map(
-            "Searching", partial(search_patch, reference, moving, self._mapping), list(positions.T[seeds])
+            "Searching", partial(search_patch, reference, moving, self._mapping.forward), list(positions.T[seeds])
         )
         return {seed: each for seed, each in zip(seeds.tolist(), sightings, strict=True) if each}
 

@@ -108,7 +108,7 @@ def _settle(
         pair.reference.factor,
         locking,
         find_look_angle,
-        still_only=settings.moving_ground == "ignore",
+        still_only=settings.moving_ground != "auto",
         misplacement_px=pair.misplacement_px,
     )
 
@@ -135,7 +135,7 @@ def _settle(
         clusters, has_reserve = wanted, False
     raise Refusal(
         f"the mapping still moved after {_MOST_PASSES} passes; the tie points do not fit the {fit.choice.name} model",
-        remedies=[Remedy.MODEL, Remedy.MASK, Remedy.IGNORE_MOVING],
+        remedies=[Remedy.MODEL, Remedy.MASK, Remedy.IGNORE_MOVING, Remedy.STABLE],
         fragments=list(zip(*fit.points.moving.tolist(), fit.points.status, strict=True)),
     )
 

@@ -11,6 +11,7 @@ from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.regions import FRINGE, RigidPart, odds_of_brighter
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.tiepoints import Status, TiePoints
 
 _log = logging.getLogger(__name__)
@@ -21,6 +22,7 @@ _CONTESTING_CLOUD = 0.1  # the same, against a mapping that may be a cloud's
 _BRIGHTER = 0.7  # the odds that a fragment of cloud is brighter than one of the ground in its gaps
 _INTERLEAVED = 0.6  # how widely those gaps are spread, in their narrowest direction, against the cloud
 _FLOWING = 0.35  # the fringe of a rigid part, over its members, above which it is only the middle of a flow
+_BENT_PX, _CLEARLY_MORE = 1.0, 1.5
 _LEAST_RIGID = 0.4  # of a flow's rigid middle: how much rigid ground it takes to replace that
 
 
@@ -38,12 +40,11 @@ def better_start(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Map
     Raises:
         Refusal: Each has about a third of the evidence or more, and nothing tells which is the ground's.
     """
-    points, pixel_px = fit.points, fit.options.pixel_px
+    points = fit.points
     if points.moved.sum() < _LEAST_POINTS:
         return None
     areas = fit.ground.areas(overlap.lattice(100).reshape(2, -1))
-    mapped = fit.mapping.forward(points.moving)
-    other = RigidPart.of(mapped[:, points.moved], points.residuals[:, points.moved], pixel_px, rng)
+    base, other = _rigid_elsewhere(fit, rng)
     backers, fringe = np.zeros((2, len(points)), bool)
     backers[points.moved], fringe[points.moved] = other.members, other.fringe
     # The margin between still and moved ground is left out of the fit, and belongs to the fringe of the first.
@@ -52,6 +53,7 @@ def better_start(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Map
     own, theirs = points.inliers.sum(), backers.sum()
     softness = own_fringe.sum() / own, fringe.sum() / max(theirs, 1)
     own_flows, other_flows = (softness[k] > max(_FLOWING, 2 * softness[1 - k]) for k in range(2))
+    own_flows |= base is not fit.mapping  # it bends where the rest of the image does not
     own_share, share = (areas[kind].sum() / max(areas.sum(), 1) for kind in (points.inliers, backers | fringe))
     _log.info(
         "%.0f%% of the evidence backs the mapping, and %.0f%% another (fringes %.2f, %.2f)",
@@ -66,8 +68,25 @@ def better_start(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Map
     if not own_flows and own_share >= _CONTESTING * (own_share + share) and share >= needed * (own_share + share):
         raise _two_answers(fit, backers | fringe, own_share, share)
     if share > (_LEAST_RIGID if own_flows else 1) * own_share:
-        return fit.mapping.corrected(fit.mapping.correction.then(other.correction), fit.mapping.field)
+        return base.corrected(base.correction.then(other.correction), base.field)
     return None
+
+
+def _rigid_elsewhere(fit: MappingFit, rng: np.random.Generator) -> tuple[Mapping, RigidPart]:
+    """The largest rigid part of the moved ground, and the mapping that it is an affine change of.
+
+    That is the fit's own mapping, or if that was bent to follow a broad flow, the affine that is nearest to it.
+    """
+    points, mapping, pixel_px = fit.points, fit.mapping, fit.options.pixel_px
+    moved, used = points[points.moved], points[points.inliers]
+    source, target = mapping.sides(used.moving, mapping.forward(used.moving))
+    affine = Polynomial.through(source, target, 1)
+    is_bent = np.hypot(*(target - affine(source))).max() > _BENT_PX * pixel_px
+    found = []
+    for base in (mapping, mapping.corrected(affine))[: 1 + is_bent]:
+        mapped = base.forward(moved.moving)
+        found.append((base, RigidPart.of(mapped, moved.reference - mapped, pixel_px, rng)))
+    return max(found, key=lambda each: each[1].members.sum() / (1 if each[0] is mapping else _CLEARLY_MORE))
 
 
 def _may_be_cloud(points: TiePoints, others: TiePoints) -> bool:
@@ -85,9 +104,14 @@ def _two_answers(fit: MappingFit, backers: np.ndarray, own_share: float, share: 
         where = f"around column {col:.0f} and row {row:.0f}"
         return f"({shift[0]:+.1f}, {shift[1]:+.1f}) px on {part:.0%} of the evidence, {where}"
 
+    choice = (
+        "--stable over the still ground"
+        if fit.options.still_only
+        else "--mask over the part that is not to be registered"
+    )
     status = np.where(points.moved & ~backers, Status.OUTLIER, points.status)
     return Refusal(
         f"two mappings fit, as with a seam or drifting cloud: a shift of {described(points.inliers, own_share)}, "
-        f"and one of {described(backers, share)}; to choose, give --mask over the part that is not to be registered",
+        f"and one of {described(backers, share)}; to choose, give {choice}",
         fragments=list(zip(*points.moving.tolist(), status, strict=True)),
     )

@@ -16,7 +16,7 @@ from fbmreg.pipeline.advice import advising, may_need_dem
 from fbmreg.pipeline.assess import assess, rounded
 from fbmreg.pipeline.locate import header_error
 from fbmreg.pipeline.other_bands import offsets_of_bands, warnings_about_bands
-from fbmreg.pipeline.refine import refine
+from fbmreg.pipeline.refine import Refinement, refine
 from fbmreg.pipeline.resolution import find_samplings
 from fbmreg.pipeline.verdict import warnings_about
 from fbmreg.records.accuracy import Fit, NoiseRecord
@@ -50,6 +50,19 @@ def find_solution(
     Raises:
         RegistrationError: The tie points support no mapping.
     """
+    follows = settings.moving_ground == "follow"
+    solution, refined = solve(scenes, start, mapping, settings, workers, follows)
+    if not follows:
+        return solution, refined.fit.mapping
+    from fbmreg.pipeline.motion import following, measure_motion  # most runs need none of it
+
+    return following(solution, refined.fit.mapping, measure_motion(scenes, solution, refined, workers))
+
+
+def solve(
+    scenes: Scenes, start: CoarseResult, mapping: Mapping, settings: Settings, workers: Workers, is_tracked: bool
+) -> tuple[Solution, Refinement]:
+    """As `find_solution`, but it follows no moving ground. `is_tracked` says that this will be measured next."""
     relief = start.mapping.relief
     estimated = relief is not None and relief.look_angle_source == "estimated"
     gains = scenes.reference.unmasked.reading.gain, scenes.moving.unmasked.reading.gain
@@ -83,7 +96,7 @@ def find_solution(
                 f"no look angle was given, so it was estimated from the tie points: {camera.look_deg:+.2f} deg"
             )
     accuracy, error_map = assess(fit, scenes.moving.unmasked, scenes.reference.record.grid)
-    warnings += warnings_about(accuracy, fit, may_need_dem(scenes, settings))
+    warnings += warnings_about(accuracy, fit, may_need_dem(scenes, settings), is_tracked)
     warnings += warnings_about_bands(scenes.moving, offsets_of_bands(scenes.moving, fit.points, settings, workers))
     if not estimator_named(settings.estimator).has_bound:
         warnings.append(f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone")
@@ -113,7 +126,7 @@ def find_solution(
         error_map=error_map,
         tiepoints=table_rows(fit.points),
     )
-    return solution, fit.mapping
+    return solution, refined
 
 
 def _scaled(independent: float, dependent: float, gain: float) -> tuple[float, float]:

@@ -23,15 +23,17 @@ _NOTABLE_MOVED_PX = 0.1
 _NOTABLE_SHARE = 0.02
 
 
-def warnings_about(accuracy: Accuracy, fit: MappingFit, may_need_dem: bool) -> list[str]:
-    """A sentence for each thing in the accuracy that the one claimed figure would hide."""
+def warnings_about(accuracy: Accuracy, fit: MappingFit, may_need_dem: bool, is_tracked: bool) -> list[str]:
+    """A sentence for each thing in the accuracy that the one claimed figure would hide.
+
+    Ground that moves is no surprise if it `is_tracked`.
+    """
     warnings, pixel_px, model = [], fit.options.pixel_px, fit.choice.name
     # A few fragments that lie a little apart are in the claim, and are not worth a warning unless they decide it.
-    if (accuracy.moving_share or 0) >= _NOTABLE_SHARE or (
-        fit.points.moved.any() and accuracy.moved_px > _NOTABLE_MOVED_PX * pixel_px
-    ):
+    is_decisive = fit.points.moved.any() and accuracy.moved_px > _NOTABLE_MOVED_PX * pixel_px
+    if not is_tracked and ((accuracy.moving_share or 0) >= _NOTABLE_SHARE or is_decisive):
         warnings.append(_about_moved_ground(accuracy, fit))
-    if fit.ground.unexplained is not None and fit.ground.unexplained.any():
+    if not is_tracked and fit.ground.unexplained is not None and fit.ground.unexplained.any():
         warnings.append(_about_unexplained_failures(fit.points[fit.ground.unexplained], fit.options.still_only))
     if accuracy.structure_px > _NOTABLE_STRUCTURE_PX * pixel_px:
         relief = (
@@ -86,7 +88,9 @@ def require_accuracy(solution: SolutionRecord, mapping: Mapping, scenes: Scenes)
     claimed, limit = (accuracy.model_rms_px, asked) if asked else (still, _MOST_ERROR_PX * pixel_px)
     if claimed <= limit:
         return
-    if still <= limit:
+    if still <= limit and settings.moving_ground == "follow":
+        cause, remedies = "the moving ground could not all be measured so well", [Remedy.BAND]
+    elif still <= limit:
         cause, remedies = (
             "a part of the ground lies apart from the mapping",
             [Remedy.IGNORE_MOVING],
@@ -94,10 +98,10 @@ def require_accuracy(solution: SolutionRecord, mapping: Mapping, scenes: Scenes)
     elif accuracy.structure_px > accuracy.sampling_px:
         cause, remedies = (
             f"the {fit.model} model does not follow the tie points",
-            [Remedy.MODEL, Remedy.DEM, Remedy.MASK],
+            [Remedy.MODEL, Remedy.DEM, Remedy.MASK, Remedy.STABLE],
         )
     else:
-        cause, remedies = f"it rests on {fit.inliers} of {fit.fragments} fragments", [Remedy.BAND]
+        cause, remedies = f"it rests on {fit.inliers} of {fit.fragments} fragments", [Remedy.BAND, Remedy.STABLE]
         remedies += (
             [Remedy.MORE_FRAGMENTS] if fit.fragments > 0.45 * settings.max_fragments and _has_room(solution) else []
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pydantic import Field, FiniteFloat, PositiveFloat
 
+from fbmreg.geometry.flow import bilinear
 from fbmreg.geometry.pixels import along
 from fbmreg.records.base import Record, Rows
 from fbmreg.records.mapping import Lattice
@@ -20,7 +21,8 @@ class Accuracy(Record):
         structure_px: The part from displacement that the mapping does not follow.
         bias_px: The part from the estimator's pixel-locking bias.
         shared_px: The part from changes between the images that shift many tie points alike, such as shadows.
-        moved_px: The part from ground that lies apart from the mapping. It is 0 with `moving_ground="ignore"`.
+        moved_px: The part from ground that lies apart from the mapping. It is 0 with `moving_ground="ignore"`,
+            and with "follow" it is the error of the motion that was measured.
         still_rms_px: The expected RMS error without that last part, which is that of the still ground.
         moving_share: The share of the overlap, from 0 to 1, that was seen to lie apart from the mapping.
         unchecked_share: The share of it where no fragment nearby could be matched. The rest was verified.
@@ -62,13 +64,7 @@ class ErrorMap(Lattice):
 
     def at(self, moving: np.ndarray) -> np.ndarray:
         """The expected error at moving pixels shaped (2, ...), in reference pixels. Bilinear between the nodes."""
-        # By hand, as importing scipy.ndimage for this alone would add a twentieth to a small run.
-        values = np.pad(self.rms_px, (0, 1), "edge")
-        nodes = np.nan_to_num((moving - along(self.origin, moving)) / along(self.step, moving))
-        (across, down), whole = np.modf(np.clip(nodes, 0, along(values.shape[::-1], moving) - 2))
-        col, row = whole.astype(int)
-        above, below = ((1 - across) * values[at, col] + across * values[at, col + 1] for at in (row, row + 1))
-        return (1 - down) * above + down * below
+        return bilinear(np.array(self.rms_px), (moving - along(self.origin, moving)) / along(self.step, moving))
 
 
 class NoiseRecord(Record):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 FEATURES = ("sift", "orb", "surf")
 MODELS = ("auto", "shift", "similarity", "affine", "polynomial", "local")
-MOVING_GROUND = ("auto", "ignore")
+MOVING_GROUND = ("auto", "ignore", "follow")
 RESAMPLINGS = ("nearest", "bilinear", "cubic", "lanczos")
 EXPORTS = ("gcps", "qgis", "displacement", "header")
 

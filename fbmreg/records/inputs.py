@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import datetime
 from pathlib import Path
 
 from pydantic import Field, FiniteFloat
@@ -40,6 +41,8 @@ class Input(FileRecord):
         band_name: The band's name in the product.
         wavelength_nm: The middle of the band, if it is known.
         mask: The user's mask, if there was one.
+        stable: Of the reference, the mask of still ground, if there was one.
+        acquired: When the image was taken, if that is known.
         masked: The share of its valid pixels that each mask left out, by the mask's name.
         part: Of a mosaic, the pixels that were read, as (left, top, right, bottom).
     """
@@ -50,6 +53,8 @@ class Input(FileRecord):
     band_name: str | None = None
     wavelength_nm: FiniteFloat | None = None
     mask: FileRecord | None = None
+    stable: FileRecord | None = None
+    acquired: datetime | None = None
     masked: dict[str, FiniteFloat] = Field(default={})
     part: tuple[int, int, int, int] | None = None
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 
 from fbmreg.geometry.field import Field as LocalField
+from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.relief import Relief
 from fbmreg.geometry.transforms import Polynomial
@@ -111,6 +113,36 @@ class FieldRecord(Lattice):
         return self
 
 
+class FlowRecord(Record):
+    """How far the ground has moved, at the nodes of a lattice over the reference. All is in reference pixels.
+
+    Attributes:
+        origin: The (column, row) of the first node.
+        step: From one node to the next, along columns and along rows.
+        col: Rows of the displacement along columns.
+        row: The same along rows.
+    """
+
+    origin: Pair
+    step: tuple[_Step, _Step]
+    col: Rows
+    row: Rows
+
+    @classmethod
+    def of(cls, flow: Flow) -> Self:
+        col, row = flow.values.tolist()
+        return cls(origin=flow.origin, step=flow.step, col=col, row=row)
+
+    def build(self) -> Flow:
+        return Flow(self.origin, self.step, np.array([self.col, self.row]))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (len(self.col), len(self.col[0])) != (len(self.row), len(self.row[0])):
+            raise ValueError("its two axes differ in size")
+        return self
+
+
 class MappingRecord(Record):
     """From moving to reference pixels: correction(placement(pixel)) + field(pixel).
 
@@ -119,24 +151,27 @@ class MappingRecord(Record):
         correction: The global model that was fitted.
         relief: The raw image's relief, if a DEM was used.
         field: The local field, if the model is local.
+        flow: With `moving_ground="follow"`, the motion that is taken off that position. It needs format version 2.
     """
 
     placement: PolynomialRecord
     correction: PolynomialRecord
     relief: ReliefRecord | None = None
     field: FieldRecord | None = None
+    flow: FlowRecord | None = None
 
     @classmethod
     def of(cls, mapping: Mapping, relief: ReliefRecord | None = None) -> Self:
         placement, correction = PolynomialRecord.of(mapping.placement), PolynomialRecord.of(mapping.correction)
         field = FieldRecord.of(mapping.field) if mapping.field else None
-        return cls(placement=placement, correction=correction, relief=relief, field=field)
+        flow = FlowRecord.of(mapping.flow) if mapping.flow else None
+        return cls(placement=placement, correction=correction, relief=relief, field=field, flow=flow)
 
     def build(self, relief: Relief | None = None) -> Mapping:
         """The mapping itself, whose `forward` and `inverse` take pixels shaped (2, ...). Relief must be supplied."""
         if (relief is None) != (self.relief is None):
             raise ValueError("a mapping with relief needs its heights, and one without takes none")
-        return self._build(relief)
+        return replace(self._build(relief), flow=self.flow.build() if self.flow else None)
 
     def _build(self, relief: Relief | None) -> Mapping:
         field = self.field.build() if self.field else None

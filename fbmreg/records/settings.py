@@ -14,7 +14,7 @@ from fbmreg.records.base import Location
 from fbmreg.records.choices import FEATURES, MODELS, MOVING_GROUND
 from fbmreg.records.text import is_utf8
 
-PATH_SETTINGS = ("mask", "ref_mask", "dem", "gcps")
+PATH_SETTINGS = ("mask", "ref_mask", "stable", "dem", "gcps")
 
 _Finite = Annotated[float, Field(ge=0, le=1e30)]
 _Blur = Annotated[float, Field(ge=0, le=5)]
@@ -41,6 +41,7 @@ class Settings(BaseModel):
     ref_mask_values: _Values | None = None
     invert_mask: bool = False
     invert_ref_mask: bool = False
+    stable: Location | None = None
     quality_mask: bool = True
     raw: Literal["moving", "reference"] | None = None
     destripe: bool = True

@@ -19,6 +19,8 @@ from fbmreg.records.table import TiePoint
 from fbmreg.version import __version__
 
 FORMAT_VERSION = 1
+# Of a solution that holds what a reader of version 1 would pass over, and so misread. Others stay at version 1.
+LATEST_FORMAT_VERSION = 2
 
 
 class CoarseCheck(Record):

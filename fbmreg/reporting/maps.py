@@ -54,7 +54,7 @@ def correction_arrows(points: TiePoints, mapping: Mapping, extent: Box) -> dict[
     cell = max(extent.shape) / _ARROWS
     points = points[thinned(mapping.forward(points.moving), cell)]
     positions = mapping.forward(points.moving)
-    local = mapping.field is not None or mapping.relief is not None
+    local = any(each is not None for each in (mapping.field, mapping.relief, mapping.flow))
     moves = positions - mapping.level.forward(mapping.inverse(positions)) if local else positions - points.placed
     moves = moves - moves.mean(1, keepdims=True) if mapping.relief else moves
     longest = float(np.hypot(*moves).max())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
@@ -27,12 +29,16 @@ def render(
     Returns:
         The page, with all its pictures in it.
     """
+    return fill("solution.html", **contents(solution, reference, moving, mapping) | {"refusal": refusal})
+
+
+def contents(solution: SolutionRecord, reference: Image, moving: Image, mapping: Mapping) -> dict[str, Any]:
+    """All that the template of a solution's page shows."""
     points = stored_tie_points(solution.tiepoints, mapping.placement)
     extent = Box.around(mapping.forward(points.moving), 2 * solution.settings.fragment_px).within(reference.box)
     overview = pictures.overview(reference, extent)
-    return fill(
-        "solution.html",
-        refusal=refusal,
+    return dict(  # noqa: C408
+        refusal=None,
         reference=solution.reference,
         moving=solution.moving,
         settings=solution.settings,

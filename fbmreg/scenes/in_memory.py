@@ -149,7 +149,9 @@ class InMemoryInputs:
 
 def with_files(settings: dict[str, Any], file_of: Callable[[Any, str], str]) -> dict[str, Any]:
     """With a path for each mask and DEM tile."""
-    masks = {key: file_of(settings[key], key) for key in ("mask", "ref_mask") if settings.get(key) is not None}
+    masks = {
+        key: file_of(settings[key], key) for key in ("mask", "ref_mask", "stable") if settings.get(key) is not None
+    }
     if (dem := settings.get("dem")) is None:
         return settings | masks
     tiles = dem if isinstance(dem, list | tuple) else [dem]

@@ -20,6 +20,8 @@ from fbmreg.io.raster.masks import Mask, Masked, RasterMask, open_mask
 from fbmreg.records.settings import Settings
 from fbmreg.redaction import without_query
 
+STABLE = "--stable"
+
 _MOST_CLASSES = 20
 
 
@@ -30,12 +32,13 @@ class MaskChoice(NamedTuple):
     values: Sequence[float] | None = None
     invert: bool = False
     prefix: str = ""
+    stable: str | None = None  # a second mask, of the only ground to register on
 
     @classmethod
     def of(cls, settings: Settings, role: str) -> MaskChoice:
         choice = cls(settings.mask, settings.mask_values, settings.invert_mask)
         if role == "reference":
-            choice = cls(settings.ref_mask, settings.ref_mask_values, settings.invert_ref_mask, "ref-")
+            choice = cls(settings.ref_mask, settings.ref_mask_values, settings.invert_ref_mask, "ref-", settings.stable)
         if not choice.path and (choice.values or choice.invert):
             option = f"--{choice.prefix}mask-values" if choice.values else f"--invert-{choice.prefix}mask"
             raise InputError(f"{option} says how to read a mask, and there is none; give --{choice.prefix}mask")
@@ -47,6 +50,7 @@ class Masking:
     """An image under its masks. Those are kept by the names that a person knows them by."""
 
     image: Image
+    with_moving_ground: Image  # under all of them but the mask of stable ground
     masks: dict[str, Masked]
     choice: MaskChoice
 
@@ -63,7 +67,11 @@ class Masking:
         if quality:
             mask = stack.enter_context(open_mask(str(quality.file), raster.grid, quality.rule))
             image = masks[quality.name] = Masked.of(image, raster.grid, mask)
-        return cls(image, masks, choice)
+        if not choice.stable:
+            return cls(image, image, masks, choice)
+        mask = stack.enter_context(open_mask(choice.stable, raster.grid))
+        masks[STABLE] = Masked.of(image, raster.grid, mask, True, raster.part)
+        return cls(masks[STABLE], image, masks, choice)
 
     def shares(self, band: Band) -> dict[str, float]:
         """The share of the band's valid pixels that each mask hides."""
@@ -73,6 +81,8 @@ class Masking:
     def remedy(self, name: str) -> str:
         """What was probably meant, if the mask of this name hides everything."""
         mask, prefix = self.masks[name].mask, self.choice.prefix
+        if name == STABLE:
+            return "give a --stable that marks more ground as still, by values other than zero"
         if mask.path != self.choice.path:
             return "take a clearer scene, or if the band is wrong, set quality_mask = false"
         if self.choice.values:

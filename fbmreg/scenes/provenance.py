@@ -51,7 +51,14 @@ def file_record(path: str) -> FileRecord:
 
 def files_of(stage: Stage, stage_path: Path) -> list[str]:
     """Wherever the stage's inputs may be now. No output may replace one."""
-    records = [stage.reference, stage.moving, stage.reference.mask, stage.moving.mask, *stage.dem]
+    records = [
+        stage.reference,
+        stage.moving,
+        stage.reference.mask,
+        stage.moving.mask,
+        stage.reference.stable,
+        *stage.dem,
+    ]
     return [location for record in records if record for location in locations_of(record, stage_path)]
 
 

@@ -18,6 +18,7 @@ from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.image import Image, Remembered
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.paths import PathLike
+from fbmreg.io.products.dates import acquisition_date
 from fbmreg.io.products.product import BandInfo
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.band import Band, Reading
@@ -65,6 +66,11 @@ class Scene:
     is_raw: bool
     files: list[PathLike]
     warnings: list[str]
+
+    @property
+    def with_moving_ground(self) -> Image:
+        """As `image`, but not limited to the ground that was given as stable."""
+        return self.masking.with_moving_ground if self.masking.choice.stable else self.image
 
 
 @dataclass(frozen=True)
@@ -125,6 +131,7 @@ def prepare_reference(reference: str, settings: Settings) -> Prepared:
 def stored_settings(stage: Stage, stage_path: Path) -> Settings:
     """The stage's settings, with the bands that it chose, and its files where they are now."""
     changes: dict[str, Any] = {"dem": tuple(locate_file(tile, stage_path) for tile in stage.dem)}
+    changes["stable"] = stage.reference.stable and locate_file(stage.reference.stable, stage_path)
     for prefix, record in (("ref_", stage.reference), ("", stage.moving)):
         mask = record.mask and locate_file(record.mask, stage_path)
         changes |= {f"{prefix}bidx": record.band, f"{prefix}wavelength": None, f"{prefix}mask": mask}
@@ -197,6 +204,8 @@ def _open_scene(
         band_name=band.name,
         wavelength_nm=band.wavelength_nm,
         mask=known.mask,
+        stable=file_record(choice.stable) if choice.stable else None,
+        acquired=acquisition_date(source, raster),
         masked=known.masked,
         part=source.part,
     )

@@ -113,7 +113,9 @@ class Request:
             require_size(f"{name}: asks for", grid.width, grid.height, source.dataset.count, "give another --like")
         resampler = Resampler.of(source, resampling, nodata)
         if co:
-            geotiff.try_options(source.dataset, resampler.fill.nodata, co)
+            geotiff.try_options(
+                source.dataset.count, source.dataset.dtypes[0], resampler.fill.nodata, co, source.dataset
+            )
         return cls(resampler, grid, co or {})
 
 

@@ -136,7 +136,9 @@ def _scenes(moving: RasterLike | Iterable[RasterLike], list_file: PathLike | Non
 
 def _from_root(settings: Settings) -> Settings:
     """Workers have other working folders."""
-    paths = {key: lasting_path(path) for key in ("mask", "ref_mask", "gcps") if (path := getattr(settings, key))}
+    paths = {
+        key: lasting_path(path) for key in ("mask", "ref_mask", "stable", "gcps") if (path := getattr(settings, key))
+    }
     return settings.model_copy(update=paths | {"dem": tuple(map(lasting_path, settings.dem))})
 
 

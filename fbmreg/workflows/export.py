@@ -106,7 +106,8 @@ def export(
 
 def _control_points(solution: Solution, mapping: Mapping, measured: bool) -> tuple[np.ndarray, np.ndarray]:
     points = stored_tie_points(solution.tiepoints, mapping.placement)
-    used = points[points.inliers][:: math.ceil(points.inliers.sum() / _MOST_POINTS)]
+    followed = points.inliers | (points.moved & (mapping.flow is not None))
+    used = points[followed][:: math.ceil(followed.sum() / _MOST_POINTS)]
     return used.moving, used.reference if measured else mapping.forward(used.moving)
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from fbmreg._runtime.workers import Progress, Workers, working
-from fbmreg.errors import RegistrationError
 from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.outputs.tables import table_paths, write_tables
 from fbmreg.io.paths import PathLike
@@ -21,7 +20,7 @@ from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.apply import Request, write_registered
 from fbmreg.workflows.inputs import opened_inputs
-from fbmreg.workflows.report import is_refusal, write_refusal, write_report
+from fbmreg.workflows.report import is_refusal, reporting_refusal, write_report
 
 
 def register(
@@ -75,6 +74,8 @@ def register(
             it is half a pixel of the coarser image, over the still ground.
         moving_ground (str): "auto" (the default) counts ground that lies apart from the mapping, such as ice or a
             slipped block, in the error. "ignore" registers on still ground, and gives the error of that alone.
+            "follow" also measures the motion, as `track` does, and takes it out.
+        stable (path): A mask on the reference of ground that is known to be still. Only that is registered on.
         model (str): "auto" (the default), "shift", "similarity", "affine", "polynomial" or "local".
         search_px (float): How far off the header may be, in pixels of the coarser image. 400.
         gcps (path): Your own control points to start from, as CSV or as QGIS's `.points`.
@@ -132,23 +133,24 @@ def register_scenes(
 ) -> Solution:
     """`others` are further inputs, which no output may replace."""
     path, *_, image, page = outputs = output_paths(folder)
-    inputs = scenes.inputs(settings, *others)
-    check_outputs(outputs[:-1], inputs, overwrite)
-    check_outputs([page], inputs, overwrite or is_refusal(page))
-    discard(outputs)
-    discard_stale(path, Solution)
-    found = None
-    try:
-        found = solution, mapping = find_solution(scenes, *find_coarse(scenes, settings, workers), settings, workers)
+    clear_outputs(outputs, scenes.inputs(settings, *others), overwrite)
+    with reporting_refusal(page, scenes, settings) as found:
+        solution, mapping = find_solution(scenes, *find_coarse(scenes, settings, workers), settings, workers)
+        found.append((solution, mapping))
         require_accuracy(solution, mapping, scenes)
-    except RegistrationError as error:
-        write_refusal(page, error, scenes, settings, found)
-        raise
     write_registered(image, solution, mapping, request, workers)
     write_report(page, solution, mapping, scenes)
     write_tables(path, solution, mapping)
     write_stage(path, solution)
     return solution
+
+
+def clear_outputs(outputs: Sequence[Path], inputs: Sequence[PathLike], overwrite: bool) -> None:
+    """Check a run's outputs, and remove earlier ones. The first is the solution, and the last is the report."""
+    check_outputs(outputs[:-1], inputs, overwrite)
+    check_outputs(outputs[-1:], inputs, overwrite or is_refusal(outputs[-1]))
+    discard(outputs)
+    discard_stale(outputs[0], Solution)
 
 
 def output_paths(folder: Path) -> list[Path]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -52,10 +53,21 @@ def report(
 
 
 def write_report(path: Path, solution: Solution, mapping: Mapping, scenes: Scenes, refusal: str | None = None) -> None:
-    write_text(path, render(solution, scenes.reference.image, scenes.moving.image, mapping, refusal))
+    write_text(path, render(solution, scenes.reference.with_moving_ground, scenes.moving.image, mapping, refusal))
 
 
-def write_refusal(
+@contextmanager
+def reporting_refusal(path: Path, scenes: Scenes, settings: Settings) -> Iterator[list[tuple[Solution, Mapping]]]:
+    """If the block refuses, write the page that shows why. The block adds a solution to the list once it has one."""
+    found: list[tuple[Solution, Mapping]] = []
+    try:
+        yield found
+    except RegistrationError as error:
+        _write_refusal(path, error, scenes, settings, found[-1] if found else None)
+        raise
+
+
+def _write_refusal(
     path: Path, error: RegistrationError, scenes: Scenes, settings: Settings, found: tuple[Solution, Mapping] | None
 ) -> None:
     """Show why a registration was refused. If that fails, the refusal is still what the user must hear."""

@@ -17,7 +17,7 @@ from fbmreg._runtime.compiled import helper, in_place, inlined, kernel
 from fbmreg.estimators.mlfbm import texture
 from fbmreg.estimators.mlfbm.conditionals import MOST_NEIGHBOURS, add_up, condition, own_covariance
 from fbmreg.estimators.mlfbm.kriging import Ground, describe, gather, predict
-from fbmreg.estimators.mlfbm.nonstationary import rescore
+from fbmreg.estimators.mlfbm.nonstationary import copy_pixels, rescore
 from fbmreg.estimators.mlfbm.screening import starts
 from fbmreg.estimators.mlfbm.texture import locking_without_blur
 from fbmreg.estimators.mlfbm.triangular import solve_free
@@ -33,7 +33,7 @@ from fbmreg.estimators.mlfbm.workspace import (
     Workspace,
     lay_out,
 )
-from fbmreg.estimators.pair import FIT, RADIANS, FragmentFit, FragmentPair, PairStack, Search, as_rst
+from fbmreg.estimators.pair import FIT, PIXEL_TERMS, RADIANS, FragmentFit, FragmentPair, PairStack, Search, as_rst
 from fbmreg.estimators.protocol import Estimator
 
 _RADIANS_SQUARED = np.outer(RADIANS, RADIANS)
@@ -82,12 +82,32 @@ def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:
     return FragmentFit(as_rst(rst), covariance, tuple(amplitude.tolist()), hurst, correlation, significance)
 
 
+def estimate_pixels(stack: PairStack, search: Search) -> tuple[np.ndarray, np.ndarray]:
+    """A row of `FIT` for each pair, and its `PIXEL_TERMS`, shaped (pairs, rows, cols, terms). Blur must not be zero."""
+    pixels = np.zeros((*stack.moving.shape, len(PIXEL_TERMS)), np.float32)
+    return _estimate(stack, search, pixels), pixels
+
+
 def estimate_stack(stack: PairStack, search: Search) -> np.ndarray:
-    """A row of `FIT` for each pair. Other threads can run meanwhile, as one kernel fits them all."""
+    """A row of `FIT` for each pair."""
+    return _estimate(stack, search, np.zeros((len(stack.moving), 0, 0, 0), np.float32))
+
+
+def _estimate(stack: PairStack, search: Search, pixels: np.ndarray) -> np.ndarray:
+    """Other threads can run meanwhile, as one kernel fits them all."""
     arrays = stack.reference, stack.moving, stack.coordinates, stack.starts * RADIANS, stack.noise_variance
     reference, moving, coordinates, starts, noise = map(np.ascontiguousarray, arrays)
     parameters, covariance, textures = _fit_all(
-        reference, moving, coordinates, starts, noise, stack.blur_px, search.radius_px, search.nine, search.shift_only
+        reference,
+        moving,
+        coordinates,
+        starts,
+        noise,
+        stack.blur_px,
+        search.radius_px,
+        search.nine,
+        search.shift_only,
+        pixels,
     )
     fits, (unit, moving_unit, hurst) = np.empty(len(parameters), FIT), textures.T
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -256,6 +276,7 @@ def _fit(
     search_px: float,
     nine: bool,
     shift_only: bool,
+    pixels: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, tuple[float, float, float]]:
     """Parameters and their covariance, for fragments scaled by the two units returned with the Hurst exponent."""
     best, covariance = np.full(PARAMETERS, np.nan), np.zeros((PARAMETERS, PARAMETERS))
@@ -286,6 +307,7 @@ def _fit(
         wald = parameters[GAIN] ** 2 * information[GAIN, GAIN]
         if wald > highest:
             best, best_information, highest = parameters, information, wald
+            copy_pixels(workspace, parameters[GAIN], pixels)
     if highest > 0 and not is_sensor:
         squares = gather(reference, moving, workspace, ground, best)[0]
         best_information = _centre(workspace, squares, ground, own, best, best_information, free, _RADIUS * len(moving))
@@ -309,13 +331,23 @@ def _fit_all(
     search_px: float,
     nine: bool,
     shift_only: bool,
+    pixels: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     count = len(references)
     parameters, textures = np.empty((count, PARAMETERS)), np.empty((count, 3))
     covariances = np.empty((count, PARAMETERS, PARAMETERS))
     for k in range(count):
         best, covariance, (textures[k, 0], textures[k, 1], textures[k, 2]) = _fit(
-            references[k], movings[k], coordinates[k], geometries[k], noises[k], blur_px, search_px, nine, shift_only
+            references[k],
+            movings[k],
+            coordinates[k],
+            geometries[k],
+            noises[k],
+            blur_px,
+            search_px,
+            nine,
+            shift_only,
+            pixels[k],
         )
         for p in range(PARAMETERS):
             parameters[k, p] = best[p]

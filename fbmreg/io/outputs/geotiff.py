@@ -45,14 +45,21 @@ def is_cog(options: Mapping[str, str]) -> bool:
     return driver.lower() == "cog"
 
 
-def try_options(source: rasterio.DatasetReader, nodata: float | None, options: Mapping[str, str]) -> None:
-    """Write a few pixels like the source's in memory, so that unusable creation options fail before any long work."""
-    grid, dtype, cog = Grid(width=_TRIAL_SIDE, height=_TRIAL_SIDE), source.dtypes[0], is_cog(options)
+def try_options(
+    count: int,
+    dtype: str,
+    nodata: float | None,
+    options: Mapping[str, str],
+    source: rasterio.DatasetReader | None = None,
+) -> None:
+    """Write a few such pixels in memory, so that unusable creation options fail before any long work."""
+    grid, cog = Grid(width=_TRIAL_SIDE, height=_TRIAL_SIDE), is_cog(options)
     try:
         with quiet_gdal(**_NO_SIDECARS), rasterio.MemoryFile() as plain, rasterio.MemoryFile() as optimised:
-            with plain.open(**_profile(grid, source.count, dtype, nodata, {} if cog else options, 1)) as target:
-                copy_description(source, target)
-                target.write(np.arange(source.count * grid.box.area).astype(dtype).reshape(-1, *grid.box.shape))
+            with plain.open(**_profile(grid, count, dtype, nodata, {} if cog else options, 1)) as target:
+                if source:
+                    copy_description(source, target)
+                target.write(np.arange(count * grid.box.area).astype(dtype).reshape(-1, *grid.box.shape))
             if cog:
                 rasterio.shutil.copy(plain.name, optimised.name, **_cog_profile(options, 1))
             with rasterio.open((optimised if cog else plain).name) as written:
@@ -61,7 +68,7 @@ def try_options(source: rasterio.DatasetReader, nodata: float | None, options: M
         cause = " ".join(re.sub(r"\S+\.tif:? ?", "", str(error.__cause__ or error)).split()).rstrip(".")
         given = " ".join(f"{key}={value}" for key, value in options.items())
         raise OutputError(
-            f"--co {given}: cannot be written for {source.count} band(s) of {dtype} ({cause}); change it"
+            f"--co {given}: cannot be written for {count} band(s) of {dtype} ({cause}); change it"
         ) from None
 
 

@@ -36,4 +36,5 @@ def settings_fingerprint(settings: Settings) -> str:
         "dem": [file_fingerprint(tile) for tile in dem_files(settings.dem)],
         "gcps": settings.gcps and file_digest(Path(settings.gcps)).hex(),
     }
+    files |= {"stable": file_fingerprint(settings.stable)} if settings.stable else {}
     return combined(settings.model_dump(exclude_defaults=True) | files)

@@ -107,7 +107,7 @@ def _finished(task: Task, fingerprint: str) -> SceneResult | None:
 
 def _register(task: Task) -> Solution:
     job = task.job
-    if getattr(_latest, "key", None) != (key := (job.fingerprint, job.settings.ref_mask)):
+    if getattr(_latest, "key", None) != (key := (job.fingerprint, job.settings.ref_mask, job.settings.stable)):
         _latest.key = key
         _latest.prepared = {band: replace(each, overviews={}) for band, each in job.prepared.items()}
     with (

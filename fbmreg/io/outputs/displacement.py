@@ -1,0 +1,30 @@
+"""`displacement.tif`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.geometry.pixels import Box
+from fbmreg.io.outputs import geotiff
+from fbmreg.io.raster.datasets import window_of
+from fbmreg.tracking.cells import Cells
+from fbmreg.tracking.motion import CellStatus
+
+
+def write_displacement(
+    path: Path, cells: Cells, tags: Mapping[str, str], options: Mapping[str, str], workers: Workers
+) -> None:
+    whole, units = cells.box, cells.units
+    boxes, grid = list(whole.tiles(256, 256)), cells.reference.part(whole, cells.step)
+    with geotiff.create(path, grid, len(units), "float32", math.nan, options, workers.count) as target:
+        target.descriptions, target.units = list(units), list(units.values())
+        target.update_tags(**tags)
+        target.update_tags(
+            1 + list(units).index("status"), **{f"VALUE_{each.value}": each.name.lower() for each in CellStatus}
+        )
+        for box, values in zip(boxes, workers.map("Writing", cells.bands, boxes), strict=True):
+            rows, cols = box.slices_in(whole)
+            target.write(values, window=window_of(Box(cols.start, rows.start, cols.stop, rows.stop)))

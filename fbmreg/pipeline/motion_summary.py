@@ -1,0 +1,67 @@
+"""The figures that a field of displacement is judged by."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fbmreg.geometry.pixels import Box, along, centres
+from fbmreg.pipeline.assess import rounded
+from fbmreg.records.motion import MotionSummary, StillGround
+from fbmreg.tracking.cells import Cells
+from fbmreg.tracking.motion import CellStatus
+
+DAYS_A_YEAR = 365.25
+
+_MOST_NODES = 200_000
+_Q95 = -2 * math.log(0.05)
+
+
+def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:
+    """From evenly spread nodes of the motion, so that it does not depend on the size of the cells."""
+    motion = cells.motion
+    thinning = math.ceil(math.sqrt(motion.status.size / _MOST_NODES))
+    some = np.s_[::thinning, ::thinning]
+    nodes = (centres(Box.of(motion.status[some].shape)) - 0.5) * thinning
+    bands = cells.at(nodes * along(motion.flow.step, nodes) + along(motion.flow.origin, nodes)).astype(float)
+    displacement, errors, status = bands[:2], bands[2:4], motion.status[some]
+    measured, overlap, lengths = (
+        np.isfinite(bands[0]),
+        max(np.sum(status != CellStatus.NO_DATA), 1),
+        np.hypot(*bands[:2]),
+    )
+    moved, still = motion.has_moved[some] & measured, motion.is_still[some] & measured
+    return MotionSummary(
+        unit=cells.unit,
+        days=cells.years and round(cells.years * DAYS_A_YEAR, 4),
+        shares={
+            each.name.lower(): round(np.sum(status == each) / overlap, 4)
+            for each in CellStatus
+            if each != CellStatus.NO_DATA
+        },
+        moving_share=round(moved.sum() / overlap, 4),
+        median_moved=rounded(np.median(lengths[moved])) if moved.any() else None,
+        largest=rounded(np.quantile(lengths[measured], 0.999)),
+        median_error=rounded(np.median(np.hypot(*errors)[measured])),
+        still=_still(displacement[:, still], errors[:, still], is_stable_given, still.sum() / measured.sum())
+        if still.any()
+        else None,
+    )
+
+
+def _still(displacement: np.ndarray, errors: np.ndarray, is_given: bool, share: float) -> StillGround:
+    deviations = np.abs(displacement - np.median(displacement, 1, keepdims=True))
+    mean, std, nmad = (
+        (rounded(east), rounded(north))
+        for east, north in (displacement.mean(1), displacement.std(1), 1.4826 * np.median(deviations, 1))
+    )
+    return StillGround(
+        is_given=is_given,
+        share=round(share, 4),
+        mean=mean,
+        std=std,
+        nmad=nmad,
+        median_length=rounded(np.median(np.hypot(*displacement))),
+        within_95=round(np.mean(np.sum((displacement / errors) ** 2, 0) < _Q95), 4),
+    )

@@ -1,0 +1,66 @@
+"""The page about measured motion: its maps and figures, above the page about its registration."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, along, centres
+from fbmreg.records.motion import MotionSummary
+from fbmreg.records.stages import SolutionRecord
+from fbmreg.reporting.page import contents
+from fbmreg.reporting.pictures import as_url, coloured
+from fbmreg.reporting.template import fill
+from fbmreg.tracking.cells import Cells
+
+_MAP_SIDE, _ARROWS = 600, 32  # along the longer side
+_SHORTEST_ARROW = 0.08  # of the space between two
+
+
+def render_motion(
+    solution: SolutionRecord, reference: Image, moving: Image, mapping: Mapping, cells: Cells, summary: MotionSummary
+) -> str:
+    """The HTML page, with all its pictures in it. The first four arguments are those of `page.render`."""
+    box, rate = cells.motion.box, 1 / abs(cells.years or 1)
+    bands = cells.at(_spread(box, min(_MAP_SIDE, max(cells.motion.status.shape))))
+    errors, highest = rate * np.hypot(*bands[2:4]), rate * max(summary.largest, 5 * summary.median_error)
+    low, high = rate * summary.median_error * np.array([0.5, 12.5])
+    maps = {
+        "box": box,
+        "unit": f"{cells.unit}/yr" if cells.years else cells.unit,
+        "speed": _picture(rate * np.hypot(*bands[:2]) / highest, np.linspace(0, highest, 3)),
+        "errors": _picture(np.log(errors / low) / math.log(high / low), np.geomspace(low, high, 3)),
+        "arrows": _arrows(cells, box),
+        "bar": as_url(coloured(np.linspace(0, 1, 128)[None]), exact=True),
+    }
+    return fill("motion.html", motion=summary, maps=maps, rate=rate, **contents(solution, reference, moving, mapping))
+
+
+def _spread(box: Box, count: int) -> np.ndarray:
+    """The middles of squares that fill the box, so many along its longer side."""
+    shape = tuple(max(round(side * count / max(box.shape)), 1) for side in box.shape)
+    points = centres(Box.of(shape))
+    return points * along(np.divide(box.shape, shape)[::-1], points) + along(box.corner, points)
+
+
+def _picture(shares: np.ndarray, ticks: np.ndarray) -> dict[str, Any]:
+    return {"url": as_url(coloured(shares), exact=True), "ticks": ticks}
+
+
+def _arrows(cells: Cells, box: Box) -> list[list[float]]:
+    """Each arrow's tail, tip and the two ends of its head, in reference pixels."""
+    tails = _spread(box, _ARROWS).reshape(2, -1)
+    moves, variances = cells.motion.at(tails)[:2]
+    lengths, space = np.hypot(*moves), max(box.shape) / _ARROWS
+    drawn = lengths > 3 * np.sqrt(variances.sum(0))
+    if not drawn.any():
+        return []
+    scale = 1.2 * space / np.quantile(lengths[drawn], 0.95)
+    drawn &= scale * lengths > _SHORTEST_ARROW * space
+    tails, moves = tails[:, drawn], moves[:, drawn] * np.minimum(scale, 2 * space / lengths[drawn])
+    tips, across = tails + moves, np.array([moves[1], -moves[0]]) * 0.17
+    return np.concatenate([tails, tips, tips - 0.33 * moves + across, tips - 0.33 * moves - across]).T.round(1).tolist()

@@ -1,0 +1,6 @@
+"""Dense displacement: two registered images in, how far each piece of ground has moved and its error out.
+
+Start with `rounds`, which repeats three steps. `evidence` matches fragments of the reference, each deformed by the
+field so far, and keeps what every small block of them says. `windows` fits the field to those blocks, in windows whose
+size and side the data choose. `starts` proposes where to try the ground that has not matched yet.
+"""

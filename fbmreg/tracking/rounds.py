@@ -1,0 +1,139 @@
+"""The rounds of matching and fitting, until the field no longer changes what a fragment would see."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.geometry.pixels import Box
+from fbmreg.tracking.evidence import TILE, Evidence, Tracker
+from fbmreg.tracking.starts import extrapolated, grown, interpolated, sighted
+from fbmreg.tracking.windows import Blocks, fit_field
+
+_log = logging.getLogger(__name__)
+
+_FRAGMENT, _LARGE_FRAGMENT = 4, 8  # blocks a side
+_FIRST_PX, _GUESSED_PX, _KNOWN_PX = 3, 2, 1  # the search: at first, around a guess, and where ground has matched
+_MOST_ROUNDS = 12
+_SEARCHES = {1: 1, 3: 2, 5: 4}  # the rounds that search widely, and how much coarser
+_TRUSTED = (0.1, 0.3)  # a block's weight rises from nothing to all between these correlations around it
+_POOR, _USUAL_SIDE = 0.65, 15  # a correlation is poor under this share of what is usual within so many blocks
+_UNCERTAIN_PX = 0.5
+# How far the start must have changed for a block to be matched again: if it has matched, and if it has not.
+_RESHAPED_PX, _NEW_START_PX = 0.2, 0.7
+_CHANGED, _LEFT = 0.25, 0.2  # the shares of its blocks that call for a fragment, and for a large one
+_REFITTED = 4  # blocks around new evidence, between rounds
+
+
+@dataclass(frozen=True)
+class BlockField:
+    """The field over the blocks of a region, in the reference's pixels as they are matched.
+
+    Attributes:
+        evidence: What the blocks said.
+        field: (4, rows, cols): the displacement along columns and rows, and the mean squared error of each.
+        trust: (rows, cols): the weight that each block's evidence had, from 0 to 1.
+    """
+
+    evidence: Evidence
+    field: np.ndarray
+    trust: np.ndarray
+
+    @property
+    def error(self) -> np.ndarray:
+        """RMS, over both axes."""
+        return np.sqrt(self.field[2] + self.field[3])
+
+
+def track_blocks(tracker: Tracker, workers: Workers) -> BlockField:
+    """Measure the displacement of every block of the tracker's region.
+
+    Rounds take turns in how they continue the field across ground that has not matched, and the fragments' lattice
+    moves by half a fragment each time. Only fragments whose start has changed are matched again.
+    """
+    shape = tracker.blocks.shape
+    state = BlockField(Evidence.none(shape), np.full((4, *shape), np.nan, np.float32), np.zeros(shape, np.float32))
+    # Where each block was last sought: in the rounds of each of the two kinds, and in a large fragment.
+    tried, idle = np.full((3, 2, *shape), np.nan, np.float32), 0
+    for number in range(_MOST_ROUNDS):
+        before = state.evidence.displacement[0].copy()
+        count = _match_round(tracker, state, tried, number, workers)
+        _log.info("tracking, round %d: %d fragments", number + 1, count)
+        _refit(state, grown(before != state.evidence.displacement[0], _REFITTED), workers)
+        idle = 0 if count else idle + 1
+        if idle >= 2 and number >= max(_SEARCHES):
+            break
+    _refit(state, np.ones(shape, bool), workers)
+    return state
+
+
+def _match_round(tracker: Tracker, state: BlockField, tried: np.ndarray, number: int, workers: Workers) -> int:
+    evidence, known, error = state.evidence, state.trust > 0.5, state.error
+    unknown = ~known & evidence.has_pixels
+    if number % 2:
+        start = extrapolated(state.field[:2], known)
+    else:
+        start = interpolated(state.field[:2], known & ~grown(_poorly_matched(evidence) | (error > _UNCERTAIN_PX), 1))
+    if number in _SEARCHES:
+        start = sighted(
+            tracker, unknown & (evidence.is_textured | ~evidence.is_seen), start, _SEARCHES[number], workers
+        )
+    change = np.nan_to_num(np.fmin(_apart(start, tried[0]), _apart(start, tried[1])), nan=np.inf)
+    lattice = _Lattice(np.array([number % 2, number // 2 % 2]) * (_FRAGMENT // 2), _FRAGMENT)
+    wanted = lattice.shares(unknown & (change > _NEW_START_PX)) >= _CHANGED
+    wanted |= lattice.shares(known & (change > _RESHAPED_PX + np.minimum(1.5 * error, 0.4))) >= _CHANGED
+    is_near = lattice.shares(known & (change < _KNOWN_PX)) > 0.9
+    for chosen, search_px in ((wanted & ~is_near, _GUESSED_PX if number else _FIRST_PX), (wanted & is_near, _KNOWN_PX)):
+        tracker.match(evidence, start, tried[number % 2], lattice.corners(chosen), _FRAGMENT, search_px, workers)
+    if not number:
+        return int(wanted.sum())
+    lattice = _Lattice(2 * lattice.offset, _LARGE_FRAGMENT)
+    large = (
+        lattice.shares(~evidence.is_matched & evidence.is_textured & ~(_apart(start, tried[2]) < _NEW_START_PX))
+        >= _LEFT
+    )
+    tracker.match(evidence, start, tried[2], lattice.corners(large), _LARGE_FRAGMENT, _GUESSED_PX, workers)
+    return int(wanted.sum() + large.sum())
+
+
+def _apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return cv2.magnitude(first[0] - second[0], first[1] - second[1])
+
+
+def _poorly_matched(evidence: Evidence) -> np.ndarray:
+    """Blocks that are much less alike than the ground around them, as where the start was wrong in a shear margin."""
+    own, size = evidence.correlation(3), (_USUAL_SIDE, _USUAL_SIDE)
+    return own < _POOR * cv2.blur(own * np.abs(own), size) / np.maximum(cv2.blur(np.abs(own), size), 1e-6)
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """Fragments side by side, from `offset` blocks before the region's corner."""
+
+    offset: np.ndarray
+    side: int
+
+    def shares(self, blocks: np.ndarray) -> np.ndarray:
+        """The share of each fragment that these blocks make up."""
+        pads = [
+            (first, -(count + first) % self.side) for first, count in zip(self.offset[::-1], blocks.shape, strict=True)
+        ]
+        padded = np.pad(blocks, pads).astype(np.float32)
+        return cv2.resize(padded, None, fx=1 / self.side, fy=1 / self.side, interpolation=cv2.INTER_AREA)
+
+    def corners(self, fragments: np.ndarray) -> np.ndarray:
+        return np.argwhere(fragments).T[::-1] * self.side - self.offset[:, None]
+
+
+def _refit(state: BlockField, wanted: np.ndarray, workers: Workers) -> None:
+    evidence, whole = state.evidence, Box.of(wanted.shape)
+    state.trust[:] = evidence.is_matched * np.clip((evidence.correlation(3) - _TRUSTED[0]) / np.ptp(_TRUSTED), 0, 1)
+    blocks = Blocks(evidence.displacement, evidence.information, state.trust)
+    boxes = [box for box in whole.tiles(2 * TILE, 2 * TILE) if wanted[box.slices_in(whole)].any()]
+    fitted = workers.map("Fitting", lambda box: fit_field(blocks, box, wanted[box.slices_in(whole)]), boxes)
+    for box, field in zip(boxes, fitted, strict=True):
+        state.field[:, *box.slices_in(whole)][:, wanted[box.slices_in(whole)]] = field
