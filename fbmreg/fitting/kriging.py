@@ -18,6 +18,7 @@ from fbmreg.fitting.process import Process, split
 
 _PATCH, _SAMPLES = 64, 256
 _AT_ONCE = 4096
+_MOST_KEPT = 48  # inverses, of half a megabyte each
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Kriging:
     def held_out(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each sample less its prediction from those with other labels, and the variance of that prediction."""
         residuals, variances = np.empty((2, len(self.values)))
-        for patch, samples in self._patches:
-            inverse = self._inverse(samples)
+        for number, (patch, samples) in enumerate(self._patches):
+            inverse = self._inverse(number)
             own = np.isin(labels[samples], labels[patch])
             left = np.linalg.inv(inverse[np.ix_(own, own)] * np.equal.outer(*[labels[samples[own]]] * 2))
             order = np.searchsorted(samples[own], patch)
@@ -71,12 +72,24 @@ class Kriging:
         around = nearest(self._scaled, middles, min(_SAMPLES, count))
         return [(patch, np.union1d(patch, near)) for patch, near in zip(patches, around, strict=True)]
 
-    def _inverse(self, samples: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _inverses(self) -> dict[int, np.ndarray]:
+        return {}
+
+    def _inverse(self, number: int) -> np.ndarray:
+        """Of the covariance of a patch's samples. Each query asks again, so as many are kept as memory allows."""
+        if number in self._inverses:
+            return self._inverses[number]
+        samples = self._patches[number][1]
         positions = self._scaled[:, samples]
         covariance = self.process.covariance(positions, positions)
         covariance[np.diag_indices(len(samples))] += self._noise[samples] + 1e-10 * self.process.variance
-        upper = lapack.dpotri(lapack.dpotrf(covariance)[0])[0]
-        return upper + np.triu(upper, 1).T
+        upper = lapack.dpotri(lapack.dpotrf(covariance.T, overwrite_a=True)[0], overwrite_c=True)[0]
+        inverse = upper + upper.T
+        inverse[np.diag_indices(len(samples))] /= 2
+        if len(self._inverses) < _MOST_KEPT:
+            self._inverses[number] = inverse
+        return inverse
 
     def _queries(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         scaled, owners = self.process.metric @ positions, np.empty(len(self.values), int)
@@ -85,6 +98,6 @@ class Kriging:
         owners = owners[nearest(self._scaled, scaled, 1)[:, 0]]
         for number in np.unique(owners):
             samples, wanted = self._patches[number][1], np.flatnonzero(owners == number)
-            inverse = self._inverse(samples)
+            inverse = self._inverse(number)
             for asked in np.array_split(wanted, math.ceil(len(wanted) / _AT_ONCE)):
                 yield asked, samples, inverse, self.process.covariance(scaled[:, asked], self._scaled[:, samples])

@@ -9,7 +9,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import cv2
 import numpy as np
+from scipy.spatial.distance import cdist
 
 _SET = 48  # points whose joint likelihood is taken; the sets count as independent
 _MOST_NEAR_SETS, _MOST_WIDE_SETS = 24, 12
@@ -40,8 +42,14 @@ class Process(NamedTuple):
 
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Between two lists of positions in the metric's units."""
-        squared = sum(np.subtract.outer(first[axis], second[axis]) ** 2 for axis in range(2))
-        return self.variance * np.exp(-np.minimum(squared ** (self.power / 2), 50))
+        return self.at_squared(cdist(first.T, second.T, "sqeuclidean"))
+
+    def at_squared(self, squared: np.ndarray) -> np.ndarray:
+        """The covariance at squared distances in the metric's units. OpenCV's power is several times NumPy's speed."""
+        if not squared.size:
+            return squared
+        powered = np.minimum(cv2.pow(squared.reshape(len(squared), -1), self.power / 2), 50)
+        return cv2.exp(np.subtract(self.log_variance, powered, out=powered)).reshape(squared.shape)
 
 
 def split(positions: np.ndarray, most: int) -> list[np.ndarray]:
@@ -138,4 +146,4 @@ class _Likelihood:
     def _signal(self, process: Process) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         lags = np.tensordot(process.metric, self._lags, 1)
         squared = lags[0] ** 2 + lags[1] ** 2 + 1e-30
-        return lags, squared, process.variance * np.exp(-np.minimum(squared ** (process.power / 2), 50))
+        return lags, squared, process.at_squared(squared)

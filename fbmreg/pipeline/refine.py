@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.pipeline import adaptive_sampling
 from fbmreg.pipeline.dissent import search_elsewhere
-from fbmreg.pipeline.second_answer import better_start
+from fbmreg.pipeline.second_answer import weigh
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.resolution import CommonResolution
 from fbmreg.sensor.sampling import OWN_PIXELS, Samplings
@@ -77,9 +78,15 @@ def refine(
     options, rng = _match_options(settings, wanted_px), np.random.default_rng(settings.seed)
     overlap = moving.box.under(reference.box, mapping.inverse)
     refined = _settle(pair, mapping, options, settings, workers, find_look_angle)
-    if start := better_start(refined.fit, overlap, rng):
-        refined = _settle(pair, start, options, settings, workers, find_look_angle)
-        better_start(refined.fit, overlap, rng)  # which may yet refuse
+    contest = weigh(refined.fit, overlap, rng)
+    if contest.other:
+        # The middle of a fast flow can pass for rigid, until it is seen from the still ground.
+        with nullcontext() if contest.is_lost else suppress(RegistrationError):
+            second = _settle(pair, contest.other, options, settings, workers, find_look_angle)
+            if (again := weigh(second.fit, overlap, rng)).is_won or contest.is_lost:
+                refined, contest = second, again
+    if contest.refusal:
+        raise contest.refusal
     return refined
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,27 +23,39 @@ _CONTESTING_CLOUD = 0.1  # the same, against a mapping that may be a cloud's
 _BRIGHTER = 0.7  # the odds that a fragment of cloud is brighter than one of the ground in its gaps
 _INTERLEAVED = 0.6  # how widely those gaps are spread, in their narrowest direction, against the cloud
 _FLOWING = 0.35  # the fringe of a rigid part, over its members, above which it is only the middle of a flow
+_RIGID = 0.1  # and below which it is plainly rigid
 _BENT_PX, _CLEARLY_MORE = 1.0, 1.5
 _LEAST_RIGID = 0.4  # of a flow's rigid middle: how much rigid ground it takes to replace that
 
 
-def better_start(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Mapping | None:
-    """Weigh the mapping against the one that fits most of the ground that lies apart from it.
+@dataclass(frozen=True)
+class Contest:
+    """How a fit fares against the mapping that fits most of the ground that lies apart from it.
+
+    Attributes:
+        other: That mapping, if it is worth refining and weighing in its turn.
+        is_lost: Whether it has the better claim to be the still ground's.
+        is_won: Whether the fit's ground is plainly rigid, and the other's plainly flows.
+        refusal: If each has about a third of the evidence or more, and nothing tells which is the ground's.
+    """
+
+    other: Mapping | None = None
+    is_lost: bool = False
+    is_won: bool = False
+    refusal: Refusal | None = None
+
+
+def weigh(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Contest:
+    """Weigh a mapping against the ground that lies apart from it.
 
     Args:
         fit: A fit whose tie points include those that were found elsewhere.
         overlap: The part of the moving image that lies in the reference.
         rng: Draws RANSAC's samples.
-
-    Returns:
-        The other mapping, if it has the better claim to be the still ground's. None if the fit's own has.
-
-    Raises:
-        Refusal: Each has about a third of the evidence or more, and nothing tells which is the ground's.
     """
     points = fit.points
     if points.moved.sum() < _LEAST_POINTS:
-        return None
+        return Contest()
     areas = fit.ground.areas(overlap.lattice(100).reshape(2, -1))
     base, other = _rigid_elsewhere(fit, rng)
     backers, fringe = np.zeros((2, len(points)), bool)
@@ -61,15 +74,17 @@ def better_start(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Map
         100 * share,
         *softness,
     )
-    if other_flows or theirs < _LEAST_POINTS:
-        return None
+    if theirs < _LEAST_POINTS:
+        return Contest()
+    start = base.corrected(base.correction.then(other.correction), base.field)
+    if other_flows:
+        is_won = softness[0] < _RIGID and not own_flows
+        return Contest(start if not is_won and share > _LEAST_RIGID * own_share else None, is_won=is_won)
     # Cloud hides the ground in both images, and so can win most of the evidence from far less of the scene.
     needed = _CONTESTING_CLOUD if _may_be_cloud(points[points.inliers], points[backers]) else _CONTESTING
     if not own_flows and own_share >= _CONTESTING * (own_share + share) and share >= needed * (own_share + share):
-        raise _two_answers(fit, backers | fringe, own_share, share)
-    if share > (_LEAST_RIGID if own_flows else 1) * own_share:
-        return base.corrected(base.correction.then(other.correction), base.field)
-    return None
+        return Contest(start, refusal=_two_answers(fit, backers | fringe, own_share, share))
+    return Contest(start, is_lost=True) if share > (_LEAST_RIGID if own_flows else 1) * own_share else Contest()
 
 
 def _rigid_elsewhere(fit: MappingFit, rng: np.random.Generator) -> tuple[Mapping, RigidPart]:

@@ -17,6 +17,7 @@ from fbmreg.tracking.starts import grown
 
 _LEAST_CORRELATION = 0.2
 _LARGEST_ERRORS = ((0.3, 0.7), (0.6, 2.0))  # at these correlations, these errors in pixels; a weak match may be false
+_SHARED_ERRORS = ((0.3, 0.6), (0.3, 0.0))  # at these correlations, these shares of the largest squared error nearby
 _LEAST_PATCH, _CLEAR_CORRELATION = 100, 0.6  # a patch of fewer blocks, alone among unmatched ground, must be this clear
 _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved, and the blocks around it
 # The squared misses, in standard errors, that 95% and 99.5% of the still ground must stay under.
@@ -79,6 +80,7 @@ class Motion:
         cols, rows = np.clip([np.floor(nodes + 1e-6), np.ceil(nodes - 1e-6)], 0, last).astype(np.intp).swapaxes(0, 1)
         around = np.array([self.status[row, col] for row in rows for col in cols])
         status = np.where(np.count_nonzero(around, 0) > 2, around.max(0), CellStatus.MEASURED)
+        status[(around == CellStatus.IMPRECISE).any(0)] = CellStatus.IMPRECISE
         status[(around == CellStatus.NO_DATA).any(0) | ~self.box.holds(reference)] = CellStatus.NO_DATA
         status[(status == CellStatus.MEASURED) & np.isnan(self.flow(reference)[0])] = CellStatus.NO_MATCH
         displacement, variances = (
@@ -101,7 +103,7 @@ def assess_motion(
     factor, correlation = _reference(tracker).factor, blocks.evidence.correlation(3)
     status = _status(blocks, correlation)
     displacement = blocks.field[:2] * factor
-    own, shared = (blocks.field[2:] + _bending(blocks.field[:2])) * factor**2, registration_px**2 / 2
+    own, shared = (_squared_errors(blocks) + _bending(blocks.field[:2])) * factor**2, registration_px**2 / 2
     is_measured = status == CellStatus.MEASURED
     is_still = (
         may_be_still & is_measured & ~grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
@@ -127,13 +129,22 @@ def _status(blocks: BlockField, correlation: np.ndarray) -> np.ndarray:
     )
     _, labels, sizes, _ = cv2.connectedComponentsWithStats(is_alike.astype(np.uint8), connectivity=4)
     is_chance = (sizes[:, cv2.CC_STAT_AREA] < _LEAST_PATCH)[labels] & (wider < _CLEAR_CORRELATION)
+    # Matched or not, a block with a large error spoils the cells beside it.
+    is_imprecise = blocks.error > np.interp(wider, *_LARGEST_ERRORS)
     reasons = {
         CellStatus.NO_DATA: ~evidence.has_pixels | ~evidence.is_seen,
         CellStatus.NO_TEXTURE: ~evidence.is_textured,
-        CellStatus.NO_MATCH: ~is_alike | is_chance,
-        CellStatus.IMPRECISE: blocks.error > np.interp(wider, *_LARGEST_ERRORS),
+        CellStatus.NO_MATCH: (~is_alike | is_chance) & ~(is_imprecise & grown(is_alike & ~is_chance, 1)),
+        CellStatus.IMPRECISE: is_imprecise,
     }
     return np.select(list(reasons.values()), np.array(list(reasons), np.uint8), np.uint8(CellStatus.MEASURED))
+
+
+def _squared_errors(blocks: BlockField) -> np.ndarray:
+    """Beside a large error, a weak match may be a false one, and so takes on a part of that error."""
+    share = np.interp(blocks.evidence.correlation(5), *_SHARED_ERRORS).astype(np.float32)
+    around = [cv2.dilate(np.nan_to_num(each), np.ones((5, 5), np.uint8)) for each in blocks.field[2:]]
+    return np.maximum(blocks.field[2:], share * np.array(around))
 
 
 def _bending(field: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections import deque
 from dataclasses import dataclass
 
 import cv2
@@ -26,6 +27,7 @@ _UNCERTAIN_PX = 0.5
 # How far the start must have changed for a block to be matched again: if it has matched, and if it has not.
 _RESHAPED_PX, _NEW_START_PX = 0.2, 0.7
 _CHANGED, _LEFT = 0.25, 0.2  # the shares of its blocks that call for a fragment, and for a large one
+_GAIN, _FOLLOWED = 0.1, 4  # a rise in correlation that is worth following up, and over how many blocks around
 _REFITTED = 4  # blocks around new evidence, between rounds
 
 
@@ -53,49 +55,67 @@ def track_blocks(tracker: Tracker, workers: Workers) -> BlockField:
     """Measure the displacement of every block of the tracker's region.
 
     Rounds take turns in how they continue the field across ground that has not matched, and the fragments' lattice
-    moves by half a fragment each time. Only fragments whose start has changed are matched again.
+    moves by half a fragment each time. A fragment is matched again only if its start has changed, and the last rounds
+    gained something nearby.
     """
     shape = tracker.blocks.shape
     state = BlockField(Evidence.none(shape), np.full((4, *shape), np.nan, np.float32), np.zeros(shape, np.float32))
     # Where each block was last sought: in the rounds of each of the two kinds, and in a large fragment.
-    tried, idle = np.full((3, 2, *shape), np.nan, np.float32), 0
+    tried = np.full((3, 2, *shape), np.nan, np.float32)
+    gains = deque([np.ones(shape, bool)] * 2, 2)  # the blocks that each of the last two rounds matched better
     for number in range(_MOST_ROUNDS):
-        before = state.evidence.displacement[0].copy()
-        count = _match_round(tracker, state, tried, number, workers)
+        before, likeness = state.evidence.displacement[0].copy(), state.evidence.correlation(3)
+        start, is_open = _start(tracker, state, grown(gains[0] | gains[1], _FOLLOWED), number, workers)
+        count = _match_round(tracker, state, start, is_open, tried, number, workers)
         _log.info("tracking, round %d: %d fragments", number + 1, count)
         _refit(state, grown(before != state.evidence.displacement[0], _REFITTED), workers)
-        idle = 0 if count else idle + 1
-        if idle >= 2 and number >= max(_SEARCHES):
+        gains.append(state.evidence.correlation(3) > np.maximum(likeness + _GAIN, _TRUSTED[1]))
+        if number >= max(_SEARCHES) and not (gains[0].any() or gains[1].any()):
             break
     _refit(state, np.ones(shape, bool), workers)
     return state
 
 
-def _match_round(tracker: Tracker, state: BlockField, tried: np.ndarray, number: int, workers: Workers) -> int:
-    evidence, known, error = state.evidence, state.trust > 0.5, state.error
-    unknown = ~known & evidence.has_pixels
+def _start(
+    tracker: Tracker, state: BlockField, is_open: np.ndarray, number: int, workers: Workers
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's start, and which are worth a try: those that are open already, and those that a search found."""
+    evidence, known = state.evidence, state.trust > 0.5
     if number % 2:
         start = extrapolated(state.field[:2], known)
     else:
-        start = interpolated(state.field[:2], known & ~grown(_poorly_matched(evidence) | (error > _UNCERTAIN_PX), 1))
-    if number in _SEARCHES:
-        start = sighted(
-            tracker, unknown & (evidence.is_textured | ~evidence.is_seen), start, _SEARCHES[number], workers
-        )
+        doubtful = _poorly_matched(evidence) | (state.error > _UNCERTAIN_PX)
+        start = interpolated(state.field[:2], known & ~grown(doubtful, 1))
+    if number not in _SEARCHES:
+        return start, is_open
+    unmatched = ~known & evidence.has_pixels & (evidence.is_textured | ~evidence.is_seen)
+    found = sighted(tracker, unmatched, start, _SEARCHES[number], workers)
+    return found, is_open | (found[0] != start[0])
+
+
+def _match_round(
+    tracker: Tracker,
+    state: BlockField,
+    start: np.ndarray,
+    is_open: np.ndarray,
+    tried: np.ndarray,
+    number: int,
+    workers: Workers,
+) -> int:
+    """Match the fragments whose start has changed, and then larger ones where nothing matched. Returns their number."""
+    evidence, known = state.evidence, state.trust > 0.5
     change = np.nan_to_num(np.fmin(_apart(start, tried[0]), _apart(start, tried[1])), nan=np.inf)
+    least = np.where(known, _RESHAPED_PX + np.minimum(1.5 * state.error, 0.4), _NEW_START_PX)
     lattice = _Lattice(np.array([number % 2, number // 2 % 2]) * (_FRAGMENT // 2), _FRAGMENT)
-    wanted = lattice.shares(unknown & (change > _NEW_START_PX)) >= _CHANGED
-    wanted |= lattice.shares(known & (change > _RESHAPED_PX + np.minimum(1.5 * error, 0.4))) >= _CHANGED
+    wanted = lattice.shares(is_open & evidence.has_pixels & (change > least)) >= _CHANGED
     is_near = lattice.shares(known & (change < _KNOWN_PX)) > 0.9
     for chosen, search_px in ((wanted & ~is_near, _GUESSED_PX if number else _FIRST_PX), (wanted & is_near, _KNOWN_PX)):
         tracker.match(evidence, start, tried[number % 2], lattice.corners(chosen), _FRAGMENT, search_px, workers)
     if not number:
         return int(wanted.sum())
     lattice = _Lattice(2 * lattice.offset, _LARGE_FRAGMENT)
-    large = (
-        lattice.shares(~evidence.is_matched & evidence.is_textured & ~(_apart(start, tried[2]) < _NEW_START_PX))
-        >= _LEFT
-    )
+    is_left = is_open & ~evidence.is_matched & evidence.is_textured & ~(_apart(start, tried[2]) < _NEW_START_PX)
+    large = lattice.shares(is_left) >= _LEFT
     tracker.match(evidence, start, tried[2], lattice.corners(large), _LARGE_FRAGMENT, _GUESSED_PX, workers)
     return int(wanted.sum() + large.sum())
 

@@ -60,7 +60,8 @@ def sighted(tracker: Tracker, unmatched: np.ndarray, start: np.ndarray, coarser:
     """
     side, pair = 2 * round(coarser * PATCH / BLOCK / 2), tracker.matcher.pair
     shares = cv2.blur(unmatched.astype(np.float32), (side, side), borderType=cv2.BORDER_CONSTANT)
-    seeds = np.argwhere(shares[side // 2 :: side, side // 2 :: side] > _UNMATCHED)[:, ::-1] * side + side // 2
+    pitch = side + side // 2  # what is found grows into the ground between
+    seeds = np.argwhere(shares[side // 2 :: pitch, side // 2 :: pitch] > _UNMATCHED)[:, ::-1] * pitch + side // 2
     moving, reference = (View(view, view.box, coarser) for view in (pair.reference, pair.moving))
     middles = tracker.to_pixels(seeds.T.astype(float))
     found = workers.map("Searching", partial(search_patch, moving, reference, tracker.to_moving), list(middles.T))

@@ -23,9 +23,10 @@ def opened_inputs(
     config_file: PathLike | None,
     preset: str | None,
     overwrite: bool,
+    defaults: Settings | None = None,
 ) -> Iterator[tuple[Scenes, Settings]]:
     """The scenes stay open for as long as the block lasts. Those in memory are saved beside the stage file."""
     with InMemoryInputs(stage_path, overwrite, reference, moving, *settings.values()) as file_of:
-        chosen = resolve_settings(with_files(settings, file_of), config_file, preset)
+        chosen = resolve_settings(with_files(settings, file_of), config_file, preset, defaults)
         with open_scenes(file_of(reference, "reference"), file_of(moving, "moving"), chosen) as scenes:
             yield scenes, chosen

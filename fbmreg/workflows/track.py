@@ -24,6 +24,7 @@ from fbmreg.pipeline.motion_summary import DAYS_A_YEAR, summarise
 from fbmreg.pipeline.solve import solve
 from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.motion import MotionSummary
+from fbmreg.records.settings import Settings
 from fbmreg.reporting.motion import render_motion
 from fbmreg.scenes.in_memory import ImageLike, names_behind
 from fbmreg.scenes.solutions import Solution
@@ -32,6 +33,8 @@ from fbmreg.workflows.inputs import opened_inputs
 from fbmreg.workflows.register import clear_outputs
 from fbmreg.workflows.report import reporting_refusal
 
+# The registration's error is then well below a cell's, and more fragments would only take time.
+_DEFAULTS = Settings(max_fragments=900)
 _MOST_STEP = 1024
 _LEAST_INTERVAL = dt.timedelta(hours=1)  # between dates that were found; closer ones say when the files were written
 
@@ -85,6 +88,7 @@ def track(
         threads: How many threads to use; by default one for each core. The result does not depend on it.
         progress: Called with what is being done, the tasks done, and the tasks in all.
         **settings: Any of `register`'s. `stable` is a mask of ground that is known to be still.
+            `max_fragments`, which counts those of the registration, is 900 by default.
 
     Returns:
         Where the displacement was written, its figures, and the registration.
@@ -107,7 +111,7 @@ def track(
     if co:
         geotiff.try_options(6, "float32", math.nan, co)
     with (
-        opened_inputs(path, reference, moving, settings, config_file, preset, overwrite) as (scenes, chosen),
+        opened_inputs(path, reference, moving, settings, config_file, preset, overwrite, _DEFAULTS) as (scenes, chosen),
         working(threads, progress) as workers,
     ):
         chosen = chosen.model_copy(update={"moving_ground": "ignore"})
