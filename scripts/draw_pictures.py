@@ -1,11 +1,14 @@
 """Draw the manual's pictures into docs/pictures/. Those with data in them come from a simulated pair."""
 
+import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import rasterio
 from matplotlib.patches import Rectangle
 
+import fbmreg
 from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.mapping import Mapping
@@ -69,6 +72,24 @@ def errors() -> plt.Figure:
     return figure
 
 
+def tracking() -> plt.Figure:
+    """What `fbmreg demo --glacier` measures."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        rasterio.open(fbmreg.demo(folder, glacier=True).tracked.displacement) as cells,
+    ):
+        east, north, *stds, _, _, _, _, speed, _ = cells.read()
+    figure = plt.figure(figsize=(8.4, 3.5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    figure.colorbar(left.imshow(speed), label="m a year")
+    rows, cols = np.indices(speed.shape)[:, 2::4, 2::4]
+    left.quiver(cols, rows, east[2::4, 2::4], north[2::4, 2::4], color=ORANGE, minlength=0, width=0.005)
+    figure.colorbar(right.imshow(np.hypot(*stds), norm="log"), label="m")
+    left.set(title="Speed", xticks=[], yticks=[])
+    right.set(title="Expected error", xticks=[], yticks=[])
+    return figure
+
+
 def relief() -> plt.Figure:
     figure, axes = plt.subplots(figsize=(6, 2.8))
     x = np.linspace(-0.5, 7, 200)
@@ -91,5 +112,5 @@ def relief() -> plt.Figure:
 
 
 if __name__ == "__main__":
-    for draw in (data_path, errors, relief):
+    for draw in (data_path, errors, tracking, relief):
         draw().savefig(FOLDER / f"{draw.__name__.replace('_', '-')}.png", dpi=100, bbox_inches="tight")

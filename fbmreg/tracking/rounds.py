@@ -19,8 +19,9 @@ _log = logging.getLogger(__name__)
 
 _FRAGMENT, _LARGE_FRAGMENT = 4, 8  # blocks a side
 _FIRST_PX, _GUESSED_PX, _KNOWN_PX = 3, 2, 1  # the search: at first, around a guess, and where ground has matched
-_MOST_ROUNDS = 12
-_SEARCHES = {1: 1, 3: 2, 5: 4}  # the rounds that search widely, and how much coarser
+_MOST_ROUNDS = 30
+_LEAST_GAINED = 5e-4  # the share of all blocks that the last two rounds must have matched better, for another
+_SEARCHES = {1: 1, 2: 2, 4: 4}  # the rounds that search widely, and how much coarser
 _TRUSTED = (0.1, 0.3)  # a block's weight rises from nothing to all between these correlations around it
 _POOR, _USUAL_SIDE = 0.65, 15  # a correlation is poor under this share of what is usual within so many blocks
 _UNCERTAIN_PX = 0.5
@@ -70,7 +71,7 @@ def track_blocks(tracker: Tracker, workers: Workers) -> BlockField:
         _log.info("tracking, round %d: %d fragments", number + 1, count)
         _refit(state, grown(before != state.evidence.displacement[0], _REFITTED), workers)
         gains.append(state.evidence.correlation(3) > np.maximum(likeness + _GAIN, _TRUSTED[1]))
-        if number >= max(_SEARCHES) and not (gains[0].any() or gains[1].any()):
+        if number >= max(_SEARCHES) and np.mean(gains[0] | gains[1]) < _LEAST_GAINED:
             break
     _refit(state, np.ones(shape, bool), workers)
     return state

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -103,17 +104,22 @@ def simulate_scene(
     paths = [Path(out_dir) / name for name in ("reference.tif", "moving.tif", "truth.json")]
     check_outputs(paths, [], overwrite)
     discard(paths)
-    grid = Grid(width=size[0], height=size[1], crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
     truth, rng = similarity(Box.of(size[::-1]), rotation, scale, shift), np.random.default_rng(seed)
-    images = draw_scene(grid.box.shape, truth, rng, hurst=hurst, correlation=correlation, noise=noise)
-    for path, values in zip(paths, images, strict=False):
-        with geotiff.create(path, grid, 1, "uint16", 0, {}) as target:
-            target.write(np.nan_to_num(values.clip(1, 65535)).round().astype(np.uint16), 1)
+    write_images(paths[:2], draw_scene(size[::-1], truth, rng, hurst=hurst, correlation=correlation, noise=noise))
     matrix = np.column_stack([jacobian(truth, np.zeros(2)), truth(np.zeros(2))])
     record = {"format_version": 1, "moving_to_reference": matrix.round(10).tolist(), "shift_px": shift}
     record |= {"rotation_deg": rotation, "scale": scale, "hurst": hurst, "correlation": correlation}
     write_text(paths[2], json.dumps(record | {"noise": noise, "seed": seed}, default=lambda x: x.tolist()) + "\n")
     return SimulatedScene(paths[0], paths[1], truth)
+
+
+def write_images(paths: Sequence[Path], images: Sequence[np.ndarray]) -> None:
+    """As counts of 16 bits on one grid of 30 m."""
+    for path, values in zip(paths, images, strict=True):
+        height, width = values.shape
+        grid = Grid(width=width, height=height, crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
+        with geotiff.create(path, grid, 1, "uint16", 0, {}) as target:
+            target.write(np.nan_to_num(values.clip(1, 65535)).round().astype(np.uint16), 1)
 
 
 def simulate_fragments(
