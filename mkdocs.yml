@@ -33,6 +33,7 @@ nav:
       - first-registration.md
       - recipes.md
       - moving-ground.md
+      - tracking.md
       - batch.md
       - python.md
       - products.md

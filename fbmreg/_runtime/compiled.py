@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import compiler, event, types
+from numba.core.runtime import rtsys
 
 from fbmreg.errors import InputError
 
@@ -64,7 +65,12 @@ def kernel(function: Function) -> Function:
         with suppress(OSError):  # on a full disk, the run can go on without a cache
             save(*arguments)
 
-    compiled._cache.save_overload = save_if_possible
+    def load_without_the_compiler(signature: Any, context: Any) -> Any:
+        """numba would first import all that it can compile, though cached code needs only its runtime."""
+        rtsys.initialize(context)
+        return compiled._cache._load_overload(signature, context)
+
+    compiled._cache.save_overload, compiled._cache.load_overload = save_if_possible, load_without_the_compiler
     return cast(Function, compiled)
 
 

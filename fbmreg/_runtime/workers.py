@@ -43,6 +43,15 @@ class Workers:
                 if self.progress:
                     self.progress(label, done + 1, len(tasks))
 
+    @contextmanager
+    def meanwhile(self, work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+        """Do some work beside the block, if there is more than one thread. Yields a function that gives its result."""
+        if self.count == 1:
+            yield work
+            return
+        with ThreadPoolExecutor(1) as pool:
+            yield pool.submit(work).result
+
 
 @contextmanager
 def working(threads: int | None, progress: Progress | None) -> Iterator[Workers]:

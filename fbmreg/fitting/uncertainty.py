@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from fbmreg.fitting.holdout import HeldOut
 from fbmreg.fitting.pixel_locking import absorbed
@@ -21,6 +20,7 @@ from fbmreg.tiepoints import Status, TiePoints
 _UNSEEN_ODDS = 0.25
 _CHANCE = 1.5  # times its expected square, up to which a difference between two fits is put down to noise
 _LEAST_BIAS_PX = 0.001
+_MOST_STEPS = 100
 # Under a slight rotation, the fraction of a pixel changes slowly over the scene, and its bias looks like a bend. Up
 # to the first RMS a bend is as likely to be that as real, and from the second it is real.
 _BIAS_LIKE_PX = (0.04, 0.07)
@@ -54,8 +54,15 @@ def circular_error(variances: np.ndarray, share: float) -> float:
     """The distance that this share of all the positions' errors stay under, if each is normal."""
     directions = np.cos((np.arange(16)[:, None] + 0.5) * np.pi / 32) ** 2
     spreads = 2 * (directions * variances[0] + (1 - directions) * variances[1])
-    highest = rms(variances) / math.sqrt(1 - share)  # Chebyshev's bound
-    return brentq(lambda distance: np.mean(np.exp(-(distance**2) / spreads)) - (1 - share), 0, highest, rtol=1e-6)
+    # The log of the share beyond a squared distance is convex, so Newton's steps rise to the root from below.
+    squared = 0.0
+    for _ in range(_MOST_STEPS):
+        beyond = np.exp(-squared / spreads)
+        step = math.log(beyond.mean() / (1 - share)) * beyond.mean() / np.mean(beyond / spreads)
+        squared += step
+        if step < 1e-6 * squared:
+            break
+    return math.sqrt(squared)
 
 
 def point_covariance(choice: Choice, bound: np.ndarray, groups: np.ndarray) -> np.ndarray:

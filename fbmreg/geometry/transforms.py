@@ -101,8 +101,9 @@ class Polynomial:
 
     def inverse(self, points: np.ndarray) -> np.ndarray:
         """Newton's method from the linear part; NaN where it does not converge."""
-        linear = np.linalg.inv(self.coefficients[:, 1:3] / self.unit)
-        found = np.tensordot(linear, points - along(self.coefficients[:, 0], points), 1) + along(self.origin, points)
+        (x, a, b), (y, c, d) = self.coefficients[:, :3]
+        across, down, scale = points[0] - x, points[1] - y, self.unit / (a * d - b * c)
+        found = np.array([d * across - b * down, a * down - c * across]) * scale + along(self.origin, points)
         if self.degree == 1:
             return found
         with np.errstate(all="ignore"):

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fbmreg._runtime.workers import Progress, Workers, working
-from fbmreg.io.outputs.atomic import check_outputs, discard
+from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
 from fbmreg.io.outputs.tables import table_paths, write_tables
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
@@ -20,7 +21,7 @@ from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.apply import Request, write_registered
 from fbmreg.workflows.inputs import opened_inputs
-from fbmreg.workflows.report import is_refusal, reporting_refusal, write_report
+from fbmreg.workflows.report import draw_report, is_refusal, reporting_refusal
 
 
 def register(
@@ -138,8 +139,9 @@ def register_scenes(
         solution, mapping = find_solution(scenes, *find_coarse(scenes, settings, workers), settings, workers)
         found.append((solution, mapping))
         require_accuracy(solution, mapping, scenes)
-    write_registered(image, solution, mapping, request, workers)
-    write_report(page, solution, mapping, scenes)
+    with workers.meanwhile(partial(draw_report, solution, mapping, scenes)) as report:
+        write_registered(image, solution, mapping, request, workers)
+        write_text(page, report())
     write_tables(path, solution, mapping)
     write_stage(path, solution)
     return solution

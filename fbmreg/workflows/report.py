@@ -48,12 +48,12 @@ def report(
     settings = stored_settings(solved, stage_path)
     with reopen_scenes(solved, stage_path, settings) as scenes:
         check_outputs([path], scenes.inputs(settings, stage_path), overwrite)
-        write_report(path, solved, load_mapping(solved, stage_path), scenes)
+        write_text(path, draw_report(solved, load_mapping(solved, stage_path), scenes))
     return path
 
 
-def write_report(path: Path, solution: Solution, mapping: Mapping, scenes: Scenes, refusal: str | None = None) -> None:
-    write_text(path, render(solution, scenes.reference.with_moving_ground, scenes.moving.image, mapping, refusal))
+def draw_report(solution: Solution, mapping: Mapping, scenes: Scenes, refusal: str | None = None) -> str:
+    return render(solution, scenes.reference.with_moving_ground, scenes.moving.image, mapping, refusal)
 
 
 @contextmanager
@@ -73,7 +73,7 @@ def _write_refusal(
     """Show why a registration was refused. If that fails, the refusal is still what the user must hear."""
     try:
         if found:
-            write_report(path, *found, scenes, str(error))
+            write_text(path, draw_report(*found, scenes, str(error)))
         else:
             records, images = (
                 (scenes.reference.record, scenes.moving.record),

@@ -126,9 +126,10 @@ def track(
         cells = Cells(motion, solution.reference.grid, int(step), years)
         summary = summarise(cells, bool(chosen.stable))
         tags = {"REFERENCE_DATE": dates[0].isoformat(), "MOVING_DATE": dates[1].isoformat()} if dates else {}
-        write_displacement(raster, cells, tags, co or {}, workers)
         images = scenes.reference.with_moving_ground, scenes.moving.image
-        write_text(page, render_motion(solution, *images, mapping, cells, summary))
+        with workers.meanwhile(lambda: render_motion(solution, *images, mapping, cells, summary)) as report:
+            write_displacement(raster, cells, tags, co or {}, workers)
+            write_text(page, report())
         write_tables(path, solution, mapping)
         write_stage(path, solution)
     return TrackResult(raster, summary, solution)
