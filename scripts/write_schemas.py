@@ -8,7 +8,7 @@ from fbmreg.records.stages import FORMAT_VERSION, LATEST_FORMAT_VERSION, CoarseR
 from fbmreg.scenes.solutions import Solution
 
 FOLDER = Path(__file__).parent.parent / "docs/schemas"
-ONLY_IN_VERSION_2 = ("flow",)
+ONLY_IN_VERSION_2 = ("flow", "bands")
 
 
 def schemas() -> dict[str, dict]:

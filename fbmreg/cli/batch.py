@@ -12,6 +12,7 @@ from fbmreg.cli.terminal import Terminal
 @options.file("moving", nargs=-1)
 @options.output("Folder for the scenes' folders, summary.csv and index.html.")
 @click.option("--list", "list_file", type=click.Path(), help="A file of scenes, one to a line; - for standard input.")
+@click.option("--joint", is_flag=True, help="Match the scenes with each other too, and adjust them together.")
 @click.option("-j", "--jobs", type=click.IntRange(1), help="Scenes at a time. [default: one for each core]")
 @click.option("--threads", type=click.IntRange(1), help="For each scene. [default: 1, or the cores left idle]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, which must see the same files.")
@@ -35,9 +36,11 @@ def batch(reference: str, moving: tuple[str, ...], output: str, list_file: str |
     with Terminal(chosen) as terminal:
         done = fbmreg.batch(reference, moving, output, list_file=list_file, progress=terminal.progress, **chosen)
         scenes, left = done.scenes, done.unregistered
+        dropped = sum(link.status == "dropped" for link in done.links)
         lines = [
             f"Registered {len(scenes) - len(left)} of {len(scenes)} scenes.",
             f"  skipped       {sum(scene.skipped for scene in scenes)}, as finished and unchanged",
+            *([f"  links         {len(done.links)}, of which {dropped} were dropped"] if done.links else []),
             f"  written to    {output}",
         ]
         terminal.conclude(lines, done.model_dump(mode="json") | {"output": output})

@@ -135,6 +135,9 @@ fine = _together(
         "motion out. [default: auto]",
     ),
     stable,
+    click.option(
+        "--each-band", is_flag=True, default=None, help="Give every band of the moving image its own mapping."
+    ),
 )
 settings = _together(
     click.option("--seed", type=click.IntRange(0), help="Of the random draws. [default: 0]"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -68,6 +69,16 @@ def _resolution_lines(solution: Solution) -> list[str]:
     return [line] if max(moving, reference) > 1 else []
 
 
+def _band_lines(solution: Solution) -> list[str]:
+    if not (bands := solution.mapping.bands):
+        return []
+    own = [band for band in bands if not band.borrowed_from]
+    farthest, worst = max(math.hypot(*band.shift_px) for band in own), max(band.rms_px for band in own)
+    return [
+        f"  each band     {len(own)} of {len(bands)} measured: up to {farthest:.2f} px apart, good to {worst:.2g} px"
+    ]
+
+
 def solution_lines(solution: Solution, output: str) -> list[str]:
     accuracy, fit = solution.accuracy, solution.fit
     metres = f" ({accuracy.model_rms_m:.3g} m)" if accuracy.model_rms_m else ""
@@ -81,6 +92,7 @@ def solution_lines(solution: Solution, output: str) -> list[str]:
         *_ground_lines(solution),
         *coarse_lines(solution),
         *_resolution_lines(solution),
+        *_band_lines(solution),
         f"  noise         moving ({noise[0]}), reference ({noise[1]})",
         f"  fit           {fit.model}, on {fit.inliers} of {fit.fragments} fragments; "
         f"their residual is {accuracy.residual_rms_px:.3f} px",

@@ -43,6 +43,7 @@ def locate(
     search_px: float,
     rng: np.random.Generator,
     workers: Workers,
+    is_thorough: bool = True,
 ) -> tuple[str, Verdict]:
     """Find the moving image in the reference to about a pixel (§4.2).
 
@@ -57,6 +58,7 @@ def locate(
         search_px: How far off the header may be, in pixels of the coarser image; infinite if there is none.
         rng: Draws the patches and RANSAC's samples.
         workers: The threads to search on.
+        is_thorough: Whether to go on to the slow searches, if the header and the key points fail.
 
     Returns:
         The name of the method that found the image, and the mapping with the evidence for it.
@@ -70,7 +72,7 @@ def locate(
         _require_texture(role, view.values)
 
     def find_in(views: Overviews) -> tuple[str, Verdict]:
-        proposals = _proposals(views, header, guided, features, rng, workers)
+        proposals = _proposals(views, header, guided, features, is_thorough, rng, workers)
         method, verdict = _first_trusted(proposals, views, header, guided, relief, search_px, rng, workers.count)
         return method, _sharpen(reference, moving, views, verdict, samplings, rng)
 
@@ -145,7 +147,13 @@ def _require_texture(role: str, values: np.ndarray) -> None:
 
 
 def _proposals(
-    overviews: Overviews, header: Mapping, guided: bool, features: str, rng: np.random.Generator, workers: Workers
+    overviews: Overviews,
+    header: Mapping,
+    guided: bool,
+    features: str,
+    is_thorough: bool,
+    rng: np.random.Generator,
+    workers: Workers,
 ) -> Iterator[tuple[str, Mapping | None]]:
     near = header if guided else try_small_shift(overviews.reference, overviews.moving, header, rng.spawn(1)[0])
     if near:
@@ -161,6 +169,8 @@ def _proposals(
     yield features, by_features(placed)
     if not near:
         yield "header", header
+    if not is_thorough:
+        return
     yield f"{features}, inverted", by_features(-placed)
     for matrix in search_area(overviews, workers):
         yield "area search", header.corrected(overviews.correction(matrix))

@@ -62,7 +62,7 @@ def assess(fit: MappingFit, moving: Image, reference: Grid) -> tuple[Accuracy, E
     figures |= {f"{name}_px": size for name, size in sizes.items()}
     figures |= {"moving_share": np.mean(kinds == Ground.MOVED), "unchecked_share": np.mean(kinds == Ground.UNCHECKED)}
     accuracy = Accuracy.model_validate({name: size and rounded(size) for name, size in figures.items()})
-    return accuracy, _error_map(mapped_variances, moving.box)
+    return accuracy, error_map_of(mapped_variances, moving.box)
 
 
 def _concentration(fit: MappingFit, positions: np.ndarray) -> np.ndarray | float:
@@ -76,7 +76,8 @@ def _concentration(fit: MappingFit, positions: np.ndarray) -> np.ndarray | float
     return np.maximum(squares / (np.sum((usual - middle) ** 2, 0).mean() + 1e-12), 1)
 
 
-def _error_map(variances: Transform, image: Box) -> ErrorMap:
+def error_map_of(variances: Transform, image: Box) -> ErrorMap:
+    """From a function that gives the variances (2, n) at moving pixels (2, n)."""
     sides = np.array(image.shape[::-1])
     counts = np.clip(sides / math.sqrt(image.area / _MAP_NODES), 4, _MAP_NODES / 4).astype(int)
     nodes = np.array(np.meshgrid(*(np.linspace(0, side, count) for side, count in zip(sides, counts, strict=True))))

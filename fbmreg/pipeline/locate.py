@@ -26,13 +26,16 @@ from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.terrain import plan_terrain
 
 
-def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[CoarseResult, Mapping]:
+def find_coarse(
+    scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool = True
+) -> tuple[CoarseResult, Mapping]:
     """Run the coarse stage on two open scenes.
 
     Args:
         scenes: The reference and the moving image.
         settings: The search range, key points, control points and DEM.
         workers: The threads to search on.
+        is_thorough: Whether to go on to the slow searches, if the header and the key points fail.
 
     Returns:
         The record for `coarse.json`, and its mapping with any relief in it.
@@ -43,7 +46,7 @@ def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[C
     """
     reference, moving = scenes.reference.record, scenes.moving.record
     unplaced = [record.name for record in (reference, moving) if not record.grid.is_placed]
-    header, search_px = (Mapping(IDENTITY), math.inf) if unplaced else (_from_headers(scenes), settings.search_px)
+    header, search_px = (Mapping(IDENTITY), math.inf) if unplaced else (placement_of(scenes), settings.search_px)
     guide = _from_points(settings.gcps, header, scenes) if settings.gcps else None
     start, search_px = (
         (header, search_px) if guide is None else (Mapping(header.placement.then(guide)), settings.search_px)
@@ -62,6 +65,7 @@ def find_coarse(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[C
             search_px=search_px,
             rng=np.random.default_rng(settings.seed),
             workers=workers,
+            is_thorough=is_thorough,
         )
     found = verdict.mapping
     if guide is not None:
@@ -98,7 +102,8 @@ def _from_points(path: str, header: Mapping, scenes: Scenes) -> Polynomial:
     return guide
 
 
-def _from_headers(scenes: Scenes) -> Mapping:
+def placement_of(scenes: Scenes) -> Mapping:
+    """Where the two headers put the moving image. Both images must have one."""
     reference, moving = scenes.reference.record, scenes.moving.record
     try:
         placement = header_placement(moving.grid, reference.grid)

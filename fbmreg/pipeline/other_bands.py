@@ -62,5 +62,5 @@ def warnings_about_bands(scene: Scene, offsets: dict[str, float]) -> list[str]:
     listed = ", ".join(f"band {name} by {offset:.1f} px" for name, offset in offsets.items())
     return [
         f"other bands of {scene.record.name} lie apart from band {scene.record.band_name}, which was matched: "
-        f"{listed}; the claimed error does not cover them, so register each with --bidx if it matters"
+        f"{listed}; the claimed error does not cover them, so add --each-band if it matters"
     ]

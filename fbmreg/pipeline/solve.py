@@ -52,11 +52,21 @@ def find_solution(
     """
     follows = settings.moving_ground == "follow"
     solution, refined = solve(scenes, start, mapping, settings, workers, follows)
-    if not follows:
-        return solution, refined.fit.mapping
-    from fbmreg.pipeline.motion import following, measure_motion  # most runs need none of it
+    mapping = refined.fit.mapping
+    if follows:  # most runs need none of what this and the next import
+        from fbmreg.pipeline.motion import following, measure_motion
 
-    return following(solution, refined.fit.mapping, measure_motion(scenes, solution, refined, workers))
+        solution, mapping = following(solution, mapping, measure_motion(scenes, solution, refined, workers))
+    return for_each_band(solution, scenes, workers), mapping
+
+
+def for_each_band(solution: Solution, scenes: Scenes, workers: Workers) -> Solution:
+    """With a mapping for every band, if its settings ask for that."""
+    if not solution.settings.each_band:
+        return solution
+    from fbmreg.pipeline.each_band import with_each_band
+
+    return with_each_band(solution, scenes.moving, solution.settings, workers)
 
 
 def solve(
@@ -97,7 +107,8 @@ def solve(
             )
     accuracy, error_map = assess(fit, scenes.moving.unmasked, scenes.reference.record.grid)
     warnings += warnings_about(accuracy, fit, may_need_dem(scenes, settings), is_tracked)
-    warnings += warnings_about_bands(scenes.moving, offsets_of_bands(scenes.moving, fit.points, settings, workers))
+    if not settings.each_band:
+        warnings += warnings_about_bands(scenes.moving, offsets_of_bands(scenes.moving, fit.points, settings, workers))
     if not estimator_named(settings.estimator).has_bound:
         warnings.append(f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone")
     by_group = np.sqrt(fit.choice.factors.prod(0))

@@ -87,6 +87,14 @@ def require_accuracy(solution: SolutionRecord, mapping: Mapping, scenes: Scenes)
     still, asked = accuracy.still_rms_px or accuracy.model_rms_px, settings.max_error
     claimed, limit = (accuracy.model_rms_px, asked) if asked else (still, _MOST_ERROR_PX * pixel_px)
     if claimed <= limit:
+        poorer = [
+            band for band in solution.mapping.bands or () if not band.borrowed_from and asked and band.rms_px > asked
+        ]
+        if poorer:
+            band = max(poorer, key=lambda each: each.rms_px)
+            raise Refusal(
+                f"band {band.name} has an expected error of {band.rms_px:.3g} px, over --max-error {asked:g}"
+            )
         return
     if still <= limit and settings.moving_ground == "follow":
         cause, remedies = "the moving ground could not all be measured so well", [Remedy.BAND]

@@ -143,6 +143,26 @@ class FlowRecord(Record):
         return self
 
 
+class BandRecord(Record):
+    """One band of a moving image that was registered band by band.
+
+    Attributes:
+        name: The band's name.
+        wavelength_nm: Its middle, if that is known.
+        offset: From its pixels to those of the band that was matched. The rest of the mapping follows.
+        shift_px: How far that moves the image's middle, along columns and rows, in reference pixels.
+        rms_px: The expected RMS error of its whole mapping, in reference pixels.
+        borrowed_from: If it could not be matched, the band whose offset it has, from 1.
+    """
+
+    name: str
+    wavelength_nm: FiniteFloat | None = None
+    offset: PolynomialRecord
+    shift_px: Pair
+    rms_px: FiniteFloat
+    borrowed_from: int | None = None
+
+
 class MappingRecord(Record):
     """From moving to reference pixels: correction(placement(pixel)) + field(pixel).
 
@@ -152,6 +172,7 @@ class MappingRecord(Record):
         relief: The raw image's relief, if a DEM was used.
         field: The local field, if the model is local.
         flow: With `moving_ground="follow"`, the motion that is taken off that position. It needs format version 2.
+        bands: With `each_band`, every band of the moving raster in order. It needs format version 2.
     """
 
     placement: PolynomialRecord
@@ -159,6 +180,7 @@ class MappingRecord(Record):
     relief: ReliefRecord | None = None
     field: FieldRecord | None = None
     flow: FlowRecord | None = None
+    bands: list[BandRecord] | None = None
 
     @classmethod
     def of(cls, mapping: Mapping, relief: ReliefRecord | None = None) -> Self:
@@ -172,6 +194,10 @@ class MappingRecord(Record):
         if (relief is None) != (self.relief is None):
             raise ValueError("a mapping with relief needs its heights, and one without takes none")
         return replace(self._build(relief), flow=self.flow.build() if self.flow else None)
+
+    def without_relief(self) -> Mapping:
+        """The mapping of still ground at height zero."""
+        return self._build(None)
 
     def _build(self, relief: Relief | None) -> Mapping:
         field = self.field.build() if self.field else None

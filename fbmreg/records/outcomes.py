@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from datetime import datetime
 from pathlib import Path
 from typing import Literal, Self
+
+from pydantic import Field
 
 from fbmreg.records.base import Location, Record
 from fbmreg.records.stages import SolutionRecord
@@ -60,6 +63,8 @@ class SceneResult(Record):
         model: The name of the model.
         inliers: How many fragments the fit used.
         fragments: How many were tried.
+        date: When it was taken, if that is known.
+        links: In a joint run, the number of images that it is linked with.
     """
 
     path: Location
@@ -75,6 +80,8 @@ class SceneResult(Record):
     model: str | None = None
     inliers: int | None = None
     fragments: int | None = None
+    date: datetime | None = None
+    links: int | None = None
 
     @classmethod
     def registered(cls, path: str, folder: Path, solution: SolutionRecord) -> Self:
@@ -92,11 +99,32 @@ class SceneResult(Record):
             model=fit.model,
             inliers=fit.inliers,
             fragments=fit.fragments,
+            date=solution.moving.acquired,
+            links=len(solution.network.links) if solution.network else None,
         )
 
     @property
     def name(self) -> str:
         return printable(Path(without_query(self.path)).name)
+
+
+class LinkResult(Record):
+    """One pair of a joint run that matched. Images are numbered as the scenes are, from 1, and the reference is 0.
+
+    Attributes:
+        ends: The two images.
+        status: "used"; "dropped" if its loops contradict it; "disputed" if it is in a loop that fails, and nothing
+            tells which link is wrong.
+        loop: The images of the loop that it closes; empty if it is part of a scene's chain to the reference.
+        misclosure_px: The RMS by which that loop fails to close, in reference pixels.
+        expected_px: What the claims of its links add up to.
+    """
+
+    ends: tuple[int, int]
+    status: Literal["used", "dropped", "disputed"]
+    loop: tuple[int, ...] = ()
+    misclosure_px: float | None = None
+    expected_px: float | None = None
 
 
 class BatchResult(Record):
@@ -106,11 +134,13 @@ class BatchResult(Record):
         scenes: Every scene, in the order given.
         summary: The path of `summary.csv`.
         index: The path of `index.html`.
+        links: In a joint run, every pair that matched.
     """
 
     scenes: list[SceneResult]
     summary: Path
     index: Path
+    links: list[LinkResult] = Field(default=[])
 
     @property
     def unregistered(self) -> list[SceneResult]:

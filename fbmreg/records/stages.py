@@ -39,6 +39,18 @@ class CoarseCheck(Record):
     residual_rms_px: FiniteFloat
 
 
+class NetworkRecord(Record):
+    """A scene's place in a joint adjustment.
+
+    Attributes:
+        links: The names of the images that it was matched with, and whose matches were used.
+        chain: The names along its most accurate way to the reference. Its tie points are with the first of them.
+    """
+
+    links: list[str]
+    chain: list[str]
+
+
 class Stage(Record):
     """What both stage files hold.
 
@@ -85,10 +97,12 @@ class SolutionRecord(Stage):
         fit: The model, and what it rests on.
         error_map: The expected error over the moving image.
         tiepoints: One row for each fragment that was tried.
+        network: With `batch --joint`, the scene's links.
     """
 
     stage: Literal["solution"] = "solution"
     accuracy: Accuracy
     fit: Fit
     error_map: ErrorMap | None = None
+    network: NetworkRecord | None = None
     tiepoints: list[TiePoint]

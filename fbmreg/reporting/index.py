@@ -4,45 +4,46 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from datetime import datetime
 
-import numpy as np
-
-from fbmreg.records.outcomes import SceneResult
+from fbmreg.records.outcomes import LinkResult, SceneResult
+from fbmreg.reporting.plots import SIZE, horizontal, vertical
 from fbmreg.reporting.template import fill
 
 INDEX_MARK = '<meta name="fbmreg" content="batch">'
 
-_WIDTH, _HEIGHT = 400, 90
 _MOST_LABELS = 20
 
 
-def render_index(reference: str, scenes: Sequence[SceneResult]) -> str:
-    across = (np.arange(len(scenes)) + 0.5) * _WIDTH / len(scenes)
-    step = math.ceil(len(scenes) / _MOST_LABELS)
+def render_index(reference: str, scenes: Sequence[SceneResult], links: Sequence[LinkResult] = ()) -> str:
+    """The scenes lie along the plots by their dates, if all that were registered have one, and else in their order."""
+    registered = [scene for scene in scenes if scene.status == "registered"]
+    dates = [scene.date for scene in registered if scene.date]
+    by_date = len(dates) == len(registered) and len(set(dates)) > 1
+    if by_date:
+        across, labels = horizontal([_year(scene.date or dates[0]) for scene in scenes])
+    else:
+        across, step = horizontal(range(len(scenes)))[0], math.ceil(len(scenes) / _MOST_LABELS)
+        labels = [(str(number), across[number - 1]) for number in range(step, len(scenes) + 1, step)]
     return fill(
         "index.html",
         mark=INDEX_MARK,
         title=f"{len(scenes)} scene{'s' * (len(scenes) > 1)} on {reference}",
         scenes=scenes,
-        registered=[scene for scene in scenes if scene.status == "registered"],
-        size=(_WIDTH, _HEIGHT),
-        across=across.round(2).tolist(),
-        labels=range(step, len(scenes) + 1, step),
-        shifts=_plot([[scene.shift_col_px for scene in scenes], [scene.shift_row_px for scene in scenes]]),
-        errors=_plot([[scene.model_rms_px for scene in scenes]]),
+        registered=registered,
+        size=SIZE,
+        by_date=by_date,
+        across=across,
+        labels=labels,
+        shifts=vertical([[scene.shift_col_px for scene in scenes], [scene.shift_row_px for scene in scenes]]),
+        errors=vertical([[scene.model_rms_px for scene in scenes]]),
+        links=links,
+        loops=sorted(
+            (link for link in links if link.loop), key=lambda link: -(link.misclosure_px or 0) / (link.expected_px or 1)
+        ),
     )
 
 
-def _plot(series: list[list[float | None]]) -> dict[str, Any]:
-    """Each value's position down the plot, on a scale that holds zero and ends at round numbers."""
-    values = np.array(series, float)
-    low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
-    rough = (high - low or 1) / 5
-    step = next(each for each in 10 ** math.floor(math.log10(rough)) * np.array([1, 2, 5, 10]) if each >= rough)
-    ticks = step * np.arange(math.floor(low / step), max(math.ceil(high / step), math.floor(low / step) + 1) + 1)
-
-    def down(at: np.ndarray) -> Any:
-        return (_HEIGHT * (ticks[-1] - at) / np.ptp(ticks)).round(2).tolist()
-
-    return {"series": down(values), "ticks": list(zip([f"{tick:g}" for tick in ticks], down(ticks), strict=True))}
+def _year(date: datetime) -> float:
+    start, end = datetime(date.year, 1, 1), datetime(date.year + 1, 1, 1)
+    return date.year + (date - start) / (end - start)

@@ -9,9 +9,11 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.records.stages import SolutionRecord
 from fbmreg.records.table import stored_tie_points
-from fbmreg.reporting import charts, comparison, maps, pictures
+from fbmreg.reporting import charts, comparison, maps, pictures, plots
 from fbmreg.reporting.statistics import group_rows, status_rows
 from fbmreg.reporting.template import fill
+
+_LEAST_SIDE = 16
 
 
 def render(
@@ -35,7 +37,9 @@ def render(
 def contents(solution: SolutionRecord, reference: Image, moving: Image, mapping: Mapping) -> dict[str, Any]:
     """All that the template of a solution's page shows."""
     points = stored_tie_points(solution.tiepoints, mapping.placement)
-    extent = Box.around(mapping.forward(points.moving), 2 * solution.settings.fragment_px).within(reference.box)
+    extent = Box.around(mapping.forward(points.moving), 2 * solution.settings.fragment_px)
+    # In a joint run, a scene may lie beside the reference.
+    extent = extent.within(reference.box) if min(extent.within(reference.box).shape) > _LEAST_SIDE else extent
     overview = pictures.overview(reference, extent)
     return dict(  # noqa: C408
         refusal=None,
@@ -50,8 +54,20 @@ def contents(solution: SolutionRecord, reference: Image, moving: Image, mapping:
         correction=maps.correction_arrows(points, mapping, extent),
         errors=solution.error_map and maps.error_picture(solution, solution.error_map, mapping, extent),
         ground=maps.ground_picture(points, mapping, solution.moving.grid.box, extent),
+        bands=_band_plot(solution),
         scatter=charts.scatter(points),
         coverage=charts.coverage(points),
         groups=group_rows(points, solution.fit.group_factors),
         statuses=status_rows(points.status),
     )
+
+
+def _band_plot(solution: SolutionRecord) -> dict[str, Any] | None:
+    """Each band's offset against its wavelength, or against its number."""
+    if not (bands := solution.mapping.bands):
+        return None
+    wavelengths = [band.wavelength_nm for band in bands if band.wavelength_nm]
+    by_wavelength = len(wavelengths) == len(bands)
+    across, labels = plots.horizontal(wavelengths if by_wavelength else range(1, len(bands) + 1))
+    shifts = plots.vertical([[band.shift_px[axis] for band in bands] for axis in range(2)])
+    return shifts | {"across": across, "labels": labels, "by_wavelength": by_wavelength, "size": plots.SIZE}

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from fbmreg.errors import InputError
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Transform
+from fbmreg.geometry.transforms import IDENTITY, Polynomial
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import AnyStage, file_records, locations_of, read_stage
 from fbmreg.records.inputs import FileRecord, Input
@@ -69,10 +70,13 @@ class Solution(SolutionRecord):
         reference (Input): The reference's file, band and grid.
         moving (Input): The same for the moving image.
         settings (Settings): Everything that decided the result.
+        network (NetworkRecord | None): With `batch(joint=True)`, the scene's links.
         coarse (CoarseCheck): How the moving image was first found.
     """
 
-    def to_reference(self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def to_reference(
+        self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False, band: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Where positions in the moving image lie in the reference. A mapping with relief reads its DEM once.
 
         Args:
@@ -80,23 +84,33 @@ class Solution(SolutionRecord):
             y: Rows, in a shape that broadcasts with `x`.
             on_map: Take coordinates in the moving image's CRS, as its header has them, and give the true ones in
                 the reference's CRS.
+            band: The moving raster's band, from 1, in a solution with `each_band`. By default the one that was matched.
 
         Returns:
             The reference's columns and rows, or its x and y, as two arrays of that shape.
 
         Raises:
-            InputError: The coordinates are not numbers, an image lacks the georeferencing for `on_map`, or the DEM
-                is gone or has changed.
+            InputError: The coordinates are not numbers, an image lacks the georeferencing for `on_map`, there is no
+                such band, or the DEM is gone or has changed.
         """
-        return _carried(x, y, self._full_mapping.forward, (self.moving, self.reference) if on_map else None)
+        offset = self._offset(band)
+        return _carried(
+            x,
+            y,
+            lambda points: self._full_mapping.forward(offset(points)),
+            (self.moving, self.reference) if on_map else None,
+        )
 
-    def to_moving(self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def to_moving(
+        self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False, band: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Where positions in the reference lie in the moving image: the inverse of `to_reference`.
 
         Args:
             x: The reference's columns: a number or an array.
             y: Its rows, in a shape that broadcasts with `x`.
             on_map: Take coordinates in the reference's CRS, and give those that the moving image's header has.
+            band: The moving raster's band, from 1, in a solution with `each_band`. By default the one that was matched.
 
         Returns:
             Two arrays of that shape. They are NaN where the mapping has no inverse, far outside the images.
@@ -104,7 +118,21 @@ class Solution(SolutionRecord):
         Raises:
             InputError: As for `to_reference`.
         """
-        return _carried(x, y, self._full_mapping.inverse, (self.reference, self.moving) if on_map else None)
+        offset = self._offset(band)
+        return _carried(
+            x,
+            y,
+            lambda points: offset.inverse(self._full_mapping.inverse(points)),
+            (self.reference, self.moving) if on_map else None,
+        )
+
+    def _offset(self, band: int | None) -> Polynomial:
+        """Without `each_band`, one mapping serves all bands."""
+        if band is None or not (bands := self.mapping.bands):
+            return IDENTITY
+        if band not in range(1, len(bands) + 1):
+            raise InputError(f"there is no band {band!r}; give one from 1 to {len(bands)}")
+        return bands[int(band) - 1].offset.build()
 
     @cached_property
     def _full_mapping(self) -> Mapping:

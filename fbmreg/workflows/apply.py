@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Mapping as Options
 from dataclasses import dataclass
@@ -26,11 +27,14 @@ from fbmreg.io.raster.resampler import Resampler
 from fbmreg.io.stage_files import locations_of
 from fbmreg.records.choices import RESAMPLINGS
 from fbmreg.records.outcomes import Applied
+from fbmreg.records.text import printable
 from fbmreg.redaction import redacted
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind
 from fbmreg.scenes.provenance import files_of, lasting_path
 from fbmreg.scenes.solutions import Addresses, Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping
+
+_log = logging.getLogger(__name__)
 
 _WINDOW, _CUBE_WINDOW = 512, 256  # whole tiles of the output
 _TASK_VALUES, _INTERLEAVED_TASK_VALUES = 4_000_000, 20_000_000  # source pixels times bands in one task
@@ -56,7 +60,8 @@ def apply(
     Args:
         solution: What `fine` or `register` wrote or returned.
         file: Any raster of the moving scene, at any resolution: other bands, a mask, a cube. Of a whole product,
-            the bands on the matched band's grid.
+            the bands on the matched band's grid. If it has as many bands as a solution with `each_band`, each takes
+            its own mapping.
         output: The GeoTIFF to write.
         resampling: "nearest", "bilinear", "cubic" or "lanczos". By default cubic, and nearest for classes.
         like: A raster whose exact grid the output takes. By default it is aligned with the reference.
@@ -138,6 +143,7 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
     side, groups = _task_shape(source, stretch)
     moving_px = pixel_size(onto_moving(source, solution.moving.grid), source.grid.box.middle)
     step = smooth_step(mapping, ratio * moving_px)
+    offsets = _band_offsets(solution, source)
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
 
     @lru_cache(2 * workers.count)  # a window's groups of bands follow each other
@@ -145,21 +151,37 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
         return at_centres(to_source, box, step)
 
     def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray, bool]:
-        values, valid = resampler.at(positions(task[0]), task[1], stretch)
-        return values, valid[0].copy(), bool(valid.any())
+        values, valid = resampler.at(positions(task[0]), task[1], stretch, offsets)
+        return values, np.asarray(valid.all(0)) if offsets else valid[0].copy(), bool(valid.any())
 
     with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, request.co, workers.count) as target:
         geotiff.copy_description(dataset, target)
-        covered, done = False, workers.map("Resampling", resample, tasks)
+        filled, covered, done = np.empty(0, bool), False, workers.map("Resampling", resample, tasks)
         for (box, bands), (values, valid, has_data) in zip(tasks, done, strict=True):
             window, covered = window_of(box), covered or has_data
             if has_data or source.alpha:  # GDAL fills the other windows with nodata, and compresses it only once
                 target.write(values, list(bands), window=window)
-            if nodata is None and bands[0] == 1:  # every value is taken, so a mask marks what is empty
-                target.write_mask(valid, window=window)
+            filled = valid if bands[0] == 1 else filled & valid if offsets else filled
+            if nodata is None and bands[-1] == dataset.count:  # every value is taken, so a mask marks what is empty
+                target.write_mask(filled, window=window)
         if request.like is not None and not covered:
             raise InputError(f"{source.path}: none of it falls on the grid of --like; give a raster of the same place")
     return Applied(path=path, width=grid.width, height=grid.height, bands=dataset.count, resampling=resampler.method)
+
+
+def _band_offsets(solution: Solution, source: Raster) -> list[Transform]:
+    """For each of the source's bands, from the matched band's pixel to its own, both counted in the source's pixels."""
+    bands, to_moving = solution.mapping.bands or [], onto_moving(source, solution.moving.grid)
+    if len(bands) != source.dataset.count:
+        if bands:
+            message = "%s: has %d band(s), and not the %d that were registered, so it takes the mapping of band %s"
+            _log.warning(message, printable(source.path), source.dataset.count, len(bands), solution.moving.band_name)
+        return []
+    points = source.grid.box.lattice(9)
+    return [
+        Polynomial.through(to_moving.inverse(offset(to_moving(points))), points, offset.degree)
+        for offset in (band.offset.build() for band in bands)
+    ]
 
 
 def _task_shape(source: Raster, stretch: float) -> tuple[int, list[tuple[int, ...]]]:

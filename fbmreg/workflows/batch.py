@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,7 +21,7 @@ from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import begins_with, check_outputs, discard, write_text
 from fbmreg.io.paths import PathLike, on_disk, starting_from
 from fbmreg.io.products.sources import Source
-from fbmreg.records.outcomes import BatchResult, SceneResult
+from fbmreg.records.outcomes import BatchResult, LinkResult, SceneResult
 from fbmreg.records.settings import Settings
 from fbmreg.redaction import without_query
 from fbmreg.reporting.index import INDEX_MARK, render_index
@@ -32,7 +33,7 @@ from fbmreg.workflows.batching.cluster import connected, run_on_cluster
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, settings_fingerprint
 from fbmreg.workflows.batching.folders import INDEX, SUMMARY, assign_folders
 from fbmreg.workflows.batching.lists import read_list
-from fbmreg.workflows.batching.processes import Lost, run_locally
+from fbmreg.workflows.batching.processes import Lost, local_processes
 from fbmreg.workflows.batching.summary import SUMMARY_MARK, write_summary
 from fbmreg.workflows.batching.task import Job, Task, run_task
 from fbmreg.workflows.register import output_paths
@@ -46,6 +47,7 @@ def batch(
     out_dir: PathLike,
     *,
     list_file: PathLike | None = None,
+    joint: bool = False,
     scheduler: str | None = None,
     jobs: int | None = None,
     preset: str | None = None,
@@ -68,6 +70,8 @@ def batch(
         moving: The scenes. Other processes read them, so a dataset, here or as the reference, must have a file.
         out_dir: The folder for the scenes' folders, `summary.csv` and `index.html`.
         list_file: A text file of further scenes, one to a line; "-" reads them from standard input.
+        joint: Match the scenes with each other as well, and adjust all their mappings together. That registers
+            scenes which no longer resemble the reference, or do not overlap it.
         scheduler: The address of a Dask scheduler whose workers see the same files. By default, local processes.
         jobs: Local processes. By default, as many as fill the cores.
         preset: The name of a set of settings, as for `register`.
@@ -93,6 +97,8 @@ def batch(
     reference = lasting_path(require_file(reference, "reference"))
     like = None if like is None else lasting_path(require_file(like, "like"))
     chosen = _from_root(resolve_settings(with_files(settings, require_file), config_file, preset))
+    if joint and chosen.moving_ground == "follow":
+        raise InputError("--joint adjusts still ground, and cannot follow motion; leave out --moving-ground follow")
     source = Source.of(reference)
     whole = None if source.is_mosaic else image_fingerprint(source)  # of a mosaic, each task takes its own part
     parts = whole, settings_fingerprint(chosen), like and image_fingerprint(Source.of(like))
@@ -107,17 +113,23 @@ def batch(
     folders = assign_folders(scenes, folder.resolve())
     _require_apart([path for each in folders for path in output_paths(each)], inputs)
     tasks = [Task(job, *each) for each in zip(scenes, folders, strict=True)]
+    links: list[LinkResult] = []
     with ExitStack() as stack:
         if scheduler is None:
             _compile_kernels()
-            running = run_locally(run_task, tasks, jobs)
+            run = stack.enter_context(local_processes(jobs))
         else:
-            running = run_on_cluster(run_task, tasks, stack.enter_context(connected(scheduler)))
+            run = partial(run_on_cluster, client=stack.enter_context(connected(scheduler)))
         discard([folder / SUMMARY, folder / INDEX])  # so that they cannot pass for this run's
-        results = _gather(tasks, stack.enter_context(closing(running)), progress)
-    write_text(folder / INDEX, render_index(Path(without_query(reference)).name, results))
+        if joint:
+            from fbmreg.workflows.batching.joint import with_network  # a plain batch needs none of it
+
+            of_links = settings_fingerprint(chosen.model_copy(update={"max_error": None, "each_band": False}))
+            tasks, links = with_network(tasks, combined(whole, of_links), run, progress)
+        results = _gather(tasks, run(run_task, tasks), progress)
+    write_text(folder / INDEX, render_index(Path(without_query(reference)).name, results, links))
     write_summary(folder / SUMMARY, results)
-    return BatchResult(scenes=results, summary=folder / SUMMARY, index=folder / INDEX)
+    return BatchResult(scenes=results, summary=folder / SUMMARY, index=folder / INDEX, links=links)
 
 
 def _scenes(moving: RasterLike | Iterable[RasterLike], list_file: PathLike | None) -> list[str]:

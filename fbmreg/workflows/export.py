@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Mapping as Options
 from pathlib import Path
@@ -30,6 +31,8 @@ from fbmreg.scenes.scene import locate_image
 from fbmreg.scenes.solutions import Addresses, Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping
 from fbmreg.workflows.apply import onto_moving, smooth_step
+
+_log = logging.getLogger(__name__)
 
 _MOST_POINTS = 10_000  # a GeoTIFF's header holds few more
 _AFFINE_PX = 0.01  # the most that a header may miss the mapping by
@@ -77,6 +80,10 @@ def export(
     if (measured and format not in ("gcps", "qgis")) or (file is not None and format == "displacement"):
         raise InputError(f"the {format} format takes no {'--measured' if measured else '--file'}; leave it out")
     (solved, stage_path), path = stage_of(solution, Solution, address), Path(output)
+    if solved.mapping.bands:
+        _log.warning(
+            "An export holds one mapping, that of band %s; `fbmreg apply` uses each band's.", solved.moving.band_name
+        )
     inputs: list[PathLike] = [stage_path, *files_of(solved, stage_path)]
     if format == "displacement":
         check_outputs([path], inputs, overwrite)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
+from collections.abc import Mapping as Options
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fbmreg._runtime.workers import Progress, Workers, working
+from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
 from fbmreg.io.outputs.tables import table_paths, write_tables
 from fbmreg.io.paths import PathLike
@@ -33,7 +35,7 @@ def register(
     config_file: PathLike | None = None,
     resampling: str | None = None,
     like: RasterLike | None = None,
-    co: Mapping[str, str] | None = None,
+    co: Options[str, str] | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -77,6 +79,7 @@ def register(
             slipped block, in the error. "ignore" registers on still ground, and gives the error of that alone.
             "follow" also measures the motion, as `track` does, and takes it out.
         stable (path): A mask on the reference of ground that is known to be still. Only that is registered on.
+        each_band (bool): Whether to give every band of the moving image its own mapping. False.
         model (str): "auto" (the default), "shift", "similarity", "affine", "polynomial" or "local".
         search_px (float): How far off the header may be, in pixels of the coarser image. 400.
         gcps (path): Your own control points to start from, as CSV or as QGIS's `.points`.
@@ -131,12 +134,15 @@ def register_scenes(
     others: Sequence[PathLike | None],
     overwrite: bool,
     workers: Workers,
+    find: Callable[[], tuple[Solution, Mapping]] | None = None,
 ) -> Solution:
-    """`others` are further inputs, which no output may replace."""
+    """`others` are further inputs, which no output may replace. `find` gives the solution, if the pair is not to."""
     path, *_, image, page = outputs = output_paths(folder)
     clear_outputs(outputs, scenes.inputs(settings, *others), overwrite)
     with reporting_refusal(page, scenes, settings) as found:
-        solution, mapping = find_solution(scenes, *find_coarse(scenes, settings, workers), settings, workers)
+        solution, mapping = (
+            find() if find else find_solution(scenes, *find_coarse(scenes, settings, workers), settings, workers)
+        )
         found.append((solution, mapping))
         require_accuracy(solution, mapping, scenes)
     with workers.meanwhile(partial(draw_report, solution, mapping, scenes)) as report:

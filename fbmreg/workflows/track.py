@@ -114,7 +114,7 @@ def track(
         opened_inputs(path, reference, moving, settings, config_file, preset, overwrite, _DEFAULTS) as (scenes, chosen),
         working(threads, progress) as workers,
     ):
-        chosen = chosen.model_copy(update={"moving_ground": "ignore"})
+        chosen = chosen.model_copy(update={"moving_ground": "ignore", "each_band": False})
         dates = _dates(given, (scenes.reference.record.acquired, scenes.moving.record.acquired))
         clear_outputs(outputs, scenes.inputs(chosen, *names_behind(reference, moving, config_file)), overwrite)
         with reporting_refusal(page, scenes, chosen) as found:

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from fbmreg.simulation.scenes import simulate_scene
 from fbmreg.workflows import batch
 from fbmreg.workflows.batching.folders import assign_folders, read_state, write_state
 from fbmreg.workflows.batching.lists import read_list
-from fbmreg.workflows.batching.processes import Lost, run_locally
+from fbmreg.workflows.batching.processes import Lost, local_processes
 from tests.support.pairs import GRID, ROOT, counts, read, refusal, run, write
 
 MARKUP = "=1+1;<img src=x onerror=alert(1)>\"'&amp;{{7*7}}#?%41\n.tif"
@@ -135,7 +136,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_solutions(series, done, t
 @pytest.fixture
 def here(series, tmp_path, monkeypatch):
     """Runs a batch of two scenes in this process, which is quicker and can be watched. Returns who was skipped."""
-    monkeypatch.setattr(batch, "run_locally", lambda work, tasks, _: (each for each in enumerate(map(work, tasks))))
+    monkeypatch.setattr(
+        batch, "local_processes", lambda _: nullcontext(lambda work, tasks: enumerate(map(work, tasks)))
+    )
     (tmp_path / "in").mkdir()
     for path in (series[0], *series[-2:]):
         shutil.copy(path, tmp_path / "in")
@@ -234,7 +237,8 @@ def test_a_list_from_any_editor(tmp_path, encoding):
 
 def test_a_process_that_dies_costs_only_its_own_task():
     tasks = ["1 + 1", "__import__('os').kill(__import__('os').getpid(), 9)", "print('noise') or 3"]
-    assert dict(run_locally(eval, tasks, 1)) == {0: 2, 1: Lost("its process ended on signal 9"), 2: 3}
+    with local_processes(1) as run_locally:
+        assert dict(run_locally(eval, tasks)) == {0: 2, 1: Lost("its process ended on signal 9"), 2: 3}
 
 
 def test_a_list_comes_from_standard_input_without_a_device(monkeypatch):

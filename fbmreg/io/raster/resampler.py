@@ -11,7 +11,7 @@ from rasterio.enums import ColorInterp
 
 from fbmreg.errors import InputError
 from fbmreg.geometry import resampling
-from fbmreg.geometry.pixels import Box, to_index
+from fbmreg.geometry.pixels import Box, Transform, to_index
 from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import Raster, equal_to, fits
 from fbmreg.io.raster.fill import Fill
@@ -49,16 +49,24 @@ class Resampler:
         fill = Fill.of(measured or sample, nodata, measured is None)
         return cls(source, method or ("cubic" if measured else "nearest"), fill, frozenset(() if method else classes))
 
-    def at(self, positions: np.ndarray, bands: Sequence[int], stretch: float) -> tuple[np.ndarray, np.ndarray]:
-        """Values with the output's nodata in place, and where they are valid. The bands are read together."""
-        source = self.source
-        box = Box.around(positions, resampling.margin(self.method, stretch) + 1).within(source.grid.box)
+    def at(
+        self, positions: np.ndarray, bands: Sequence[int], stretch: float, offsets: Sequence[Transform] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Values with the output's nodata in place, and where they are valid. The bands are read together.
+
+        `offsets`, if given, hold for each of the raster's bands a transform from the positions to its own.
+        """
+        source, box = self.source, Box.around(positions)
+        if offsets and box.area:
+            box = Box.around(np.stack([offsets[band - 1](box.lattice(5)) for band in bands], 1))
+        box = box.grown(math.ceil(resampling.margin(self.method, stretch)) + 1).within(source.grid.box)
         values = np.zeros((len(bands), *positions.shape[1:]), source.dataset.dtypes[0])
-        valid = np.zeros(values.shape, bool)
-        if box.area:
+        valid, together = np.zeros(values.shape, bool), 1 if offsets else _TOGETHER
+        if box.area and np.isfinite(positions).any():
             (theirs, known), indices = source.read(bands, box), to_index(positions, box)
-            for first in range(0, len(bands), _TOGETHER):
-                some = slice(first, first + _TOGETHER)
+            for first in range(0, len(bands), together):
+                some = slice(first, first + together)
+                indices = to_index(offsets[bands[first] - 1](positions), box) if offsets else indices
                 values[some], valid[some] = self._resample(theirs[some], known[some], indices, bands[some], stretch)
         for index, band in enumerate(bands):
             resampling.mark_missing(values[index], valid[index], None if band == source.alpha else self.fill.nodata)

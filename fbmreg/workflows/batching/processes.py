@@ -14,9 +14,9 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -33,24 +33,28 @@ class Lost:
     cause: str
 
 
-def run_locally(work: Callable[[Any], Any], tasks: Sequence[Any], count: int) -> Generator[tuple[int, Any], None, None]:
-    """Each task's index and result, as they finish."""
+@contextmanager
+def local_processes(count: int) -> Iterator[Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]]:
+    """A function that runs tasks, and gives each one's index and result as they finish. It lasts the block."""
     helpers = [_Helper() for _ in range(count)]
     idle: queue.SimpleQueue[_Helper] = queue.SimpleQueue()
     for helper in helpers:
         idle.put(helper)
 
-    def run(index: int) -> tuple[int, Any]:
+    def call(work: Callable[[Any], Any], index: int, task: Any) -> tuple[int, Any]:
         helper = idle.get()
         try:
-            return index, helper.call(work, tasks[index])
+            return index, helper.call(work, task)
         finally:
             idle.put(helper)
 
+    def run(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        for future in as_completed([pool.submit(call, work, *each) for each in enumerate(tasks)]):
+            yield future.result()
+
     with ThreadPoolExecutor(count) as pool:
         try:
-            for future in as_completed([pool.submit(run, index) for index in range(len(tasks))]):
-                yield future.result()
+            yield run
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
             with ThreadPoolExecutor(count) as closing:

@@ -13,7 +13,7 @@ from fbmreg.records.text import printable
 
 _HEADER = (
     "scene,status,shift_col_px,shift_row_px,rotation_deg,model_rms_px,model_rms_m,model,inliers,fragments,"
-    "message,folder,path"
+    "message,folder,path,date,links"
 )
 SUMMARY_MARK = "scene,status,shift_col_px,"  # later releases may add columns
 
@@ -23,7 +23,11 @@ def write_summary(path: Path, scenes: Sequence[SceneResult]) -> None:
     text.write(_HEADER + "\n")
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     for scene in scenes:
-        values = scene.model_dump() | {"scene": scene.name, "folder": scene.folder and scene.folder.name}
+        values = scene.model_dump() | {
+            "scene": scene.name,
+            "date": scene.date and scene.date.isoformat(),
+            "folder": scene.folder and scene.folder.name,
+        }
         row = (values[column] for column in _HEADER.split(","))
         writer.writerow(_as_text(value) if isinstance(value, str) else value for value in row)
     write_text(path, text.getvalue())

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
-from fbmreg._runtime.workers import working
+from fbmreg._runtime.workers import Workers, working
 from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationError
+from fbmreg.geometry.mapping import Mapping as PixelMapping
 from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.products.sources import Source
 from fbmreg.io.stage_files import read_stage, set_aside
@@ -19,12 +22,14 @@ from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
 from fbmreg.scenes.mosaics import around
 from fbmreg.scenes.provenance import lasting_path
-from fbmreg.scenes.scene import Prepared, open_scenes
+from fbmreg.scenes.scene import Prepared, Scenes, open_scenes
 from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.apply import Request
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint
 from fbmreg.workflows.batching.folders import STATE, read_state, write_state
 from fbmreg.workflows.register import output_paths, register_scenes
+
+Result = TypeVar("Result")
 
 _latest = threading.local()  # a Dask worker may run tasks on several threads
 
@@ -46,10 +51,19 @@ class Job:
 
 
 @dataclass(frozen=True)
+class Joint:
+    """In a joint run, what the network found for a scene: how to make its solution, and a digest of that."""
+
+    find: Callable[[Scenes, Settings, Workers], tuple[Solution, PixelMapping]]
+    fingerprint: str
+
+
+@dataclass(frozen=True)
 class Task:
     job: Job
     scene: str
     folder: Path
+    joint: Joint | None = None
 
     def failed(self, message: str) -> SceneResult:
         return SceneResult(path=printable(self.scene), folder=None, status="failed", message=printable(message))
@@ -60,17 +74,24 @@ Logged = list[tuple[int, str]]  # levels and messages
 
 def run_task(task: Task) -> tuple[SceneResult, Logged]:
     with _collecting(task.job.log_level) as logged:
-        try:
-            return _finish(task), logged
-        except FbmregError as error:
-            message = str(error)
-        except MemoryError:
-            message = f"{task.scene}: out of memory; free some, or lower --jobs"
-        except Exception as error:  # the other scenes must go on, whatever this one met
-            message = f"{task.scene}: fbmreg failed on it ({error!r}); run `fbmreg register` on it, and report that"
+        outcome = guarded(partial(_finish, task), task.scene)
+    if isinstance(outcome, SceneResult):
+        return outcome, logged
     with suppress(FbmregError):
         set_aside(output_paths(task.folder)[0], Solution)
-    return task.failed(message), logged
+    return task.failed(outcome), logged
+
+
+def guarded(work: Callable[[], Result], scene: str) -> Result | str:
+    """The work's result, or the message of whatever it met: the other scenes must go on."""
+    try:
+        return work()
+    except FbmregError as error:
+        return str(error)
+    except MemoryError:
+        return f"{scene}: out of memory; free some, or lower --jobs"
+    except Exception as error:
+        return f"{scene}: fbmreg failed on it ({error!r}); run `fbmreg register` on it, and report that"
 
 
 def _finish(task: Task) -> SceneResult:
@@ -79,7 +100,9 @@ def _finish(task: Task) -> SceneResult:
         raise OutputError(f"{folder.parent}: a worker cannot see it; give a folder that all machines share")
     scene = Source.of(lasting_path(task.scene))
     read = [scene, around(job.reference, scene, job.settings)] if job.reference.is_mosaic else [scene]
-    fingerprint = combined(job.fingerprint, *map(image_fingerprint, read))
+    fingerprint = combined(
+        job.fingerprint, *map(image_fingerprint, read), *([task.joint.fingerprint] if task.joint else [])
+    )
     if not job.overwrite and (earlier := _finished(task, fingerprint)):
         return earlier.model_copy(update={"skipped": True})
     # Once the old solution is out of the way, one that stands beside this fingerprint was made from it.
@@ -107,15 +130,18 @@ def _finished(task: Task, fingerprint: str) -> SceneResult | None:
 
 def _register(task: Task) -> Solution:
     job = task.job
+    with on_reference(job, task.scene, job.settings) as scenes, working(job.threads, None) as workers:
+        request = Request.of(scenes.moving.raster, job.resampling, job.like, job.settings.nodata, job.co)
+        find = partial(task.joint.find, scenes, job.settings, workers) if task.joint else None
+        return register_scenes(scenes, job.settings, request, task.folder, [job.like], True, workers, find)
+
+
+def on_reference(job: Job, scene: str, settings: Settings) -> AbstractContextManager[Scenes]:
+    """Open a scene and the job's reference, with what this thread has already worked out about that."""
     if getattr(_latest, "key", None) != (key := (job.fingerprint, job.settings.ref_mask, job.settings.stable)):
         _latest.key = key
         _latest.prepared = {band: replace(each, overviews={}) for band, each in job.prepared.items()}
-    with (
-        open_scenes(job.reference.path, task.scene, job.settings, _latest.prepared) as scenes,
-        working(job.threads, None) as workers,
-    ):
-        request = Request.of(scenes.moving.raster, job.resampling, job.like, job.settings.nodata, job.co)
-        return register_scenes(scenes, job.settings, request, task.folder, [job.like], True, workers)
+    return open_scenes(job.reference.path, scene, settings, _latest.prepared)
 
 
 class _Collector(logging.Handler):

@@ -1,0 +1,43 @@
+"""Values along an axis, as coordinates in a plot with y downwards."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+SIZE = (400, 90)
+
+_INSET = 0.02  # of the width, at each end
+
+
+def round_ticks(low: float, high: float) -> np.ndarray:
+    """About five round numbers, the first and the last of which hold the range."""
+    rough = (high - low or 1) / 5
+    step = next(each for each in 10 ** math.floor(math.log10(rough)) * np.array([1, 2, 5, 10]) if each >= rough)
+    return step * np.arange(math.floor(low / step), max(math.ceil(high / step), math.floor(low / step) + 1) + 1)
+
+
+def horizontal(values: Sequence[float]) -> tuple[list[float], list[tuple[str, float]]]:
+    """Each value's position across the plot, and the text and position of the labels."""
+    low, high = min(values), max(values)
+    ticks = [tick for tick in round_ticks(low, high) if low <= tick <= high] or [low]
+
+    def across(at: Sequence[float]) -> Any:
+        shares = (np.array(at) - low) / (high - low) if high > low else np.full(len(at), 0.5)
+        return (SIZE[0] * (_INSET + (1 - 2 * _INSET) * shares)).round(2).tolist()
+
+    return across(values), list(zip([f"{tick:g}" for tick in ticks], across(ticks), strict=True))
+
+
+def vertical(series: Sequence[Sequence[float | None]]) -> dict[str, Any]:
+    """Each value's position down the plot, on a scale that holds zero and ends at round numbers."""
+    values = np.array(series, float)
+    ticks = round_ticks(np.nanmin(values, initial=0), np.nanmax(values, initial=0))
+
+    def down(at: np.ndarray) -> Any:
+        return (SIZE[1] * (ticks[-1] - at) / np.ptp(ticks)).round(2).tolist()
+
+    return {"series": down(values), "ticks": list(zip([f"{tick:g}" for tick in ticks], down(ticks), strict=True))}

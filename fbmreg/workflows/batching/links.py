@@ -1,0 +1,106 @@
+"""The tasks of a joint run that come before the scenes' own: looking at a scene, and matching two images."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from fbmreg._runtime.workers import working
+from fbmreg.errors import InputError, RegistrationError
+from fbmreg.io.limits import MOST_CONFIG_BYTES
+from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
+from fbmreg.io.products.sources import Source
+from fbmreg.io.stage_files import read_stage, write_stage
+from fbmreg.io.text import read_text
+from fbmreg.network.links import Link
+from fbmreg.pipeline.locate import find_coarse
+from fbmreg.pipeline.series import Member, link_of
+from fbmreg.pipeline.solve import find_solution
+from fbmreg.pipeline.verdict import require_accuracy
+from fbmreg.records.settings import Settings
+from fbmreg.records.text import printable
+from fbmreg.scenes.mosaics import around
+from fbmreg.scenes.provenance import lasting_path
+from fbmreg.scenes.scene import open_scenes
+from fbmreg.scenes.solutions import Solution
+from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint
+from fbmreg.workflows.batching.task import Job, Task, guarded, on_reference
+
+LINKS = ".links"  # the folder of the pairs' solutions; no scene's folder starts with a dot
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    member: Member
+    fingerprint: str
+
+
+def survey(task: Task) -> Surveyed | str:
+    """What the network needs to know of a scene, or why it cannot be used."""
+
+    def work() -> Surveyed:
+        job, scene = task.job, Source.of(lasting_path(task.scene))
+        read = [scene, around(job.reference, scene, job.settings)] if job.reference.is_mosaic else [scene]
+        with on_reference(job, task.scene, job.settings) as scenes:
+            return Surveyed(Member.of(scenes, job.settings), combined(*map(image_fingerprint, read)))
+
+    return guarded(work, task.scene)
+
+
+@dataclass(frozen=True)
+class LinkTask:
+    """Two images to match. `target` is None for the reference, and `path` is where their solution is kept."""
+
+    job: Job
+    ends: tuple[int, int]
+    target: str | None
+    source: str
+    settings: Settings
+    is_thorough: bool
+    path: Path
+
+    @property
+    def refusal_path(self) -> Path:
+        return self.path.with_suffix(".refused.txt" if self.is_thorough else ".unmatched.txt")
+
+
+@dataclass(frozen=True)
+class Linked:
+    link: Link
+    moved_px: float  # in the target's pixels
+
+
+def run_link(task: LinkTask) -> Linked | str:
+    """The link, or why there is none. What an earlier run found is read, and not matched again."""
+    return guarded(partial(_link, task), task.source)
+
+
+def _link(task: LinkTask) -> Linked | str:
+    if not task.job.overwrite:
+        if task.refusal_path.is_file():
+            return read_text(task.refusal_path, MOST_CONFIG_BYTES).strip()
+        with suppress(InputError):
+            return _linked(task, read_stage(task.path, Solution))
+    check_outputs([task.path, task.refusal_path], [], overwrite=True)
+    discard([task.refusal_path])
+    job, settings = task.job, task.settings
+    opened = (
+        open_scenes(task.target, task.source, settings) if task.target else on_reference(job, task.source, settings)
+    )
+    try:
+        with opened as scenes, working(job.threads, None) as workers:
+            solution, mapping = find_solution(
+                scenes, *find_coarse(scenes, settings, workers, task.is_thorough), settings, workers
+            )
+            require_accuracy(solution, mapping, scenes)
+    except RegistrationError as error:
+        write_text(task.refusal_path, (refusal := printable(str(error))) + "\n")
+        return refusal
+    write_stage(task.path, solution)
+    return _linked(task, solution)
+
+
+def _linked(task: LinkTask, solution: Solution) -> Linked:
+    return Linked(link_of(task.ends, solution), solution.accuracy.moved_px)
