@@ -41,6 +41,9 @@ _SETTLED_PX = 0.5
 # In moving pixels.
 _NOISY_PX = 0.3  # a band that is measured no better borrows from its neighbours
 _BORROWED_PX = 0.1  # the least that a band may differ from the one it borrows from
+# All fragments of all links lie at about one fraction of a pixel, so no loop shows their pixel-locking bias. A second
+# run on the output does: `scripts/benchmark_networks.py --only real_bands`.
+_LOCKING_PX = 0.03
 _MOST_NAMED = 8
 
 
@@ -172,7 +175,9 @@ def _records(solution: Solution, scene: Scene, indices: list[int], adjustment: A
     for node, image in adjustment.images.items():
         if (error := rms(image.variances(points))) < _NOISY_PX:
             degree = 1 if image.mapping.correction.degree == 1 and image.mapping.field is None else 3
-            found[indices[node]] = Polynomial.through(points, image.mapping.forward(points), degree), error
+            offset = Polynomial.through(points, image.mapping.forward(points), degree)
+            locking = _LOCKING_PX * rms(np.sin(2 * np.pi * (offset(points) - points)) ** 2)
+            found[indices[node]] = offset, math.hypot(error, locking)
     records = []
     for index in scene.raster.dataset.indexes:
         lender = min(found, key=lambda other: (abs(other - index), other))

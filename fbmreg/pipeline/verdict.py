@@ -92,9 +92,7 @@ def require_accuracy(solution: SolutionRecord, mapping: Mapping, scenes: Scenes)
         ]
         if poorer:
             band = max(poorer, key=lambda each: each.rms_px)
-            raise Refusal(
-                f"band {band.name} has an expected error of {band.rms_px:.3g} px, over --max-error {asked:g}"
-            )
+            raise Refusal(f"band {band.name} has an expected error of {band.rms_px:.3g} px, over --max-error {asked:g}")
         return
     if still <= limit and settings.moving_ground == "follow":
         cause, remedies = "the moving ground could not all be measured so well", [Remedy.BAND]
