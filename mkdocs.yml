@@ -35,6 +35,7 @@ nav:
       - moving-ground.md
       - tracking.md
       - batch.md
+      - each-band.md
       - python.md
       - products.md
       - hyperion.md

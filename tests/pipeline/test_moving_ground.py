@@ -105,7 +105,7 @@ def test_small_clouds_that_drift_alike_are_evidence_together(tmp_path):
 
 
 def test_good_texture_that_fails_together_widens_the_claim(tmp_path):
-    pair = make_pair(tmp_path, tongue(25, 17, 2))
+    pair = make_pair(tmp_path, tongue(25, 15, 2))
     solution = register(pair)
     assert pair.error(solution) < 3 * solution.accuracy.model_rms_px
     assert any("good texture" in each for each in solution.warnings)
