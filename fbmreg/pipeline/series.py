@@ -73,13 +73,15 @@ class Member:
 def plan(members: Sequence[Member]) -> tuple[list[Attempt], np.ndarray]:
     """The pairs to match first, and how unlikely each pair is to match. The first member is the reference.
 
-    Each scene is tried with the reference, with the next two dates, and with the same season a year on; or if it has no
-    date, with the three scenes most like it. So a new scene brings no new pair among the others.
+    Each scene is tried with the reference and with the next two dates; or if it has no date, with the three scenes most
+    like it. The first scene of each quarter is also tried a year on, which bridges the seasons between. So a new scene
+    brings no new pair among the others.
     """
     days = np.array([(each.date - datetime.min).total_seconds() / 86400 if each.date else np.nan for each in members])
     thumbnails = np.array(
         [np.zeros(2 * _THUMBNAIL**2, np.float32) if each.thumbnail is None else each.thumbnail for each in members]
     )
+    quarters = np.array([4 * each.date.year + (each.date.month - 1) // 3 if each.date else np.nan for each in members])
     gaps = days - days[:, None]
     distances = (
         1 - np.abs(thumbnails @ thumbnails.T).round(4) + _DATE_WEIGHT * np.nan_to_num(np.log1p(np.abs(gaps) / 30))
@@ -94,7 +96,9 @@ def plan(members: Sequence[Member]) -> tuple[list[Attempt], np.ndarray]:
             later = others[(gaps[node, others] > 0) | ((gaps[node, others] == 0) & (others > node))]
             off_season = np.abs(gaps[node, later] - _YEAR_DAYS)
             chosen = later[np.argsort(gaps[node, later], kind="stable")[:_NEXT_DATES]].tolist()
-            chosen += [later[off_season.argmin()]] if (off_season < _SEASON_DAYS).any() else []
+            is_first_of_quarter = not ((quarters[others] == quarters[node]) & (gaps[node, others] < 0)).any()
+            if is_first_of_quarter and (off_season < _SEASON_DAYS).any():
+                chosen.append(later[off_season.argmin()])
         pairs += [(node, other) for other in chosen]
     return [Attempt.of(*pair) for pair in pairs], distances
 
