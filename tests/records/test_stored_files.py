@@ -121,6 +121,17 @@ def test_files_of_format_1_open_whole_and_map_as_before(name, kind):
     np.testing.assert_allclose(stage.mapping.build().forward(BOX.lattice(2)), TURNED(BOX.lattice(2)), atol=0.2)
 
 
+def test_a_stored_motion_and_stored_bands_open_whole_and_map_as_before():
+    folder, points = ROOT / "tests/stored/format-2", Box(24, 24, 72, 72).lattice(7)
+    followed, cube = (read_stage(folder / name, Solution) for name in ("follow.json", "bands.json"))
+    assert holds(json.loads(followed.model_dump_json()), json.loads((folder / "follow.json").read_text()))
+    assert holds(json.loads(cube.model_dump_json()), json.loads((folder / "bands.json").read_text()))
+    motion = np.array(followed.to_reference(*points)) - points
+    np.testing.assert_allclose(motion[1], 2 * np.exp(-(((points[0] - 48) / 16) ** 2)), atol=0.35)
+    for band, shift in enumerate((0, 1.5), 1):
+        np.testing.assert_allclose(cube.to_reference(*points, band=band)[0] - points[0], shift, atol=0.1)
+
+
 def test_a_stored_table_and_config_still_open():
     folder = ROOT / "tests/stored/format-1"
     solution = fbmreg.read_solution(folder / "solution.json")

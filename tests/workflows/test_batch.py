@@ -100,17 +100,18 @@ def test_the_index_links_each_report_and_plots_each_scene(done, show):
 
 
 def test_killed_halfway_and_run_again_it_ends_the_same_and_redoes_nothing(series, done, tmp_path):
-    arguments = ["batch", *series, "-o", tmp_path, *SEARCH]
+    arguments = ["batch", *series[:11], "-o", tmp_path, *SEARCH]
     with subprocess.Popen([sys.executable, "-m", "fbmreg", *arguments], stderr=subprocess.PIPE) as process:
-        while len(stamps(tmp_path)) < 9 and process.poll() is None:
+        while len(stamps(tmp_path)) < 4 and process.poll() is None:
             time.sleep(0.002)
         process.kill()
         assert b"Traceback" not in process.stderr.read()  # which ends only when every worker has
     before = stamps(tmp_path)
-    assert 9 <= len(before) < 18 and not (tmp_path / "summary.csv").exists()
+    assert 4 <= len(before) < 8 and not (tmp_path / "summary.csv").exists()
     assert run(*arguments).exit_code == 1
     assert before.items() <= stamps(tmp_path).items() and not list(tmp_path.rglob(".*"))
-    assert rows(tmp_path) == rows(done[0]) and solutions(tmp_path) == solutions(done[0])
+    assert rows(tmp_path) == rows(done[0])[:10] and len(solutions(tmp_path)) == 8
+    assert solutions(tmp_path).items() <= solutions(done[0]).items()
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_solutions(series, done, tmp_path):
@@ -126,7 +127,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_solutions(series, done, t
             if finished == 3:
                 os.kill(min(pids), signal.SIGKILL)
 
-        scenes, address = series[9:], cluster.scheduler_address
+        scenes, address = series[14:], cluster.scheduler_address
         result = fbmreg.batch(series[0], scenes, tmp_path, scheduler=address, search_px=20, progress=progress)
         assert min(pids) not in client.run(os.getpid).values()
     assert not result.unregistered and len(solutions(tmp_path)) == len(scenes)

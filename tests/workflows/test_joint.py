@@ -91,7 +91,8 @@ def test_a_cluster_gives_the_same_and_a_stranger_is_refused_alone(series, done, 
     from distributed import LocalCluster
 
     other = simulate_scene((48, 48), IDENTITY, np.random.default_rng(9))[0]
-    scenes = [*series[1:], write(tmp_path / "stranger.tif", counts(other))]
+    over_the_last = GRID @ Affine.translation(DATES * STEP + 70, 20)
+    scenes = [*series[1:], write(tmp_path / "stranger.tif", counts(other), transform=over_the_last)]
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         result = fbmreg.batch(
             series[0], scenes, tmp_path / "out", joint=True, search_px=20, scheduler=cluster.scheduler_address
