@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 
 MARK = "REDACTED"
 
@@ -30,6 +31,11 @@ def is_redacted(name: str) -> bool:
 def without_query(name: str) -> str:
     """What stays the same when an address is signed anew. Other names are unchanged."""
     return redacted(name).partition("?")[0] if _NETWORK.search(name) and "/vsicurl?" not in name else redacted(name)
+
+
+def base_name(name: str) -> str:
+    """The last part of a path or an address, without any query."""
+    return Path(without_query(name)).name
 
 
 def _parameter(text: str) -> str:

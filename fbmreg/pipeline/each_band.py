@@ -62,14 +62,7 @@ def with_each_band(solution: Solution, scene: Scene, settings: Settings, workers
     if scene.raster.dataset.count == 1:
         return solution
     matched, box = scene.unmasked.index, scene.raster.grid.box
-    indices = [
-        matched,
-        *(
-            index
-            for index, band in scene.bands.items()
-            if index != matched and band.use != "empty" and index != scene.raster.alpha
-        ),
-    ]
+    indices = [matched, *(index for index in _usable(scene) if index != matched)]
     most = int(np.clip(_ALL_FRAGMENTS / len(indices), *_FRAGMENTS))
     clusters = Tiling(scene.image, scene.image, IDENTITY, box, settings.fragment_px).even(most)
     positions = np.array([fragment.middle for each in clusters for fragment in each.fragments]).T
@@ -88,6 +81,10 @@ def with_each_band(solution: Solution, scene: Scene, settings: Settings, workers
     return solution.model_copy(
         update={"format_version": LATEST_FORMAT_VERSION, "mapping": mapping, "warnings": warnings}
     )
+
+
+def _usable(scene: Scene) -> list[int]:
+    return [index for index, band in scene.bands.items() if band.use != "empty" and index != scene.raster.alpha]
 
 
 def _is_blank(image: Image, boxes: Sequence[Box]) -> bool:
@@ -114,40 +111,41 @@ class _Linker:
 
     def link(self, attempt: Attempt) -> Link | None:
         """Bands lie within a few pixels of each other, unless each has its own lens. Then they are searched for."""
-        target, source, start = self.images[attempt.first], self.images[attempt.second], Mapping(IDENTITY)
-        if attempt.is_thorough and len(self.images) > MOST_WHOLE_BANDS:
-            return None
-        with suppress(RegistrationError):
-            if not attempt.is_thorough:
-                return self._from(attempt, start)
-        with suppress(RegistrationError):
-            if len(self.images) <= MOST_WHOLE_BANDS:
-                _, verdict = locate(
-                    target,
-                    source,
-                    start,
-                    samplings=(OWN_PIXELS, OWN_PIXELS),
-                    guided=False,
-                    relief=None,
-                    features=self.settings.features,
-                    search_px=self.settings.search_px,
-                    is_thorough=attempt.is_thorough,
-                    rng=np.random.default_rng(self.settings.seed),
-                    workers=Workers(1),
-                )
-                return self._from(attempt, verdict.mapping)
+        if not attempt.is_thorough:
+            with suppress(RegistrationError):
+                return self._from(attempt, Mapping(IDENTITY))
+        if self._can_search:
+            with suppress(RegistrationError):
+                return self._from(attempt, self._search(attempt))
         return None
+
+    @property
+    def _can_search(self) -> bool:
+        """Of a larger cube, only some windows were read."""
+        return len(self.images) <= MOST_WHOLE_BANDS
+
+    def _search(self, attempt: Attempt) -> Mapping:
+        _, verdict = locate(
+            self.images[attempt.first],
+            self.images[attempt.second],
+            Mapping(IDENTITY),
+            samplings=(OWN_PIXELS, OWN_PIXELS),
+            guided=False,
+            relief=None,
+            features=self.settings.features,
+            search_px=self.settings.search_px,
+            is_thorough=attempt.is_thorough,
+            rng=np.random.default_rng(self.settings.seed),
+            workers=Workers(1),
+        )
+        return verdict.mapping
 
     def _from(self, attempt: Attempt, start: Mapping) -> Link:
         fit = self._fit(attempt, start)
         if rms((fit.mapping.forward(self.positions) - start.forward(self.positions)) ** 2) > _SETTLED_PX:
             fit = self._fit(attempt, fit.mapping)
         used = fit.points[fit.points.inliers]
-        if (
-            len(used) < _LEAST_MATCHED * len(fit.points)
-            and start.correction is IDENTITY
-            and len(self.images) <= MOST_WHOLE_BANDS
-        ):
+        if len(used) < _LEAST_MATCHED * len(fit.points) and start.correction is IDENTITY and self._can_search:
             raise RegistrationError("too few fragments match")
         errors = fit.errors_at(used.moving)
         return Link.of(
@@ -208,7 +206,7 @@ def _records(solution: Solution, scene: Scene, indices: list[int], adjustment: A
 
 def _warnings(bands: list[BandRecord], names: list[str], adjustment: Adjustment, scene: Scene) -> list[str]:
     warnings = []
-    usable = {index for index, band in scene.bands.items() if band.use != "empty" and index != scene.raster.alpha}
+    usable = _usable(scene)
     if borrowers := [band for index, band in enumerate(bands, 1) if band.borrowed_from and index in usable]:
         warnings.append(
             f"{_listed([band.name for band in borrowers])} could not be matched, and took the mapping of the nearest "

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from datetime import datetime
-from pathlib import Path
 
 from pydantic import Field, FiniteFloat
 
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
 from fbmreg.records.base import Location, Record
-from fbmreg.redaction import without_query
+from fbmreg.redaction import base_name
 
 
 class FileRecord(Record):
@@ -28,7 +27,7 @@ class FileRecord(Record):
 
     @property
     def name(self) -> str:
-        return Path(without_query(self.path)).name
+        return base_name(self.path)
 
 
 class Input(FileRecord):

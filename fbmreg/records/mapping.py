@@ -87,16 +87,24 @@ class Lattice(Record):
     step: tuple[_Step, _Step]
 
 
-class FieldRecord(Lattice):
+class _TwoAxes(Lattice):
+    col: Rows
+    row: Rows
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if list(map(len, self.col)) != list(map(len, self.row)):
+            raise ValueError("its two axes differ in size")
+        return self
+
+
+class FieldRecord(_TwoAxes):
     """The local field, as a cubic B-spline over moving pixels.
 
     Attributes:
         col: The coefficients of the displacement along the reference's columns, in its pixels.
         row: The same along its rows.
     """
-
-    col: Rows
-    row: Rows
 
     @classmethod
     def of(cls, field: LocalField) -> Self:
@@ -106,14 +114,8 @@ class FieldRecord(Lattice):
     def build(self) -> LocalField:
         return LocalField(self.origin, self.step, np.array([self.col, self.row]))
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if np.shape(self.col) != np.shape(self.row):
-            raise ValueError("its two axes differ in size")
-        return self
 
-
-class FlowRecord(Record):
+class FlowRecord(_TwoAxes):
     """How far the ground has moved, at the nodes of a lattice over the reference. All is in reference pixels.
 
     Attributes:
@@ -123,11 +125,6 @@ class FlowRecord(Record):
         row: The same along rows.
     """
 
-    origin: Pair
-    step: tuple[_Step, _Step]
-    col: Rows
-    row: Rows
-
     @classmethod
     def of(cls, flow: Flow) -> Self:
         col, row = flow.values.tolist()
@@ -135,12 +132,6 @@ class FlowRecord(Record):
 
     def build(self) -> Flow:
         return Flow(self.origin, self.step, np.array([self.col, self.row]))
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if (len(self.col), len(self.col[0])) != (len(self.row), len(self.row[0])):
-            raise ValueError("its two axes differ in size")
-        return self
 
 
 class BandRecord(Record):

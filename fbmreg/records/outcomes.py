@@ -11,7 +11,7 @@ from pydantic import Field
 from fbmreg.records.base import Location, Record
 from fbmreg.records.stages import SolutionRecord
 from fbmreg.records.text import printable
-from fbmreg.redaction import without_query
+from fbmreg.redaction import base_name
 
 
 class Exported(Record):
@@ -105,7 +105,7 @@ class SceneResult(Record):
 
     @property
     def name(self) -> str:
-        return printable(Path(without_query(self.path)).name)
+        return printable(base_name(self.path))
 
 
 class LinkResult(Record):

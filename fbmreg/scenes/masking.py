@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from fbmreg.io.raster.band import Band
 from fbmreg.io.raster.datasets import Raster
 from fbmreg.io.raster.masks import Mask, Masked, RasterMask, open_mask
 from fbmreg.records.settings import Settings
-from fbmreg.redaction import without_query
+from fbmreg.redaction import base_name
 
 STABLE = "--stable"
 
@@ -61,9 +60,7 @@ class Masking:
         if choice.path:
             mask = stack.enter_context(open_mask(choice.path, raster.grid, values=choice.values))
             invert = choice.invert or (isinstance(mask, RasterMask) and mask.marks_clear_ground and not choice.values)
-            image = masks[Path(without_query(choice.path)).name] = Masked.of(
-                image, raster.grid, mask, invert, raster.part
-            )
+            image = masks[base_name(choice.path)] = Masked.of(image, raster.grid, mask, invert, raster.part)
         if quality:
             mask = stack.enter_context(open_mask(str(quality.file), raster.grid, quality.rule))
             image = masks[quality.name] = Masked.of(image, raster.grid, mask)

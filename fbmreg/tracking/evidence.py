@@ -51,15 +51,9 @@ class Evidence:
 
     @classmethod
     def none(cls, shape: tuple[int, int]) -> Evidence:
-        numbers = (np.zeros((count, *shape), np.float32) for count in (2, 3, 3))
-        return cls(
-            next(numbers),
-            next(numbers),
-            next(numbers),
-            np.ones(shape, bool),
-            np.zeros(shape, bool),
-            np.zeros(shape, bool),
-        )
+        displacement, information, likeness = (np.zeros((count, *shape), np.float32) for count in (2, 3, 3))
+        has_pixels, is_seen, is_textured = (np.full(shape, value) for value in (True, False, False))
+        return cls(displacement, information, likeness, has_pixels, is_seen, is_textured)
 
     @property
     def is_matched(self) -> np.ndarray:

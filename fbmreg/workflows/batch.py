@@ -23,7 +23,7 @@ from fbmreg.io.paths import PathLike, on_disk, starting_from
 from fbmreg.io.products.sources import Source
 from fbmreg.records.outcomes import BatchResult, LinkResult, SceneResult
 from fbmreg.records.settings import Settings
-from fbmreg.redaction import without_query
+from fbmreg.redaction import base_name
 from fbmreg.reporting.index import INDEX_MARK, render_index
 from fbmreg.scenes.in_memory import RasterLike, names_behind, require_file, with_files
 from fbmreg.scenes.provenance import lasting_path
@@ -127,7 +127,7 @@ def batch(
             of_links = settings_fingerprint(chosen.model_copy(update={"max_error": None, "each_band": False}))
             tasks, links = with_network(tasks, combined(whole, of_links), run, progress)
         results = _gather(tasks, run(run_task, tasks), progress)
-    write_text(folder / INDEX, render_index(Path(without_query(reference)).name, results, links))
+    write_text(folder / INDEX, render_index(base_name(reference), results, links))
     write_summary(folder / SUMMARY, results)
     return BatchResult(scenes=results, summary=folder / SUMMARY, index=folder / INDEX, links=links)
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 import re
 from contextlib import suppress
 from datetime import datetime
-from pathlib import Path
 
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import Raster
-from fbmreg.redaction import without_query
+from fbmreg.redaction import base_name
 
 _YEAR, _TIME = r"((?:19[5-9]|20\d)\d)", r"(?:[T ](\d\d):?(\d\d):?(\d\d))?"
 _BY_MONTH = re.compile(rf"(?<!\d){_YEAR}[-_:.]?(\d\d)[-_:.]?(\d\d){_TIME}(?!\d)")
@@ -24,7 +23,7 @@ def acquisition_date(source: Source, raster: Raster) -> datetime | None:
     names = [each.name for each in product.files.values()][:1] if product else []
     tags = [raster.dataset.tags(ns="IMAGERY").get("ACQUISITIONDATETIME"), raster.dataset.tags().get("TIFFTAG_DATETIME")]
     # A product's name is part of its metadata, and its TIFF tag says when it was processed.
-    texts += [*names, *filter(None, tags), Path(without_query(source.path)).name]
+    texts += [*names, *filter(None, tags), base_name(source.path)]
     return next(filter(None, map(date_in, texts)), None)
 
 

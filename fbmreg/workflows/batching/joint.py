@@ -26,7 +26,7 @@ from fbmreg.records.outcomes import LinkResult
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import NetworkRecord
 from fbmreg.records.text import printable
-from fbmreg.redaction import without_query
+from fbmreg.redaction import base_name
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.batching.fingerprints import combined
@@ -130,7 +130,7 @@ class _Series:
 
     def _name(self, node: int) -> str:
         task = self.tasks[node]
-        return printable(Path(without_query(task.scene)).name) if task else "the reference"
+        return printable(base_name(task.scene)) if task else "the reference"
 
     def joint(self, node: int, adjustment: Adjustment) -> Joint:
         if (adjusted := adjustment.images.get(node)) is None:

@@ -11,7 +11,6 @@ from fbmreg._runtime.workers import working
 from fbmreg.errors import InputError, RegistrationError
 from fbmreg.io.limits import MOST_CONFIG_BYTES
 from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
-from fbmreg.io.products.sources import Source
 from fbmreg.io.stage_files import read_stage, write_stage
 from fbmreg.io.text import read_text
 from fbmreg.network.links import Link
@@ -21,11 +20,9 @@ from fbmreg.pipeline.solve import find_solution
 from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
-from fbmreg.scenes.mosaics import around
-from fbmreg.scenes.provenance import lasting_path
 from fbmreg.scenes.scene import open_scenes
 from fbmreg.scenes.solutions import Solution
-from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint
+from fbmreg.workflows.batching.fingerprints import combined
 from fbmreg.workflows.batching.task import Job, Task, guarded, on_reference
 
 LINKS = ".links"  # the folder of the pairs' solutions; no scene's folder starts with a dot
@@ -41,10 +38,9 @@ def survey(task: Task) -> Surveyed | str:
     """What the network needs to know of a scene, or why it cannot be used."""
 
     def work() -> Surveyed:
-        job, scene = task.job, Source.of(lasting_path(task.scene))
-        read = [scene, around(job.reference, scene, job.settings)] if job.reference.is_mosaic else [scene]
+        job, fingerprint = task.job, combined(*task.image_fingerprints())
         with on_reference(job, task.scene, job.settings) as scenes:
-            return Surveyed(Member.of(scenes, job.settings), combined(*map(image_fingerprint, read)))
+            return Surveyed(Member.of(scenes, job.settings), fingerprint)
 
     return guarded(work, task.scene)
 

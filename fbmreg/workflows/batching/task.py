@@ -65,6 +65,12 @@ class Task:
     folder: Path
     joint: Joint | None = None
 
+    def image_fingerprints(self) -> list[str]:
+        """Of the scene; and if the reference is a mosaic, of the part of it that the scene needs."""
+        job, scene = self.job, Source.of(lasting_path(self.scene))
+        read = [scene, around(job.reference, scene, job.settings)] if job.reference.is_mosaic else [scene]
+        return [image_fingerprint(each) for each in read]
+
     def failed(self, message: str) -> SceneResult:
         return SceneResult(path=printable(self.scene), folder=None, status="failed", message=printable(message))
 
@@ -98,10 +104,8 @@ def _finish(task: Task) -> SceneResult:
     job, folder = task.job, task.folder
     if not folder.parent.is_dir():
         raise OutputError(f"{folder.parent}: a worker cannot see it; give a folder that all machines share")
-    scene = Source.of(lasting_path(task.scene))
-    read = [scene, around(job.reference, scene, job.settings)] if job.reference.is_mosaic else [scene]
     fingerprint = combined(
-        job.fingerprint, *map(image_fingerprint, read), *([task.joint.fingerprint] if task.joint else [])
+        job.fingerprint, *task.image_fingerprints(), *([task.joint.fingerprint] if task.joint else [])
     )
     if not job.overwrite and (earlier := _finished(task, fingerprint)):
         return earlier.model_copy(update={"skipped": True})
