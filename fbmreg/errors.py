@@ -60,3 +60,7 @@ class Refusal(RegistrationError):
         self.remedies = remedies
         self.attempts = attempts  # of the coarse stage: the method, and how it ended
         self.fragments = fragments  # of the fine stage: moving column and row, and status
+
+
+class WeakMatch(Refusal):
+    """Too few fragments agree. Unlike a refusal for contrary evidence, another way of matching may mend it."""

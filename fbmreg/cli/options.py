@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from fbmreg.estimators.registry import ESTIMATOR_NAMES
-from fbmreg.records.choices import FEATURES, MODELS, MOVING_GROUND, RESAMPLINGS, presets
+from fbmreg.records.choices import FEATURES, KINDS, MODELS, MOVING_GROUND, RESAMPLINGS, presets
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -94,6 +94,16 @@ inputs = _together(
     click.option("--invert-ref-mask", is_flag=True, default=None, help="The same for the reference's mask."),
     nodata,
     click.option("--ref-nodata", type=float, help="Fill value of the reference."),
+    click.option(
+        "--kind",
+        type=click.Choice(KINDS),
+        help="What the moving image's values are; radar is power or amplitude. [default: auto]",
+    ),
+    click.option("--ref-kind", type=click.Choice(KINDS), help="The same for the reference."),
+    click.option(
+        "--sun-azimuth", type=float, metavar="DEG", help="To shade heights by. [default: from metadata, or estimated]"
+    ),
+    click.option("--sun-elevation", type=float, metavar="DEG", help="The same sun's angle above the horizon."),
 )
 relief = _together(
     click.option(
@@ -117,7 +127,11 @@ coarse = _together(
 )
 stable = click.option("--stable", type=click.Path(), help="A mask of ground that is known to be still, to register on.")
 fit = _together(
-    click.option("--estimator", type=click.Choice(ESTIMATOR_NAMES), help="How fragments are matched. [default: mlfbm]"),
+    click.option(
+        "--estimator",
+        type=click.Choice(ESTIMATOR_NAMES),
+        help="How fragments are matched. [default: mlfbm, or edges if that finds little]",
+    ),
     click.option("--model", type=click.Choice(MODELS), help="The correction to fit. [default: auto]"),
     click.option(
         "--max-error",

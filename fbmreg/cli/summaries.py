@@ -26,10 +26,17 @@ def coarse_lines(stage: Stage) -> list[str]:
         f"rotation {error.rotation_deg:+.4f} deg,",
         f"                scale ({error.scale[0]:.5f}, {error.scale[1]:.5f}), shear {error.shear:+.5f}",
         f"  bands         {moving.label} on {reference.label}",
+        *_kind_lines(stage),
         f"  found by      {check.method}; {check.inliers} of {check.patches} check patches agree",
         *_masked_lines(stage),
         *_relief_lines(stage),
     ]
+
+
+def _kind_lines(stage: Stage) -> list[str]:
+    roles = {"the moving image": stage.moving, "the reference": stage.reference}
+    parts = [f"{role} as {each.reading}" for role, each in roles.items() if each.reading]
+    return [f"  {'' if index else 'taken':14}{part}" for index, part in enumerate(parts)]
 
 
 def _masked_lines(stage: Stage) -> list[str]:
@@ -93,6 +100,7 @@ def solution_lines(solution: Solution, output: str) -> list[str]:
         *coarse_lines(solution),
         *_resolution_lines(solution),
         *_band_lines(solution),
+        f"  matched by    {fit.matching}",
         f"  noise         moving ({noise[0]}), reference ({noise[1]})",
         f"  fit           {fit.model}, on {fit.inliers} of {fit.fragments} fragments; "
         f"their residual is {accuracy.residual_rms_px:.3f} px",

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import fft
 
 from fbmreg.coarse_stage.check import Verdict, check, moved
-from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.coarse_stage.overviews import Overviews
 from fbmreg.coarse_stage.wide_search import REACH
 from fbmreg.geometry.image import View, sample
 from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.orientation import agreements, orientation, spectra
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import Polynomial, at_centres
 
@@ -47,7 +47,7 @@ def equally_good_mappings(
     far = [each for each in good if moved(found.mapping, each, overviews.moving) > _OWN_SEARCH]
     # A peak could be chance, so one at least must pass the test that the first answer passed.
     for other in far[:_MOST_CHECKS]:
-        verdict = check(overviews.reference, overviews.moving, other, rng)
+        verdict = check(overviews.reference, overviews.moving, other, rng, found.is_pooled)
         apart = moved(found.mapping, verdict.mapping, overviews.moving)
         # Two answers on different ground are weighed after the fine stage, if its wider search can reach the second.
         is_weighed_later = apart * overviews.moving.factor < 3 * REACH and not verdict.shares_ground_with(found)

@@ -1,112 +1,110 @@
-"""The fallback where features fail: tiles of one image, tried in the other at every shift, angle and scale."""
+"""The fallback where key points fail: one image's structure, tried in the other at every shift, angle and scale.
+
+The first search takes the whole image, in a grid so small that every pose can be tried. Later ones take finer cells
+and then the clearest tiles, over fewer scales, for ground under cloud. A search proposes its best pose only if that
+stands out from its others, so a hopeless pair costs no checks.
+"""
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterator
-from itertools import chain, product
+from functools import cache, partial
+from itertools import chain
+from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy import fft
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.coarse_stage.overviews import Overviews
-from fbmreg.geometry.image import ArrayImage, LoadedView, View, sample
+from fbmreg.coarse_stage.poses import STEP_CELLS, Peak, Tile, TileSearch
+from fbmreg.geometry.image import LoadedView
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.geometry.transforms import Polynomial
 
-_TILE = 112  # across; a scale error of 2.5%, or half a step of angle, moves its rim by just over a pixel
-_STEP_DEG = 2.5
-_NEAR_DEG = 5.0
-_TILES = 5  # at each resolution
+_log = logging.getLogger(__name__)
+
+
+class _Level(NamedTuple):
+    share: float  # the tile's side, over that of the smaller image
+    cells: int  # across the tile
+    most_scale: float
+    tiles: int
+
+
+_LEVELS = (_Level(1, 48, 2.0, 1), _Level(1, 96, 1.16, 1), _Level(1 / 2, 64, 1.13, 3), _Level(1 / 4, 64, 1.0, 3))
+_LEAST_TILE_PX = 40
 _DARK_SHARE = 0.7
-_DETAIL_PX = 5
-_SCALES = [1.05**power for power in (-3, -2, -1, 1, 2, 3)]
-_BUDGET = 90e6  # pixels of search window times poses, at each resolution: a few seconds
-_MOST_COST = 700e6  # the same, for one tile
-
-Pose = tuple[float, float]  # an angle in degrees, and a scale
+# Cells of search window times poses, at one level. The first must cover every scale where there is no header.
+_BUDGET, _UNPLACED_BUDGET = 20e6, 400e6
+_STANDS_OUT = 1.28  # the best score over that which a tenth of the poses reach
 
 
-def search_area(overviews: Overviews, workers: Workers) -> Iterator[np.ndarray]:
+def search_area(overviews: Overviews, has_header: bool, workers: Workers) -> Iterator[np.ndarray]:
     """2×3 affines from the placed moving image to the reference overview, the cheapest to find first."""
-    every = np.arange(-90, 90, _STEP_DEG)  # each stands for its opposite too
-    areas = [np.isfinite(view.values).sum() for view in (overviews.reference, overviews.placed)]
-    # Tiles come from the image that covers less ground, as only they are sure to be in the other.
-    swapped = areas[0] < 0.5 * areas[1]
-    within, tiled = (overviews.placed, overviews.reference) if swapped else (overviews.reference, overviews.placed)
-    whole = math.sqrt(areas[0 if swapped else 1]) / _TILE
-    factors = sorted({max(round(whole / 2**halvings), 1) for halvings in range(4)}, reverse=True)
-    unscaled = [[(angle, 1.0) for angle in every[(np.abs(every) <= _NEAR_DEG) == near]] for near in (True, False)]
-    scaled = [(angle, scale) for angle in every for scale in _SCALES]
-    # Other scales cost several times as much, so they come last, and only where the images are small.
-    for factor, poses in [*product(factors, unscaled), *product(factors[:2], [scaled])]:
-        for matrix in _search_level(within, tiled, overviews.reach, factor, poses, workers):
-            yield np.linalg.inv(np.vstack([matrix, [0, 0, 1]]))[:2] if swapped else matrix
+    views = overviews.reference, overviews.placed
+    areas = [int(np.isfinite(view.values).sum()) for view in views]
+    for level in _LEVELS:
+        left = _BUDGET if has_header or level is not _LEVELS[0] else _UNPLACED_BUDGET
+        tiles_of, is_first = cache(partial(_tiles, views, areas, level)), True
+        for number in range(level.tiles):
+            searches = []
+            for scale in _scales(level):
+                # Tiles come from the image that covers less ground, as only they are sure to be in the other.
+                tiled = int(areas[0] >= (1 if level.tiles == 1 else 0.5) * areas[1] * scale**2)
+                for tile in tiles_of(tiled)[number : number + 1]:
+                    search = TileSearch.of(tile, views[1 - tiled], scale, not tiled, overviews.reach)
+                    if 0 < search.cost < (4 * left if is_first else left):
+                        searches.append(search)
+                        left, is_first = left - search.cost, False
+            if peak := _outstanding(searches, workers):
+                yield peak.matrix[:2]
 
 
-def _search_level(
-    within: LoadedView, tiled: LoadedView, reach: float, factor: int, poses: list[Pose], workers: Workers
-) -> Iterator[np.ndarray]:
-    reference, moving = (View(view, view.box, factor).loaded() for view in (within, tiled))
-    if not reference.box.area or not moving.box.area:
-        return
-    middle = reference.from_image(within.from_image(tiled.part.middle))
-    spent = 0
-    for centre in _tile_centres(moving):
-        radius = np.hypot(*(centre - moving.box.middle)) + reach / factor + _TILE / 2
-        window = Box.around(middle, radius).within(reference.box)
-        cost = window.grown(_TILE // 4).area * len(poses)
-        if window.area and spent < _BUDGET and cost < _MOST_COST:
-            spent += cost
-            matrix = _best_pose(reference.read(window), moving, centre, poses, workers)
-            matrix[:, 2] = (matrix[:, 2] + window.corner) * factor
-            yield matrix
+def _scales(level: _Level) -> list[float]:
+    """Those nearest to one come first, as the budget may not reach the others."""
+    steps = math.ceil(math.log(level.most_scale) * level.cells / 2 / STEP_CELLS)
+    return [level.most_scale ** (step / max(steps, 1)) for step in sorted(range(-steps, steps + 1), key=abs)]
 
 
-def _tile_centres(moving: LoadedView) -> Iterator[np.ndarray]:
+def _outstanding(searches: list[TileSearch], workers: Workers) -> Peak | None:
+    batches = chain.from_iterable(workers.map("Preparing", TileSearch.batches, searches))
+    peaks = list(chain.from_iterable(workers.map("Searching", lambda batch: batch(), list(batches))))
+    if not peaks:
+        return None
+    best, usual = max(peaks, key=lambda peak: peak.score), np.quantile([peak.score for peak in peaks], 0.9)
+    _log.info("area search: the best of %d poses scores %.2f, and a tenth %.2f", len(peaks), best.score, usual)
+    return best if best.score > _STANDS_OUT * usual else None
+
+
+def _tiles(views: tuple[LoadedView, LoadedView], areas: list[int], level: _Level, which: int) -> list[Tile]:
+    side = level.share * math.sqrt(areas[which])
+    if side < (_LEAST_TILE_PX if level.share < 1 else 8):
+        return []
+    cell = max(side / level.cells, 1)
+    return [Tile(views[which], centre, side, cell) for centre in _tile_centres(views[which], side, level)]
+
+
+def _tile_centres(view: LoadedView, side: float, level: _Level) -> Iterator[np.ndarray]:
     """Positions with the most clear pixels around them, apart from each other, the central ones first."""
-    valid, positions = np.isfinite(moving.values), centres(moving.box)
+    step = max(int(side) // 32, 1)
+    values, side = view.values[::step, ::step], side / step
+    valid, box = np.isfinite(values), Box.of(values.shape)
     if not valid.any():
         return
-    # Cloud is bright, and what is bright without being cloud still counts for something.
-    clear = np.where(moving.values > np.quantile(moving.values[valid], _DARK_SHARE), 0.25, valid).astype(np.float32)
-    filled = cv2.blur(clear, (_TILE * 3 // 4,) * 2, borderType=cv2.BORDER_CONSTANT)
-    filled *= cv2.blur(valid.astype(np.float32), (_TILE, _TILE), borderType=cv2.BORDER_CONSTANT)
-    merit = filled - 0.1 * np.hypot(*(positions - moving.box.middle[:, None, None])) / max(valid.shape)
-    for _ in range(_TILES):
+    filled, positions = (
+        cv2.blur(valid.astype(np.float32), (int(side),) * 2, borderType=cv2.BORDER_CONSTANT),
+        centres(box),
+    )
+    if level.share < 1:  # cloud is bright, and what is bright without being cloud still counts for something
+        clear = np.where(values > np.quantile(values[valid], _DARK_SHARE), 0.25, valid).astype(np.float32)
+        filled *= cv2.blur(clear, (int(side * 3 / 4),) * 2, borderType=cv2.BORDER_CONSTANT)
+    merit = filled - 0.1 * filled.max() * np.hypot(*(positions - box.middle[:, None, None])) / max(box.shape)
+    for _ in range(level.tiles):
         best = np.unravel_index(merit.argmax(), merit.shape)
         if not merit[best] > 0.4 * filled.max():
             return
         centre = positions[:, best[0], best[1]]
-        yield centre
-        merit[np.hypot(*(positions - centre[:, None, None])) < 0.7 * _TILE] = -1
-
-
-def _best_pose(
-    window: np.ndarray, moving: LoadedView, centre: np.ndarray, poses: list[Pose], workers: Workers
-) -> np.ndarray:
-    half = _TILE // 2
-    size = tuple(fft.next_fast_len(side + half, True) for side in window.shape)
-    spectrum = spectra(orientation(window, _DETAIL_PX), size)
-    offsets = centres(Box(-half, -half, half, half))
-    offsets[:, np.hypot(*offsets) > half] = np.nan
-    source = ArrayImage(moving.values)
-
-    def both_ways(pose: Pose) -> list[tuple[float, np.ndarray]]:
-        angle, scale = pose
-        cos, sin = scale * math.cos(math.radians(angle)), scale * math.sin(math.radians(angle))
-        rotation, best = np.array([[cos, -sin], [sin, cos]]), []
-        tile = orientation(
-            sample(source, Polynomial.affine(np.column_stack([rotation.T / scale**2, centre]))(offsets)), _DETAIL_PX
-        )
-        both = agreements(spectrum, spectra(tile, size), size)
-        for scores, linear, to_middle in zip(both, (rotation, -rotation), (half, 1 - half), strict=True):
-            row, col = np.unravel_index(scores.argmax(), scores.shape)
-            found = np.array([(col + to_middle) % size[1], (row + to_middle) % size[0]])
-            best.append((float(scores[row, col]), np.column_stack([linear, found - linear @ centre])))
-        return best
-
-    return max(chain.from_iterable(workers.map("Searching", both_ways, poses)), key=lambda each: each[0])[1]
+        yield centre * step
+        merit[np.hypot(*(positions - centre[:, None, None])) < 0.7 * side] = -1

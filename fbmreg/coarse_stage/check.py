@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
-import cv2
 import numpy as np
 
-from fbmreg.coarse_stage.orientation import agreement, orientation
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
 from fbmreg.geometry.image import LoadedView, View, sample
 from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.orientation import agreement, correlations, orientation
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import Polynomial, jacobian
 
@@ -22,16 +22,25 @@ _PATCH_RANGE = (14, 32)
 _TOLERANCE = 1.5
 _PATCHES, _MOST_PATCHES = 96, 160
 _PREVIEW_PATCHES, _PREVIEW_AGREE = 20, 15
-_DETAIL_PX = 3
 _PLAIN_PX = 0.5  # from one shift of whole pixels, at every corner
 _LEAST_VOTES, _LEAST_SHARE = 20, 1 / 3
-_MOST_AGREE = 0.5
+_MOST_AGREE, _AS_WIDE = 0.5, 0.5
 _SQUARES, _SHARED_GROUND = 64, 0.5
 _TRUSTED = -6.0  # log10 of the false alarms to expect
 _PROMISING = 0.0
 _MOST_DISTORTION = 1.5  # of one axis against the other
 # A quadratic must have this factor more agreeing patches than an affine, and so many more again.
 _QUADRATIC_GAIN, _QUADRATIC_MARGIN = 1.1, 8
+
+
+class _Look(NamedTuple):
+    """How patches are compared: see `orientation`. Their size, reach and tolerance are counted in its cells."""
+
+    detail_px: int | None = None
+    pooled: int = 1
+
+
+_BROAD, _FINE, _POOLED = _Look(), _Look(3), _Look(18, 2)
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Verdict:
     residual_px: float  # RMS of the inliers, in reference pixels
     log10_false_alarms: float
     support: frozenset[tuple[int, int]] = frozenset()  # the squares of the moving view in which patches agree
+    is_pooled: bool = False  # whether it took the larger patches that weak likeness needs
 
     @property
     def trusted(self) -> bool:
@@ -58,13 +68,13 @@ class Verdict:
         return self.trusted and self.inliers > _MOST_AGREE * self.patches
 
 
-def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box]:
+def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int = 1) -> list[Box]:
     """Patches that do not overlap, spread over what the mapping says is common to both images."""
     shared = moving.box.under(reference.part, lambda points: moving.from_image(mapping.inverse(points)))
     area = min(shared.area, reference.box.area * _scale(reference, moving, mapping) ** -2)
     if isinstance(moving, LoadedView):  # an island, or a narrow footprint, needs smaller patches than its box would
         area = min(area, 2 * np.isfinite(moving.values).sum())
-    side = int(np.clip(math.sqrt(area / _PATCHES), *_PATCH_RANGE))
+    side = pooled * int(np.clip(math.sqrt(area / _PATCHES) / pooled, *_PATCH_RANGE))
     step = max(side, math.ceil(math.sqrt(shared.area / (8 * _MOST_PATCHES))))
     boxes = [Box(*tile[:2], tile.left + side, tile.top + side) for tile in shared.tiles(step, step)]
     middles = np.array([box.middle for box in boxes]).reshape(-1, 2).T
@@ -72,28 +82,42 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping) -> list[Box
     return [box for box, kept in zip(boxes, inside, strict=True) if kept]
 
 
-def check(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
-    """Search separate patches around where the mapping puts them, and fit the correction that most agree on."""
+def check(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator, may_pool: bool = False) -> Verdict:
+    """Search separate patches around where the mapping puts them, and fit the correction that most agree on.
+
+    With `may_pool`, larger patches of pooled edges come first. They reach twice as far, and match unlike sensors.
+    """
+    if not may_pool:
+        return _check_pixels(reference, moving, mapping, rng)
+    pooled = _follow(reference, moving, mapping, _POOLED, rng)
+    sharp = _check_pixels(reference, moving, pooled.mapping if pooled.log10_false_alarms < _PROMISING else mapping, rng)
+    # Patches that hold on a part alone may have bent the mapping elsewhere.
+    is_sharp_enough = sharp.trusted and sharp.inliers * pooled.patches > _AS_WIDE * pooled.inliers * sharp.patches
+    return pooled if pooled.trusted and not is_sharp_enough else sharp
+
+
+def _check_pixels(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Verdict:
     # Fine detail alone sees through thin cloud; a blurred or noisy image has none, and needs the broader shapes.
-    broad = cache(lambda: _follow(reference, moving, mapping, None, rng))
+    broad = cache(lambda: _follow(reference, moving, mapping, _BROAD, rng))
     if _is_plain_shift(mapping, moving) and broad().is_clear:
         return broad()
-    fine = _follow(reference, moving, mapping, _DETAIL_PX, rng)
+    fine = _follow(reference, moving, mapping, _FINE, rng)
     if _is_plain_shift(fine.mapping, moving):  # then the detail could be a sensor's own pattern
         return broad()
     return fine if fine.is_clear else min(fine, broad(), key=lambda each: each.log10_false_alarms)
 
 
-def _follow(
-    reference: View, moving: View, mapping: Mapping, detail_px: int | None, rng: np.random.Generator
-) -> Verdict:
+def _follow(reference: View, moving: View, mapping: Mapping, look: _Look, rng: np.random.Generator) -> Verdict:
     """Improve the mapping while it gains patches: a proposal may be right only near where it was found."""
-    verdict = _check_once(reference, moving, mapping, detail_px, rng)
+    verdict = _check_once(reference, moving, mapping, look, rng)
     for _ in range(3):
-        if verdict.log10_false_alarms > _PROMISING or moved(mapping, verdict.mapping, moving) < _TOLERANCE:
+        if (
+            verdict.log10_false_alarms > _PROMISING
+            or moved(mapping, verdict.mapping, moving) < _TOLERANCE * look.pooled
+        ):
             break
         mapping = verdict.mapping
-        verdict = _check_once(reference, moving, mapping, detail_px, rng)
+        verdict = _check_once(reference, moving, mapping, look, rng)
     return verdict
 
 
@@ -104,7 +128,7 @@ def _is_plain_shift(mapping: Mapping, moving: View) -> bool:
 
 def offset(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> float:
     """How far from where the mapping puts them many patches agree to be, in pixels of the view; else zero."""
-    positions, matches, _ = _match_patches(reference, moving, mapping, None, rng)
+    positions, matches, _ = _match_patches(reference, moving, mapping, _BROAD, rng)
     if positions.shape[1] < _LEAST_VOTES:
         return 0.0
     shift = np.median(matches - positions, 1, keepdims=True)
@@ -117,7 +141,7 @@ def try_small_shift(reference: View, moving: View, mapping: Mapping, rng: np.ran
     """A quick preview of the check: the mapping after a small shift, if nearly all of a few patches agree on one."""
     boxes = _choose_patches(reference, moving, mapping)
     peaks = [
-        _match_patch(reference, moving, mapping, boxes[at], None)
+        _match_patch(reference, moving, mapping, boxes[at], _BROAD)
         for at in rng.permutation(len(boxes))[:_PREVIEW_PATCHES]
     ]
     shifts = np.array([peak[0] for peak in peaks if peak])
@@ -148,18 +172,16 @@ def plausible(mapping: Mapping, moving: View, most_scale: float) -> bool:
     return bool(1 / most_scale < shorter and longer < most_scale and longer < _MOST_DISTORTION * shorter)
 
 
-def _check_once(
-    reference: View, moving: View, mapping: Mapping, detail_px: int | None, rng: np.random.Generator
-) -> Verdict:
-    positions, matches, heights = _match_patches(reference, moving, mapping, detail_px, rng)
+def _check_once(reference: View, moving: View, mapping: Mapping, look: _Look, rng: np.random.Generator) -> Verdict:
+    positions, matches, heights = _match_patches(reference, moving, mapping, look, rng)
     positions, matches, count = moving.to_image(positions), moving.to_image(matches), len(heights)
     if count < 4:
         return Verdict(mapping, count, 0, math.inf, math.inf)
     source, target = mapping.sides(positions, mapping.forward(matches))
-    pixel = _scale(reference, moving, mapping) * reference.factor
+    pixel = _scale(reference, moving, mapping) * reference.factor * look.pooled
 
-    def fit(name: str) -> Verdict:
-        model = Model(name, Box.around(source))
+    def fit(name: str, start: Mapping) -> Verdict:
+        model = Model.near(name, Box.around(source), start.correction)
         system = System.of(model, source, target, np.broadcast_to(pixel**2 * np.eye(2), (count, 2, 2)))
         parameters, inliers = ransac(system, _TOLERANCE**2, rng)
         misses, better = np.sqrt(system.distances(parameters)), mapping.corrected(model.correction(parameters))
@@ -172,16 +194,21 @@ def _check_once(
             .T.tolist()
         )
         residual_px = pixel * math.sqrt(np.mean(misses[inliers] ** 2))
-        return Verdict(better, count, int(inliers.sum()), residual_px, alarms, frozenset(map(tuple, squares)))
+        return Verdict(
+            better, count, int(inliers.sum()), residual_px, alarms, frozenset(map(tuple, squares)), look.pooled > 1
+        )
 
-    affine = fit("affine")
+    affine = fit("affine", mapping)
     if not affine.trusted or affine.inliers * _QUADRATIC_GAIN > affine.patches:
         return affine
-    non_affine = fit("polynomial")
+    non_affine = fit("polynomial", mapping)
     gains = non_affine.inliers > _QUADRATIC_GAIN * affine.inliers + _QUADRATIC_MARGIN and _is_one_to_one(
         non_affine.mapping, moving
     )
-    return non_affine if gains else affine
+    if not gains:
+        return affine
+    oblique = fit("homography", non_affine.mapping)
+    return oblique if oblique.inliers >= non_affine.inliers else non_affine
 
 
 def _false_alarms(misses: np.ndarray, model: Model) -> float:
@@ -196,12 +223,12 @@ def _is_one_to_one(mapping: Mapping, moving: View) -> bool:
 
 
 def _match_patches(
-    reference: View, moving: View, mapping: Mapping, detail_px: int | None, rng: np.random.Generator
+    reference: View, moving: View, mapping: Mapping, look: _Look, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The middles of the patches that have a peak, the same moved to that peak, and how far each peak stands out."""
-    boxes, found = _choose_patches(reference, moving, mapping), []
+    boxes, found = _choose_patches(reference, moving, mapping, look.pooled), []
     for index in rng.permutation(len(boxes)):
-        if peak := _match_patch(reference, moving, mapping, boxes[index], detail_px):
+        if peak := _match_patch(reference, moving, mapping, boxes[index], look):
             found.append([*boxes[index].middle, *boxes[index].middle + peak[0], peak[1]])
         if len(found) == _MOST_PATCHES:
             break
@@ -210,23 +237,22 @@ def _match_patches(
 
 
 def _match_patch(
-    reference: View, moving: View, mapping: Mapping, box: Box, detail_px: int | None
+    reference: View, moving: View, mapping: Mapping, box: Box, look: _Look
 ) -> tuple[np.ndarray, float] | None:
     """The shift, in the moving view, at which the patch best fits the reference, and how far that stands out."""
-    patch = orientation(moving.read(box.grown(1)), detail_px)[:, 1:-1, 1:-1]
-    if np.count_nonzero(patch[0]) < 0.3 * box.area:
+    patch = orientation(moving.read(box.grown(look.pooled)), *look)[:, 1:-1, 1:-1]
+    if np.count_nonzero(patch[0]) < 0.3 * patch[0].size:
         return None
-    positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown(_REACH + 1)))))
-    around = orientation(sample(reference, positions), detail_px)[:, 1:-1, 1:-1]
+    positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown((_REACH + 1) * look.pooled)))))
+    around = orientation(sample(reference, positions), *look)[:, 1:-1, 1:-1]
     if np.count_nonzero(around[0]) < 0.3 * around[0].size:
         return None
-    parts = [cv2.matchTemplate(theirs, ours, cv2.TM_CCORR) for theirs, ours in zip(around, patch, strict=True)]
-    scores = agreement(parts[0] + parts[1], parts[2] + parts[3])
+    scores = agreement(*correlations(around, patch))
     row, col = (int(index) for index in np.unravel_index(scores.argmax(), scores.shape))
     if not (0 < row < 2 * _REACH and 0 < col < 2 * _REACH):
         return None
     peak = np.array([col + _vertex(scores[row, col - 1 : col + 2]), row + _vertex(scores[row - 1 : row + 2, col])])
-    return peak - _REACH, float(scores[row, col] / scores.mean())
+    return (peak - _REACH) * look.pooled, float(scores[row, col] / scores.mean())
 
 
 def _vertex(three: np.ndarray) -> float:

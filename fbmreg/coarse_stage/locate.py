@@ -25,9 +25,10 @@ from fbmreg.sensor.sampling import OWN_PIXELS, Samplings, coarser_sample_px
 _log = logging.getLogger(__name__)
 
 _MOST_FEATURE_PIXELS = 1450**2  # SIFT takes about 250 bytes for each
-_MOST_SCALE, _MOST_SCALE_UNPLACED = 2.0, 6.0  # error of the pixel size, with headers and without
+_MOST_SCALE, _MOST_SCALE_UNPLACED = 2.2, 6.0  # error of the pixel size, with headers and without
 _GUIDED_PX = 10.0  # how far off the user's control points may be
 _DISPUTED_PX = 1.0
+_BY_AREA, _BY_POINTS = "area search", "control points"
 _REPEATS = "other places fit as well"
 
 
@@ -72,7 +73,7 @@ def locate(
         _require_texture(role, view.values)
 
     def find_in(views: Overviews) -> tuple[str, Verdict]:
-        proposals = _proposals(views, header, guided, features, is_thorough, rng, workers)
+        proposals = _proposals(views, header, guided, math.isfinite(search_px), features, is_thorough, rng, workers)
         method, verdict = _first_trusted(proposals, views, header, guided, relief, search_px, rng, workers.count)
         return method, _sharpen(reference, moving, views, verdict, samplings, rng)
 
@@ -99,7 +100,8 @@ def _first_trusted(
             attempts.append((method, "too few key points match" if mapping is None else "the mapping is too distorted"))
             _log.info("%s: %s", *attempts[-1])
             continue
-        verdict = check(overviews.reference, overviews.moving, mapping.with_relief(relief, overviews.moving.part), rng)
+        proposed, may_pool = mapping.with_relief(relief, overviews.moving.part), method in (_BY_AREA, _BY_POINTS)
+        verdict = check(overviews.reference, overviews.moving, proposed, rng, may_pool)
         _log.info("%s: %d of %d patches agree", method, verdict.inliers, verdict.patches)
         if not verdict.trusted:
             attempts.append((method, f"{verdict.inliers} of {verdict.patches} patches agree, which could be chance"))
@@ -112,7 +114,7 @@ def _first_trusted(
                 each for each in possible if moved(start, each, overviews.moving) * overviews.moving.factor <= reach
             ]
         if len(possible) == 1 and possible[0] is not verdict.mapping:
-            verdict = check(overviews.reference, overviews.moving, possible[0], rng)
+            verdict = check(overviews.reference, overviews.moving, possible[0], rng, verdict.is_pooled)
         if len(possible) == 1 and verdict.trusted:
             return method, verdict
         attempts.append((method, _REPEATS))
@@ -150,6 +152,7 @@ def _proposals(
     overviews: Overviews,
     header: Mapping,
     guided: bool,
+    has_header: bool,
     features: str,
     is_thorough: bool,
     rng: np.random.Generator,
@@ -157,7 +160,7 @@ def _proposals(
 ) -> Iterator[tuple[str, Mapping | None]]:
     near = header if guided else try_small_shift(overviews.reference, overviews.moving, header, rng.spawn(1)[0])
     if near:
-        yield "control points" if guided else "header", near
+        yield _BY_POINTS if guided else "header", near
     views = overviews.reference, overviews.placed
     factor = math.ceil(math.sqrt(max(view.box.area for view in views) / _MOST_FEATURE_PIXELS)) or 1
     reference, placed = (View(view, view.box, factor).loaded().values for view in views)
@@ -172,8 +175,8 @@ def _proposals(
     if not is_thorough:
         return
     yield f"{features}, inverted", by_features(-placed)
-    for matrix in search_area(overviews, workers):
-        yield "area search", header.corrected(overviews.correction(matrix))
+    for matrix in search_area(overviews, has_header, workers):
+        yield _BY_AREA, header.corrected(overviews.correction(matrix))
 
 
 def _sharpen(

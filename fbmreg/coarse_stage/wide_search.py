@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbmreg.coarse_stage.orientation import agreements, orientation, spectra
 from fbmreg.geometry.image import View, sample
+from fbmreg.geometry.orientation import agreements, orientation, spectra
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.transforms import at_centres
 

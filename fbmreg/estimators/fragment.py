@@ -39,7 +39,8 @@ def match_fragment(
         start: (Δt down, Δs right, α in degrees, Δr) of Eq. 1, from reference to moving pixels, about the
             fragments' centres. The shift may be about 1.5 px off.
         noise_std: Standard deviation of the (reference, moving) noise, in the units of their values.
-        method: "mlfbm", or "mlfbm-exact" for the dense likelihood. Or a baseline, which has no bound and
+        method: "mlfbm", or "mlfbm-exact" for the dense likelihood. Or "edges", for unlike sensors, which
+            finds the shift alone and needs fragments of 30 pixels or more. Or a baseline, which has no bound and
             uses neither noise nor blur: "ssd", "ncc", "ncc-laplacian", "mi", "ngf", "lsm" or "phase".
         blur_px: The sensors' blur c in each one's own pixels, one number or (reference, moving). 0 is the paper's
             model; 1 to 1.6 suits real images.

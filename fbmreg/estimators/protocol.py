@@ -24,6 +24,11 @@ class Estimator(Protocol):
         return False
 
     @property
+    def needs_likeness(self) -> bool:
+        """Whether it needs the images' brightness to be alike. If not, it needs larger fragments."""
+        return True
+
+    @property
     def fragments_per_task(self) -> int:
         """About how many fragments a thread should take at once, so that little of its time is Python's."""
         return 9

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _NAMES = {
     "mlfbm.fast": ("mlfbm",),
     "mlfbm.exact": ("mlfbm-exact",),
+    "edges": ("edges",),
     "baselines.optimiser": ("ssd", "ncc", "ncc-laplacian", "mi", "ngf", "lsm", "phase"),
 }
 ESTIMATOR_NAMES = tuple(name for names in _NAMES.values() for name in names)

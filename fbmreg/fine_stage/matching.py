@@ -44,6 +44,7 @@ class MatchOptions:
         blur_px: Each sensor's blur c.
         samplings: Each image's true resolution.
         noise: Each image's (σ_SI, σ_SD) of Eq. 10, in its own values. None has it estimated.
+        speckled: Whether each image is radar in decibels, whose noise is the same at every level.
         shift_only: Whether a fragment's rotation and scale are left as the mapping has them.
         nine_starts: Whether to take the nine starts of §4.4, which reach one pixel, in place of screened ones.
     """
@@ -57,6 +58,7 @@ class MatchOptions:
     noise: tuple[tuple[float, float] | None, tuple[float, float] | None] = (None, None)
     shift_only: bool = True
     nine_starts: bool = False
+    speckled: tuple[bool, bool] = (False, False)
 
 
 def match(
@@ -120,7 +122,8 @@ class Matcher:
             message = "%s takes seconds for each of %d fragments; max_fragments sets their number"
             _log.warning(message, options.estimator, count_fragments(clusters))
         blur_px = options.blur_px[0] * pair.reference.blur, options.blur_px[1] * pair.moving.blur
-        return cls(pair, options, estimator, noise_of_pair(pair, clusters, mapping, options.noise, blur_px), blur_px)
+        noise = noise_of_pair(pair, clusters, mapping, options.noise, blur_px, options.speckled)
+        return cls(pair, options, estimator, noise, blur_px)
 
     @property
     def search(self) -> Search:

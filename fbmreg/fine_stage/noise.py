@@ -19,7 +19,7 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.sensor.resolution import CommonResolution, noise_gain
 
-_PATCHES = 400
+_PATCHES, _MOST_SIDE = 400, 21
 _ROUNDS = 8
 _OUTLYING = 3.0  # standard errors; a patch that says something else (an edge, a cloud) counts for less
 
@@ -41,22 +41,27 @@ def noise_of_pair(
     mapping: Mapping,
     known: Sequence[tuple[float, float] | None],
     blur_px: tuple[float, float],
+    speckled: tuple[bool, bool],
 ) -> tuple[Noise, Noise]:
     """The noise of the (reference, moving) images as they are matched, on the ground of the clusters.
 
-    `known` holds each image's (σ_SI, σ_SD) in its own pixels, or None where it is to be estimated.
+    `known` holds each image's (σ_SI, σ_SD) in its own pixels, or None where it is to be estimated. Speckle
+    multiplies the signal, so in decibels it is all σ_SI.
     """
     middles = np.array([box.middle for cluster in clusters for box in cluster.fragments])
     positions = pair.forward(mapping)(middles[:: math.ceil(len(middles) / _PATCHES)].T).round()
     theirs = np.array([pair.reference.read(Box.around(position, 8)) for position in positions.T], float)
     ours = fragment_values(clusters[:: math.ceil(len(clusters) / _PATCHES)])
 
-    def noise(stds: tuple[float, float] | None, view: View, patches: np.ndarray, blur: float) -> Noise:
-        if stds is not None:
+    def noise(which: int, view: View, patches: np.ndarray) -> Noise:
+        if (stds := known[which]) is not None:
             return Noise(*(std * noise_gain(view.factor) for std in stds))
-        return estimate_noise(patches[:: math.ceil(len(patches) / _PATCHES)], blur)
+        patches = patches[:: math.ceil(len(patches) / _PATCHES), :_MOST_SIDE, :_MOST_SIDE]
+        # At a level of zero or less, nothing depends on the level.
+        highest = np.fmax.reduce(patches, None, initial=0) if speckled[which] else 0
+        return estimate_noise(patches - highest, blur_px[which])
 
-    return noise(known[0], pair.reference, theirs, blur_px[0]), noise(known[1], pair.moving, ours, blur_px[1])
+    return noise(0, pair.reference, theirs), noise(1, pair.moving, ours)
 
 
 def estimate_noise(patches: np.ndarray, blur_px: float) -> Noise:

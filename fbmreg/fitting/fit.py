@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fbmreg.errors import Refusal, Remedy
+from fbmreg.errors import Refusal, Remedy, WeakMatch
 from fbmreg.fitting.ground import GroundMap
 from fbmreg.fitting.look_angle import estimate_look_angle
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
@@ -97,11 +97,12 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
     """
     usable, status = points.inliers, points.status.copy()
     is_curved = start.correction.degree > 1 and usable.sum() >= POINTS_FOR_POLYNOMIAL
-    first_name = options.model if options.model in GLOBAL_MODELS else "polynomial" if is_curved else "affine"
-    model = Model(first_name, Box.around(points.placed))
+    own_name = "homography" if start.correction.perspective else "polynomial" if is_curved else "affine"
+    first_name = options.model if options.model in GLOBAL_MODELS else own_name
+    model = Model.near(first_name, Box.around(points.placed), start.correction)
 
     def refusal(reason: str) -> Refusal:
-        return Refusal(
+        return WeakMatch(
             reason,
             remedies=[Remedy.MASK, Remedy.BAND, Remedy.STABLE],
             fragments=list(zip(*points.moving.tolist(), status, strict=True)),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,20 +10,34 @@ from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import Polynomial, monomials
 from fbmreg.tiepoints import TiePoints
 
-_DEGREES = {"shift": 1, "similarity": 1, "affine": 1, "polynomial": 2}
+_DEGREES = {"shift": 1, "similarity": 1, "affine": 1, "homography": 1, "polynomial": 2}
 GLOBAL_MODELS = tuple(_DEGREES)  # the simplest first
 
 
 @dataclass(frozen=True)
 class Model:
-    """target = source + design(source) · parameters, over a part of the reference."""
+    """target = source + design(source) · parameters, over a part of the reference.
+
+    A homography is not linear in its parameters. They are small changes to `about`, which must be near the answer.
+    """
 
     name: str
     region: Box
+    about: Polynomial | None = None
+
+    @classmethod
+    def near(cls, name: str, region: Box, correction: Polynomial) -> Model:
+        """The model, ready to be fitted where a correction is about right."""
+        model = cls(name, region)
+        return replace(model, about=model._homography_through(correction)) if name == "homography" else model
+
+    def start(self, source: np.ndarray) -> np.ndarray:
+        """The targets where all parameters are zero."""
+        return self.about(source) if self.about else source
 
     @property
     def size(self) -> int:
-        return len(self._basis)
+        return 8 if self.about else len(self._basis)
 
     @property
     def least_points(self) -> int:
@@ -32,12 +46,41 @@ class Model:
     def design(self, source: np.ndarray) -> np.ndarray:
         """Shaped (points, 2, parameters)."""
         terms = monomials((source - self.region.middle[:, None]) / self._unit, _DEGREES[self.name])
-        return np.einsum("pat,tn->nap", self._basis, terms)
+        design = np.einsum("pat,tn->nap", self._basis, terms)
+        if self.about is None:
+            return design
+        divisor = 1 + np.array(self.about.perspective) @ terms[1:]
+        tilts = (
+            -((self.about(source) - self.about.coefficients[:, :1]) / self._unit).T[..., None] * terms[1:].T[:, None]
+        )
+        return np.concatenate([design, tilts], 2) / divisor[:, None, None]
 
     def correction(self, parameters: np.ndarray) -> Polynomial:
-        coefficients, middle = np.tensordot(parameters, self._basis, 1), self.region.middle
+        coefficients, middle = np.tensordot(parameters[: len(self._basis)], self._basis, 1), self.region.middle
+        if about := self.about:
+            tilt = parameters[6:] / self._unit
+            coefficients[:, 1:] += about.coefficients[:, :1] * tilt  # which tilts it about its middle
+            return replace(
+                about,
+                coefficients=about.coefficients + coefficients,
+                perspective=tuple((about.perspective + tilt).tolist()),
+            )
         coefficients[:, :3] += np.column_stack([middle, self._unit * np.eye(2)])
         return Polynomial((float(middle[0]), float(middle[1])), self._unit, coefficients)
+
+    def _homography_through(self, correction: Polynomial) -> Polynomial:
+        """The one nearest to a correction over the region, by the direct linear transformation."""
+        nodes, middle = self.region.lattice(7).reshape(2, -1), self.region.middle
+        nodes = nodes[:, np.isfinite(correction(nodes)[0])]
+        targets, terms = correction(nodes), monomials((nodes - middle[:, None]) / self._unit, 1)
+        centre = targets.mean(1, keepdims=True)
+        rows = np.concatenate(
+            [np.kron(np.eye(2), terms.T), -((targets - centre)[..., None] * terms[1:].T).reshape(-1, 2)], 1
+        )
+        found = np.linalg.lstsq(rows, (targets - centre).ravel())[0]
+        divisor = np.array([1, *found[6:]])
+        matrix = np.vstack([divisor, found[:6].reshape(2, 3) + centre * divisor])
+        return Polynomial.homography(matrix, tuple(middle.tolist()), self._unit)
 
     @property
     def _unit(self) -> float:
@@ -65,7 +108,7 @@ class System:
     @classmethod
     def of(cls, model: Model, source: np.ndarray, target: np.ndarray, covariance: np.ndarray) -> System:
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-        return cls(whitening @ model.design(source), (whitening @ (target - source).T[..., None])[..., 0])
+        return cls(whitening @ model.design(source), (whitening @ (target - model.start(source)).T[..., None])[..., 0])
 
     @classmethod
     def of_points(cls, model: Model, points: TiePoints) -> System:

@@ -64,10 +64,21 @@ def choose(
     locking = prior_locking(points, sines) if displaced else estimate_locking(first, points, sines)
     points = replace(points, reference=points.reference - locking.strength * locking.shape)
     blocks = scene_blocks(points.moving, first.inliers)
-    fits = {name: refit(Model(name, first.model.region), points, first) for name in _candidates(wanted, first, rigid)}
-    held, lower = {name: hold_out(fit, blocks) for name, fit in fits.items()}, np.linalg.cholesky(points.covariance)
-    misses = {name: (lower @ each.residuals[..., None])[..., 0].T for name, each in held.items()}
+    fits: dict[str, RobustFit] = {}
+    held: dict[str, HeldOut] = {}
+
+    def try_model(name: str, near: RobustFit) -> None:
+        fits[name] = refit(Model.near(name, first.model.region, near.correction), points, first)
+        held[name] = hold_out(fits[name], blocks)
+
+    for name in _candidates(wanted, first, rigid):
+        try_model(name, first)
     name = wanted if wanted in fits else _simplest(fits, held, blocks, points, pixel_px)
+    if name == "polynomial" != wanted and "homography" not in fits:  # only what is plainly not affine can be oblique
+        try_model("homography", fits[name])
+        name = _simplest(fits, held, blocks, points, pixel_px)
+    lower = np.linalg.cholesky(points.covariance)
+    misses = {name: (lower @ each.residuals[..., None])[..., 0].T for name, each in held.items()}
     fit, affine = fits[name], (fits["affine"], held["affine"]) if fits[name].model.size < 6 else None
 
     structure, field, shortfall = None, None, 1.0
@@ -101,8 +112,9 @@ def choose(
 def _candidates(wanted: str, first: RobustFit, rigid: bool) -> list[str]:
     if wanted in GLOBAL_MODELS:
         return list(dict.fromkeys([wanted, "affine"]))
-    may_bend = first.inliers.sum() >= POINTS_FOR_POLYNOMIAL and (not rigid or first.model.name == "polynomial")
-    return [name for name in GLOBAL_MODELS if name != "polynomial" or may_bend]
+    may_bend = first.inliers.sum() >= POINTS_FOR_POLYNOMIAL and (not rigid or first.model.size > 6)
+    allowed = {"homography": first.model.name == "homography", "polynomial": may_bend}
+    return [name for name in GLOBAL_MODELS if allowed.get(name, True)]
 
 
 def _simplest(
@@ -112,13 +124,15 @@ def _simplest(
     scale, wavy = tightest.group_factors[points.groups] ** 2, neighbour_correlation(tightest, points, pixel_px)
     distances = {name: np.sum(each.residuals**2, 1) / scale for name, each in held.items()}
     costs = {name: student_costs(each) for name, each in distances.items()}
-    if "polynomial" in costs:
-        left = math.sqrt(np.median(distances["polynomial"]) / np.median(distances["affine"]))
-        non_affine = costs.pop("polynomial")
-        if advantage(non_affine, costs["affine"], blocks) > _CLEAR_ADVANTAGE and (
-            wavy < _DISPLACED or left < _POLYNOMIAL_SHARE
-        ):
-            return "polynomial"
+    curved = {name: costs.pop(name) for name in ("homography", "polynomial") if name in costs}
+    better = [
+        name
+        for name, each in curved.items()
+        if advantage(each, costs["affine"], blocks) > _CLEAR_ADVANTAGE
+        and (wavy < _DISPLACED or np.median(distances[name]) < _POLYNOMIAL_SHARE**2 * np.median(distances["affine"]))
+    ]
+    if better:
+        return better[advantage(curved[better[-1]], curved[better[0]], blocks) > _ADVANTAGE]
     best, needed = min(costs.values(), key=np.sum), _CLEAR_ADVANTAGE if wavy > _DISPLACED else _ADVANTAGE
     return next(name for name, each in costs.items() if advantage(best, each, blocks) < needed)
 

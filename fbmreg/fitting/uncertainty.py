@@ -99,7 +99,7 @@ def expected_errors(choice: Choice, moving: np.ndarray, source: np.ndarray, pixe
 
 def _bend_variance(choice: Choice, moving: np.ndarray, source: np.ndarray, pixel_px: float) -> np.ndarray | float:
     """Half the square of the mapping's non-affine part, if that is so small that it may be the estimator's bias."""
-    if choice.name not in ("local", "polynomial"):
+    if choice.name not in ("local", "homography", "polynomial"):
         return 0.0
 
     def mapped(moving: np.ndarray, source: np.ndarray) -> np.ndarray:

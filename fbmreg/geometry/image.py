@@ -78,7 +78,7 @@ class View:
         cols = max(inside.shape[1], 1)
         for strip in inside.tiles(max(_STRIP_PIXELS // (cols * self.factor**2), 1), cols):
             source = Box.around(self.to_image(np.reshape(strip, (2, 2)).T))
-            result[strip.slices_in(box)] = _average(self.image.read(source), self.factor)
+            result[strip.slices_in(box)] = shrunk(self.image.read(source), self.factor)
         return result
 
     def loaded(self) -> LoadedView:
@@ -99,16 +99,23 @@ class LoadedView(View):
         return ArrayImage(self.values).read(box)
 
 
-def _average(values: np.ndarray, factor: int) -> np.ndarray:
-    """A mean counts if half its pixels are valid, so that scattered gaps do not swallow an overview."""
+def shrunk(values: np.ndarray, factor: float) -> np.ndarray:
+    """Means over squares of `factor` pixels a side, from the first corner. It may change `values`.
+
+    A mean counts if half its pixels are valid, so that scattered gaps do not swallow an overview.
+    """
     if factor == 1:
         return values
-    size, missing = (values.shape[1] // factor, values.shape[0] // factor), np.isnan(values)
+    missing = np.isnan(values)
+
+    def means(each: np.ndarray) -> np.ndarray:
+        return cv2.resize(each, None, fx=1 / factor, fy=1 / factor, interpolation=cv2.INTER_AREA)
+
     if not missing.any():
-        return cv2.resize(values, size, interpolation=cv2.INTER_AREA)
+        return means(values)
     values[missing] = 0
-    share = 1 - cv2.resize(missing.astype(np.float32), size, interpolation=cv2.INTER_AREA)
-    return cv2.resize(values, size, interpolation=cv2.INTER_AREA) / np.where(share > 0.499, share, np.nan)
+    share = 1 - means(missing.astype(np.float32))
+    return means(values) / np.where(share > 0.499, share, np.nan)
 
 
 def sample(image: Image, points: np.ndarray) -> np.ndarray:

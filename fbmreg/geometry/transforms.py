@@ -11,6 +11,8 @@ import numpy as np
 from fbmreg.geometry.pixels import Box, Transform, along, centres, from_index
 
 _MOST_SIDE = 2048  # that is interpolated at a time: the weights grow as its square
+_STAND_IN_DEGREE = 4
+_HORIZON = 1e-3
 
 
 def jacobian(transform: Transform, points: np.ndarray, step: float = 1.0) -> np.ndarray:
@@ -59,11 +61,15 @@ def monomials(unit: np.ndarray, degree: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Polynomial:
-    """A smooth map of the plane: `coefficients` (2, terms) times the monomials of (point − origin) / unit."""
+    """A smooth map of the plane: `coefficients` (2, terms) times the monomials of (point − origin) / unit.
+
+    With a `perspective` (g, h) it is a homography: of the first degree, and divided by 1 + g·x + h·y.
+    """
 
     origin: tuple[float, float]
     unit: float
     coefficients: np.ndarray
+    perspective: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         # One layout, so that a polynomial read from a file rounds exactly as the one that was fitted.
@@ -82,25 +88,52 @@ class Polynomial:
         terms = monomials((source - origin[:, None]) / unit, degree)
         return cls((float(origin[0]), float(origin[1])), unit, np.linalg.lstsq(terms.T, target.T)[0].T)
 
+    @classmethod
+    def homography(cls, matrix: np.ndarray, origin: tuple[float, float], unit: float) -> Polynomial:
+        """From a 3×3 matrix that acts on (1, x, y) about this origin. Its first row is the divisor."""
+        return cls(origin, unit, matrix[1:] / matrix[0, 0], (matrix[0, 1] / matrix[0, 0], matrix[0, 2] / matrix[0, 0]))
+
     @property
     def degree(self) -> int:
+        """Of a homography, that of a polynomial which can stand in for it."""
+        return _STAND_IN_DEGREE if self.perspective else self._own_degree
+
+    @property
+    def _matrix(self) -> np.ndarray:
+        return np.vstack([[1, *(self.perspective or (0, 0))], self.coefficients])
+
+    @property
+    def _own_degree(self) -> int:
         return (math.isqrt(8 * self.coefficients.shape[1] + 1) - 3) // 2
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        terms = monomials((points - along(self.origin, points)) / self.unit, self.degree)
-        return (self.coefficients @ terms.reshape(len(terms), -1)).reshape(2, *terms.shape[1:])
+        terms = monomials((points - along(self.origin, points)) / self.unit, self._own_degree)
+        flat = terms.reshape(len(terms), -1)
+        return (_divided(self._matrix @ flat) if self.perspective else self.coefficients @ flat).reshape(points.shape)
 
     def then(self, second: Polynomial) -> Polynomial:
-        """This map, followed by another. One of the two must be of the first degree."""
+        """This map, followed by another. It is exact if one of the two is affine, or both are homographies."""
+        if (self.perspective or second.perspective) and self._own_degree == second._own_degree == 1:
+            into = np.array([[second.unit, 0, 0], [-second.origin[0], 1, 0], [-second.origin[1], 0, 1]])
+            frame = self if self.perspective else second  # as an affine's origin may lie beyond the horizon
+            middle = np.array(self.origin) if self.perspective else self.inverse(np.array(second.origin))
+            about = np.eye(3) * frame.unit / self.unit
+            about[:, 0] = 1, *(middle - self.origin) / self.unit
+            return Polynomial.homography(
+                second._matrix @ into @ self._matrix @ about, tuple(middle.tolist()), frame.unit
+            )
         if second.degree > 1:
             nodes = self.inverse(Box(-1, -1, 1, 1).lattice(21) * second.unit + np.reshape(second.origin, (2, 1, 1)))
-            return Polynomial.through(nodes, second(self(nodes)), second.degree)
+            return Polynomial.through(nodes, second(self(nodes)), max(self.degree, second.degree))
         coefficients = second.coefficients[:, 1:] / second.unit @ self.coefficients
         coefficients[:, 0] = second(self.coefficients[:, 0])
         return Polynomial(self.origin, self.unit, coefficients)
 
     def inverse(self, points: np.ndarray) -> np.ndarray:
         """Newton's method from the linear part; NaN where it does not converge."""
+        if self.perspective:
+            unit = _divided(np.tensordot(np.linalg.inv(self._matrix), monomials(points, 1), 1))
+            return unit * self.unit + along(self.origin, points)
         (x, a, b), (y, c, d) = self.coefficients[:, :3]
         across, down, scale = points[0] - x, points[1] - y, self.unit / (a * d - b * c)
         found = np.array([d * across - b * down, a * down - c * across]) * scale + along(self.origin, points)
@@ -115,6 +148,11 @@ class Polynomial:
                 if not moving.any():
                     break
         return np.where(moving, np.nan, found)
+
+
+def _divided(homogeneous: np.ndarray) -> np.ndarray:
+    """NaN on and beyond the horizon, where the divisor is no longer positive."""
+    return homogeneous[1:] / np.where(homogeneous[0] > _HORIZON, homogeneous[0], np.nan)
 
 
 IDENTITY = Polynomial.affine(np.eye(3))

@@ -94,8 +94,9 @@ class _Search:
             clusters,
             workers,
         )
-        # The default estimator does the search whichever was asked for, as no other is quick enough.
+        # Between like images the default estimator does the search, as no other is quick enough.
         options = MatchOptions(fragment_px=matcher.options.fragment_px)
+        options = options if matcher.estimator.needs_likeness else matcher.options
         self._matcher = replace(matcher, options=options, estimator=estimator_named(options.estimator))
         self._failed = ~fit.points.inliers & (points.status != Status.NO_TEXTURE)
         self._near = nearest(points.moving, points.moving, min(NEIGHBOURS + 1, len(points)))

@@ -68,7 +68,8 @@ def joint_solution(scenes: Scenes, settings: Settings, placing: Placing, pair: S
     if not placing.is_source:
         swapped = {"reference_noise": fit.moving_noise, "moving_noise": fit.reference_noise}
         fit = fit.model_copy(update=swapped | {"moving_sample_px": fit.reference_sample_px, "fragments": len(points)})
-    model = "local" if mapping.field else "polynomial" if mapping.correction.degree > 1 else placing.adjusted.model.name
+    curved = "homography" if mapping.correction.perspective else "polynomial"
+    model = "local" if mapping.field else curved if mapping.correction.degree > 1 else placing.adjusted.model.name
     partner = placing.record.chain[0]
     solution = Solution(
         header_error=header_error(mapping, scenes.moving.record.grid),

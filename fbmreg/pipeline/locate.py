@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from fbmreg.pipeline.resolution import find_samplings
 from fbmreg.records.mapping import HeaderError, MappingRecord
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import CoarseCheck, CoarseResult
+from fbmreg.scenes.heights import Heights
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.terrain import plan_terrain
 
@@ -44,6 +46,28 @@ def find_coarse(
         InputError: The CRSs, the control points or the DEM cannot be used.
         RegistrationError: The moving image was not found.
     """
+    if (heights := Heights.among(scenes, settings)) is None:
+        return _search(scenes, settings, workers, is_thorough)
+    suns = heights.suns_to_try()
+    if not heights.is_declared:  # a smooth image can pass for heights, and should not wait for their search
+        with suppress(RegistrationError):
+            result, mapping = _search(scenes, settings, workers, is_thorough=False)
+            if heights.sun_seen(suns[0], mapping) is None:
+                return result, mapping
+    for tried in suns:
+        try:
+            result, mapping = _search(heights.shaded(tried), settings, workers, is_thorough)
+        except RegistrationError:
+            if heights.is_declared and tried is suns[-1]:
+                raise
+            continue
+        if (sun := heights.sun_seen(tried, mapping)) is None:
+            break
+        return result.model_copy(update={heights.role: getattr(heights.shaded(sun), heights.role).record}), mapping
+    return _search(scenes, settings, workers, is_thorough)  # the values only seemed to be heights
+
+
+def _search(scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool) -> tuple[CoarseResult, Mapping]:
     reference, moving = scenes.reference.record, scenes.moving.record
     unplaced = [record.name for record in (reference, moving) if not record.grid.is_placed]
     header, search_px = (Mapping(IDENTITY), math.inf) if unplaced else (placement_of(scenes), settings.search_px)

@@ -24,6 +24,7 @@ from fbmreg.pipeline.refine import Refinement
 from fbmreg.records.accuracy import ErrorMap
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.stages import LATEST_FORMAT_VERSION
+from fbmreg.scenes.heights import shaded_as_in
 from fbmreg.scenes.masking import STABLE
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
@@ -53,6 +54,7 @@ def measure_motion(scenes: Scenes, solution: Solution, refined: Refinement, work
     Raises:
         RegistrationError: Too little of the ground is still for the registration to be that of still ground.
     """
+    scenes = shaded_as_in(solution, scenes, solution.settings)
     tracker = _tracker(scenes, solution, refined)
     blocks = track_blocks(tracker, workers)
     motion = assess_motion(tracker, blocks, *_from_registration(tracker, scenes, solution, refined))
@@ -81,7 +83,7 @@ def _tracker(scenes: Scenes, solution: Solution, refined: Refinement) -> Tracker
     )
     shared = reference.box.under(pair.moving.box, pair.forward(mapping))
     region = Box(*(side // BLOCK * BLOCK for side in shared[:2]), *(-(-side // BLOCK) * BLOCK for side in shared[2:]))
-    is_own = solution.settings.estimator == MatchOptions.estimator
+    is_own = solution.fit.estimator == MatchOptions.estimator
     return Tracker(swapped, pair.inverse(mapping), region, max(solution.fit.error_factor, 1) if is_own else 1)
 
 

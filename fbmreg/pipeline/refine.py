@@ -5,12 +5,13 @@ from __future__ import annotations
 import logging
 import math
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.errors import Refusal, RegistrationError, Remedy
+from fbmreg.errors import Refusal, RegistrationError, Remedy, WeakMatch
+from fbmreg.estimators.registry import estimator_named
 from fbmreg.fine_stage.matching import Matcher, MatchOptions, in_clusters
 from fbmreg.fine_stage.tiling import Tiling
 from fbmreg.fitting.fit import FitOptions, MappingFit, fit_tie_points
@@ -31,15 +32,20 @@ _log = logging.getLogger(__name__)
 _MOST_PASSES = 8
 _STILL_PX = 0.25  # RMS; the estimator does not depend on a start that is this near
 _SEARCH_RANGE_PX = (3, 8)
+_UNLIKE_FRAGMENTS, _UNLIKE_SIDES_PX = 140, (24, 48)  # fragments of unlike images grow while so many fit in the overlap
+_UNLIKE_PX = 2  # unlike sensors draw one edge about so many pixels apart, so the fit counts its tolerances in these
+_UNLIKE_COST = 4  # of one such fragment, in those of `max_fragments`
+WEAK_SHARE = 0.25  # of the fragments; with fewer inliers, the images may be too unlike for the estimator
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """The last fit, the matcher that gave its tie points, and the number of passes that it took."""
+    """The last fit, the matcher that gave its tie points, the number of passes that it took, and any doubts."""
 
     fit: MappingFit
     matcher: Matcher
     passes: int
+    warnings: tuple[str, ...] = ()
 
 
 def refine(
@@ -52,6 +58,7 @@ def refine(
     coarse_residual_px: float,
     find_look_angle: bool = False,
     samplings: Samplings = (OWN_PIXELS, OWN_PIXELS),
+    speckled: tuple[bool, bool] = (False, False),
 ) -> Refinement:
     """Refine a mapping that is good to about a pixel, to a small fraction of one.
 
@@ -64,6 +71,7 @@ def refine(
         coarse_residual_px: The RMS error of the start, in reference pixels. It sets how far fragments are searched.
         find_look_angle: Whether to estimate the look angle of the mapping's relief too.
         samplings: Each image's true resolution.
+        speckled: Whether each is radar, in decibels.
 
     Returns:
         The fit, with its tie points and its expected error.
@@ -75,8 +83,11 @@ def refine(
     pair = CommonResolution.of(reference, moving, mapping, samplings)
     # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
     wanted_px = math.inf if find_look_angle else 1 + 5 * coarse_residual_px / pair.reference.factor
-    options, rng = _match_options(settings, wanted_px), np.random.default_rng(settings.seed)
     overlap = moving.box.under(reference.box, mapping.inverse)
+    if not estimator_named(settings.estimator).needs_likeness:
+        # Their errors are larger, so it takes the widest search to tell agreement from chance.
+        settings, wanted_px = _with_larger_fragments(settings, overlap.area / pair.moving.factor**2), math.inf
+    options, rng = replace(_match_options(settings, wanted_px), speckled=speckled), np.random.default_rng(settings.seed)
     refined = _settle(pair, mapping, options, settings, workers, find_look_angle)
     contest = weigh(refined.fit, overlap, rng)
     if contest.other:
@@ -111,7 +122,7 @@ def _settle(
         settings.model,
         pair.moving.image.box,
         matcher.search_px,
-        pair.pixel_px,
+        pair.pixel_px * (1 if matcher.estimator.needs_likeness else _UNLIKE_PX),
         pair.reference.factor,
         locking,
         find_look_angle,
@@ -140,7 +151,8 @@ def _settle(
         if not is_still:
             mapping, known = fit.mapping, {}
         clusters, has_reserve = wanted, False
-    raise Refusal(
+    is_weak = fit.points.inliers.mean() < WEAK_SHARE and not fit.points.moved.any()
+    raise (WeakMatch if is_weak else Refusal)(
         f"the mapping still moved after {_MOST_PASSES} passes; the tie points do not fit the {fit.choice.name} model",
         remedies=[Remedy.MODEL, Remedy.MASK, Remedy.IGNORE_MOVING, Remedy.STABLE],
         fragments=list(zip(*fit.points.moving.tolist(), fit.points.status, strict=True)),
@@ -155,6 +167,14 @@ def _is_still(fit: MappingFit, start: Mapping, passes: int) -> bool:
         *(passes, used.shape[1], len(fit.points), fit.choice.name, moved),
     )
     return moved < _STILL_PX * fit.options.pixel_px or moved < rms(fit.errors_at(used).total)
+
+
+def _with_larger_fragments(settings: Settings, area: float) -> Settings:
+    side = max(int(np.clip(math.sqrt(area / _UNLIKE_FRAGMENTS), *_UNLIKE_SIDES_PX)), settings.fragment_px)
+    most = max(settings.max_fragments // _UNLIKE_COST, min(settings.max_fragments, _UNLIKE_FRAGMENTS))
+    return settings.model_copy(
+        update={"fragment_px": side, "ref_fragment_px": None, "max_fragments": most, "starts": "screened"}
+    )
 
 
 def _match_options(settings: Settings, wanted_px: float) -> MatchOptions:

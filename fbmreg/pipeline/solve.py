@@ -9,7 +9,7 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.coarse_stage.locate import confirm
-from fbmreg.estimators.registry import estimator_named
+from fbmreg.estimators.registry import BASELINES
 from fbmreg.fine_stage.noise import Noise
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.pipeline.advice import advising, may_need_dem
@@ -18,12 +18,14 @@ from fbmreg.pipeline.locate import header_error
 from fbmreg.pipeline.other_bands import offsets_of_bands, warnings_about_bands
 from fbmreg.pipeline.refine import Refinement, refine
 from fbmreg.pipeline.resolution import find_samplings
+from fbmreg.pipeline.unlike import by_texture_or_edges
 from fbmreg.pipeline.verdict import warnings_about
 from fbmreg.records.accuracy import Fit, NoiseRecord
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import CoarseResult
 from fbmreg.records.table import table_rows
+from fbmreg.scenes.heights import shaded_as_in
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
 from fbmreg.scenes.terrain import with_true_columns
@@ -73,7 +75,7 @@ def solve(
     scenes: Scenes, start: CoarseResult, mapping: Mapping, settings: Settings, workers: Workers, is_tracked: bool
 ) -> tuple[Solution, Refinement]:
     """As `find_solution`, but it follows no moving ground. `is_tracked` says that this will be measured next."""
-    relief = start.mapping.relief
+    scenes, relief = shaded_as_in(start, scenes, settings), start.mapping.relief
     estimated = relief is not None and relief.look_angle_source == "estimated"
     gains = scenes.reference.unmasked.reading.gain, scenes.moving.unmasked.reading.gain
     given_noise = {
@@ -82,20 +84,25 @@ def solve(
     }
     images = scenes.reference.image, scenes.moving.image
     samplings = find_samplings(*images, mapping, settings)
-    refine_from = partial(
-        refine,
-        *images,
-        samplings=samplings,
-        settings=settings.model_copy(update=given_noise),
-        workers=workers,
-        coarse_residual_px=start.coarse.residual_rms_px,
-        find_look_angle=estimated,
-    )
-    with advising(scenes, settings):
+
+    def refine_with(chosen: Settings) -> Refinement:
+        refine_from = partial(
+            refine,
+            *images,
+            samplings=samplings,
+            settings=chosen,
+            workers=workers,
+            coarse_residual_px=start.coarse.residual_rms_px,
+            find_look_angle=estimated,
+            speckled=(scenes.reference.is_radar, scenes.moving.is_radar),
+        )
         refined = refine_from(mapping)
-        if better := with_true_columns(refined.fit.mapping, start.reference.grid, start.moving.grid):
-            refined = refine_from(better)
-    fit, warnings = refined.fit, list(start.warnings)
+        better = with_true_columns(refined.fit.mapping, start.reference.grid, start.moving.grid)
+        return refine_from(better) if better else refined
+
+    with advising(scenes, settings):
+        refined = by_texture_or_edges(refine_with, settings.model_copy(update=given_noise))
+    fit, warnings = refined.fit, [*start.warnings, *refined.warnings]
     if fit.points.moved.sum() < _OUTVOTING * fit.points.inliers.sum():
         confirm(*images, mapping, fit.mapping, np.random.default_rng(settings.seed), samplings)
     if relief and fit.mapping.relief:
@@ -109,7 +116,7 @@ def solve(
     warnings += warnings_about(accuracy, fit, may_need_dem(scenes, settings), is_tracked)
     if not settings.each_band:
         warnings += warnings_about_bands(scenes.moving, offsets_of_bands(scenes.moving, fit.points, settings, workers))
-    if not estimator_named(settings.estimator).has_bound:
+    if settings.estimator in BASELINES:
         warnings.append(f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone")
     by_group = np.sqrt(fit.choice.factors.prod(0))
     solution = Solution(
@@ -124,6 +131,8 @@ def solve(
         fit=Fit(
             model=fit.choice.name,
             passes=refined.passes,
+            estimator=refined.matcher.options.estimator,
+            fragment_px=refined.matcher.options.fragment_px,
             fragments=len(fit.points),
             inliers=int(fit.points.inliers.sum()),
             error_factor=rounded(np.median(by_group[fit.points.groups[fit.points.inliers]])),

@@ -70,6 +70,12 @@ def _about_unexplained_failures(failed: TiePoints, still_only: bool) -> str:
     return f"{seen}, so their ground may have moved; {counted}"
 
 
+def about_edges_apart(moved: TiePoints) -> str:
+    """The warning for tie points that lie apart by their edges, where the result is that of the texture."""
+    seen = f"the edges {_where(moved)} lie about {np.median(np.hypot(*moved.residuals)):.1f} px from the mapping"
+    return f"{seen}, as with shadows, layover or moved ground; the claimed error does not cover that"
+
+
 def _where(points: TiePoints) -> str:
     col, row = np.median(points.moving, 1)
     return f"around column {col:.0f} and row {row:.0f} of the moving image"
@@ -120,5 +126,5 @@ def require_accuracy(solution: SolutionRecord, mapping: Mapping, scenes: Scenes)
 
 def _has_room(solution: SolutionRecord) -> bool:
     """Whether the fragments cover under half of the moving image."""
-    side = solution.settings.fragment_px * solution.fit.moving_sample_px
+    side = (solution.fit.fragment_px or solution.settings.fragment_px) * solution.fit.moving_sample_px
     return 2 * solution.fit.fragments * side**2 < solution.moving.grid.box.area

@@ -94,6 +94,8 @@ class Fit(Record):
         held_out_px: Each model's median miss of points that it was not fitted to, in reference pixels.
         reference_sample_px: The reference's true resolution, in its own pixels. It is over 1 if it was enlarged.
         moving_sample_px: The same for the moving image.
+        estimator: What matched the fragments: the one in the settings, or "edges" if the texture was too unlike.
+        fragment_px: The side of a fragment, in pixels as they were matched.
     """
 
     model: str
@@ -107,3 +109,11 @@ class Fit(Record):
     held_out_px: dict[str, FiniteFloat] = Field(default={})
     reference_sample_px: PositiveFloat = 1.0
     moving_sample_px: PositiveFloat = 1.0
+    estimator: str | None = None
+    fragment_px: int | None = None
+
+    @property
+    def matching(self) -> str:
+        """How the fragments were matched, for people."""
+        what = {"edges": "the direction of edges", "mlfbm": "texture (MLfBm)"}.get(self.estimator or "", self.estimator)
+        return f"{what}, in fragments of {self.fragment_px} px" if what else "the estimator in the settings"

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 FEATURES = ("sift", "orb", "surf")
-MODELS = ("auto", "shift", "similarity", "affine", "polynomial", "local")
+KINDS = ("auto", "plain", "radar", "radar-db", "heights")
+MODELS = ("auto", "shift", "similarity", "affine", "homography", "polynomial", "local")
 MOVING_GROUND = ("auto", "ignore", "follow")
 RESAMPLINGS = ("nearest", "bilinear", "cubic", "lanczos")
 EXPORTS = ("gcps", "qgis", "displacement", "header")

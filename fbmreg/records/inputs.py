@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from datetime import datetime
+from typing import Literal
 
 from pydantic import Field, FiniteFloat
 
@@ -10,6 +11,8 @@ from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
 from fbmreg.records.base import Location, Record
 from fbmreg.redaction import base_name
+
+_READINGS: dict[str | None, str] = {"radar": "radar power or amplitude", "radar-db": "radar in decibels"}
 
 
 class FileRecord(Record):
@@ -30,6 +33,20 @@ class FileRecord(Record):
         return base_name(self.path)
 
 
+class SunRecord(Record):
+    """The sun under which heights were shaded.
+
+    Attributes:
+        azimuth_deg: Clockwise from north.
+        elevation_deg: Above the horizon.
+        source: Where the azimuth came from.
+    """
+
+    azimuth_deg: FiniteFloat
+    elevation_deg: FiniteFloat
+    source: Literal["given", "metadata", "estimated"]
+
+
 class Input(FileRecord):
     """One of the two images, with the fields of a `FileRecord` too.
 
@@ -44,6 +61,9 @@ class Input(FileRecord):
         acquired: When the image was taken, if that is known.
         masked: The share of its valid pixels that each mask left out, by the mask's name.
         part: Of a mosaic, the pixels that were read, as (left, top, right, bottom).
+        kind: What its values were taken for, if not a plain image: "radar" (power or amplitude), "radar-db" or
+            "heights".
+        sun: Of heights, the sun that they were shaded by.
     """
 
     band: int
@@ -56,6 +76,8 @@ class Input(FileRecord):
     acquired: datetime | None = None
     masked: dict[str, FiniteFloat] = Field(default={})
     part: tuple[int, int, int, int] | None = None
+    kind: str | None = None
+    sun: SunRecord | None = None
 
     @property
     def box(self) -> Box:
@@ -67,3 +89,11 @@ class Input(FileRecord):
         """The band and the file, for people."""
         wavelength = f" ({self.wavelength_nm:g} nm)" if self.wavelength_nm else ""
         return f"{self.band_name or self.band}{wavelength} of {self.name}"
+
+    @property
+    def reading(self) -> str | None:
+        """What its values were taken for, for people. None for a plain image."""
+        if sun := self.sun:
+            angles = f"azimuth {sun.azimuth_deg:.0f} deg ({sun.source}), elevation {sun.elevation_deg:.0f} deg"
+            return f"heights, under a sun at {angles}"
+        return _READINGS.get(self.kind)

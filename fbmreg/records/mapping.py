@@ -27,26 +27,33 @@ class PolynomialRecord(Record):
         unit: In pixels.
         col: The coefficients that give the column.
         row: The coefficients that give the row.
+        perspective: Of a homography, the (g, h) of the divisor 1 + g·x + h·y. It needs format version 2.
     """
 
     origin: Pair
     unit: PositiveFloat
     col: list[FiniteFloat]
     row: list[FiniteFloat]
+    perspective: Pair | None = None
 
     @classmethod
     def of(cls, polynomial: Polynomial) -> Self:
         col, row = polynomial.coefficients.tolist()
-        return cls(origin=polynomial.origin, unit=polynomial.unit, col=col, row=row)
+        return cls(origin=polynomial.origin, unit=polynomial.unit, col=col, row=row, perspective=polynomial.perspective)
 
     def build(self) -> Polynomial:
-        return Polynomial(self.origin, self.unit, np.array([self.col, self.row]))
+        return Polynomial(self.origin, self.unit, np.array([self.col, self.row]), self.perspective)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if len(self.col) != len(self.row) or len(self.col) not in [n * (n + 1) // 2 for n in range(2, 11)]:
             raise ValueError("these are not the coefficients of a polynomial of degree 1 to 9")
-        if not np.linalg.cond([self.col[1:3], self.row[1:3]]) < 1e6:
+        if self.perspective and len(self.col) != 3:
+            raise ValueError("a homography has three coefficients for each axis")
+        linear = np.array([self.col[1:3], self.row[1:3]]) - np.outer(
+            [self.col[0], self.row[0]], self.perspective or (0, 0)
+        )
+        if not np.linalg.cond(linear) < 1e6:
             raise ValueError("the mapping cannot be inverted")
         return self
 

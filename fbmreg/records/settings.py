@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationInfo, 
 from fbmreg.estimators.pair import DEFAULT_BLUR_PX
 from fbmreg.estimators.registry import ESTIMATOR_NAMES
 from fbmreg.records.base import Location
-from fbmreg.records.choices import FEATURES, MODELS, MOVING_GROUND
+from fbmreg.records.choices import FEATURES, KINDS, MODELS, MOVING_GROUND
 from fbmreg.records.text import is_utf8
 
 PATH_SETTINGS = ("mask", "ref_mask", "stable", "dem", "gcps")
@@ -35,6 +35,10 @@ class Settings(BaseModel):
     ref_wavelength: _Wavelength | None = None
     nodata: _Fill | None = None
     ref_nodata: _Fill | None = None
+    kind: Literal[KINDS] = "auto"  # type: ignore[valid-type]
+    ref_kind: Literal[KINDS] = "auto"  # type: ignore[valid-type]
+    sun_azimuth: Annotated[float, Field(ge=0, le=360)] | None = None
+    sun_elevation: Annotated[float, Field(gt=0, le=90)] | None = None
     mask: Location | None = None
     ref_mask: Location | None = None
     mask_values: _Values | None = None
@@ -52,6 +56,7 @@ class Settings(BaseModel):
     features: Literal[FEATURES] = "sift"  # type: ignore[valid-type]
     search_px: Annotated[float, Field(ge=10, le=1e6)] = 400
     estimator: Literal[ESTIMATOR_NAMES] = "mlfbm"  # type: ignore[valid-type]
+    try_edges: bool = True
     fragment_px: Annotated[int, Field(ge=9, le=41)] = 15
     ref_fragment_px: Annotated[int, Field(ge=9, le=61)] | None = None
     starts: Literal["screened", "nine"] = "screened"

@@ -6,9 +6,9 @@ migration in `io.stage_files`.
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, FiniteFloat
+from pydantic import Field, FiniteFloat, model_validator
 
 from fbmreg.records.accuracy import Accuracy, ErrorMap, Fit
 from fbmreg.records.base import Record
@@ -19,7 +19,7 @@ from fbmreg.records.table import TiePoint
 from fbmreg.version import __version__
 
 FORMAT_VERSION = 1
-# Of a solution that holds what a reader of version 1 would pass over, and so misread. Others stay at version 1.
+# Of a file that holds what a reader of version 1 would pass over, and so misread. Others stay at version 1.
 LATEST_FORMAT_VERSION = 2
 
 
@@ -77,6 +77,12 @@ class Stage(Record):
     settings: Settings
     mapping: MappingRecord
     coarse: CoarseCheck
+
+    @model_validator(mode="after")
+    def _note_version(self) -> Self:
+        if self.mapping.correction.perspective and self.format_version < LATEST_FORMAT_VERSION:
+            object.__setattr__(self, "format_version", LATEST_FORMAT_VERSION)
+        return self
 
     @property
     def dem(self) -> list[FileRecord]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache, partial
 from itertools import product
 
@@ -10,11 +11,13 @@ import numpy as np
 from fbmreg.errors import InputError
 from fbmreg.io.products.product import BandInfo
 from fbmreg.io.products.sources import Source
+from fbmreg.io.raster.kinds import POLARISATIONS
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.contrast import shows_ground
 
 _BLANK, _NOISE, _GROUND = range(3)
 _RED_NM = 655  # sharp, little haze, and on every sensor
+_NEAR_INFRARED_NM = 860  # where water is dark and fields differ, as they do to radar
 _MOST_MISS = 0.12  # of the wavelength that was asked for
 
 
@@ -52,7 +55,13 @@ def _content(source: Source, choices: int, band: BandInfo) -> int:
 
 
 def _cost(pair: tuple[BandInfo, BandInfo]) -> float:
-    """Zero without wavelengths, which leaves the files' own order."""
+    """Zero without wavelengths or polarisations, which leaves the files' own order."""
+    if ranks := [POLARISATIONS.index(band.name) for band in pair if band.name in POLARISATIONS]:
+        return (
+            sum(ranks)
+            + 10 * (ranks[0] != ranks[-1])
+            + sum(abs(math.log((band.wavelength_nm or _NEAR_INFRARED_NM) / _NEAR_INFRARED_NM)) for band in pair)
+        )
     known = [band.wavelength_nm for band in pair if band.wavelength_nm]
     return sum(abs(nm - _RED_NM) / 20 for nm in known) + (abs(known[0] - known[-1]) if known else 0)
 

@@ -32,6 +32,7 @@ from fbmreg.scenes.bands import choose_bands
 from fbmreg.scenes.masking import MaskChoice, Masking
 from fbmreg.scenes.mosaics import around
 from fbmreg.scenes.provenance import file_record, lasting_path, locate_file
+from fbmreg.sensor.shading import Hillshade
 from fbmreg.sensor.stripes import Destriped, destripe
 
 _log = logging.getLogger(__name__)
@@ -66,11 +67,19 @@ class Scene:
     is_raw: bool
     files: list[PathLike]
     warnings: list[str]
+    shading: Hillshade | None = None  # which `image` is, where the band holds heights
+
+    @property
+    def is_radar(self) -> bool:
+        return self.unmasked.reading.kind.startswith("radar")
 
     @property
     def with_moving_ground(self) -> Image:
         """As `image`, but not limited to the ground that was given as stable."""
-        return self.masking.with_moving_ground if self.masking.choice.stable else self.image
+        if not self.masking.choice.stable:
+            return self.image
+        whole = self.masking.with_moving_ground
+        return replace(self.shading, heights=whole) if self.shading else whole
 
 
 @dataclass(frozen=True)
@@ -181,7 +190,7 @@ def _open_scene(
     index = numbers.index(band.number) + 1
     is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
     if is_new := band.number not in prepared:
-        plain = Band.for_matching(raster, index, nodata)
+        plain = Band.for_matching(raster, index, nodata, _kind(settings, role, band))
         stripes = _stripes(source, plain) if is_raw and settings.destripe else None
         fingerprint = next(source.fingerprints(raster, band.number))
         prepared[band.number] = Preparation(
@@ -208,11 +217,17 @@ def _open_scene(
         acquired=acquisition_date(source, raster),
         masked=known.masked,
         part=source.part,
+        kind=None if known.reading.kind in ("plain", "heights") else known.reading.kind,
     )
     files: list[PathLike] = [source.path, *(each.mask.path for each in masking.masks.values())]
     bands = {index: source.bands[number] for index, number in enumerate(numbers, 1) if number in source.bands}
     image = Remembered(masking.image, known.overviews)
     return Scene(record, source, raster, bands, image, unmasked, masking, is_raw, files, warnings)
+
+
+def _kind(settings: Settings, role: str, band: BandInfo) -> str:
+    kind = settings.kind if role == "moving" else settings.ref_kind
+    return "plain" if kind == "auto" and band.wavelength_nm else kind
 
 
 def _lies_in_crs_of(grid: Grid, other: Grid) -> bool:

@@ -69,6 +69,10 @@ def register(
         bidx (int): The band to match, from 1; also `ref_bidx`. By default a pair of like bands is chosen.
         wavelength (float): The band to match, in nanometres; also `ref_wavelength`.
         nodata (float): The fill value, or NaN for none; also `ref_nodata`. By default it is found.
+        kind (str): What the values are; also `ref_kind`. "plain", "radar" (power or amplitude), "radar-db" or
+            "heights". By default, "auto", it is found from the metadata and the values.
+        sun_azimuth (float): Of the sun that heights are shaded by, in degrees clockwise from north. With
+            `sun_elevation`, it comes from the other image's metadata, or is estimated.
         mask (path): A raster that is not zero where pixels are to be left out, or polygons; also `ref_mask`.
         mask_values (list): The values of the mask that mean "leave out"; also `ref_mask_values`.
         invert_mask (bool): Whether the mask shows what to use; also `invert_ref_mask`. False.
@@ -80,7 +84,7 @@ def register(
             "follow" also measures the motion, as `track` does, and takes it out.
         stable (path): A mask on the reference of ground that is known to be still. Only that is registered on.
         each_band (bool): Whether to give every band of the moving image its own mapping. False.
-        model (str): "auto" (the default), "shift", "similarity", "affine", "polynomial" or "local".
+        model (str): "auto" (the default), "shift", "similarity", "affine", "homography", "polynomial" or "local".
         search_px (float): How far off the header may be, in pixels of the coarser image. 400.
         gcps (path): Your own control points to start from, as CSV or as QGIS's `.points`.
         features (str): The coarse stage's key points: "sift" (the default), "orb" or "surf".
@@ -90,6 +94,7 @@ def register(
         raw (str): Which image is raw, "moving" or "reference", if its file does not show it.
         destripe (bool): Whether to remove a raw image's column stripes for matching. True.
         estimator (str): "mlfbm" (the default), or another `method` of `match_fragment`.
+        try_edges (bool): Whether to try "edges" too where "mlfbm" finds little, as between unlike sensors. True.
         max_fragments (int): About how many fragments to match at most. 2500.
         fragment_px (int): The side of a fragment, 15. `ref_fragment_px` is that of the reference around it.
         fragment_fit (str): "shift" (the default), or "rst" to free each fragment's rotation and scale too.

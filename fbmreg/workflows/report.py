@@ -19,6 +19,7 @@ from fbmreg.records.settings import Settings
 from fbmreg.reporting.page import render
 from fbmreg.reporting.refusal import render_refusal
 from fbmreg.reporting.template import REFUSED_MARK
+from fbmreg.scenes.heights import shaded_as_in
 from fbmreg.scenes.scene import Scenes, reopen_scenes, stored_settings
 from fbmreg.scenes.solutions import Addresses, Solution, stage_of
 from fbmreg.scenes.terrain import load_mapping
@@ -53,6 +54,7 @@ def report(
 
 
 def draw_report(solution: Solution, mapping: Mapping, scenes: Scenes, refusal: str | None = None) -> str:
+    scenes = shaded_as_in(solution, scenes, solution.settings)
     return render(solution, scenes.reference.with_moving_ground, scenes.moving.image, mapping, refusal)
 
 

@@ -26,6 +26,7 @@ from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.motion import MotionSummary
 from fbmreg.records.settings import Settings
 from fbmreg.reporting.motion import render_motion
+from fbmreg.scenes.heights import shaded_as_in
 from fbmreg.scenes.in_memory import ImageLike, names_behind
 from fbmreg.scenes.solutions import Solution
 from fbmreg.tracking.cells import Cells
@@ -126,6 +127,7 @@ def track(
         cells = Cells(motion, solution.reference.grid, int(step), years)
         summary = summarise(cells, bool(chosen.stable))
         tags = {"REFERENCE_DATE": dates[0].isoformat(), "MOVING_DATE": dates[1].isoformat()} if dates else {}
+        scenes = shaded_as_in(solution, scenes, chosen)
         images = scenes.reference.with_moving_ground, scenes.moving.image
         with workers.meanwhile(lambda: render_motion(solution, *images, mapping, cells, summary)) as report:
             write_displacement(raster, cells, tags, co or {}, workers)

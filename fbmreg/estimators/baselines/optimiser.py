@@ -9,11 +9,11 @@ import numpy as np
 from scipy import interpolate, ndimage, optimize
 
 from fbmreg.estimators.baselines import measures
-from fbmreg.estimators.baselines.residuals import sandwich, significance
 from fbmreg.estimators.mlfbm.dense import inverse_linear_part
 from fbmreg.estimators.mlfbm.screening import starts
 from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search, as_rst, increment_std
 from fbmreg.estimators.protocol import Estimator
+from fbmreg.estimators.residuals import sandwich, significance
 
 _LEAST_PIXELS = 25
 _STEP_PX = 0.2  # the unit of every parameter, and so the length of the optimiser's first step

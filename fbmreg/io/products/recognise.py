@@ -11,7 +11,7 @@ from pathlib import Path
 from fbmreg.errors import InputError
 from fbmreg.io.archives import File, Member, file_named, files_in
 from fbmreg.io.paths import PathLike, is_remote
-from fbmreg.io.products import hyperion, landsat, sentinel2
+from fbmreg.io.products import hyperion, landsat, radar, sentinel2
 from fbmreg.io.products.mtl import from_mtl
 from fbmreg.io.products.product import Product, siblings_of
 from fbmreg.io.products.usgs import MTL_NAME
@@ -109,7 +109,7 @@ def _in_folder(folder: File, name: str) -> Product | None:
             _require_one(name, [*(each.name for each in found), *others])
             return _of_file(found[0])
     files = files_in(folder, DEEPEST)
-    products = sentinel2.among(files) | landsat.among(files)
+    products = sentinel2.among(files) | landsat.among(files) | radar.among(files)
     if len(products) > 1 and len({number for each in products.values() for number in each.files}) == 1:
         return None  # one band of several scenes, which may be the tiles of a mosaic
     _require_one(name, list(products))

@@ -14,6 +14,7 @@ from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.products.product import BandInfo, Product
 from fbmreg.io.raster.datasets import Raster, open_raster, quiet_gdal
+from fbmreg.io.raster.kinds import polarisation
 
 
 @contextmanager
@@ -38,7 +39,12 @@ def open_stack(path: str, product: Product, like: int | Box) -> Iterator[tuple[R
 def bands_of(raster: Raster) -> dict[int, BandInfo]:
     """What a plain raster says of its bands."""
     return {
-        index: BandInfo(index, str(index), _wavelength_nm(raster, index), "poor" if index == raster.alpha else "good")
+        index: BandInfo(
+            index,
+            polarisation(raster, index) or str(index),
+            _wavelength_nm(raster, index),
+            "poor" if index == raster.alpha else "good",
+        )
         for index in raster.dataset.indexes
     }
 

@@ -14,6 +14,8 @@ from fbmreg.geometry.pixels import Box
 from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import Raster, equal_to
 from fbmreg.io.raster.fill import suspects
+from fbmreg.io.raster.kinds import recognise
+from fbmreg.sensor.speckle import Logarithm
 
 _LUMINANCE = (0.299, 0.587, 0.114)
 # The kernels work in float32. Values are brought to a spread of about `_SPREAD` if theirs, or their level, is extreme.
@@ -31,20 +33,28 @@ class Reading:
     offset: float = 0.0
     gain: float = 1.0  # what is read is (value − offset) × gain
     wild: float = 1e30  # and is missing beyond this
+    kind: str = "plain"
+    logarithm: Logarithm | None = None  # of radar's power or amplitude, in place of the offset and gain
 
     @classmethod
-    def of(cls, raster: Raster, index: int, nodata: float | None) -> Reading:
+    def of(cls, raster: Raster, index: int, nodata: float | None, kind: str = "auto") -> Reading:
         sample = BandSample.of(raster, index)
         fill = suspects(sample) if nodata is None else (nodata,)
         if raster.dataset.colorinterp[index - 1] == ColorInterp.palette:
             return cls(fill, _greys(raster, index))
         values = sample.values[~np.isin(sample.values, fill)]
+        if kind == "auto":
+            kind = recognise(
+                raster, index, [np.where(np.isin(each, fill), np.nan, each) for each in sample.windows.values()]
+            )
+        if kind == "radar" and values.size:
+            return cls(fill, kind=kind, logarithm=Logarithm.of(values))
         low, level, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest") if values.size else (0, 0, 0)
         if not 0 < (spread := float(high) - float(low)) < math.inf:
-            return cls(fill)
+            return cls(fill, kind=kind)
         offset = float(level) if abs(level) > _MOST_LEVEL * spread else 0.0
         gain = 1.0 if _SPREADS[0] < spread < _SPREADS[1] else _SPREAD / spread
-        return cls(fill, None, offset, gain, _WILD * spread * gain)
+        return cls(fill, None, offset, gain, _WILD * spread * gain, kind)
 
 
 @dataclass(frozen=True)
@@ -54,8 +64,8 @@ class Band:
     reading: Reading
 
     @classmethod
-    def for_matching(cls, raster: Raster, index: int, nodata: float | None) -> Band:
-        return cls(raster, index, Reading.of(raster, index, nodata))
+    def for_matching(cls, raster: Raster, index: int, nodata: float | None, kind: str = "auto") -> Band:
+        return cls(raster, index, Reading.of(raster, index, nodata, kind))
 
     @property
     def box(self) -> Box:
@@ -83,6 +93,8 @@ class Band:
             (values,), (valid,) = self.raster.read([self.index], inside, reading.fill)
             if reading.greys is not None:
                 values = reading.greys.take(values.astype(np.intp, casting="unsafe"), mode="clip")
+            elif reading.logarithm:
+                values = reading.logarithm(values)
             elif reading.offset or reading.gain != 1:
                 with np.errstate(over="ignore", invalid="ignore"):
                     values = (values.astype(float) - reading.offset) * reading.gain

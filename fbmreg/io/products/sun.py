@@ -1,0 +1,53 @@
+"""Where the sun stood when an image was taken, by its product's metadata or its tags."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+
+from fbmreg.errors import InputError
+from fbmreg.io.archives import File
+from fbmreg.io.limits import MOST_METADATA_BYTES
+from fbmreg.io.products.product import siblings_of
+from fbmreg.io.products.sources import Source
+from fbmreg.io.raster.datasets import Raster
+from fbmreg.io.text import read_text
+from fbmreg.sensor.shading import Sun
+
+_AZIMUTH = re.compile(r"(MEAN_)?(SUN|SOLAR)_AZIMUTH(_ANGLE)?", re.I)
+_ELEVATION = re.compile(r"(MEAN_)?(SUN|SOLAR)_ELEVATION(_ANGLE)?", re.I)
+_ZENITH = re.compile(r"(MEAN_)?(SUN|SOLAR)_ZENITH(_ANGLE)?", re.I)
+_TILE_NAMES, _TILE_DEPTH = ("MTD_TL.XML", "METADATA.XML", "GRANULE_METADATA.XML"), 3
+_TILE_ANGLES = re.compile(r"<Mean_Sun_Angle>\s*<ZENITH_ANGLE[^>]*>([^<]*)</\w+>\s*<AZIMUTH_ANGLE[^>]*>([^<]*)<")
+
+
+def sun_of(source: Source, raster: Raster) -> Sun | None:
+    """None if nothing says so, or the sun was down."""
+    tags, product = dict(raster.dataset.tags()), source.product
+    if product and product.metadata:
+        tags |= {key: value for group in product.metadata.groups.values() for key, value in group.items()}
+    elif product and product.kind == "Sentinel-2" and product.files:
+        tags |= _from_tile(next(iter(product.files.values())))
+    azimuth, elevation, zenith = (_number(tags, name) for name in (_AZIMUTH, _ELEVATION, _ZENITH))
+    elevation = 90 - zenith if elevation is None and zenith is not None else elevation
+    if azimuth is None or elevation is None or not (abs(azimuth) <= 360 and 0 < elevation <= 90):
+        return None
+    return Sun(azimuth % 360, elevation)
+
+
+def _number(tags: dict[str, str], name: re.Pattern[str]) -> float | None:
+    with suppress(StopIteration, ValueError):
+        return float(next(value for key, value in tags.items() if name.fullmatch(key)))
+    return None
+
+
+def _from_tile(band: File) -> dict[str, str]:
+    """A tile's own metadata lies beside its bands, or a folder or two above them."""
+    band = band.absolute()
+    for _ in range(_TILE_DEPTH):
+        with suppress(InputError, OSError):
+            for file in filter(None, map(siblings_of(band).get, _TILE_NAMES)):
+                if found := _TILE_ANGLES.search(read_text(file, MOST_METADATA_BYTES, fallback="latin-1")):
+                    return {"SUN_ZENITH": found[1], "SUN_AZIMUTH": found[2]}
+        band = band.parent
+    return {}

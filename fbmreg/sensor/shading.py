@@ -1,0 +1,95 @@
+"""Heights as the sun would show them, so that an image can be matched with a DEM."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.pixels import Box
+
+_HEIGHTS_M = (-500, 9000)
+# Differences in height grow as the distance to at least these powers, from 1, 2 and 4 pixels to twice that. Those in
+# brightness reach 0.8, 0.65 and 0.55 only in a smooth image: `scripts/benchmark_modalities.py kinds`.
+_LEAST_POWERS = (0.75, 0.65, 0.5)
+_DETAIL_PX = 9
+_LEAST_PIXELS = 100
+
+
+class Sun(NamedTuple):
+    """In degrees: clockwise from north, and above the horizon."""
+
+    azimuth: float
+    elevation: float
+
+    @property
+    def direction(self) -> np.ndarray:
+        """East, north and up."""
+        azimuth, elevation = math.radians(self.azimuth), math.radians(self.elevation)
+        return np.array([math.sin(azimuth), math.cos(azimuth), math.tan(elevation)]) * math.cos(elevation)
+
+
+@dataclass(frozen=True)
+class Hillshade:
+    """An `Image` of matt ground, from 0 to 255. A slope that faces away from the sun is black, but casts no shadow."""
+
+    heights: Image  # in metres
+    metres: np.ndarray  # 2×2, from a step in (column, row) to metres east and north
+    sun: Sun
+
+    @property
+    def box(self) -> Box:
+        return self.heights.box
+
+    def read(self, box: Box) -> np.ndarray:
+        if not box.area:
+            return np.empty(box.shape, np.float32)
+        upright = normals(self.heights.read(box.grown(1)), self.metres)[:, 1:-1, 1:-1]
+        return 255 * np.maximum(np.tensordot(self.sun.direction.astype(np.float32), upright, 1), 0)
+
+
+def normals(heights: np.ndarray, metres: np.ndarray) -> np.ndarray:
+    """(3, rows, cols): the ground's unit normal, east, north and up. The slopes are Horn's (1981)."""
+    steps = np.array([cv2.Sobel(heights, cv2.CV_32F, *order, ksize=3, scale=1 / 8) for order in ((1, 0), (0, 1))])
+    east, north = np.tensordot(np.linalg.inv(metres).T.astype(np.float32), steps, 1)
+    return np.array([-east, -north, 1 + 0 * heights]) / np.sqrt(1 + east**2 + north**2)
+
+
+def looks_like_heights(windows: Iterable[np.ndarray]) -> bool:
+    """Whether windows of a band, with NaN for missing pixels, are as smooth as terrain, and in its range."""
+    sums, counts = np.zeros((2, len(_LEAST_POWERS) + 1))
+    for window in windows:
+        if (window < _HEIGHTS_M[0]).any() or (window > _HEIGHTS_M[1]).any():
+            return False
+        for power in range(len(sums)):
+            steps = np.abs(window[::3, 2**power :] - window[::3, : -(2**power)])
+            sums[power], counts[power] = sums[power] + np.nansum(steps), counts[power] + np.isfinite(steps).sum()
+    return bool(sums.all() and (np.diff(np.log2(sums / counts)) > _LEAST_POWERS).all())
+
+
+def fit_azimuth(heights: np.ndarray, metres: np.ndarray, image: np.ndarray) -> float | None:
+    """In degrees, that of the sun under which heights look most like an image on the same pixels.
+
+    Returns:
+        None if the values themselves look more like the image than any shading of them does. Then they are no heights.
+    """
+    valid = np.isfinite(image) & np.isfinite((upright := normals(heights, metres)).sum(0))
+    if valid.sum() < _LEAST_PIXELS:
+        return None
+    weights = cv2.blur(valid.astype(np.float32), (_DETAIL_PX,) * 2)
+
+    def detail(values: np.ndarray) -> np.ndarray:
+        values = np.where(valid, values - np.median(values[valid]), 0).astype(np.float32)
+        kept = (values[valid] - cv2.blur(values, (_DETAIL_PX,) * 2)[valid] / weights[valid]).astype(float)
+        return np.clip(kept, *np.quantile(kept, [0.01, 0.99]))  # or cloud would decide
+
+    seen, terms, plain = detail(image), np.array([detail(each) for each in upright]).T, detail(heights)
+    east, north, _ = found = np.linalg.lstsq(terms, seen)[0]
+    if np.sum((terms @ found) ** 2) <= (plain @ seen) ** 2 / (plain @ plain + 1e-300):
+        return None
+    return round(math.degrees(math.atan2(east, north)) % 360, 1)
