@@ -1,7 +1,8 @@
 """Register seeded pairs of real crops, and count those that come out wrong.
 
-Unrelated pairs must be refused, and related ones must be right. In disturbed ones a part has moved, or the pixels were
-enlarged; their true error must be within three times what the claim and the error map say.
+Unrelated pairs, of which half are across sensors, must be refused, and related ones must be right. In disturbed ones a
+part has moved, or the pixels were enlarged; their true error must be within three times what the claim and the error
+map say.
 
 IMAGERY is a folder with the scenes that PLACES names. Exits 1 if any result is wrong, or too few register.
 """
@@ -18,6 +19,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+import scipy.io
 from scipy import ndimage
 from studies import disturbances
 from tqdm import tqdm
@@ -38,9 +40,13 @@ PLACES = {
     "abu-dhabi": [("abu-dhabi/T40QBM_20180328T065919_B04.tif", 1)],
     "berlin": [("berlin/ref_S2A_20160608T153121_T33UUU_sub.jp2", 1)],
 }
+# Radar, thermal and heights, and the kinds of labelled pairs whose first image is not optical.
+UNLIKE = [("spain/sentinel1_vv_vh_db.tif", 1), ("cumulus/l8_B10.tif", 1), ("zion/srtm.tif", 1)]
+LABELLED = ("SO", "IO", "DO", "MO", "DN")
 SIDES = (200, 360)
 MOST_SCALE, MOST_SHIFT, MOST_CLOUD = 1.15, 0.25, 0.4  # the shift is a share of the side, and the cloud of the area
 LEAST_REGISTERED = {"related": 0.95, "unrelated": 0, "disturbed": 0.75}
+ANY_ERROR_PX = 1000  # an unrelated pair must be refused for want of evidence, and not for the size of its error
 MOST_RATIO = 3  # of the true error to the claimed one
 MOST_HIDDEN, LEAST_ERROR_PX = 0.03, 0.1  # the share of the overlap that may err by more than both the map and this
 
@@ -86,7 +92,7 @@ def crop(values: np.ndarray, box: Box, truth: Transform) -> np.ndarray:
 def draw_box(values: np.ndarray, shape: tuple[int, int], rng: np.random.Generator) -> Box:
     """One that is nearly all valid, if a hundred draws find it."""
     for _ in range(100):
-        top, left = (int(rng.integers(whole - side)) for whole, side in zip(values.shape, shape, strict=True))
+        top, left = (int(rng.integers(max(whole - side, 1))) for whole, side in zip(values.shape, shape, strict=True))
         box = Box(left, top, left + shape[1], top + shape[0])
         if np.isfinite(values[box.slices_in(Box.of(values.shape))]).mean() > 0.9:
             break
@@ -134,6 +140,28 @@ def draw(imagery: Path, related: bool, seed: int) -> Trial:
     return Trial(reference, moving, None, about)
 
 
+def draw_across_sensors(imagery: Path, seed: int) -> Trial:
+    """Another sensor's image, and an optical one of another place."""
+    rng = np.random.default_rng([seed, 3])
+    frame = Box.of(tuple(int(side) for side in rng.integers(SIDES[0], SIDES[1] + 90, 2)))
+
+    def labelled(kind: str, key: str) -> tuple[str, np.ndarray]:
+        path = rng.choice(sorted(imagery.glob(f"multimodal/{kind}*.mat")))
+        return f"{path.stem} {key}", scipy.io.loadmat(path, variable_names=key)[key][..., 0].astype(float)
+
+    kinds, name = rng.choice(LABELLED, 2, replace=False), UNLIKE[rng.integers(len(UNLIKE))]
+    optical = PLACES[rng.choice([place for place in PLACES if place != "zion"])][0]
+    sources = (
+        labelled(kinds[0], "I_fix") if rng.random() < 0.7 else (name, load(imagery, *name)),
+        labelled(kinds[1], "I_move") if rng.random() < 0.5 else (optical, load(imagery, *optical)),
+    )
+    images = [
+        crop(values, draw_box(values, frame.shape, rng), similarity(frame, degrees))
+        for (_, values), degrees in zip(sources, (0, rng.uniform(-180, 180) * rng.integers(2)), strict=True)
+    ]
+    return Trial(*images[:: rng.choice([1, -1])], None, f"{sources[0][0]}; {sources[1][0]}")
+
+
 def draw_disturbed(imagery: Path, seed: int) -> Trial:
     """The later image is the same band mixed with another place, so that the truth is exact."""
     rng, kind = np.random.default_rng([seed, 2]), disturbances.KINDS[seed % len(disturbances.KINDS)]
@@ -170,7 +198,10 @@ def draw_disturbed(imagery: Path, seed: int) -> Trial:
 
 
 def attempt(imagery: Path, kind: str, seed: int, threads: int | None = None) -> Outcome:
-    trial = draw_disturbed(imagery, seed) if kind == "disturbed" else draw(imagery, kind == "related", seed)
+    if kind == "unrelated" and seed % 2:
+        trial = draw_across_sensors(imagery, seed)
+    else:
+        trial = draw_disturbed(imagery, seed) if kind == "disturbed" else draw(imagery, kind == "related", seed)
     box = Box.of(trial.reference.shape)
     grid = Grid(width=box.right, height=box.bottom, crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
     with tempfile.TemporaryDirectory() as folder:
@@ -180,7 +211,8 @@ def attempt(imagery: Path, kind: str, seed: int, threads: int | None = None) -> 
                 target.write(values, 1)
         try:
             start = fbmreg.coarse(*paths, Path(folder, "coarse.json"), threads=threads)
-            solution = fbmreg.fine(start, Path(folder, "solution.json"), threads=threads)
+            most = ANY_ERROR_PX if trial.truth is None else None
+            solution = fbmreg.fine(start, Path(folder, "solution.json"), max_error=most, threads=threads)
         except fbmreg.RegistrationError as error:
             return Outcome(seed, trial.about, str(error))
     if trial.truth is None:

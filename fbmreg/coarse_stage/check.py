@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
-from fbmreg.geometry.image import LoadedView, View, sample
+from fbmreg.geometry.image import LoadedView, View, sample, shrunk
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.orientation import agreement, correlations, orientation
+from fbmreg.geometry.orientation import agreement, correlations, edge_orientation, orientation
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import Polynomial, jacobian
 
@@ -34,13 +35,18 @@ _QUADRATIC_GAIN, _QUADRATIC_MARGIN = 1.1, 8
 
 
 class _Look(NamedTuple):
-    """How patches are compared: see `orientation`. Their size, reach and tolerance are counted in its cells."""
+    """How patches are compared. Their size, reach and tolerance are counted in cells of `pooled` pixels."""
 
-    detail_px: int | None = None
+    channels: Callable[[np.ndarray], np.ndarray]
     pooled: int = 1
 
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """Without the outermost cells, where there is no gradient."""
+        channels = self.channels(values)
+        return np.array([shrunk(each, self.pooled) for each in channels])[:, 1:-1, 1:-1]
 
-_BROAD, _FINE, _POOLED = _Look(), _Look(3), _Look(18, 2)
+
+_BROAD, _FINE, _POOLED = _Look(orientation), _Look(partial(orientation, detail_px=3)), _Look(edge_orientation, 2)
 
 
 @dataclass(frozen=True)
@@ -240,11 +246,11 @@ def _match_patch(
     reference: View, moving: View, mapping: Mapping, box: Box, look: _Look
 ) -> tuple[np.ndarray, float] | None:
     """The shift, in the moving view, at which the patch best fits the reference, and how far that stands out."""
-    patch = orientation(moving.read(box.grown(look.pooled)), *look)[:, 1:-1, 1:-1]
+    patch = look.of(moving.read(box.grown(look.pooled)))
     if np.count_nonzero(patch[0]) < 0.3 * patch[0].size:
         return None
     positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown((_REACH + 1) * look.pooled)))))
-    around = orientation(sample(reference, positions), *look)[:, 1:-1, 1:-1]
+    around = look.of(sample(reference, positions))
     if np.count_nonzero(around[0]) < 0.3 * around[0].size:
         return None
     scores = agreement(*correlations(around, patch))

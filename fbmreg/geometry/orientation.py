@@ -55,7 +55,7 @@ def edge_orientation(values: np.ndarray) -> np.ndarray:
     weights = length / (cv2.GaussianBlur(length, (0, 0), _CONTRAST_PX) + 0.3 * length.mean())
     channels = np.dstack([SINGLE_WEIGHT * cos, SINGLE_WEIGHT * sin, cos * cos - sin * sin, 2 * cos * sin])
     channels = cv2.GaussianBlur(channels * weights[..., None], (0, 0), _EDGE_PX)
-    channels -= cv2.GaussianBlur(channels, (0, 0), _SURROUND_PX) * valid[..., None]
+    channels = (channels - cv2.GaussianBlur(channels, (0, 0), _SURROUND_PX)) * valid[..., None]
     return np.ascontiguousarray(np.moveaxis(channels, 2, 0))
 
 

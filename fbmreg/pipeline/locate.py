@@ -61,9 +61,15 @@ def find_coarse(
             if heights.is_declared and tried is suns[-1]:
                 raise
             continue
-        if (sun := heights.sun_seen(tried, mapping)) is None:
+        if (sun := heights.sun_seen(tried, mapping)) is None and not heights.is_declared:
             break
-        return result.model_copy(update={heights.role: getattr(heights.shaded(sun), heights.role).record}), mapping
+        record = getattr(heights.shaded(sun or tried), heights.role).record
+        doubts = (
+            []
+            if sun
+            else [f"the other image looks little like the shading of {record.name}; check that it holds heights"]
+        )
+        return result.model_copy(update={heights.role: record, "warnings": result.warnings + doubts}), mapping
     return _search(scenes, settings, workers, is_thorough)  # the values only seemed to be heights
 
 

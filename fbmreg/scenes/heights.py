@@ -64,7 +64,7 @@ class Heights:
         return [SunRecord(azimuth_deg=usual + turn, elevation_deg=elevation, source="estimated") for turn in (0, 90)]
 
     def sun_seen(self, tried: SunRecord, mapping: Mapping) -> SunRecord | None:
-        """The sun to go on with, once a mapping is known. None if the values turn out to be no heights."""
+        """The sun to go on with, once a mapping is known. None if the other image is not like any shading."""
         heights, image = self._dem.masking.image, self._image.image
         there, back = (mapping.inverse, mapping.forward)[:: 1 if self.role == "reference" else -1]
         part, size = heights.box.under(image.box, back), mapping.pixel_size(self.scenes.moving.image.box.middle)
@@ -74,7 +74,7 @@ class Heights:
         seen = sample(ours, ours.from_image(there(theirs.to_image(centres(theirs.box)))))
         azimuth = fit_azimuth(theirs.values, _metres(self._dem) * factor, seen) if seen.size else None
         if azimuth is None:
-            return tried if self.is_declared else None
+            return None
         return tried.model_copy(update={"azimuth_deg": azimuth}) if tried.source == "estimated" else tried
 
     def shaded(self, sun: SunRecord) -> Scenes:

@@ -14,10 +14,11 @@ from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box
 
 _HEIGHTS_M = (-500, 9000)
-# Differences in height grow as the distance to at least these powers, from 1, 2 and 4 pixels to twice that. Those in
-# brightness reach 0.8, 0.65 and 0.55 only in a smooth image: `scripts/benchmark_modalities.py kinds`.
-_LEAST_POWERS = (0.75, 0.65, 0.5)
-_DETAIL_PX = 9
+# Differences in height grow as the distance to at least these powers, from 1, 2, 4 and 8 pixels to twice that. Those
+# in brightness do so only in a smooth image: `scripts/benchmark_modalities.py kinds`.
+_LEAST_POWERS = (0.75, 0.65, 0.5, 0.45)
+_DETAIL_PX, _REACH_PX = 9, 6
+_CLEARLY, _LEAST_EXPLAINED = 1.2, 0.01  # shares of the variance in the image's detail
 _LEAST_PIXELS = 100
 
 
@@ -85,11 +86,19 @@ def fit_azimuth(heights: np.ndarray, metres: np.ndarray, image: np.ndarray) -> f
 
     def detail(values: np.ndarray) -> np.ndarray:
         values = np.where(valid, values - np.median(values[valid]), 0).astype(np.float32)
-        kept = (values[valid] - cv2.blur(values, (_DETAIL_PX,) * 2)[valid] / weights[valid]).astype(float)
-        return np.clip(kept, *np.quantile(kept, [0.01, 0.99]))  # or cloud would decide
+        kept = (values - cv2.blur(values, (_DETAIL_PX,) * 2) / np.maximum(weights, 1e-6)) * valid
+        kept = np.clip(kept, *np.quantile(kept[valid], [0.01, 0.99]))  # or cloud would decide
+        return (kept / (np.linalg.norm(kept) + 1e-30)).astype(np.float32)
 
-    seen, terms, plain = detail(image), np.array([detail(each) for each in upright]).T, detail(heights)
-    east, north, _ = found = np.linalg.lstsq(terms, seen)[0]
-    if np.sum((terms @ found) ** 2) <= (plain @ seen) ** 2 / (plain @ plain + 1e-300):
+    # Slopes look like the values a little to one side, and the mapping favours whichever it was found with. So each
+    # is judged at its own best shift.
+    seen = np.pad(detail(image), _REACH_PX)
+    plain = np.square(cv2.matchTemplate(seen, detail(heights), cv2.TM_CCORR)).max()
+    slopes = np.array([detail(each) for each in upright[:2]])
+    products = np.array([cv2.matchTemplate(seen, each, cv2.TM_CCORR).ravel() for each in slopes])
+    found = np.linalg.lstsq(np.einsum("ars,brs->ab", slopes, slopes), products)[0]
+    explained = np.sum(found * products, 0)
+    if explained.max() < max(_CLEARLY * plain, _LEAST_EXPLAINED):
         return None
+    east, north = found[:, explained.argmax()] / (upright[:2, valid].std(1) + 1e-30)
     return round(math.degrees(math.atan2(east, north)) % 360, 1)
