@@ -8,7 +8,7 @@ from fbmreg.records.stages import FORMAT_VERSION, LATEST_FORMAT_VERSION, CoarseR
 from fbmreg.scenes.solutions import Solution
 
 FOLDER = Path(__file__).parent.parent / "docs/schemas"
-ONLY_IN_VERSION_2 = ("flow", "bands")
+ONLY_IN_VERSION_2 = (("MappingRecord", "flow"), ("MappingRecord", "bands"), ("PolynomialRecord", "perspective"))
 
 
 def schemas() -> dict[str, dict]:
@@ -19,12 +19,11 @@ def schemas() -> dict[str, dict]:
         schema["properties"]["format_version"] = {"const": FORMAT_VERSION}
         del schema["properties"]["fbmreg_version"]["default"]
         del schema["$defs"]["Settings"]["additionalProperties"]  # a later release may add some to this format
-        if name == "solution":
-            later = copy.deepcopy(schema)
-            later["properties"]["format_version"] = {"const": LATEST_FORMAT_VERSION}
-            found[f"{name}-{LATEST_FORMAT_VERSION}.schema.json"] = later
-        for field in ONLY_IN_VERSION_2:
-            schema["$defs"]["MappingRecord"]["properties"][field] = {"type": "null"}
+        later = copy.deepcopy(schema)
+        later["properties"]["format_version"] = {"const": LATEST_FORMAT_VERSION}
+        found[f"{name}-{LATEST_FORMAT_VERSION}.schema.json"] = later
+        for part, field in ONLY_IN_VERSION_2:
+            schema["$defs"][part]["properties"][field] = {"type": "null"}
         found[f"{name}-{FORMAT_VERSION}.schema.json"] = schema
     return found
 

@@ -29,6 +29,11 @@ class Estimator(Protocol):
         return True
 
     @property
+    def fallback(self) -> str | None:
+        """The name of the estimator to try too, where this one finds little."""
+        return None
+
+    @property
     def fragments_per_task(self) -> int:
         """About how many fragments a thread should take at once, so that little of its time is Python's."""
         return 9

@@ -20,6 +20,7 @@ from fbmreg.geometry.transforms import IDENTITY, Polynomial, decompose, jacobian
 from fbmreg.io.control_points import read_control_points
 from fbmreg.pipeline.advice import advising
 from fbmreg.pipeline.resolution import find_samplings
+from fbmreg.records.inputs import SunRecord
 from fbmreg.records.mapping import HeaderError, MappingRecord
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import CoarseCheck, CoarseResult
@@ -48,29 +49,27 @@ def find_coarse(
     """
     if (heights := Heights.among(scenes, settings)) is None:
         return _search(scenes, settings, workers, is_thorough)
-    suns = heights.suns_to_try()
-    if not heights.is_declared:  # a smooth image can pass for heights, and should not wait for their search
+    suns: list[tuple[SunRecord | None, bool]] = [(sun, is_thorough) for sun in heights.suns_to_try()]
+    # A smooth image can pass for heights, and should not wait for their search.
+    *attempts, last = suns if heights.is_declared else [(None, False), *suns, (None, is_thorough)]
+
+    def attempt(sun: SunRecord | None, is_thorough: bool) -> tuple[tuple[CoarseResult, Mapping], bool]:
+        """The result, and whether the images bear out how they were taken."""
+        result, mapping = _search(heights.shaded(sun) if sun else scenes, settings, workers, is_thorough)
+        seen = heights.likeness(mapping)
+        if sun and sun.source == "estimated" and seen.is_shaded:
+            shaded = heights.shaded(sun.model_copy(update={"azimuth_deg": seen.azimuth}))
+            result = result.model_copy(update={heights.role: getattr(shaded, heights.role).record})
+        if not (is_sound := seen.is_shaded if sun else seen.is_plain):
+            result = result.model_copy(update={"warnings": [*result.warnings, heights.doubt]})
+        return (result, mapping), is_sound
+
+    for each in attempts:
         with suppress(RegistrationError):
-            result, mapping = _search(scenes, settings, workers, is_thorough=False)
-            if heights.sun_seen(suns[0], mapping) is None:
-                return result, mapping
-    for tried in suns:
-        try:
-            result, mapping = _search(heights.shaded(tried), settings, workers, is_thorough)
-        except RegistrationError:
-            if heights.is_declared and tried is suns[-1]:
-                raise
-            continue
-        if (sun := heights.sun_seen(tried, mapping)) is None and not heights.is_declared:
-            break
-        record = getattr(heights.shaded(sun or tried), heights.role).record
-        doubts = (
-            []
-            if sun
-            else [f"the other image looks little like the shading of {record.name}; check that it holds heights"]
-        )
-        return result.model_copy(update={heights.role: record, "warnings": result.warnings + doubts}), mapping
-    return _search(scenes, settings, workers, is_thorough)  # the values only seemed to be heights
+            found, is_sound = attempt(*each)
+            if is_sound or heights.is_declared:
+                return found
+    return attempt(*last)[0]
 
 
 def _search(scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool) -> tuple[CoarseResult, Mapping]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.coarse_stage.locate import confirm
-from fbmreg.estimators.registry import BASELINES
 from fbmreg.fine_stage.noise import Noise
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.pipeline.advice import advising, may_need_dem
@@ -116,7 +115,7 @@ def solve(
     warnings += warnings_about(accuracy, fit, may_need_dem(scenes, settings), is_tracked)
     if not settings.each_band:
         warnings += warnings_about_bands(scenes.moving, offsets_of_bands(scenes.moving, fit.points, settings, workers))
-    if settings.estimator in BASELINES:
+    if (estimator := refined.matcher.estimator).needs_likeness and not estimator.has_bound:
         warnings.append(f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone")
     by_group = np.sqrt(fit.choice.factors.prod(0))
     solution = Solution(

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from fbmreg.errors import WeakMatch
+from fbmreg.estimators.registry import estimator_named
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.pipeline.refine import WEAK_SHARE, Refinement
@@ -33,9 +34,10 @@ def by_texture_or_edges(refine_with: Callable[[Settings], Refinement], settings:
     Raises:
         RegistrationError: Neither supports a mapping, or either found two.
     """
-    if settings.estimator != "mlfbm" or not settings.try_edges:
+    fallback = estimator_named(settings.estimator).fallback
+    if not (fallback and settings.try_edges):
         return refine_with(settings)
-    by_edges = settings.model_copy(update={"estimator": "edges"})
+    by_edges = settings.model_copy(update={"estimator": fallback})
     try:
         texture = refine_with(settings)
     except WeakMatch as refusal:

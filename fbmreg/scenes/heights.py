@@ -17,7 +17,7 @@ from fbmreg.records.inputs import SunRecord
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import Stage
 from fbmreg.scenes.scene import Scene, Scenes
-from fbmreg.sensor.shading import Hillshade, Sun, fit_azimuth
+from fbmreg.sensor.shading import Hillshade, Likeness, Sun, likeness
 
 _MORNING = {True: 145.0, False: 50.0}  # the azimuth that most satellites see, north and south of the equator
 _USUAL_ELEVATION = 45.0  # shading says little of the elevation, which in turn changes it little
@@ -63,8 +63,8 @@ class Heights:
         usual = _MORNING[position is None or bool(position[1] > 0)]
         return [SunRecord(azimuth_deg=usual + turn, elevation_deg=elevation, source="estimated") for turn in (0, 90)]
 
-    def sun_seen(self, tried: SunRecord, mapping: Mapping) -> SunRecord | None:
-        """The sun to go on with, once a mapping is known. None if the other image is not like any shading."""
+    def likeness(self, mapping: Mapping) -> Likeness:
+        """How much the other image looks like their shading, and like the values themselves."""
         heights, image = self._dem.masking.image, self._image.image
         there, back = (mapping.inverse, mapping.forward)[:: 1 if self.role == "reference" else -1]
         part, size = heights.box.under(image.box, back), mapping.pixel_size(self.scenes.moving.image.box.middle)
@@ -72,10 +72,15 @@ class Heights:
         factor = max(math.ceil(math.sqrt(part.area / _MOST_FITTED_PIXELS)), round(size), 1)
         theirs, ours = View(heights, part, factor).loaded(), View(image, image.box, max(round(factor / size), 1))
         seen = sample(ours, ours.from_image(there(theirs.to_image(centres(theirs.box)))))
-        azimuth = fit_azimuth(theirs.values, _metres(self._dem) * factor, seen) if seen.size else None
-        if azimuth is None:
-            return None
-        return tried.model_copy(update={"azimuth_deg": azimuth}) if tried.source == "estimated" else tried
+        return likeness(theirs.values, _metres(self._dem) * factor, seen) if seen.size else Likeness()
+
+    @property
+    def doubt(self) -> str:
+        """The warning for a run that went on without a clear answer."""
+        name, flag = self._dem.record.name, "--ref-kind" if self.role == "reference" else "--kind"
+        if self.is_declared:
+            return f"the other image looks little like the shading of {name}; check that it holds heights"
+        return f"{name} may hold heights, and was matched as a plain image; if it does, give {flag} heights"
 
     def shaded(self, sun: SunRecord) -> Scenes:
         """The scenes, with the heights seen under this sun."""

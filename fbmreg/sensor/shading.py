@@ -18,7 +18,7 @@ _HEIGHTS_M = (-500, 9000)
 # in brightness do so only in a smooth image: `scripts/benchmark_modalities.py kinds`.
 _LEAST_POWERS = (0.75, 0.65, 0.5, 0.45)
 _DETAIL_PX, _REACH_PX = 9, 6
-_CLEARLY, _LEAST_EXPLAINED = 1.2, 0.01  # shares of the variance in the image's detail
+_CLEARLY_SHADED, _CLEARLY_PLAIN, _LEAST_EXPLAINED = 1.2, 1.5, 0.01
 _LEAST_PIXELS = 100
 
 
@@ -73,15 +73,27 @@ def looks_like_heights(windows: Iterable[np.ndarray]) -> bool:
     return bool(sums.all() and (np.diff(np.log2(sums / counts)) > _LEAST_POWERS).all())
 
 
-def fit_azimuth(heights: np.ndarray, metres: np.ndarray, image: np.ndarray) -> float | None:
-    """In degrees, that of the sun under which heights look most like an image on the same pixels.
+class Likeness(NamedTuple):
+    """The shares of the variance in an image's detail that some values explain: shaded as heights, and as they are."""
 
-    Returns:
-        None if the values themselves look more like the image than any shading of them does. Then they are no heights.
-    """
+    shaded: float = 0.0
+    plain: float = 0.0
+    azimuth: float = 0.0  # of the sun that explains most, in degrees
+
+    @property
+    def is_shaded(self) -> bool:
+        return self.shaded > max(_CLEARLY_SHADED * self.plain, _LEAST_EXPLAINED)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.plain > _CLEARLY_PLAIN * self.shaded
+
+
+def likeness(heights: np.ndarray, metres: np.ndarray, image: np.ndarray) -> Likeness:
+    """Compare what may be heights with an image on the same pixels. `metres` is as in `Hillshade`."""
     valid = np.isfinite(image) & np.isfinite((upright := normals(heights, metres)).sum(0))
     if valid.sum() < _LEAST_PIXELS:
-        return None
+        return Likeness()
     weights = cv2.blur(valid.astype(np.float32), (_DETAIL_PX,) * 2)
 
     def detail(values: np.ndarray) -> np.ndarray:
@@ -98,7 +110,5 @@ def fit_azimuth(heights: np.ndarray, metres: np.ndarray, image: np.ndarray) -> f
     products = np.array([cv2.matchTemplate(seen, each, cv2.TM_CCORR).ravel() for each in slopes])
     found = np.linalg.lstsq(np.einsum("ars,brs->ab", slopes, slopes), products)[0]
     explained = np.sum(found * products, 0)
-    if explained.max() < max(_CLEARLY * plain, _LEAST_EXPLAINED):
-        return None
     east, north = found[:, explained.argmax()] / (upright[:2, valid].std(1) + 1e-30)
-    return round(math.degrees(math.atan2(east, north)) % 360, 1)
+    return Likeness(float(explained.max()), float(plain), round(math.degrees(math.atan2(east, north)) % 360, 1))

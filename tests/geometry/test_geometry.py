@@ -66,3 +66,14 @@ def test_a_reduced_view_keeps_its_pixels_in_place():
     view = View(ArrayImage(centres(Box(0, 0, 400, 300))[0]), BOX, 3)
     np.testing.assert_allclose(view.read(view.box), view.to_image(centres(view.box))[0], atol=1e-3)
     assert np.isnan(view.read(Box(-2, 0, 0, 2))).all()
+
+
+def test_a_homography_inverts_and_composes_exactly_and_ends_at_its_horizon():
+    oblique = Polynomial((50.0, 40.0), 100.0, np.array([[60, 110, -9], [35, 20, 95.0]]), (0.2, -0.1))
+    affine, points = Polynomial.affine(np.array([[0.9, 0.2, 5000], [-0.1, 1.1, -30]])), Box(0, 0, 100, 80).lattice(5)
+    np.testing.assert_allclose(oblique(np.array([150.0, 40])), np.array([170, 55]) / 1.2)
+    np.testing.assert_allclose(oblique.inverse(oblique(points)), points, atol=1e-9)
+    np.testing.assert_allclose(oblique.then(affine)(points), affine(oblique(points)), atol=1e-9)
+    np.testing.assert_allclose(oblique.then(oblique)(points), oblique(oblique(points)))
+    np.testing.assert_allclose(affine.then(oblique)(affine.inverse(points)), oblique(points))
+    assert np.isnan(oblique(np.array([-500.0, 40]))).all()

@@ -132,6 +132,14 @@ def test_a_stored_motion_and_stored_bands_open_whole_and_map_as_before():
         np.testing.assert_allclose(cube.to_reference(*points, band=band)[0] - points[0], shift, atol=0.1)
 
 
+def test_a_stored_homography_opens_whole_and_maps_as_before():
+    path = ROOT / "tests/stored/format-2/homography.json"
+    solution, points = read_stage(path, Solution), Box(20, 20, 100, 100).lattice(5)
+    assert holds(json.loads(solution.model_dump_json()), json.loads(path.read_text()))
+    truth = 60 + (points - 60) / (1 + (points[0] - 60) / 1000)
+    np.testing.assert_allclose(solution.to_reference(*points), truth, atol=0.1)
+
+
 def test_a_stored_table_and_config_still_open():
     folder = ROOT / "tests/stored/format-1"
     solution = fbmreg.read_solution(folder / "solution.json")

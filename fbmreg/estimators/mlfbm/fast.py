@@ -57,6 +57,7 @@ class FastMlfbm(Estimator):
     """The default estimator."""
 
     has_bound = True
+    fallback = "edges"
     fragments_per_task = 72
 
     def pixel_locking(self, blur_px: float) -> float:
