@@ -32,6 +32,7 @@ nav:
   - Using it:
       - first-registration.md
       - recipes.md
+      - unlike-sensors.md
       - moving-ground.md
       - tracking.md
       - batch.md

@@ -17,7 +17,9 @@ from fbmreg.records.settings import Settings
 
 _log = logging.getLogger(__name__)
 
-_WEAK_PX = 0.15  # the expected error, in pixels of the coarser image
+# Under these shares of inliers, these expected errors, in pixels of the coarser image, call for a second opinion.
+# Like images of changed ground stay clear of both.
+_WEAK = ((WEAK_SHARE, 0.5), (0.05, 0.15))
 
 
 def by_texture_or_edges(refine_with: Callable[[Settings], Refinement], settings: Settings) -> Refinement:
@@ -47,11 +49,7 @@ def by_texture_or_edges(refine_with: Callable[[Settings], Refinement], settings:
         except WeakMatch:
             raise refusal from None
     fit = texture.fit
-    if (
-        fit.points.moved.any()
-        or fit.points.inliers.mean() > WEAK_SHARE
-        or _error(fit) < _WEAK_PX * fit.options.pixel_px
-    ):
+    if not _is_weak(fit):
         return texture
     try:
         edges = refine_with(by_edges)
@@ -67,6 +65,12 @@ def by_texture_or_edges(refine_with: Callable[[Settings], Refinement], settings:
     unexplained = math.sqrt(max(apart**2 - math.hypot(*errors) ** 2, 0))
     options = replace(chosen.fit.options, misplacement_px=math.hypot(chosen.fit.options.misplacement_px, unexplained))
     return replace(chosen, fit=replace(chosen.fit, options=options))
+
+
+def _is_weak(fit: MappingFit) -> bool:
+    """Ground that was seen to lie apart is evidence, which another estimator must not replace."""
+    limits = [px * fit.options.pixel_px for share, px in _WEAK if fit.points.inliers.mean() < share]
+    return bool(limits) and not fit.points.moved.any() and _error(fit) > min(limits)
 
 
 def _error(fit: MappingFit) -> float:

@@ -53,7 +53,9 @@ def test_a_name_full_of_markup_stays_text(show, pair, tmp_path, status):
 def test_a_refusal_by_the_fine_stage_shows_its_fragments(tmp_path):
     pair = make_pair(tmp_path, SHIFTED)
     with pytest.raises(fbmreg.RegistrationError, match="could be matched"):
-        fbmreg.register(pair.reference, pair.moving, tmp_path, noise=(1e6, 0), blur_px=0, ref_blur_px=0)
+        fbmreg.register(
+            pair.reference, pair.moving, tmp_path, noise=(1e6, 0), blur_px=0, ref_blur_px=0, try_edges=False
+        )
     page = (tmp_path / "report.html").read_text()
     assert "What became of the fragments" in page
     assert not (tmp_path / "solution.json").exists()
