@@ -13,7 +13,7 @@ from fbmreg.fitting.calibration import mahalanobis
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.io.outputs import geotiff
-from fbmreg.records.table import stored_tie_points
+from fbmreg.records.stages import table_of
 from fbmreg.reporting.maps import Q95
 from fbmreg.scenes.solutions import Solution
 from fbmreg.simulation.scenes import similarity, simulate_scene
@@ -50,7 +50,7 @@ def score(solution: Solution, truth: Transform) -> tuple[float, float, float, fl
     """The true and claimed RMS errors, the share of positions within CE90, and of inliers within their 95% ellipses."""
     mapping, positions = solution.mapping.build(), centres(BOX)[:, BOX.holds(truth(centres(BOX)))]
     errors = np.hypot(*(mapping.forward(positions) - truth(positions)))
-    points = stored_tie_points(solution.tiepoints, mapping.placement)
+    points = table_of(solution).tie_points(mapping.placement)
     used = points[points.inliers]
     inside = mahalanobis(used.reference - truth(used.moving), used.covariance) < Q95
     accuracy = solution.accuracy

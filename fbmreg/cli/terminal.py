@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import click
 
+from fbmreg._runtime.startup import defer_unused_imports
 from fbmreg.records.text import printable
 
 
@@ -28,6 +29,7 @@ class Terminal:
         self._bar: Any = None
 
     def __enter__(self) -> Self:
+        defer_unused_imports()
         logger = logging.getLogger("fbmreg")
         logger.setLevel(logging.ERROR if self._quiet else logging.INFO if self._verbose else logging.WARNING)
         logger.addHandler(self._handler)

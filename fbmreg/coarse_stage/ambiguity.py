@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -12,13 +14,14 @@ from scipy import fft
 from fbmreg.coarse_stage.check import Verdict, check, moved
 from fbmreg.coarse_stage.overviews import Overviews
 from fbmreg.coarse_stage.wide_search import REACH
-from fbmreg.geometry.image import View, sample
+from fbmreg.geometry.image import View, sample, shrunk
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.orientation import agreements, orientation, spectra
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import Polynomial, at_centres
 
-_AS_GOOD = 0.8  # of the best score
+_AS_GOOD, _COMES_NEAR = 0.8, 0.4  # of the best score
+_PREVIEW_CELLS = 220**2
 _LEAST_OVERLAP = 0.5  # of that of the answer that was found
 _BLUR = 0.8  # so that a peak's height does not depend on where it falls between pixels
 _MOST_PIXELS = 1000**2
@@ -42,7 +45,13 @@ def equally_good_mappings(
     Where no peak is ambiguous, that is the one that was found, alone.
     """
     with fft.set_workers(threads):
-        peaks = sorted(_peaks(overviews, found.mapping), key=lambda peak: -peak.score)[:_MOST_PEAKS]
+        # Most pairs show at a fraction of the cost that nothing comes near the answer.
+        pooled = round(math.sqrt(overviews.moving.box.area / _PREVIEW_CELLS))
+        if 1 < pooled < min(overviews.moving.box.shape) / _OWN_SEARCH:
+            rough = list(islice(_peaks(overviews, found.mapping, pooled, _COMES_NEAR), 2))
+            if len(rough) == 1 and moved(found.mapping, rough[0].mapping, overviews.moving) <= _OWN_SEARCH:
+                return [found.mapping]
+        peaks = sorted(_peaks(overviews, found.mapping, 1, _AS_GOOD), key=lambda peak: -peak.score)[:_MOST_PEAKS]
     good = [peak.mapping for peak in peaks if peak.score >= _AS_GOOD * peaks[0].score]
     far = [each for each in good if moved(found.mapping, each, overviews.moving) > _OWN_SEARCH]
     # A peak could be chance, so one at least must pass the test that the first answer passed.
@@ -56,31 +65,35 @@ def equally_good_mappings(
     return [found.mapping]
 
 
-def _peaks(overviews: Overviews, mapping: Mapping) -> Iterator[_Peak]:
+def _peaks(overviews: Overviews, mapping: Mapping, pooled: int, share: float) -> Iterator[_Peak]:
+    """Those that reach a share of the best score, when so many pixels a side are pooled."""
     reference, moving = overviews.reference, overviews.moving
     box = reference.box.under(moving.part, lambda points: reference.from_image(mapping.forward(points)))
     positions = at_centres(lambda points: moving.from_image(mapping.inverse(reference.to_image(points))), box, 8)
     # A pattern that fills the overlap repeats near it, so the rest of a large reference can be left out.
     margin = max((int(_MOST_PIXELS**0.5) - min(box.shape)) // 2, 0)
     window = View(reference, box.grown(margin).within(reference.box))
-    images = [
-        cv2.GaussianBlur(values, (3, 3), _BLUR) for values in (window.read(window.box), sample(moving, positions))
-    ]
-    size = tuple(fft.next_fast_len(whole + side // 2, True) for whole, side in zip(*map(np.shape, images), strict=True))
-    theirs, ours = (orientation(values) for values in images)
+    theirs, ours = (
+        orientation(cv2.GaussianBlur(shrunk(values, pooled), (3, 3), _BLUR))
+        for values in (window.read(window.box), sample(moving, positions))
+    )
+    shapes = theirs.shape[1:], ours.shape[1:]
+    size = tuple(fft.next_fast_len(whole + side // 2, True) for whole, side in zip(*shapes, strict=True))
     textured = [spectra((channels[0] != 0).astype(np.float32), size) for channels in (theirs, ours)]
     overlaps = fft.irfft2(textured[0] * textured[1].conj(), size), fft.irfft2(textured[0] * textured[1], size)
-    least = max(_LEAST_OVERLAP * overlaps[0][box.top - window.part.top, box.left - window.part.left], 1)
+    least = max(
+        _LEAST_OVERLAP * overlaps[0][(box.top - window.part.top) // pooled, (box.left - window.part.left) // pooled], 1
+    )
     scores = [
         np.where(overlap >= least, summed / np.maximum(overlap, 1), 0)
         for summed, overlap in zip(agreements(spectra(theirs, size), spectra(ours, size), size), overlaps, strict=True)
     ]
-    floor, sides, wrap = _AS_GOOD * np.max(scores), np.array(box.shape[::-1]), np.array(size[::-1])
+    floor, sides, wrap = share * np.max(scores), np.array(shapes[1][::-1]), np.array(size[::-1])
     for sign, each in zip((1, -1), scores, strict=True):
         rows, cols = np.nonzero((each > floor) & (each == cv2.dilate(each, np.ones((5, 5), np.uint8))))
         for index in np.argsort(-each[rows, cols])[:_MOST_PEAKS]:
             middle = (np.array([cols[index], rows[index]]) + (sides / 2 if sign > 0 else 1 - sides / 2)) % wrap
-            move = _move(reference, box, window.to_image(middle), sign)
+            move = _move(reference, box, window.to_image(middle * pooled), sign)
             yield _Peak(float(each[rows[index], cols[index]]), mapping.corrected(mapping.correction.then(move)))
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _REACH = 10  # all sizes are in pixels of the moving view
 _PATCH_RANGE = (14, 32)
 _TOLERANCE = 1.5
 _PATCHES, _MOST_PATCHES = 96, 160
+_FIRST_PATCHES, _UNANIMOUS = 48, 0.95  # if this share of so many agree on an affine, the others are not searched
 _PREVIEW_PATCHES, _PREVIEW_AGREE = 20, 15
 _PLAIN_PX = 0.5  # from one shift of whole pixels, at every corner
 _LEAST_VOTES, _LEAST_SHARE = 20, 1 / 3
@@ -43,7 +45,9 @@ class _Look(NamedTuple):
     def of(self, values: np.ndarray) -> np.ndarray:
         """Without the outermost cells, where there is no gradient."""
         channels = self.channels(values)
-        return np.array([shrunk(each, self.pooled) for each in channels])[:, 1:-1, 1:-1]
+        return (np.array([shrunk(each, self.pooled) for each in channels]) if self.pooled > 1 else channels)[
+            :, 1:-1, 1:-1
+        ]
 
 
 _BROAD, _FINE, _POOLED = _Look(orientation), _Look(partial(orientation, detail_px=3)), _Look(edge_orientation, 2)
@@ -58,7 +62,8 @@ class Verdict:
     inliers: int
     residual_px: float  # RMS of the inliers, in reference pixels
     log10_false_alarms: float
-    support: frozenset[tuple[int, int]] = frozenset()  # the squares of the moving view in which patches agree
+    # The squares of the moving view in which patches agree; None if they agree wherever they were tried.
+    support: frozenset[tuple[int, int]] | None = frozenset()
     is_pooled: bool = False  # whether it took the larger patches that weak likeness needs
 
     @property
@@ -67,6 +72,8 @@ class Verdict:
 
     def shares_ground_with(self, other: Verdict) -> bool:
         """Whether the two hold on the same ground, as in a repeating pattern, and not each on its side of a seam."""
+        if self.support is None or other.support is None:
+            return True
         return len(self.support & other.support) >= _SHARED_GROUND * min(len(self.support), len(other.support))
 
     @property
@@ -134,7 +141,8 @@ def _is_plain_shift(mapping: Mapping, moving: View) -> bool:
 
 def offset(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> float:
     """How far from where the mapping puts them many patches agree to be, in pixels of the view; else zero."""
-    positions, matches, _ = _match_patches(reference, moving, mapping, _BROAD, rng)
+    found = list(_match_patches(reference, moving, mapping, _BROAD, rng))
+    positions, matches, _ = np.split(np.reshape(found, (-1, 5)).T, [2, 4])
     if positions.shape[1] < _LEAST_VOTES:
         return 0.0
     shift = np.median(matches - positions, 1, keepdims=True)
@@ -179,7 +187,26 @@ def plausible(mapping: Mapping, moving: View, most_scale: float) -> bool:
 
 
 def _check_once(reference: View, moving: View, mapping: Mapping, look: _Look, rng: np.random.Generator) -> Verdict:
-    positions, matches, heights = _match_patches(reference, moving, mapping, look, rng)
+    peaks = _match_patches(reference, moving, mapping, look, rng)
+    found = list(islice(peaks, _FIRST_PATCHES))
+    if len(found) == _FIRST_PATCHES and _are_unanimous(np.transpose(found)):
+        return replace(_judge(reference, moving, mapping, look, found, rng), support=None)
+    return _judge(reference, moving, mapping, look, [*found, *peaks], rng)
+
+
+def _are_unanimous(columns: np.ndarray) -> bool:
+    positions, matches = columns[:2], columns[2:4]
+    kept = np.ones(positions.shape[1], bool)
+    for most in (2 * _TOLERANCE, _TOLERANCE / 2):
+        if kept.mean() >= _UNANIMOUS:
+            kept = np.hypot(*(matches - Polynomial.through(positions[:, kept], matches[:, kept], 1)(positions))) < most
+    return bool(kept.mean() >= _UNANIMOUS)
+
+
+def _judge(
+    reference: View, moving: View, mapping: Mapping, look: _Look, found: list[list[float]], rng: np.random.Generator
+) -> Verdict:
+    positions, matches, (heights,) = np.split(np.reshape(found, (-1, 5)).T, [2, 4])
     positions, matches, count = moving.to_image(positions), moving.to_image(matches), len(heights)
     if count < 4:
         return Verdict(mapping, count, 0, math.inf, math.inf)
@@ -230,16 +257,12 @@ def _is_one_to_one(mapping: Mapping, moving: View) -> bool:
 
 def _match_patches(
     reference: View, moving: View, mapping: Mapping, look: _Look, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The middles of the patches that have a peak, the same moved to that peak, and how far each peak stands out."""
-    boxes, found = _choose_patches(reference, moving, mapping, look.pooled), []
-    for index in rng.permutation(len(boxes)):
-        if peak := _match_patch(reference, moving, mapping, boxes[index], look):
-            found.append([*boxes[index].middle, *boxes[index].middle + peak[0], peak[1]])
-        if len(found) == _MOST_PATCHES:
-            break
-    columns = np.reshape(found, (-1, 5)).T
-    return columns[:2], columns[2:4], columns[4]
+) -> Iterator[list[float]]:
+    """Of each patch that has a peak: its middle, the same moved to that peak, and how far the peak stands out."""
+    boxes = _choose_patches(reference, moving, mapping, look.pooled)
+    shuffled = (boxes[index] for index in rng.permutation(len(boxes)))
+    peaks = ((box, _match_patch(reference, moving, mapping, box, look)) for box in shuffled)
+    return islice(([*box.middle, *box.middle + peak[0], peak[1]] for box, peak in peaks if peak), _MOST_PATCHES)
 
 
 def _match_patch(

@@ -68,7 +68,7 @@ def locate(
         RegistrationError: An image is blank, no proposal passes the check, or several mappings fit equally well.
     """
     sample_px = coarser_sample_px(samplings, header.pixel_size(moving.box.middle))
-    overviews = make_overviews(reference, moving, header, search_px, sample_px, moving.box)
+    overviews = make_overviews(reference, moving, header, search_px, sample_px, moving.box, workers)
     for role, view in (("reference", overviews.reference), ("moving", overviews.moving)):
         _require_texture(role, view.values)
 
@@ -79,7 +79,9 @@ def locate(
 
     if land := land_in(overviews):
         with suppress(RegistrationError):  # faint ground may yet be found in the whole
-            return find_in(without_noise(make_overviews(reference, moving, header, search_px, sample_px, land)))
+            return find_in(
+                without_noise(make_overviews(reference, moving, header, search_px, sample_px, land, workers))
+            )
     return find_in(overviews)
 
 

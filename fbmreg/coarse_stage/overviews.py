@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fbmreg._runtime.workers import Workers
 from fbmreg.errors import RegistrationError
 from fbmreg.geometry.image import Image, LoadedView, View, sample
 from fbmreg.geometry.mapping import Mapping
@@ -36,7 +37,7 @@ class Overviews:
 
 
 def make_overviews(
-    reference: Image, moving: Image, mapping: Mapping, search_px: float, sample_px: float, part: Box
+    reference: Image, moving: Image, mapping: Mapping, search_px: float, sample_px: float, part: Box, workers: Workers
 ) -> Overviews:
     """`search_px` is in pixels of the coarser image, and infinite where there are no headers to go by.
 
@@ -62,11 +63,13 @@ def make_overviews(
     narrow = min(min(part.shape) * size, *window.shape) // _NARROWEST
     least = math.sqrt(max(window.area, footprint.area) / _MOST_PIXELS)
     factor = max(min(math.ceil(wanted), int(narrow)), math.ceil(least), round(sample_px), 1)
-    small = View(moving, part, max(round(factor / size), 1)).loaded()
+    with workers.meanwhile(View(reference, window, factor).loaded) as theirs:
+        small = View(moving, part, max(round(factor / size), 1)).loaded()
+        surroundings = theirs()
     frame = View(reference, footprint, factor)
     values = sample(small, small.from_image(mapping.inverse(frame.to_image(centres(frame.box)))))
     placed = LoadedView(reference, footprint, factor, values)
-    return Overviews(View(reference, window, factor).loaded(), small, placed, reach / factor)
+    return Overviews(surroundings, small, placed, reach / factor)
 
 
 def _apart(search_px: float) -> RegistrationError:

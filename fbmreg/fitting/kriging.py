@@ -17,6 +17,7 @@ from fbmreg.fitting.neighbours import nearest
 from fbmreg.fitting.process import Process, split
 
 _PATCH, _SAMPLES = 64, 256
+_MANY, _SAMPLES_OF_MANY = 40_000, 144  # the cost of a patch grows as the cube of its samples
 _AT_ONCE = 4096
 _MOST_KEPT = 48  # inverses, of half a megabyte each
 
@@ -42,15 +43,17 @@ class Kriging:
 
     def mean(self, positions: np.ndarray) -> np.ndarray:
         result = np.empty(positions.shape[1])
-        for asked, samples, inverse, covariance in self._queries(positions):
-            result[asked] = covariance @ (inverse @ self.values[samples])
+        for asked, number, covariance in self._queries(positions):
+            if number not in self._weights:
+                self._inverse(number)
+            result[asked] = covariance @ self._weights[number]
         return result
 
     def variances(self, positions: np.ndarray) -> np.ndarray:
         """The mean's error has two parts: the samples' noise, and the displacement that they do not reveal."""
         result = np.empty((2, positions.shape[1]))
-        for asked, samples, inverse, covariance in self._queries(positions):
-            weights = covariance @ inverse
+        for asked, number, covariance in self._queries(positions):
+            samples, weights = self._patches[number][1], covariance @ self._inverse(number)
             result[0, asked] = weights**2 @ self._noise[samples]
             result[1, asked] = self.process.variance - np.sum(weights * covariance, 1) - result[0, asked]
         return np.maximum(result, 0)
@@ -69,11 +72,16 @@ class Kriging:
         count = len(self.values)
         patches = split(self._scaled, _PATCH if count > 1.5 * _SAMPLES else count)
         middles = np.array([self._scaled[:, patch].mean(1) for patch in patches]).T
-        around = nearest(self._scaled, middles, min(_SAMPLES, count))
+        around = nearest(self._scaled, middles, min(_SAMPLES, count) if count < _MANY else _SAMPLES_OF_MANY)
         return [(patch, np.union1d(patch, near)) for patch, near in zip(patches, around, strict=True)]
 
     @cached_property
     def _inverses(self) -> dict[int, np.ndarray]:
+        return {}
+
+    @cached_property
+    def _weights(self) -> dict[int, np.ndarray]:
+        """Each patch's inverse times its values, which is all that the mean needs."""
         return {}
 
     def _inverse(self, number: int) -> np.ndarray:
@@ -87,17 +95,19 @@ class Kriging:
         upper = lapack.dpotri(lapack.dpotrf(covariance.T, overwrite_a=True)[0], overwrite_c=True)[0]
         inverse = upper + upper.T
         inverse[np.diag_indices(len(samples))] /= 2
+        self._weights[number] = inverse @ self.values[samples]
         if len(self._inverses) < _MOST_KEPT:
             self._inverses[number] = inverse
         return inverse
 
-    def _queries(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    def _queries(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
         scaled, owners = self.process.metric @ positions, np.empty(len(self.values), int)
         for number, (patch, _) in enumerate(self._patches):
             owners[patch] = number
         owners = owners[nearest(self._scaled, scaled, 1)[:, 0]]
-        for number in np.unique(owners):
-            samples, wanted = self._patches[number][1], np.flatnonzero(owners == number)
-            inverse = self._inverse(number)
+        order = np.argsort(owners, kind="stable")
+        numbers, firsts = np.unique(owners[order], return_index=True)
+        for number, wanted in zip(numbers.tolist(), np.split(order, firsts)[1:], strict=True):
+            samples = self._patches[number][1]
             for asked in np.array_split(wanted, math.ceil(len(wanted) / _AT_ONCE)):
-                yield asked, samples, inverse, self.process.covariance(scaled[:, asked], self._scaled[:, samples])
+                yield asked, number, self.process.covariance(scaled[:, asked], self._scaled[:, samples])

@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 
 NEIGHBOURS = 8
 
+_RIDGE = 1e-7
 _BACKED = 0.3  # the neighbours' residual, as a share of a point's own
 _FLATTER = 0.5  # the share of the neighbours' scatter that a plane may leave, if it is to count
 
@@ -30,7 +31,8 @@ def borne_out(positions: np.ndarray, residuals: np.ndarray, tolerance: float) ->
     scatter = np.median(np.hypot(*(around - local[..., None])), axis=-1)
     # On a slope, a point at the edge has all its neighbours on one side, and only their plane leads to it.
     design = np.stack([np.ones(near.shape), *(positions[:, near] - positions[..., None])], -1)
-    planes = np.linalg.pinv(design) @ around[..., None]
+    normal = design.swapaxes(1, 2) @ design + _RIDGE * np.eye(3)  # neighbours may lie on one line
+    planes = np.linalg.solve(normal, design.swapaxes(1, 2)) @ around[..., None]
     off_plane = np.median(np.hypot(*(around - (design @ planes)[..., 0])), axis=-1)
     sloping = off_plane < _FLATTER * scatter
     local, scatter = np.where(sloping, planes[..., 0, 0], local), np.where(sloping, off_plane / _FLATTER, scatter)
@@ -47,8 +49,20 @@ def are_mostly_backed(positions: np.ndarray, residuals: np.ndarray, which: np.nd
 
 def likeness(positions: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
     """The correlation of neighbours' scores (2, points) on the axis that has most, and its standard errors from 0."""
-    first = np.repeat(np.arange(positions.shape[1]), NEIGHBOURS)
-    pairs = np.unique(np.sort([first, neighbours(positions).ravel()], axis=0), axis=1)
+    count = positions.shape[1]
+    first, second = np.repeat(np.arange(count), NEIGHBOURS), neighbours(positions).ravel()
+    codes = np.sort(np.minimum(first, second) * count + np.maximum(first, second))
+    pairs = np.divmod(codes[np.diff(codes, prepend=-1) > 0], count)
     products = scores[:, pairs[0]] * scores[:, pairs[1]]
     evidence = max(part.sum() / (math.sqrt(np.sum(part**2)) or 1) for part in (*products, products.sum(0)))
     return float(np.max(products.mean(1) / (np.mean(scores**2, 1) + 1e-12))), float(evidence)
+
+
+def connected(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    """A label for each of so many points, which those share that these pairs of indices join."""
+    if not len(first):
+        return np.arange(count)
+    from scipy.sparse import coo_array  # a clean pair never needs these
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(coo_array((np.ones(len(first)), (first, second)), (count, count)), directed=False)[1]

@@ -11,6 +11,7 @@ from fbmreg.fitting.models import System
 
 _BATCH = 64
 _MOST_TRIALS = 4096
+_MOST_POINTS = 10_000  # that each guess is scored on
 _MISS = 1e-4  # accepted odds of never drawing a clean sample
 
 
@@ -19,6 +20,10 @@ def ransac(system: System, gate: float, rng: np.random.Generator) -> tuple[np.nd
     count, _, size = system.design.shape
     if count < size // 2:
         return np.zeros(size), np.zeros(count, bool)
+    if count > _MOST_POINTS:
+        some = slice(None, None, math.ceil(count / _MOST_POINTS))
+        best = _polish(system, ransac(System(system.design[some], system.observed[some]), gate, rng)[0], gate)
+        return best, system.distances(best) < gate
     best, lowest, trials, needed = np.zeros(size), np.inf, 0, _MOST_TRIALS
     while trials < needed:
         drawn = rng.integers(count, size=(_BATCH, size // 2))

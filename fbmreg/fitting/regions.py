@@ -10,13 +10,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from fbmreg.fitting.calibration import FARTHEST_PX, mahalanobis
 from fbmreg.fitting.models import Model, System
-from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
+from fbmreg.fitting.neighbours import NEIGHBOURS, connected, nearest
 from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import Polynomial
@@ -69,8 +67,7 @@ def _agreeing(
     gaps = np.hypot(*(displacements[:, near] - displacements[:, own, None]))
     agree = candidates[near] & (gaps < tolerances[own, None])
     first, which = np.nonzero(agree & (agree.sum(1, keepdims=True) >= least / 2))
-    links = coo_array((np.ones(len(first)), (own[first], near[first, which])), (count, count))
-    labels = connected_components(links, directed=False)[1]
+    labels = connected(own[first], near[first, which], count)
     return candidates & (np.bincount(labels)[labels] >= least)
 
 

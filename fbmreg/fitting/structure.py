@@ -13,12 +13,14 @@ from fbmreg.fitting.models import Model
 from fbmreg.fitting.neighbours import NEIGHBOURS, borne_out, likeness, nearest
 from fbmreg.fitting.process import Process, fit_process
 from fbmreg.fitting.robust import RobustFit
+from fbmreg.geometry.coverage import GOLDEN
 from fbmreg.geometry.field import Field
 from fbmreg.geometry.pixels import Box
 from fbmreg.tiepoints import TiePoints
 
 LEAST_POINTS = 2 * NEIGHBOURS + 1
 
+_MOST_TESTED = 6000
 _EVIDENT = 4.0  # standard errors
 _AGREEMENT_PX = 0.5
 _UNLIKE_AXES = 1.5
@@ -84,8 +86,11 @@ def neighbour_correlation(fit: RobustFit, points: TiePoints, pixel_px: float) ->
     """Between neighbouring residuals; zero if it could be chance. Rejected points count if their neighbours agree."""
     if len(points) < LEAST_POINTS:
         return 0.0
+    # Whole clusters, all over the scene. With more, a correlation too weak to matter would stand out from chance.
+    some = points.clusters * GOLDEN % 1 < _MOST_TESTED / len(points)
+    points, inliers = (points, fit.inliers) if some.all() else (points[some], fit.inliers[some])
     residuals = points.reference - fit.correction(points.placed)
-    kept = fit.inliers | borne_out(points.moving, residuals, _AGREEMENT_PX * pixel_px)[0]
+    kept = inliers | borne_out(points.moving, residuals, _AGREEMENT_PX * pixel_px)[0]
     if kept.sum() < LEAST_POINTS:
         return 0.0
     scores = np.clip(residuals / np.sqrt(points.variances) / fit.group_factors[points.groups], -2, 2)

@@ -8,11 +8,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from fbmreg.fitting.neighbours import nearest
+from fbmreg.fitting.neighbours import connected, nearest
 from fbmreg.tiepoints import TiePoints
 
 _LINK, _LINKED = 1.5, 8  # fragments within so many pitches are neighbours, and there are so many of them
@@ -38,7 +36,7 @@ def unexplained_failures(points: TiePoints) -> np.ndarray:
     deviations, used = _deviations(points), points[points.inliers]
     pitch = np.median(np.hypot(*(points.moving - points.moving[:, nearest(points.moving, points.moving, 2)[:, 1]])))
     pairs = cKDTree(points.moving[:, failed].T).query_pairs(_LINK * pitch, output_type="ndarray")
-    labels = connected_components(coo_array((np.ones(len(pairs)), pairs.T), (len(failed),) * 2), directed=False)[1]
+    labels = connected(pairs[:, 0], pairs[:, 1], len(failed))
     sizes = np.bincount(labels)
     high = max(_HIGH_CORRELATION, _UNFADED * np.median(np.abs(used.correlation)))
     for label in np.flatnonzero(sizes >= _LEAST_GROUP):

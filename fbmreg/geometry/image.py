@@ -8,10 +8,11 @@ from typing import Protocol
 import cv2
 import numpy as np
 
-from fbmreg.geometry.pixels import Box, along, to_index
+from fbmreg.geometry.pixels import Box, along, centres, to_index
 
 _STRIP_PIXELS = 4_000_000  # read at a time while reducing
 _MOST_KEPT = 3
+_AS_FINE = 1.5
 _REMAP_SIDE = 32_767  # OpenCV's limit
 
 
@@ -87,6 +88,15 @@ class View:
         if len(kept) > _MOST_KEPT:
             del kept[next(iter(kept))]
         return LoadedView(self.image, self.part, self.factor, values)
+
+    def for_display(self) -> LoadedView:
+        """As `loaded`, or roughly that from a kept overview which is about as fine, so that nothing is read again."""
+        for (part, factor), values in list(self.image.overviews.items()) if isinstance(self.image, Remembered) else ():
+            if 1 < factor <= _AS_FINE * self.factor and self.part.within(part) == self.part:
+                kept = LoadedView(self.image, part, factor, values)
+                values = sample(kept, kept.from_image(self.to_image(centres(self.box))))
+                return LoadedView(self.image, self.part, self.factor, values)
+        return self.loaded()
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,8 @@ from fbmreg.io.outputs.atomic import begins_with, discard, rename, write_text
 from fbmreg.io.paths import PathLike, on_disk, relative_to, rewritten, starting_from
 from fbmreg.io.text import read_json
 from fbmreg.records.inputs import FileRecord
-from fbmreg.records.stages import LATEST_FORMAT_VERSION, SolutionRecord, Stage
+from fbmreg.records.stages import LATEST_FORMAT_VERSION, SolutionRecord, Stage, table_of
+from fbmreg.records.table import Table, json_form
 from fbmreg.records.text import is_utf8
 from fbmreg.tiepoints import Status
 
@@ -32,17 +33,21 @@ _WRITERS = {"coarse": "fbmreg coarse", "solution": "fbmreg fine"}
 
 
 def write_stage(path: Path, stage: Stage) -> None:
-    content = json.loads(stage.model_dump_json())
-    rows = content.pop("tiepoints", None)
+    content = json.loads(stage.model_dump_json(exclude={"tiepoints"}))
     _add_relative_paths(content, path.resolve().parent)
     # Each list of numbers on one line: a field has a great many.
     text = re.sub(
         r"\[\n([-+.,\de\s]+)\]", lambda found: f"[{' '.join(found[1].split())}]", json.dumps(content, indent=2)
     )
-    if rows is not None:  # one to a line, after all that a person would read
-        lines = ",\n".join("    " + json.dumps(row, separators=(",", ":")) for row in rows)
-        text = f'{text[:-2]},\n  "tiepoints": [\n{lines}\n  ]\n}}'
-    write_text(path, text + "\n")
+    write_text(path, _with_rows(text, table_of(stage)) if isinstance(stage, SolutionRecord) else text + "\n")
+
+
+def _with_rows(text: str, table: Table) -> Iterator[str]:
+    """One to a line, after all that a person would read."""
+    yield f'{text[:-2]},\n  "tiepoints": [\n'
+    for number, lines in enumerate(table.lines("    " + json_form(""), "null")):
+        yield ",\n" * bool(number) + ",\n".join(lines)
+    yield "\n  ]\n}\n"
 
 
 def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:

@@ -17,8 +17,8 @@ from fbmreg.pipeline.locate import header_error
 from fbmreg.records.accuracy import Accuracy
 from fbmreg.records.mapping import MappingRecord, ReliefRecord
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import NetworkRecord
-from fbmreg.records.table import stored_tie_points, table_rows
+from fbmreg.records.stages import NetworkRecord, table_of
+from fbmreg.records.table import Table
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
 from fbmreg.scenes.terrain import plan_terrain
@@ -83,7 +83,7 @@ def joint_solution(scenes: Scenes, settings: Settings, placing: Placing, pair: S
         accuracy=_accuracy(scenes, placing, mapping, pair.accuracy, points),
         fit=fit.model_copy(update={"model": model, "held_out_px": {}}),
         error_map=error_map_of(lambda pixels: placing.adjusted.variances(pixels) + moved(pixels) / 2, box),
-        tiepoints=table_rows(points),
+        tiepoints=Table.of(points).rows(),
         network=placing.record,
     )
     return solution, mapping
@@ -107,7 +107,7 @@ def _with_relief(
 
 def _carried(pair: Solution, is_source: bool, mapping: Mapping, slope: np.ndarray) -> TiePoints:
     """The pair's tie points, with their residuals about the scene's own mapping."""
-    points = stored_tie_points(pair.tiepoints, mapping.placement)
+    points = table_of(pair).tie_points(mapping.placement)
     if not is_source:
         expected = pair.mapping.without_relief().forward(points.moving)
         points = replace(

@@ -16,8 +16,7 @@ from fbmreg.network.growth import Attempt
 from fbmreg.network.links import Link, Node
 from fbmreg.pipeline.locate import placement_of
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import SolutionRecord
-from fbmreg.records.table import stored_tie_points
+from fbmreg.records.stages import SolutionRecord, table_of
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.terrain import plan_terrain
 
@@ -130,6 +129,6 @@ def settings_between(target: Member, source: Member, settings: Settings, is_dire
 
 def link_of(ends: tuple[int, int], solution: SolutionRecord) -> Link:
     mapping, accuracy = solution.mapping.without_relief(), solution.accuracy
-    points = stored_tie_points(solution.tiepoints, mapping.placement)
+    points = table_of(solution).tie_points(mapping.placement)
     common_px = math.hypot(accuracy.bias_px, accuracy.shared_px)
     return Link.of(ends, mapping, points[points.inliers], accuracy.sampling_px, common_px, accuracy.structure_px)

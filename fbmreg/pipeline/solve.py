@@ -22,8 +22,8 @@ from fbmreg.pipeline.verdict import warnings_about
 from fbmreg.records.accuracy import Fit, NoiseRecord
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import CoarseResult
-from fbmreg.records.table import table_rows
+from fbmreg.records.stages import CoarseResult, with_table
+from fbmreg.records.table import Table
 from fbmreg.scenes.heights import shaded_as_in
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.solutions import Solution
@@ -143,9 +143,9 @@ def solve(
             held_out_px={name: rounded(miss) for name, miss in fit.choice.held_out_px.items()},
         ),
         error_map=error_map,
-        tiepoints=table_rows(fit.points),
+        tiepoints=[],
     )
-    return solution, refined
+    return with_table(solution, Table.of(fit.points)), refined
 
 
 def _scaled(independent: float, dependent: float, gain: float) -> tuple[float, float]:

@@ -6,16 +6,16 @@ migration in `io.stage_files`.
 
 from __future__ import annotations
 
-from typing import Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
-from pydantic import Field, FiniteFloat, model_validator
+from pydantic import Field, FiniteFloat, field_serializer, model_validator
 
 from fbmreg.records.accuracy import Accuracy, ErrorMap, Fit
 from fbmreg.records.base import Record
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.mapping import HeaderError, MappingRecord
 from fbmreg.records.settings import Settings
-from fbmreg.records.table import TiePoint
+from fbmreg.records.table import Table, TiePoint
 from fbmreg.version import __version__
 
 FORMAT_VERSION = 1
@@ -112,3 +112,27 @@ class SolutionRecord(Stage):
     error_map: ErrorMap | None = None
     network: NetworkRecord | None = None
     tiepoints: list[TiePoint]
+
+    # A run keeps its tie points as a `Table` in that field, until a caller asks for the list.
+    def __getattribute__(self, name: str) -> Any:
+        if name == "tiepoints" and isinstance(held := vars(self).get(name), Table):
+            vars(self)[name] = held.rows()
+        return super().__getattribute__(name)
+
+    @field_serializer("tiepoints", mode="wrap")
+    def _as_list(self, held: Any, serialise: Any):  # type: ignore[no-untyped-def]  # or the schema would lose its type
+        return serialise(held.rows() if isinstance(held, Table) else held)
+
+
+AnySolution = TypeVar("AnySolution", bound=SolutionRecord)
+
+
+def with_table(solution: AnySolution, table: Table) -> AnySolution:
+    """A copy with these tie points."""
+    return solution.model_copy(update={"tiepoints": table})
+
+
+def table_of(solution: SolutionRecord) -> Table:
+    """Its tie points as arrays."""
+    held = vars(solution)["tiepoints"]
+    return held if isinstance(held, Table) else Table.of_rows(held)

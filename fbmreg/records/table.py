@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -48,40 +49,88 @@ class TiePoint(Record):
     hurst: FiniteFloat | None
 
 
-_NUMBERS = [name for name in TiePoint.model_fields if name not in ("group", "status")]
+COLUMNS = tuple(TiePoint.model_fields)
+
+_NUMBERS = [name for name in COLUMNS if name not in ("group", "status")]
 _LEAST_STD_PX = 5e-5  # the table rounds smaller ones to zero
+_ROWS_AT_ONCE = 10_000
 
 
-def table_rows(points: TiePoints) -> list[TiePoint]:
-    """Fitted tie points as a solution stores them, rounded to four decimals."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        std = np.sqrt(points.variances)
-        error_correlation = points.covariance[:, 0, 1] / std[0] / std[1]
-    columns = [*points.moving, *points.reference, *std, error_correlation, *points.residuals]
-    rows = np.array([*columns, points.correlation, points.hurst]).T.round(4).tolist()
-    return [
-        TiePoint.model_validate(
-            {name: value if math.isfinite(value) else None for name, value in zip(_NUMBERS, row, strict=True)}
-            | {"group": GROUPS[group], "status": status}
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The same rows as arrays, which take a tenth of the memory and are written several times as fast."""
+
+    numbers: np.ndarray  # (column, row), with NaN for None
+    groups: np.ndarray  # indices into `GROUPS`
+    status: np.ndarray
+
+    @classmethod
+    def of(cls, points: TiePoints) -> Table:
+        """Fitted tie points as a solution stores them, rounded to four decimals."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            std = np.sqrt(points.variances)
+            error_correlation = points.covariance[:, 0, 1] / std[0] / std[1]
+        columns = [*points.moving, *points.reference, *std, error_correlation, *points.residuals]
+        numbers = np.array([*columns, points.correlation, points.hurst]).round(4)
+        return cls(np.where(np.isfinite(numbers), numbers, np.nan), points.groups, points.status)
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[TiePoint]) -> Table:
+        numbers = np.array([[getattr(row, name) for row in rows] for name in _NUMBERS], float)
+        groups = np.array([GROUPS.index(row.group) for row in rows], int)
+        return cls(numbers, groups, np.array([row.status for row in rows], object))
+
+    def __eq__(self, other: object) -> bool:
+        return self.rows() == (other.rows() if isinstance(other, Table) else other)
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def __iter__(self) -> Iterator[TiePoint]:  # for a solution that is taken apart without its attributes
+        return iter(self.rows())
+
+    @property
+    def moving(self) -> np.ndarray:
+        return self.numbers[:2]
+
+    def rows(self) -> list[TiePoint]:
+        return [
+            TiePoint.model_validate(
+                {name: None if math.isnan(value) else value for name, value in zip(_NUMBERS, row, strict=True)}
+                | {"group": GROUPS[group], "status": status}
+            )
+            for row, group, status in zip(self.numbers.T.tolist(), self.groups, self.status, strict=True)
+        ]
+
+    def lines(self, form: str, missing: str, *more: Sequence[str]) -> Iterator[list[str]]:
+        """Each row as text, some thousands at a time. `form` has a %s for each of `more`, and then of the `COLUMNS`."""
+        for first in range(0, len(self.status), _ROWS_AT_ONCE):
+            some = slice(first, first + _ROWS_AT_ONCE)
+            values = self.numbers[:, some].astype(object)
+            values[np.isnan(self.numbers[:, some])] = missing
+            columns = dict(zip(_NUMBERS, values.tolist(), strict=True))
+            columns |= {"group": np.take(GROUPS, self.groups[some]).tolist(), "status": self.status[some].tolist()}
+            yield [form % row for row in zip(*(each[some] for each in more), *map(columns.get, COLUMNS), strict=True)]
+
+    def tie_points(self, placement: Transform) -> TiePoints:
+        """The inverse of `of`. `placement` is the headers' part of the solution's mapping."""
+        parts = np.split(self.numbers, [2, 4, 6, 7, 9])
+        moving, reference, std, (error_correlation,), residuals, (correlation, hurst) = parts
+        std = np.maximum(std, _LEAST_STD_PX)
+        mixed = error_correlation.clip(-0.9999, 0.9999) * std[0] * std[1]
+        return TiePoints.at(
+            moving,
+            placed=placement(moving),
+            reference=reference,
+            covariance=np.array([[std[0] ** 2, mixed], [mixed, std[1] ** 2]]).T,
+            status=self.status,
+            groups=self.groups,
+            correlation=correlation,
+            hurst=hurst,
+            residuals=residuals,
         )
-        for row, group, status in zip(rows, points.groups, points.status, strict=True)
-    ]
 
 
-def stored_tie_points(rows: Sequence[TiePoint], placement: Transform) -> TiePoints:
-    """The inverse of `table_rows`. `placement` is the headers' part of the solution's mapping."""
-    numbers = np.array([[getattr(row, name) for row in rows] for name in _NUMBERS], float)
-    moving, reference, std, (error_correlation,), residuals, (correlation, hurst) = np.split(numbers, [2, 4, 6, 7, 9])
-    std = np.maximum(std, _LEAST_STD_PX)
-    mixed = error_correlation.clip(-0.9999, 0.9999) * std[0] * std[1]
-    return TiePoints.at(
-        moving,
-        placed=placement(moving),
-        reference=reference,
-        covariance=np.array([[std[0] ** 2, mixed], [mixed, std[1] ** 2]]).T,
-        status=np.array([row.status for row in rows], object),
-        groups=np.array([GROUPS.index(row.group) for row in rows]),
-        correlation=correlation,
-        hurst=hurst,
-        residuals=residuals,
-    )
+def json_form(space: str) -> str:
+    """For `Table.lines`: a row as a JSON object, with this after each comma and colon."""
+    fields = (f'"{name}":{space}' + ("%s" if name in _NUMBERS else '"%s"') for name in COLUMNS)
+    return "{" + f",{space}".join(fields) + "}"

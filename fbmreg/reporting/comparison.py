@@ -35,7 +35,7 @@ def whole(reference: LoadedView, moving: Image, mapping: Mapping) -> Comparison:
     factor = max(round(reference.factor / mapping.pixel_size(moving.box.middle)), 1)
     part = moving.box.within(Box.around(np.stack([before, after], 1), factor))
     small = View(moving, part, factor)
-    small = small.loaded() if small.box.area < 8 * reference.box.area else small  # two far places are read apart
+    small = small.for_display() if small.box.area < 8 * reference.box.area else small  # two far places are read apart
     first, second = (as_url(grey(sample(small, small.from_image(positions)))) for positions in (before, after))
     return Comparison("", reference.part, as_url(grey(reference.values)), first, second)
 

@@ -7,8 +7,7 @@ from typing import Any
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
-from fbmreg.records.stages import SolutionRecord
-from fbmreg.records.table import stored_tie_points
+from fbmreg.records.stages import SolutionRecord, table_of
 from fbmreg.reporting import charts, comparison, maps, pictures, plots
 from fbmreg.reporting.statistics import group_rows, status_rows
 from fbmreg.reporting.template import fill
@@ -36,7 +35,7 @@ def render(
 
 def contents(solution: SolutionRecord, reference: Image, moving: Image, mapping: Mapping) -> dict[str, Any]:
     """All that the template of a solution's page shows."""
-    points = stored_tie_points(solution.tiepoints, mapping.placement)
+    points = table_of(solution).tie_points(mapping.placement)
     extent = Box.around(mapping.forward(points.moving), 2 * solution.settings.fragment_px)
     # In a joint run, a scene may lie beside the reference.
     extent = extent.within(reference.box) if min(extent.within(reference.box).shape) > _LEAST_SIDE else extent

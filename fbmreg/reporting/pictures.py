@@ -18,7 +18,7 @@ _MISSING = 235
 
 def overview(image: Image, part: Box) -> LoadedView:
     factor = min(math.ceil(max(part.shape) / _OVERVIEW_SIDE), min(part.shape))
-    return View(image, part, factor).loaded()
+    return View(image, part, factor).for_display()
 
 
 def grey(values: np.ndarray) -> np.ndarray:

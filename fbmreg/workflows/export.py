@@ -24,7 +24,7 @@ from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import Raster, window_of
 from fbmreg.records.choices import EXPORTS
 from fbmreg.records.outcomes import Exported
-from fbmreg.records.table import stored_tie_points
+from fbmreg.records.stages import table_of
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind, require_file
 from fbmreg.scenes.provenance import files_of
 from fbmreg.scenes.scene import locate_image
@@ -112,7 +112,7 @@ def export(
 
 
 def _control_points(solution: Solution, mapping: Mapping, measured: bool) -> tuple[np.ndarray, np.ndarray]:
-    points = stored_tie_points(solution.tiepoints, mapping.placement)
+    points = table_of(solution).tie_points(mapping.placement)
     followed = points.inliers | (points.moved & (mapping.flow is not None))
     used = points[followed][:: math.ceil(followed.sum() / _MOST_POINTS)]
     return used.moving, used.reference if measured else mapping.forward(used.moving)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 from scipy import fft
 
 from fbmreg.geometry.grid import Grid
@@ -37,6 +38,15 @@ def write_pair(folder: Path, width: int, height: int) -> Path:
                 rows, cols = np.arange(box.top, box.bottom), np.arange(width)
                 values = 8000 + sum(each.take(rows, 0, mode="wrap").take(cols, 1, mode="wrap") for each in layers)
                 target.write(values.astype(np.uint16), 1, window=window_of(box))
+    return folder
+
+
+def as_jpeg_2000(pair: Path, folder: Path) -> Path:
+    """The pair as Sentinel-2 stores a band: lossless, in tiles of 1024 pixels, with five resolution levels."""
+    folder.mkdir()
+    options = {"reversible": "yes", "quality": 100, "blockxsize": 1024, "blockysize": 1024, "resolutions": 5}
+    for name in ("reference", "moving"):
+        rasterio.shutil.copy(pair / f"{name}.tif", folder / f"{name}.jp2", driver="JP2OpenJPEG", **options)
     return folder
 
 

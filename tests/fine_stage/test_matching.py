@@ -9,7 +9,7 @@ from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import IDENTITY
-from fbmreg.records.table import stored_tie_points, table_rows
+from fbmreg.records.table import Table
 from fbmreg.simulation.scenes import similarity, simulate_scene
 
 BOX = Box(0, 0, 120, 120)
@@ -35,7 +35,7 @@ def test_each_position_gets_a_tie_point_or_a_status_that_says_why_not(images, es
 
 def test_tie_points_come_back_from_the_table_as_they_went_in(images):
     points = match(*images, Mapping(IDENTITY), BOX.grown(-20).lattice(4).reshape(2, -1), MatchOptions(), Workers(1))
-    stored = stored_tie_points(table_rows(points), IDENTITY)
+    stored = Table.of_rows(Table.of(points).rows()).tie_points(IDENTITY)
     assert list(stored.status) == list(points.status) and list(stored.groups) == list(points.groups)
     for name in ("moving", "placed", "reference", "covariance", "correlation", "hurst"):
         np.testing.assert_allclose(getattr(stored, name), getattr(points, name), atol=1e-4)

@@ -102,9 +102,12 @@ def begins_with(path: Path, mark: str) -> bool:
     return False
 
 
-def write_text(path: Path, text: str) -> None:
-    with staged(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+def write_text(path: Path, text: str | Iterator[str]) -> None:
+    with (
+        staged(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        file.writelines([text] if isinstance(text, str) else text)
 
 
 def _temporary(path: Path, token: str | None = None) -> Path:

@@ -151,7 +151,8 @@ def _steps_from(value: float, windows: list[np.ndarray]) -> np.ndarray:
     """Wherever a run of the value ends, along a row: the step off it, and the step after that."""
     found = [np.empty((2, 0))]
     for lines in (each for window in windows for each in (window, window[:, ::-1])):
-        same = lines == value
+        if not (same := lines == value).any():
+            continue
         ends = same[:, :-3] & same[:, 1:-2] & ~same[:, 2:-1] & ~same[:, 3:]
         first, second = lines[:, 2:-1][ends], lines[:, 3:][ends]
         with np.errstate(over="ignore"):

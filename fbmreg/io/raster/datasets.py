@@ -67,7 +67,9 @@ class Raster:
             values = self._pixels(bands, box)
             masks = [self.dataset.read_masks(list(bands), window=window_of(box))] if self._has_mask_band else []
             masks += [self._pixels([self.alpha], box)] if self.alpha else []
-        valid = np.isfinite(values) & ~equal_to(values, fill)
+        valid = np.isfinite(values) if values.dtype.kind == "f" else np.ones(values.shape, bool)
+        for mark in {mark for mark in fill if fits(mark, values.dtype)}:
+            valid &= values != values.dtype.type(mark)
         for mask in masks:
             valid &= mask > 0
         return values, valid
