@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import atexit
 import hashlib
 import logging
+import os
 import re
+import subprocess
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from subprocess import DEVNULL
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import compiler, event, types
 from numba.core.runtime import rtsys
 
+from fbmreg._runtime.workers import Workers
 from fbmreg.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -68,10 +74,43 @@ def kernel(function: Function) -> Function:
     def load_without_the_compiler(signature: Any, context: Any) -> Any:
         """numba would first import all that it can compile, though cached code needs only its runtime."""
         rtsys.initialize(context)
+        _BESIDE.wait_for(compiled)
         return compiled._cache._load_overload(signature, context)
 
     compiled._cache.save_overload, compiled._cache.load_overload = save_if_possible, load_without_the_compiler
     return cast(Function, compiled)
+
+
+def compile_beside(compiled: Any, *example: Any) -> None:
+    """Have another process compile this kernel into the cache, as soon as this one has to compile any other."""
+    if getattr(getattr(compiled, "_cache", None), "cache_path", None):
+        _BESIDE.kernel, _BESIDE.example = compiled, example
+
+
+class _Beside:
+    """numba compiles on one core. If the other process fails, this one finds no cache, and compiles as usual."""
+
+    kernel: Any = None
+    example: tuple[Any, ...] = ()
+    _process: subprocess.Popen[bytes] | None = None
+
+    def start(self, compiling: Any) -> None:
+        if self.kernel in (None, compiling) or self.kernel.signatures or Workers().count == 1 or self._process:
+            return
+        code = f"import {self.kernel.__module__}, {__name__} as own; own._BESIDE.kernel(*own._BESIDE.example)"
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        with suppress(OSError):
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-c", code], stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL, env=environment
+            )
+            atexit.register(self._process.kill)
+
+    def wait_for(self, compiled: Any) -> None:
+        if self._process and compiled is self.kernel:
+            self._process.wait()
+
+
+_BESIDE = _Beside()
 
 
 def _refuse_uncompiled(*_: Any) -> None:
@@ -122,7 +161,8 @@ class _WhileCompiling(event.Listener):
             _CONFIG.OPT = type(level)(min(level, 2))
             if not self._said:
                 self._said = True
-                logging.getLogger(__name__).warning("Compiling kernels, which takes half a minute the first time.")
+                logging.getLogger(__name__).warning("Compiling kernels, which takes about 20 seconds the first time.")
+                _BESIDE.start(started.data["dispatcher"])
 
     def on_end(self, ended: Any) -> None:
         if self._levels:

@@ -21,7 +21,7 @@ def tuned_process() -> Iterator[None]:
     # We give BLAS one thread anyway. Those that it starts on import would spin for half a second.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.pop("NUMBA_DISABLE_JIT", None)  # meant for other programs: our kernels exist only as compiled code
-    gc.set_threshold(100_000)  # imports make a great many objects, and no garbage
+    gc.set_threshold(700_000)  # imports make a great many objects, and no garbage
     reuse_freed_memory()
     try:
         yield

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import cv2
 import numpy as np
@@ -48,8 +47,8 @@ def equally_good_mappings(
         # Most pairs show at a fraction of the cost that nothing comes near the answer.
         pooled = round(math.sqrt(overviews.moving.box.area / _PREVIEW_CELLS))
         if 1 < pooled < min(overviews.moving.box.shape) / _OWN_SEARCH:
-            rough = list(islice(_peaks(overviews, found.mapping, pooled, _COMES_NEAR), 2))
-            if len(rough) == 1 and moved(found.mapping, rough[0].mapping, overviews.moving) <= _OWN_SEARCH:
+            rough = _peaks(overviews, found.mapping, pooled, _COMES_NEAR)
+            if all(moved(found.mapping, peak.mapping, overviews.moving) <= _OWN_SEARCH for peak in rough):
                 return [found.mapping]
         peaks = sorted(_peaks(overviews, found.mapping, 1, _AS_GOOD), key=lambda peak: -peak.score)[:_MOST_PEAKS]
     good = [peak.mapping for peak in peaks if peak.score >= _AS_GOOD * peaks[0].score]

@@ -12,7 +12,7 @@ from fbmreg.errors import RegistrationError
 from fbmreg.geometry.image import Image, LoadedView, View, sample
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.geometry.transforms import Polynomial
+from fbmreg.geometry.transforms import Polynomial, at_centres
 from fbmreg.sensor.contrast import ground_mask
 
 _MOVING_PIXELS = 800**2
@@ -67,7 +67,7 @@ def make_overviews(
         small = View(moving, part, max(round(factor / size), 1)).loaded()
         surroundings = theirs()
     frame = View(reference, footprint, factor)
-    values = sample(small, small.from_image(mapping.inverse(frame.to_image(centres(frame.box)))))
+    values = sample(small, small.from_image(at_centres(lambda at: mapping.inverse(frame.to_image(at)), frame.box, 16)))
     placed = LoadedView(reference, footprint, factor, values)
     return Overviews(surroundings, small, placed, reach / factor)
 

@@ -8,6 +8,7 @@ import os
 import posixpath
 import re
 import tarfile
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -24,6 +25,7 @@ from fbmreg.io.paths import around_file
 ARCHIVE = re.compile(r"\.(zip|tar|tgz|tar\.gz)$", re.I)
 
 _INTO_ARCHIVE = re.compile(r"/vsi(zip|tar)/\{?|(zip|tar)(\+file)?://", re.I)
+_SETTLED_S = 3
 _METADATA = re.compile(r".*(_MTL.*|\.MET)", re.I)
 _MOST_KEPT = 16
 
@@ -121,10 +123,19 @@ def file_digest(file: File) -> bytes:
     if isinstance(file, Member) and file.known_digest:
         return file.known_digest
     try:
-        with file.open("rb") as opened:
-            return _digest(opened)
+        about = (file if isinstance(file, Path) else file.archive).stat()
+        is_settled = time.time() - about.st_ctime > _SETTLED_S  # or a second change could keep the same time stamp
+        identity = about.st_dev, about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
+        return (_remembered_digest if is_settled else _remembered_digest.__wrapped__)(file, identity)
     except OSError as error:
         raise InputError(f"{file}: cannot be read ({error.strerror}); check its permissions") from None
+
+
+@lru_cache(4096)
+def _remembered_digest(file: File, identity: tuple[int, ...]) -> bytes:
+    """A batch asks for one file's digest several times."""
+    with file.open("rb") as opened:
+        return _digest(opened)
 
 
 @dataclass

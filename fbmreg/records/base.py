@@ -24,4 +24,4 @@ Rows = Annotated[list[list[FiniteFloat]], AfterValidator(_rectangular)]
 class Record(BaseModel):
     """An immutable record that is checked as it is read."""
 
-    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
+    model_config = ConfigDict(frozen=True, defer_build=True, ser_json_inf_nan="strings")

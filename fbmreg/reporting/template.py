@@ -4,18 +4,39 @@ from __future__ import annotations
 
 import base64
 import hashlib
+from contextlib import suppress
+from functools import cache
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+import jinja2
+from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUndefined
+from jinja2.bccache import Bucket
 
 from fbmreg.redaction import redacted
 
 REFUSED_MARK = '<meta name="fbmreg" content="refused">'  # in the head of a page that has no solution beside it
 
 
-def fill(name: str, **values: Any) -> str:
+class _Compiled(FileSystemBytecodeCache):
+    """Compiling the templates takes longer than drawing a page. They are kept beside Python's own compiled files."""
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        with suppress(OSError):
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        with suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
+@cache
+def _environment() -> Environment:
+    # Compiled code depends on these options and on Jinja, and neither is in its own key.
+    maker = hashlib.sha256(Path(__file__).read_bytes() + jinja2.__version__.encode()).hexdigest()[:10]
     environment = Environment(
+        bytecode_cache=_Compiled(str(Path(__file__).with_name("__pycache__")), f"template-{maker}-%s.cache"),
         loader=PackageLoader("fbmreg.reporting"),
         autoescape=True,
         finalize=lambda value: redacted(value) if type(value) is str else value,
@@ -24,9 +45,13 @@ def fill(name: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["figure"] = _figure
+    return environment
+
+
+def fill(name: str, **values: Any) -> str:
     script = (files("fbmreg.reporting") / "templates/swipe.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    return environment.get_template(name).render(values, script=script, digest=digest, refused_mark=REFUSED_MARK)
+    return _environment().get_template(name).render(values, script=script, digest=digest, refused_mark=REFUSED_MARK)
 
 
 def _figure(value: float) -> str:

@@ -13,12 +13,11 @@ import math
 
 import numpy as np
 
-from fbmreg._runtime.compiled import helper, in_place, inlined, kernel
-from fbmreg.estimators.mlfbm import texture
+from fbmreg._runtime.compiled import compile_beside, helper, in_place, inlined, kernel
 from fbmreg.estimators.mlfbm.conditionals import MOST_NEIGHBOURS, add_up, condition, own_covariance
 from fbmreg.estimators.mlfbm.kriging import Ground, describe, gather, predict
 from fbmreg.estimators.mlfbm.nonstationary import copy_pixels, rescore
-from fbmreg.estimators.mlfbm.screening import starts
+from fbmreg.estimators.mlfbm.preparation import HURST, METRIC, MOVING_UNIT, UNIT, prepare
 from fbmreg.estimators.mlfbm.texture import locking_without_blur
 from fbmreg.estimators.mlfbm.triangular import solve_free
 from fbmreg.estimators.mlfbm.workspace import (
@@ -98,19 +97,13 @@ def _estimate(stack: PairStack, search: Search, pixels: np.ndarray) -> np.ndarra
     """Other threads can run meanwhile, as one kernel fits them all."""
     arrays = stack.reference, stack.moving, stack.coordinates, stack.starts * RADIANS, stack.noise_variance
     reference, moving, coordinates, starts, noise = map(np.ascontiguousarray, arrays)
-    parameters, covariance, textures = _fit_all(
-        reference,
-        moving,
-        coordinates,
-        starts,
-        noise,
-        stack.blur_px,
-        search.radius_px,
-        search.nine,
-        search.shift_only,
-        pixels,
+    reference, moving, textures, found = prepare(
+        reference, moving, coordinates, starts, noise, stack.blur_px, search.radius_px, search.nine
     )
-    fits, (unit, moving_unit, hurst) = np.empty(len(parameters), FIT), textures.T
+    parameters, covariance = _fit_all(
+        reference, moving, coordinates, starts, noise, stack.blur_px, textures, found, search.shift_only, pixels
+    )
+    fits, (unit, moving_unit, hurst) = np.empty(len(parameters), FIT), textures.T[:METRIC]
     with np.errstate(invalid="ignore", divide="ignore"):
         shared = parameters[:, GAIN] * parameters[:, DR] ** -hurst
         amplitude = np.sqrt(shared**2 + parameters[:, OWN_VARIANCE])
@@ -120,31 +113,6 @@ def _estimate(stack: PairStack, search: Search, pixels: np.ndarray) -> np.ndarra
         fits["significance"] = np.abs(parameters[:, GAIN]) / np.sqrt(covariance[:, GAIN, GAIN])
         fits[~np.isfinite(amplitude + parameters.sum(1) + covariance.sum((1, 2)))] = np.nan
     return fits
-
-
-@in_place
-def _increment_variance(fragment: np.ndarray) -> float:
-    """Eq. 8: the mean square of the unit increments along both axes."""
-    summed, count = 0.0, 0
-    for row in range(1, fragment.shape[0]):
-        for col in range(1, fragment.shape[1]):
-            value = fragment[row, col]
-            squares = (value - fragment[row - 1, col]) ** 2 + (value - fragment[row, col - 1]) ** 2
-            if not math.isnan(squares):
-                summed += squares
-                count += 2
-    return summed / count
-
-
-@helper
-def _scaled(fragment: np.ndarray, unit: float) -> np.ndarray:
-    """Less one of its values, as float32 has no digits to spare."""
-    result, level = np.zeros(fragment.shape), math.nan
-    for row in range(fragment.shape[0]):
-        for col in range(fragment.shape[1]):
-            level = fragment[row, col] if math.isnan(level) else level
-            result[row, col] = (fragment[row, col] - level) / unit
-    return result
 
 
 @helper
@@ -274,30 +242,27 @@ def _fit(
     start: np.ndarray,
     noise_variance: np.ndarray,
     blur_px: tuple[float, float],
-    search_px: float,
-    nine: bool,
+    texture: np.ndarray,
+    starts: np.ndarray,
     shift_only: bool,
     pixels: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, tuple[float, float, float]]:
-    """Parameters and their covariance, for fragments scaled by the two units returned with the Hurst exponent."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Parameters and their covariance, from what `prepare` gave."""
     best, covariance = np.full(PARAMETERS, np.nan), np.zeros((PARAMETERS, PARAMETERS))
-    products, count = texture.scatter(reference)
-    moving_variance = _increment_variance(moving)
-    if not (count >= texture.MIN_PIXELS and products[-1, -1] > 0 and moving_variance > 0):
-        return best, covariance, (0.0, 0.0, 0.0)
-    fitted = texture.fit(products, noise_variance[0], blur_px[0])
-    unit, hurst = math.exp(fitted[texture.LOG_VARIANCE] / 2), fitted[texture.HURST]
-    moving_unit = math.sqrt(moving_variance / ((1 + blur_px[1] ** 2) ** hurst - blur_px[1] ** (2 * hurst)))
-    reference, moving = _scaled(reference, unit), _scaled(moving, moving_unit)
+    if math.isnan(starts[0, 0]):
+        return best, covariance
+    unit, moving_unit, hurst = texture[UNIT], texture[MOVING_UNIT], texture[HURST]
     is_sensor, floor = blur_px[0] + blur_px[1] > 0, _NOISE_FLOOR * min(3 * hurst, 1.0)
-    metric = texture.anisotropy(reference) if is_sensor else (1.0, 0.0, 1.0)
+    metric = texture[METRIC], texture[METRIC + 1], texture[METRIC + 2]
     ground = describe(hurst, metric, (blur_px[0], blur_px[1] / start[DR]), max(noise_variance[0] / unit**2, floor))
     workspace, own = lay_out(moving, coordinates), own_covariance(coordinates, start, ground, blur_px[1])
 
     free, best_information, highest = np.ones(PARAMETERS, np.bool_), np.zeros((PARAMETERS, PARAMETERS)), 0.0
     free[ALPHA] = free[DR] = not shift_only
     free[NOISE] = is_sensor
-    for found in starts(reference, moving, coordinates, start, search_px, nine):
+    for found in starts:
+        if math.isnan(found[0]):
+            break
         parameters = np.empty(PARAMETERS)
         parameters[DT], parameters[DS], parameters[ALPHA], parameters[DR] = found[0], found[1], start[2], start[3]
         parameters[GAIN] = min(max(found[2], -1.0), 1.0)
@@ -318,7 +283,7 @@ def _fit(
         column = solve_free(best_information, axis, free)
         for q in range(PARAMETERS):
             covariance[q, p] = column[q]
-    return best, covariance, (unit, moving_unit, hurst)
+    return best, covariance
 
 
 @kernel
@@ -329,24 +294,24 @@ def _fit_all(
     geometries: np.ndarray,
     noises: np.ndarray,
     blur_px: tuple[float, float],
-    search_px: float,
-    nine: bool,
+    textures: np.ndarray,
+    starts: np.ndarray,
     shift_only: bool,
     pixels: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     count = len(references)
-    parameters, textures = np.empty((count, PARAMETERS)), np.empty((count, 3))
+    parameters = np.empty((count, PARAMETERS))
     covariances = np.empty((count, PARAMETERS, PARAMETERS))
     for k in range(count):
-        best, covariance, (textures[k, 0], textures[k, 1], textures[k, 2]) = _fit(
+        best, covariance = _fit(
             references[k],
             movings[k],
             coordinates[k],
             geometries[k],
             noises[k],
             blur_px,
-            search_px,
-            nine,
+            textures[k],
+            starts[k],
             shift_only,
             pixels[k],
         )
@@ -354,4 +319,15 @@ def _fit_all(
             parameters[k, p] = best[p]
             for q in range(PARAMETERS):
                 covariances[k, p, q] = covariance[p, q]
-    return parameters, covariances, textures
+    return parameters, covariances
+
+
+# The longest to compile of all the kernels, with a stack of no pairs as the example of its arguments.
+compile_beside(
+    _fit_all,
+    *(np.empty((0,) * axes) for axes in (3, 3, 4, 2, 2)),
+    (0.0, 0.0),
+    *(np.empty((0,) * axes) for axes in (2, 3)),
+    True,
+    np.empty((0,) * 4, np.float32),
+)

@@ -16,6 +16,7 @@ _CANDIDATES = 4
 _ABRUPT = 2.0  # the step onto a nodata value, in steps between the next two pixels
 _LEAST_STEPS, _MOST_STEPS = 8, 50_000
 _FEW_CLASSES, _MOST_CLASSES = 24, 64
+_QUICK_LOOK = 2000  # values
 _PATCHY = 0.6  # the share of pixels that equal their neighbour
 
 
@@ -91,6 +92,8 @@ class BandSample:
         windows = list(self.windows.values())
         if self.is_constant:  # windows that all fell on fill say nothing
             windows = [self.raster.thinned(self.band).astype(float)]
+        if np.unique(self.values[:: 1 + self.values.size // _QUICK_LOOK]).size > _MOST_CLASSES:
+            return False
         distinct = np.unique(np.concatenate([window[np.isfinite(window)] for window in windows]))
         if distinct.size > _MOST_CLASSES or (distinct != distinct.round()).any():
             return False
