@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -45,6 +46,7 @@ class Remembered:
 
     image: Image
     overviews: dict[tuple[Box, int], np.ndarray]
+    shortcut: Callable[[View], np.ndarray | None] | None = None  # to a view's values, without reading every pixel
 
     @property
     def box(self) -> Box:
@@ -84,7 +86,10 @@ class View:
 
     def loaded(self) -> LoadedView:
         kept, key = self.image.overviews if isinstance(self.image, Remembered) else {}, (self.part, self.factor)
-        kept[key] = values = kept.pop(key) if key in kept else self.read(self.box)
+        values = kept.pop(key, None)
+        if values is None and isinstance(self.image, Remembered) and self.image.shortcut:
+            values = self.image.shortcut(self)
+        kept[key] = values = self.read(self.box) if values is None else values
         if len(kept) > _MOST_KEPT:
             del kept[next(iter(kept))]
         return LoadedView(self.image, self.part, self.factor, values)
@@ -136,7 +141,7 @@ def sample(image: Image, points: np.ndarray) -> np.ndarray:
     if max(*box.shape, *points.shape[1:]) >= _REMAP_SIDE or box.area > _STRIP_PIXELS + 16 * points[0].size:
         axis = 1 + int(np.argmax(points.shape[1:]))
         return np.concatenate([sample(image, half) for half in np.array_split(points, 2, axis)], axis - 1)
-    rows, cols = np.nan_to_num(to_index(points, box), nan=-9).astype(np.float32)
+    rows, cols = np.fmin(np.fmax(to_index(points, box), -9), _REMAP_SIDE).astype(np.float32)  # which NaN is too
     return cv2.remap(image.read(box), cols, rows, cv2.INTER_LINEAR, borderValue=(np.nan,))
 
 

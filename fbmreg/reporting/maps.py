@@ -19,6 +19,7 @@ Q95 = -2 * math.log(0.05)
 
 _ACROSS = 48  # marks along the longer side, at most
 _ARROWS = 18
+_ELLIPSE = '<ellipse rx="{}" ry="{}" transform="translate({} {}) rotate({})"/>'
 _MAP_SIDE, _GROUND_SIDE = 420, 160
 # Blue, green, red and opacity, for each `Ground`. style.css has the same for the legend.
 _GROUND_COLOURS = np.array([(178, 114, 0, 70), (0, 94, 213, 170), (90, 90, 90, 170)], np.uint8)
@@ -41,7 +42,11 @@ def tie_point_marks(points: TiePoints, mapping: Mapping, extent: Box) -> dict[st
     shorter, longer = scale * np.sqrt(Q95 * variances.T)
     angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
     return {
-        "used": _rows(*positions[:, used], *(scale * points.residuals[:, used]), longer, shorter, angles),
+        # These hold only numbers, and too many for the template to fill in one by one.
+        "ellipses": ("\n".join(_ELLIPSE.format(*row) for row in _rows(longer, shorter, *positions[:, used], angles))),
+        "residuals": "".join(
+            "M{} {}l{} {}".format(*row) for row in _rows(*positions[:, used], *(scale * points.residuals[:, used]))
+        ),
         "unused": _rows(*positions[:, unused]),
         "size": round(0.16 * spacing, 2),
         "scale": scale,

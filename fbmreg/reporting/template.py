@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import re
 from contextlib import suppress
 from functools import cache
 from importlib.resources import files
@@ -17,6 +18,7 @@ from jinja2.bccache import Bucket
 from fbmreg.redaction import redacted
 
 REFUSED_MARK = '<meta name="fbmreg" content="refused">'  # in the head of a page that has no solution beside it
+_PICTURE = re.compile(r"data:image/\w+;base64,[A-Za-z0-9+/=]*")  # too long to search for addresses
 
 
 class _Compiled(FileSystemBytecodeCache):
@@ -39,7 +41,7 @@ def _environment() -> Environment:
         bytecode_cache=_Compiled(str(Path(__file__).with_name("__pycache__")), f"template-{maker}-%s.cache"),
         loader=PackageLoader("fbmreg.reporting"),
         autoescape=True,
-        finalize=lambda value: redacted(value) if type(value) is str else value,
+        finalize=lambda value: redacted(value) if type(value) is str and not _PICTURE.fullmatch(value) else value,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

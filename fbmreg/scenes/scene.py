@@ -22,8 +22,9 @@ from fbmreg.io.products.dates import acquisition_date
 from fbmreg.io.products.product import BandInfo
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.band import Band, Reading
-from fbmreg.io.raster.datasets import Raster
+from fbmreg.io.raster.datasets import Raster, decoding_once
 from fbmreg.io.raster.elevation import dem_files
+from fbmreg.io.raster.levels import from_levels, has_levels
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import Stage
@@ -123,7 +124,9 @@ def open_scenes(
     prepared = {} if prepared is None or theirs.is_mosaic else prepared
     with ExitStack() as stack:
         second = _open_scene(stack, "moving", ours, bands[1], settings, {})
-        yield Scenes(_open_scene(stack, "reference", theirs, bands[0], settings, prepared, second.record.grid), second)
+        first = _open_scene(stack, "reference", theirs, bands[0], settings, prepared, second.record.grid)
+        with decoding_once(first.raster, second.raster):
+            yield Scenes(first, second)
 
 
 def prepare_reference(reference: str, settings: Settings) -> Prepared:
@@ -221,7 +224,8 @@ def _open_scene(
     )
     files: list[PathLike] = [source.path, *(each.mask.path for each in masking.masks.values())]
     bands = {index: source.bands[number] for index, number in enumerate(numbers, 1) if number in source.bands}
-    image = Remembered(masking.image, known.overviews)
+    shortcut = partial(from_levels, unmasked, list(masking.masks.values()))
+    image = Remembered(masking.image, known.overviews, shortcut if has_levels(unmasked) and not known.stripes else None)
     return Scene(record, source, raster, bands, image, unmasked, masking, is_raw, files, warnings)
 
 

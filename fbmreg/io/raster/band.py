@@ -89,19 +89,28 @@ class Band:
     def _from_file(self, box: Box) -> np.ndarray:
         result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.raster.part)
         if inside.area:
-            reading = self.reading
-            (values,), (valid,) = self.raster.read([self.index], inside, reading.fill)
-            if reading.greys is not None:
-                values = reading.greys.take(values.astype(np.intp, casting="unsafe"), mode="clip")
-            elif reading.logarithm:
-                values = reading.logarithm(values)
-            elif reading.offset or reading.gain != 1:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    values = (values.astype(float) - reading.offset) * reading.gain
-            if values.dtype.kind == "f":
-                valid &= np.abs(values) < reading.wild
-            np.copyto(result[inside.slices_in(box)], values, "unsafe", valid)
+            (values,), (valid,) = self.raster.read([self.index], inside, self.reading.fill)
+            self._convert(values, valid, result[inside.slices_in(box)])
         return result
+
+    def thinned(self, box: Box, shape: tuple[int, int]) -> np.ndarray:
+        """Evenly spread pixels of a box inside the raster, from its overviews if it has any."""
+        values, result = self.raster.thinned(self.index, box, shape), np.full(shape, np.nan, np.float32)
+        self._convert(values, ~equal_to(values, self.reading.fill), result)
+        return result
+
+    def _convert(self, values: np.ndarray, valid: np.ndarray, result: np.ndarray) -> None:
+        reading = self.reading
+        if reading.greys is not None:
+            values = reading.greys.take(values.astype(np.intp, casting="unsafe"), mode="clip")
+        elif reading.logarithm:
+            values = reading.logarithm(values)
+        elif reading.offset or reading.gain != 1:
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = (values.astype(float) - reading.offset) * reading.gain
+        if values.dtype.kind == "f":
+            valid &= np.abs(values) < reading.wild
+        np.copyto(result, values, "unsafe", valid)
 
 
 def _greys(raster: Raster, index: int) -> np.ndarray | None:

@@ -27,6 +27,8 @@ from fbmreg.records.text import is_utf8
 from fbmreg.redaction import redacted
 
 _CACHE_BYTES = 256_000_000  # GDAL's default is a share of the machine's memory
+_SPARE_BYTES, _MOST_CACHE_BYTES = 64_000_000, 600_000_000
+_reserved: list[int] = []
 _SAMPLE_SIDE, _THINNED_SIDE = 64, 1024
 
 
@@ -74,11 +76,11 @@ class Raster:
             valid &= mask > 0
         return values, valid
 
-    def thinned(self, band: int, box: Box | None = None) -> np.ndarray:
-        """Evenly spread pixels of a box, or of all that may be read: up to 1024 a side."""
+    def thinned(self, band: int, box: Box | None = None, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """Evenly spread pixels of a box, or of all that may be read: by default up to 1024 a side."""
         box = box or self.part
         with self._reading():
-            shape = tuple(min(side, _THINNED_SIDE) for side in box.shape)
+            shape = shape or tuple(min(side, _THINNED_SIDE) for side in box.shape)
             return self.dataset.read(band, window=window_of(box), out_shape=shape)
 
     def require_whole(self) -> None:
@@ -148,10 +150,22 @@ def equal_to(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
 @contextmanager
 def quiet_gdal(**options: object) -> Iterator[None]:
     # GDAL would leave a .properties file beside each compressed archive of the user's.
-    options |= {"GDAL_CACHEMAX": _CACHE_BYTES, "CPL_VSIL_GZIP_WRITE_PROPERTIES": False}
+    options |= {"GDAL_CACHEMAX": max([_CACHE_BYTES, *_reserved]), "CPL_VSIL_GZIP_WRITE_PROPERTIES": False}
     with rasterio.Env(**options), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         yield
+
+
+@contextmanager
+def decoding_once(*rasters: Raster) -> Iterator[None]:
+    """Let GDAL keep one band of each raster decoded for as long as the block lasts, if memory allows."""
+    wanted = _SPARE_BYTES + sum(each.part.area * np.dtype(each.dataset.dtypes[0]).itemsize for each in rasters)
+    _reserved.append(wanted := wanted if wanted < _MOST_CACHE_BYTES else 0)
+    try:
+        with quiet_gdal():
+            yield
+    finally:
+        _reserved.remove(wanted)
 
 
 @contextmanager
