@@ -48,8 +48,9 @@ def noise_of_pair(
     `known` holds each image's (σ_SI, σ_SD) in its own pixels, or None where it is to be estimated. Speckle
     multiplies the signal, so in decibels it is all σ_SI.
     """
-    middles = np.array([box.middle for cluster in clusters for box in cluster.fragments])
-    positions = pair.forward(mapping)(middles[:: math.ceil(len(middles) / _PATCHES)].T).round()
+    boxes = [box for cluster in clusters for box in cluster.fragments]
+    middles = np.array([box.middle for box in boxes[:: math.ceil(len(boxes) / _PATCHES)]])
+    positions = pair.forward(mapping)(middles.T).round()
     theirs = np.array([pair.reference.read(Box.around(position, 8)) for position in positions.T], float)
     ours = fragment_values(clusters[:: math.ceil(len(clusters) / _PATCHES)])
 

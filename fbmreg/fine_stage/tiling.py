@@ -16,6 +16,7 @@ from fbmreg.geometry.pixels import Box, Transform
 LEAST_VALID = 0.5  # share of a fragment's pixels
 
 _CLUSTER = 3  # fragments a side that are read and matched together
+_AT_ONCE, _DENSE = 12, 2.5  # clusters, and the most pixels to read for them, over their own
 _LEAST_FILLED = 0.7  # share of the budget below which the clusters are drawn closer
 
 
@@ -95,19 +96,33 @@ class Tiling:
 
     def read(self, boxes: list[Box]) -> Iterator[Cluster]:
         """The boxes in which some fragment has pixels in both images."""
+        for first in range(0, len(boxes), _AT_ONCE):
+            yield from self._read_some(boxes[first : first + _AT_ONCE])
+
+    def _read_some(self, boxes: list[Box]) -> Iterator[Cluster]:
         side, parts = self.side, list(Box(0, 0, self.span, self.span).tiles(self.side, self.side))
         offsets = np.array([part.middle for part in parts]).T
         every = self.forward(np.reshape(boxes, (-1, 4)).T[:2, :, None] + offsets[:, None])
-        for box, positions, inside in zip(boxes, every.swapaxes(0, 1), self.reference.box.holds(every), strict=True):
+        most, within = _DENSE * len(boxes) * self.span**2, self.reference.box.holds(every)
+        # Boxes that lie side by side come in one read, and need no second look at a reference without gaps.
+        around, whole = Box.around(every[:, within], 3), Box.around(np.reshape(boxes, (-1, 2)).T.astype(float))
+        is_complete = around.area < most and bool(np.isfinite(self.reference.read(around)).all())
+        held = self.moving.read(whole) if whole.area < most else None
+        for box, positions, inside in zip(boxes, every.swapaxes(0, 1), within, strict=True):
             if not inside.any():
                 continue
-            values, window = self.moving.read(box), Box.around(positions[:, inside], 3)
-            inside &= np.isfinite(values).reshape(_CLUSTER, side, _CLUSTER, side).mean((1, 3)).ravel() >= LEAST_VALID
-            if inside.any() and not (theirs := np.isfinite(self.reference.read(window))).all():
-                for k in np.flatnonzero(inside):
-                    inside[k] = theirs[Box.around(positions[:, k], 3).slices_in(window)].any()
+            values = self.moving.read(box) if held is None else held[box.slices_in(whole)]
+            if not (valid := np.isfinite(values)).all():
+                inside &= valid.reshape(_CLUSTER, side, _CLUSTER, side).mean((1, 3)).ravel() >= LEAST_VALID
+            if not is_complete and inside.any():
+                window = Box.around(positions[:, inside], 3)
+                if not (theirs := np.isfinite(self.reference.read(window))).all():
+                    for k in np.flatnonzero(inside):
+                        inside[k] = theirs[Box.around(positions[:, k], 3).slices_in(window)].any()
             if inside.any():
-                yield Cluster(box, values, list(compress(box.tiles(side, side), inside)))
+                left, top = box[:2]
+                kept = compress(parts, inside)
+                yield Cluster(box, values, [Box(left + a, top + b, left + c, top + d) for a, b, c, d in kept])
 
 
 def _starts(low: int, high: int, side: int, pitch: int) -> tuple[list[int], int]:

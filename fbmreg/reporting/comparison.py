@@ -16,7 +16,7 @@ from fbmreg.tiepoints import TiePoints
 
 _CROP_PX = 224
 _CROPS = "ABC"
-_CANDIDATES = 200
+_CANDIDATES, _MOST_COUNTED = 200, 2500
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ def crops(reference: Image, moving: Image, mapping: Mapping, points: TiePoints, 
 def _crop_boxes(used: np.ndarray, extent: Box) -> list[Box]:
     """Where many points were used: one in the middle, then each as far as can be from those before it."""
     side = np.minimum(_CROP_PX, extent.shape[::-1])[:, None]
+    used = used[:, :: math.ceil(used.shape[1] / _MOST_COUNTED)]
     positions = used[:, :: math.ceil(used.shape[1] / _CANDIDATES)]
     corners = np.clip(positions - side / 2, extent.corner[:, None], np.array(extent[2:])[:, None] - side).round()
     held = (np.abs(used[:, None] - (corners + side / 2)[..., None]) < side[..., None] / 2).all(0).sum(1)
