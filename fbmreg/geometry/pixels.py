@@ -96,7 +96,7 @@ def centres(box: Box) -> np.ndarray:
 
 def to_index(points: np.ndarray, box: Box) -> np.ndarray:
     """Fractional (row, column) indices of the points in an array that holds the box."""
-    return np.array([points[1] - (box.top + 0.5), points[0] - (box.left + 0.5)])
+    return np.subtract(points[::-1], along((box.top + 0.5, box.left + 0.5), points), order="C")
 
 
 def from_index(indices: np.ndarray, box: Box) -> np.ndarray:

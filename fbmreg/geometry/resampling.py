@@ -34,10 +34,12 @@ def resample(
         rows, cols = (nearest * inside).astype(np.intp)
         return values[:, rows, cols].reshape(shape), (valid[:, rows, cols] & inside).reshape(shape)
     source = values.astype(np.result_type(values.dtype, np.float32))
-    source[~valid] = np.nan
+    if not valid.all():
+        source[~valid] = np.nan
     result = _convolve(source, np.ascontiguousarray(flat), _weights(method, stretch)).reshape(shape)
-    kept = ~np.isnan(result)
-    return _to_type(np.where(kept, result, 0), values.dtype), kept
+    if (missing := np.isnan(result)).any():
+        result[missing] = 0
+    return _to_type(result, values.dtype), ~missing
 
 
 def mark_missing(values: np.ndarray, valid: np.ndarray, fill: float | None) -> np.ndarray:
@@ -50,7 +52,8 @@ def mark_missing(values: np.ndarray, valid: np.ndarray, fill: float | None) -> n
             values[(values > np.float64(fill - gap)) & (values < np.float64(fill + gap))] = fill + inwards * gap
         else:
             values[values == mark] = int(mark) + inwards
-    values[~valid] = mark
+    if not valid.all():
+        values[~valid] = mark
     return values
 
 
@@ -60,7 +63,7 @@ def _to_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype, copy=False)
     limits = np.iinfo(dtype)
     highest = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
-    return np.clip(np.rint(values), limits.min, highest).astype(dtype)
+    return np.clip(np.rint(values, out=values), limits.min, highest, out=values).astype(dtype)
 
 
 @cache

@@ -15,7 +15,7 @@ import os, subprocess, sys, time
 start = time.perf_counter()
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
 print(time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
-sys.exit(bool(status))
+sys.exit(os.waitstatus_to_exitcode(status) & 255)
 """
 
 
@@ -30,7 +30,9 @@ class Cost(NamedTuple):
 FAILED = Cost(math.inf, math.inf)
 
 
-def measure(command: Sequence[object], environment: Mapping[str, str] | None = None, may_fail: bool = False) -> Cost:
+def measure(
+    command: Sequence[object], environment: Mapping[str, str] | None = None, may_fail: bool = False, status: int = 0
+) -> Cost:
     words = [str(word) for word in command]
     done = subprocess.run(
         [sys.executable, "-c", _MEASURE, *words],
@@ -38,9 +40,9 @@ def measure(command: Sequence[object], environment: Mapping[str, str] | None = N
         text=True,
         env={**os.environ, **(environment or {})},
     )
-    if done.returncode and may_fail:
+    if done.returncode != status and may_fail:
         return FAILED
-    if done.returncode:
+    if done.returncode != status:
         raise click.ClickException(f"{' '.join(words)} failed: {done.stderr.strip()[-500:]}")
     return Cost(*map(float, done.stdout.split()))
 

@@ -28,11 +28,12 @@ def _layer(period: int, seed: int, shift: tuple[float, float]) -> np.ndarray:
     return (300 * ground / ground.std() + 8 * noise).astype(np.float32)
 
 
-def write_pair(folder: Path, width: int, height: int) -> Path:
+def write_pair(folder: Path, width: int, height: int, shared: int = _SHARED) -> Path:
+    """With no `shared` layers, the two are unrelated."""
     folder.mkdir()
     grid = Grid(width=width, height=height, crs="EPSG:32633", transform=(30, 0, 200_000, 0, -30, 5_000_000))
     for name, shift in (("reference", (0, 0)), ("moving", SHIFT)):
-        layers = [_layer(period, n + 10 * (n >= _SHARED and any(shift)), shift) for n, period in enumerate(_PERIODS)]
+        layers = [_layer(period, n + 10 * (n >= shared and any(shift)), shift) for n, period in enumerate(_PERIODS)]
         with geotiff.create(folder / f"{name}.tif", grid, 1, "uint16", None, {}, 2) as target:
             for box in grid.box.tiles(256, width):
                 rows, cols = np.arange(box.top, box.bottom), np.arange(width)

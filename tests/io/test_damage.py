@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import fbmreg
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.image import ArrayImage
+from fbmreg.io import archives
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.products.recognise import find_product
 from fbmreg.io.raster.masks import Masked, open_mask
@@ -171,3 +172,14 @@ def test_a_stage_file_with_an_odd_member_gives_an_output_or_our_own_error(pair, 
         assert not output.exists()
     else:
         assert output.stat().st_size
+
+
+def test_a_file_is_hashed_once_until_it_changes(tmp_path, monkeypatch):
+    hashed, digest = [], archives._digest
+    monkeypatch.setattr(archives, "_SETTLED_S", -1)
+    monkeypatch.setattr(archives, "_digest", lambda file: hashed.append(file) or digest(file))
+    (path := tmp_path / "a").write_text("one")
+    first = archives.file_digest(path)
+    assert (archives.file_digest(path), len(hashed)) == (first, 1)
+    path.write_text("another")
+    assert archives.file_digest(path) != first

@@ -1,6 +1,7 @@
 """Configs and stage files."""
 
 import json
+import pickle
 import tomllib
 
 import jsonschema
@@ -169,3 +170,14 @@ def test_the_published_schema_names_every_field(kind):
         return {name: set(part.get("properties", ())) for name, part in (schema["$defs"] | {"": schema}).items()}
 
     assert fields(published(kind.model_fields["stage"].default)) == fields(kind.model_json_schema())
+
+
+def test_a_fresh_solution_lists_the_tie_points_that_its_files_hold(pair, tmp_path):
+    start = fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json")
+    fresh = fbmreg.fine(start, tmp_path / "solution.json", max_fragments=60)
+    stored = json.loads((tmp_path / "solution.json").read_text())["tiepoints"]
+    features = json.loads((tmp_path / "tiepoints.geojson").read_text())["features"]
+    assert fresh.model_dump(mode="json")["tiepoints"] == stored == [each["properties"] for each in features]
+    assert pickle.loads(pickle.dumps(fresh)) == fresh
+    assert type(fresh.tiepoints) is list
+    assert fresh.tiepoints == fbmreg.read_solution(tmp_path / "solution.json").tiepoints

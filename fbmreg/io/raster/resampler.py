@@ -57,12 +57,13 @@ class Resampler:
         `offsets`, if given, hold for each of the raster's bands a transform from the positions to its own.
         """
         source, box = self.source, Box.around(positions)
+        is_anywhere = box != Box(0, 0, 0, 0)
         if offsets and box.area:
             box = Box.around(np.stack([offsets[band - 1](box.lattice(5)) for band in bands], 1))
         box = box.grown(math.ceil(resampling.margin(self.method, stretch)) + 1).within(source.grid.box)
         values = np.zeros((len(bands), *positions.shape[1:]), source.dataset.dtypes[0])
         valid, together = np.zeros(values.shape, bool), 1 if offsets else _TOGETHER
-        if box.area and np.isfinite(positions).any():
+        if box.area and is_anywhere:
             (theirs, known), indices = source.read(bands, box), to_index(positions, box)
             for first in range(0, len(bands), together):
                 some = slice(first, first + together)
