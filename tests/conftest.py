@@ -7,11 +7,13 @@ from hypothesis import settings
 from playwright.sync_api import sync_playwright
 
 import fbmreg
+from fbmreg._runtime.startup import reuse_freed_memory
 from tests.support.pairs import TURNED, jitter, make_pair
 from tests.support.strips import make_strip
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 
+reuse_freed_memory()  # as the command does
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

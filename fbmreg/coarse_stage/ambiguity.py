@@ -19,7 +19,8 @@ from fbmreg.geometry.orientation import agreements, orientation, spectra
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import Polynomial, at_centres
 
-_AS_GOOD, _COMES_NEAR = 0.8, 0.4  # of the best score
+_THE_SAME, _AS_GOOD, _COMES_NEAR = 0.95, 0.8, 0.4  # of the best score
+_BEYOND_CHANCE = 20  # a score, times the root of the pixels that it is the mean of
 _PREVIEW_CELLS = 220**2
 _LEAST_OVERLAP = 0.5  # of that of the answer that was found
 _BLUR = 0.8  # so that a peak's height does not depend on where it falls between pixels
@@ -34,6 +35,7 @@ _MOST_PEAKS, _MOST_CHECKS = 400, 3
 class _Peak:
     score: float
     mapping: Mapping
+    is_beyond_chance: bool
 
 
 def equally_good_mappings(
@@ -53,6 +55,10 @@ def equally_good_mappings(
         peaks = sorted(_peaks(overviews, found.mapping, 1, _AS_GOOD), key=lambda peak: -peak.score)[:_MOST_PEAKS]
     good = [peak.mapping for peak in peaks if peak.score >= _AS_GOOD * peaks[0].score]
     far = [each for each in good if moved(found.mapping, each, overviews.moving) > _OWN_SEARCH]
+    # Within a fine pattern, the check's patches would scatter over its periods, and prove nothing either way.
+    twins = [peak for peak in peaks if peak.score >= _THE_SAME * peaks[0].score and peak.is_beyond_chance]
+    if sum(moved(found.mapping, peak.mapping, overviews.moving) > _OWN_SEARCH for peak in twins) >= _MOST_CHECKS:
+        return good
     # A peak could be chance, so one at least must pass the test that the first answer passed.
     for other in far[:_MOST_CHECKS]:
         verdict = check(overviews.reference, overviews.moving, other, rng, found.is_pooled)
@@ -93,7 +99,10 @@ def _peaks(overviews: Overviews, mapping: Mapping, pooled: int, share: float) ->
         for index in np.argsort(-each[rows, cols])[:_MOST_PEAKS]:
             middle = (np.array([cols[index], rows[index]]) + (sides / 2 if sign > 0 else 1 - sides / 2)) % wrap
             move = _move(reference, box, window.to_image(middle * pooled), sign)
-            yield _Peak(float(each[rows[index], cols[index]]), mapping.corrected(mapping.correction.then(move)))
+            score = float(each[rows[index], cols[index]])
+            yield _Peak(
+                score, mapping.corrected(mapping.correction.then(move)), score * math.sqrt(least) > _BEYOND_CHANCE
+            )
 
 
 def _move(reference: View, box: Box, middle: np.ndarray, sign: int) -> Polynomial:

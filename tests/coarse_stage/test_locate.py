@@ -84,7 +84,7 @@ def test_the_check_passes_the_truth_and_fails_a_wrong_mapping():
 def test_hopeless_pairs_are_refused_with_the_reason(pair, tmp_path, values, header, reason):
     moving = write(tmp_path / "moving.tif", values.astype(np.uint16), **header)
     with pytest.raises(fbmreg.RegistrationError, match=reason):
-        fbmreg.coarse(pair.reference, moving, tmp_path / "coarse.json")
+        fbmreg.coarse(pair.reference, moving, tmp_path / "coarse.json", ref_kind="plain")
     assert not (tmp_path / "coarse.json").exists()
 
 
@@ -97,6 +97,14 @@ def test_a_repeating_pattern_is_refused_unless_the_header_can_tell(tmp_path):
     with pytest.raises(fbmreg.RegistrationError, match="repeating pattern"):
         locate(pair, tmp_path)
     assert pair.error(locate(pair, tmp_path, search_px=15)) < 0.3
+
+
+def test_a_pattern_that_repeats_within_the_patches_own_search_is_refused(tmp_path):
+    rng = np.random.default_rng(0)
+    ground = np.tile(5000 + 3000 * ndimage.gaussian_filter(rng.normal(size=(8, 8)), 0.9, mode="wrap"), (80, 80))
+    images = (each + rng.normal(0, 30, ground.shape) for each in (ground, seen_through(ground, SHIFTED)))
+    with pytest.raises(fbmreg.RegistrationError, match="repeating pattern"):
+        locate(write_pair(tmp_path, *images, SHIFTED), tmp_path)
 
 
 def test_a_sensors_own_pattern_does_not_match_unrelated_scenes():

@@ -48,7 +48,7 @@ def test_radar_is_recognised_and_matched_by_its_edges_within_the_claim(tmp_path)
 @pytest.mark.parametrize(("degrees", "scale"), [(117, 0.52), (-38, 1.9)])
 def test_any_rotation_and_scale_is_found_without_a_header(tmp_path, degrees, scale):
     pair = radar_pair(tmp_path, similarity(BOX, degrees, scale), transform=None, crs=None)
-    found = fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json")
+    found = fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json", ref_kind="plain")
     assert found.coarse.method == "area search"
     assert pair.error(found) < 1.5
 
