@@ -16,7 +16,8 @@ from fbmreg.tracking.rounds import BlockField
 from fbmreg.tracking.starts import grown
 
 _LEAST_CORRELATION = 0.2
-_LARGEST_ERRORS = ((0.3, 0.7), (0.6, 2.0))  # at these correlations, these errors in pixels; a weak match may be false
+_MOST_ERROR_PX = 2.0
+_LARGEST_ERRORS = ((0.3, 0.7), (0.6, _MOST_ERROR_PX))  # at these correlations, these errors; a weak match may be false
 _SHARED_ERRORS = ((0.3, 0.6), (0.3, 0.0))  # at these correlations, these shares of the largest squared error nearby
 _LEAST_PATCH, _CLEAR_CORRELATION = 100, 0.6  # a patch of fewer blocks, alone among unmatched ground, must be this clear
 _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved, and the blocks around it
@@ -104,6 +105,8 @@ def assess_motion(
     status = _status(blocks, correlation)
     displacement = blocks.field[:2] * factor
     own, shared = (_squared_errors(blocks) + _bending(blocks.field[:2])) * factor**2, registration_px**2 / 2
+    # The limit holds for the whole error, of which the bending of the field is the larger part in a shear margin.
+    status[(status == CellStatus.MEASURED) & (own.sum(0) > (_MOST_ERROR_PX * factor) ** 2)] = CellStatus.IMPRECISE
     is_measured = status == CellStatus.MEASURED
     is_still = (
         may_be_still & is_measured & ~grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
