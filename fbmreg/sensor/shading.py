@@ -94,21 +94,24 @@ def likeness(heights: np.ndarray, metres: np.ndarray, image: np.ndarray) -> Like
     valid = np.isfinite(image) & np.isfinite((upright := normals(heights, metres)).sum(0))
     if valid.sum() < _LEAST_PIXELS:
         return Likeness()
-    weights = cv2.blur(valid.astype(np.float32), (_DETAIL_PX,) * 2)
+    window = _DETAIL_PX, _DETAIL_PX
+    weights = cv2.blur(valid.astype(np.float32), window)
 
-    def detail(values: np.ndarray) -> np.ndarray:
-        values = np.where(valid, values - np.median(values[valid]), 0).astype(np.float32)
-        kept = (values - cv2.blur(values, (_DETAIL_PX,) * 2) / np.maximum(weights, 1e-6)) * valid
-        kept = np.clip(kept, *np.quantile(kept[valid], [0.01, 0.99]))  # or cloud would decide
+    def details(*layers: np.ndarray) -> np.ndarray:
+        """At one contrast everywhere, or the edges of cloud would decide. The layers keep their proportions."""
+        centred = [np.where(valid, each - np.median(each[valid]), 0).astype(np.float32) for each in layers]
+        kept = np.array([each - cv2.blur(each, window) / np.maximum(weights, 1e-6) for each in centred]) * valid
+        energy = np.maximum(cv2.blur(np.sum(kept**2, 0), window), 0)
+        kept /= np.sqrt(energy + 0.1 * np.median(energy[valid]) + 1e-30)
         return (kept / (np.linalg.norm(kept) + 1e-30)).astype(np.float32)
 
     # Slopes look like the values a little to one side, and the mapping favours whichever it was found with. So each
     # is judged at its own best shift.
-    seen = np.pad(detail(image), _REACH_PX)
-    plain = np.square(cv2.matchTemplate(seen, detail(heights), cv2.TM_CCORR)).max()
-    slopes = np.array([detail(each) for each in upright[:2]])
+    seen = np.pad(details(image)[0], _REACH_PX)
+    plain = np.square(cv2.matchTemplate(seen, details(heights)[0], cv2.TM_CCORR)).max()
+    slopes = details(*upright[:2])
     products = np.array([cv2.matchTemplate(seen, each, cv2.TM_CCORR).ravel() for each in slopes])
     found = np.linalg.lstsq(np.einsum("ars,brs->ab", slopes, slopes), products)[0]
     explained = np.sum(found * products, 0)
-    east, north = found[:, explained.argmax()] / (upright[:2, valid].std(1) + 1e-30)
+    east, north = found[:, explained.argmax()]
     return Likeness(float(explained.max()), float(plain), round(math.degrees(math.atan2(east, north)) % 360, 1))

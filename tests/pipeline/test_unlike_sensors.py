@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import fbmreg
 from fbmreg.geometry.transforms import Polynomial
+from fbmreg.sensor.shading import likeness
 from fbmreg.simulation.scenes import similarity, simulate_scene
 from tests.support.pairs import BOX, GRID, SHAPE, SHIFTED, Pair, counts, make_pair, run, write
 
@@ -96,6 +97,16 @@ def test_an_image_that_only_seems_to_be_heights_is_matched_as_it_is(tmp_path):
     assert named.error(found) < 0.1
     declared = fbmreg.coarse(named.reference, named.moving, tmp_path / "declared.json", ref_kind="heights")
     assert "check that it holds heights" in declared.warnings[-1]
+
+
+def test_cloud_does_not_make_an_image_look_like_the_shading_of_its_twin():
+    rng = np.random.default_rng(0)
+    ground, _ = simulate_scene(SHAPE, SHIFTED, rng)
+    cloud = np.clip(60 * ndimage.gaussian_filter(rng.standard_normal(SHAPE), 9), 0, 1)
+    clouded = (ground + cloud * (30_000 - ground)).astype(np.float32)
+    seen = likeness(clouded, np.diag([30, -30]), ground.astype(np.float32))
+    assert seen.is_plain
+    assert not seen.is_shaded
 
 
 def test_heights_without_a_crs_are_refused(terrain, tmp_path):
