@@ -49,7 +49,7 @@ _NOISE_FLOOR = 3e-4  # of the texture's variance; float32 cannot factorise less,
 # The last step's score is that of all neighbours at the top, less that of a few, plus their mean at the corners.
 _POSITIONS = np.array([(0.0,) * 4] * 2 + [(a, b, c, a * b * c) for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)])
 _SHARES = np.array([1.0, -1.0] + [1 / 8] * 8)
-_WIDTH = 1.6  # of the peak, in standard errors: a rough one is wider than its information says
+_WIDTH = 1.2  # of the peak, in standard errors: a rough one is wider than its information says
 
 
 class FastMlfbm(Estimator):
@@ -212,7 +212,7 @@ def _centre(
     """One last step, from the top of the peak towards its mean. Returns the information averaged over the peak.
 
     Pure fBm is rough, and so is its likelihood, whose top is then a worse estimate than its mean. The step follows the
-    score averaged over positions a standard error or two around.
+    score averaged over positions one standard error around.
     """
     score, averaged, near = np.zeros(PARAMETERS), np.zeros((PARAMETERS, PARAMETERS)), parameters.copy()
     reach = np.zeros(PARAMETERS)
