@@ -56,9 +56,13 @@ class Hillshade:
 
 def normals(heights: np.ndarray, metres: np.ndarray) -> np.ndarray:
     """(3, rows, cols): the ground's unit normal, east, north and up. The slopes are Horn's (1981)."""
-    steps = np.array([cv2.Sobel(heights, cv2.CV_32F, *order, ksize=3, scale=1 / 8) for order in ((1, 0), (0, 1))])
-    east, north = np.tensordot(np.linalg.inv(metres).T.astype(np.float32), steps, 1)
+    east, north = _slopes(heights, metres)
     return np.array([-east, -north, 1 + 0 * heights]) / np.sqrt(1 + east**2 + north**2)
+
+
+def _slopes(values: np.ndarray, metres: np.ndarray) -> np.ndarray:
+    steps = np.array([cv2.Sobel(values, cv2.CV_32F, *order, ksize=3, scale=1 / 8) for order in ((1, 0), (0, 1))])
+    return np.tensordot(np.linalg.inv(metres).T.astype(np.float32), steps, 1)
 
 
 def looks_like_heights(windows: Iterable[np.ndarray]) -> bool:
@@ -91,7 +95,8 @@ class Likeness(NamedTuple):
 
 def likeness(heights: np.ndarray, metres: np.ndarray, image: np.ndarray) -> Likeness:
     """Compare what may be heights with an image on the same pixels. `metres` is as in `Hillshade`."""
-    valid = np.isfinite(image) & np.isfinite((upright := normals(heights, metres)).sum(0))
+    upright, gradient = normals(heights, metres), _slopes(image, metres)
+    valid = np.isfinite(image + gradient.sum(0) + upright.sum(0))
     if valid.sum() < _LEAST_PIXELS:
         return Likeness()
     window = _DETAIL_PX, _DETAIL_PX
@@ -108,8 +113,9 @@ def likeness(heights: np.ndarray, metres: np.ndarray, image: np.ndarray) -> Like
     # Slopes look like the values a little to one side, and the mapping favours whichever it was found with. So each
     # is judged at its own best shift.
     seen = np.pad(details(image)[0], _REACH_PX)
-    plain = np.square(cv2.matchTemplate(seen, details(heights)[0], cv2.TM_CCORR)).max()
-    slopes = details(*upright[:2])
+    slopes, theirs = details(*upright[:2]), np.pad(details(*gradient), [(0, 0), *[(_REACH_PX,) * 2] * 2])
+    # Plain values share their slopes with the image. Cloud then weakens both explanations alike.
+    plain = np.square(sum(cv2.matchTemplate(*pair, cv2.TM_CCORR) for pair in zip(theirs, slopes, strict=True))).max()
     products = np.array([cv2.matchTemplate(seen, each, cv2.TM_CCORR).ravel() for each in slopes])
     found = np.linalg.lstsq(np.einsum("ars,brs->ab", slopes, slopes), products)[0]
     explained = np.sum(found * products, 0)
