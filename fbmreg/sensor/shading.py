@@ -114,8 +114,10 @@ def likeness(heights: np.ndarray, metres: np.ndarray, image: np.ndarray) -> Like
     # is judged at its own best shift.
     seen = np.pad(details(image)[0], _REACH_PX)
     slopes, theirs = details(*upright[:2]), np.pad(details(*gradient), [(0, 0), *[(_REACH_PX,) * 2] * 2])
-    # Plain values share their slopes with the image. Cloud then weakens both explanations alike.
-    plain = np.square(sum(cv2.matchTemplate(*pair, cv2.TM_CCORR) for pair in zip(theirs, slopes, strict=True))).max()
+    # Plain values share their slopes with the image too. Cloud weakens that likeness less, and distortion more.
+    by_slopes = sum(cv2.matchTemplate(*pair, cv2.TM_CCORR) for pair in zip(theirs, slopes, strict=True))
+    by_values = cv2.matchTemplate(seen, details(heights)[0], cv2.TM_CCORR)
+    plain = max(np.square(by_slopes).max(), np.square(by_values).max())
     products = np.array([cv2.matchTemplate(seen, each, cv2.TM_CCORR).ravel() for each in slopes])
     found = np.linalg.lstsq(np.einsum("ars,brs->ab", slopes, slopes), products)[0]
     explained = np.sum(found * products, 0)
