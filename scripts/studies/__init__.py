@@ -1,1 +1,1 @@
-"""What the reproduction of the paper and the fragment benchmark share."""
+"""What the benchmark, the reproduction of the paper and the measurement of constants share."""

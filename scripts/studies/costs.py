@@ -5,10 +5,12 @@ import os
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import click
 
+FBMREG = (sys.executable, "-P", "-m", "fbmreg")
 # A child's peak memory starts from its parent's, so a small process stands between.
 _MEASURE = """
 import os, subprocess, sys, time
@@ -49,3 +51,8 @@ def measure(
 
 def middle(costs: Sequence[Cost]) -> Cost:
     return sorted(costs)[len(costs) // 2]
+
+
+def compile_kernels(work: Path, *options: str) -> None:
+    """Run the demo, so that nothing that is timed afterwards compiles."""
+    measure([*FBMREG, "demo", "-o", work / "demo", "--overwrite", *options])

@@ -40,18 +40,18 @@ _SOUTH = "montana-south/LC804014193_B1.TIF", "montana-south/LC804014193_B4.TIF",
 _WEST = "montana-west/LC08_L1TP_041027_20150604_20170226_01_T1_B{}.TIF"
 
 DEVELOPED_ON = (
-    RealPair("Zion, blue and red", (_BLUE, _RED), one_scene=True),
+    RealPair("Zion, Landsat 8 blue and red", (_BLUE, _RED), one_scene=True),
     RealPair("Zion, blue and near infrared", (_BLUE, _INFRARED), one_scene=True),
     RealPair("the same, rotated 17°", (_BLUE, _INFRARED), one_scene=True, degrees=17),
-    RealPair("Nanjing, two years apart", _NANJING, (4, 4)),
+    RealPair("Nanjing, Landsat 5, two years apart", _NANJING, (4, 4)),
     RealPair("the same, blue and short-wave infrared", _NANJING, (1, 5)),
-    RealPair("Abu Dhabi, two years apart", _ABU_DHABI),
+    RealPair("Abu Dhabi, Sentinel-2, two years apart", _ABU_DHABI),
 )
 SELECTED_ON = (
-    RealPair("Montana, coastal and red", _SOUTH[:2], one_scene=True),
+    RealPair("Montana, Landsat 8 coastal and red", _SOUTH[:2], one_scene=True),
     RealPair("Montana under cloud, coastal and red", (_WEST.format(1), _WEST.format(4)), one_scene=True),
     RealPair("Mono Lake, Hyperion red and blue", ("hyperion/mono_lake.png",) * 2, (1, 3), one_scene=True),
-    RealPair("Berlin, ten days apart", _BERLIN),
+    RealPair("Berlin, Sentinel-2, ten days apart", _BERLIN),
     RealPair("Montana, eight years apart", _SOUTH[1:]),
     RealPair("Pennsylvania, July and November", ("pennsylvania/july5.tif", "pennsylvania/nov5.tif")),
 )

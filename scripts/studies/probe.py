@@ -1,10 +1,9 @@
 """Measurements from inside a process. They use only public functions, so that any release can run them.
 
-Usage: python probe.py threads FOLDER REFERENCE MOVING REPEATS, or python probe.py fragments FILE. Prints JSON.
+Usage: python probe.py threads FOLDER REFERENCE MOVING REPEATS. Prints JSON.
 """
 
 import json
-import pickle
 import sys
 import time
 from pathlib import Path
@@ -34,14 +33,5 @@ def threads(folder: str, reference: str, moving: str, repeats: str) -> dict:
     return {"one": one, "two": two, "cores": busy / two, "same": all(each == runs[0][1] for _, each in runs)}
 
 
-def fragments(path: str) -> dict:
-    """The estimates for a pickled list of (reference, moving, start, noise), and the milliseconds for each."""
-    jobs = pickle.loads(Path(path).read_bytes())
-    fbmreg.match_fragment(*jobs[0])
-    start = time.perf_counter()
-    found = [fbmreg.match_fragment(*job).rst for job in jobs]
-    return {"found": found, "milliseconds": 1000 * (time.perf_counter() - start) / len(jobs)}
-
-
 if __name__ == "__main__":
-    print(json.dumps({"threads": threads, "fragments": fragments}[sys.argv[1]](*sys.argv[2:])))
+    print(json.dumps({"threads": threads}[sys.argv[1]](*sys.argv[2:])))

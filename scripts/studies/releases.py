@@ -1,4 +1,4 @@
-"""This checkout and the first release, each ready to be run as if it were installed."""
+"""This checkout or any commit, ready to be run as if it were installed. All share this environment's libraries."""
 
 import compileall
 import io
@@ -10,10 +10,29 @@ import tarfile
 from dataclasses import dataclass
 from pathlib import Path
 
-FIRST_RELEASE = "bd2f4ee"
+import click
+
+import fbmreg
+
+LAST_RELEASE = "ec3700d"
 ROOT = Path(__file__).parents[2]
 # What the command sets for itself, so that a probe of the library runs as the command does.
 _TUNING = ("OPENBLAS_NUM_THREADS=1", f"MALLOC_MMAP_THRESHOLD_={32 << 20}", f"MALLOC_TRIM_THRESHOLD_={64 << 20}")
+
+
+def _git(*words: str) -> bytes:
+    done = subprocess.run(["git", "-C", ROOT, *words], capture_output=True)
+    if done.returncode:
+        raise click.ClickException(f"git {words[0]}: {done.stderr.decode().strip()}; name a commit of a full clone")
+    return done.stdout
+
+
+def commit_name(commit: str | None = None) -> str:
+    """The short name of a commit, or of the checkout's, which is marked if the package has changed since."""
+    if not (ROOT / ".git").exists():
+        return f"version {fbmreg.__version__}"
+    name = _git("rev-parse", "--short", commit or "HEAD").decode().strip()
+    return name if commit or not _git("status", "--porcelain", "fbmreg") else f"{name}, changed"
 
 
 @dataclass(frozen=True)
@@ -22,14 +41,18 @@ class Release:
     kernels: Path  # its own cache, which is empty at first
 
     @classmethod
-    def both(cls, work: Path) -> tuple["Release", "Release"]:
-        """They share this environment's libraries."""
-        archive = subprocess.run(["git", "-C", ROOT, "archive", FIRST_RELEASE], capture_output=True, check=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-            tar.extractall(work / "first", filter="data")
-        for folder in (ROOT, work / "first"):
-            compileall.compile_dir(folder / "fbmreg", quiet=1)
-        return cls(ROOT, work / "kernels-now"), cls(work / "first", work / "kernels-first")
+    def of(cls, commit: str | None, work: Path) -> "Release":
+        """Without a commit, the fbmreg that this process imports."""
+        own = work / ("committed" if commit else "imported")
+        if commit:
+            with tarfile.open(fileobj=io.BytesIO(_git("archive", commit, "fbmreg"))) as tar:
+                tar.extractall(own, filter="data")
+        folder = own if commit else Path(fbmreg.__file__).parents[1]
+        compileall.compile_dir(folder / "fbmreg", quiet=1)
+        return cls(folder, own / "kernels")
+
+    def environment(self) -> dict[str, str]:
+        return {"PYTHONPATH": os.fspath(self.folder), "NUMBA_CACHE_DIR": os.fspath(self.kernels)}
 
     def command(self, *words: object) -> list[object]:
         return [*self._python(), "-m", "fbmreg", *words]
@@ -39,5 +62,5 @@ class Release:
         return json.loads(subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, check=True).stdout)
 
     def _python(self, *settings: str) -> list[str]:
-        places = f"PYTHONPATH={os.fspath(self.folder)}", f"NUMBA_CACHE_DIR={self.kernels}"
+        places = [f"{name}={value}" for name, value in self.environment().items()]
         return ["env", *places, *settings, sys.executable, "-P"]

@@ -1,14 +1,16 @@
 """Pairs of fragments, each with the geometry that it should have."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
-from fbmreg._runtime.workers import working
+import fbmreg
 from fbmreg.errors import InputError
 from fbmreg.estimators.mlfbm.dense import inverse_linear_part
 from fbmreg.estimators.pair import RADIANS, FragmentPair, centred_coordinates
@@ -16,9 +18,6 @@ from fbmreg.fine_stage.noise import estimate_noise
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.transforms import jacobian
-from fbmreg.io.configs import resolve_settings
-from fbmreg.pipeline.locate import find_coarse
-from fbmreg.pipeline.solve import find_solution
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import open_scenes
 from fbmreg.sensor.resolution import Softened
@@ -28,6 +27,7 @@ _DEFAULT = Settings()
 _SURROUND = 4  # reference pixels beyond each side of the moving fragment
 _COARSER = 2
 _LEAST_FRAGMENTS = 10
+_ANY_ERROR_PX = 1000
 
 
 @dataclass(frozen=True)
@@ -120,10 +120,11 @@ class Registered:
 
 @contextmanager
 def registered(reference: str, moving: str, **settings: object) -> Iterator[Registered]:
-    chosen = resolve_settings({"model": "affine"} | settings)
-    with open_scenes(reference, moving, chosen) as scenes, working(None, None) as workers:
-        mapping = find_solution(scenes, *find_coarse(scenes, chosen, workers), chosen, workers)[1]
-        yield Registered(scenes.reference.image, scenes.moving.image, mapping.forward)
+    with tempfile.TemporaryDirectory() as folder:
+        start = fbmreg.coarse(reference, moving, Path(folder, "coarse.json"), **{"model": "affine"} | settings)
+        solution = fbmreg.fine(start, Path(folder, "solution.json"), max_error=_ANY_ERROR_PX)
+    with open_scenes(reference, moving, solution.settings) as scenes:
+        yield Registered(scenes.reference.image, scenes.moving.image, solution.mapping.build().forward)
 
 
 def _with_blind_noise(fragments, blur_px=(_DEFAULT.ref_blur_px, _DEFAULT.blur_px)) -> list[FragmentPair]:

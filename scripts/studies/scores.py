@@ -45,7 +45,7 @@ def match_all(pool: Executor, label: str, jobs: Mapping[Hashable, tuple[Sample, 
     """The fits of each (sample, estimator), under its key."""
     futures = {}
     for key, (sample, method) in jobs.items():
-        size = 2 if estimator_named(method).is_dense else 50
+        size = 2 if estimator_named(method).traits.is_dense else 50
         parts = (sample[first : first + size] for first in range(0, len(sample.pairs), size))
         futures[key] = [pool.submit(match, part, method, **search) for part in parts]
     for future in tqdm([each for some in futures.values() for each in some], label, disable=None, leave=False):

@@ -1,4 +1,4 @@
-"""A quick sample of scripts/stress.py."""
+"""A quick sample of the hard pairs of scripts/benchmark."""
 
 import pytest
 
@@ -8,18 +8,18 @@ from tests.support.pairs import ROOT
 @pytest.fixture
 def attempt(imagery, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    from stress import attempt
+    from suites.pairs import attempt
 
-    return lambda kind, seed: attempt(imagery, kind, seed)
+    return lambda kind, seed: attempt(imagery, kind, seed, threads=None)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_related_pair_registers(attempt, seed):
-    assert attempt("related", seed).error_px < 1
+    assert attempt("related", seed)["error_px"] < 1
 
 
 def test_an_unrelated_pair_is_refused(attempt):
-    assert "no part of the moving image was found" in attempt("unrelated", 0).refusal
+    assert "no part of the moving image was found" in attempt("unrelated", 0)["why"]
 
 
 DISTURBED = {
@@ -36,4 +36,4 @@ DISTURBED = {
 
 @pytest.mark.parametrize("seed", DISTURBED.values(), ids=DISTURBED)
 def test_a_disturbed_pair_is_refused_or_claims_its_error(attempt, seed):
-    assert not attempt("disturbed", seed).is_wrong("disturbed")
+    assert attempt("disturbed", seed)["outcome"] != "wrong"

@@ -1,36 +1,18 @@
-"""Register seeded pairs of real crops, and count those that come out wrong.
+"""Seeded pairs of real crops: related, unrelated, or disturbed by something that moved or by enlargement."""
 
-Unrelated pairs, of which half are across sensors, must be refused, and related ones must be right. In disturbed ones a
-part has moved, or the pixels were enlarged; their true error must be within three times what the claim and the error
-map say.
-
-IMAGERY is a folder with the scenes that PLACES names. Exits 1 if any result is wrong, or too few register.
-"""
-
-import logging
-import sys
-import tempfile
-from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
-from multiprocessing import get_context
+from functools import cache
 from pathlib import Path
 
-import click
 import numpy as np
 import scipy.io
 from scipy import ndimage
-from studies import disturbances
-from tqdm import tqdm
 
-import fbmreg
-from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, Transform, centres, to_index
-from fbmreg.io.outputs import geotiff
 from fbmreg.io.raster.band import Band
 from fbmreg.io.raster.datasets import open_raster
 from fbmreg.simulation.scenes import similarity
+from studies import disturbances
 
 # The (file, band) of each place. They share a grid, to a few tenths of a pixel between dates.
 PLACES = {
@@ -45,10 +27,6 @@ UNLIKE = [("spain/sentinel1_vv_vh_db.tif", 1), ("cumulus/l8_B10.tif", 1), ("zion
 LABELLED = ("SO", "IO", "DO", "MO", "DN")
 SIDES = (200, 360)
 MOST_SCALE, MOST_SHIFT, MOST_CLOUD = 1.15, 0.25, 0.4  # the shift is a share of the side, and the cloud of the area
-LEAST_REGISTERED = {"related": 0.95, "unrelated": 0, "disturbed": 0.75}
-ANY_ERROR_PX = 1000  # an unrelated pair must be refused for want of evidence, and not for the size of its error
-MOST_RATIO = 3  # of the true error to the claimed one
-MOST_HIDDEN, LEAST_ERROR_PX = 0.03, 0.1  # the share of the overlap that may err by more than both the map and this
 
 
 @dataclass(frozen=True)
@@ -57,21 +35,6 @@ class Trial:
     moving: np.ndarray
     truth: np.ndarray | None  # (2, rows, cols): where each moving pixel's ground lies in the reference
     about: str
-
-
-@dataclass(frozen=True)
-class Outcome:
-    seed: int
-    about: str
-    refusal: str | None = None
-    error_px: float = np.inf
-    claimed_px: float = np.nan
-    hidden: float = 0.0  # the share of the overlap that errs by over MOST_RATIO times the error map
-
-    def is_wrong(self, kind: str) -> bool:
-        if kind == "disturbed":
-            return not self.refusal and (self.error_px > MOST_RATIO * self.claimed_px or self.hidden > MOST_HIDDEN)
-        return not self.refusal and not self.error_px <= 1
 
 
 @cache
@@ -195,71 +158,3 @@ def draw_disturbed(imagery: Path, seed: int) -> Trial:
         truth = factor * header(centres(Box.of(moving.shape)) / factor)
         about = f"enlargement ×{factor:.2f}, of order {order}"
     return Trial(reference, moving, np.where(np.isnan(moving), np.nan, truth), f"{about}; {names[0]}")
-
-
-def attempt(imagery: Path, kind: str, seed: int, threads: int | None = None) -> Outcome:
-    if kind == "unrelated" and seed % 2:
-        trial = draw_across_sensors(imagery, seed)
-    else:
-        trial = draw_disturbed(imagery, seed) if kind == "disturbed" else draw(imagery, kind == "related", seed)
-    box = Box.of(trial.reference.shape)
-    grid = Grid(width=box.right, height=box.bottom, crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
-    with tempfile.TemporaryDirectory() as folder:
-        paths = Path(folder, "reference.tif"), Path(folder, "moving.tif")
-        for path, values in zip(paths, (trial.reference, trial.moving), strict=True):
-            with geotiff.create(path, grid, 1, "float32", np.nan, {}) as target:
-                target.write(values, 1)
-        try:
-            start = fbmreg.coarse(*paths, Path(folder, "coarse.json"), threads=threads)
-            most = ANY_ERROR_PX if trial.truth is None else None
-            solution = fbmreg.fine(start, Path(folder, "solution.json"), max_error=most, threads=threads)
-        except fbmreg.RegistrationError as error:
-            return Outcome(seed, trial.about, str(error))
-    if trial.truth is None:
-        return Outcome(seed, trial.about)
-    known = box.holds(trial.truth) & (np.indices(box.shape) % 3 == 0).all(0)
-    positions = centres(box)[:, known]
-    mapped, expected = np.array(solution.to_reference(*positions)), solution.error_map.at(positions)
-    errors = np.hypot(*(mapped - trial.truth[:, known]))
-    hidden = np.mean(errors > np.maximum(MOST_RATIO * expected, LEAST_ERROR_PX))
-    return Outcome(seed, trial.about, None, np.sqrt(np.mean(errors**2)), solution.accuracy.model_rms_px, hidden)
-
-
-def quiet_attempt(imagery: Path, kind: str, seed: int) -> Outcome:
-    logging.disable()
-    return attempt(imagery, kind, seed, threads=1)
-
-
-def summarise(kind: str, outcomes: list[Outcome]) -> bool:
-    for each in outcomes:
-        if each.is_wrong(kind) or (kind != "unrelated" and each.refusal):
-            wrong = f"WRONG by {each.error_px:.3f} px, claimed {each.claimed_px}, {each.hidden:.0%} beyond the map"
-            print(f"  seed {each.seed}: {each.about}: {(each.refusal or wrong)[:70]}")
-    counts = Counter("wrong" if each.is_wrong(kind) else "refused" if each.refusal else "right" for each in outcomes)
-    print(
-        f"{len(outcomes)} {kind} pairs: "
-        + ", ".join(f"{counts[name]} {name}" for name in ("right", "refused", "wrong"))
-    )
-    if done := [each for each in outcomes if kind != "unrelated" and not each.refusal]:
-        errors, ratios = [each.error_px for each in done], [each.error_px / each.claimed_px for each in done]
-        print(f"  error: median {np.median(errors):.3f} px, worst {max(errors):.3f} px")
-        print(f"  true over claimed: median {np.median(ratios):.2f}, worst {max(ratios):.2f}")
-    return not counts["wrong"] and counts["right"] >= LEAST_REGISTERED[kind] * len(outcomes)
-
-
-@click.command(help=__doc__)
-@click.argument("imagery", type=click.Path(exists=True, file_okay=False, path_type=Path), envvar="FBMREG_IMAGERY")
-@click.option("--runs", default=200, show_default=True, help="Pairs of each kind.")
-@click.option("--seed", default=0, show_default=True, help="Of the first pair; the others count on from it.")
-@click.option("--only", type=click.Choice(LEAST_REGISTERED))
-def main(imagery: Path, runs: int, seed: int, only: str | None) -> None:
-    passed = []
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for kind in [only] if only else LEAST_REGISTERED:
-            outcomes = pool.map(partial(quiet_attempt, imagery, kind), range(seed, seed + runs))
-            passed.append(summarise(kind, list(tqdm(outcomes, total=runs, disable=None, leave=False))))
-    sys.exit(not all(passed))
-
-
-if __name__ == "__main__":
-    main()
