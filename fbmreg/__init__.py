@@ -4,7 +4,7 @@ Start with `register`. The names in `__all__` are the public interface; the pack
 change. Data passes through them in one direction:
 
     files → scenes → coarse mapping → fragments → tie points → solution → outputs
-     io     scenes   coarse_stage     fine_stage   fitting     pipeline   io, reporting
+     io     scenes   coarse_stage     fine_stage   fitting     results    io, reporting
 
 The method is MLfBm: M. L. Uss, B. Vozel, V. V. Lukin and K. Chehdi, "Efficient Rotation-Scaling-Translation Parameter
 Estimation Based on the Fractal Image Model", IEEE Transactions on Geoscience and Remote Sensing 54(1), 197–212, 2016.
@@ -20,7 +20,7 @@ from fbmreg.version import __version__
 
 if TYPE_CHECKING:
     from fbmreg.estimators.fragment import crlb, match_fragment
-    from fbmreg.scenes.solutions import Solution, read_solution
+    from fbmreg.results.solution import Solution, read_solution
     from fbmreg.workflows.apply import apply
     from fbmreg.workflows.batch import batch
     from fbmreg.workflows.coarse import coarse
@@ -56,10 +56,10 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Solution": "scenes.solutions",
+    "Solution": "results.solution",
     "crlb": "estimators.fragment",
     "match_fragment": "estimators.fragment",
-    "read_solution": "scenes.solutions",
+    "read_solution": "results.solution",
 }
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -18,7 +18,7 @@ from studies.tables import table
 
 import fbmreg
 from fbmreg._runtime.workers import working
-from fbmreg.fitting.structure import neighbour_correlation
+from fbmreg.fitting.local_field.structure import neighbour_correlation
 from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.raster.band import Band
@@ -62,9 +62,9 @@ def calibration(imagery: Path, fragments: int) -> str:
     for pair in (pair for pair in PAIRS if not pair.one_scene):
         settings = Settings(ref_bidx=pair.bands[0], bidx=pair.bands[1], model="affine", max_fragments=fragments)
         with open_scenes(*(imagery / name for name in pair.files), settings) as scenes, working(None, None) as workers:
-            start, mapping = find_coarse(scenes, settings, workers)
+            start, scenes = find_coarse(scenes, settings, workers)
             images, residual_px = (scenes.reference.image, scenes.moving.image), start.coarse.residual_rms_px
-            fit = refine(*images, mapping, settings, workers, coarse_residual_px=residual_px).fit
+            fit = refine(*images, start.mapping, settings, workers, coarse_residual_px=residual_px).fit
         choice = fit.choice
         rows.append(
             [choice.fit.factor, choice.widening, neighbour_correlation(choice.fit, choice.points, fit.options.pixel_px)]

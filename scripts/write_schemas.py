@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from fbmreg.records.stages import FORMAT_VERSION, LATEST_FORMAT_VERSION, CoarseResult
-from fbmreg.scenes.solutions import Solution
+from fbmreg.results.solution import Solution
 
 FOLDER = Path(__file__).parent.parent / "docs/schemas"
 ONLY_IN_VERSION_2 = (("MappingRecord", "flow"), ("MappingRecord", "bands"), ("PolynomialRecord", "perspective"))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fbmreg.records.accuracy import Accuracy
     from fbmreg.records.stages import Stage
-    from fbmreg.scenes.solutions import Solution
+    from fbmreg.results.solution import Solution
     from fbmreg.workflows.track import TrackResult
 
 
@@ -21,28 +21,22 @@ def stage_json(stage: Stage, output: str) -> dict[str, Any]:
 
 def coarse_lines(stage: Stage) -> list[str]:
     error, check, moving, reference = stage.header_error, stage.coarse, stage.moving, stage.reference
+    roles = {"the moving image": moving, "the reference": reference}
+    masked = [f"{share:.0%} of {role} by {name}" for role, each in roles.items() for name, share in each.masked.items()]
     return [
         f"  header error  shift ({error.shift_px[0]:+.3f}, {error.shift_px[1]:+.3f}) px, "
         f"rotation {error.rotation_deg:+.4f} deg,",
         f"                scale ({error.scale[0]:.5f}, {error.scale[1]:.5f}), shear {error.shear:+.5f}",
         f"  bands         {moving.label} on {reference.label}",
-        *_kind_lines(stage),
+        *_listed("taken", [f"{role} as {each.reading}" for role, each in roles.items() if each.reading]),
         f"  found by      {check.method}; {check.inliers} of {check.patches} check patches agree",
-        *_masked_lines(stage),
+        *_listed("masked", masked),
         *_relief_lines(stage),
     ]
 
 
-def _kind_lines(stage: Stage) -> list[str]:
-    roles = {"the moving image": stage.moving, "the reference": stage.reference}
-    parts = [f"{role} as {each.reading}" for role, each in roles.items() if each.reading]
-    return [f"  {'' if index else 'taken':14}{part}" for index, part in enumerate(parts)]
-
-
-def _masked_lines(stage: Stage) -> list[str]:
-    roles = {"the moving image": stage.moving, "the reference": stage.reference}
-    parts = [f"{share:.0%} of {role} by {name}" for role, each in roles.items() for name, share in each.masked.items()]
-    return [f"  {'' if index else 'masked':14}{part}" for index, part in enumerate(parts)]
+def _listed(label: str, parts: list[str]) -> list[str]:
+    return [f"  {'' if index else label:14}{part}" for index, part in enumerate(parts)]
 
 
 def _relief_lines(stage: Stage) -> list[str]:

@@ -36,7 +36,7 @@ _MOST_DISTORTION = 1.5  # of one axis against the other
 _QUADRATIC_GAIN, _QUADRATIC_MARGIN = 1.1, 8
 
 
-class _Look(NamedTuple):
+class _Window(NamedTuple):
     """How patches are compared. Their size, reach and tolerance are counted in cells of `pooled` pixels."""
 
     channels: Callable[[np.ndarray], np.ndarray]
@@ -50,7 +50,7 @@ class _Look(NamedTuple):
         ]
 
 
-_BROAD, _FINE, _POOLED = _Look(orientation), _Look(partial(orientation, detail_px=3)), _Look(edge_orientation, 2)
+_BROAD, _FINE, _POOLED = _Window(orientation), _Window(partial(orientation, detail_px=3)), _Window(edge_orientation, 2)
 
 
 @dataclass(frozen=True)
@@ -120,17 +120,17 @@ def _check_pixels(reference: View, moving: View, mapping: Mapping, rng: np.rando
     return fine if fine.is_clear else min(fine, broad(), key=lambda each: each.log10_false_alarms)
 
 
-def _follow(reference: View, moving: View, mapping: Mapping, look: _Look, rng: np.random.Generator) -> Verdict:
+def _follow(reference: View, moving: View, mapping: Mapping, window: _Window, rng: np.random.Generator) -> Verdict:
     """Improve the mapping while it gains patches: a proposal may be right only near where it was found."""
-    verdict = _check_once(reference, moving, mapping, look, rng)
+    verdict = _check_once(reference, moving, mapping, window, rng)
     for _ in range(3):
         if (
             verdict.log10_false_alarms > _PROMISING
-            or moved(mapping, verdict.mapping, moving) < _TOLERANCE * look.pooled
+            or moved(mapping, verdict.mapping, moving) < _TOLERANCE * window.pooled
         ):
             break
         mapping = verdict.mapping
-        verdict = _check_once(reference, moving, mapping, look, rng)
+        verdict = _check_once(reference, moving, mapping, window, rng)
     return verdict
 
 
@@ -186,12 +186,12 @@ def plausible(mapping: Mapping, moving: View, most_scale: float) -> bool:
     return bool(1 / most_scale < shorter and longer < most_scale and longer < _MOST_DISTORTION * shorter)
 
 
-def _check_once(reference: View, moving: View, mapping: Mapping, look: _Look, rng: np.random.Generator) -> Verdict:
-    peaks = _match_patches(reference, moving, mapping, look, rng)
+def _check_once(reference: View, moving: View, mapping: Mapping, window: _Window, rng: np.random.Generator) -> Verdict:
+    peaks = _match_patches(reference, moving, mapping, window, rng)
     found = list(islice(peaks, _FIRST_PATCHES))
     if len(found) == _FIRST_PATCHES and _are_unanimous(np.transpose(found)):
-        return replace(_judge(reference, moving, mapping, look, found, rng), support=None)
-    return _judge(reference, moving, mapping, look, [*found, *peaks], rng)
+        return replace(_judge(reference, moving, mapping, window, found, rng), support=None)
+    return _judge(reference, moving, mapping, window, [*found, *peaks], rng)
 
 
 def _are_unanimous(columns: np.ndarray) -> bool:
@@ -204,14 +204,14 @@ def _are_unanimous(columns: np.ndarray) -> bool:
 
 
 def _judge(
-    reference: View, moving: View, mapping: Mapping, look: _Look, found: list[list[float]], rng: np.random.Generator
+    reference: View, moving: View, mapping: Mapping, window: _Window, found: list[list[float]], rng: np.random.Generator
 ) -> Verdict:
     positions, matches, (heights,) = np.split(np.reshape(found, (-1, 5)).T, [2, 4])
     positions, matches, count = moving.to_image(positions), moving.to_image(matches), len(heights)
     if count < 4:
         return Verdict(mapping, count, 0, math.inf, math.inf)
     source, target = mapping.sides(positions, mapping.forward(matches))
-    pixel = _scale(reference, moving, mapping) * reference.factor * look.pooled
+    pixel = _scale(reference, moving, mapping) * reference.factor * window.pooled
 
     def fit(name: str, start: Mapping) -> Verdict:
         model = Model.near(name, Box.around(source), start.correction)
@@ -228,7 +228,7 @@ def _judge(
         )
         residual_px = pixel * math.sqrt(np.mean(misses[inliers] ** 2))
         return Verdict(
-            better, count, int(inliers.sum()), residual_px, alarms, frozenset(map(tuple, squares)), look.pooled > 1
+            better, count, int(inliers.sum()), residual_px, alarms, frozenset(map(tuple, squares)), window.pooled > 1
         )
 
     affine = fit("affine", mapping)
@@ -256,24 +256,24 @@ def _is_one_to_one(mapping: Mapping, moving: View) -> bool:
 
 
 def _match_patches(
-    reference: View, moving: View, mapping: Mapping, look: _Look, rng: np.random.Generator
+    reference: View, moving: View, mapping: Mapping, window: _Window, rng: np.random.Generator
 ) -> Iterator[list[float]]:
     """Of each patch that has a peak: its middle, the same moved to that peak, and how far the peak stands out."""
-    boxes = _choose_patches(reference, moving, mapping, look.pooled)
+    boxes = _choose_patches(reference, moving, mapping, window.pooled)
     shuffled = (boxes[index] for index in rng.permutation(len(boxes)))
-    peaks = ((box, _match_patch(reference, moving, mapping, box, look)) for box in shuffled)
+    peaks = ((box, _match_patch(reference, moving, mapping, box, window)) for box in shuffled)
     return islice(([*box.middle, *box.middle + peak[0], peak[1]] for box, peak in peaks if peak), _MOST_PATCHES)
 
 
 def _match_patch(
-    reference: View, moving: View, mapping: Mapping, box: Box, look: _Look
+    reference: View, moving: View, mapping: Mapping, box: Box, window: _Window
 ) -> tuple[np.ndarray, float] | None:
     """The shift, in the moving view, at which the patch best fits the reference, and how far that stands out."""
-    patch = look.of(moving.read(box.grown(look.pooled)))
+    patch = window.of(moving.read(box.grown(window.pooled)))
     if np.count_nonzero(patch[0]) < 0.3 * patch[0].size:
         return None
-    positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown((_REACH + 1) * look.pooled)))))
-    around = look.of(sample(reference, positions))
+    positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown((_REACH + 1) * window.pooled)))))
+    around = window.of(sample(reference, positions))
     if np.count_nonzero(around[0]) < 0.3 * around[0].size:
         return None
     scores = agreement(*correlations(around, patch))
@@ -281,7 +281,7 @@ def _match_patch(
     if not (0 < row < 2 * _REACH and 0 < col < 2 * _REACH):
         return None
     peak = np.array([col + _vertex(scores[row, col - 1 : col + 2]), row + _vertex(scores[row - 1 : row + 2, col])])
-    return (peak - _REACH) * look.pooled, float(scores[row, col] / scores.mean())
+    return (peak - _REACH) * window.pooled, float(scores[row, col] / scores.mean())
 
 
 def _vertex(three: np.ndarray) -> float:

@@ -7,13 +7,13 @@ import numpy as np
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.pixels import Box
-from fbmreg.geometry.transforms import Polynomial
+from fbmreg.geometry.transforms import PlaneMap
 
 _CLICK_PX = 5.0  # how well a point is picked by eye
 _GATE = 9.21
 
 
-def through_points(source: np.ndarray, target: np.ndarray) -> Polynomial | None:
+def through_points(source: np.ndarray, target: np.ndarray) -> PlaneMap | None:
     """A shift from one point, a similarity from points on a line, and else an affine. None if it has no area."""
     spreads = np.linalg.svd(source - source.mean(1, keepdims=True), compute_uv=False)
     name = "shift" if spreads[0] < 4 * _CLICK_PX else "similarity" if spreads[1] < 4 * _CLICK_PX else "affine"

@@ -18,14 +18,14 @@ _STANDS_OUT = 1.25  # the highest peak over the next, which chance seldom exceed
 _OWN_SLOPE = 4  # pixels around a peak that belong to it
 
 
-class Sighting(NamedTuple):
+class Observation(NamedTuple):
     """Where a patch fits, away from where the mapping puts it."""
 
     shift: np.ndarray  # (2,) from the one position to the other, in the reference's own pixels
     is_best: bool  # whether it fits there better than it does in place, which an echo in a regular pattern does not
 
 
-def search_patch(reference: View, moving: View, forward: Transform, middle: np.ndarray) -> Sighting | None:
+def search_patch(reference: View, moving: View, forward: Transform, middle: np.ndarray) -> Observation | None:
     """Where the patch around a moving pixel fits the reference best.
 
     Args:
@@ -59,4 +59,4 @@ def search_patch(reference: View, moving: View, forward: Transform, middle: np.n
     if not highest > _STANDS_OUT * scores.max() or max(abs(row - REACH), abs(col - REACH)) <= 2:
         return None
     shift = forward(middle + (np.array([col, row]) - REACH) * moving.factor) - forward(middle)
-    return Sighting(shift, bool(highest > _STANDS_OUT * unmoved))
+    return Observation(shift, bool(highest > _STANDS_OUT * unmoved))

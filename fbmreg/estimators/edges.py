@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search, as_rst, increment_std
-from fbmreg.estimators.protocol import Estimator
+from fbmreg.estimators.protocol import Estimator, Traits
 from fbmreg.estimators.residuals import sandwich
 from fbmreg.geometry.orientation import agreement, correlations, edge_orientation
 from fbmreg.geometry.resampling import resample
@@ -24,8 +24,17 @@ _STEPS = 2
 class Edges(Estimator):
     """Finds the shift alone. The rotation and scale stay as they start."""
 
-    fragments_per_task = 4
-    needs_likeness = False
+    # Unlike sensors draw one edge a pixel or two apart. So it takes large fragments, and the widest search to tell
+    # their agreement from chance.
+    traits = Traits(
+        fragment_px=(24, 48),
+        fragment_cost=4,
+        search_px=(8, 8),
+        tolerance_px=2,
+        is_calibrated=True,
+        searcher=None,
+        fragments_per_task=4,
+    )
 
     def pixel_locking(self, blur_px: float) -> float:
         return 1.0

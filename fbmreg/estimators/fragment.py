@@ -54,7 +54,7 @@ def match_fragment(
     """
     estimator = estimator_named(method)
     first, second = _fragment("reference", reference), _fragment("moving", moving)
-    if estimator.is_dense:
+    if estimator.traits.is_dense:
         _check_dense_size(first.size + second.size)
     noise = _pair("noise_std", noise_std)
     coordinates = centred_coordinates(second.shape)

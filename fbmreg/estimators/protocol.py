@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,33 +10,40 @@ import numpy as np
 from fbmreg.estimators.pair import FIT, FragmentFit, FragmentPair, PairStack, Search, as_rst
 
 
+@dataclass(frozen=True)
+class Traits:
+    """What the fine stage must know of an estimator. Lengths are in pixels as they are matched.
+
+    Attributes:
+        fragment_px: The range within which fragments grow, as far as the overlap has room. None leaves their size to
+            the settings.
+        fragment_cost: How many of `max_fragments` one such fragment counts for.
+        search_px: The range of how far a fragment is searched. The error of the start chooses within it.
+        tolerance_px: How far apart it may find two sound matches. The fit counts its tolerances in this.
+        is_calibrated: Whether its covariance has been held against true errors. If not, a solution warns of that.
+        is_dense: Whether it factorises the covariance of all pixels. That takes seconds, and limits the search.
+        fallback: The estimator to try too, where this one finds little.
+        searcher: The estimator that looks for ground that has moved, which must be quick. None is this one, as set.
+        fragments_per_task: About how many a thread should take at once, so that little of its time is Python's.
+    """
+
+    fragment_px: tuple[int, int] | None = None
+    fragment_cost: int = 1
+    search_px: tuple[int, int] = (3, 8)
+    tolerance_px: float = 1
+    is_calibrated: bool = False
+    is_dense: bool = False
+    fallback: str | None = None
+    searcher: str | None = "mlfbm"
+    fragments_per_task: int = 9
+
+
 class Estimator(Protocol):
     """Finds the geometry between two fragments. A class that inherits from this need only define `fit`."""
 
     @property
-    def has_bound(self) -> bool:
-        """Whether its covariance is a bound from a model of the images, and not an estimate from the residuals."""
-        return False
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether it factorises the covariance of all pixels. That takes seconds, and limits fragments and search."""
-        return False
-
-    @property
-    def needs_likeness(self) -> bool:
-        """Whether it needs the images' brightness to be alike. If not, it needs larger fragments."""
-        return True
-
-    @property
-    def fallback(self) -> str | None:
-        """The name of the estimator to try too, where this one finds little."""
-        return None
-
-    @property
-    def fragments_per_task(self) -> int:
-        """About how many fragments a thread should take at once, so that little of its time is Python's."""
-        return 9
+    def traits(self) -> Traits:
+        return Traits()
 
     def pixel_locking(self, blur_px: float) -> float:
         """Its bias towards whole pixels under this blur, as a multiple of the default estimator's.

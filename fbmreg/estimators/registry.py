@@ -19,6 +19,7 @@ _NAMES = {
 }
 ESTIMATOR_NAMES = tuple(name for names in _NAMES.values() for name in names)
 BASELINES = _NAMES["baselines.optimiser"]
+DESCRIPTIONS = {"mlfbm": "texture (MLfBm)", "edges": "the direction of edges"}  # for people, where the name says little
 
 
 def estimator_named(name: str) -> Estimator:

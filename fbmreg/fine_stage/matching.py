@@ -118,7 +118,7 @@ class Matcher:
     def of(cls, pair: CommonResolution, clusters: list[Cluster], mapping: Mapping, options: MatchOptions) -> Matcher:
         """Estimate each image's noise on the ground of these clusters, unless the options give it."""
         estimator = estimator_named(options.estimator)
-        if estimator.is_dense:
+        if estimator.traits.is_dense:
             message = "%s takes seconds for each of %d fragments; max_fragments sets their number"
             _log.warning(message, options.estimator, count_fragments(clusters))
         blur_px = options.blur_px[0] * pair.reference.blur, options.blur_px[1] * pair.moving.blur
@@ -128,7 +128,7 @@ class Matcher:
     @property
     def search(self) -> Search:
         """All but its start, which is each fragment's own."""
-        nine = self.options.nine_starts or self.estimator.is_dense
+        nine = self.options.nine_starts or self.estimator.traits.is_dense
         return Search(
             (0.0, 0.0, 0.0, 1.0), 1.0 if nine else float(self.options.search_px), self.options.shift_only, nine
         )
@@ -140,7 +140,9 @@ class Matcher:
 
     def match(self, clusters: list[Cluster], mapping: Mapping, workers: Workers) -> list[TiePoints]:
         """Each cluster's tie points, in the two images' own pixels."""
-        together = math.ceil(self.estimator.fragments_per_task * len(clusters) / max(count_fragments(clusters), 1))
+        together = math.ceil(
+            self.estimator.traits.fragments_per_task * len(clusters) / max(count_fragments(clusters), 1)
+        )
         tasks = [clusters[first : first + together] for first in range(0, len(clusters), max(together, 1))]
         found = workers.map("Matching", lambda task: self._match(task, mapping), tasks)
         return [

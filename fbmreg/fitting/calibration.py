@@ -14,6 +14,7 @@ GATE = 27.63  # one in a million, the odds of the paper's 33.3768 for four
 # of them passed the gate, so a point that misses by more than this is an outlier whatever its bound.
 FARTHEST_PX = 1.5
 MEDIAN_Q = 2 * math.log(2)
+Q95 = -2 * math.log(0.05)
 
 _STUDENT_DEGREES = 6
 _PRIOR_POINTS = 30  # a group, or a tail, needs about this many points to outweigh what is known without it
@@ -71,6 +72,11 @@ def tail_factor(distances: np.ndarray) -> float:
     measured = math.sqrt(np.mean(np.quantile(distances, _TAIL) / (-2 * np.log1p(-_TAIL))))
     share = len(distances) / (len(distances) + _PRIOR_POINTS)
     return max(measured, 1.0) ** share * _USUAL_WIDENING ** (1 - share)
+
+
+def robust_std(deviations: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """The standard deviation of a normal law with the same median absolute deviation."""
+    return 1.4826 * np.median(np.abs(deviations), axis)
 
 
 def mahalanobis(residuals: np.ndarray, covariance: np.ndarray) -> np.ndarray:

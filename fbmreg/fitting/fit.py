@@ -10,7 +10,7 @@ import numpy as np
 
 from fbmreg.errors import Refusal, Remedy, WeakMatch
 from fbmreg.fitting.ground import GroundMap
-from fbmreg.fitting.look_angle import estimate_look_angle
+from fbmreg.fitting.look_angle import camera_to_estimate, estimate_look_angle
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
 from fbmreg.fitting.ransac import log10_false_alarms
 from fbmreg.fitting.regions import lying_apart
@@ -37,8 +37,7 @@ class FitOptions:
         pixel_px: The side of the coarser image's pixel.
         lattice_px: The side of the reference's pixel as it was matched.
         pixel_locking: The estimator's pixel-locking bias, as a multiple of the default estimator's.
-        find_look_angle: Whether to estimate the look angle of the mapping's relief too.
-        still_only: Whether all displaced ground is to be left out, and none of it followed by a field.
+        moving_ground: The setting. Unless it is "auto", all displaced ground is left out, and no field follows it.
         misplacement_px: An RMS error in the images themselves, which no number of tie points lowers.
     """
 
@@ -48,8 +47,7 @@ class FitOptions:
     pixel_px: float = 1.0
     lattice_px: int = 1
     pixel_locking: float = 1.0
-    find_look_angle: bool = False
-    still_only: bool = False
+    moving_ground: str = "auto"
     misplacement_px: float = 0.0
 
 
@@ -85,7 +83,8 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
 
     Args:
         points: As matching returned them. Those whose status is `INLIER` are used, unless they lie apart together.
-        start: The mapping that they were matched from. Its placement and relief are kept.
+        start: The mapping that they were matched from. Its placement and relief are kept, but for a look angle that
+            is to be estimated.
         options: The model, and the scales of the matching.
         rng: Draws RANSAC's samples.
 
@@ -96,8 +95,9 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
         Refusal: Too few points matched, those that agree could be chance, or they would fold the image.
     """
     usable, status = points.inliers, points.status.copy()
-    is_curved = start.correction.degree > 1 and usable.sum() >= POINTS_FOR_POLYNOMIAL
-    own_name = "homography" if start.correction.perspective else "polynomial" if is_curved else "affine"
+    own_name = start.correction.model
+    if own_name == "polynomial" and usable.sum() < POINTS_FOR_POLYNOMIAL:
+        own_name = "affine"
     first_name = options.model if options.model in GLOBAL_MODELS else own_name
     model = Model.near(first_name, Box.around(points.placed), start.correction)
 
@@ -110,7 +110,7 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
 
     if usable.sum() < model.least_points + 3:
         raise refusal(f"only {usable.sum()} of {len(points)} fragments could be matched")
-    if options.find_look_angle:
+    if camera_to_estimate(start):
         start = estimate_look_angle(start, points[usable])
     level = _without_relief(points, start)
     kept = level[usable]
@@ -121,8 +121,8 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
         status[np.flatnonzero(usable)[~first.inliers]] = Status.OUTLIER
         raise refusal(f"the {first.inliers.sum()} of {len(points)} fragments that agree could be chance")
 
-    if options.model != "local" or options.still_only:
-        has_field = not options.still_only or options.model == "local"
+    if options.model != "local" or options.moving_ground != "auto":
+        has_field = options.moving_ground == "auto" or options.model == "local"
         apart, margin = lying_apart(
             level, first.correction(level.placed), options.pixel_px, rng, only_with_edge=has_field
         )
@@ -135,7 +135,7 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
     # From the fit, as a match's own fraction of a pixel holds the very error that is to be explained.
     fractions = start.corrected(first.correction).forward(points.moving[:, usable]) / options.lattice_px - 0.5
     sines = options.pixel_locking * kept.coherence * np.sin(2 * np.pi * fractions)
-    choice = choose(options.model, first, kept, sines, options.image, options.pixel_px, options.still_only)
+    choice = choose(options.model, first, kept, sines, options.image, options.pixel_px, options.moving_ground)
     status[np.flatnonzero(usable)[~choice.inliers]] = Status.OUTLIER
     mapping = start.corrected(choice.fit.correction, choice.field if choice.name == "local" else None)
     if not mapping.steepest < _STEEPEST:

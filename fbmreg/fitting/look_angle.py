@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fbmreg.cameras.push_broom import PushBroom
 from fbmreg.fitting.models import Model, System
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
@@ -16,16 +17,23 @@ _SCALE = 16.0  # Q at which a point's weight halves
 _WORTHWHILE = 12.0  # cost that an angle must save over nadir; flat ground says nothing of it
 
 
+def camera_to_estimate(mapping: Mapping) -> PushBroom | None:
+    """The mapping's camera, if its look angle is to come from the tie points."""
+    camera = mapping.relief.camera if mapping.relief else None
+    return camera if isinstance(camera, PushBroom) and camera.look_source == "estimated" else None
+
+
 def estimate_look_angle(mapping: Mapping, points: TiePoints) -> Mapping:
     """The mapping with that angle in its relief. `points` are those that are worth believing."""
-    assert mapping.relief is not None
-    relief, moving = mapping.relief, points.moving
+    relief = mapping.relief
+    camera = camera_to_estimate(mapping)
+    assert relief is not None and camera is not None
 
     def looking(degrees: float) -> Mapping:
-        return replace(mapping, relief=replace(relief, camera=replace(relief.camera, look_deg=float(degrees))))
+        return replace(mapping, relief=replace(relief, camera=replace(camera, look_deg=float(degrees))))
 
     def cost(degrees: float) -> float:
-        source, target = looking(degrees).sides(moving, points.reference)
+        source, target = looking(degrees).sides(points.moving, points.reference)
         system = System.of(Model("affine", Box.around(source)), source, target, points.covariance)
         weights = np.ones(len(points))
         for _ in range(6):
@@ -36,4 +44,4 @@ def estimate_look_angle(mapping: Mapping, points: TiePoints) -> Mapping:
     for step, reach in ((4, _WIDEST_DEG), (1, 3), (0.2, 0.8), (0.04, 0.16)):
         best = min(best + np.arange(-reach, reach + step / 2, step), key=cost)
     chosen = looking(round(best, 2) if cost(0) - cost(best) > _WORTHWHILE else 0)
-    return mapping.with_relief(chosen.relief, Box.around(moving))
+    return mapping.with_relief(chosen.relief, Box.around(points.moving))

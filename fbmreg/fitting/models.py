@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmreg.geometry.pixels import Box
-from fbmreg.geometry.transforms import Polynomial, monomials
+from fbmreg.geometry.transforms import Homography, PlaneMap, Polynomial, monomials
 from fbmreg.tiepoints import TiePoints
 
 _DEGREES = {"shift": 1, "similarity": 1, "affine": 1, "homography": 1, "polynomial": 2}
@@ -23,13 +23,16 @@ class Model:
 
     name: str
     region: Box
-    about: Polynomial | None = None
+    about: Homography | None = None
 
     @classmethod
-    def near(cls, name: str, region: Box, correction: Polynomial) -> Model:
+    def near(cls, name: str, region: Box, correction: PlaneMap) -> Model:
         """The model, ready to be fitted where a correction is about right."""
         model = cls(name, region)
-        return replace(model, about=model._homography_through(correction)) if name == "homography" else model
+        if name != "homography":
+            return model
+        nodes = region.lattice(7).reshape(2, -1)
+        return replace(model, about=Homography.through(nodes, correction(nodes), region.middle, model._unit))
 
     def start(self, source: np.ndarray) -> np.ndarray:
         """The targets where all parameters are zero."""
@@ -55,7 +58,7 @@ class Model:
         )
         return np.concatenate([design, tilts], 2) / divisor[:, None, None]
 
-    def correction(self, parameters: np.ndarray) -> Polynomial:
+    def correction(self, parameters: np.ndarray) -> PlaneMap:
         coefficients, middle = np.tensordot(parameters[: len(self._basis)], self._basis, 1), self.region.middle
         if about := self.about:
             tilt = parameters[6:] / self._unit
@@ -67,20 +70,6 @@ class Model:
             )
         coefficients[:, :3] += np.column_stack([middle, self._unit * np.eye(2)])
         return Polynomial((float(middle[0]), float(middle[1])), self._unit, coefficients)
-
-    def _homography_through(self, correction: Polynomial) -> Polynomial:
-        """The one nearest to a correction over the region, by the direct linear transformation."""
-        nodes, middle = self.region.lattice(7).reshape(2, -1), self.region.middle
-        nodes = nodes[:, np.isfinite(correction(nodes)[0])]
-        targets, terms = correction(nodes), monomials((nodes - middle[:, None]) / self._unit, 1)
-        centre = targets.mean(1, keepdims=True)
-        rows = np.concatenate(
-            [np.kron(np.eye(2), terms.T), -((targets - centre)[..., None] * terms[1:].T).reshape(-1, 2)], 1
-        )
-        found = np.linalg.lstsq(rows, (targets - centre).ravel())[0]
-        divisor = np.array([1, *found[6:]])
-        matrix = np.vstack([divisor, found[:6].reshape(2, 3) + centre * divisor])
-        return Polynomial.homography(matrix, tuple(middle.tolist()), self._unit)
 
     @property
     def _unit(self) -> float:

@@ -17,7 +17,7 @@ from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.neighbours import NEIGHBOURS, connected, nearest
 from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.pixels import Box
-from fbmreg.geometry.transforms import Polynomial
+from fbmreg.geometry.transforms import PlaneMap
 from fbmreg.tiepoints import Status, TiePoints
 
 # In pixels of the coarser image.
@@ -137,7 +137,7 @@ class RigidPart:
         tolerance: The largest miss of a member.
     """
 
-    correction: Polynomial
+    correction: PlaneMap
     misses: np.ndarray
     tolerance: float
 

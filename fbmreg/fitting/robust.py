@@ -11,7 +11,7 @@ from fbmreg.fitting.calibration import FARTHEST_PX, GATE, are_mismatches, core_f
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.neighbours import are_mostly_backed
 from fbmreg.fitting.ransac import ransac
-from fbmreg.geometry.transforms import Polynomial
+from fbmreg.geometry.transforms import PlaneMap
 from fbmreg.tiepoints import TiePoints
 
 LEAST_FACTOR = 0.5
@@ -35,7 +35,7 @@ class RobustFit:
     farthest_px: float  # that an inlier may miss by
 
     @property
-    def correction(self) -> Polynomial:
+    def correction(self) -> PlaneMap:
         return self.model.correction(self.parameters)
 
 

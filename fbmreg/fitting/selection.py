@@ -9,10 +9,10 @@ import numpy as np
 
 from fbmreg.fitting.calibration import GATE, core_factors, mahalanobis, student_costs, tail_factor
 from fbmreg.fitting.holdout import HeldOut, advantage, hold_out, scene_blocks
+from fbmreg.fitting.local_field.structure import LEAST_POINTS, Structure, find_structure, neighbour_correlation
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
 from fbmreg.fitting.pixel_locking import PixelLocking, estimate_locking, prior_locking
 from fbmreg.fitting.robust import LEAST_FACTOR, RobustFit, refit
-from fbmreg.fitting.structure import LEAST_POINTS, Structure, find_structure, neighbour_correlation
 from fbmreg.geometry.field import Field
 from fbmreg.geometry.pixels import Box
 from fbmreg.tiepoints import TiePoints
@@ -53,12 +53,12 @@ def choose(
     sines: np.ndarray,
     image: Box,
     pixel_px: float,
-    rigid: bool = False,
+    moving_ground: str = "auto",
 ) -> Choice:
     """From a first fit, which is of the wanted model if that is global, and else of the start's degree.
 
-    `sines` are those of the points' fractions of a pixel, and `image` is the moving one. With `rigid`, "auto"
-    takes no model that could bend towards moving ground: no field, and no polynomial unless the start is one.
+    `sines` are those of the points' fractions of a pixel, and `image` is the moving one. Unless `moving_ground` is
+    "auto", no model is chosen that could bend towards it: no field, and no polynomial unless the start is one.
     """
     displaced = neighbour_correlation(first, points, pixel_px) > _DISPLACED
     locking = prior_locking(points, sines) if displaced else estimate_locking(first, points, sines)
@@ -71,7 +71,7 @@ def choose(
         fits[name] = refit(Model.near(name, first.model.region, near.correction), points, first)
         held[name] = hold_out(fits[name], blocks)
 
-    for name in _candidates(wanted, first, rigid):
+    for name in _candidates(wanted, first, moving_ground):
         try_model(name, first)
     name = wanted if wanted in fits else _simplest(fits, held, blocks, points, pixel_px)
     if name == "polynomial" != wanted and "homography" not in fits:  # only what is plainly not affine can be oblique
@@ -86,9 +86,8 @@ def choose(
         structure = find_structure(fit, points, pixel_px)
         field, (misses["local"], variances) = structure.field(image), structure.held_out(points.clusters)
         shortfall = _shortfall(structure, misses["local"], variances)
-        if wanted == "local" or (
-            wanted == "auto" and not rigid and _field_wins(structure, field, misses, name, points, pixel_px)
-        ):
+        may_bend = wanted == "auto" and moving_ground == "auto"
+        if wanted == "local" or (may_bend and _field_wins(structure, field, misses, name, points, pixel_px)):
             name = "local"
     inliers, factors, widening = _calibrated(fit, structure, points)
     held_out_px = {each: float(np.median(np.hypot(*values[:, inliers]))) for each, values in misses.items()}
@@ -109,10 +108,10 @@ def choose(
     )
 
 
-def _candidates(wanted: str, first: RobustFit, rigid: bool) -> list[str]:
+def _candidates(wanted: str, first: RobustFit, moving_ground: str) -> list[str]:
     if wanted in GLOBAL_MODELS:
         return list(dict.fromkeys([wanted, "affine"]))
-    may_bend = first.inliers.sum() >= POINTS_FOR_POLYNOMIAL and (not rigid or first.model.size > 6)
+    may_bend = first.inliers.sum() >= POINTS_FOR_POLYNOMIAL and (moving_ground == "auto" or first.model.size > 6)
     allowed = {"homography": first.model.name == "homography", "polynomial": may_bend}
     return [name for name in GLOBAL_MODELS if allowed.get(name, True)]
 

@@ -10,6 +10,7 @@ import math
 import numpy as np
 from scipy.spatial import cKDTree
 
+from fbmreg.fitting.calibration import robust_std
 from fbmreg.fitting.neighbours import connected, nearest
 from fbmreg.tiepoints import TiePoints
 
@@ -80,12 +81,12 @@ def _deviations(points: TiePoints) -> np.ndarray:
 
     def standardised(values: np.ndarray, least_spread: float) -> np.ndarray:
         centred = values - np.median(values[used])
-        return centred / max(1.48 * np.median(np.abs(centred[used])), least_spread)
+        return centred / np.maximum(robust_std(centred[used]), least_spread)
 
     strengths, (theirs, ours) = np.log(np.maximum(points.amplitudes, 1e-30)), points.levels
     gain = np.cov(theirs[used], ours[used])[0, 1] / (np.var(theirs[used], ddof=1) + 1e-300)
     weakness = -standardised(strengths[0], _LEAST_SPREAD)
     unlikeness = standardised(strengths[1] - strengths[0], _LEAST_SPREAD)
     # Displaced ground differs in level too, by about as much as any two places do.
-    spread = 1.48 * np.median(np.abs(ours[used] - np.median(ours[used])))
+    spread = float(robust_std(ours[used] - np.median(ours[used])))
     return np.array([weakness, np.abs(unlikeness), standardised(ours - gain * theirs, spread + 1e-30)])

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fbmreg.geometry.pixels import along
+from fbmreg.geometry.steps import Chain
+
+_INVERTED_PX = 1e-6
+_MOST_STEPS = 200
 
 
 @dataclass(frozen=True)
 class Field:
-    """Reference pixels as a cubic B-spline over moving pixels. It stays level beyond its knots."""
+    """A `Step` that adds reference pixels, as a cubic B-spline over moving pixels. It stays level beyond its knots."""
 
     origin: tuple[float, float]  # the first knot
     step: tuple[float, float]
@@ -32,6 +37,30 @@ class Field:
         indices = np.clip(np.nan_to_num(knots[::-1].reshape(2, -1)), -1, np.array(self.coefficients.shape[1:])[:, None])
         parts = [ndimage.map_coordinates(each, indices, mode="nearest", prefilter=False) for each in self.coefficients]
         return np.reshape(parts, points.shape)
+
+    @property
+    def smooth_px(self) -> float:
+        return min(self.step) / 3
+
+    def forward(self, moving: np.ndarray, before: Chain) -> np.ndarray:
+        return before.forward(moving) + self(moving)
+
+    def back(self, reference: np.ndarray, before: Chain) -> np.ndarray:
+        wanted = reference.reshape(2, -1)
+        found = before.back(wanted)
+        active = np.arange(wanted.shape[1])
+        for _ in range(_MOST_STEPS):
+            last = found[:, active]
+            found[:, active] = before.back(wanted[:, active] - self(last))
+            active = active[np.abs(found[:, active] - last).max(0) > _INVERTED_PX]
+            if not active.size:
+                break
+        found[:, active] = np.nan
+        return found.reshape(reference.shape)
+
+    def stored(self) -> dict[str, Any]:
+        col, row = self.coefficients.tolist()
+        return {"origin": self.origin, "step": self.step, "col": col, "row": row}
 
     def steepest(self, linear: np.ndarray) -> float:
         """A bound on its slope, once `linear` has taken its values to moving pixels. Under 1, it can be inverted."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fbmreg.geometry.pixels import along
+from fbmreg.geometry.steps import Chain, fixed_point
 
-_SETTLED_PX, _MOST_STEPS, _WHOLE_STEPS = 1e-4, 40, 8
+_STEP_SHARES = [1.0] * 8 + [0.25] * 32  # whole steps overshoot where the ground stretches
 
 
 def bilinear(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -22,7 +24,7 @@ def bilinear(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Flow:
-    """A displacement in reference pixels, bilinear between the nodes of a lattice over the reference.
+    """A `Step` that takes off a displacement in reference pixels, bilinear between nodes over the reference.
 
     Unlike the local field it may be steep, or step at a fault, so two places may go to one.
     """
@@ -31,6 +33,8 @@ class Flow:
     step: tuple[float, float]
     values: np.ndarray  # (2, rows, cols)
 
+    smooth_px = 0.0
+
     def __call__(self, reference: np.ndarray) -> np.ndarray:
         return bilinear(self.values, self.nodes(reference))
 
@@ -38,14 +42,18 @@ class Flow:
         """The fractional (column, row) indices in the lattice of reference pixels, both shaped (2, ...)."""
         return (reference - along(self.origin, reference)) / along(self.step, reference)
 
-    def undo(self, moved: np.ndarray) -> np.ndarray:
-        """Where the ground that now lies at these pixels came from. In a gap that has opened, a place at its edge."""
-        wanted = moved.reshape(2, -1)
-        found, active = wanted.astype(float), np.arange(wanted.shape[1])
-        for step in range(_MOST_STEPS):
-            move = wanted[:, active] - self(found[:, active]) - found[:, active]
-            found[:, active] += move if step < _WHOLE_STEPS else move / 4  # whole steps overshoot where it stretches
-            active = active[np.abs(move).max(0) > _SETTLED_PX]
-            if not active.size:
-                break
-        return found.reshape(moved.shape)
+    def forward(self, moving: np.ndarray, before: Chain) -> np.ndarray:
+        """Where the ground came from. In a gap that has opened, a place at its edge."""
+        moved = before.forward(moving).reshape(2, -1)
+
+        def origin(which: np.ndarray, found: np.ndarray) -> np.ndarray:
+            return moved[:, which] - self(found)
+
+        return fixed_point(origin, moved.astype(float), _STEP_SHARES).reshape(moving.shape)
+
+    def back(self, reference: np.ndarray, before: Chain) -> np.ndarray:
+        return before.back(reference + self(reference))
+
+    def stored(self) -> dict[str, Any]:
+        col, row = self.values.tolist()
+        return {"origin": self.origin, "step": self.step, "col": col, "row": row}

@@ -2,41 +2,51 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
+from fbmreg.geometry.band_offset import BandOffset
 from fbmreg.geometry.field import Field
 from fbmreg.geometry.flow import Flow
-from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.relief import Relief
-from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian, pixel_size
-
-_SETTLED_PX = 1e-4
-_MOST_STEPS = 30
-_INVERTED_PX, _MOST_INVERSION_STEPS = 1e-6, 200
+from fbmreg.geometry.steps import Chain, Step
+from fbmreg.geometry.transforms import IDENTITY, PlaneMap, jacobian, pixel_size
 
 
 @dataclass(frozen=True)
 class Mapping:
-    """Where the headers place a pixel, then the measured correction and field. All are for ground at height zero."""
+    """A chain of steps, which run in the order of these fields. A stage file stores each under the same name.
 
-    placement: Polynomial
-    correction: Polynomial = IDENTITY
-    relief: Relief | None = None
+    Attributes:
+        placement: Where the headers put a moving pixel.
+        correction: The global model that was fitted: a polynomial or a homography.
+        field: The local displacement.
+        relief: The raw image's camera, and the heights. Without it, all ground counts as at height zero.
+        flow: Of ground that moved, if that is followed.
+        offset: Of one band, if the mapping is not the matched band's.
+    """
+
+    placement: PlaneMap
+    correction: PlaneMap = IDENTITY
     field: Field | None = None
-    flow: Flow | None = None  # of ground that moved, if that is followed
+    relief: Relief | None = None
+    flow: Flow | None = None
+    offset: BandOffset | None = None
+
+    @cached_property
+    def steps(self) -> dict[str, Step]:
+        return {each.name: step for each in fields(self) if (step := getattr(self, each.name)) is not None}
 
     def forward(self, moving: np.ndarray) -> np.ndarray:
         """The reference pixels of moving pixels, both shaped (2, ...)."""
-        still = self._carry(moving, self._level_forward, "moving")
-        return self.flow.undo(still) if self.flow else still
+        return Chain(tuple(self.steps.values())).forward(moving)
 
     def inverse(self, reference: np.ndarray) -> np.ndarray:
         """The moving pixels of reference pixels, both shaped (2, ...). NaN where there are none."""
-        moved = reference + self.flow(reference) if self.flow else reference
-        return self._carry(moved, self._level_inverse, "reference")
+        return Chain(tuple(self.steps.values())).back(reference)
 
     def sides(self, moving: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Matched points as the correction should map them: placed, and rid of relief."""
@@ -49,7 +59,12 @@ class Mapping:
     @property
     def level(self) -> Mapping:
         """The global part alone."""
-        return replace(self, relief=None, field=None, flow=None)
+        return Mapping(self.placement, self.correction)
+
+    @property
+    def at_height_zero(self) -> Mapping:
+        """The mapping of still ground, without its relief."""
+        return replace(self, relief=None, flow=None)
 
     @property
     def steepest(self) -> float:
@@ -61,9 +76,9 @@ class Mapping:
     @property
     def smooth_px(self) -> float:
         """Moving pixels over which a cubic follows the mapping closely enough to stand in for it."""
-        return 0 if self.relief or self.flow else min(self.field.step) / 3 if self.field else math.inf
+        return min(step.smooth_px for step in self.steps.values())
 
-    def corrected(self, correction: Polynomial, field: Field | None = None) -> Mapping:
+    def corrected(self, correction: PlaneMap, field: Field | None = None) -> Mapping:
         """The mapping with another correction and field."""
         return replace(self, correction=correction, field=field)
 
@@ -71,46 +86,10 @@ class Mapping:
         """The mapping with this relief that stays nearest to the present one over a part of the moving image."""
         if relief is None and self.relief is None:
             return self
-        changed, points = replace(self, relief=relief), part.lattice(25)
-        return changed.corrected(
-            Polynomial.through(*changed.sides(points, self.forward(points)), self.correction.degree)
-        )
+        changed = replace(self, relief=relief)
+        points = part.lattice(25)
+        return changed.corrected(self.correction.refitted(*changed.sides(points, self.forward(points))))
 
     def pixel_size(self, moving: np.ndarray) -> float:
         """The side of a moving pixel at one point, in reference pixels."""
         return pixel_size(self.level.forward, moving)
-
-    def _level_forward(self, moving: np.ndarray) -> np.ndarray:
-        placed = self.correction(self.placement(moving))
-        return placed if self.field is None else placed + self.field(moving)
-
-    def _level_inverse(self, reference: np.ndarray) -> np.ndarray:
-        """With a field, by iteration to a millionth of a pixel. NaN where that fails."""
-        if self.field is None:
-            return self.placement.inverse(self.correction.inverse(reference))
-        wanted, undo = reference.reshape(2, -1), self.level.inverse
-        found, active = undo(wanted), np.arange(wanted.shape[1])
-        for _ in range(_MOST_INVERSION_STEPS):
-            before = found[:, active]
-            found[:, active] = undo(wanted[:, active] - self.field(before))
-            active = active[np.abs(found[:, active] - before).max(0) > _INVERTED_PX]
-            if not active.size:
-                break
-        found[:, active] = np.nan
-        return found.reshape(reference.shape)
-
-    def _carry(self, points: np.ndarray, level: Transform, origin: str) -> np.ndarray:
-        if self.relief is None:
-            return level(points)
-        if self.relief.raw != origin:
-            return self.relief.add(level(points), points)
-        # The height belongs to the position that is being sought: follow the line of sight down to the ground.
-        start = points.reshape(2, -1)
-        found, active = level(start), np.arange(start.shape[1])
-        for step in range(_MOST_STEPS):
-            move = level(self.relief.remove(start[:, active], found[:, active])) - found[:, active]
-            found[:, active] += move if step < 6 else move / 2  # steep slopes make whole steps overshoot
-            active = active[np.abs(move).max(0) > _SETTLED_PX]
-            if not active.size:
-                break
-        return found.reshape(points.shape)

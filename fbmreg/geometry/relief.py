@@ -1,19 +1,35 @@
-"""Relief displacement in a raw, off-nadir push-broom image (§4.1).
-
-Each column is one detector, so ground at height h appears h·tan(incidence) farther from the track along its row.
-"""
+"""Relief displacement: the step by which a camera and the ground's heights move the pixels of a raw image (§4.1)."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from fbmreg.geometry.pixels import Box, along, to_index
+from fbmreg.geometry.pixels import Box, Transform, along, to_index
+from fbmreg.geometry.steps import Chain, fixed_point
 
-_EARTH_KM = 6371.0
+_STEP_SHARES = [1.0] * 6 + [0.5] * 24  # steep slopes make whole steps overshoot
+
+
+class Camera(Protocol):
+    """How height displaces the pixels of a raw image. The kinds are in `fbmreg.cameras`.
+
+    A *level* pixel is where a raw one would be if its ground were at height zero. Both are shaped (2, ...), and
+    heights are in metres.
+    """
+
+    def to_level(self, raw: np.ndarray, heights: np.ndarray) -> np.ndarray: ...
+
+    def from_level(self, level: np.ndarray, heights: np.ndarray) -> np.ndarray: ...
+
+    def stored(self) -> dict[str, Any]:
+        """Its fields of the relief's record in a stage file."""
+
+    def rescaled(self, to_lon_lat: Transform) -> Camera:
+        """The camera once a fit has said where its level pixels lie. It is the same object if that changes nothing."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -23,6 +39,7 @@ class Heights:
     values: np.ndarray
     region: Box
     step: float
+    tiles: tuple[Any, ...] = ()  # the records of the files that they were read from
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Bilinear, and level beyond the region."""
@@ -34,35 +51,42 @@ class Heights:
 
 
 @dataclass(frozen=True)
-class Camera:
-    look_deg: float  # off nadir at the middle column; positive looking east
-    altitude_km: float
-    columns: int
-    column_m: float  # the ground that one column spans; negative if columns run westwards
-
-    def parallax(self, col: np.ndarray) -> np.ndarray:
-        """Columns of displacement for each metre of height."""
-        middle, half = math.radians(self.look_deg), self.columns / 2
-        per_column = self.column_m * math.cos(middle) ** 2 / (1000 * self.altitude_km)
-        look = middle + np.clip(col - half, -half, half) * per_column
-        # The Earth's curve makes the incidence steeper than the look.
-        sine = np.clip(np.sin(look) * (1 + self.altitude_km / _EARTH_KM), -0.95, 0.95)
-        return sine / np.sqrt(1 - sine**2) / self.column_m
-
-
-@dataclass(frozen=True)
 class Relief:
+    """A `Step`. The chain before it maps ground at height zero."""
+
     raw: Literal["moving", "reference"]  # the other image is the map-projected one
     camera: Camera
     heights: Heights
 
-    def remove(self, raw: np.ndarray, mapped: np.ndarray) -> np.ndarray:
-        """Where raw pixels would be if their ground, at `mapped` in the other image, were at height zero."""
-        return np.array([raw[0] - self.camera.parallax(raw[0]) * self.heights.at(mapped), raw[1]])
+    smooth_px = 0.0
 
-    def add(self, level: np.ndarray, mapped: np.ndarray) -> np.ndarray:
-        """The inverse of `remove`. The parallax barely changes from column to column, so this settles at once."""
-        heights, col = self.heights.at(mapped), level[0]
-        for _ in range(3):
-            col = level[0] + self.camera.parallax(col) * heights
-        return np.array([col, level[1]])
+    def remove(self, raw: np.ndarray, mapped: np.ndarray) -> np.ndarray:
+        """The level pixels of raw ones whose ground lies at `mapped` in the other image."""
+        return self.camera.to_level(raw, self.heights.at(mapped))
+
+    def forward(self, moving: np.ndarray, before: Chain) -> np.ndarray:
+        return (self._from_raw if self.raw == "moving" else self._to_raw)(moving, before.forward)
+
+    def back(self, reference: np.ndarray, before: Chain) -> np.ndarray:
+        return (self._to_raw if self.raw == "moving" else self._from_raw)(reference, before.back)
+
+    def stored(self) -> dict[str, Any]:
+        heights = self.heights
+        return self.camera.stored() | {
+            "raw": self.raw,
+            "region": heights.region,
+            "step": heights.step,
+            "dem": heights.tiles,
+        }
+
+    def _to_raw(self, mapped: np.ndarray, level: Transform) -> np.ndarray:
+        return self.camera.from_level(level(mapped), self.heights.at(mapped))
+
+    def _from_raw(self, raw: np.ndarray, level: Transform) -> np.ndarray:
+        """The height belongs to the position that is being sought: follow the line of sight down to the ground."""
+        start = raw.reshape(2, -1)
+
+        def ground(which: np.ndarray, found: np.ndarray) -> np.ndarray:
+            return level(self.remove(start[:, which], found))
+
+        return fixed_point(ground, level(start), _STEP_SHARES).reshape(raw.shape)

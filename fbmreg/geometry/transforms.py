@@ -1,17 +1,19 @@
-"""Smooth maps of the plane: polynomials, their derivatives, and their rotation and scale."""
+"""Smooth maps of the plane: polynomials and homographies, their derivatives, and their rotation and scale."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbmreg.geometry.pixels import Box, Transform, along, centres, from_index
+from fbmreg.geometry.steps import Chain
 
 _MOST_SIDE = 2048  # that is interpolated at a time: the weights grow as its square
-_STAND_IN_DEGREE = 4
+_MIXED_DEGREE = 4  # follows a homography and a curved polynomial together, which are neither
 _HORIZON = 1e-3
 
 
@@ -60,21 +62,70 @@ def monomials(unit: np.ndarray, degree: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Polynomial:
-    """A smooth map of the plane: `coefficients` (2, terms) times the monomials of (point − origin) / unit.
-
-    With a `perspective` (g, h) it is a homography: of the first degree, and divided by 1 + g·x + h·y.
-    """
+class PlaneMap(ABC):
+    """A smooth map of the plane, and a `Step`. `coefficients` multiply the monomials of (point − origin) / unit."""
 
     origin: tuple[float, float]
     unit: float
-    coefficients: np.ndarray
-    perspective: tuple[float, float] | None = None
+    coefficients: np.ndarray  # (2, terms)
+
+    smooth_px = math.inf
 
     def __post_init__(self) -> None:
-        # One layout, so that a polynomial read from a file rounds exactly as the one that was fitted.
+        # One layout, so that a map read from a file rounds exactly as the one that was fitted.
         object.__setattr__(self, "coefficients", np.ascontiguousarray(self.coefficients))
 
+    @property
+    @abstractmethod
+    def model(self) -> str:
+        """The kind of map that it is: "affine", "polynomial" or "homography"."""
+
+    @property
+    @abstractmethod
+    def matrix(self) -> np.ndarray:
+        """3×3, on (1, x, y) about its origin; the first row gives the divisor. A curved polynomial has none."""
+
+    @abstractmethod
+    def __call__(self, points: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def inverse(self, points: np.ndarray) -> np.ndarray:
+        """NaN where there is none."""
+
+    @abstractmethod
+    def refitted(self, source: np.ndarray, target: np.ndarray) -> PlaneMap:
+        """The map of its own kind that best takes these points to those."""
+
+    def forward(self, moving: np.ndarray, before: Chain) -> np.ndarray:
+        return self(before.forward(moving))
+
+    def back(self, reference: np.ndarray, before: Chain) -> np.ndarray:
+        return before.back(self.inverse(reference))
+
+    def stored(self) -> dict[str, Any]:
+        col, row = self.coefficients.tolist()
+        return {"origin": self.origin, "unit": self.unit, "col": col, "row": row}
+
+    def then(self, second: PlaneMap) -> PlaneMap:
+        """This map, followed by another. It is exact if one of the two is affine, or both are homographies."""
+        models = {self.model, second.model}
+        if "homography" in models and "polynomial" not in models:
+            return _projective_product(self, second)
+        if second.model == "affine":
+            coefficients = second.coefficients[:, 1:] / second.unit @ self.coefficients
+            coefficients[:, 0] = second(self.coefficients[:, 0])
+            return Polynomial(self.origin, self.unit, coefficients)
+        nodes = self.inverse(Box(-1, -1, 1, 1).lattice(21) * second.unit + np.reshape(second.origin, (2, 1, 1)))
+        degree = max(each.degree if isinstance(each, Polynomial) else _MIXED_DEGREE for each in (self, second))
+        return Polynomial.through(nodes, second(self(nodes)), degree)
+
+    def _terms(self, points: np.ndarray, degree: int) -> np.ndarray:
+        terms = monomials((points - along(self.origin, points)) / self.unit, degree)
+        return terms.reshape(len(terms), -1)
+
+
+@dataclass(frozen=True)
+class Polynomial(PlaneMap):
     @classmethod
     def affine(cls, matrix: np.ndarray) -> Polynomial:
         """From a 2×3 or 3×3 matrix that acts on (x, y, 1)."""
@@ -88,52 +139,26 @@ class Polynomial:
         terms = monomials((source - origin[:, None]) / unit, degree)
         return cls((float(origin[0]), float(origin[1])), unit, np.linalg.lstsq(terms.T, target.T)[0].T)
 
-    @classmethod
-    def homography(cls, matrix: np.ndarray, origin: tuple[float, float], unit: float) -> Polynomial:
-        """From a 3×3 matrix that acts on (1, x, y) about this origin. Its first row is the divisor."""
-        return cls(origin, unit, matrix[1:] / matrix[0, 0], (matrix[0, 1] / matrix[0, 0], matrix[0, 2] / matrix[0, 0]))
-
     @property
     def degree(self) -> int:
-        """Of a homography, that of a polynomial which can stand in for it."""
-        return _STAND_IN_DEGREE if self.perspective else self._own_degree
-
-    @property
-    def _matrix(self) -> np.ndarray:
-        return np.vstack([[1, *(self.perspective or (0, 0))], self.coefficients])
-
-    @property
-    def _own_degree(self) -> int:
         return (math.isqrt(8 * self.coefficients.shape[1] + 1) - 3) // 2
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        terms = monomials((points - along(self.origin, points)) / self.unit, self._own_degree)
-        flat = terms.reshape(len(terms), -1)
-        return (_divided(self._matrix @ flat) if self.perspective else self.coefficients @ flat).reshape(points.shape)
+    @property
+    def model(self) -> str:
+        return "affine" if self.degree == 1 else "polynomial"
 
-    def then(self, second: Polynomial) -> Polynomial:
-        """This map, followed by another. It is exact if one of the two is affine, or both are homographies."""
-        if (self.perspective or second.perspective) and self._own_degree == second._own_degree == 1:
-            into = np.array([[second.unit, 0, 0], [-second.origin[0], 1, 0], [-second.origin[1], 0, 1]])
-            frame = self if self.perspective else second  # as an affine's origin may lie beyond the horizon
-            middle = np.array(self.origin) if self.perspective else self.inverse(np.array(second.origin))
-            about = np.eye(3) * frame.unit / self.unit
-            about[:, 0] = 1, *(middle - self.origin) / self.unit
-            return Polynomial.homography(
-                second._matrix @ into @ self._matrix @ about, tuple(middle.tolist()), frame.unit
-            )
-        if second.degree > 1:
-            nodes = self.inverse(Box(-1, -1, 1, 1).lattice(21) * second.unit + np.reshape(second.origin, (2, 1, 1)))
-            return Polynomial.through(nodes, second(self(nodes)), max(self.degree, second.degree))
-        coefficients = second.coefficients[:, 1:] / second.unit @ self.coefficients
-        coefficients[:, 0] = second(self.coefficients[:, 0])
-        return Polynomial(self.origin, self.unit, coefficients)
+    @property
+    def matrix(self) -> np.ndarray:
+        return np.vstack([[1, 0, 0], self.coefficients])
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return (self.coefficients @ self._terms(points, self.degree)).reshape(points.shape)
+
+    def refitted(self, source: np.ndarray, target: np.ndarray) -> Polynomial:
+        return Polynomial.through(source, target, self.degree)
 
     def inverse(self, points: np.ndarray) -> np.ndarray:
-        """Newton's method from the linear part; NaN where it does not converge."""
-        if self.perspective:
-            unit = _divided(np.tensordot(np.linalg.inv(self._matrix), monomials(points, 1), 1))
-            return unit * self.unit + along(self.origin, points)
+        """Newton's method from the linear part, on all points at once; NaN where it does not converge."""
         (x, a, b), (y, c, d) = self.coefficients[:, :3]
         across, down, scale = points[0] - x, points[1] - y, self.unit / (a * d - b * c)
         found = np.array([d * across - b * down, a * down - c * across]) * scale + along(self.origin, points)
@@ -148,6 +173,61 @@ class Polynomial:
                 if not moving.any():
                     break
         return np.where(moving, np.nan, found)
+
+
+@dataclass(frozen=True)
+class Homography(PlaneMap):
+    """The view of a plane from any angle: an affine, divided by 1 + g·x + h·y."""
+
+    perspective: tuple[float, float]  # (g, h)
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, origin: tuple[float, float], unit: float) -> Homography:
+        """From a `matrix` at any scale."""
+        return cls(origin, unit, matrix[1:] / matrix[0, 0], (matrix[0, 1] / matrix[0, 0], matrix[0, 2] / matrix[0, 0]))
+
+    @classmethod
+    def through(cls, source: np.ndarray, target: np.ndarray, origin: np.ndarray, unit: float) -> Homography:
+        """By the direct linear transformation, through those of the (2, n) points that have a target."""
+        is_known = np.isfinite(target[0])
+        terms = monomials((source[:, is_known] - origin[:, None]) / unit, 1)
+        centre = target[:, is_known].mean(1, keepdims=True)
+        centred = target[:, is_known] - centre
+        rows = np.concatenate([np.kron(np.eye(2), terms.T), -(centred[..., None] * terms[1:].T).reshape(-1, 2)], 1)
+        found = np.linalg.lstsq(rows, centred.ravel())[0]
+        divisor = np.array([1, *found[6:]])
+        return cls.of(np.vstack([divisor, found[:6].reshape(2, 3) + centre * divisor]), tuple(origin.tolist()), unit)
+
+    @property
+    def model(self) -> str:
+        return "homography"
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return np.vstack([[1, *self.perspective], self.coefficients])
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return _divided(self.matrix @ self._terms(points, 1)).reshape(points.shape)
+
+    def refitted(self, source: np.ndarray, target: np.ndarray) -> Homography:
+        return Homography.through(source.reshape(2, -1), target.reshape(2, -1), np.array(self.origin), self.unit)
+
+    def inverse(self, points: np.ndarray) -> np.ndarray:
+        unit = _divided(np.tensordot(np.linalg.inv(self.matrix), monomials(points, 1), 1))
+        return unit * self.unit + along(self.origin, points)
+
+    def stored(self) -> dict[str, Any]:
+        return super().stored() | {"perspective": self.perspective}
+
+
+def _projective_product(first: PlaneMap, second: PlaneMap) -> Homography:
+    """About the origin of the one that is a homography, as an affine's may lie beyond the horizon."""
+    frame = first if isinstance(first, Homography) else second
+    middle = np.array(first.origin) if frame is first else first.inverse(np.array(second.origin))
+    about = np.eye(3) * frame.unit / first.unit
+    about[:, 0] = 1, *(middle - first.origin) / first.unit
+    into = np.array([[second.unit, 0, 0], [-second.origin[0], 1, 0], [-second.origin[1], 0, 1]])
+    return Homography.of(second.matrix @ into @ first.matrix @ about, tuple(middle.tolist()), frame.unit)
 
 
 def _divided(homogeneous: np.ndarray) -> np.ndarray:

@@ -15,13 +15,12 @@ import numpy as np
 from pydantic import ValidationError
 
 from fbmreg.errors import InputError
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.limits import MOST_SIDE, MOST_STAGE_BYTES, require_size
 from fbmreg.io.outputs.atomic import begins_with, discard, rename, write_text
 from fbmreg.io.paths import PathLike, on_disk, relative_to, rewritten, starting_from
 from fbmreg.io.text import read_json
 from fbmreg.records.inputs import FileRecord
-from fbmreg.records.stages import LATEST_FORMAT_VERSION, SolutionRecord, Stage, table_of
+from fbmreg.records.stages import LATEST_FORMAT_VERSION, SolutionRecord, Stage
 from fbmreg.records.table import Table, json_form
 from fbmreg.records.text import is_utf8
 from fbmreg.tiepoints import Status
@@ -39,7 +38,9 @@ def write_stage(path: Path, stage: Stage) -> None:
     text = re.sub(
         r"\[\n([-+.,\de\s]+)\]", lambda found: f"[{' '.join(found[1].split())}]", json.dumps(content, indent=2)
     )
-    write_text(path, _with_rows(text, table_of(stage)) if isinstance(stage, SolutionRecord) else text + "\n")
+    write_text(
+        path, _with_rows(text, Table.of_rows(stage.tiepoints)) if isinstance(stage, SolutionRecord) else text + "\n"
+    )
 
 
 def _with_rows(text: str, table: Table) -> Iterator[str]:
@@ -77,7 +78,8 @@ def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
 
 def _fault(stage: Stage) -> str | None:
     """What no run could have written, though each field is sound by itself."""
-    mapping, moving = Mapping(stage.mapping.placement.build(), stage.mapping.correction.build()), stage.moving.grid.box
+    mapping = stage.mapping.without_relief().level
+    moving = stage.moving.grid.box
     with np.errstate(all="ignore"):
         if not 1 / MOST_SIDE < mapping.pixel_size(moving.middle) < MOST_SIDE:
             return "its mapping makes a pixel too large or too small"
@@ -87,13 +89,8 @@ def _fault(stage: Stage) -> str | None:
         inliers = [point for point in stage.tiepoints if point.status == Status.INLIER]
         if not inliers or any(None in _MEASURES(point) for point in inliers):
             return "its inliers are missing, or lack their measurements"
-    if not is_utf8(
-        json.dumps(
-            stage.model_dump(exclude={"tiepoints": True, "error_map": True, "mapping": {"flow"}}),
-            ensure_ascii=False,
-            default=str,
-        )
-    ):
+    words = stage.model_dump(exclude={"tiepoints": True, "error_map": True, "mapping": {"flow"}})
+    if not is_utf8(json.dumps(words, ensure_ascii=False, default=str)):
         return "it holds text that is not Unicode"
     return None
 

@@ -169,9 +169,9 @@ def _consistent(equations: Sequence[Equation]) -> tuple[list[int], list[int]]:
             solved.residuals,
         ) * (shares > 0)
         worst = max(suspects, key=falls.__getitem__)
-        rivals = np.flatnonzero(falls > (1 - _ALIKE) * falls[worst])
-        if len(rivals) > 1:
-            disputed |= {kept[k] for k in rivals}
+        tied = np.flatnonzero(falls > (1 - _ALIKE) * falls[worst])
+        if len(tied) > 1:
+            disputed |= {kept[k] for k in tied}
         else:
             del kept[worst]
 

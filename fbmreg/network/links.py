@@ -10,7 +10,7 @@ import numpy as np
 from fbmreg.fitting.models import Model, System
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
-from fbmreg.geometry.transforms import IDENTITY, Polynomial
+from fbmreg.geometry.transforms import IDENTITY, PlaneMap
 from fbmreg.tiepoints import TiePoints
 
 _MOST_POINTS = 200
@@ -23,7 +23,7 @@ class Node:
     """An image: its pixels, and where its header puts them in the first image, which stays fixed."""
 
     box: Box
-    placement: Polynomial = IDENTITY
+    placement: PlaneMap = IDENTITY
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Link:
         normal = System.of(model, used.moving, used.moving, used.covariance).normal(np.ones(len(used)))
         design = model.design(anchors_of(points)).reshape(6, 6)
         shape = design @ np.linalg.inv(normal + 1e-9 * np.trace(normal) * np.eye(6)) @ design.T
-        is_curved = mapping.field is not None or mapping.correction.degree > 1
+        is_curved = mapping.field is not None or mapping.correction.model != "affine"
         affine = min(np.trace(shape) / 3, sampling_px**2) if is_curved else sampling_px**2
         covariance = shape * affine / (np.trace(shape) / 3) + _COMMON * common_px**2 / 2
         return cls(*ends, mapping, points, covariance, other_px**2 + sampling_px**2 - affine)

@@ -6,16 +6,14 @@ import math
 
 import numpy as np
 
+from fbmreg.fitting.calibration import Q95, robust_std
 from fbmreg.geometry.pixels import Box, along, centres
-from fbmreg.pipeline.assess import rounded
-from fbmreg.records.motion import MotionSummary, StillGround
+from fbmreg.records.base import rounded
+from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary, StillGround
 from fbmreg.tracking.cells import Cells
-from fbmreg.tracking.motion import CellStatus
-
-DAYS_A_YEAR = 365.25
+from fbmreg.tracking.measured import CellStatus
 
 _MOST_NODES = 200_000
-_Q95 = -2 * math.log(0.05)
 
 
 def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:
@@ -51,10 +49,10 @@ def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:
 
 
 def _still(displacement: np.ndarray, errors: np.ndarray, is_given: bool, share: float) -> StillGround:
-    deviations = np.abs(displacement - np.median(displacement, 1, keepdims=True))
+    deviations = displacement - np.median(displacement, 1, keepdims=True)
     mean, std, nmad = (
         (rounded(east), rounded(north))
-        for east, north in (displacement.mean(1), displacement.std(1), 1.4826 * np.median(deviations, 1))
+        for east, north in (displacement.mean(1), displacement.std(1), robust_std(deviations, 1))
     )
     return StillGround(
         is_given=is_given,
@@ -63,5 +61,5 @@ def _still(displacement: np.ndarray, errors: np.ndarray, is_given: bool, share: 
         std=std,
         nmad=nmad,
         median_length=rounded(np.median(np.hypot(*displacement))),
-        within_95=round(np.mean(np.sum((displacement / errors) ** 2, 0) < _Q95), 4),
+        within_95=round(np.mean(np.sum((displacement / errors) ** 2, 0) < Q95), 4),
     )

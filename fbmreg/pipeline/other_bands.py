@@ -8,9 +8,11 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.fine_stage.matching import MatchOptions, match
+from fbmreg.fitting.calibration import robust_std
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.io.raster.band import Band
+from fbmreg.notices import Code, Notice
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import Scene
 from fbmreg.tiepoints import TiePoints
@@ -49,18 +51,19 @@ def offsets_of_bands(scene: Scene, points: TiePoints, settings: Settings, worker
         shifts = (found.reference - found.moving)[:, found.inliers]
         if shifts.shape[1] >= _LEAST_FRAGMENTS:
             shift = np.median(shifts, 1)
-            std = 1.25 * 1.48 * np.median(np.abs(shifts - shift[:, None])) / math.sqrt(shifts.shape[1])  # of a median
+            std = 1.25 * robust_std(shifts - shift[:, None]) / math.sqrt(shifts.shape[1])  # of a median
             if np.hypot(*shift) > max(_APART_PX, _EVIDENT * std):
                 offsets[band.name] = float(np.hypot(*shift))
     return offsets
 
 
-def warnings_about_bands(scene: Scene, offsets: dict[str, float]) -> list[str]:
-    """One sentence that names the bands that lie apart, if any do."""
+def notices_about_bands(scene: Scene, offsets: dict[str, float]) -> list[Notice]:
+    """One that names the bands that lie apart, if any do."""
     if not offsets:
         return []
     listed = ", ".join(f"band {name} by {offset:.1f} px" for name, offset in offsets.items())
-    return [
+    text = (
         f"other bands of {scene.record.name} lie apart from band {scene.record.band_name}, which was matched: "
         f"{listed}; the claimed error does not cover them, so add --each-band if it matters"
-    ]
+    )
+    return [Notice(Code.BANDS_APART, text)]

@@ -13,15 +13,17 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.errors import Refusal, RegistrationError, Remedy, WeakMatch
 from fbmreg.estimators.registry import estimator_named
 from fbmreg.fine_stage.matching import Matcher, MatchOptions, in_clusters
-from fbmreg.fine_stage.tiling import Tiling
+from fbmreg.fine_stage.tiling import Tiling, clusters_at
 from fbmreg.fitting.fit import FitOptions, MappingFit, fit_tie_points
+from fbmreg.fitting.look_angle import camera_to_estimate
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
+from fbmreg.notices import Notice
 from fbmreg.pipeline import adaptive_sampling
-from fbmreg.pipeline.dissent import search_elsewhere
-from fbmreg.pipeline.second_answer import weigh
+from fbmreg.pipeline.candidates import weigh
+from fbmreg.pipeline.outlier_regions import search_elsewhere
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.resolution import CommonResolution
 from fbmreg.sensor.sampling import OWN_PIXELS, Samplings
@@ -31,21 +33,18 @@ _log = logging.getLogger(__name__)
 
 _MOST_PASSES = 8
 _STILL_PX = 0.25  # RMS; the estimator does not depend on a start that is this near
-_SEARCH_RANGE_PX = (3, 8)
-_UNLIKE_FRAGMENTS, _UNLIKE_SIDES_PX = 140, (24, 48)  # fragments of unlike images grow while so many fit in the overlap
-_UNLIKE_PX = 2  # unlike sensors draw one edge about so many pixels apart, so the fit counts its tolerances in these
-_UNLIKE_COST = 4  # of one such fragment, in those of `max_fragments`
+_ENOUGH_FRAGMENTS = 140  # where an estimator wants larger ones, they grow while so many fit in the overlap
 WEAK_SHARE = 0.25  # of the fragments; with fewer inliers, the images may be too unlike for the estimator
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """The last fit, the matcher that gave its tie points, the number of passes that it took, and any doubts."""
+    """The last fit, the matcher that gave its tie points, the number of passes that it took, and any warnings."""
 
     fit: MappingFit
     matcher: Matcher
     passes: int
-    warnings: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
 
 def refine(
@@ -56,7 +55,7 @@ def refine(
     workers: Workers,
     *,
     coarse_residual_px: float,
-    find_look_angle: bool = False,
+    positions: np.ndarray | None = None,
     samplings: Samplings = (OWN_PIXELS, OWN_PIXELS),
     speckled: tuple[bool, bool] = (False, False),
 ) -> Refinement:
@@ -69,7 +68,7 @@ def refine(
         settings: The estimator, the model, and the number and size of the fragments.
         workers: The threads to match on.
         coarse_residual_px: The RMS error of the start, in reference pixels. It sets how far fragments are searched.
-        find_look_angle: Whether to estimate the look angle of the mapping's relief too.
+        positions: (2, n) moving pixels to put the fragments at. By default they are spread over the overlap.
         samplings: Each image's true resolution.
         speckled: Whether each is radar, in decibels.
 
@@ -82,22 +81,22 @@ def refine(
     """
     pair = CommonResolution.of(reference, moving, mapping, samplings)
     # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
-    wanted_px = math.inf if find_look_angle else 1 + 5 * coarse_residual_px / pair.reference.factor
+    wanted_px = math.inf if camera_to_estimate(mapping) else 1 + 5 * coarse_residual_px / pair.reference.factor
     overlap = moving.box.under(reference.box, mapping.inverse)
-    if not estimator_named(settings.estimator).needs_likeness:
-        # Their errors are larger, so it takes the widest search to tell agreement from chance.
-        settings, wanted_px = _with_larger_fragments(settings, overlap.area / pair.moving.factor**2), math.inf
-    options, rng = replace(_match_options(settings, wanted_px), speckled=speckled), np.random.default_rng(settings.seed)
-    refined = _settle(pair, mapping, options, settings, workers, find_look_angle)
-    contest = weigh(refined.fit, overlap, rng)
-    if contest.other:
+    settings = suited_to_estimator(settings, overlap.area / pair.moving.factor**2)
+    options = replace(_match_options(settings, wanted_px), speckled=speckled)
+    rng = np.random.default_rng(settings.seed)
+    refined = _settle(pair, mapping, options, settings, workers, positions)
+    selection = weigh(refined.fit, overlap, rng)
+    if selection.other:
         # The middle of a fast flow can pass for rigid, until it is seen from the still ground.
-        with nullcontext() if contest.is_lost else suppress(RegistrationError):
-            second = _settle(pair, contest.other, options, settings, workers, find_look_angle)
-            if (again := weigh(second.fit, overlap, rng)).is_won or contest.is_lost:
-                refined, contest = second, again
-    if contest.refusal:
-        raise contest.refusal
+        with nullcontext() if selection.is_lost else suppress(RegistrationError):
+            second = _settle(pair, selection.other, options, settings, workers, positions)
+            if (again := weigh(second.fit, overlap, rng)).is_won or selection.is_lost:
+                refined = second
+                selection = again
+    if selection.refusal:
+        raise selection.refusal
     return refined
 
 
@@ -107,13 +106,17 @@ def _settle(
     matching: MatchOptions,
     settings: Settings,
     workers: Workers,
-    find_look_angle: bool,
+    positions: np.ndarray | None,
 ) -> Refinement:
     """Match and fit until the mapping stands still, and then look for the fragments that it left out."""
     shared = pair.moving.box.under(pair.reference.box, pair.inverse(mapping))
     tiling = Tiling(pair.reference, pair.moving, pair.forward(mapping), shared, settings.fragment_px)
-    most, has_reserve = settings.max_fragments, adaptive_sampling.has_choice(tiling, settings.max_fragments)
-    clusters = tiling.even(most // 2 if has_reserve else most)
+    most = settings.max_fragments
+    has_reserve = positions is None and adaptive_sampling.has_choice(tiling, most)
+    if positions is None:
+        clusters = tiling.even(most // 2 if has_reserve else most)
+    else:
+        clusters = clusters_at(pair.moving, pair.moving.from_image(positions), settings.fragment_px)
     if not clusters:
         raise RegistrationError("the images share too few valid pixels for one fragment; check their overlap and masks")
     matcher = Matcher.of(pair, clusters, mapping, matching)
@@ -122,12 +125,11 @@ def _settle(
         settings.model,
         pair.moving.image.box,
         matcher.search_px,
-        pair.pixel_px * (1 if matcher.estimator.needs_likeness else _UNLIKE_PX),
+        pair.pixel_px * matcher.estimator.traits.tolerance_px,
         pair.reference.factor,
         locking,
-        find_look_angle,
-        still_only=settings.moving_ground != "auto",
-        misplacement_px=pair.misplacement_px,
+        settings.moving_ground,
+        pair.misplacement_px,
     )
 
     known: dict[Box, TiePoints] = {}  # each cluster's tie points from the present mapping
@@ -140,17 +142,20 @@ def _settle(
         except Refusal:
             if not has_reserve:
                 raise
-            is_still, wanted = True, tiling.even(most)
+            is_still = True
+            wanted = tiling.even(most)
         else:
             is_still = _is_still(fit, mapping, passes)
             wanted = adaptive_sampling.next_clusters(tiling, clusters, fit, most) if has_reserve else clusters
         if is_still and wanted is clusters:
-            if (heard := search_elsewhere(points, fit, clusters, matcher, workers)).moved.any():
-                fit = fit_tie_points(heard, mapping, options, np.random.default_rng([settings.seed, passes]))
+            if (searched := search_elsewhere(points, fit, clusters, matcher, workers)).moved.any():
+                fit = fit_tie_points(searched, mapping, options, np.random.default_rng([settings.seed, passes]))
             return Refinement(fit, matcher, passes)
         if not is_still:
-            mapping, known = fit.mapping, {}
-        clusters, has_reserve = wanted, False
+            mapping = fit.mapping
+            known = {}
+        clusters = wanted
+        has_reserve = False
     is_weak = fit.points.inliers.mean() < WEAK_SHARE and not fit.points.moved.any()
     raise (WeakMatch if is_weak else Refusal)(
         f"the mapping still moved after {_MOST_PASSES} passes; the tie points do not fit the {fit.choice.name} model",
@@ -169,9 +174,13 @@ def _is_still(fit: MappingFit, start: Mapping, passes: int) -> bool:
     return moved < _STILL_PX * fit.options.pixel_px or moved < rms(fit.errors_at(used).total)
 
 
-def _with_larger_fragments(settings: Settings, area: float) -> Settings:
-    side = max(int(np.clip(math.sqrt(area / _UNLIKE_FRAGMENTS), *_UNLIKE_SIDES_PX)), settings.fragment_px)
-    most = max(settings.max_fragments // _UNLIKE_COST, min(settings.max_fragments, _UNLIKE_FRAGMENTS))
+def suited_to_estimator(settings: Settings, area: float) -> Settings:
+    """With the fragments that its estimator needs, on an overlap of so many pixels."""
+    traits = estimator_named(settings.estimator).traits
+    if traits.fragment_px is None:
+        return settings
+    side = max(int(np.clip(math.sqrt(area / _ENOUGH_FRAGMENTS), *traits.fragment_px)), settings.fragment_px)
+    most = max(settings.max_fragments // traits.fragment_cost, min(settings.max_fragments, _ENOUGH_FRAGMENTS))
     return settings.model_copy(
         update={"fragment_px": side, "ref_fragment_px": None, "max_fragments": most, "starts": "screened"}
     )
@@ -182,7 +191,7 @@ def _match_options(settings: Settings, wanted_px: float) -> MatchOptions:
         estimator=settings.estimator,
         fragment_px=settings.fragment_px,
         ref_fragment_px=settings.ref_fragment_px,
-        search_px=math.ceil(np.clip(wanted_px, *_SEARCH_RANGE_PX)),
+        search_px=math.ceil(np.clip(wanted_px, *estimator_named(settings.estimator).traits.search_px)),
         blur_px=(settings.ref_blur_px, settings.blur_px),
         noise=(settings.ref_noise, settings.noise),
         shift_only=settings.fragment_fit == "shift",

@@ -36,7 +36,7 @@ def by_texture_or_edges(refine_with: Callable[[Settings], Refinement], settings:
     Raises:
         RegistrationError: Neither supports a mapping, or either found two.
     """
-    fallback = estimator_named(settings.estimator).fallback
+    fallback = estimator_named(settings.estimator).traits.fallback
     if not (fallback and settings.try_edges):
         return refine_with(settings)
     by_edges = settings.model_copy(update={"estimator": fallback})
@@ -59,7 +59,7 @@ def by_texture_or_edges(refine_with: Callable[[Settings], Refinement], settings:
     _log.info("the expected error is %.2g px by texture, and %.2g px by edges", *errors)
     chosen = edges if errors[1] < errors[0] else texture
     if chosen is texture and edges.fit.points.moved.any():
-        chosen = replace(chosen, warnings=(about_edges_apart(edges.fit.points[edges.fit.points.moved]),))
+        chosen = replace(chosen, notices=(about_edges_apart(edges.fit.points[edges.fit.points.moved]),))
     used = chosen.fit.points.moving[:, chosen.fit.points.inliers]
     apart = rms((fit.mapping.forward(used) - edges.fit.mapping.forward(used)) ** 2)
     unexplained = math.sqrt(max(apart**2 - math.hypot(*errors) ** 2, 0))

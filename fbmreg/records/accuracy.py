@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pydantic import Field, FiniteFloat, PositiveFloat
 
+from fbmreg.estimators.registry import DESCRIPTIONS
 from fbmreg.geometry.flow import bilinear
 from fbmreg.geometry.pixels import along
 from fbmreg.records.base import Record, Rows
@@ -115,5 +116,5 @@ class Fit(Record):
     @property
     def matching(self) -> str:
         """How the fragments were matched, for people."""
-        what = {"edges": "the direction of edges", "mlfbm": "texture (MLfBm)"}.get(self.estimator or "", self.estimator)
+        what = DESCRIPTIONS.get(self.estimator or "", self.estimator)
         return f"{what}, in fragments of {self.fragment_px} px" if what else "the estimator in the settings"

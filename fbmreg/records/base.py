@@ -9,6 +9,11 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, FiniteFloat, PlainSe
 from fbmreg.redaction import redacted
 
 
+def rounded(value: float) -> float:
+    """To the three digits that a measured figure is stored with."""
+    return float(f"{value:.3g}")
+
+
 def _rectangular(rows: list[list[float]]) -> list[list[float]]:
     if len({len(row) for row in rows}) != 1 or not rows[0]:
         raise ValueError("its rows are empty or differ in length")

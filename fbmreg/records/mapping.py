@@ -8,11 +8,13 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 
+from fbmreg.cameras.push_broom import PushBroom
 from fbmreg.geometry.field import Field as LocalField
 from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.relief import Relief
-from fbmreg.geometry.transforms import Polynomial
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.relief import Camera, Relief
+from fbmreg.geometry.transforms import Homography, PlaneMap, Polynomial, decompose, jacobian
 from fbmreg.records.base import Pair, Record, Rows
 from fbmreg.records.inputs import FileRecord
 
@@ -36,13 +38,9 @@ class PolynomialRecord(Record):
     row: list[FiniteFloat]
     perspective: Pair | None = None
 
-    @classmethod
-    def of(cls, polynomial: Polynomial) -> Self:
-        col, row = polynomial.coefficients.tolist()
-        return cls(origin=polynomial.origin, unit=polynomial.unit, col=col, row=row, perspective=polynomial.perspective)
-
-    def build(self) -> Polynomial:
-        return Polynomial(self.origin, self.unit, np.array([self.col, self.row]), self.perspective)
+    def build(self) -> PlaneMap:
+        parts = self.origin, self.unit, np.array([self.col, self.row])
+        return Homography(*parts, self.perspective) if self.perspective else Polynomial(*parts)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -81,6 +79,10 @@ class ReliefRecord(Record):
     step: PositiveFloat
     dem: Annotated[list[FileRecord], Field(min_length=1)]
 
+    def camera(self, raw: Box) -> Camera:
+        """Of a raw image of this size."""
+        return PushBroom(self.look_angle_deg, self.altitude_km, raw, self.column_m, self.look_angle_source)
+
 
 class Lattice(Record):
     """Rows of values over the moving image.
@@ -113,11 +115,6 @@ class FieldRecord(_TwoAxes):
         row: The same along its rows.
     """
 
-    @classmethod
-    def of(cls, field: LocalField) -> Self:
-        col, row = field.coefficients.tolist()
-        return cls(origin=field.origin, step=field.step, col=col, row=row)
-
     def build(self) -> LocalField:
         return LocalField(self.origin, self.step, np.array([self.col, self.row]))
 
@@ -131,11 +128,6 @@ class FlowRecord(_TwoAxes):
         col: Rows of the displacement along columns.
         row: The same along rows.
     """
-
-    @classmethod
-    def of(cls, flow: Flow) -> Self:
-        col, row = flow.values.tolist()
-        return cls(origin=flow.origin, step=flow.step, col=col, row=row)
 
     def build(self) -> Flow:
         return Flow(self.origin, self.step, np.array([self.col, self.row]))
@@ -181,29 +173,27 @@ class MappingRecord(Record):
     bands: list[BandRecord] | None = None
 
     @classmethod
-    def of(cls, mapping: Mapping, relief: ReliefRecord | None = None) -> Self:
-        placement, correction = PolynomialRecord.of(mapping.placement), PolynomialRecord.of(mapping.correction)
-        field = FieldRecord.of(mapping.field) if mapping.field else None
-        flow = FlowRecord.of(mapping.flow) if mapping.flow else None
-        return cls(placement=placement, correction=correction, relief=relief, field=field, flow=flow)
+    def of(cls, mapping: Mapping, bands: list[BandRecord] | None = None) -> Self:
+        return cls.model_validate({name: step.stored() for name, step in mapping.steps.items()} | {"bands": bands})
+
+    @property
+    def least_format_version(self) -> int:
+        """2 if it holds what a reader of version 1 would pass over, and so misread."""
+        return 2 if self.correction.perspective or self.flow or self.bands else 1
 
     def build(self, relief: Relief | None = None) -> Mapping:
         """The mapping itself, whose `forward` and `inverse` take pixels shaped (2, ...). Relief must be supplied."""
         if (relief is None) != (self.relief is None):
             raise ValueError("a mapping with relief needs its heights, and one without takes none")
-        return replace(self._build(relief), flow=self.flow.build() if self.flow else None)
+        return replace(self.without_relief(), relief=relief, flow=self.flow.build() if self.flow else None)
 
     def without_relief(self) -> Mapping:
         """The mapping of still ground at height zero."""
-        return self._build(None)
-
-    def _build(self, relief: Relief | None) -> Mapping:
-        field = self.field.build() if self.field else None
-        return Mapping(self.placement.build(), self.correction.build(), relief, field)
+        return Mapping(self.placement.build(), self.correction.build(), self.field.build() if self.field else None)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self._build(None).steepest < 1:
+        if not self.without_relief().steepest < 1:
             raise ValueError("its field is too steep to be inverted")
         return self
 
@@ -222,3 +212,9 @@ class HeaderError(Record):
     rotation_deg: FiniteFloat
     scale: Pair
     shear: FiniteFloat
+
+    @classmethod
+    def of(cls, mapping: Mapping, moving: Box) -> Self:
+        placed = mapping.placement(moving.middle)
+        parts = decompose(jacobian(mapping.correction, placed))
+        return cls(shift_px=(mapping.correction(placed) - placed).tolist(), **parts._asdict())

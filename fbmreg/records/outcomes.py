@@ -65,6 +65,7 @@ class SceneResult(Record):
         fragments: How many were tried.
         date: When it was taken, if that is known.
         links: In a joint run, the number of images that it is linked with.
+        warning_codes: The code of each of its warnings.
     """
 
     path: Location
@@ -82,6 +83,7 @@ class SceneResult(Record):
     fragments: int | None = None
     date: datetime | None = None
     links: int | None = None
+    warning_codes: list[str] = Field(default=[])
 
     @classmethod
     def registered(cls, path: str, folder: Path, solution: SolutionRecord) -> Self:
@@ -101,6 +103,7 @@ class SceneResult(Record):
             fragments=fit.fragments,
             date=solution.moving.acquired,
             links=len(solution.network.links) if solution.network else None,
+            warning_codes=[notice.code for notice in solution.notices],
         )
 
     @property

@@ -6,21 +6,21 @@ migration in `io.stage_files`.
 
 from __future__ import annotations
 
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal
 
-from pydantic import Field, FiniteFloat, field_serializer, model_validator
+from pydantic import Field, FiniteFloat, model_validator
 
+from fbmreg.notices import Code
 from fbmreg.records.accuracy import Accuracy, ErrorMap, Fit
 from fbmreg.records.base import Record
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.mapping import HeaderError, MappingRecord
 from fbmreg.records.settings import Settings
-from fbmreg.records.table import Table, TiePoint
+from fbmreg.records.table import TiePoint
 from fbmreg.version import __version__
 
 FORMAT_VERSION = 1
-# Of a file that holds what a reader of version 1 would pass over, and so misread. Others stay at version 1.
-LATEST_FORMAT_VERSION = 2
+LATEST_FORMAT_VERSION = 2  # a file takes the lowest version that can hold its mapping
 
 
 class CoarseCheck(Record):
@@ -51,6 +51,18 @@ class NetworkRecord(Record):
     chain: list[str]
 
 
+class NoticeRecord(Record):
+    """A warning, with its code.
+
+    Attributes:
+        code: Such as "ground_moved". It stays the same from release to release.
+        text: The sentence for people, which may be reworded.
+    """
+
+    code: str
+    text: str
+
+
 class Stage(Record):
     """What both stage files hold.
 
@@ -60,6 +72,7 @@ class Stage(Record):
         fbmreg_version: The release that wrote it.
         header_error: What the moving image's header was wrong by.
         warnings: What a person should know before relying on the result.
+        notices: The same warnings, each with its code.
         reference: The reference's file, band and grid.
         moving: The same for the moving image.
         settings: Everything that decided the result.
@@ -72,17 +85,20 @@ class Stage(Record):
     fbmreg_version: str = __version__
     header_error: HeaderError
     warnings: list[str] = Field(default=[])
+    notices: list[NoticeRecord] = Field(default=[])
     reference: Input
     moving: Input
     settings: Settings
     mapping: MappingRecord
     coarse: CoarseCheck
 
-    @model_validator(mode="after")
-    def _note_version(self) -> Self:
-        if self.mapping.correction.perspective and self.format_version < LATEST_FORMAT_VERSION:
-            object.__setattr__(self, "format_version", LATEST_FORMAT_VERSION)
-        return self
+    @model_validator(mode="before")
+    @classmethod
+    def _with_notices(cls, content: Any) -> Any:
+        """A file from before there were codes has only the sentences."""
+        if isinstance(content, dict) and "notices" not in content and isinstance(content.get("warnings"), list):
+            return content | {"notices": [{"code": Code.UNCODED, "text": text} for text in content["warnings"]]}
+        return content
 
     @property
     def dem(self) -> list[FileRecord]:
@@ -112,27 +128,3 @@ class SolutionRecord(Stage):
     error_map: ErrorMap | None = None
     network: NetworkRecord | None = None
     tiepoints: list[TiePoint]
-
-    # A run keeps its tie points as a `Table` in that field, until a caller asks for the list.
-    def __getattribute__(self, name: str) -> Any:
-        if name == "tiepoints" and isinstance(held := vars(self).get(name), Table):
-            vars(self)[name] = held.rows()
-        return super().__getattribute__(name)
-
-    @field_serializer("tiepoints", mode="wrap")
-    def _as_list(self, held: Any, serialise: Any):  # type: ignore[no-untyped-def]  # or the schema would lose its type
-        return serialise(held.rows() if isinstance(held, Table) else held)
-
-
-AnySolution = TypeVar("AnySolution", bound=SolutionRecord)
-
-
-def with_table(solution: AnySolution, table: Table) -> AnySolution:
-    """A copy with these tie points."""
-    return solution.model_copy(update={"tiepoints": table})
-
-
-def table_of(solution: SolutionRecord) -> Table:
-    """Its tie points as arrays."""
-    held = vars(solution)["tiepoints"]
-    return held if isinstance(held, Table) else Table.of_rows(held)

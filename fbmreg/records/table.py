@@ -56,7 +56,7 @@ _LEAST_STD_PX = 5e-5  # the table rounds smaller ones to zero
 _ROWS_AT_ONCE = 10_000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Table:
     """The same rows as arrays, which take a tenth of the memory and are written several times as fast."""
 
@@ -79,14 +79,6 @@ class Table:
         numbers = np.array([[getattr(row, name) for row in rows] for name in _NUMBERS], float)
         groups = np.array([GROUPS.index(row.group) for row in rows], int)
         return cls(numbers, groups, np.array([row.status for row in rows], object))
-
-    def __eq__(self, other: object) -> bool:
-        return self.rows() == (other.rows() if isinstance(other, Table) else other)
-
-    __hash__ = None  # type: ignore[assignment]
-
-    def __iter__(self) -> Iterator[TiePoint]:  # for a solution that is taken apart without its attributes
-        return iter(self.rows())
 
     @property
     def moving(self) -> np.ndarray:

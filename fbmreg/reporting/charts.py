@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.fitting.calibration import mahalanobis
-from fbmreg.reporting.maps import Q95
+from fbmreg.fitting.calibration import Q95, mahalanobis
 from fbmreg.tiepoints import TiePoints
 
 _MOST_DOTS = 1500

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from fbmreg.fitting.calibration import Q95
 from fbmreg.fitting.ground import GroundMap
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.records.accuracy import ErrorMap
-from fbmreg.records.stages import SolutionRecord
 from fbmreg.reporting.pictures import as_url, coloured
 from fbmreg.tiepoints import TiePoints
-
-Q95 = -2 * math.log(0.05)
 
 _ACROSS = 48  # marks along the longer side, at most
 _ARROWS = 18
@@ -59,7 +57,7 @@ def correction_arrows(points: TiePoints, mapping: Mapping, extent: Box) -> dict[
     cell = max(extent.shape) / _ARROWS
     points = points[thinned(mapping.forward(points.moving), cell)]
     positions = mapping.forward(points.moving)
-    local = any(each is not None for each in (mapping.field, mapping.relief, mapping.flow))
+    local = len(mapping.steps) > len(mapping.level.steps)
     moves = positions - mapping.level.forward(mapping.inverse(positions)) if local else positions - points.placed
     moves = moves - moves.mean(1, keepdims=True) if mapping.relief else moves
     longest = float(np.hypot(*moves).max())
@@ -67,9 +65,9 @@ def correction_arrows(points: TiePoints, mapping: Mapping, extent: Box) -> dict[
     return {"arrows": _rows(*positions, *(scale * moves)), "scale": scale, "local": local, "longest": longest}
 
 
-def error_picture(solution: SolutionRecord, errors: ErrorMap, mapping: Mapping, extent: Box) -> dict[str, Any]:
+def error_picture(errors: ErrorMap, mapping: Mapping, image: Box, extent: Box) -> dict[str, Any]:
     """Over all of the moving image, so that it shows how the error grows where there are no tie points."""
-    image, level = solution.moving.grid.box, mapping.level
+    level = mapping.level
     footprint = Box.around(level.forward(image.lattice(9)))
     counts = np.maximum(np.array(footprint.shape[::-1]) * _MAP_SIDE // max(footprint.shape), 2)
     ranges = (np.linspace(footprint[axis], footprint[axis + 2], counts[axis]) for axis in range(2))
@@ -94,11 +92,11 @@ def _rows(*columns: np.ndarray) -> list[list[float]]:
     return np.array(columns).T.round(1).tolist()
 
 
-def ground_picture(points: TiePoints, mapping: Mapping, image: Box, extent: Box) -> str:
+def ground_picture(ground: GroundMap, mapping: Mapping, image: Box, extent: Box) -> str:
     """The ground that was verified, that lies apart, and that was not checked, as a picture of the extent."""
     counts = np.maximum(np.array(extent.shape[::-1]) * _GROUND_SIDE // max(extent.shape), 2)
     ranges = (extent[axis] + (np.arange(n) + 0.5) / n * extent.shape[1 - axis] for axis, n in enumerate(counts))
     moving = mapping.level.inverse(np.array(np.meshgrid(*ranges)))
     inside, picture = image.holds(moving), np.zeros((*moving.shape[1:], 4), np.uint8)
-    picture[inside] = _GROUND_COLOURS[GroundMap(points).classify(moving[:, inside])]
+    picture[inside] = _GROUND_COLOURS[ground.classify(moving[:, inside])]
     return as_url(picture, exact=True)

@@ -5,37 +5,34 @@ from __future__ import annotations
 from typing import Any
 
 from fbmreg.geometry.image import Image
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
-from fbmreg.records.stages import SolutionRecord, table_of
 from fbmreg.reporting import charts, comparison, maps, pictures, plots
 from fbmreg.reporting.statistics import group_rows, status_rows
 from fbmreg.reporting.template import fill
+from fbmreg.results.registration import Registration
 
 _LEAST_SIDE = 16
 
 
-def render(
-    solution: SolutionRecord, reference: Image, moving: Image, mapping: Mapping, refusal: str | None = None
-) -> str:
+def render(solution: Registration, reference: Image, moving: Image, refusal: str | None = None) -> str:
     """The HTML page about a solution.
 
     Args:
         solution: What to report.
         reference: The reference's band, as it was matched.
         moving: The moving image's.
-        mapping: The solution's mapping, with any relief in it.
         refusal: Why the solution was not good enough to be written, if it was not.
 
     Returns:
         The page, with all its pictures in it.
     """
-    return fill("solution.html", **contents(solution, reference, moving, mapping) | {"refusal": refusal})
+    return fill("solution.html", **contents(solution, reference, moving) | {"refusal": refusal})
 
 
-def contents(solution: SolutionRecord, reference: Image, moving: Image, mapping: Mapping) -> dict[str, Any]:
+def contents(solution: Registration, reference: Image, moving: Image) -> dict[str, Any]:
     """All that the template of a solution's page shows."""
-    points = table_of(solution).tie_points(mapping.placement)
+    mapping = solution.mapping
+    points = solution.points
     extent = Box.around(mapping.forward(points.moving), 2 * solution.settings.fragment_px)
     # In a joint run, a scene may lie beside the reference.
     extent = extent.within(reference.box) if min(extent.within(reference.box).shape) > _LEAST_SIDE else extent
@@ -51,8 +48,8 @@ def contents(solution: SolutionRecord, reference: Image, moving: Image, mapping:
         crops=comparison.crops(reference, moving, mapping, points, extent),
         marks=maps.tie_point_marks(points, mapping, extent),
         correction=maps.correction_arrows(points, mapping, extent),
-        errors=solution.error_map and maps.error_picture(solution, solution.error_map, mapping, extent),
-        ground=maps.ground_picture(points, mapping, solution.moving.grid.box, extent),
+        errors=solution.error_map and maps.error_picture(solution.error_map, mapping, solution.moving.grid.box, extent),
+        ground=maps.ground_picture(solution.ground, mapping, solution.moving.grid.box, extent),
         bands=_band_plot(solution),
         scatter=charts.scatter(points),
         coverage=charts.coverage(points),
@@ -61,9 +58,9 @@ def contents(solution: SolutionRecord, reference: Image, moving: Image, mapping:
     )
 
 
-def _band_plot(solution: SolutionRecord) -> dict[str, Any] | None:
+def _band_plot(solution: Registration) -> dict[str, Any] | None:
     """Each band's offset against its wavelength, or against its number."""
-    if not (bands := solution.mapping.bands):
+    if not (bands := solution.bands):
         return None
     wavelengths = [band.wavelength_nm for band in bands if band.wavelength_nm]
     by_wavelength = len(wavelengths) == len(bands)

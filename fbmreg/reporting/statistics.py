@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fbmreg.fitting.calibration import robust_std
 from fbmreg.tiepoints import GROUPS, MEANINGS, Status, TiePoints
 
 _TEXTURES = ("normal, isotropic", "normal, anisotropic", "not normal, isotropic", "not normal, anisotropic")
@@ -24,16 +25,16 @@ def status_rows(statuses: Iterable[str]) -> list[dict[str, Any]]:
 
 
 def group_rows(points: TiePoints, factors: dict[str, float]) -> list[dict[str, Any]]:
-    """As §4.6 to §4.8 define them: spreads are 1.48 times the median absolute residual on one axis."""
+    """As §4.6 to §4.8 define them: spreads come from the median absolute residual on one axis."""
     rows = []
     for number, (name, texture, paper) in enumerate(zip(GROUPS, _TEXTURES, _PAPER, strict=True)):
         members = points.groups == number
         matched = members & np.isin(points.status, [Status.INLIER, Status.OUTLIER])
         ours = None
         if matched.any():
-            residuals = np.abs(points.residuals[:, matched])
+            residuals = points.residuals[:, matched]
             over_bound = residuals / np.sqrt(points.variances[:, matched]) * factors.get(name, np.nan)
-            ours = 1.48 * np.median(residuals), 1 - points.inliers[matched].mean(), 1.48 * np.median(over_bound)
+            ours = robust_std(residuals), 1 - points.inliers[matched].mean(), robust_std(over_bound)
         counts = {"fragments": members.sum(), "inliers": points.inliers[members].sum()}
         rows.append({"name": name, "texture": texture, "ours": ours, "paper": paper} | counts)
     return rows

@@ -13,9 +13,9 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.metres import east_and_north, has_metres
 from fbmreg.geometry.pixels import centres
 from fbmreg.io.products.sun import sun_of
+from fbmreg.notices import Code, Notice
 from fbmreg.records.inputs import SunRecord
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import Stage
 from fbmreg.scenes.scene import Scene, Scenes
 from fbmreg.sensor.shading import Hillshade, Likeness, Sun, likeness
 
@@ -25,7 +25,7 @@ _MOST_FITTED_PIXELS = 700**2
 
 
 @dataclass(frozen=True)
-class Heights:
+class PairWithHeights:
     """Two scenes, of which exactly one holds heights, or seems to."""
 
     scenes: Scenes
@@ -33,7 +33,7 @@ class Heights:
     settings: Settings
 
     @classmethod
-    def among(cls, scenes: Scenes, settings: Settings) -> Heights | None:
+    def among(cls, scenes: Scenes, settings: Settings) -> PairWithHeights | None:
         """None if neither holds heights. Two DEMs are like images, and are matched as they are."""
         roles = [role for role in ("reference", "moving") if getattr(scenes, role).unmasked.reading.kind == "heights"]
         if len(roles) > 1:
@@ -75,12 +75,15 @@ class Heights:
         return likeness(theirs.values, _metres(self._dem) * factor, seen) if seen.size else Likeness()
 
     @property
-    def doubt(self) -> str:
+    def notice(self) -> Notice:
         """The warning for a run that went on without a clear answer."""
-        name, flag = self._dem.record.name, "--ref-kind" if self.role == "reference" else "--kind"
+        name = self._dem.record.name
+        flag = "--ref-kind" if self.role == "reference" else "--kind"
         if self.is_declared:
-            return f"the other image looks little like the shading of {name}; check that it holds heights"
-        return f"{name} may hold heights, and was matched as a plain image; if it does, give {flag} heights"
+            text = f"the other image looks little like the shading of {name}; check that it holds heights"
+        else:
+            text = f"{name} may hold heights, and was matched as a plain image; if it does, give {flag} heights"
+        return Notice(Code.HEIGHTS_UNCERTAIN, text)
 
     def shaded(self, sun: SunRecord) -> Scenes:
         """The scenes, with the heights seen under this sun."""
@@ -95,10 +98,10 @@ class Heights:
         return self.scenes.moving if self.role == "reference" else self.scenes.reference
 
 
-def shaded_as_in(stage: Stage, scenes: Scenes, settings: Settings) -> Scenes:
+def shaded_as_found(scenes: Scenes, settings: Settings, ref_sun: SunRecord | None, sun: SunRecord | None) -> Scenes:
     """The scenes under the sun that a stage found, unless the settings now give another, or another kind of image."""
-    heights = Heights.among(scenes, settings)
-    found = getattr(stage, heights.role).sun if heights else None
+    heights = PairWithHeights.among(scenes, settings)
+    found = ref_sun if heights and heights.role == "reference" else sun
     if heights is None or not (found or heights.is_declared):
         return scenes
     if found is None or settings.sun_azimuth is not None:

@@ -1,19 +1,16 @@
-"""The two images of a registration, opened afresh or from a stage file."""
+"""The two images of a registration, opened and made ready to match."""
 
 from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.image import Image, Remembered
 from fbmreg.geometry.pixels import Box
@@ -25,14 +22,14 @@ from fbmreg.io.raster.band import Band, Reading
 from fbmreg.io.raster.datasets import Raster, decoding_once
 from fbmreg.io.raster.elevation import dem_files
 from fbmreg.io.raster.levels import from_levels, has_levels
+from fbmreg.notices import Code, Notice
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import Stage
 from fbmreg.records.text import printable
 from fbmreg.scenes.bands import choose_bands
 from fbmreg.scenes.masking import MaskChoice, Masking
 from fbmreg.scenes.mosaics import around
-from fbmreg.scenes.provenance import file_record, lasting_path, locate_file
+from fbmreg.scenes.provenance import file_record, lasting_path
 from fbmreg.sensor.shading import Hillshade
 from fbmreg.sensor.stripes import Destriped, destripe
 
@@ -67,7 +64,7 @@ class Scene:
     masking: Masking
     is_raw: bool
     files: list[PathLike]
-    warnings: list[str]
+    notices: list[Notice]
     shading: Hillshade | None = None  # which `image` is, where the band holds heights
 
     @property
@@ -140,39 +137,6 @@ def prepare_reference(reference: str, settings: Settings) -> Prepared:
     return prepared
 
 
-def stored_settings(stage: Stage, stage_path: Path) -> Settings:
-    """The stage's settings, with the bands that it chose, and its files where they are now."""
-    changes: dict[str, Any] = {"dem": tuple(locate_file(tile, stage_path) for tile in stage.dem)}
-    changes["stable"] = stage.reference.stable and locate_file(stage.reference.stable, stage_path)
-    for prefix, record in (("ref_", stage.reference), ("", stage.moving)):
-        mask = record.mask and locate_file(record.mask, stage_path)
-        changes |= {f"{prefix}bidx": record.band, f"{prefix}wavelength": None, f"{prefix}mask": mask}
-    return stage.settings.model_copy(update=changes)
-
-
-@contextmanager
-def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings) -> Iterator[Scenes]:
-    """The images that a stage file was made from, unchanged since."""
-    records = stage.reference, stage.moving
-    paths = [locate_image(record, stage_path) for record in records]
-    with open_scenes(paths[0], paths[1], settings) as scenes:
-        for scene, record in zip((scenes.reference, scenes.moving), records, strict=True):
-            if scene.record.grid.box != record.grid.box:
-                raise InputError(f"{record.path}: that band lies on another grid; run `fbmreg coarse` again with it")
-        yield scenes
-
-
-def locate_image(record: Input, stage_path: Path) -> str:
-    return locate_file(record, stage_path, partial(_fingerprints, record))
-
-
-def _fingerprints(record: Input, path: str) -> Generator[str, None, None]:
-    source = replace(Source.of(path), part=record.part and record.box)
-    if record.band in source.bands:
-        with source.open(record.band) as (raster, _):
-            yield from source.fingerprints(raster, record.band)
-
-
 def _open_scene(
     stack: ExitStack,
     role: str,
@@ -186,10 +150,12 @@ def _open_scene(
     nodata, choice = settings.nodata if role == "moving" else settings.ref_nodata, MaskChoice.of(settings, role)
     (raster, numbers), product = stack.enter_context(source.open(band.number)), source.product
     raster.require_whole()
-    warnings = list(product.warnings) if product and settings.quality_mask else []
+    notices = list(product.notices) if product and settings.quality_mask else []
     if other and _lies_in_crs_of(raster.grid, other):
         raster.grid = raster.grid.model_copy(update={"crs": other.crs})
-        warnings.append(f"the {role} has no CRS, so it was taken to be in that of the other image")
+        notices.append(
+            Notice(Code.CRS_ASSUMED, f"the {role} has no CRS, so it was taken to be in that of the other image")
+        )
     index = numbers.index(band.number) + 1
     is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
     if is_new := band.number not in prepared:
@@ -226,7 +192,7 @@ def _open_scene(
     bands = {index: source.bands[number] for index, number in enumerate(numbers, 1) if number in source.bands}
     shortcut = partial(from_levels, unmasked, list(masking.masks.values()))
     image = Remembered(masking.image, known.overviews, shortcut if has_levels(unmasked) and not known.stripes else None)
-    return Scene(record, source, raster, bands, image, unmasked, masking, is_raw, files, warnings)
+    return Scene(record, source, raster, bands, image, unmasked, masking, is_raw, files, notices)
 
 
 def _kind(settings: Settings, role: str, band: BandInfo) -> str:

@@ -8,26 +8,25 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from pyproj import Geod
 
+from fbmreg.cameras.choice import camera_for
+from fbmreg.cameras.viewing import Viewing
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box
-from fbmreg.geometry.relief import Camera, Heights, Relief
+from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.geometry.relief import Heights, Relief
 from fbmreg.io.raster.elevation import dem_files, fill_voids, read_heights, tiles_over
-from fbmreg.records.inputs import FileRecord
-from fbmreg.records.mapping import ReliefRecord
+from fbmreg.notices import Code, Notice
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import Stage
-from fbmreg.scenes.provenance import file_record, locate_file
+from fbmreg.scenes.provenance import file_record, lasting_path, locate_file
 from fbmreg.scenes.scene import Scene, Scenes
 
 _COARSE_CELLS, _FINE_CELLS = 2e6, 16e6
 _MARGIN_PX = 64  # around the footprint, for the relief itself and for what the fine stage may still move
 _LEAST_COVERED = 0.5
 _WELL_COVERED = 0.98
-_COLUMN_TOLERANCE = 0.002
 
 
 @dataclass(frozen=True)
@@ -36,10 +35,8 @@ class Terrain:
 
     files: list[str]
     raw: Literal["moving", "reference"]
-    look_angle_deg: float | None
-    look_angle_source: Literal["given", "metadata", "estimated"]
+    viewing: Viewing
     scenes: Scenes
-    altitude_km: float
 
     @property
     def mapped(self) -> Grid:
@@ -51,31 +48,18 @@ class Terrain:
         reach = math.hypot(*footprint.shape) / 2 + search_px * max(self._raw_pixel(header), 1)
         return self._read(header, Box.around(footprint.middle, reach), _COARSE_CELLS)[0]
 
-    def settle(self, mapping: Mapping) -> tuple[Mapping, ReliefRecord, list[str]]:
-        """The mapping with full heights where the raw image does lie, their record, and any warning."""
+    def settle(self, mapping: Mapping) -> tuple[Mapping, list[Notice]]:
+        """The mapping with full heights where the raw image does lie, and any warning."""
         points = self._footprint(mapping)
         relief, tiles, known = self._read(mapping, Box.around(points, _MARGIN_PX), _FINE_CELLS)
         points = points[:, self.mapped.box.holds(points)]
         covered = Heights(known.astype(np.float32), relief.heights.region, relief.heights.step).at(points).mean()
         if not covered >= _LEAST_COVERED:
             raise self._missed(f"has heights for only {np.nan_to_num(covered):.0%} of the overlap")
-        gaps = [f"the DEM has no heights for {1 - covered:.0%} of the overlap; they were filled from around"]
+        gaps = f"the DEM has no heights for {1 - covered:.0%} of the overlap; they were filled from around"
         overlap = Box.around(points if self.raw == "reference" else mapping.inverse(points))
-        record = self._record(relief, [file_record(path) for path in tiles])
-        return mapping.with_relief(relief, overlap), record, gaps if covered < _WELL_COVERED else []
-
-    def _record(self, relief: Relief, tiles: list[FileRecord]) -> ReliefRecord:
-        camera, heights = relief.camera, relief.heights
-        return ReliefRecord(
-            raw=self.raw,
-            look_angle_deg=camera.look_deg,
-            look_angle_source=self.look_angle_source,
-            altitude_km=camera.altitude_km,
-            column_m=camera.column_m,
-            region=heights.region,
-            step=heights.step,
-            dem=tiles,
-        )
+        relief = replace(relief, heights=replace(relief.heights, tiles=tuple(map(file_record, tiles))))
+        return mapping.with_relief(relief, overlap), [Notice(Code.DEM_GAPS, gaps)] if covered < _WELL_COVERED else []
 
     def _footprint(self, mapping: Mapping) -> np.ndarray:
         """Points all over the raw image, in pixels of the other."""
@@ -92,22 +76,13 @@ class Terrain:
         region = region if region.area else self.mapped.box  # the coarse stage says that the images are apart
         tiles = tiles_over(self.files, self.mapped, region)
         # Three cells to a DEM pixel let a bilinear lookup follow the cubic surface.
-        step = round(
-            max(
-                min(tiles.values(), default=0) / 3, self._raw_pixel(mapping) * 0.9, math.sqrt(region.area / most_cells)
-            ),
-            3,
-        )
+        finest = max(min(tiles.values(), default=0) / 3, self._raw_pixel(mapping) * 0.9)
+        step = round(max(finest, math.sqrt(region.area / most_cells)), 3)
         values = read_heights(list(tiles), self.mapped, region, step)
         if np.isnan(values).all():
             raise self._missed("has no heights where the scene lies")
-        relief = Relief(self.raw, self._camera(mapping), Heights(fill_voids(values), region, step))
-        return relief, list(tiles), np.isfinite(values)
-
-    def _camera(self, mapping: Mapping) -> Camera:
-        raw = (self.scenes.moving if self.raw == "moving" else self.scenes.reference).record.grid
-        column_m = _column_m(mapping, self.raw, self.scenes.reference.record.grid, self.scenes.moving.record.grid)
-        return Camera(self.look_angle_deg or 0.0, self.altitude_km, raw.width, column_m)
+        camera = camera_for(self.viewing, _to_lon_lat(mapping, self.raw, self.mapped))
+        return Relief(self.raw, camera, Heights(fill_voids(values), region, step)), list(tiles), np.isfinite(values)
 
     def _missed(self, how: str) -> InputError:
         name = self.files[0] + (f" and {len(self.files) - 1} more" if len(self.files) > 1 else "")
@@ -116,47 +91,47 @@ class Terrain:
         return InputError(f"{name}: the DEM {how}; give --dem the tiles that cover it{near}")
 
 
-def _column_m(mapping: Mapping, raw: str, reference: Grid, moving: Grid) -> float:
-    across = (moving if raw == "moving" else reference).box.middle[:, None] + [[-0.5, 0.5], [0, 0]]
-    level = mapping.level
-    ends = reference.to_lon_lat(level.forward(across)) if raw == "moving" else moving.to_lon_lat(level.inverse(across))
-    assert ends is not None
-    azimuth, _, metres = Geod(ellps="WGS84").inv(*ends[:, 0], *ends[:, 1])
-    return math.copysign(metres, azimuth)
+def _to_lon_lat(mapping: Mapping, raw: str, mapped: Grid) -> Transform:
+    """Of the raw image's pixels, for ground at height zero."""
+
+    def to_lon_lat(pixels: np.ndarray) -> np.ndarray:
+        found = mapped.to_lon_lat(mapping.level.forward(pixels) if raw == "moving" else mapping.level.inverse(pixels))
+        assert found is not None
+        return found
+
+    return to_lon_lat
 
 
-def with_true_columns(mapping: Mapping, reference: Grid, moving: Grid) -> Mapping | None:
-    """The mapping with the width of a raw column taken from its own scale; None if that is already so.
-
-    A fit that knew no relief takes the slope of the land for a scale, which would misjudge every parallax.
-    """
-    if mapping.relief is None:
+def with_rescaled_camera(mapping: Mapping, reference: Grid, moving: Grid) -> Mapping | None:
+    """The mapping with its camera brought in line with its own scale; None if that is already so."""
+    if (relief := mapping.relief) is None:
         return None
-    relief = mapping.relief
-    column_m = _column_m(mapping, relief.raw, reference, moving)
-    if math.isclose(column_m, relief.camera.column_m, rel_tol=_COLUMN_TOLERANCE):
+    camera = relief.camera.rescaled(_to_lon_lat(mapping, relief.raw, reference if relief.raw == "moving" else moving))
+    if camera is relief.camera:
         return None
-    overlap = moving.box.under(reference.box, mapping.inverse)
-    return mapping.with_relief(replace(relief, camera=replace(relief.camera, column_m=column_m)), overlap)
+    return mapping.with_relief(replace(relief, camera=camera), moving.box.under(reference.box, mapping.inverse))
 
 
-def plan_terrain(scenes: Scenes, settings: Settings) -> tuple[Terrain | None, list[str]]:
+def plan_terrain(scenes: Scenes, settings: Settings) -> tuple[Terrain | None, list[Notice]]:
     """None, with a warning if one is due, where no relief is to be corrected."""
     if not settings.dem:
-        return None, [] if settings.look_angle is None else ["the look angle is not used without --dem"]
+        unused = Notice(Code.LOOK_ANGLE_UNUSED, "the look angle is not used without --dem")
+        return None, [] if settings.look_angle is None else [unused]
     files, raw = dem_files(settings.dem), _raw_role(scenes, settings)
     scene, other = (scenes.moving, scenes.reference) if raw == "moving" else (scenes.reference, scenes.moving)
     product = scene.source.product
     if product and product.terrain_corrected:
-        return None, [f"{scene.record.name} is {product.kind} and already terrain-corrected, so the DEM was not used"]
+        text = f"{scene.record.name} is {product.kind} and already terrain-corrected, so the DEM was not used"
+        return None, [Notice(Code.DEM_UNUSED, text)]
     if other.record.grid.to_lon_lat(other.record.grid.box.middle) is None or (settings.raw is None and other.is_raw):
         raise InputError(
             f"{other.record.path}: relief needs this image to be map-projected; give one that is, or leave out --dem"
         )
-    if settings.look_angle is not None:
-        return Terrain(files, raw, settings.look_angle, "given", scenes, settings.altitude_km), []
     angle = product.look_angle_deg if product else None
-    return Terrain(files, raw, angle, "estimated" if angle is None else "metadata", scenes, settings.altitude_km), []
+    viewing = Viewing(scene.record.grid, angle, "estimated" if angle is None else "metadata", settings.altitude_km)
+    if settings.look_angle is not None:
+        viewing = viewing._replace(look_deg=settings.look_angle, look_source="given")
+    return Terrain(files, raw, viewing, scenes), []
 
 
 def _raw_role(scenes: Scenes, settings: Settings) -> Literal["moving", "reference"]:
@@ -166,16 +141,20 @@ def _raw_role(scenes: Scenes, settings: Settings) -> Literal["moving", "referenc
     return settings.raw or ("reference" if rawness(scenes.reference) > max(rawness(scenes.moving), 0) else "moving")
 
 
-def load_mapping(stage: Stage, stage_path: Path) -> Mapping:
-    """The stage's mapping, with its relief read again from the same DEM."""
-    record = stage.mapping
-    if record.relief is None:
-        return record.build()
+def stored_relief(stage: Stage, stage_path: Path, with_heights: bool) -> Relief | None:
+    """A stage's relief, with its heights read again from the same DEM, wherever that is now; or else all zero."""
+    if (record := stage.mapping.relief) is None:
+        return None
     grids = (stage.moving.grid, stage.reference.grid)
-    raw, mapped = grids if record.relief.raw == "moving" else grids[::-1]
-    region, step = Box(*record.relief.region), record.relief.step
-    if not 0 < region.area / step**2 <= 1.1 * _FINE_CELLS:
+    raw, mapped = grids if record.raw == "moving" else grids[::-1]
+    region = Box(*record.region)
+    if not 0 < region.area / record.step**2 <= 1.1 * _FINE_CELLS:
         raise InputError(f"{stage_path}: is damaged (its relief has an impossible region); register again")
-    values = read_heights([locate_file(tile, stage_path) for tile in stage.dem], mapped, region, step)
-    camera = Camera(record.relief.look_angle_deg, record.relief.altitude_km, raw.width, record.relief.column_m)
-    return record.build(Relief(record.relief.raw, camera, Heights(fill_voids(values), region, step)))
+    heights = Heights(np.zeros((1, 1)), region, record.step, tuple(record.dem))
+    if with_heights:
+        paths = [locate_file(tile, stage_path) for tile in record.dem]
+        tiles = (each.model_copy(update={"path": lasting_path(at)}) for each, at in zip(record.dem, paths, strict=True))
+        heights = Heights(
+            fill_voids(read_heights(paths, mapped, region, record.step)), region, record.step, tuple(tiles)
+        )
+    return Relief(record.raw, record.camera(raw.box), heights)

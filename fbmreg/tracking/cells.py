@@ -9,7 +9,7 @@ import numpy as np
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.metres import east_and_north, has_metres
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.tracking.motion import Motion
+from fbmreg.tracking.measured import Motion
 
 
 @dataclass(frozen=True)

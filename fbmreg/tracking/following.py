@@ -9,7 +9,7 @@ import numpy as np
 
 from fbmreg.geometry.flow import Flow, bilinear
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.tracking.motion import Motion
+from fbmreg.tracking.measured import Motion
 from fbmreg.tracking.starts import distance_to, interpolated, nearest_filled
 
 _MOST_NODES = 1_100_000  # that a solution stores

@@ -12,7 +12,7 @@ import numpy as np
 from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.pixels import Box
 from fbmreg.tracking.evidence import TILE, Evidence, Tracker
-from fbmreg.tracking.starts import extrapolated, grown, interpolated, sighted
+from fbmreg.tracking.starts import extrapolated, grown, interpolated, searched_starts
 from fbmreg.tracking.windows import Blocks, fit_field
 
 _log = logging.getLogger(__name__)
@@ -90,7 +90,7 @@ def _start(
     if number not in _SEARCHES:
         return start, is_open
     unmatched = ~known & evidence.has_pixels & (evidence.is_textured | ~evidence.is_seen)
-    found = sighted(tracker, unmatched, start, _SEARCHES[number], workers)
+    found = searched_starts(tracker, unmatched, start, _SEARCHES[number], workers)
     return found, is_open | (found[0] != start[0])
 
 

@@ -53,7 +53,9 @@ def interpolated(field: np.ndarray, known: np.ndarray) -> np.ndarray:
     return filled
 
 
-def sighted(tracker: Tracker, unmatched: np.ndarray, start: np.ndarray, coarser: int, workers: Workers) -> np.ndarray:
+def searched_starts(
+    tracker: Tracker, unmatched: np.ndarray, start: np.ndarray, coarser: int, workers: Workers
+) -> np.ndarray:
     """The start, with the displacement that a wide search finds for patches of unmatched ground.
 
     `coarser` is how many times larger the patches and their reach are than at full resolution.
@@ -66,9 +68,9 @@ def sighted(tracker: Tracker, unmatched: np.ndarray, start: np.ndarray, coarser:
     middles = tracker.to_pixels(seeds.T.astype(float))
     found = workers.map("Searching", partial(search_patch, moving, reference, tracker.to_moving), list(middles.T))
     start = start.copy()
-    for seed, middle, sighting in zip(seeds, middles.T, found, strict=True):
-        if sighting and sighting.is_best:
+    for seed, middle, observation in zip(seeds, middles.T, found, strict=True):
+        if observation and observation.is_best:
             part = Box.around(seed.astype(float), side / 2 + 1).within(tracker.blocks).slices_in(tracker.blocks)
-            shift = np.linalg.solve(jacobian(tracker.to_moving, middle), sighting.shift)
+            shift = np.linalg.solve(jacobian(tracker.to_moving, middle), observation.shift)
             np.copyto(start[:, *part], shift[:, None, None], where=unmatched[part])
     return start

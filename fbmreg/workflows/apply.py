@@ -29,10 +29,11 @@ from fbmreg.records.choices import RESAMPLINGS
 from fbmreg.records.outcomes import Applied
 from fbmreg.records.text import printable
 from fbmreg.redaction import redacted
+from fbmreg.results.conversion import from_record
+from fbmreg.results.registration import Registration
+from fbmreg.results.solution import Addresses, Solution, stage_of
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind
 from fbmreg.scenes.provenance import files_of, lasting_path
-from fbmreg.scenes.solutions import Addresses, Solution, stage_of
-from fbmreg.scenes.terrain import load_mapping
 
 _log = logging.getLogger(__name__)
 
@@ -90,7 +91,7 @@ def apply(
         raster.require_whole()
         request = Request.of(raster, resampling, like, nodata, co)
         check_outputs([path], [stage_path, *names_behind(file, like), *files_of(solved, stage_path)], overwrite)
-        return write_registered(path, solved, load_mapping(solved, stage_path), request, workers)
+        return write_registered(path, from_record(solved, stage_path), request, workers)
 
 
 @dataclass(frozen=True)
@@ -130,10 +131,10 @@ def check_request(resampling: str | None, co: Options[str, str] | None) -> None:
     geotiff.is_cog(co or {})
 
 
-def write_registered(path: Path, solution: Solution, mapping: Mapping, request: Request, workers: Workers) -> Applied:
+def write_registered(path: Path, found: Registration, request: Request, workers: Workers) -> Applied:
     resampler = request.resampler
     source, dataset, nodata = resampler.source, resampler.source.dataset, resampler.fill.nodata
-    grid, to_source, ratio = _plan(solution, mapping, request)
+    grid, to_source, ratio = _plan(found, request)
     if not ratio <= MOST_COARSENING:
         raise InputError(
             f"{source.path}: an output pixel would span over {MOST_COARSENING} of its own, or lie where its CRS is not "
@@ -141,9 +142,9 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
         )
     stretch = round(ratio, 2) if ratio > 1.5 else 1.0  # a little coarser is not worth blurring for
     side, groups = _task_shape(source, stretch)
-    moving_px = pixel_size(onto_moving(source, solution.moving.grid), source.grid.box.middle)
-    step = smooth_step(mapping, ratio * moving_px)
-    offsets = _band_offsets(solution, source)
+    moving_px = pixel_size(onto_moving(source, found.moving.grid), source.grid.box.middle)
+    step = smooth_step(found.mapping, ratio * moving_px)
+    offsets = _band_offsets(found, source)
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
 
     @lru_cache(2 * workers.count)  # a window's groups of bands follow each other
@@ -169,19 +170,17 @@ def write_registered(path: Path, solution: Solution, mapping: Mapping, request: 
     return Applied(path=path, width=grid.width, height=grid.height, bands=dataset.count, resampling=resampler.method)
 
 
-def _band_offsets(solution: Solution, source: Raster) -> list[Transform]:
+def _band_offsets(found: Registration, source: Raster) -> list[Transform]:
     """For each of the source's bands, from the matched band's pixel to its own, both counted in the source's pixels."""
-    bands, to_moving = solution.mapping.bands or [], onto_moving(source, solution.moving.grid)
+    bands, to_moving = found.bands or [], onto_moving(source, found.moving.grid)
     if len(bands) != source.dataset.count:
         if bands:
             message = "%s: has %d band(s), and not the %d that were registered, so it takes the mapping of band %s"
-            _log.warning(message, printable(source.path), source.dataset.count, len(bands), solution.moving.band_name)
+            _log.warning(message, printable(source.path), source.dataset.count, len(bands), found.moving.band_name)
         return []
     points = source.grid.box.lattice(9)
-    return [
-        Polynomial.through(to_moving.inverse(offset(to_moving(points))), points, offset.degree)
-        for offset in (band.offset.build() for band in bands)
-    ]
+    offsets = (band.offset.build() for band in bands)
+    return [offset.refitted(to_moving.inverse(offset(to_moving(points))), points) for offset in offsets]
 
 
 def _task_shape(source: Raster, stretch: float) -> tuple[int, list[tuple[int, ...]]]:
@@ -198,10 +197,12 @@ def smooth_step(mapping: Mapping, pixel: float) -> int:
     return int(np.clip(mapping.smooth_px / pixel, 1, _SMOOTH_STEP))
 
 
-def _plan(solution: Solution, mapping: Mapping, request: Request) -> tuple[Grid, Transform, float]:
+def _plan(found: Registration, request: Request) -> tuple[Grid, Transform, float]:
     """The output's grid, the source pixel that each of its pixels shows, and their size in source pixels."""
-    reference, source = solution.reference.grid, request.resampler.source
-    to_moving = onto_moving(source, solution.moving.grid)
+    reference = found.reference.grid
+    mapping = found.mapping
+    source = request.resampler.source
+    to_moving = onto_moving(source, found.moving.grid)
     size = pixel_size(lambda points: mapping.level.forward(to_moving(points)), source.grid.box.middle)
     if request.like is None:
         grid, to_reference = _aligned_grid(

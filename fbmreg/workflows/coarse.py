@@ -11,6 +11,7 @@ from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.records.stages import CoarseResult
+from fbmreg.results.conversion import to_record
 from fbmreg.scenes.in_memory import ImageLike, names_behind
 from fbmreg.workflows.inputs import opened_inputs
 
@@ -58,6 +59,6 @@ def coarse(
         check_outputs([path], scenes.inputs(chosen, config_file), overwrite)
         discard([path])
         discard_stale(path, CoarseResult)
-        result, _ = find_coarse(scenes, chosen, workers)
+        result = to_record(find_coarse(scenes, chosen, workers)[0], CoarseResult)
         write_stage(path, result)
     return result

@@ -15,7 +15,7 @@ from fbmreg.geometry.pixels import Box, centres
 from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.paths import PathLike
 from fbmreg.io.raster.datasets import open_raster
-from fbmreg.scenes.solutions import Solution
+from fbmreg.results.solution import Solution
 from fbmreg.simulation import motion, scenes
 from fbmreg.workflows.register import output_paths, register
 from fbmreg.workflows.simulate import simulate_scene, write_images

@@ -12,7 +12,6 @@ import numpy as np
 from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import Polynomial, at_centres, pixel_size
 from fbmreg.io.control_points import as_qgis_sees, write_qgis_points
@@ -24,12 +23,12 @@ from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import Raster, window_of
 from fbmreg.records.choices import EXPORTS
 from fbmreg.records.outcomes import Exported
-from fbmreg.records.stages import table_of
+from fbmreg.results.conversion import from_record
+from fbmreg.results.registration import Registration
+from fbmreg.results.solution import Addresses, Solution, stage_of
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind, require_file
 from fbmreg.scenes.provenance import files_of
-from fbmreg.scenes.scene import locate_image
-from fbmreg.scenes.solutions import Addresses, Solution, stage_of
-from fbmreg.scenes.terrain import load_mapping
+from fbmreg.scenes.reopening import locate_image
 from fbmreg.workflows.apply import onto_moving, smooth_step
 
 _log = logging.getLogger(__name__)
@@ -88,7 +87,7 @@ def export(
     if format == "displacement":
         check_outputs([path], inputs, overwrite)
         with working(threads, progress) as workers:
-            _write_displacement(path, solved, load_mapping(solved, stage_path), co or {}, workers)
+            _write_displacement(path, from_record(solved, stage_path), co or {}, workers)
         return Exported(path=path, format=format)
 
     raster_like = locate_image(solved.moving, stage_path) if file is None else file
@@ -96,11 +95,12 @@ def export(
     with as_file(raster_like, "file") as name, (source := Source.of(name)).open(solved.moving.grid.box) as (raster, _):
         check_outputs([path], [*inputs, *names_behind(raster_like)], overwrite)
         raster.require_whole()
-        mapping, to_moving = load_mapping(solved, stage_path), onto_moving(raster, solved.moving.grid)
+        found = from_record(solved, stage_path)
+        to_moving = onto_moving(raster, found.moving.grid)
         if format == "header":
-            _write_raster(path, source, raster, _fixed_grid(stage_path, solved, mapping, raster, to_moving), co or {})
+            _write_raster(path, source, raster, _fixed_grid(stage_path, found, raster, to_moving), co or {})
             return Exported(path=path, format=format)
-        moving, matched = _control_points(solved, mapping, measured)
+        moving, matched = _control_points(found, measured)
         reference, pixels = solved.reference.grid, to_moving.inverse(moving)
         if format == "qgis":
             write_qgis_points(path, pixels, as_qgis_sees(reference)(matched), raster.grid, reference.crs)
@@ -111,11 +111,11 @@ def export(
     return Exported(path=path, format=format, points=moving.shape[1])
 
 
-def _control_points(solution: Solution, mapping: Mapping, measured: bool) -> tuple[np.ndarray, np.ndarray]:
-    points = table_of(solution).tie_points(mapping.placement)
-    followed = points.inliers | (points.moved & (mapping.flow is not None))
+def _control_points(found: Registration, measured: bool) -> tuple[np.ndarray, np.ndarray]:
+    points = found.points
+    followed = points.inliers | (points.moved & (found.mapping.flow is not None))
     used = points[followed][:: math.ceil(followed.sum() / _MOST_POINTS)]
-    return used.moving, used.reference if measured else mapping.forward(used.moving)
+    return used.moving, used.reference if measured else found.mapping.forward(used.moving)
 
 
 def _write_raster(path: Path, source: Source, raster: Raster, grid: Grid, options: Options[str, str]) -> None:
@@ -129,9 +129,11 @@ def _write_raster(path: Path, source: Source, raster: Raster, grid: Grid, option
         write_copy(path, raster, grid, options)
 
 
-def _fixed_grid(stage_path: Path, solution: Solution, mapping: Mapping, raster: Raster, to_moving: Polynomial) -> Grid:
+def _fixed_grid(stage_path: Path, found: Registration, raster: Raster, to_moving: Polynomial) -> Grid:
     """In the raster's own CRS if the mapping is affine there, or else in the reference's."""
-    reference, own = solution.reference.grid, raster.grid
+    reference = found.reference.grid
+    mapping = found.mapping
+    own = raster.grid
     if not reference.is_placed:
         raise InputError(f"{stage_path}: its reference has no georeferencing to pass on; use `fbmreg apply`")
     pixels = own.box.lattice(129).reshape(2, -1)
@@ -154,10 +156,11 @@ def _fixed_grid(stage_path: Path, solution: Solution, mapping: Mapping, raster: 
     )
 
 
-def _write_displacement(
-    path: Path, solution: Solution, mapping: Mapping, options: Options[str, str], workers: Workers
-) -> None:
-    grid, errors, step = solution.moving.grid, solution.error_map, smooth_step(mapping, 1)
+def _write_displacement(path: Path, found: Registration, options: Options[str, str], workers: Workers) -> None:
+    grid = found.moving.grid
+    mapping = found.mapping
+    errors = found.error_map
+    step = smooth_step(mapping, 1)
 
     def bands(box: Box) -> np.ndarray:
         shifts = at_centres(lambda points: mapping.forward(points) - mapping.placement(points), box, step)

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fbmreg._runtime.workers import Progress, working
-from fbmreg.geometry.mapping import Mapping
+from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import check_outputs, discard
-from fbmreg.io.outputs.tables import table_paths, write_tables
+from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
-from fbmreg.pipeline.solve import find_solution
+from fbmreg.io.stage_files import discard_stale, set_aside
+from fbmreg.pipeline.pair import find_fine
 from fbmreg.pipeline.verdict import require_accuracy
-from fbmreg.records.mapping import MappingRecord
-from fbmreg.records.settings import Settings
 from fbmreg.records.stages import CoarseResult
+from fbmreg.results.conversion import from_record
+from fbmreg.results.registration import CoarseRegistration, Registration
+from fbmreg.results.solution import Addresses, Solution, stage_of, write_solution
 from fbmreg.scenes.in_memory import InMemoryInputs, names_behind, with_files
-from fbmreg.scenes.provenance import lasting_path
-from fbmreg.scenes.scene import Scenes, reopen_scenes, stored_settings
-from fbmreg.scenes.solutions import Addresses, Solution, stage_of
-from fbmreg.scenes.terrain import load_mapping, plan_terrain
+from fbmreg.scenes.reopening import reopen_scenes, stored_settings
+from fbmreg.scenes.scene import Scenes
+from fbmreg.scenes.terrain import plan_terrain
 
 _RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
 
@@ -63,40 +63,36 @@ def fine(
     path = Path(output)
     if overwrite:
         set_aside(path, Solution, *names_behind(coarse, config_file))
-    (start, start_path), outputs = stage_of(coarse, CoarseResult, address), [path, *table_paths(path)]
-    stored = stored_settings(start, start_path)
+    stage, stage_path = stage_of(coarse, CoarseResult, address)
+    outputs = [path, *table_paths(path)]
+    stored = stored_settings(stage, stage_path)
     with InMemoryInputs(path, overwrite, *settings.values()) as file_of, ExitStack() as stack:
         chosen = resolve_settings(with_files(settings, file_of), config_file, preset, stored)
-        scenes = stack.enter_context(reopen_scenes(start, start_path, chosen))
+        scenes = stack.enter_context(reopen_scenes(stage, stage_path, chosen))
         workers = stack.enter_context(working(threads, progress))
-        check_outputs(outputs, scenes.inputs(chosen, start_path, config_file), overwrite)
-        mapping = load_mapping(start, start_path)
-        start = _with_dem_at(start, stored.dem)
+        check_outputs(outputs, scenes.inputs(chosen, stage_path, config_file), overwrite)
+        start = replace(from_record(stage, stage_path), settings=chosen)
         if any(getattr(chosen, key) != getattr(stored, key) for key in _RELIEF_SETTINGS):
-            start, mapping = _with_new_relief(scenes, start, mapping, chosen)
+            start = _with_new_relief(scenes, start)
         discard(outputs)
         discard_stale(path, Solution)
-        solution, mapping = find_solution(scenes, start, mapping, chosen, workers)
-        require_accuracy(solution, mapping, scenes)
-    write_tables(path, solution, mapping)
-    write_stage(path, solution)
-    return solution
+        found = for_each_band(find_fine(scenes, start, workers), scenes, workers)
+        require_accuracy(found, scenes)
+    return write_solution(path, found)
 
 
-def _with_new_relief(
-    scenes: Scenes, start: CoarseResult, mapping: Mapping, settings: Settings
-) -> tuple[CoarseResult, Mapping]:
-    terrain, warnings = plan_terrain(scenes, settings)
-    level = mapping.with_relief(None, start.moving.grid.box)
-    mapping, relief, gaps = terrain.settle(level) if terrain else (level, None, [])
-    warnings = list(dict.fromkeys(start.warnings + warnings + gaps))
-    return start.model_copy(update={"mapping": MappingRecord.of(mapping, relief), "warnings": warnings}), mapping
+def for_each_band(found: Registration, scenes: Scenes, workers: Workers) -> Registration:
+    """With a mapping for every band, if its settings ask for that."""
+    if not found.settings.each_band:
+        return found
+    from fbmreg.bands.offsets import with_each_band  # most runs need none of what that imports
+
+    return with_each_band(found, scenes.moving, workers)
 
 
-def _with_dem_at(start: CoarseResult, paths: tuple[str, ...]) -> CoarseResult:
-    """With the DEM's tiles noted where they are now, which the solution will be written relative to."""
-    if start.mapping.relief is None:
-        return start
-    tiles = [tile.model_copy(update={"path": lasting_path(path)}) for tile, path in zip(start.dem, paths, strict=True)]
-    relief = start.mapping.relief.model_copy(update={"dem": tiles})
-    return start.model_copy(update={"mapping": start.mapping.model_copy(update={"relief": relief})})
+def _with_new_relief(scenes: Scenes, start: CoarseRegistration) -> CoarseRegistration:
+    terrain, notices = plan_terrain(scenes, start.settings)
+    level = start.mapping.with_relief(None, start.moving.grid.box)
+    mapping, gaps = terrain.settle(level) if terrain else (level, [])
+    by_text = {notice.text: notice for notice in (*start.notices, *notices, *gaps)}
+    return replace(start, mapping=mapping, notices=tuple(by_text.values()))

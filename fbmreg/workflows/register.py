@@ -9,21 +9,23 @@ from pathlib import Path
 from typing import Any
 
 from fbmreg._runtime.workers import Progress, Workers, working
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
-from fbmreg.io.outputs.tables import table_paths, write_tables
+from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
-from fbmreg.pipeline.locate import find_coarse
-from fbmreg.pipeline.solve import find_solution
+from fbmreg.io.stage_files import discard_stale, set_aside
+from fbmreg.pipeline.pair import register_pair
 from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
+from fbmreg.results.registration import Registration
+from fbmreg.results.solution import Solution, write_solution
 from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind
 from fbmreg.scenes.scene import Scenes
-from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.apply import Request, write_registered
+from fbmreg.workflows.fine import for_each_band
 from fbmreg.workflows.inputs import opened_inputs
 from fbmreg.workflows.report import draw_report, is_refusal, reporting_refusal
+
+Find = Callable[[Scenes, Settings, Workers], tuple[Registration, Scenes]]  # as `register_pair` does
 
 
 def register(
@@ -139,23 +141,20 @@ def register_scenes(
     others: Sequence[PathLike | None],
     overwrite: bool,
     workers: Workers,
-    find: Callable[[], tuple[Solution, Mapping]] | None = None,
+    find: Find = register_pair,
 ) -> Solution:
-    """`others` are further inputs, which no output may replace. `find` gives the solution, if the pair is not to."""
+    """`others` are further inputs, which no output may replace."""
     path, *_, image, page = outputs = output_paths(folder)
     clear_outputs(outputs, scenes.inputs(settings, *others), overwrite)
-    with reporting_refusal(page, scenes, settings) as found:
-        solution, mapping = (
-            find() if find else find_solution(scenes, *find_coarse(scenes, settings, workers), settings, workers)
-        )
-        found.append((solution, mapping))
-        require_accuracy(solution, mapping, scenes)
-    with workers.meanwhile(partial(draw_report, solution, mapping, scenes)) as report:
-        write_registered(image, solution, mapping, request, workers)
+    with reporting_refusal(page, scenes, settings) as show_if_refused:
+        found, scenes = find(scenes, settings, workers)
+        found = for_each_band(found, scenes, workers)
+        show_if_refused(found, scenes)
+        require_accuracy(found, scenes)
+    with workers.meanwhile(partial(draw_report, found, scenes)) as report:
+        write_registered(image, found, request, workers)
         write_text(page, report())
-    write_tables(path, solution, mapping)
-    write_stage(path, solution)
-    return solution
+    return write_solution(path, found)
 
 
 def clear_outputs(outputs: Sequence[Path], inputs: Sequence[PathLike], overwrite: bool) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,17 +12,17 @@ from pyproj.exceptions import ProjError
 
 from fbmreg.errors import FbmregError, RegistrationError
 from fbmreg.geometry.grid import Grid, carry
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.outputs.atomic import begins_with, check_outputs, write_text
 from fbmreg.io.paths import PathLike
 from fbmreg.records.settings import Settings
 from fbmreg.reporting.page import render
 from fbmreg.reporting.refusal import render_refusal
 from fbmreg.reporting.template import REFUSED_MARK
-from fbmreg.scenes.heights import shaded_as_in
-from fbmreg.scenes.scene import Scenes, reopen_scenes, stored_settings
-from fbmreg.scenes.solutions import Addresses, Solution, stage_of
-from fbmreg.scenes.terrain import load_mapping
+from fbmreg.results.conversion import from_record
+from fbmreg.results.registration import Registration
+from fbmreg.results.solution import Addresses, Solution, stage_of
+from fbmreg.scenes.reopening import reopen_scenes, stored_settings
+from fbmreg.scenes.scene import Scenes
 
 _log = logging.getLogger(__name__)
 
@@ -49,45 +49,36 @@ def report(
     settings = stored_settings(solved, stage_path)
     with reopen_scenes(solved, stage_path, settings) as scenes:
         check_outputs([path], scenes.inputs(settings, stage_path), overwrite)
-        write_text(path, draw_report(solved, load_mapping(solved, stage_path), scenes))
+        write_text(path, draw_report(from_record(solved, stage_path), scenes))
     return path
 
 
-def draw_report(solution: Solution, mapping: Mapping, scenes: Scenes, refusal: str | None = None) -> str:
-    scenes = shaded_as_in(solution, scenes, solution.settings)
-    return render(solution, scenes.reference.with_moving_ground, scenes.moving.image, mapping, refusal)
+def draw_report(found: Registration, scenes: Scenes, refusal: str | None = None) -> str:
+    return render(found, scenes.reference.with_moving_ground, scenes.moving.image, refusal)
 
 
 @contextmanager
-def reporting_refusal(path: Path, scenes: Scenes, settings: Settings) -> Iterator[list[tuple[Solution, Mapping]]]:
-    """If the block refuses, write the page that shows why. The block adds a solution to the list once it has one."""
-    found: list[tuple[Solution, Mapping]] = []
+def reporting_refusal(
+    path: Path, scenes: Scenes, settings: Settings
+) -> Iterator[Callable[[Registration, Scenes], None]]:
+    """If the block refuses, write the page that shows why. The block passes its registration on once it has one."""
+    shown: list[tuple[Registration, Scenes]] = []
     try:
-        yield found
+        yield lambda *found: shown.append(found)
     except RegistrationError as error:
-        _write_refusal(path, error, scenes, settings, found[-1] if found else None)
+        try:
+            write_text(path, draw_report(*shown[-1], str(error)) if shown else _draw_refusal(error, scenes, settings))
+        except FbmregError as failure:  # the refusal is still what the user must hear
+            _log.warning("No report was written: %s", failure)
+        else:
+            _log.warning("%s shows why there is no result.", path)
         raise
 
 
-def _write_refusal(
-    path: Path, error: RegistrationError, scenes: Scenes, settings: Settings, found: tuple[Solution, Mapping] | None
-) -> None:
-    """Show why a registration was refused. If that fails, the refusal is still what the user must hear."""
-    try:
-        if found:
-            write_text(path, draw_report(*found, scenes, str(error)))
-        else:
-            records, images = (
-                (scenes.reference.record, scenes.moving.record),
-                (scenes.reference.image, scenes.moving.image),
-            )
-            write_text(
-                path, render_refusal(error, records, images, _outline(records[1].grid, records[0].grid), settings)
-            )
-    except FbmregError as failure:
-        _log.warning("No report was written: %s", failure)
-    else:
-        _log.warning("%s shows why there is no result.", path)
+def _draw_refusal(error: RegistrationError, scenes: Scenes, settings: Settings) -> str:
+    records = scenes.reference.record, scenes.moving.record
+    images = scenes.reference.image, scenes.moving.image
+    return render_refusal(error, records, images, _outline(records[1].grid, records[0].grid), settings)
 
 
 def is_refusal(path: Path) -> bool:

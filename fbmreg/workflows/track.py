@@ -15,20 +15,19 @@ from fbmreg.errors import InputError
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import write_text
 from fbmreg.io.outputs.displacement import write_displacement
-from fbmreg.io.outputs.tables import table_paths, write_tables
+from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import set_aside, write_stage
+from fbmreg.io.stage_files import set_aside
 from fbmreg.pipeline.locate import find_coarse
-from fbmreg.pipeline.motion import measure_motion
-from fbmreg.pipeline.motion_summary import DAYS_A_YEAR, summarise
+from fbmreg.pipeline.motion_summary import summarise
+from fbmreg.pipeline.moving_ground import expecting_motion, measure_motion
 from fbmreg.pipeline.solve import solve
 from fbmreg.pipeline.verdict import require_accuracy
-from fbmreg.records.motion import MotionSummary
 from fbmreg.records.settings import Settings
-from fbmreg.reporting.motion import render_motion
-from fbmreg.scenes.heights import shaded_as_in
+from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary
+from fbmreg.reporting.motion_page import render_motion
+from fbmreg.results.solution import Solution, write_solution
 from fbmreg.scenes.in_memory import ImageLike, names_behind
-from fbmreg.scenes.solutions import Solution
 from fbmreg.tracking.cells import Cells
 from fbmreg.workflows.inputs import opened_inputs
 from fbmreg.workflows.register import clear_outputs
@@ -118,22 +117,22 @@ def track(
         chosen = chosen.model_copy(update={"moving_ground": "ignore", "each_band": False})
         dates = _dates(given, (scenes.reference.record.acquired, scenes.moving.record.acquired))
         clear_outputs(outputs, scenes.inputs(chosen, *names_behind(reference, moving, config_file)), overwrite)
-        with reporting_refusal(page, scenes, chosen) as found:
-            solution, refined = solve(scenes, *find_coarse(scenes, chosen, workers), chosen, workers, is_tracked=True)
-            found.append((solution, mapping := refined.fit.mapping))
-            require_accuracy(solution, mapping, scenes)
-            motion = measure_motion(scenes, solution, refined, workers)
+        with reporting_refusal(page, scenes, chosen) as show_if_refused:
+            start, scenes = find_coarse(scenes, chosen, workers)
+            solved = solve(scenes, start, workers)
+            found = expecting_motion(solved.registration)
+            show_if_refused(found, scenes)
+            require_accuracy(found, scenes)
+            motion = measure_motion(scenes, solved, workers)
         years = dates and (dates[1] - dates[0]) / dt.timedelta(DAYS_A_YEAR)
-        cells = Cells(motion, solution.reference.grid, int(step), years)
+        cells = Cells(motion, found.reference.grid, int(step), years)
         summary = summarise(cells, bool(chosen.stable))
         tags = {"REFERENCE_DATE": dates[0].isoformat(), "MOVING_DATE": dates[1].isoformat()} if dates else {}
-        scenes = shaded_as_in(solution, scenes, chosen)
         images = scenes.reference.with_moving_ground, scenes.moving.image
-        with workers.meanwhile(lambda: render_motion(solution, *images, mapping, cells, summary)) as report:
+        with workers.meanwhile(lambda: render_motion(found, *images, cells, summary)) as report:
             write_displacement(raster, cells, tags, co or {}, workers)
             write_text(page, report())
-        write_tables(path, solution, mapping)
-        write_stage(path, solution)
+        solution = write_solution(path, found)
     return TrackResult(raster, summary, solution)
 
 

@@ -3,10 +3,10 @@ import pytest
 from scipy import stats
 
 from fbmreg.fitting.calibration import mahalanobis
-from fbmreg.fitting.kriging import Kriging
+from fbmreg.fitting.local_field.kriging import Kriging
+from fbmreg.fitting.local_field.process import Process, _Likelihood, fit_process
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.neighbours import borne_out
-from fbmreg.fitting.process import Process, _Likelihood, fit_process
 from fbmreg.fitting.ransac import log10_false_alarms, ransac
 from fbmreg.fitting.robust import fit_robustly
 from fbmreg.fitting.selection import choose

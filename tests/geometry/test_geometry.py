@@ -7,7 +7,7 @@ from pyproj import Transformer
 from fbmreg.geometry.grid import Grid, header_placement
 from fbmreg.geometry.image import ArrayImage, View
 from fbmreg.geometry.pixels import Box, centres, from_index, to_index
-from fbmreg.geometry.transforms import Polynomial, at_centres, decompose
+from fbmreg.geometry.transforms import Homography, Polynomial, at_centres, decompose
 
 BOX = Box(10, 20, 310, 220)
 UTM = Grid(width=6000, height=6000, crs="EPSG:32633", transform=(30, 0, 600_000, 0, -30, 5_000_000))
@@ -69,7 +69,7 @@ def test_a_reduced_view_keeps_its_pixels_in_place():
 
 
 def test_a_homography_inverts_and_composes_exactly_and_ends_at_its_horizon():
-    oblique = Polynomial((50.0, 40.0), 100.0, np.array([[60, 110, -9], [35, 20, 95.0]]), (0.2, -0.1))
+    oblique = Homography((50.0, 40.0), 100.0, np.array([[60, 110, -9], [35, 20, 95.0]]), (0.2, -0.1))
     affine, points = Polynomial.affine(np.array([[0.9, 0.2, 5000], [-0.1, 1.1, -30]])), Box(0, 0, 100, 80).lattice(5)
     np.testing.assert_allclose(oblique(np.array([150.0, 40])), np.array([170, 55]) / 1.2)
     np.testing.assert_allclose(oblique.inverse(oblique(points)), points, atol=1e-9)

@@ -19,7 +19,7 @@ from fbmreg.io.products.recognise import find_product
 from fbmreg.io.raster.masks import Masked, open_mask
 from fbmreg.io.stage_files import read_stage
 from fbmreg.records.settings import Settings
-from fbmreg.scenes.solutions import Solution
+from fbmreg.results.solution import Solution
 from tests.support.pairs import BOX, CRS, GRID
 from tests.support.strips import write_mtl
 

@@ -4,7 +4,7 @@ from datetime import datetime
 
 from fbmreg.geometry.pixels import Box
 from fbmreg.network.links import Node
-from fbmreg.pipeline.series import Member, plan
+from fbmreg.series.planning import Member, plan
 
 
 def planned(dates):

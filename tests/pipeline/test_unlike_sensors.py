@@ -8,7 +8,7 @@ import rasterio
 from scipy import ndimage
 
 import fbmreg
-from fbmreg.geometry.transforms import Polynomial
+from fbmreg.geometry.transforms import Homography
 from fbmreg.sensor.shading import likeness
 from fbmreg.simulation.scenes import similarity, simulate_scene
 from tests.support.pairs import BOX, GRID, SHAPE, SHIFTED, Pair, counts, make_pair, run, write
@@ -126,7 +126,7 @@ def test_landsat_on_srtm_recovers_a_shift_of_its_header(imagery, tmp_path):
 
 
 def test_an_oblique_frame_gets_a_homography_that_is_stored_and_applied(tmp_path):
-    truth = Polynomial((144.0, 128.0), 144.0, np.array([[146, 144 * 1.1, -12], [127, 25, 144 * 0.9]]), (0.1, -0.06))
+    truth = Homography((144.0, 128.0), 144.0, np.array([[146, 144 * 1.1, -12], [127, 25, 144 * 0.9]]), (0.1, -0.06))
     pair = make_pair(tmp_path, truth)
     solution = fbmreg.register(pair.reference, pair.moving, tmp_path / "out")
     assert solution.fit.model == "homography"

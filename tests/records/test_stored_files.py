@@ -17,7 +17,7 @@ from fbmreg.io.control_points import read_control_points
 from fbmreg.io.outputs.atomic import staged
 from fbmreg.io.stage_files import read_stage
 from fbmreg.records.stages import CoarseResult
-from fbmreg.scenes.solutions import Solution
+from fbmreg.results.solution import Solution
 from tests.support.pairs import BOX, ROOT, TURNED, jitter
 
 PRESETS = sorted(path.stem for path in (ROOT / "configs").glob("*.toml"))

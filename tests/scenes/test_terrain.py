@@ -7,10 +7,11 @@ from rasterio import Affine
 from rasterio.control import GroundControlPoint
 
 import fbmreg
+from fbmreg.cameras.push_broom import PushBroom
 from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.geometry.relief import Camera, Heights, Relief
+from fbmreg.geometry.relief import Heights, Relief
 from fbmreg.io.raster.elevation import fill_voids
 from fbmreg.sensor.stripes import destripe
 from fbmreg.simulation.scenes import similarity, simulate_scene
@@ -21,15 +22,15 @@ from tests.support.strips import CORNERS, DEAD_COLUMN, DEM_GRID, HEADER, LOOK_DE
 def test_parallax_is_the_tangent_of_the_incidence_and_grows_across_the_swath():
     columns = np.array([0, 128, 256])
     wanted = np.tan(np.arcsin(1.1107 * np.sin(np.radians(10) + (columns - 128) * 42.5e-6))) / 30.9
-    assert Camera(10, 705, 256, 30.9).parallax(columns) == pytest.approx(wanted, rel=1e-3)
-    assert Camera(10, 705, 256, -30.9).parallax(columns) == pytest.approx(-wanted[::-1], rel=1e-3)
+    assert PushBroom(10, 705, Box(0, 0, 256, 1), 30.9).parallax(columns) == pytest.approx(wanted, rel=1e-3)
+    assert PushBroom(10, 705, Box(0, 0, 256, 1), -30.9).parallax(columns) == pytest.approx(-wanted[::-1], rel=1e-3)
 
 
 @pytest.mark.parametrize("raw", ["moving", "reference"])
 def test_a_mapping_with_relief_inverts(raw):
     box = Box(0, 0, 200, 200)
     heights = Heights(1000 + 400 * np.sin(centres(box).sum(0) / 15), box, 1.0)
-    mapping = Mapping(similarity(box, 13, 1.01), relief=Relief(raw, Camera(15, 705, 200, 30), heights))
+    mapping = Mapping(similarity(box, 13, 1.01), relief=Relief(raw, PushBroom(15, 705, Box(0, 0, 200, 1), 30), heights))
     points = box.lattice(20)
     assert np.abs(mapping.forward(points) - mapping.level.forward(points)).max() > 10
     np.testing.assert_allclose(mapping.inverse(mapping.forward(points)), points, atol=1e-3)

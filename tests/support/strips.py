@@ -10,8 +10,8 @@ from rasterio.control import GroundControlPoint
 
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.io.stage_files import read_stage
-from fbmreg.scenes.solutions import Solution
-from fbmreg.scenes.terrain import load_mapping
+from fbmreg.results.conversion import mapping_of
+from fbmreg.results.solution import Solution
 from fbmreg.simulation.scenes import simulate_scene
 from tests.support.pairs import CRS, GRID, counts, write
 
@@ -67,7 +67,7 @@ def make_strip(folder):
 
 def true_error(folder, swapped=False):
     path, points = folder / "solution.json", centres(STRIP)[:, ::3, ::3]
-    mapping = load_mapping(read_stage(path, Solution), path)
+    mapping = mapping_of(read_stage(path, Solution), path)
     errors = (mapping.inverse if swapped else mapping.forward)(points) - ground(points)
     return float(np.sqrt(np.mean(np.sum(errors**2, 0))))
 

@@ -6,7 +6,7 @@ from rasterio import Affine
 import fbmreg
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.io.stage_files import read_stage
-from fbmreg.scenes.solutions import Solution
+from fbmreg.results.solution import Solution
 from tests.support.pairs import BOX, GRID, SHAPE, read, write
 
 

@@ -10,7 +10,7 @@ from rasterio.vrt import WarpedVRT
 import fbmreg
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.io.stage_files import read_stage
-from fbmreg.scenes.solutions import Solution
+from fbmreg.results.solution import Solution
 from tests.support.pairs import BOX, CRS, GRID, read, run, write
 
 

@@ -9,7 +9,7 @@ from rasterio import Affine
 import fbmreg
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.stage_files import read_stage
-from fbmreg.scenes.solutions import Solution
+from fbmreg.results.solution import Solution
 from fbmreg.simulation.scenes import similarity
 from tests.support.pairs import BOX, GRID, SHIFTED, TURNED, make_pair, read, run, seen_through, write, write_pair
 

@@ -19,7 +19,7 @@ from fbmreg.estimators.pair import (
     centred_coordinates,
     increment_std,
 )
-from fbmreg.estimators.protocol import Estimator
+from fbmreg.estimators.protocol import Estimator, Traits
 
 _MIN_PIXELS = 25
 _MOST_STEPS = 40
@@ -64,8 +64,7 @@ class Likelihood:
 class ExactMlfbm(Estimator):
     """The paper's own estimator, which the tests hold the fast one against."""
 
-    has_bound = True
-    is_dense = True
+    traits = Traits(is_calibrated=True, is_dense=True)
 
     def pixel_locking(self, blur_px: float) -> float:
         return 2 + locking_without_blur(blur_px)

@@ -33,7 +33,7 @@ from fbmreg.estimators.mlfbm.workspace import (
     lay_out,
 )
 from fbmreg.estimators.pair import FIT, PIXEL_TERMS, RADIANS, FragmentFit, FragmentPair, PairStack, Search, as_rst
-from fbmreg.estimators.protocol import Estimator
+from fbmreg.estimators.protocol import Estimator, Traits
 
 _RADIANS_SQUARED = np.outer(RADIANS, RADIANS)
 _LEAST_PIXELS = 25
@@ -55,9 +55,7 @@ _WIDTH = 1.2  # of the peak, in standard errors: a rough one is wider than its i
 class FastMlfbm(Estimator):
     """The default estimator."""
 
-    has_bound = True
-    fallback = "edges"
-    fragments_per_task = 72
+    traits = Traits(is_calibrated=True, fallback="edges", fragments_per_task=72)
 
     def pixel_locking(self, blur_px: float) -> float:
         return 1 + locking_without_blur(blur_px)

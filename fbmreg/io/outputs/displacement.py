@@ -11,7 +11,7 @@ from fbmreg.geometry.pixels import Box
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.raster.datasets import window_of
 from fbmreg.tracking.cells import Cells
-from fbmreg.tracking.motion import CellStatus
+from fbmreg.tracking.measured import CellStatus
 
 
 def write_displacement(

@@ -8,9 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.outputs.atomic import write_text
-from fbmreg.records.stages import SolutionRecord, table_of
 from fbmreg.records.table import COLUMNS, Table, json_form
 
 
@@ -39,7 +37,8 @@ def _geojson(table: Table, lon_lat: np.ndarray | None) -> Iterator[str]:
     yield "]}\n"
 
 
-def write_tables(solution_path: Path, solution: SolutionRecord, mapping: Mapping) -> None:
-    (csv_path, geojson_path), table = table_paths(solution_path), table_of(solution)
+def write_tables(solution_path: Path, table: Table, lon_lat: np.ndarray | None) -> None:
+    """`lon_lat` is (2, rows): where each fragment was registered to, if that is on the Earth."""
+    csv_path, geojson_path = table_paths(solution_path)
     write_text(csv_path, _csv(table))
-    write_text(geojson_path, _geojson(table, solution.reference.grid.to_lon_lat(mapping.forward(table.moving))))
+    write_text(geojson_path, _geojson(table, lon_lat))

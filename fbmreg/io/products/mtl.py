@@ -9,6 +9,7 @@ from fbmreg.io.archives import File
 from fbmreg.io.products import hyperion, landsat
 from fbmreg.io.products.product import TERRAIN_CORRECTED, Product, Quality, siblings_of
 from fbmreg.io.products.usgs import read_metadata
+from fbmreg.notices import Code, Notice
 
 _SENSORS = landsat.SENSORS | {"HYPERION": hyperion.HYPERION}
 _BAND_KEY = re.compile(r"FILE_NAME_BAND_(?:ST_B)?(\d+)(?:_VCID_1)?|BAND(\d+)_FILE_NAME")
@@ -36,6 +37,7 @@ def from_mtl(path: File) -> Product:
         siblings.get(quality_name.upper()),
         landsat.QUALITY_RULES.get(int(metadata.number("COLLECTION_NUMBER") or 0)),
     )
+    unmasked = Notice(Code.CLOUDS_NOT_MASKED, f"{quality_name} is not beside {path.name}, so clouds are not masked")
     return Product(
         kind=f"{'Hyperion' if sensor == 'HYPERION' else spacecraft} {level.upper()}",
         bands={number: known[number] for number in listed if number in known},
@@ -44,9 +46,7 @@ def from_mtl(path: File) -> Product:
         terrain_corrected=level.upper().startswith(TERRAIN_CORRECTED),
         look_angle_deg=metadata.number("SENSOR_LOOK_ANGLE"),
         quality=Quality("the quality band", quality, rule) if quality and rule else None,
-        warnings=[f"{quality_name} is not beside {path.name}, so clouds are not masked"]
-        if quality_name and not quality
-        else [],
+        notices=[unmasked] if quality_name and not quality else [],
     )
 
 

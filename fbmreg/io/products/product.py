@@ -8,6 +8,7 @@ from typing import Literal
 from fbmreg.io.archives import File, files_in
 from fbmreg.io.products.usgs import Metadata
 from fbmreg.io.raster.masks import Rule
+from fbmreg.notices import Notice
 
 TERRAIN_CORRECTED = ("L1T", "L1GT", "L1GST", "L2")  # the starts of processing levels that have used a DEM
 
@@ -48,7 +49,7 @@ class Product:
     quality: Quality | None = None
     cube: File | None = None  # an L1R, which holds every band
     named_band: int | None = None  # the one whose file was given
-    warnings: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
     @property
     def companions(self) -> list[File]:

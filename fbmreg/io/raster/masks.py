@@ -17,7 +17,7 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, header_placement
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box, along, centres
-from fbmreg.geometry.transforms import IDENTITY, Polynomial, at_centres, pixel_size
+from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial, at_centres, pixel_size
 from fbmreg.io.raster.datasets import Raster, equal_to, open_raster
 from fbmreg.io.raster.polygons import Polygons
 from fbmreg.io.raster.vectors import is_vector
@@ -111,7 +111,7 @@ def _onto(mask: Mask, image: Grid) -> Polynomial:
     return to_mask
 
 
-def _over(mask: Mask, to_mask: Polynomial, box: Box) -> Box:
+def _over(mask: Mask, to_mask: PlaneMap, box: Box) -> Box:
     return mask.grid.box.under(box, to_mask)
 
 
@@ -121,7 +121,7 @@ class Masked:
 
     image: Image
     mask: Mask
-    to_mask: Polynomial
+    to_mask: PlaneMap
     is_inverted: bool = False
 
     @classmethod

@@ -6,31 +6,28 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.errors import InputError, Refusal
-from fbmreg.geometry.mapping import Mapping
-from fbmreg.io.stage_files import read_stage
 from fbmreg.network.adjustment import Adjustment
 from fbmreg.network.growth import Attempt, grow
 from fbmreg.network.links import Link, Node
-from fbmreg.pipeline.assess import rounded
-from fbmreg.pipeline.joint_solution import Placing, joint_solution
-from fbmreg.pipeline.series import Member, plan, settings_between
-from fbmreg.pipeline.solve import for_each_band
+from fbmreg.records.base import rounded
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.outcomes import LinkResult
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import NetworkRecord
 from fbmreg.records.text import printable
 from fbmreg.redaction import base_name
+from fbmreg.results.registration import Registration
+from fbmreg.scenes.heights import shaded_as_found
 from fbmreg.scenes.scene import Scenes
-from fbmreg.scenes.solutions import Solution
+from fbmreg.series.joint_registration import joint_registration
+from fbmreg.series.placing import Placing
+from fbmreg.series.planning import Member, plan, settings_between
 from fbmreg.workflows.batching.fingerprints import combined
-from fbmreg.workflows.batching.links import LINKS, Linked, LinkTask, Surveyed, run_link, survey
+from fbmreg.workflows.batching.links import LINKS, Linked, LinkTask, Surveyed, read_pair, run_link, survey
 from fbmreg.workflows.batching.processes import Lost
 from fbmreg.workflows.batching.task import Joint, Task
 
@@ -142,64 +139,26 @@ class _Series:
             )
             refusal = f"{cause}, and against the reference, {self.refusals.get((0, node), 'it was not tried')}"
             return Joint(partial(_fail, Refusal, refusal), combined(refusal))
-        chain, own = adjusted.chain, [link for link in adjustment.links if node in link.ends]
-        assert chain.link is not None
-        record = NetworkRecord(
-            links=[self._name(link.other_end(node)) for link in own],
-            chain=[self._name(other) for other in chain.nodes[1:]],
-        )
-        placing = Placing(
-            adjusted,
-            chain.link.source == node,
-            self._moved_px(node, adjustment),
-            record,
-            self._warnings(node, adjustment),
-        )
-        path = self.linked[chain.link.ends][0].path
+        nodes = [each.member.node for each in self.surveys]
+        moved = {ends: linked.moved_px for ends, (_, linked) in self.linked.items()}
+        placing = Placing.of(node, adjustment, nodes, [self._name(each) for each in range(len(nodes))], moved)
+        assert adjusted.chain.link is not None
+        path = self.linked[adjusted.chain.link.ends][0].path
         digest = combined(
             MappingRecord.of(adjusted.mapping).model_dump(),
             adjusted.covariance.tolist(),
-            record.model_dump(),
-            placing.warnings,
+            placing.record.model_dump(),
+            [notice.text for notice in placing.notices],
             path.name,
         )
         return Joint(partial(_find, placing, path), digest)
 
-    def _moved_px(self, node: int, adjustment: Adjustment) -> float:
-        """As the link to the reference saw it; or else summed along the chain, as ice keeps its direction."""
-        nodes = (node, 0) if (0, node) in self.linked else adjustment.images[node].chain.nodes
-        total = 0.0
-        for one, other in pairwise(nodes):
-            task, linked = self.linked.get((other, one)) or self.linked[one, other]
-            target = adjustment.images.get(task.ends[0])
-            total += linked.moved_px * (
-                target.mapping.pixel_size(self.surveys[task.ends[0]].member.node.box.middle) if target else 1
-            )
-        return total
 
-    def _warnings(self, node: int, adjustment: Adjustment) -> list[str]:
-        chain, warnings = adjustment.images[node].chain.nodes, []
-        for link in adjustment.dropped:
-            if node in link.ends:
-                miss, other = adjustment.loops[link.ends].misclosure_px, self._name(link.other_end(node))
-                warnings.append(
-                    f"its match with {other} lies {miss:.2g} px from what the other links say, and was left out"
-                )
-        if any(end in chain[:-1] for link in adjustment.disputed for end in link.ends):
-            warnings.append(
-                "its links contradict each other, and nothing tells which is wrong; the claimed error allows for that"
-            )
-        return warnings
+def _find(placing: Placing, pair: Path, scenes: Scenes, settings: Settings, _: Workers) -> tuple[Registration, Scenes]:
+    return joint_registration(scenes, settings, placing, read_pair(pair)), shaded_as_found(scenes, settings, None, None)
 
 
-def _find(
-    placing: Placing, pair: Path, scenes: Scenes, settings: Settings, workers: Workers
-) -> tuple[Solution, Mapping]:
-    solution, mapping = joint_solution(scenes, settings, placing, read_stage(pair, Solution))
-    return for_each_band(solution, scenes, workers), mapping
-
-
-def _fail(kind: type[Exception], message: str, *_: object) -> tuple[Solution, Mapping]:
+def _fail(kind: type[Exception], message: str, *_: object) -> NoReturn:
     raise kind(message)
 
 

@@ -14,14 +14,15 @@ from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
 from fbmreg.io.stage_files import read_stage, write_stage
 from fbmreg.io.text import read_text
 from fbmreg.network.links import Link
-from fbmreg.pipeline.locate import find_coarse
-from fbmreg.pipeline.series import Member, link_of
-from fbmreg.pipeline.solve import find_solution
+from fbmreg.pipeline.pair import register_pair
 from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
+from fbmreg.results.conversion import from_record, to_record
+from fbmreg.results.registration import Registration
+from fbmreg.results.solution import Solution
 from fbmreg.scenes.scene import open_scenes
-from fbmreg.scenes.solutions import Solution
+from fbmreg.series.planning import Member, link_of
 from fbmreg.workflows.batching.fingerprints import combined
 from fbmreg.workflows.batching.task import Job, Task, guarded, on_reference
 
@@ -78,7 +79,7 @@ def _link(task: LinkTask) -> Linked | str:
         if task.refusal_path.is_file():
             return read_text(task.refusal_path, MOST_CONFIG_BYTES).strip()
         with suppress(InputError):
-            return _linked(task, read_stage(task.path, Solution))
+            return _linked(task, read_pair(task.path))
     check_outputs([task.path, task.refusal_path], [], overwrite=True)
     discard([task.refusal_path])
     job, settings = task.job, task.settings
@@ -87,16 +88,19 @@ def _link(task: LinkTask) -> Linked | str:
     )
     try:
         with opened as scenes, working(job.threads, None) as workers:
-            solution, mapping = find_solution(
-                scenes, *find_coarse(scenes, settings, workers, task.is_thorough), settings, workers
-            )
-            require_accuracy(solution, mapping, scenes)
+            found, scenes = register_pair(scenes, settings, workers, task.is_thorough)
+            require_accuracy(found, scenes)
     except RegistrationError as error:
         write_text(task.refusal_path, (refusal := printable(str(error))) + "\n")
         return refusal
-    write_stage(task.path, solution)
-    return _linked(task, solution)
+    write_stage(task.path, to_record(found, Solution))
+    return _linked(task, found)
 
 
-def _linked(task: LinkTask, solution: Solution) -> Linked:
-    return Linked(link_of(task.ends, solution), solution.accuracy.moved_px)
+def read_pair(path: Path) -> Registration:
+    """The network maps ground at height zero, so no DEM is read."""
+    return from_record(read_stage(path, Solution), path, with_heights=False)
+
+
+def _linked(task: LinkTask, pair: Registration) -> Linked:
+    return Linked(link_of(task.ends, pair), pair.accuracy.moved_px)

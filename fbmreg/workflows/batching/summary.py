@@ -13,7 +13,7 @@ from fbmreg.records.text import printable
 
 _HEADER = (
     "scene,status,shift_col_px,shift_row_px,rotation_deg,model_rms_px,model_rms_m,model,inliers,fragments,"
-    "message,folder,path,date,links"
+    "message,folder,path,date,links,warning_codes"
 )
 SUMMARY_MARK = "scene,status,shift_col_px,"  # later releases may add columns
 
@@ -27,6 +27,7 @@ def write_summary(path: Path, scenes: Sequence[SceneResult]) -> None:
             "scene": scene.name,
             "date": scene.date and scene.date.isoformat(),
             "folder": scene.folder and scene.folder.name,
+            "warning_codes": " ".join(scene.warning_codes),
         }
         row = (values[column] for column in _HEADER.split(","))
         writer.writerow(_as_text(value) if isinstance(value, str) else value for value in row)

@@ -11,23 +11,23 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from fbmreg._runtime.workers import Workers, working
+from fbmreg._runtime.workers import working
 from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationError
-from fbmreg.geometry.mapping import Mapping as PixelMapping
 from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.products.sources import Source
 from fbmreg.io.stage_files import read_stage, set_aside
+from fbmreg.pipeline.pair import register_pair
 from fbmreg.records.outcomes import SceneResult
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
+from fbmreg.results.solution import Solution
 from fbmreg.scenes.mosaics import around
 from fbmreg.scenes.provenance import lasting_path
 from fbmreg.scenes.scene import Prepared, Scenes, open_scenes
-from fbmreg.scenes.solutions import Solution
 from fbmreg.workflows.apply import Request
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint
 from fbmreg.workflows.batching.folders import STATE, read_state, write_state
-from fbmreg.workflows.register import output_paths, register_scenes
+from fbmreg.workflows.register import Find, output_paths, register_scenes
 
 Result = TypeVar("Result")
 
@@ -52,9 +52,9 @@ class Job:
 
 @dataclass(frozen=True)
 class Joint:
-    """In a joint run, what the network found for a scene: how to make its solution, and a digest of that."""
+    """In a joint run, what the network found for a scene: how to make its registration, and a digest of that."""
 
-    find: Callable[[Scenes, Settings, Workers], tuple[Solution, PixelMapping]]
+    find: Find
     fingerprint: str
 
 
@@ -136,7 +136,7 @@ def _register(task: Task) -> Solution:
     job = task.job
     with on_reference(job, task.scene, job.settings) as scenes, working(job.threads, None) as workers:
         request = Request.of(scenes.moving.raster, job.resampling, job.like, job.settings.nodata, job.co)
-        find = partial(task.joint.find, scenes, job.settings, workers) if task.joint else None
+        find = task.joint.find if task.joint else register_pair
         return register_scenes(scenes, job.settings, request, task.folder, [job.like], True, workers, find)
 
 

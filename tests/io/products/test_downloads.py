@@ -16,7 +16,8 @@ from fbmreg.io.products.mtl import from_mtl
 from fbmreg.io.products.sources import Source
 from fbmreg.io.products.usgs import read_metadata
 from fbmreg.records.settings import Settings
-from fbmreg.scenes.scene import locate_image, open_scenes
+from fbmreg.scenes.reopening import locate_image
+from fbmreg.scenes.scene import open_scenes
 from tests.support.pairs import BOX, GRID, read, refusal, run, write
 from tests.support.products import landsat
 

@@ -1,4 +1,4 @@
-"""A series of scenes as a network: which pairs to match, and what a pair's solution gives."""
+"""A series of scenes as a network: which pairs to match, and what a pair's registration gives."""
 
 from __future__ import annotations
 
@@ -16,14 +16,15 @@ from fbmreg.network.growth import Attempt
 from fbmreg.network.links import Link, Node
 from fbmreg.pipeline.locate import placement_of
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import SolutionRecord, table_of
+from fbmreg.records.tracked import DAYS_A_YEAR
+from fbmreg.results.registration import Registration
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.terrain import plan_terrain
 
 _THUMBNAIL = 64
 _LEAST_OVERLAP = 0.02  # of the smaller footprint
 _NEXT_DATES, _MOST_ALIKE = 2, 3
-_YEAR_DAYS, _SEASON_DAYS = 365.25, 30
+_SEASON_DAYS = 30
 _DATE_WEIGHT = 0.05  # of the log of the months between two scenes, beside their likeness
 
 
@@ -65,7 +66,7 @@ class Member:
             scene.record.acquired,
             (directions / max(np.linalg.norm(directions), 1)).astype(np.float32),
             terrain is not None and terrain.raw == "moving",
-            terrain is not None and terrain.look_angle_deg is None,
+            terrain is not None and terrain.viewing.look_deg is None,
         )
 
 
@@ -93,7 +94,7 @@ def plan(members: Sequence[Member]) -> tuple[list[Attempt], np.ndarray]:
             chosen = others[np.argsort(distances[node, others], kind="stable")[:_MOST_ALIKE]].tolist()
         else:
             later = others[(gaps[node, others] > 0) | ((gaps[node, others] == 0) & (others > node))]
-            off_season = np.abs(gaps[node, later] - _YEAR_DAYS)
+            off_season = np.abs(gaps[node, later] - DAYS_A_YEAR)
             chosen = later[np.argsort(gaps[node, later], kind="stable")[:_NEXT_DATES]].tolist()
             is_first_of_quarter = not ((quarters[others] == quarters[node]) & (gaps[node, others] < 0)).any()
             if is_first_of_quarter and (off_season < _SEASON_DAYS).any():
@@ -127,8 +128,7 @@ def settings_between(target: Member, source: Member, settings: Settings, is_dire
     return settings.model_copy(update=changes)
 
 
-def link_of(ends: tuple[int, int], solution: SolutionRecord) -> Link:
-    mapping, accuracy = solution.mapping.without_relief(), solution.accuracy
-    points = table_of(solution).tie_points(mapping.placement)
-    common_px = math.hypot(accuracy.bias_px, accuracy.shared_px)
-    return Link.of(ends, mapping, points[points.inliers], accuracy.sampling_px, common_px, accuracy.structure_px)
+def link_of(ends: tuple[int, int], pair: Registration) -> Link:
+    accuracy = pair.accuracy
+    errors = accuracy.sampling_px, math.hypot(accuracy.bias_px, accuracy.shared_px), accuracy.structure_px
+    return Link.of(ends, pair.mapping.at_height_zero, pair.points[pair.points.inliers], *errors)

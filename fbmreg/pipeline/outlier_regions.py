@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.coarse_stage.wide_search import PATCH, Sighting, search_patch
+from fbmreg.coarse_stage.wide_search import PATCH, Observation, search_patch
 from fbmreg.estimators.registry import estimator_named
 from fbmreg.fine_stage.matching import Matcher, MatchOptions
 from fbmreg.fine_stage.tiling import Cluster
@@ -53,11 +53,12 @@ def search_elsewhere(
     """
     search, pixel_px = _Search(points, fit, clusters, matcher, workers), fit.options.pixel_px
     for coarser, most in _LEVELS:
-        sightings = search.search_patches(coarser, most)
-        search.grow(search.starts_around(sightings))
+        observations = search.search_patches(coarser, most)
+        search.grow(search.starts_around(observations))
         search.gather_scattered()
         search.adopt(
-            _corroborated(sightings, points.moving, coarser * matcher.pair.moving.factor, coarser * pixel_px), coarser
+            _corroborated(observations, points.moving, coarser * matcher.pair.moving.factor, coarser * pixel_px),
+            coarser,
         )
     displacements = search.found.reference - fit.mapping.forward(points.moving)
     moved = search.moved | moving_alike(fit.points, search.moved, displacements)
@@ -66,20 +67,20 @@ def search_elsewhere(
 
 
 def _corroborated(
-    sightings: dict[int, Sighting], positions: np.ndarray, moving_px: int, pixel_px: float
-) -> dict[int, Sighting]:
-    """The sightings that share their displacement with a patch beside them, or with two anywhere.
+    observations: dict[int, Observation], positions: np.ndarray, moving_px: int, pixel_px: float
+) -> dict[int, Observation]:
+    """The observations that share their displacement with a patch beside them, or with two anywhere.
 
     `moving_px` and `pixel_px` are the side of a patch's pixel, in moving and in reference pixels.
     """
-    seeds = [seed for seed, sighting in sightings.items() if sighting.is_best]
+    seeds = [seed for seed, observation in observations.items() if observation.is_best]
     if len(seeds) < 2:
         return {}
-    shifts, middles = [sightings[seed].shift for seed in seeds], positions.T[seeds]
+    shifts, middles = [observations[seed].shift for seed in seeds], positions.T[seeds]
     gaps = cdist(middles, middles, "chebyshev") / (PATCH * moving_px)
     agree = (cdist(shifts, shifts) < _NEW_START_PX * pixel_px) & (gaps > _APART_PATCHES)
     is_backed = (agree & (gaps < _BESIDE_PATCHES)).any(1) | (agree.sum(1) >= 2)
-    return {seed: sightings[seed] for seed in compress(seeds, is_backed)}
+    return {seed: observations[seed] for seed in compress(seeds, is_backed)}
 
 
 class _Search:
@@ -88,15 +89,12 @@ class _Search:
     def __init__(
         self, points: TiePoints, fit: MappingFit, clusters: list[Cluster], matcher: Matcher, workers: Workers
     ) -> None:
-        self._mapping, self._pixel_px, self._clusters, self._workers = (
-            fit.mapping,
-            fit.options.pixel_px,
-            clusters,
-            workers,
-        )
-        # Between like images the default estimator does the search, as no other is quick enough.
-        options = MatchOptions(fragment_px=matcher.options.fragment_px)
-        options = options if matcher.estimator.needs_likeness else matcher.options
+        self._mapping = fit.mapping
+        self._pixel_px = fit.options.pixel_px
+        self._clusters = clusters
+        self._workers = workers
+        searcher = matcher.estimator.traits.searcher
+        options = MatchOptions(searcher, matcher.options.fragment_px) if searcher else matcher.options
         self._matcher = replace(matcher, options=options, estimator=estimator_named(options.estimator))
         self._failed = ~fit.points.inliers & (points.status != Status.NO_TEXTURE)
         self._near = nearest(points.moving, points.moving, min(NEIGHBOURS + 1, len(points)))
@@ -105,7 +103,7 @@ class _Search:
         self.found, self.moved = points, fit.points.moved
         self._join_regions()
 
-    def search_patches(self, coarser: int, most: int) -> dict[int, Sighting]:
+    def search_patches(self, coarser: int, most: int) -> dict[int, Observation]:
         """The patches that fit somewhere, by the failed fragment in the middle of each."""
         positions, pair, left = self.found.moving, self._matcher.pair, self._failed & ~self.moved
         failing = left[self._near].mean(1)
@@ -118,22 +116,22 @@ class _Search:
         reference, moving = (
             View(view.image, view.part, view.factor * coarser) for view in (pair.reference, pair.moving)
         )
-        sightings = self._workers.map(
+        observations = self._workers.map(
             "Searching", partial(search_patch, reference, moving, self._mapping.forward), list(positions.T[seeds])
         )
-        return {seed: each for seed, each in zip(seeds.tolist(), sightings, strict=True) if each}
+        return {seed: each for seed, each in zip(seeds.tolist(), observations, strict=True) if each}
 
-    def starts_around(self, sightings: dict[int, Sighting]) -> np.ndarray:
+    def starts_around(self, observations: dict[int, Observation]) -> np.ndarray:
         """Each patch's displacement for the fragments around it, and NaN for the others."""
         starts = np.full(self._mapped.shape, np.nan)
-        for seed, sighting in sightings.items():
-            starts[:, self._near[seed]] = sighting.shift[:, None]
+        for seed, observation in observations.items():
+            starts[:, self._near[seed]] = observation.shift[:, None]
         return starts
 
-    def adopt(self, sightings: dict[int, Sighting], coarser: int) -> None:
+    def adopt(self, observations: dict[int, Observation], coarser: int) -> None:
         """Give the patches' displacements to their fragments, where those formed no region by themselves."""
         starts = self.starts_around(
-            {seed: each for seed, each in sightings.items() if not self.moved[self._near[seed]].any()}
+            {seed: each for seed, each in observations.items() if not self.moved[self._near[seed]].any()}
         )
         new = np.flatnonzero(self._failed & ~self.moved & np.isfinite(starts[0]))
         if new.size:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.fitting.calibration import FARTHEST_PX, GATE, MEDIAN_Q, are_mismatches, mahalanobis, student_weights
-from fbmreg.fitting.kriging import Kriging
+from fbmreg.fitting.local_field.kriging import Kriging
+from fbmreg.fitting.local_field.process import Process, fit_process
 from fbmreg.fitting.models import Model
 from fbmreg.fitting.neighbours import NEIGHBOURS, borne_out, likeness, nearest
-from fbmreg.fitting.process import Process, fit_process
 from fbmreg.fitting.robust import RobustFit
 from fbmreg.geometry.coverage import GOLDEN
 from fbmreg.geometry.field import Field

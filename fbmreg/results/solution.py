@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias
@@ -11,15 +12,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fbmreg.errors import InputError
+from fbmreg.geometry.band_offset import BandOffset
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Transform
-from fbmreg.geometry.transforms import IDENTITY, Polynomial
+from fbmreg.io.outputs.tables import write_tables
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import AnyStage, file_records, locations_of, read_stage
+from fbmreg.io.stage_files import AnyStage, file_records, locations_of, read_stage, write_stage
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.stages import SolutionRecord, Stage
 from fbmreg.redaction import is_redacted, redacted, without_query
-from fbmreg.scenes.terrain import load_mapping
+from fbmreg.results.conversion import mapping_of, to_record
+from fbmreg.results.registration import Registration
 
 Addresses: TypeAlias = str | Sequence[str] | None
 
@@ -62,6 +65,7 @@ class Solution(SolutionRecord):
     Attributes:
         accuracy (Accuracy): The expected error. `accuracy.model_rms_px` is the figure to quote.
         warnings (list[str]): What a person should know before relying on the result.
+        notices (list[NoticeRecord]): The same warnings, each with a code that scripts can test.
         header_error (HeaderError): What the moving image's header was wrong by.
         mapping (MappingRecord): The mapping's coefficients. `to_reference` and `to_moving` evaluate it.
         fit (Fit): The model that was chosen, and what it rests on.
@@ -93,13 +97,7 @@ class Solution(SolutionRecord):
             InputError: The coordinates are not numbers, an image lacks the georeferencing for `on_map`, there is no
                 such band, or the DEM is gone or has changed.
         """
-        offset = self._offset(band)
-        return _carried(
-            x,
-            y,
-            lambda points: self._full_mapping.forward(offset(points)),
-            (self.moving, self.reference) if on_map else None,
-        )
+        return _carried(x, y, self._mapping_of(band).forward, (self.moving, self.reference) if on_map else None)
 
     def to_moving(
         self, x: ArrayLike, y: ArrayLike, *, on_map: bool = False, band: int | None = None
@@ -118,25 +116,19 @@ class Solution(SolutionRecord):
         Raises:
             InputError: As for `to_reference`.
         """
-        offset = self._offset(band)
-        return _carried(
-            x,
-            y,
-            lambda points: offset.inverse(self._full_mapping.inverse(points)),
-            (self.reference, self.moving) if on_map else None,
-        )
+        return _carried(x, y, self._mapping_of(band).inverse, (self.reference, self.moving) if on_map else None)
 
-    def _offset(self, band: int | None) -> Polynomial:
+    def _mapping_of(self, band: int | None) -> Mapping:
         """Without `each_band`, one mapping serves all bands."""
         if band is None or not (bands := self.mapping.bands):
-            return IDENTITY
+            return self._full_mapping
         if band not in range(1, len(bands) + 1):
             raise InputError(f"there is no band {band!r}; give one from 1 to {len(bands)}")
-        return bands[int(band) - 1].offset.build()
+        return replace(self._full_mapping, offset=BandOffset(bands[int(band) - 1].offset.build()))
 
     @cached_property
     def _full_mapping(self) -> Mapping:
-        return load_mapping(self, IN_MEMORY)
+        return mapping_of(self, IN_MEMORY)
 
 
 def _carried(
@@ -153,6 +145,15 @@ def _carried(
         points = maps[1].grid.to_map()(transform(maps[0].grid.from_map(points))) if maps else transform(points)
     first, second = points.reshape(coordinates.shape)
     return first, second
+
+
+def write_solution(path: Path, registration: Registration) -> Solution:
+    """The tie-point tables, and then the solution, which marks a finished run."""
+    table = registration.table
+    write_tables(path, table, registration.reference.grid.to_lon_lat(registration.mapping.forward(table.moving)))
+    solution = to_record(registration, Solution)
+    write_stage(path, solution)
+    return solution
 
 
 def read_solution(path: PathLike, *, address: Addresses = None) -> Solution:

@@ -8,23 +8,20 @@ from typing import Any
 import numpy as np
 
 from fbmreg.geometry.image import Image
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, along, centres
-from fbmreg.records.motion import MotionSummary
-from fbmreg.records.stages import SolutionRecord
+from fbmreg.records.tracked import MotionSummary
 from fbmreg.reporting.page import contents
 from fbmreg.reporting.pictures import as_url, coloured
 from fbmreg.reporting.template import fill
+from fbmreg.results.registration import Registration
 from fbmreg.tracking.cells import Cells
 
 _MAP_SIDE, _ARROWS = 600, 32  # along the longer side
 _SHORTEST_ARROW = 0.08  # of the space between two
 
 
-def render_motion(
-    solution: SolutionRecord, reference: Image, moving: Image, mapping: Mapping, cells: Cells, summary: MotionSummary
-) -> str:
-    """The HTML page, with all its pictures in it. The first four arguments are those of `page.render`."""
+def render_motion(solution: Registration, reference: Image, moving: Image, cells: Cells, summary: MotionSummary) -> str:
+    """The HTML page, with all its pictures in it. The first three arguments are those of `page.render`."""
     box, rate = cells.motion.box, 1 / abs(cells.years or 1)
     bands = cells.at(_spread(box, min(_MAP_SIDE, max(cells.motion.status.shape))))
     errors, highest = rate * np.hypot(*bands[2:4]), rate * max(summary.largest, 5 * summary.median_error)
@@ -37,7 +34,7 @@ def render_motion(
         "arrows": _arrows(cells, box),
         "bar": as_url(coloured(np.linspace(0, 1, 128)[None]), exact=True),
     }
-    return fill("motion.html", motion=summary, maps=maps, rate=rate, **contents(solution, reference, moving, mapping))
+    return fill("motion.html", motion=summary, maps=maps, rate=rate, **contents(solution, reference, moving))
 
 
 def _spread(box: Box, count: int) -> np.ndarray:

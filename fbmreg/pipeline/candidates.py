@@ -1,4 +1,4 @@
-"""Whether the ground that lies apart from a mapping is a second answer to the registration, or a better one."""
+"""Whether the ground that lies apart from a mapping backs a second candidate, or a better one."""
 
 from __future__ import annotations
 
@@ -18,18 +18,18 @@ from fbmreg.tiepoints import Status, TiePoints
 _log = logging.getLogger(__name__)
 
 _LEAST_POINTS = 12
-_CONTESTING = 0.3  # of the evidence for the two mappings
-_CONTESTING_CLOUD = 0.1  # the same, against a mapping that may be a cloud's
+_COMPETING = 0.3  # of the evidence for the two mappings
+_COMPETING_CLOUD = 0.1  # the same, against a mapping that may be a cloud's
 _BRIGHTER = 0.7  # the odds that a fragment of cloud is brighter than one of the ground in its gaps
 _INTERLEAVED = 0.6  # how widely those gaps are spread, in their narrowest direction, against the cloud
 _FLOWING = 0.35  # the fringe of a rigid part, over its members, above which it is only the middle of a flow
 _RIGID = 0.1  # and below which it is plainly rigid
-_BENT_PX, _CLEARLY_MORE = 1.0, 1.5
+_NON_AFFINE_PX, _CLEARLY_MORE = 1.0, 1.5
 _LEAST_RIGID = 0.4  # of a flow's rigid middle: how much rigid ground it takes to replace that
 
 
 @dataclass(frozen=True)
-class Contest:
+class Selection:
     """How a fit fares against the mapping that fits most of the ground that lies apart from it.
 
     Attributes:
@@ -45,7 +45,7 @@ class Contest:
     refusal: Refusal | None = None
 
 
-def weigh(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Contest:
+def weigh(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Selection:
     """Weigh a mapping against the ground that lies apart from it.
 
     Args:
@@ -55,7 +55,7 @@ def weigh(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Contest:
     """
     points = fit.points
     if points.moved.sum() < _LEAST_POINTS:
-        return Contest()
+        return Selection()
     areas = fit.ground.areas(overlap.lattice(100).reshape(2, -1))
     base, other = _rigid_elsewhere(fit, rng)
     backers, fringe = np.zeros((2, len(points)), bool)
@@ -75,16 +75,16 @@ def weigh(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Contest:
         *softness,
     )
     if theirs < _LEAST_POINTS:
-        return Contest()
+        return Selection()
     start = base.corrected(base.correction.then(other.correction), base.field)
     if other_flows:
         is_won = softness[0] < _RIGID and not own_flows
-        return Contest(start if not is_won and share > _LEAST_RIGID * own_share else None, is_won=is_won)
+        return Selection(start if not is_won and share > _LEAST_RIGID * own_share else None, is_won=is_won)
     # Cloud hides the ground in both images, and so can win most of the evidence from far less of the scene.
-    needed = _CONTESTING_CLOUD if _may_be_cloud(points[points.inliers], points[backers]) else _CONTESTING
-    if not own_flows and own_share >= _CONTESTING * (own_share + share) and share >= needed * (own_share + share):
-        return Contest(start, refusal=_two_answers(fit, backers | fringe, own_share, share))
-    return Contest(start, is_lost=True) if share > (_LEAST_RIGID if own_flows else 1) * own_share else Contest()
+    needed = _COMPETING_CLOUD if _may_be_cloud(points[points.inliers], points[backers]) else _COMPETING
+    if not own_flows and own_share >= _COMPETING * (own_share + share) and share >= needed * (own_share + share):
+        return Selection(start, refusal=_two_candidates(fit, backers | fringe, own_share, share))
+    return Selection(start, is_lost=True) if share > (_LEAST_RIGID if own_flows else 1) * own_share else Selection()
 
 
 def _rigid_elsewhere(fit: MappingFit, rng: np.random.Generator) -> tuple[Mapping, RigidPart]:
@@ -96,9 +96,9 @@ def _rigid_elsewhere(fit: MappingFit, rng: np.random.Generator) -> tuple[Mapping
     moved, used = points[points.moved], points[points.inliers]
     source, target = mapping.sides(used.moving, mapping.forward(used.moving))
     affine = Polynomial.through(source, target, 1)
-    is_bent = np.hypot(*(target - affine(source))).max() > _BENT_PX * pixel_px
+    is_non_affine = np.hypot(*(target - affine(source))).max() > _NON_AFFINE_PX * pixel_px
     found = []
-    for base in (mapping, mapping.corrected(affine))[: 1 + is_bent]:
+    for base in (mapping, mapping.corrected(affine))[: 1 + is_non_affine]:
         mapped = base.forward(moved.moving)
         found.append((base, RigidPart.of(mapped, moved.reference - mapped, pixel_px, rng)))
     return max(found, key=lambda each: each[1].members.sum() / (1 if each[0] is mapping else _CLEARLY_MORE))
@@ -110,7 +110,7 @@ def _may_be_cloud(points: TiePoints, others: TiePoints) -> bool:
     return bool(odds_of_brighter(points, others).min() > _BRIGHTER and other_spread > _INTERLEAVED * spread)
 
 
-def _two_answers(fit: MappingFit, backers: np.ndarray, own_share: float, share: float) -> Refusal:
+def _two_candidates(fit: MappingFit, backers: np.ndarray, own_share: float, share: float) -> Refusal:
     points = fit.points
 
     def described(members: np.ndarray, part: float) -> str:
@@ -119,11 +119,8 @@ def _two_answers(fit: MappingFit, backers: np.ndarray, own_share: float, share: 
         where = f"around column {col:.0f} and row {row:.0f}"
         return f"({shift[0]:+.1f}, {shift[1]:+.1f}) px on {part:.0%} of the evidence, {where}"
 
-    choice = (
-        "--stable over the still ground"
-        if fit.options.still_only
-        else "--mask over the part that is not to be registered"
-    )
+    is_masked = fit.options.moving_ground == "auto"
+    choice = "--mask over the part that is not to be registered" if is_masked else "--stable over the still ground"
     status = np.where(points.moved & ~backers, Status.OUTLIER, points.status)
     return Refusal(
         f"two mappings fit, as with a seam or drifting cloud: a shift of {described(points.inliers, own_share)}, "

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from fbmreg.fitting.local_field.process import Process, split
 from fbmreg.fitting.neighbours import nearest
-from fbmreg.fitting.process import Process, split
 
 _PATCH, _SAMPLES = 64, 256
 _MANY, _SAMPLES_OF_MANY = 40_000, 144  # the cost of a patch grows as the cube of its samples

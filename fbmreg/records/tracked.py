@@ -6,6 +6,8 @@ from pydantic import FiniteFloat
 
 from fbmreg.records.base import Pair, Record
 
+DAYS_A_YEAR = 365.25
+
 
 class StillGround(Record):
     """What was measured on still ground, where all displacement is error. Pairs are east and north.

@@ -1,0 +1,65 @@
+"""Which bands are matched with which, and the link that the pipeline gives for a pair of them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
+
+import numpy as np
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.bands.images import MOST_WHOLE_BANDS
+from fbmreg.errors import RegistrationError
+from fbmreg.fitting.fit import MappingFit
+from fbmreg.fitting.uncertainty import rms
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.transforms import IDENTITY
+from fbmreg.network.growth import Attempt
+from fbmreg.network.links import Link
+from fbmreg.pipeline.locate import search
+from fbmreg.pipeline.refine import WEAK_SHARE, refine
+from fbmreg.records.settings import Settings
+
+_LONG_LINKS = 8  # every so many bands, one is linked this far on, and to the matched band
+
+
+def plan(order: list[int]) -> list[Attempt]:
+    """Each band with the next, and longer links that close loops and keep small errors from adding up."""
+    step = 1 if len(order) <= MOST_WHOLE_BANDS else _LONG_LINKS
+    pairs = [*pairwise(order), *pairwise(order[::2]), *pairwise(order[1::_LONG_LINKS])]
+    return [Attempt.of(*pair) for pair in [*pairs, *((0, node) for node in order[::step])]]
+
+
+def settings_between_bands(settings: Settings) -> Settings:
+    """The bands share a sensor and a moment. What was said of the reference, or of one band's noise, does not hold."""
+    changes = {"model": "auto", "moving_ground": "ignore", "gcps": None, "noise": None, "ref_noise": None}
+    sensor = {"ref_blur_px": settings.blur_px, "measure_blur": False, "measure_ref_blur": False}
+    return settings.model_copy(update=changes | sensor)
+
+
+def link(images: Sequence[Image], positions: np.ndarray, settings: Settings, attempt: Attempt) -> Link | None:
+    """Bands lie within a few pixels of each other, unless each has its own lens. Then they are searched for."""
+    pair = images[attempt.first], images[attempt.second]
+    can_search = len(images) <= MOST_WHOLE_BANDS  # of a larger cube, only some windows were read
+
+    def refined(start: Mapping) -> MappingFit:
+        return refine(*pair, start, settings, Workers(1), coarse_residual_px=0, positions=positions).fit
+
+    if not attempt.is_thorough:
+        with suppress(RegistrationError):
+            fit = refined(Mapping(IDENTITY))
+            # A few matches may be the edge of an offset that lies beyond their search.
+            if fit.points.inliers.mean() >= WEAK_SHARE or not can_search:
+                return _link_of(attempt, fit)
+    if can_search:
+        with suppress(RegistrationError):
+            start = search(*pair, Mapping(IDENTITY), settings, Workers(1), is_thorough=attempt.is_thorough)[0]
+            return _link_of(attempt, refined(start))
+    return None
+
+
+def _link_of(attempt: Attempt, fit: MappingFit) -> Link:
+    used = fit.points[fit.points.inliers]
+    errors = fit.errors_at(used.moving)
+    parts = errors.sampling, errors.bias + errors.shared, errors.structure
+    return Link.of(attempt[:2], fit.mapping, used, *map(rms, parts))

@@ -1,0 +1,32 @@
+"""A pair from start to end."""
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.pipeline.locate import find_coarse
+from fbmreg.pipeline.solve import solve
+from fbmreg.records.settings import Settings
+from fbmreg.results.registration import CoarseRegistration, Registration
+from fbmreg.scenes.scene import Scenes
+
+
+def register_pair(
+    scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool = True
+) -> tuple[Registration, Scenes]:
+    """`find_coarse` and then `find_fine`. It also returns the scenes as they were matched."""
+    start, scenes = find_coarse(scenes, settings, workers, is_thorough)
+    return find_fine(scenes, start, workers), scenes
+
+
+def find_fine(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> Registration:
+    """Refine a coarse mapping under its settings, and say how accurate the result is.
+
+    The result has not yet been held against `max_error`: see `verdict.require_accuracy`.
+
+    Raises:
+        RegistrationError: The tie points support no mapping.
+    """
+    solved = solve(scenes, start, workers)
+    if start.settings.moving_ground != "follow":
+        return solved.registration
+    from fbmreg.pipeline.moving_ground import following, measure_motion  # most runs need none of what that imports
+
+    return following(solved, measure_motion(scenes, solved, workers))

@@ -1,0 +1,59 @@
+"""The accuracy that a solution claims, from the parts of its error."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbmreg.fitting.uncertainty import circular_error
+from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.records.accuracy import Accuracy, ErrorMap
+from fbmreg.records.base import rounded
+
+LEAST_POSITIONS = 100  # of the overlap, for a mean to be taken over them
+
+_MAP_NODES = 2500
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    """The fields of an `Accuracy` that were measured, before any rounding. The others follow from these.
+
+    `variances` are those of the whole error at (2, n) positions over the overlap, in square reference pixels. `pixel_m`
+    is the side of such a pixel in metres.
+    """
+
+    variances: np.ndarray
+    pixel_m: float | None
+    sampling_px: float
+    structure_px: float
+    bias_px: float
+    shared_px: float
+    moved_px: float
+    residual_rms_px: float
+    footprint_rms_px: float | None
+    moving_share: float | None
+    unchecked_share: float | None
+
+    @property
+    def still_rms_px(self) -> float:
+        return math.hypot(self.sampling_px, self.structure_px, self.bias_px, self.shared_px)
+
+    def accuracy(self) -> Accuracy:
+        figures = {name: value for name, value in vars(self).items() if name in Accuracy.model_fields}
+        figures["still_rms_px"] = self.still_rms_px
+        sizes = {f"ce{percent}": circular_error(self.variances, percent / 100) for percent in (90, 95)}
+        for name, size in (sizes | {"model_rms": math.hypot(self.still_rms_px, self.moved_px)}).items():
+            figures |= {f"{name}_px": size, f"{name}_m": self.pixel_m and size * self.pixel_m}
+        return Accuracy.model_validate({name: value and rounded(value) for name, value in figures.items()})
+
+
+def error_map_of(variances: Transform, image: Box) -> ErrorMap:
+    """From a function that gives the variances (2, n) at moving pixels (2, n)."""
+    sides = np.array(image.shape[::-1])
+    counts = np.clip(sides / math.sqrt(image.area / _MAP_NODES), 4, _MAP_NODES / 4).astype(int)
+    nodes = np.array(np.meshgrid(*(np.linspace(0, side, count) for side, count in zip(sides, counts, strict=True))))
+    errors = np.sqrt(variances(nodes.reshape(2, -1)).sum(0)).reshape(nodes.shape[1:])
+    errors = np.nan_to_num(errors, nan=np.nanmax(errors))
+    step = (sides / (counts - 1)).tolist()
+    return ErrorMap(origin=(0, 0), step=step, rms_px=[[rounded(error) for error in row] for row in errors])

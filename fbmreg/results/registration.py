@@ -1,0 +1,57 @@
+"""The one result of a run, in memory."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from fbmreg.fitting.ground import GroundMap
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.notices import Notice
+from fbmreg.records.accuracy import Accuracy, ErrorMap, Fit
+from fbmreg.records.inputs import Input
+from fbmreg.records.mapping import BandRecord, HeaderError
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import CoarseCheck, NetworkRecord
+from fbmreg.records.table import Table
+from fbmreg.tiepoints import TiePoints
+from fbmreg.version import __version__
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoarseRegistration:
+    """A mapping that is good to about a pixel. The fields are those of a `Stage`, but the mapping is ready to use."""
+
+    reference: Input
+    moving: Input
+    settings: Settings
+    mapping: Mapping
+    coarse: CoarseCheck
+    notices: tuple[Notice, ...]
+    fbmreg_version: str = __version__
+
+    @property
+    def header_error(self) -> HeaderError:
+        return HeaderError.of(self.mapping, self.moving.grid.box)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Registration(CoarseRegistration):
+    """A refined mapping, its uncertainty, and the evidence for it.
+
+    The tie points are held as they are stored, so that one which was read back gives the same outputs as a fresh one.
+    """
+
+    accuracy: Accuracy
+    error_map: ErrorMap | None
+    fit: Fit
+    table: Table
+    bands: list[BandRecord] | None = None
+    network: NetworkRecord | None = None
+
+    @cached_property
+    def points(self) -> TiePoints:
+        return self.table.tie_points(self.mapping.placement)
+
+    @cached_property
+    def ground(self) -> GroundMap:
+        """Which ground was verified, which lies apart from the mapping, and which was not checked."""
+        return GroundMap(self.points)

@@ -1,0 +1,52 @@
+"""The two images of a stage file, found and opened again."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fbmreg.errors import InputError
+from fbmreg.io.products.sources import Source
+from fbmreg.records.inputs import Input
+from fbmreg.records.settings import Settings
+from fbmreg.records.stages import Stage
+from fbmreg.scenes.heights import shaded_as_found
+from fbmreg.scenes.provenance import locate_file
+from fbmreg.scenes.scene import Scenes, open_scenes
+
+
+def stored_settings(stage: Stage, stage_path: Path) -> Settings:
+    """The stage's settings, with the bands that it chose, and its files where they are now."""
+    changes: dict[str, Any] = {"dem": tuple(locate_file(tile, stage_path) for tile in stage.dem)}
+    changes["stable"] = stage.reference.stable and locate_file(stage.reference.stable, stage_path)
+    for prefix, record in (("ref_", stage.reference), ("", stage.moving)):
+        mask = record.mask and locate_file(record.mask, stage_path)
+        changes |= {f"{prefix}bidx": record.band, f"{prefix}wavelength": None, f"{prefix}mask": mask}
+    return stage.settings.model_copy(update=changes)
+
+
+@contextmanager
+def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings) -> Iterator[Scenes]:
+    """The images that a stage file was made from, unchanged since. Heights are shaded as they were then."""
+    records = stage.reference, stage.moving
+    paths = [locate_image(record, stage_path) for record in records]
+    with open_scenes(paths[0], paths[1], settings) as scenes:
+        for scene, record in zip((scenes.reference, scenes.moving), records, strict=True):
+            if scene.record.grid.box != record.grid.box:
+                raise InputError(f"{record.path}: that band lies on another grid; run `fbmreg coarse` again with it")
+        yield shaded_as_found(scenes, settings, stage.reference.sun, stage.moving.sun)
+
+
+def locate_image(record: Input, stage_path: Path) -> str:
+    return locate_file(record, stage_path, partial(_fingerprints, record))
+
+
+def _fingerprints(record: Input, path: str) -> Generator[str, None, None]:
+    source = replace(Source.of(path), part=record.part and record.box)
+    if record.band in source.bands:
+        with source.open(record.band) as (raster, _):
+            yield from source.fingerprints(raster, record.band)

@@ -1,0 +1,112 @@
+"""A scene's registration from its place in an adjusted network."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fbmreg.fitting.uncertainty import rms
+from fbmreg.geometry.coverage import valid_positions
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.transforms import jacobian
+from fbmreg.notices import Notice
+from fbmreg.records.accuracy import Accuracy
+from fbmreg.records.settings import Settings
+from fbmreg.records.table import Table
+from fbmreg.results.budget import LEAST_POSITIONS, ErrorBudget, error_map_of
+from fbmreg.results.registration import Registration
+from fbmreg.scenes.scene import Scenes
+from fbmreg.scenes.terrain import plan_terrain
+from fbmreg.series.placing import Placing
+from fbmreg.tiepoints import TiePoints
+
+
+def joint_registration(scenes: Scenes, settings: Settings, placing: Placing, pair: Registration) -> Registration:
+    """The tie points and the fit are those of `pair`, the first link of the scene's chain."""
+    mapping = _with_relief(scenes, settings, placing.adjusted.mapping, pair)
+    box = scenes.moving.image.box
+    own = pair.mapping.at_height_zero
+    # From the pixels that the pair's errors are given in, to the reference's.
+    slope = jacobian(mapping.level.forward, box.middle)
+    slope = slope @ np.linalg.inv(jacobian(own.level.forward, box.middle)) if placing.is_source else slope
+
+    def moved(pixels: np.ndarray) -> np.ndarray:
+        """The squared displacement, which lies where the pair saw it, if it saw any."""
+        if not pair.accuracy.moved_px or pair.error_map is None:
+            return np.full(pixels.shape[1], placing.moved_px**2)
+        seen = pair.error_map.at(pixels if placing.is_source else np.nan_to_num(own.inverse(pixels)))
+        return (
+            np.maximum(seen**2 - (pair.accuracy.still_rms_px or 0) ** 2, 0)
+            * (placing.moved_px / pair.accuracy.moved_px) ** 2
+        )
+
+    points, fit = _carried(pair, placing.is_source, mapping, slope), pair.fit
+    if not placing.is_source:
+        swapped = {"reference_noise": fit.moving_noise, "moving_noise": fit.reference_noise}
+        fit = fit.model_copy(update=swapped | {"moving_sample_px": fit.reference_sample_px, "fragments": len(points)})
+    is_affine = mapping.correction.model == "affine"
+    model = "local" if mapping.field else placing.adjusted.model.name if is_affine else mapping.correction.model
+    against = f"against {placing.record.chain[0]}: " * (len(placing.record.chain) > 1)
+    return Registration(
+        reference=scenes.reference.record,
+        moving=scenes.moving.record,
+        settings=settings,
+        mapping=mapping,
+        coarse=pair.coarse,
+        notices=(*(Notice(code, against + text) for code, text in pair.notices), *placing.notices),
+        accuracy=_budget(scenes, placing, mapping, pair.accuracy, points).accuracy(),
+        error_map=error_map_of(lambda pixels: placing.adjusted.variances(pixels) + moved(pixels) / 2, box),
+        fit=fit.model_copy(update={"model": model, "held_out_px": {}}),
+        table=Table.of(points),
+        network=placing.record,
+    )
+
+
+def _with_relief(scenes: Scenes, settings: Settings, level: Mapping, pair: Registration) -> Mapping:
+    """The network maps ground at height zero. The relief goes on top, with the camera that the link had."""
+    terrain = plan_terrain(scenes, settings)[0]
+    relief = terrain.settle(level)[0].relief if terrain else None
+    if relief and pair.mapping.relief:
+        relief = replace(relief, camera=pair.mapping.relief.camera)
+    return replace(level, relief=relief)
+
+
+def _carried(pair: Registration, is_source: bool, mapping: Mapping, slope: np.ndarray) -> TiePoints:
+    """The pair's tie points, with their residuals about the scene's own mapping."""
+    points = pair.points
+    if not is_source:
+        expected = pair.mapping.at_height_zero.forward(points.moving)
+        points = replace(
+            points, moving=np.where(np.isnan(points.reference), expected, points.reference), residuals=-points.residuals
+        )
+    residuals = slope @ points.residuals
+    reference = mapping.forward(points.moving) + residuals
+    return replace(points, reference=reference, residuals=residuals, covariance=slope @ points.covariance @ slope.T)
+
+
+def _budget(scenes: Scenes, placing: Placing, mapping: Mapping, own: Accuracy, points: TiePoints) -> ErrorBudget:
+    """Over the overlap with the reference, or over all of a scene that has none."""
+    reference, adjusted = scenes.reference.record.grid, placing.adjusted
+    footprint = np.concatenate(
+        [valid_positions(scenes.moving.unmasked, scenes.moving.image.box), points.moving[:, :1]], 1
+    )
+    inside = reference.box.holds(mapping.level.forward(footprint))
+    still = adjusted.variances(footprint[:, inside] if inside.sum() >= LEAST_POSITIONS else footprint)
+    # The network carries one covariance, which is shared out as the scene's own link has it.
+    parts = np.array([own.sampling_px, own.bias_px, own.shared_px])
+    parts *= math.sqrt(max(rms(still) ** 2 - adjusted.other_variance, 0)) / np.linalg.norm(parts)
+    return ErrorBudget(
+        variances=still + placing.moved_px**2 / 2,
+        pixel_m=reference.pixel_m(mapping.level.forward(footprint.mean(1))),
+        sampling_px=parts[0],
+        structure_px=math.sqrt(adjusted.other_variance),
+        bias_px=parts[1],
+        shared_px=parts[2],
+        moved_px=placing.moved_px,
+        residual_rms_px=rms(points.residuals[:, points.inliers] ** 2),
+        footprint_rms_px=math.hypot(rms(adjusted.variances(footprint)), placing.moved_px),
+        moving_share=own.moving_share,
+        unchecked_share=own.unchecked_share,
+    )
