@@ -1,7 +1,5 @@
 """Keeping the signatures and passwords of addresses out of all that we write."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

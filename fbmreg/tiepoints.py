@@ -94,18 +94,16 @@ class TiePoints:
     def joined(cls, parts: Sequence[TiePoints]) -> TiePoints:
         """One after another. Cluster labels are left as they are."""
         names = [each.name for each in fields(cls)]
-        return cls(
-            *(np.concatenate([getattr(part, name) for part in parts], int(name in _LAST_AXIS)) for name in names)
-        )
+        columns = {name: [getattr(part, name) for part in parts] for name in names}
+        return cls(**{name: np.concatenate(each, int(name in _LAST_AXIS)) for name, each in columns.items()})
 
     def __len__(self) -> int:
         return len(self.status)
 
     def __getitem__(self, which: np.ndarray | slice) -> TiePoints:
         """The points that a mask, indices or a slice selects."""
-        return TiePoints(
-            **{name: each[:, which] if name in _LAST_AXIS else each[which] for name, each in vars(self).items()}
-        )
+        columns = vars(self).items()
+        return TiePoints(**{name: each[:, which] if name in _LAST_AXIS else each[which] for name, each in columns})
 
     @property
     def inliers(self) -> np.ndarray:

@@ -1,7 +1,5 @@
 """How numba kernels are compiled and cached."""
 
-from __future__ import annotations
-
 import atexit
 import hashlib
 import logging

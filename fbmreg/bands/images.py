@@ -1,7 +1,5 @@
 """Every band of a raster as an image to match. Of a cube, only some windows are read, all bands together."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Sequence
@@ -39,7 +37,9 @@ def band_images(scene: Scene, indices: Sequence[int], boxes: Sequence[Box], noda
     raster = scene.raster
     if len(indices) <= MOST_WHOLE_BANDS:
         return [Band.for_matching(raster, index, nodata) for index in indices]
-    boxes, reading, windows = [box.within(raster.grid.box) for box in boxes], scene.unmasked.reading, []
+    boxes = [box.within(raster.grid.box) for box in boxes]
+    reading = scene.unmasked.reading
+    windows = []
     for box in boxes:
         values, valid = raster.read(indices, box, reading.fill)
         window = np.where(valid, (values - reading.offset) * reading.gain, math.nan).astype(np.float32)

@@ -17,8 +17,9 @@ from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.network.growth import Attempt
 from fbmreg.network.links import Link
 from fbmreg.pipeline.locate import search
-from fbmreg.pipeline.refine import WEAK_SHARE, refine
+from fbmreg.pipeline.refine import WEAK_SHARE, match_options, settle
 from fbmreg.records.settings import Settings
+from fbmreg.sensor.resolution import CommonResolution
 
 _LONG_LINKS = 8  # every so many bands, one is linked this far on, and to the matched band
 
@@ -43,7 +44,9 @@ def link(images: Sequence[Image], positions: np.ndarray, settings: Settings, att
     can_search = len(images) <= MOST_WHOLE_BANDS  # of a larger cube, only some windows were read
 
     def refined(start: Mapping) -> MappingFit:
-        return refine(*pair, start, settings, Workers(1), coarse_residual_px=0, positions=positions).fit
+        """No second candidate is weighed: cloud drifts from band to band, and is no reason to leave them apart."""
+        common = CommonResolution.of(*pair, start)
+        return settle(common, start, match_options(settings), settings, Workers(1), positions).fit
 
     if not attempt.is_thorough:
         with suppress(RegistrationError):

@@ -1,7 +1,5 @@
 """A mapping for every band: the bands are linked to each other, and adjusted onto the one that was matched."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

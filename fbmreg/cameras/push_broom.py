@@ -54,7 +54,8 @@ class PushBroom(Camera):
 
     def parallax(self, col: np.ndarray) -> np.ndarray:
         """Columns of displacement for each metre of height."""
-        middle, half = math.radians(self.look_deg), self.box.right / 2
+        middle = math.radians(self.look_deg)
+        half = self.box.right / 2
         per_column = self.column_m * math.cos(middle) ** 2 / (1000 * self.altitude_km)
         look = middle + np.clip(col - half, -half, half) * per_column
         # The Earth's curve makes the incidence steeper than the look.

@@ -25,7 +25,6 @@ def apply(solution: str, file: str, output: str, **chosen: Any) -> None:
     """
     with Terminal(chosen) as terminal:
         done = fbmreg.apply(solution, file, output, progress=terminal.progress, **chosen)
-        line = (
-            f"Wrote {output}: {done.width} x {done.height} pixels, {done.bands} band(s), {done.resampling} resampling."
-        )
+        size = f"{done.width} x {done.height} pixels"
+        line = f"Wrote {output}: {size}, {done.bands} band(s), {done.resampling} resampling."
         terminal.conclude([line], done.model_dump(exclude={"path"}) | {"output": output})

@@ -14,9 +14,8 @@ if TYPE_CHECKING:
 
 
 def stage_json(stage: Stage, output: str) -> dict[str, Any]:
-    return json.loads(
-        stage.model_dump_json(exclude={"tiepoints": True, "error_map": True, "mapping": {"field", "flow"}})
-    ) | {"output": output}
+    large: Any = {"tiepoints": True, "error_map": True, "mapping": {"field", "flow"}}
+    return json.loads(stage.model_dump_json(exclude=large)) | {"output": output}
 
 
 def coarse_lines(stage: Stage) -> list[str]:
@@ -49,24 +48,21 @@ def _relief_lines(stage: Stage) -> list[str]:
 
 
 def _circular_lines(accuracy: Accuracy) -> list[str]:
-    unit, sizes = (
-        ("m", (accuracy.ce90_m, accuracy.ce95_m)) if accuracy.ce90_m else ("px", (accuracy.ce90_px, accuracy.ce95_px))
-    )
+    unit = "m" if accuracy.ce90_m else "px"
+    sizes = (accuracy.ce90_m, accuracy.ce95_m) if accuracy.ce90_m else (accuracy.ce90_px, accuracy.ce95_px)
     return [f"  CE90, CE95    {sizes[0]:.3g} {unit}, {sizes[1]:.3g} {unit}"]
 
 
 def _ground_lines(solution: Solution) -> list[str]:
     moved, unchecked = solution.accuracy.moving_share or 0, solution.accuracy.unchecked_share or 0
-    return [
-        f"  ground        {max(1 - moved - unchecked, 0):.0%} verified, {moved:.0%} moved, {unchecked:.0%} not checked"
-    ]
+    verified = max(1 - moved - unchecked, 0)
+    return [f"  ground        {verified:.0%} verified, {moved:.0%} moved, {unchecked:.0%} not checked"]
 
 
 def _resolution_lines(solution: Solution) -> list[str]:
     moving, reference = solution.fit.moving_sample_px, solution.fit.reference_sample_px
-    line = (
-        f"  resolution    one sample spans {moving:.2g} px of the moving image, and {reference:.2g} px of the reference"
-    )
+    spans = f"{moving:.2g} px of the moving image, and {reference:.2g} px of the reference"
+    line = f"  resolution    one sample spans {spans}"
     return [line] if max(moving, reference) > 1 else []
 
 
@@ -75,18 +71,16 @@ def _band_lines(solution: Solution) -> list[str]:
         return []
     own = [band for band in bands if not band.borrowed_from]
     farthest, worst = max(math.hypot(*band.shift_px) for band in own), max(band.rms_px for band in own)
-    return [
-        f"  each band     {len(own)} of {len(bands)} measured: up to {farthest:.2f} px apart, good to {worst:.2g} px"
-    ]
+    measured = f"{len(own)} of {len(bands)} measured"
+    return [f"  each band     {measured}: up to {farthest:.2f} px apart, good to {worst:.2g} px"]
 
 
 def solution_lines(solution: Solution, output: str) -> list[str]:
     accuracy, fit = solution.accuracy, solution.fit
     metres = f" ({accuracy.model_rms_m:.3g} m)" if accuracy.model_rms_m else ""
     scope = " on still ground" if solution.settings.moving_ground == "ignore" else ""
-    noise = [
-        f"{each.independent_std:.3g}, {each.dependent_std:.3g}" for each in (fit.moving_noise, fit.reference_noise)
-    ]
+    noises = fit.moving_noise, fit.reference_noise
+    noise = [f"{each.independent_std:.3g}, {each.dependent_std:.3g}" for each in noises]
     return [
         f"Registered, with an expected error of {accuracy.model_rms_px:.2g} px{metres} RMS{scope}.",
         *_circular_lines(accuracy),
@@ -114,11 +108,8 @@ def motion_lines(result: TrackResult, output: str) -> list[str]:
         return f"{_plain(value)} {motion.unit}{rate}"
 
     moved = f"{motion.moving_share:.0%} of the overlap, by a median of {length(motion.median_moved or 0)}"
-    dates = (
-        f"{abs(motion.days or 0):.6g} days apart"
-        if motion.days
-        else "not known; give --ref-date and --date for velocities"
-    )
+    unknown = "not known; give --ref-date and --date for velocities"
+    dates = f"{abs(motion.days):.6g} days apart" if motion.days else unknown
     still = motion.still and f"a median of {length(motion.still.median_length)} from zero"
     return [
         f"Measured {motion.shares['measured']:.0%} of the overlap, to a median error of {length(motion.median_error)}.",

@@ -1,7 +1,5 @@
 """What a command prints: its summary to standard output, logs and progress to standard error."""
 
-from __future__ import annotations
-
 import json
 import logging
 import sys

@@ -1,7 +1,5 @@
 """Ambiguous peaks: other mappings that fit as well as the one that was found, as where a pattern repeats."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -78,21 +76,16 @@ def _peaks(overviews: Overviews, mapping: Mapping, pooled: int, share: float) ->
     # A pattern that fills the overlap repeats near it, so the rest of a large reference can be left out.
     margin = max((int(_MOST_PIXELS**0.5) - min(box.shape)) // 2, 0)
     window = View(reference, box.grown(margin).within(reference.box))
-    theirs, ours = (
-        orientation(cv2.GaussianBlur(shrunk(values, pooled), (3, 3), _BLUR))
-        for values in (window.read(window.box), sample(moving, positions))
-    )
+    images = window.read(window.box), sample(moving, positions)
+    theirs, ours = (orientation(cv2.GaussianBlur(shrunk(each, pooled), (3, 3), _BLUR)) for each in images)
     shapes = theirs.shape[1:], ours.shape[1:]
     size = tuple(fft.next_fast_len(whole + side // 2, True) for whole, side in zip(*shapes, strict=True))
     textured = [spectra((channels[0] != 0).astype(np.float32), size) for channels in (theirs, ours)]
     overlaps = fft.irfft2(textured[0] * textured[1].conj(), size), fft.irfft2(textured[0] * textured[1], size)
-    least = max(
-        _LEAST_OVERLAP * overlaps[0][(box.top - window.part.top) // pooled, (box.left - window.part.left) // pooled], 1
-    )
-    scores = [
-        np.where(overlap >= least, summed / np.maximum(overlap, 1), 0)
-        for summed, overlap in zip(agreements(spectra(theirs, size), spectra(ours, size), size), overlaps, strict=True)
-    ]
+    own_overlap = overlaps[0][(box.top - window.part.top) // pooled, (box.left - window.part.left) // pooled]
+    least = max(_LEAST_OVERLAP * own_overlap, 1)
+    sums = zip(agreements(spectra(theirs, size), spectra(ours, size), size), overlaps, strict=True)
+    scores = [np.where(overlap >= least, summed / np.maximum(overlap, 1), 0) for summed, overlap in sums]
     floor, sides, wrap = share * np.max(scores), np.array(shapes[1][::-1]), np.array(size[::-1])
     for sign, each in zip((1, -1), scores, strict=True):
         rows, cols = np.nonzero((each > floor) & (each == cv2.dilate(each, np.ones((5, 5), np.uint8))))
@@ -100,9 +93,8 @@ def _peaks(overviews: Overviews, mapping: Mapping, pooled: int, share: float) ->
             middle = (np.array([cols[index], rows[index]]) + (sides / 2 if sign > 0 else 1 - sides / 2)) % wrap
             move = _move(reference, box, window.to_image(middle * pooled), sign)
             score = float(each[rows[index], cols[index]])
-            yield _Peak(
-                score, mapping.corrected(mapping.correction.then(move)), score * math.sqrt(least) > _BEYOND_CHANCE
-            )
+            other = mapping.corrected(mapping.correction.then(move))
+            yield _Peak(score, other, score * math.sqrt(least) > _BEYOND_CHANCE)
 
 
 def _move(reference: View, box: Box, middle: np.ndarray, sign: int) -> Polynomial:

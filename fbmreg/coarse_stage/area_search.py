@@ -5,8 +5,6 @@ and then the clearest tiles, over fewer scales, for ground under cloud. A search
 stands out from its others, so a hopeless pair costs no checks.
 """
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Iterator
@@ -93,10 +91,8 @@ def _tile_centres(view: LoadedView, side: float, level: _Level) -> Iterator[np.n
     valid, box = np.isfinite(values), Box.of(values.shape)
     if not valid.any():
         return
-    filled, positions = (
-        cv2.blur(valid.astype(np.float32), (int(side),) * 2, borderType=cv2.BORDER_CONSTANT),
-        centres(box),
-    )
+    filled = cv2.blur(valid.astype(np.float32), (int(side),) * 2, borderType=cv2.BORDER_CONSTANT)
+    positions = centres(box)
     if level.share < 1:  # cloud is bright, and what is bright without being cloud still counts for something
         clear = np.where(values > np.quantile(values[valid], _DARK_SHARE), 0.25, valid).astype(np.float32)
         filled *= cv2.blur(clear, (int(side * 3 / 4),) * 2, borderType=cv2.BORDER_CONSTANT)

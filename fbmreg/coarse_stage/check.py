@@ -45,9 +45,8 @@ class _Window(NamedTuple):
     def of(self, values: np.ndarray) -> np.ndarray:
         """Without the outermost cells, where there is no gradient."""
         channels = self.channels(values)
-        return (np.array([shrunk(each, self.pooled) for each in channels]) if self.pooled > 1 else channels)[
-            :, 1:-1, 1:-1
-        ]
+        cells = np.array([shrunk(each, self.pooled) for each in channels]) if self.pooled > 1 else channels
+        return cells[:, 1:-1, 1:-1]
 
 
 _BROAD, _FINE, _POOLED = _Window(orientation), _Window(partial(orientation, detail_px=3)), _Window(edge_orientation, 2)
@@ -124,10 +123,8 @@ def _follow(reference: View, moving: View, mapping: Mapping, window: _Window, rn
     """Improve the mapping while it gains patches: a proposal may be right only near where it was found."""
     verdict = _check_once(reference, moving, mapping, window, rng)
     for _ in range(3):
-        if (
-            verdict.log10_false_alarms > _PROMISING
-            or moved(mapping, verdict.mapping, moving) < _TOLERANCE * window.pooled
-        ):
+        is_hopeless = verdict.log10_false_alarms > _PROMISING
+        if is_hopeless or moved(mapping, verdict.mapping, moving) < _TOLERANCE * window.pooled:
             break
         mapping = verdict.mapping
         verdict = _check_once(reference, moving, mapping, window, rng)
@@ -146,18 +143,15 @@ def offset(reference: View, moving: View, mapping: Mapping, rng: np.random.Gener
     if positions.shape[1] < _LEAST_VOTES:
         return 0.0
     shift = np.median(matches - positions, 1, keepdims=True)
-    return (
-        float(np.hypot(*shift[:, 0])) if np.mean(np.hypot(*(matches - positions - shift)) < 1) > _LEAST_SHARE else 0.0
-    )
+    agreeing = np.mean(np.hypot(*(matches - positions - shift)) < 1)
+    return float(np.hypot(*shift[:, 0])) if agreeing > _LEAST_SHARE else 0.0
 
 
 def try_small_shift(reference: View, moving: View, mapping: Mapping, rng: np.random.Generator) -> Mapping | None:
     """A quick preview of the check: the mapping after a small shift, if nearly all of a few patches agree on one."""
     boxes = _choose_patches(reference, moving, mapping)
-    peaks = [
-        _match_patch(reference, moving, mapping, boxes[at], _BROAD)
-        for at in rng.permutation(len(boxes))[:_PREVIEW_PATCHES]
-    ]
+    drawn = rng.permutation(len(boxes))[:_PREVIEW_PATCHES]
+    peaks = [_match_patch(reference, moving, mapping, boxes[at], _BROAD) for at in drawn]
     shifts = np.array([peak[0] for peak in peaks if peak])
     if len(shifts) < _PREVIEW_AGREE:
         return None
@@ -221,24 +215,17 @@ def _judge(
         if not inliers.any() or not plausible(better, moving, math.inf):
             return Verdict(mapping, count, 0, math.inf, math.inf)
         alarms = _false_alarms(misses[np.argsort(heights)[::-1]], model)
-        squares = (
-            (positions[:, inliers] // max(_PATCH_RANGE[1] * moving.factor, math.sqrt(moving.part.area / _SQUARES)))
-            .astype(int)
-            .T.tolist()
-        )
+        side = max(_PATCH_RANGE[1] * moving.factor, math.sqrt(moving.part.area / _SQUARES))
+        squares = frozenset(map(tuple, (positions[:, inliers] // side).astype(int).T.tolist()))
         residual_px = pixel * math.sqrt(np.mean(misses[inliers] ** 2))
-        return Verdict(
-            better, count, int(inliers.sum()), residual_px, alarms, frozenset(map(tuple, squares)), window.pooled > 1
-        )
+        return Verdict(better, count, int(inliers.sum()), residual_px, alarms, squares, window.pooled > 1)
 
     affine = fit("affine", mapping)
     if not affine.trusted or affine.inliers * _QUADRATIC_GAIN > affine.patches:
         return affine
     non_affine = fit("polynomial", mapping)
-    gains = non_affine.inliers > _QUADRATIC_GAIN * affine.inliers + _QUADRATIC_MARGIN and _is_one_to_one(
-        non_affine.mapping, moving
-    )
-    if not gains:
+    has_more = non_affine.inliers > _QUADRATIC_GAIN * affine.inliers + _QUADRATIC_MARGIN
+    if not (has_more and _is_one_to_one(non_affine.mapping, moving)):
         return affine
     oblique = fit("homography", non_affine.mapping)
     return oblique if oblique.inliers >= non_affine.inliers else non_affine

@@ -1,8 +1,6 @@
 """A coarse affine from matched key points."""
 
-from __future__ import annotations
-
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import cv2
 import numpy as np
@@ -59,9 +57,8 @@ def _describe(values: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _opencv(picture: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
     # Without the precise upscale, SIFT's positions are a quarter of a pixel off.
-    detector = (
-        cv2.ORB.create(_MOST_POINTS) if kind == "orb" else cv2.SIFT.create(_MOST_POINTS, enable_precise_upscale=True)
-    )
+    sift = partial(cv2.SIFT.create, enable_precise_upscale=True)
+    detector = cv2.ORB.create(_MOST_POINTS) if kind == "orb" else sift(_MOST_POINTS)
     points, descriptors = detector.detectAndCompute(picture, None)
     if not points:
         return np.empty((2, 0)), np.empty((0, 0))

@@ -1,7 +1,5 @@
 """The rough correction that a user's own control points give."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fbmreg.fitting.models import Model, System

@@ -1,7 +1,5 @@
 """The order in which coarse mappings are proposed, until one passes the check."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Iterator
@@ -79,9 +77,8 @@ def locate(
 
     if land := land_in(overviews):
         with suppress(RegistrationError):  # faint ground may yet be found in the whole
-            return find_in(
-                without_noise(make_overviews(reference, moving, header, search_px, sample_px, land, workers))
-            )
+            of_land = make_overviews(reference, moving, header, search_px, sample_px, land, workers)
+            return find_in(without_noise(of_land))
     return find_in(overviews)
 
 
@@ -112,9 +109,8 @@ def _first_trusted(
         if len(possible) > 1:
             start = header.with_relief(relief, overviews.moving.part)
             reach = (_GUIDED_PX if guided else search_px) * max(1 / header.pixel_size(overviews.moving.part.middle), 1)
-            possible = [
-                each for each in possible if moved(start, each, overviews.moving) * overviews.moving.factor <= reach
-            ]
+            view = overviews.moving
+            possible = [each for each in possible if moved(start, each, view) * view.factor <= reach]
         if len(possible) == 1 and possible[0] is not verdict.mapping:
             verdict = check(overviews.reference, overviews.moving, possible[0], rng, verdict.is_pooled)
         if len(possible) == 1 and verdict.trusted:

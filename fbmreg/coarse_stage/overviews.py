@@ -1,7 +1,5 @@
 """Small versions of both images at one pixel size, the moving one laid where its header puts it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
@@ -73,10 +71,8 @@ def make_overviews(
 
 
 def _apart(search_px: float) -> RegistrationError:
-    return RegistrationError(
-        f"the headers put the images more than {search_px:g} px apart; check that they show the same place, "
-        "or raise --search-px"
-    )
+    remedy = "check that they show the same place, or raise --search-px"
+    return RegistrationError(f"the headers put the images more than {search_px:g} px apart; {remedy}")
 
 
 def land_in(overviews: Overviews) -> Box | None:
@@ -91,8 +87,6 @@ def land_in(overviews: Overviews) -> Box | None:
 
 def without_noise(overviews: Overviews) -> Overviews:
     """With the moving image missing wherever it shows only noise, so that no patch is wasted there."""
-    moving, placed = (
-        replace(view, values=np.where(ground_mask(view.values), view.values, np.nan))
-        for view in (overviews.moving, overviews.placed)
-    )
+    views = overviews.moving, overviews.placed
+    moving, placed = (replace(view, values=np.where(ground_mask(view.values), view.values, np.nan)) for view in views)
     return replace(overviews, moving=moving, placed=placed)

@@ -61,9 +61,8 @@ class TileSearch:
         middle = within.from_image(tile.view.part.middle)
         radius = ratio * (np.hypot(*(tile.centre - tile.view.box.middle)) + tile.side / 2) + reach
         window = Box.around(middle, radius).within(within.box)
-        return cls(
-            tile, within, window if min(window.shape) > 4 * tile.cell * ratio else Box(0, 0, 0, 0), ratio, is_swapped
-        )
+        has_room = min(window.shape) > 4 * tile.cell * ratio
+        return cls(tile, within, window if has_room else Box(0, 0, 0, 0), ratio, is_swapped)
 
     @property
     def cost(self) -> float:
@@ -92,10 +91,8 @@ class TileSearch:
         box = Box.around(tile.centre, self._half * tile.cell).within(tile.view.box)
         if min(box.shape) < 4 * tile.cell:
             return []
-        ours, theirs = (
-            _structure(tile.view.read(box), tile.cell, pooled),
-            _structure(self.within.read(self.window), cell, pooled),
-        )
+        ours = _structure(tile.view.read(box), tile.cell, pooled)
+        theirs = _structure(self.within.read(self.window), cell, pooled)
         spectrum = spectra(np.moveaxis(theirs, 2, 0), self._size)
         parts = np.array_split(self._angles, min(math.ceil(self.cost / _BATCH_CELLS), len(self._angles)))
         return [partial(self._peaks, spectrum, ours, (tile.centre - box.corner) / tile.cell, part) for part in parts]

@@ -1,7 +1,5 @@
 """Single patches searched far from where a mapping puts them, for ground that may lie elsewhere."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

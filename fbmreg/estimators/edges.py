@@ -4,8 +4,6 @@ The two fragments' orientations are correlated (Fitch, Kadyrov, Christmas and Ki
 images, and so no bound: the covariance comes from how the fragment's own parts disagree.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -62,25 +60,27 @@ class Edges(Estimator):
         slopes = np.array([theirs[:, 2:, 1:-1] - theirs[:, :-2, 1:-1], theirs[:, 1:-1, 2:] - theirs[:, 1:-1, :-2]]) / 2
         terms = np.einsum("c,crs,acrs->ars", weights, ours, slopes)
         covariance = np.zeros((4, 4))
-        covariance[:2, :2] = (
-            around.steps @ sandwich(curvature, terms - terms.mean((1, 2), keepdims=True)) @ around.steps.T
-        )
+        in_steps = sandwich(curvature, terms - terms.mean((1, 2), keepdims=True))
+        covariance[:2, :2] = around.steps @ in_steps @ around.steps.T
         rst = np.array(search.start) - [*around.steps @ shift, 0, 0]
         energy = math.sqrt(np.sum(ours**2) * np.sum(theirs[:, 1:-1, 1:-1] ** 2)) + 1e-12
         amplitudes = increment_std(pair.reference), increment_std(pair.moving)
         correlation = min(math.sqrt(2) * best / energy, 1)
-        return FragmentFit(
-            as_rst(rst), covariance, amplitudes, math.nan, correlation, best / _chance(scores, peak), is_bound=False
-        )
+        significance = best / _chance(scores, peak)
+        return FragmentFit(as_rst(rst), covariance, amplitudes, math.nan, correlation, significance, is_bound=False)
 
 
 class _Reference:
     """The reference on the moving fragment's own lattice, which is carried on beyond the fragment."""
 
     def __init__(self, pair: FragmentPair, start: np.ndarray) -> None:
-        cos, sin, coordinates = math.cos(start[2]), math.sin(start[2]), pair.coordinates
-        self._values, self._start = (pair.reference - np.nanmean(pair.reference))[None].astype(np.float32), start
-        self._coordinates, self._to_reference = coordinates, np.array([[cos, -sin], [sin, cos]]) / start[3]
+        cos = math.cos(start[2])
+        sin = math.sin(start[2])
+        coordinates = pair.coordinates
+        self._values = (pair.reference - np.nanmean(pair.reference))[None].astype(np.float32)
+        self._start = start
+        self._coordinates = coordinates
+        self._to_reference = np.array([[cos, -sin], [sin, cos]]) / start[3]
         # The change of (u, v) from one row, and from one column, to the next.
         self.steps = np.column_stack([np.diff(coordinates, axis=axis).mean((1, 2)) for axis in (1, 2)])
 
@@ -101,7 +101,8 @@ def _channels(values: np.ndarray) -> np.ndarray:
 def _shape_of_peak(nine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The slope in the middle of 3×3 scores, and the curvature, which is positive at a peak."""
     slope = np.array([nine[2, 1] - nine[0, 1], nine[1, 2] - nine[1, 0]]) / 2
-    down, right = 2 * nine[1, 1] - nine[0, 1] - nine[2, 1], 2 * nine[1, 1] - nine[1, 0] - nine[1, 2]
+    down = 2 * nine[1, 1] - nine[0, 1] - nine[2, 1]
+    right = 2 * nine[1, 1] - nine[1, 0] - nine[1, 2]
     mixed = (nine[0, 2] + nine[2, 0] - nine[0, 0] - nine[2, 2]) / 4
     return slope, np.array([[down, mixed], [mixed, right]], float)
 

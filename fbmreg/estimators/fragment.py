@@ -1,7 +1,5 @@
 """The public calls on one pair of fragments."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What every estimator takes and returns. Geometry is in the paper's convention (Eq. 1)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,16 +73,8 @@ class PairStack:
 
 
 # A `FragmentFit` as a row, which is NaN where there is none.
-FIT = np.dtype(
-    [
-        ("rst", float, 4),
-        ("covariance", float, (4, 4)),
-        ("amplitude", float, 2),
-        ("hurst", float),
-        ("correlation", float),
-        ("significance", float),
-    ]
-)
+_NUMBERS = [(name, float) for name in ("hurst", "correlation", "significance")]
+FIT = np.dtype([("rst", float, 4), ("covariance", float, (4, 4)), ("amplitude", float, 2), *_NUMBERS])
 
 
 # What each moving pixel adds to a fit, given the pixels before it. The first three are weighted: its standardised

@@ -1,7 +1,5 @@
 """What every estimator offers, so that no caller needs to know which one it has."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Protocol
 

@@ -1,7 +1,5 @@
 """What a match's own residuals say of its error, for the measures that have no model to bound it."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The four groups of §4.3: how far a fragment's texture is from isotropic Gaussian fBm."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import ndtr
 

@@ -129,9 +129,8 @@ class Matcher:
     def search(self) -> Search:
         """All but its start, which is each fragment's own."""
         nine = self.options.nine_starts or self.estimator.traits.is_dense
-        return Search(
-            (0.0, 0.0, 0.0, 1.0), 1.0 if nine else float(self.options.search_px), self.options.shift_only, nine
-        )
+        radius_px = 1.0 if nine else float(self.options.search_px)
+        return Search((0.0, 0.0, 0.0, 1.0), radius_px, self.options.shift_only, nine)
 
     @property
     def search_px(self) -> float:
@@ -140,9 +139,8 @@ class Matcher:
 
     def match(self, clusters: list[Cluster], mapping: Mapping, workers: Workers) -> list[TiePoints]:
         """Each cluster's tie points, in the two images' own pixels."""
-        together = math.ceil(
-            self.estimator.traits.fragments_per_task * len(clusters) / max(count_fragments(clusters), 1)
-        )
+        per_task = self.estimator.traits.fragments_per_task
+        together = math.ceil(per_task * len(clusters) / max(count_fragments(clusters), 1))
         tasks = [clusters[first : first + together] for first in range(0, len(clusters), max(together, 1))]
         found = workers.map("Matching", lambda task: self._match(task, mapping), tasks)
         return [
@@ -159,9 +157,8 @@ class Matcher:
         offsets = np.array([each.offset for each in clusters for _ in each.fragments]).T / pair.reference.factor
         own_middles, origins = pair.moving.to_image(middles), forward(middles) + offsets
         points = TiePoints.at(own_middles, placed=mapping.placement(own_middles), groups=classify(moving))
-        positions = (
-            forward(boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None]) + offsets[..., None, None]
-        )
+        pixels = boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None]
+        positions = forward(pixels) + offsets[..., None, None]
         if (cut := self.cut(moving, positions, origins)) is None:
             return points
         kept, fits = cut.kept, self.estimator.fit_stack(cut.stack, self.search)
@@ -172,9 +169,8 @@ class Matcher:
         points.amplitudes[:, kept] = fits["amplitude"].T
         phases = (cut.stack.coordinates[:, ::-1] * (2 * np.pi)).astype(np.float32)
         points.coherence[:, kept] = np.where(np.isnan(found[::-1]), np.nan, np.cos(phases).mean((2, 3)).T)
-        points.status[kept] = self._screen(
-            points[kept], pair.reference.to_image(origins[:, kept]), fits["significance"]
-        )
+        starts = pair.reference.to_image(origins[:, kept])
+        points.status[kept] = self._screen(points[kept], starts, fits["significance"])
         return points
 
     def cut(self, moving: np.ndarray, positions: np.ndarray, origins: np.ndarray) -> Cut | None:
@@ -204,9 +200,8 @@ class Matcher:
         levels = np.array([np.nanmean(each, (1, 2)) for each in (reference, moving[kept])])
         noise = np.transpose([each.variance(level) for each, level in zip(self.noise, levels, strict=True)])
         blur_px = self.blur_px[0], self.blur_px[1] * self.pair.scale
-        return Cut(
-            kept, PairStack(reference, moving[kept], coordinates, noise, blur_px, starts), corners, window, levels
-        )
+        stack = PairStack(reference, moving[kept], coordinates, noise, blur_px, starts)
+        return Cut(kept, stack, corners, window, levels)
 
     def _screen(self, points: TiePoints, starts: np.ndarray, significance: np.ndarray) -> np.ndarray:
         """The status of each match by itself, before it is compared with the others."""
@@ -214,9 +209,8 @@ class Matcher:
         definite, variance = variances.prod(0) > 1.000001 * points.covariance[:, 0, 1] ** 2, variances.sum(0)
         status = np.full(len(points), Status.INLIER, object)
         status[travelled > self.search_px + 0.5] = Status.OUT_OF_RANGE
-        status[~(definite & (variance > 0) & (variance < (_MOST_BOUND_PX * self.pair.pixel_px) ** 2))] = (
-            Status.IMPRECISE
-        )
+        is_precise = definite & (variance > 0) & (variance < (_MOST_BOUND_PX * self.pair.pixel_px) ** 2)
+        status[~is_precise] = Status.IMPRECISE
         status[significance < LEAST_SIGNIFICANCE] = Status.UNCORRELATED
         status[np.isnan(travelled)] = Status.NO_TEXTURE
         return status

@@ -4,13 +4,12 @@ Each patch is fBm of its own amplitude and roughness, blurred, plus noise. The t
 shared by all patches, and maximise the sum of their likelihoods.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from fbmreg.estimators.mlfbm import texture
 from fbmreg.fine_stage.tiling import Cluster, fragment_values
@@ -88,22 +87,13 @@ def estimate_noise(patches: np.ndarray, blur_px: float) -> Noise:
         variances = design @ coefficients
         steps, precisions = _noise_steps(patches, variances, blur_px)
         weights = np.sqrt(precisions / np.maximum(1, np.abs(steps) * np.sqrt(precisions) / _OUTLYING) ** 2)
+        sizes = np.linalg.norm(design * weights[:, None], axis=0) + 1e-300  # the columns differ by many powers of ten
+        fitted = nnls(design * weights[:, None] / sizes, (variances + steps) * weights)[0] / sizes
         # No round may reach zero, where the likelihood has no useful slope.
-        coefficients = np.maximum(
-            _non_negative(design * weights[:, None], (variances + steps) * weights), 0.2 * coefficients
-        )
+        coefficients = np.maximum(fitted, 0.2 * coefficients)
         if np.allclose(design @ coefficients, variances, rtol=0.03, atol=0):
             break
     return Noise(*(float(value) for value in np.sqrt(coefficients)))
-
-
-def _non_negative(design: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Least squares for two coefficients that may not be negative. Importing SciPy's takes a tenth of a small run."""
-    sizes = np.sqrt(np.sum(design**2, 0)) + 1e-300
-    if ((both := np.linalg.lstsq(design / sizes, observed)[0]) >= 0).all():
-        return both / sizes
-    alone = np.maximum(observed @ (design / sizes), 0)
-    return alone * (np.arange(2) == alone.argmax()) / sizes
 
 
 def _noise_steps(patches: np.ndarray, variances: np.ndarray, blur_px: float) -> tuple[np.ndarray, np.ndarray]:

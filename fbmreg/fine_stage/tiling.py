@@ -85,10 +85,7 @@ class Tiling:
         shared, span = self.shared, self.span
         (tops, down), (lefts, across) = (_starts(shared[axis], shared[axis + 2], self.side, pitch) for axis in (1, 0))
         corners = (
-            (
-                left + round(across * ((row * GOLDEN + 0.5) % 1 - 0.5)),
-                top + round(down * ((col * GOLDEN + 0.5) % 1 - 0.5)),
-            )
+            (left + _stagger(row, across), top + _stagger(col, down))
             for row, top in enumerate(tops)
             for col, left in enumerate(lefts)
         )
@@ -123,6 +120,10 @@ class Tiling:
                 left, top = box[:2]
                 kept = compress(parts, inside)
                 yield Cluster(box, values, [Box(left + a, top + b, left + c, top + d) for a, b, c, d in kept])
+
+
+def _stagger(number: int, room: int) -> int:
+    return round(room * ((number * GOLDEN + 0.5) % 1 - 0.5))
 
 
 def _starts(low: int, high: int, side: int, pitch: int) -> tuple[list[int], int]:

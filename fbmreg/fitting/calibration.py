@@ -3,8 +3,6 @@
 `distances` are squared Mahalanobis distances (Q of Eq. 12, for the two shifts), and `groups` hold 0 to 3.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

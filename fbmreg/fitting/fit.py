@@ -1,7 +1,5 @@
 """From tie points to a mapping: which points to believe, the fit, and whether the result could be chance."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -94,7 +92,8 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
     Raises:
         Refusal: Too few points matched, those that agree could be chance, or they would fold the image.
     """
-    usable, status = points.inliers, points.status.copy()
+    usable = points.inliers
+    status = points.status.copy()
     own_name = start.correction.model
     if own_name == "polynomial" and usable.sum() < POINTS_FOR_POLYNOMIAL:
         own_name = "affine"
@@ -102,11 +101,8 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
     model = Model.near(first_name, Box.around(points.placed), start.correction)
 
     def refusal(reason: str) -> Refusal:
-        return WeakMatch(
-            reason,
-            remedies=[Remedy.MASK, Remedy.BAND, Remedy.STABLE],
-            fragments=list(zip(*points.moving.tolist(), status, strict=True)),
-        )
+        fragments = list(zip(*points.moving.tolist(), status, strict=True))
+        return WeakMatch(reason, remedies=[Remedy.MASK, Remedy.BAND, Remedy.STABLE], fragments=fragments)
 
     if usable.sum() < model.least_points + 3:
         raise refusal(f"only {usable.sum()} of {len(points)} fragments could be matched")
@@ -123,11 +119,11 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
 
     if options.model != "local" or options.moving_ground != "auto":
         has_field = options.moving_ground == "auto" or options.model == "local"
-        apart, margin = lying_apart(
-            level, first.correction(level.placed), options.pixel_px, rng, only_with_edge=has_field
-        )
+        mapped = first.correction(level.placed)
+        apart, margin = lying_apart(level, mapped, options.pixel_px, rng, only_with_edge=has_field)
         if (apart | margin).any():
-            status[apart], status[margin] = Status.MOVED, Status.OUTLIER
+            status[apart] = Status.MOVED
+            status[margin] = Status.OUTLIER
             usable = status == Status.INLIER
             kept = level[usable]
             first = fit_robustly(model, kept, rng, options.pixel_px)
@@ -140,9 +136,8 @@ def fit_tie_points(points: TiePoints, start: Mapping, options: FitOptions, rng: 
     mapping = start.corrected(choice.fit.correction, choice.field if choice.name == "local" else None)
     if not mapping.steepest < _STEEPEST:
         raise refusal("the tie points would fold the image over itself")
-    residuals = (
-        level.reference - mapping.correction(level.placed) - (mapping.field(level.moving) if mapping.field else 0)
-    )
+    local = mapping.field(level.moving) if mapping.field else 0
+    residuals = level.reference - mapping.correction(level.placed) - local
     covariance = point_covariance(choice, points.covariance, points.groups)
     judged = replace(points, status=status, covariance=covariance, residuals=residuals)
     return MappingFit(options, mapping, choice, judged)

@@ -1,7 +1,5 @@
 """The overlap in three parts: ground that was verified, that was seen to lie elsewhere, and that was not checked."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -15,7 +13,7 @@ from fbmreg.geometry.pixels import Transform
 from fbmreg.tiepoints import Status, TiePoints
 
 # How far ground is taken to have gone where it no longer matches: about the side of a fragment. The disturbed pairs
-# of `scripts/stress.py` test that.
+# of `scripts/benchmark pairs` test that.
 _UNMATCHED_PX = 15
 _REACH_NEIGHBOUR = 10  # the first that lies beyond a fragment's own cluster
 
@@ -67,9 +65,8 @@ class GroundMap:
         if not apart.any():
             return np.zeros(positions.shape)
         verified = self._distances(positions)[0]
-        distances, near = cKDTree(self.points.moving[:, apart].T).query(
-            positions.T, range(1, min(count, apart.sum()) + 1)
-        )
+        ranks = range(1, min(count, apart.sum()) + 1)
+        distances, near = cKDTree(self.points.moving[:, apart].T).query(positions.T, ranks)
         squares = self._squares[:, apart][:, near].max(-1)
         return np.where(distances[:, 0] < reach(verified), squares, elsewhere * (verified > self._reach))
 

@@ -1,7 +1,5 @@
 """Global fits repeated without one block of the scene at a time: how well they predict it, and how far they move."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

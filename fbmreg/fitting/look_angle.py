@@ -1,7 +1,5 @@
 """The look angle that best explains the tie points, where no metadata gives it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -53,21 +53,18 @@ class Model:
         if self.about is None:
             return design
         divisor = 1 + np.array(self.about.perspective) @ terms[1:]
-        tilts = (
-            -((self.about(source) - self.about.coefficients[:, :1]) / self._unit).T[..., None] * terms[1:].T[:, None]
-        )
+        centred = (self.about(source) - self.about.coefficients[:, :1]) / self._unit
+        tilts = -centred.T[..., None] * terms[1:].T[:, None]
         return np.concatenate([design, tilts], 2) / divisor[:, None, None]
 
     def correction(self, parameters: np.ndarray) -> PlaneMap:
-        coefficients, middle = np.tensordot(parameters[: len(self._basis)], self._basis, 1), self.region.middle
+        coefficients = np.tensordot(parameters[: len(self._basis)], self._basis, 1)
+        middle = self.region.middle
         if about := self.about:
             tilt = parameters[6:] / self._unit
             coefficients[:, 1:] += about.coefficients[:, :1] * tilt  # which tilts it about its middle
-            return replace(
-                about,
-                coefficients=about.coefficients + coefficients,
-                perspective=tuple((about.perspective + tilt).tolist()),
-            )
+            perspective = tuple((about.perspective + tilt).tolist())
+            return replace(about, coefficients=about.coefficients + coefficients, perspective=perspective)
         coefficients[:, :3] += np.column_stack([middle, self._unit * np.eye(2)])
         return Polynomial((float(middle[0]), float(middle[1])), self._unit, coefficients)
 

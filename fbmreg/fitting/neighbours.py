@@ -1,7 +1,5 @@
 """What a tie point's neighbours say of it."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -7,8 +7,6 @@ removed, and its variance stays in the claimed error. So does a second part, the
 which comes from a sensor that aliases more or less than the model does.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -65,9 +63,8 @@ def estimate_locking(fit: RobustFit, points: TiePoints, sines: np.ndarray) -> Pi
     evidence = by_fraction + trust * by_bound
     variance = 1 / (evidence @ whole + _USUAL_STRENGTH**-2)
     strength = evidence @ (fit.system.residuals(fit.parameters) * root).ravel() * variance
-    return PixelLocking(
-        sines, shape, float(np.clip(strength, -3 * _USUAL_STRENGTH, 3 * _USUAL_STRENGTH)), float(variance)
-    )
+    most = 3 * _USUAL_STRENGTH
+    return PixelLocking(sines, shape, float(np.clip(strength, -most, most)), float(variance))
 
 
 def _whitened(values: np.ndarray, points: TiePoints) -> np.ndarray:

@@ -1,7 +1,5 @@
 """One RANSAC for both stages, and the odds that its consensus is chance."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -27,10 +25,8 @@ def ransac(system: System, gate: float, rng: np.random.Generator) -> tuple[np.nd
     best, lowest, trials, needed = np.zeros(size), np.inf, 0, _MOST_TRIALS
     while trials < needed:
         drawn = rng.integers(count, size=(_BATCH, size // 2))
-        design, observed = (
-            system.design[drawn].reshape(_BATCH, size, size),
-            system.observed[drawn].reshape(_BATCH, size, 1),
-        )
+        design = system.design[drawn].reshape(_BATCH, size, size)
+        observed = system.observed[drawn].reshape(_BATCH, size, 1)
         guesses = (np.linalg.pinv(design) @ observed)[..., 0]
         residuals = system.observed[..., None] - (system.design.reshape(-1, size) @ guesses.T).reshape(count, 2, _BATCH)
         guess = _polish(system, guesses[np.minimum((residuals**2).sum(1), gate).sum(0).argmin()], gate)
@@ -58,12 +54,8 @@ def log10_false_alarms(misses_px: np.ndarray, window_px: float, least_points: in
     count, tolerances = len(misses_px), (0.25, 0.5, 1.0, 2.0, 4.0)
     if count <= least_points:
         return 0.0
-    tails = [
-        _log_tail(
-            int((misses_px < radius).sum()) - least_points, count - least_points, math.pi * (radius / window_px) ** 2
-        )
-        for radius in tolerances
-    ]
+    hits = {radius: int((misses_px < radius).sum()) - least_points for radius in tolerances}
+    tails = [_log_tail(hits[radius], count - least_points, math.pi * (radius / window_px) ** 2) for radius in hits]
     return (math.log(len(tolerances) * math.comb(count, least_points)) + min(tails)) / math.log(10)
 
 

@@ -51,9 +51,8 @@ def regions(positions: np.ndarray, displacements: np.ndarray, candidates: np.nda
     tolerances = np.minimum(_AGREEMENT_PX * pixel_px, _AGREEING_SHARE * sizes)
     # A small displacement that is repeated closely is far less likely by chance, so fewer points can show it.
     are_small = candidates & (sizes < FARTHEST_PX * pixel_px)
-    return _agreeing(positions, displacements, candidates, tolerances, _LEAST_REGION) | _agreeing(
-        positions, displacements, are_small, tolerances / 2, _LEAST_REGION // 2
-    )
+    small = _agreeing(positions, displacements, are_small, tolerances / 2, _LEAST_REGION // 2)
+    return small | _agreeing(positions, displacements, candidates, tolerances, _LEAST_REGION)
 
 
 def _agreeing(

@@ -1,7 +1,5 @@
 """The weighted robust fit of a global model, with the factor by which real errors exceed the bound."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The model for a scene: the simplest that predicts held-out parts of it about as well as any."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

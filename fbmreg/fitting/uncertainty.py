@@ -1,11 +1,10 @@
 """The expected error of a fitted mapping at any position, in reference pixels."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from fbmreg.fitting.holdout import HeldOut
 from fbmreg.fitting.pixel_locking import absorbed
@@ -15,12 +14,11 @@ from fbmreg.geometry.transforms import Polynomial
 from fbmreg.tiepoints import Status, TiePoints
 
 # The odds that a rotation or stretch too small to show is there all the same, at about the size of its standard
-# error. This keeps a shift from claiming too much far from the points. `scripts/benchmark_scenes.py` measures the
+# error. This keeps a shift from claiming too much far from the points. `scripts/benchmark scenes` measures the
 # true error over the claimed one, which these three constants bring near 1.
 _UNSEEN_ODDS = 0.25
 _CHANCE = 1.5  # times its expected square, up to which a difference between two fits is put down to noise
 _LEAST_BIAS_PX = 0.001
-_MOST_STEPS = 100
 # Under a slight rotation, the fraction of a pixel changes slowly over the scene, and its bias looks like a bend. Up
 # to the first RMS a bend is as likely to be that as real, and from the second it is real.
 _BIAS_LIKE_PX = (0.04, 0.07)
@@ -54,23 +52,15 @@ def circular_error(variances: np.ndarray, share: float) -> float:
     """The distance that this share of all the positions' errors stay under, if each is normal."""
     directions = np.cos((np.arange(16)[:, None] + 0.5) * np.pi / 32) ** 2
     spreads = 2 * (directions * variances[0] + (1 - directions) * variances[1])
-    # The log of the share beyond a squared distance is convex, so Newton's steps rise to the root from below.
-    squared = 0.0
-    for _ in range(_MOST_STEPS):
-        beyond = np.exp(-squared / spreads)
-        step = math.log(beyond.mean() / (1 - share)) * beyond.mean() / np.mean(beyond / spreads)
-        squared += step
-        if step < 1e-6 * squared:
-            break
-    return math.sqrt(squared)
+    farthest = math.sqrt(-2 * spreads.max() * math.log1p(-share))  # beyond what the widest spread alone would give
+    return brentq(lambda distance: np.exp(-(distance**2) / spreads).mean() - (1 - share), 0, farthest, rtol=1e-7)
 
 
 def point_covariance(choice: Choice, bound: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """The calibrated covariance of tie points. It includes pixel-locking bias, as they are reported as measured."""
     factors = choice.factors[:, groups].T
-    locking = (choice.locking.strength**2 + choice.locking.variance) * np.mean(
-        choice.locking.shape**2 / choice.points.variances
-    )
+    mean_square = choice.locking.strength**2 + choice.locking.variance
+    locking = mean_square * np.mean(choice.locking.shape**2 / choice.points.variances)
     return bound * (factors[:, :, None] * factors[:, None, :] + locking)
 
 

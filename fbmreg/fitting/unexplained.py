@@ -3,8 +3,6 @@
 Cloud, water and changed land make fragments fail too, but they look different: flat, or unlike in the two images.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

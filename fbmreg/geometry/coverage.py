@@ -1,7 +1,5 @@
 """Where the claimed error is taken: evenly over the ground that the moving image shows, tie points or not."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -22,9 +20,8 @@ def valid_positions(image: Image, part: Box) -> np.ndarray:
     found = [np.empty((2, 0))]
     for number in range(rows if part.area else 0):
         row = part.top + int((number + 0.5) * height / rows)
-        cols = np.unique(
-            ((np.arange(_POSITIONS // rows) + number * GOLDEN % 1) * width / (_POSITIONS // rows)).astype(int)
-        )
+        count = _POSITIONS // rows
+        cols = np.unique(((np.arange(count) + number * GOLDEN % 1) * width / count).astype(int))
         cols = cols[np.isfinite(image.read(Box(part.left, row, part.right, row + 1))[0, cols])]
         found.append(np.array([part.left + cols, np.full(len(cols), row)]) + 0.5)
     return np.concatenate(found, 1)

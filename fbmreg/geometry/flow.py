@@ -1,7 +1,5 @@
 """How far the ground itself has moved, at each place of the reference."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +15,8 @@ def bilinear(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Values (..., rows, cols) at fractional (column, row) indices, shaped (2, ...); level beyond the edge."""
     last = along(values.shape[:-3:-1], nodes) - 1
     (across, down), whole = np.modf(np.clip(np.nan_to_num(nodes), 0, last))
-    (col, row), (right, below) = whole.astype(np.intp), np.minimum(whole + 1, last).astype(np.intp)
+    col, row = whole.astype(np.intp)
+    right, below = np.minimum(whole + 1, last).astype(np.intp)
     upper, lower = ((1 - across) * values[..., at, col] + across * values[..., at, right] for at in (row, below))
     return (1 - down) * upper + down * lower
 

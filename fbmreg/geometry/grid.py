@@ -57,10 +57,8 @@ class Grid(BaseModel):
             return "a grid has an unknown CRS"
         if self.gcps is not None and len(self.gcps) < 3:
             return "a grid has under three control points"
-        if (
-            np.abs(self.gcps or self.transform or 0).max() > 1e15
-            or not np.linalg.cond(self.to_map().coefficients[:, 1:3]) < 1e9
-        ):
+        is_vast = np.abs(self.gcps or self.transform or 0).max() > 1e15
+        if is_vast or not np.linalg.cond(self.to_map().coefficients[:, 1:3]) < 1e9:
             return "a grid has no area, or lies out of range"
         return None
 
@@ -104,9 +102,8 @@ class Grid(BaseModel):
         if self.transform is None:
             return Grid(width=width, height=height)
         (a, b, _, d, e, _), (x, y) = self.transform, self.to_map()(box.corner * pixel)
-        return Grid(
-            width=width, height=height, crs=self.crs, transform=(a * pixel, b * pixel, x, d * pixel, e * pixel, y)
-        )
+        transform = a * pixel, b * pixel, x, d * pixel, e * pixel, y
+        return Grid(width=width, height=height, crs=self.crs, transform=transform)
 
 
 def is_on_earth(crs: str) -> bool:

@@ -1,7 +1,5 @@
 """Steps in a raster's pixels as metres east and north."""
 
-from __future__ import annotations
-
 import numpy as np
 from pyproj import CRS
 

@@ -4,8 +4,6 @@ The direction itself agrees, or is opposite everywhere, between like images. Its
 some edges change sign and others do not, as between red and near infrared.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import cv2

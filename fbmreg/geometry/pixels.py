@@ -65,9 +65,8 @@ class Box(NamedTuple):
 
     def slices_in(self, outer: Box) -> tuple[slice, slice]:
         """Where this box lies in an array that holds `outer`."""
-        return slice(self.top - outer.top, self.bottom - outer.top), slice(
-            self.left - outer.left, self.right - outer.left
-        )
+        rows = slice(self.top - outer.top, self.bottom - outer.top)
+        return rows, slice(self.left - outer.left, self.right - outer.left)
 
     def tiles(self, rows: int, cols: int) -> Iterator[Box]:
         for top in range(self.top, self.bottom, rows):
@@ -76,9 +75,8 @@ class Box(NamedTuple):
 
     def lattice(self, count: int) -> np.ndarray:
         """count × count points from edge to edge."""
-        return np.array(
-            np.meshgrid(np.linspace(self.left, self.right, count), np.linspace(self.top, self.bottom, count))
-        )
+        cols = np.linspace(self.left, self.right, count)
+        return np.array(np.meshgrid(cols, np.linspace(self.top, self.bottom, count)))
 
     def outline(self, count: int) -> np.ndarray:
         """Points clockwise round the edge, `count` to a side."""

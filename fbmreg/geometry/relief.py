@@ -71,13 +71,8 @@ class Relief:
         return (self._to_raw if self.raw == "moving" else self._from_raw)(reference, before.back)
 
     def stored(self) -> dict[str, Any]:
-        heights = self.heights
-        return self.camera.stored() | {
-            "raw": self.raw,
-            "region": heights.region,
-            "step": heights.step,
-            "dem": heights.tiles,
-        }
+        heights = {"region": self.heights.region, "step": self.heights.step, "dem": self.heights.tiles}
+        return {"raw": self.raw} | self.camera.stored() | heights
 
     def _to_raw(self, mapped: np.ndarray, level: Transform) -> np.ndarray:
         return self.camera.from_level(level(mapped), self.heights.at(mapped))

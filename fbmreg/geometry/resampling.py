@@ -1,7 +1,5 @@
 """Resampling with kernels that displace nothing: the weights of each sum to one, and their first moment is zero."""
 
-from __future__ import annotations
-
 import math
 from functools import cache
 

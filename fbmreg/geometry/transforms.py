@@ -39,9 +39,8 @@ def at_centres(transform: Transform, box: Box, step: int) -> np.ndarray:
             result[:, *part.slices_in(box)] = at_centres(transform, part, step)
         return result
     nodes = [np.arange(-1, math.ceil(side / step) + 2) * step for side in box.shape]
-    rows, cols = (
-        _lagrange(np.abs(np.arange(side)[:, None] - at) / step) for side, at in zip(box.shape, nodes, strict=True)
-    )
+    rows = _lagrange(np.abs(np.arange(box.shape[0])[:, None] - nodes[0]) / step)
+    cols = _lagrange(np.abs(np.arange(box.shape[1])[:, None] - nodes[1]) / step)
     values = transform(from_index(np.array(np.meshgrid(*nodes, indexing="ij")), box))
     return rows @ values @ cols.T if np.isfinite(values).all() else transform(centres(box))
 
@@ -134,8 +133,10 @@ class Polynomial(PlaneMap):
     @classmethod
     def through(cls, source: np.ndarray, target: np.ndarray, degree: int) -> Polynomial:
         """The least-squares fit."""
-        source, target = source.reshape(2, -1), target.reshape(2, -1)
-        origin, unit = source.mean(1), float(np.ptp(source, axis=1).max() / 2) or 1.0
+        source = source.reshape(2, -1)
+        target = target.reshape(2, -1)
+        origin = source.mean(1)
+        unit = float(np.ptp(source, axis=1).max() / 2) or 1.0
         terms = monomials((source - origin[:, None]) / unit, degree)
         return cls((float(origin[0]), float(origin[1])), unit, np.linalg.lstsq(terms.T, target.T)[0].T)
 
@@ -160,16 +161,20 @@ class Polynomial(PlaneMap):
     def inverse(self, points: np.ndarray) -> np.ndarray:
         """Newton's method from the linear part, on all points at once; NaN where it does not converge."""
         (x, a, b), (y, c, d) = self.coefficients[:, :3]
-        across, down, scale = points[0] - x, points[1] - y, self.unit / (a * d - b * c)
+        across = points[0] - x
+        down = points[1] - y
+        scale = self.unit / (a * d - b * c)
         found = np.array([d * across - b * down, a * down - c * across]) * scale + along(self.origin, points)
         if self.degree == 1:
             return found
         with np.errstate(all="ignore"):
             for _ in range(20):
-                slope, miss = jacobian(self, found, 1e-4 * self.unit), points - self(found)
+                slope = jacobian(self, found, 1e-4 * self.unit)
+                miss = points - self(found)
                 (a, b), (c, d) = np.moveaxis(slope, (-2, -1), (0, 1))
                 step = np.array([d * miss[0] - b * miss[1], a * miss[1] - c * miss[0]]) / (a * d - b * c)
-                found, moving = found + step, np.abs(step).max(0) > 1e-7 * self.unit
+                found = found + step
+                moving = np.abs(step).max(0) > 1e-7 * self.unit
                 if not moving.any():
                     break
         return np.where(moving, np.nan, found)
@@ -247,8 +252,8 @@ class Decomposition(NamedTuple):
 def decompose(linear: np.ndarray) -> Decomposition:
     """RQ decomposition: linear = [[sx, shear·sy], [0, sy]] · rotation."""
     angle = math.atan2(linear[1, 0], linear[1, 1])
-    cos, sin = math.cos(angle), math.sin(angle)
+    cos = math.cos(angle)
+    sin = math.sin(angle)
     upper = linear @ np.array([[cos, sin], [-sin, cos]])
-    return Decomposition(
-        math.degrees(angle), (float(upper[0, 0]), float(upper[1, 1])), float(upper[0, 1] / upper[1, 1])
-    )
+    scale = float(upper[0, 0]), float(upper[1, 1])
+    return Decomposition(math.degrees(angle), scale, float(upper[0, 1] / upper[1, 1]))

@@ -1,7 +1,5 @@
 """Presets and config files, and how they combine with the options of a call."""
 
-from __future__ import annotations
-
 import difflib
 import tomllib
 from pathlib import Path
@@ -72,9 +70,8 @@ def _read_config(path: Path) -> dict[str, Any]:
     for name, value in written.items():
         if (key := name.lower().replace("-", "_")) in values:
             raise InputError(f"{path}: sets {key!r} twice; remove one")
-        values[key] = (
-            _beside(path, value) if key in PATH_SETTINGS else value.lower() if isinstance(value, str) else value
-        )
+        lowered = value.lower() if isinstance(value, str) else value
+        values[key] = _beside(path, value) if key in PATH_SETTINGS else lowered
     return values
 
 

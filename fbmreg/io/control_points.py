@@ -6,8 +6,6 @@ a raster where GDAL places it, so a position that was clicked on a rotated raste
 true map coordinates.
 """
 
-from __future__ import annotations
-
 import csv
 import math
 import re
@@ -93,9 +91,8 @@ def _table(path: Path, text: str) -> tuple[np.ndarray, list[tuple[str, str]], li
     for first, (number, line) in enumerate(lines[:_MOST_TITLES], 1):  # noqa: B007
         separator = next((each for each in ";\t," if each in line), None)
         header = [re.sub(r"[ -]", "_", name.lower()) for name in _cells(path, number, line, separator)]
-        names = [
-            pair for kinds in (_MOVING, _REFERENCE) for pair in [each for each in kinds if {*each} <= {*header}][:1]
-        ]
+        present = ([pair for pair in kinds if {*pair} <= {*header}] for kinds in (_MOVING, _REFERENCE))
+        names = [pairs[0] for pairs in present if pairs]
         if len(names) == 2:
             break
     else:

@@ -1,7 +1,5 @@
 """Sizes far beyond real use. Past them a file is broken or a mistake, and is refused before any work."""
 
-from __future__ import annotations
-
 from fbmreg.errors import InputError
 
 MOST_SIDE = 1_000_000

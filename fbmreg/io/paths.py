@@ -1,7 +1,5 @@
 """GDAL's names for rasters, which may point into a file: /vsizip/a.zip/b.tif, zip://a.zip!b.tif, NETCDF:"a.nc":b."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Callable

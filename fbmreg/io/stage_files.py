@@ -1,7 +1,5 @@
 """Reading and writing `coarse.json` and `solution.json`."""
 
-from __future__ import annotations
-
 import json
 import os
 import re
@@ -35,12 +33,10 @@ def write_stage(path: Path, stage: Stage) -> None:
     content = json.loads(stage.model_dump_json(exclude={"tiepoints"}))
     _add_relative_paths(content, path.resolve().parent)
     # Each list of numbers on one line: a field has a great many.
-    text = re.sub(
-        r"\[\n([-+.,\de\s]+)\]", lambda found: f"[{' '.join(found[1].split())}]", json.dumps(content, indent=2)
-    )
-    write_text(
-        path, _with_rows(text, Table.of_rows(stage.tiepoints)) if isinstance(stage, SolutionRecord) else text + "\n"
-    )
+    text = json.dumps(content, indent=2)
+    text = re.sub(r"\[\n([-+.,\de\s]+)\]", lambda found: f"[{' '.join(found[1].split())}]", text)
+    table = Table.of_rows(stage.tiepoints) if isinstance(stage, SolutionRecord) else None
+    write_text(path, _with_rows(text, table) if table else text + "\n")
 
 
 def _with_rows(text: str, table: Table) -> Iterator[str]:

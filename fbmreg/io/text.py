@@ -47,9 +47,8 @@ def read_json(path: Path, most_bytes: int, remedy: str, fallback: str | None = N
 
 
 def _too_large(path: File | str, most_bytes: int) -> InputError:
-    return InputError(
-        f"{path}: is over {most_bytes // 1_000_000} MB, too large for a file of this kind; check the path"
-    )
+    size = f"over {most_bytes // 1_000_000} MB"
+    return InputError(f"{path}: is {size}, too large for a file of this kind; check the path")
 
 
 def _encoding(start: bytes) -> str:

@@ -1,7 +1,5 @@
 """The joint adjustment: every image's mapping from all links at once, and an error that the loops have checked."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -93,10 +91,8 @@ def adjust(nodes: Sequence[Node], links: Sequence[Link], model: str = "affine") 
         chains = shortest_chains(nodes, links)
         if not (links := [link for link in links if link.source in chains]):
             return Adjustment()
-        models = {
-            node: Model(model, Box.around(each.mapping.level.forward(nodes[node].box.lattice(3))))
-            for node, each in chains.items()
-        }
+        outlines = {node: each.mapping.level.forward(nodes[node].box.lattice(3)) for node, each in chains.items()}
+        models = {node: Model(model, Box.around(outline)) for node, outline in outlines.items()}
         equations = [Equation.of(link, chains, models) for link in links]
         kept, disputed = _consistent(equations)
         if len(kept) == len(links):
@@ -106,11 +102,8 @@ def adjust(nodes: Sequence[Node], links: Sequence[Link], model: str = "affine") 
         links = [links[number] for number in kept]
 
     misfits, shares = _misfits(equations, solve(equations, np.ones(len(equations))))
-    usual = (
-        float(np.average(np.minimum(misfits, _CONTRADICTED * _typical(misfits, shares)), weights=shares))
-        if shares.any()
-        else None
-    )
+    capped = np.minimum(misfits, _CONTRADICTED * _typical(misfits, shares))
+    usual = float(np.average(capped, weights=shares)) if shares.any() else None
     factors = np.maximum(np.where(misfits > _DOUBTED * max(usual or 1, 1), misfits, usual or 1), 1)
     joint = solve(equations, factors)
     in_chains = [number for number, link in enumerate(links) if any(chains[end].link is link for end in link.ends)]
@@ -118,19 +111,14 @@ def adjust(nodes: Sequence[Node], links: Sequence[Link], model: str = "affine") 
     # Where loops close better than their links claim, the rest of the error belongs to the images themselves. It is
     # the same in all their links, and more links do not lower it.
     independent, others = min(usual or 0, 1), _other_variances(equations, chains)
-    images = {
-        node: Adjusted(
-            replace(
-                chain.mapping, correction=chain.mapping.correction.then(models[node].correction(joint.parameters[node]))
-            ),
-            chain,
-            models[node],
-            independent * joint.covariances[node] + (1 - independent) * chained.covariances[node],
-            others[node],
+    images = {}
+    for node in filter(None, chains):
+        chain = chains[node]
+        correction = chain.mapping.correction.then(models[node].correction(joint.parameters[node]))
+        covariance = independent * joint.covariances[node] + (1 - independent) * chained.covariances[node]
+        images[node] = Adjusted(
+            replace(chain.mapping, correction=correction), chain, models[node], covariance, others[node]
         )
-        for node, chain in chains.items()
-        if node
-    }
     closing = [link for link in (*links, *dropped) if all(chains[end].link is not link for end in link.ends)]
     loops = {link.ends: _loop(link, Equation.of(link, chains, models), chains) for link in closing}
     return Adjustment(images, links, dropped, [links[number] for number in disputed], loops, usual and math.sqrt(usual))
@@ -156,18 +144,13 @@ def _consistent(equations: Sequence[Equation]) -> tuple[list[int], list[int]]:
         some = [equations[number] for number in kept]
         solved = solve(some, np.ones(len(some)))
         misfits, shares = _misfits(some, solved)
-        suspects = [
-            k for k in np.flatnonzero(misfits > _CONTRADICTED * _typical(misfits, shares)) if kept[k] not in disputed
-        ]
+        is_contradicted = misfits > _CONTRADICTED * _typical(misfits, shares)
+        suspects = [k for k in np.flatnonzero(is_contradicted) if kept[k] not in disputed]
         if not suspects:
             return kept, sorted(disputed)
         # The fall in χ² that leaving each one out would give. Links that lie in the very same loops give the same.
-        falls = np.einsum(
-            "na,nab,nb->n",
-            solved.residuals,
-            np.linalg.pinv(solved.residual_covariances, 1e-6, hermitian=True),
-            solved.residuals,
-        ) * (shares > 0)
+        precisions = np.linalg.pinv(solved.residual_covariances, 1e-6, hermitian=True)
+        falls = np.einsum("na,nab,nb->n", solved.residuals, precisions, solved.residuals) * (shares > 0)
         worst = max(suspects, key=falls.__getitem__)
         tied = np.flatnonzero(falls > (1 - _ALIKE) * falls[worst])
         if len(tied) > 1:

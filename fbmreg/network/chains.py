@@ -1,7 +1,5 @@
 """A first mapping for each image, along its most accurate chain of links to the fixed one."""
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections import defaultdict

@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from fbmreg.fitting.neighbours import connected
 from fbmreg.network.adjustment import Adjustment, adjust
 from fbmreg.network.links import Link, Node
 
@@ -47,16 +46,14 @@ def grow(
     tried: set[Attempt] = set()
 
     def attempt(wanted: Iterable[Attempt]) -> bool:
-        new = sorted(
-            {each for each in wanted if each not in tried and each[:2] not in links and distances[each[:2]] < np.inf}
-        )
+        new = sorted(each for each in set(wanted) - tried if each[:2] not in links and distances[each[:2]] < np.inf)
         tried.update(new)
         links.update((each[:2], link) for each, link in zip(new, match(new) if new else (), strict=True) if link)
         return bool(new)
 
     def groups() -> np.ndarray:
         ends = np.reshape(list(links), (-1, 2)).astype(int).T
-        return connected_components(coo_array((np.ones(len(links)), ends), distances.shape), directed=False)[1]
+        return connected(ends[0], ends[1], len(distances))
 
     attempt(planned)
     while attempt(_across_breaks(groups(), distances)) or attempt(_thorough(groups(), distances, tried)):
@@ -95,10 +92,6 @@ def _thorough(groups: np.ndarray, distances: np.ndarray, tried: set[Attempt]) ->
 
 def _to_nearest(weak: Iterable[int], distances: np.ndarray, groups: np.ndarray) -> list[Attempt]:
     within = np.where(groups == groups[0], distances, np.inf)
-    return [
-        Attempt.of(node, other)
-        for node in weak
-        if groups[node] == groups[0]
-        for other in np.argsort(within[node], kind="stable")[:_FOR_A_WEAK_IMAGE]
-        if within[node, other] < np.inf
-    ]
+    nearest = {node: np.argsort(within[node], kind="stable")[:_FOR_A_WEAK_IMAGE] for node in weak}
+    pairs = ((node, other) for node in nearest if groups[node] == groups[0] for other in nearest[node])
+    return [Attempt.of(*pair) for pair in pairs if within[pair] < np.inf]

@@ -63,10 +63,8 @@ def solve(equations: Sequence[Equation], factors: np.ndarray) -> Corrections:
     order = {node: place for place, node in enumerate(sorted({end for each in equations for end in each.ends}))}
     places = np.array([[order[end] for end in each.ends] for each in equations])
     designs, misses = np.array([each.design for each in equations]), np.array([each.miss for each in equations])
-    covariances, size = (
-        factors[:, None, None] * np.array([each.covariance for each in equations]),
-        designs.shape[2] // 2,
-    )
+    covariances = factors[:, None, None] * np.array([each.covariance for each in equations])
+    size = designs.shape[2] // 2
     columns = (places[..., None] * size + np.arange(size)).reshape(len(places), -1)
     weighted = np.linalg.solve(covariances, designs).swapaxes(1, 2)
     rows, cols = np.broadcast_arrays(columns[..., None], columns[:, None])

@@ -1,7 +1,5 @@
 """Adaptive sampling of a large scene: half of the fragments lie evenly, and the rest where they help the fit most."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -53,7 +51,8 @@ def _informative(tiling: Tiling, clusters: list[Cluster], fit: MappingFit, most:
     # A dither matrix makes thresholds that are spread evenly at every density.
     thresholds = (np.array([0.7548776662, 0.5698402910]) @ (middles // pitch) + 0.5) % 1
     order = np.argsort(thresholds / np.maximum(merit, 1e-300), kind="stable")
-    more, left = [], most - count_fragments(clusters)
+    more = []
+    left = most - count_fragments(clusters)
     for cluster in tiling.read([boxes[index] for index in order if merit[index] > 0]):
         if (left := left - len(cluster.fragments)) < 0:
             break
@@ -63,6 +62,7 @@ def _informative(tiling: Tiling, clusters: list[Cluster], fit: MappingFit, most:
 
 def _merits(fit: MappingFit) -> np.ndarray:
     """The root of each cluster's information. The whole of it would heap the points on the best ground."""
-    used, labels = fit.points.inliers, fit.points.clusters
+    used = fit.points.inliers
+    labels = fit.points.clusters
     information = 1 / np.trace(fit.points.covariance[used], axis1=1, axis2=2)
     return np.sqrt(np.bincount(labels[used], information, labels.max() + 1))

@@ -1,7 +1,5 @@
 """What to advise when a run is refused: only what it has not tried, and what its inputs allow."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -22,7 +20,8 @@ def advising(scenes: Scenes, settings: Settings) -> Iterator[None]:
         remedies = refusal.remedies if isinstance(refusal, Refusal) else ()
         if advice := [text for remedy in remedies if (text := _worded(remedy, scenes, settings))]:
             listed = ", ".join(advice[:-1]) + ", or " * (len(advice) > 1) + advice[-1]
-            refusal.args, refusal.remedies = (f"{refusal}; {listed}",), ()  # type: ignore[attr-defined]
+            refusal.args = (f"{refusal}; {listed}",)
+            refusal.remedies = ()  # type: ignore[attr-defined]
         raise
 
 

@@ -1,7 +1,5 @@
 """The claimed error of a fit: over the overlap, and as a map."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fbmreg.fitting.fit import MappingFit
@@ -36,7 +34,8 @@ def assess(fit: MappingFit, moving: Image, reference: Grid) -> tuple[ErrorBudget
     overlap = positions[:, reference.box.holds(mapping.forward(positions))]
     if overlap.shape[1] < LEAST_POSITIONS:
         overlap = np.concatenate([overlap, fit.points.moving], 1)
-    kinds, errors = ground.classify(overlap), fit.errors_at(overlap)
+    kinds = ground.classify(overlap)
+    errors = fit.errors_at(overlap)
     # Ground that could not be checked is as likely to have moved as the ground that could.
     checked = overlap[:, kinds != Ground.UNCHECKED]
     unseen = ground.moved_variances(checked).sum(1, keepdims=True) / max(checked.shape[1], 1)

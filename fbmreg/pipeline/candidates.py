@@ -1,7 +1,5 @@
 """Whether the ground that lies apart from a mapping backs a second candidate, or a better one."""
 
-from __future__ import annotations
-
 import logging
 from dataclasses import dataclass
 
@@ -24,7 +22,8 @@ _BRIGHTER = 0.7  # the odds that a fragment of cloud is brighter than one of the
 _INTERLEAVED = 0.6  # how widely those gaps are spread, in their narrowest direction, against the cloud
 _FLOWING = 0.35  # the fringe of a rigid part, over its members, above which it is only the middle of a flow
 _RIGID = 0.1  # and below which it is plainly rigid
-_NON_AFFINE_PX, _CLEARLY_MORE = 1.0, 1.5
+_NON_AFFINE_PX = 1.0
+_CLEARLY_MORE = 1.5
 _LEAST_RIGID = 0.4  # of a flow's rigid middle: how much rigid ground it takes to replace that
 
 
@@ -59,21 +58,19 @@ def weigh(fit: MappingFit, overlap: Box, rng: np.random.Generator) -> Selection:
     areas = fit.ground.areas(overlap.lattice(100).reshape(2, -1))
     base, other = _rigid_elsewhere(fit, rng)
     backers, fringe = np.zeros((2, len(points)), bool)
-    backers[points.moved], fringe[points.moved] = other.members, other.fringe
+    backers[points.moved] = other.members
+    fringe[points.moved] = other.fringe
     # The margin between still and moved ground is left out of the fit, and belongs to the fringe of the first.
     misses = np.nan_to_num(np.hypot(*points.residuals), nan=np.inf)
     own_fringe = points.moved & ~backers & (misses < FRINGE * other.tolerance)
-    own, theirs = points.inliers.sum(), backers.sum()
+    own = points.inliers.sum()
+    theirs = backers.sum()
     softness = own_fringe.sum() / own, fringe.sum() / max(theirs, 1)
     own_flows, other_flows = (softness[k] > max(_FLOWING, 2 * softness[1 - k]) for k in range(2))
     own_flows |= base is not fit.mapping  # it bends where the rest of the image does not
     own_share, share = (areas[kind].sum() / max(areas.sum(), 1) for kind in (points.inliers, backers | fringe))
-    _log.info(
-        "%.0f%% of the evidence backs the mapping, and %.0f%% another (fringes %.2f, %.2f)",
-        100 * own_share,
-        100 * share,
-        *softness,
-    )
+    message = "%.0f%% of the evidence backs the mapping, and %.0f%% another (fringes %.2f, %.2f)"
+    _log.info(message, 100 * own_share, 100 * share, *softness)
     if theirs < _LEAST_POINTS:
         return Selection()
     start = base.corrected(base.correction.then(other.correction), base.field)
@@ -92,8 +89,11 @@ def _rigid_elsewhere(fit: MappingFit, rng: np.random.Generator) -> tuple[Mapping
 
     That is the fit's own mapping, or if that was bent to follow a broad flow, the affine that is nearest to it.
     """
-    points, mapping, pixel_px = fit.points, fit.mapping, fit.options.pixel_px
-    moved, used = points[points.moved], points[points.inliers]
+    points = fit.points
+    mapping = fit.mapping
+    pixel_px = fit.options.pixel_px
+    moved = points[points.moved]
+    used = points[points.inliers]
     source, target = mapping.sides(used.moving, mapping.forward(used.moving))
     affine = Polynomial.through(source, target, 1)
     is_non_affine = np.hypot(*(target - affine(source))).max() > _NON_AFFINE_PX * pixel_px

@@ -1,7 +1,5 @@
 """From two scenes to a mapping that is good to about a pixel: the headers, the user's points, then the search."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -148,7 +146,8 @@ def _from_points(path: str, header: Mapping, scenes: Scenes) -> PlaneMap:
 
 def placement_of(scenes: Scenes) -> Mapping:
     """Where the two headers put the moving image. Both images must have one."""
-    reference, moving = scenes.reference.record, scenes.moving.record
+    reference = scenes.reference.record
+    moving = scenes.moving.record
     try:
         placement = header_placement(moving.grid, reference.grid)
     except ProjError:

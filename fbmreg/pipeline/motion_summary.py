@@ -1,7 +1,5 @@
 """The figures that a field of displacement is judged by."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -23,13 +21,14 @@ def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:
     some = np.s_[::thinning, ::thinning]
     nodes = (centres(Box.of(motion.status[some].shape)) - 0.5) * thinning
     bands = cells.at(nodes * along(motion.flow.step, nodes) + along(motion.flow.origin, nodes)).astype(float)
-    displacement, errors, status = bands[:2], bands[2:4], motion.status[some]
-    measured, overlap, lengths = (
-        np.isfinite(bands[0]),
-        max(np.sum(status != CellStatus.NO_DATA), 1),
-        np.hypot(*bands[:2]),
-    )
-    moved, still = motion.has_moved[some] & measured, motion.is_still[some] & measured
+    displacement = bands[:2]
+    errors = bands[2:4]
+    status = motion.status[some]
+    measured = np.isfinite(bands[0])
+    overlap = max(np.sum(status != CellStatus.NO_DATA), 1)
+    lengths = np.hypot(*bands[:2])
+    moved = motion.has_moved[some] & measured
+    still = motion.is_still[some] & measured
     return MotionSummary(
         unit=cells.unit,
         days=cells.years and round(cells.years * DAYS_A_YEAR, 4),
@@ -50,16 +49,16 @@ def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:
 
 def _still(displacement: np.ndarray, errors: np.ndarray, is_given: bool, share: float) -> StillGround:
     deviations = displacement - np.median(displacement, 1, keepdims=True)
-    mean, std, nmad = (
-        (rounded(east), rounded(north))
-        for east, north in (displacement.mean(1), displacement.std(1), robust_std(deviations, 1))
-    )
     return StillGround(
         is_given=is_given,
         share=round(share, 4),
-        mean=mean,
-        std=std,
-        nmad=nmad,
+        mean=_rounded(displacement.mean(1)),
+        std=_rounded(displacement.std(1)),
+        nmad=_rounded(robust_std(deviations, 1)),
         median_length=rounded(np.median(np.hypot(*displacement))),
         within_95=round(np.mean(np.sum((displacement / errors) ** 2, 0) < Q95), 4),
     )
+
+
+def _rounded(pair: np.ndarray) -> tuple[float, float]:
+    return rounded(pair[0]), rounded(pair[1])

@@ -1,7 +1,5 @@
 """After the registration on still ground: measuring what moved, and a registration that follows it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -33,7 +31,8 @@ from fbmreg.tracking.rounds import track_blocks
 
 _SLOW_NODES = 250_000  # at which what changes slowly over the scene is worked out
 _LEAST_STILL = 0.15  # of the measured ground, unless the user said where it is
-_MAP_NODES, _SHARE_NODES = 250_000, 20_000
+_MAP_NODES = 250_000
+_SHARE_NODES = 20_000
 
 
 def measure_motion(scenes: Scenes, solved: Solved, workers: Workers) -> Motion:
@@ -71,13 +70,8 @@ def _tracker(scenes: Scenes, solved: Solved) -> Tracker:
     reference = replace(pair.reference, image=scenes.reference.with_moving_ground)
     # Only the model of a sensor that blurs says what each pixel adds to a match.
     blur_px = matcher.blur_px[::-1] if any(matcher.blur_px) else (DEFAULT_BLUR_PX, DEFAULT_BLUR_PX)
-    swapped = Matcher(
-        CommonResolution(pair.moving, reference, 1 / pair.moving_px),
-        MatchOptions(),
-        estimator_named(MatchOptions.estimator),
-        matcher.noise[::-1],
-        blur_px,
-    )
+    images = CommonResolution(pair.moving, reference, 1 / pair.moving_px)
+    swapped = Matcher(images, MatchOptions(), estimator_named(MatchOptions.estimator), matcher.noise[::-1], blur_px)
     shared = reference.box.under(pair.moving.box, pair.forward(mapping))
     region = Box(*(side // BLOCK * BLOCK for side in shared[:2]), *(-(-side // BLOCK) * BLOCK for side in shared[2:]))
     # How far real errors exceed the bound is known only of the estimator that registered the pair.
@@ -87,7 +81,9 @@ def _tracker(scenes: Scenes, solved: Solved) -> Tracker:
 
 def _from_registration(tracker: Tracker, scenes: Scenes, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
     """For each block, the registration's error, and whether its ground was given or found to be still."""
-    shape, view, fit = tracker.blocks.shape, tracker.matcher.pair.moving, solved.refinement.fit
+    shape = tracker.blocks.shape
+    view = tracker.matcher.pair.moving
+    fit = solved.refinement.fit
     thinning = max(math.ceil(math.sqrt(tracker.blocks.area / _SLOW_NODES)), 2)
     sparse = Box.of(tuple(-(-side // thinning) for side in shape))
     moving = np.nan_to_num(fit.mapping.inverse(view.to_image(tracker.to_pixels(centres(sparse) * thinning))))

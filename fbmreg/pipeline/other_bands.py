@@ -1,7 +1,5 @@
 """The other bands of the moving image as witnesses: one mapping serves them all only if they lie on each other."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -18,7 +16,8 @@ from fbmreg.scenes.scene import Scene
 from fbmreg.tiepoints import TiePoints
 
 _MOST_BANDS = 6
-_FRAGMENTS, _LEAST_FRAGMENTS = 48, 8
+_FRAGMENTS = 48
+_LEAST_FRAGMENTS = 8
 _APART_PX = 0.3  # of the band's own pixels; most sensors keep their bands within this
 _EVIDENT = 4.0  # standard errors
 
@@ -36,14 +35,14 @@ def offsets_of_bands(scene: Scene, points: TiePoints, settings: Settings, worker
         By the band's name, how far each lies from the matched band, in moving pixels, where that is both large
         and certain. Of many bands, a few are tried, from the first to the last.
     """
-    others = [
-        (index, band) for index, band in scene.bands.items() if index != scene.unmasked.index and band.use == "good"
-    ]
+    good = ((index, band) for index, band in scene.bands.items() if band.use == "good")
+    others = [(index, band) for index, band in good if index != scene.unmasked.index]
     if not others:
         return {}
     used = points[points.inliers]
     precise = np.flatnonzero(used.variances.sum(0) <= np.median(used.variances.sum(0)))
-    positions, offsets = used.moving[:, precise[:: math.ceil(len(precise) / _FRAGMENTS)]], {}
+    positions = used.moving[:, precise[:: math.ceil(len(precise) / _FRAGMENTS)]]
+    offsets = {}
     for at in np.unique(np.linspace(0, len(others) - 1, _MOST_BANDS).round().astype(int)):
         index, band = others[at]
         image = Band.for_matching(scene.raster, index, settings.nodata)
@@ -62,8 +61,6 @@ def notices_about_bands(scene: Scene, offsets: dict[str, float]) -> list[Notice]
     if not offsets:
         return []
     listed = ", ".join(f"band {name} by {offset:.1f} px" for name, offset in offsets.items())
-    text = (
-        f"other bands of {scene.record.name} lie apart from band {scene.record.band_name}, which was matched: "
-        f"{listed}; the claimed error does not cover them, so add --each-band if it matters"
-    )
+    seen = f"other bands of {scene.record.name} lie apart from band {scene.record.band_name}, which was matched"
+    text = f"{seen}: {listed}; the claimed error does not cover them, so add --each-band if it matters"
     return [Notice(Code.BANDS_APART, text)]

@@ -5,8 +5,6 @@ agrees with its neighbours proposes its own displacement to the next. So a regio
 Where the texture is too weak for that, patches that agree with each other are the evidence.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import compress
@@ -30,7 +28,8 @@ from fbmreg.tiepoints import Status, TiePoints
 _FAILING = 0.5  # the share of a fragment's neighbours that must have failed too
 _LEVELS = ((1, 80), (2, 24), (4, 12))  # how much coarser than the fragments patches are searched, and how many at most
 _ROUNDS = 12
-_APART_PATCHES, _BESIDE_PATCHES = 0.9, 1.6  # in sides of a patch; nearer ones share pixels, and so their chance matches
+_APART_PATCHES = 0.9  # in sides of a patch; nearer ones share pixels, and so their chance matches
+_BESIDE_PATCHES = 1.6
 # In pixels of the coarser image.
 _LEAST_PX = 0.25  # that a region must lie apart by
 _NEW_START_PX = 1.5  # from a nearer start, a fragment would end as it did before
@@ -51,15 +50,14 @@ def search_elsewhere(
     Returns:
         The same tie points, with the status `MOVED` and their new match for those that were found elsewhere.
     """
-    search, pixel_px = _Search(points, fit, clusters, matcher, workers), fit.options.pixel_px
+    search = _Search(points, fit, clusters, matcher, workers)
+    pixel_px = fit.options.pixel_px
     for coarser, most in _LEVELS:
         observations = search.search_patches(coarser, most)
         search.grow(search.starts_around(observations))
         search.gather_scattered()
-        search.adopt(
-            _corroborated(observations, points.moving, coarser * matcher.pair.moving.factor, coarser * pixel_px),
-            coarser,
-        )
+        moving_px = coarser * matcher.pair.moving.factor
+        search.adopt(_corroborated(observations, points.moving, moving_px, coarser * pixel_px), coarser)
     displacements = search.found.reference - fit.mapping.forward(points.moving)
     moved = search.moved | moving_alike(fit.points, search.moved, displacements)
     new = np.flatnonzero(moved & ~fit.points.moved)
@@ -76,7 +74,8 @@ def _corroborated(
     seeds = [seed for seed, observation in observations.items() if observation.is_best]
     if len(seeds) < 2:
         return {}
-    shifts, middles = [observations[seed].shift for seed in seeds], positions.T[seeds]
+    shifts = [observations[seed].shift for seed in seeds]
+    middles = positions.T[seeds]
     gaps = cdist(middles, middles, "chebyshev") / (PATCH * moving_px)
     agree = (cdist(shifts, shifts) < _NEW_START_PX * pixel_px) & (gaps > _APART_PATCHES)
     is_backed = (agree & (gaps < _BESIDE_PATCHES)).any(1) | (agree.sum(1) >= 2)
@@ -100,25 +99,24 @@ class _Search:
         self._near = nearest(points.moving, points.moving, min(NEIGHBOURS + 1, len(points)))
         self._mapped = fit.mapping.forward(points.moving)
         self._tried = [np.zeros(self._mapped.shape)]
-        self.found, self.moved = points, fit.points.moved
+        self.found = points
+        self.moved = fit.points.moved
         self._join_regions()
 
     def search_patches(self, coarser: int, most: int) -> dict[int, Observation]:
         """The patches that fit somewhere, by the failed fragment in the middle of each."""
-        positions, pair, left = self.found.moving, self._matcher.pair, self._failed & ~self.moved
+        positions = self.found.moving
+        pair = self._matcher.pair
+        left = self._failed & ~self.moved
         failing = left[self._near].mean(1)
         seeds = np.flatnonzero(left & (failing >= _FAILING))
         seeds = seeds[np.argsort(-failing[self._near[seeds]].mean(1), kind="stable")]  # of each square, the innermost
-        seeds = seeds[
-            np.unique(positions[:, seeds] // (PATCH * coarser * pair.moving.factor), axis=1, return_index=True)[1]
-        ]
+        squares = positions[:, seeds] // (PATCH * coarser * pair.moving.factor)
+        seeds = seeds[np.unique(squares, axis=1, return_index=True)[1]]
         seeds = seeds[np.argsort(np.arange(len(seeds)) * GOLDEN % 1)[:most]]
-        reference, moving = (
-            View(view.image, view.part, view.factor * coarser) for view in (pair.reference, pair.moving)
-        )
-        observations = self._workers.map(
-            "Searching", partial(search_patch, reference, moving, self._mapping.forward), list(positions.T[seeds])
-        )
+        theirs, ours = (View(view.image, view.part, view.factor * coarser) for view in (pair.reference, pair.moving))
+        search = partial(search_patch, theirs, ours, self._mapping.forward)
+        observations = self._workers.map("Searching", search, list(positions.T[seeds]))
         return {seed: each for seed, each in zip(seeds.tolist(), observations, strict=True) if each}
 
     def starts_around(self, observations: dict[int, Observation]) -> np.ndarray:
@@ -130,14 +128,14 @@ class _Search:
 
     def adopt(self, observations: dict[int, Observation], coarser: int) -> None:
         """Give the patches' displacements to their fragments, where those formed no region by themselves."""
-        starts = self.starts_around(
-            {seed: each for seed, each in observations.items() if not self.moved[self._near[seed]].any()}
-        )
+        alone = {seed: each for seed, each in observations.items() if not self.moved[self._near[seed]].any()}
+        starts = self.starts_around(alone)
         new = np.flatnonzero(self._failed & ~self.moved & np.isfinite(starts[0]))
         if new.size:
             covariance = np.tile(np.eye(2) * (coarser * self._pixel_px / 2) ** 2, (new.size, 1, 1))
             seen = replace(self.found[new], reference=(self._mapped + starts)[:, new], covariance=covariance)
-            self.found, self.moved = self.found.with_rows(new, seen), self.moved.copy()
+            self.found = self.found.with_rows(new, seen)
+            self.moved = self.moved.copy()
             self.moved[new] = True
 
     def grow(self, starts: np.ndarray) -> None:

@@ -1,7 +1,5 @@
 """The loop that joins matching and fitting: tile, match, fit, and again from the better mapping while it moves."""
 
-from __future__ import annotations
-
 import logging
 import math
 from contextlib import nullcontext, suppress
@@ -55,7 +53,6 @@ def refine(
     workers: Workers,
     *,
     coarse_residual_px: float,
-    positions: np.ndarray | None = None,
     samplings: Samplings = (OWN_PIXELS, OWN_PIXELS),
     speckled: tuple[bool, bool] = (False, False),
 ) -> Refinement:
@@ -68,7 +65,6 @@ def refine(
         settings: The estimator, the model, and the number and size of the fragments.
         workers: The threads to match on.
         coarse_residual_px: The RMS error of the start, in reference pixels. It sets how far fragments are searched.
-        positions: (2, n) moving pixels to put the fragments at. By default they are spread over the overlap.
         samplings: Each image's true resolution.
         speckled: Whether each is radar, in decibels.
 
@@ -84,14 +80,14 @@ def refine(
     wanted_px = math.inf if camera_to_estimate(mapping) else 1 + 5 * coarse_residual_px / pair.reference.factor
     overlap = moving.box.under(reference.box, mapping.inverse)
     settings = suited_to_estimator(settings, overlap.area / pair.moving.factor**2)
-    options = replace(_match_options(settings, wanted_px), speckled=speckled)
+    options = replace(match_options(settings, wanted_px), speckled=speckled)
     rng = np.random.default_rng(settings.seed)
-    refined = _settle(pair, mapping, options, settings, workers, positions)
+    refined = settle(pair, mapping, options, settings, workers)
     selection = weigh(refined.fit, overlap, rng)
     if selection.other:
         # The middle of a fast flow can pass for rigid, until it is seen from the still ground.
         with nullcontext() if selection.is_lost else suppress(RegistrationError):
-            second = _settle(pair, selection.other, options, settings, workers, positions)
+            second = settle(pair, selection.other, options, settings, workers)
             if (again := weigh(second.fit, overlap, rng)).is_won or selection.is_lost:
                 refined = second
                 selection = again
@@ -100,15 +96,18 @@ def refine(
     return refined
 
 
-def _settle(
+def settle(
     pair: CommonResolution,
     mapping: Mapping,
     matching: MatchOptions,
     settings: Settings,
     workers: Workers,
-    positions: np.ndarray | None,
+    positions: np.ndarray | None = None,
 ) -> Refinement:
-    """Match and fit until the mapping stands still, and then look for the fragments that it left out."""
+    """Match and fit until the mapping stands still, and then look for the fragments that it left out.
+
+    The fragments lie at `positions`, (2, n) moving pixels, or else are spread over the overlap.
+    """
     shared = pair.moving.box.under(pair.reference.box, pair.inverse(mapping))
     tiling = Tiling(pair.reference, pair.moving, pair.forward(mapping), shared, settings.fragment_px)
     most = settings.max_fragments
@@ -167,10 +166,8 @@ def _settle(
 def _is_still(fit: MappingFit, start: Mapping, passes: int) -> bool:
     used = fit.points.moving[:, fit.points.inliers]
     moved = rms((fit.mapping.forward(used) - start.forward(used)) ** 2)
-    _log.info(
-        "pass %d: %d of %d fragments agree with the %s model, and move the mapping by %.3f px",
-        *(passes, used.shape[1], len(fit.points), fit.choice.name, moved),
-    )
+    message = "pass %d: %d of %d fragments agree with the %s model, and move the mapping by %.3f px"
+    _log.info(message, passes, used.shape[1], len(fit.points), fit.choice.name, moved)
     return moved < _STILL_PX * fit.options.pixel_px or moved < rms(fit.errors_at(used).total)
 
 
@@ -181,12 +178,12 @@ def suited_to_estimator(settings: Settings, area: float) -> Settings:
         return settings
     side = max(int(np.clip(math.sqrt(area / _ENOUGH_FRAGMENTS), *traits.fragment_px)), settings.fragment_px)
     most = max(settings.max_fragments // traits.fragment_cost, min(settings.max_fragments, _ENOUGH_FRAGMENTS))
-    return settings.model_copy(
-        update={"fragment_px": side, "ref_fragment_px": None, "max_fragments": most, "starts": "screened"}
-    )
+    changes = {"fragment_px": side, "ref_fragment_px": None, "max_fragments": most, "starts": "screened"}
+    return settings.model_copy(update=changes)
 
 
-def _match_options(settings: Settings, wanted_px: float) -> MatchOptions:
+def match_options(settings: Settings, wanted_px: float = 0) -> MatchOptions:
+    """With a search that is as near to `wanted_px` as the estimator allows."""
     return MatchOptions(
         estimator=settings.estimator,
         fragment_px=settings.fragment_px,

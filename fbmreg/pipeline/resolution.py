@@ -1,7 +1,5 @@
 """The true resolution of the two images of a registration."""
 
-from __future__ import annotations
-
 import logging
 
 from fbmreg.geometry.image import Image

@@ -1,7 +1,5 @@
 """From a coarse mapping to a registration on still ground: refine it, check it, and give it its accuracy."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The choice between matching texture, which like images share, and matching edges, which unlike sensors share too."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Callable

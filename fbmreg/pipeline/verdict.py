@@ -1,7 +1,5 @@
 """What a person should know of a solution's accuracy, and whether it is good enough to be written."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -43,15 +41,12 @@ def notices_about(accuracy: Accuracy, fit: MappingFit, may_need_dem: bool) -> It
     if accuracy.structure_px > _NOTABLE_STRUCTURE_PX * pixel_px:
         relief = "a wrong DEM or look angle, " if fit.mapping.relief else "relief without --dem, " * may_need_dem
         remedy = "" if fit.options.model in ("auto", "local") else ", and --model auto may remove it"
-        yield Notice(
-            Code.UNMODELLED_DISPLACEMENT,
-            f"neighbouring tie points show {accuracy.structure_px:.2f} px of displacement that the {model} model does "
-            f"not follow ({relief}jitter, or shadows); the claimed error includes it{remedy}",
-        )
+        seen = f"neighbouring tie points show {accuracy.structure_px:.2f} px of displacement that the {model} model"
+        text = f"{seen} does not follow ({relief}jitter, or shadows); the claimed error includes it{remedy}"
+        yield Notice(Code.UNMODELLED_DISPLACEMENT, text)
     if (footprint := accuracy.footprint_rms_px or 0) > max(_NOTABLE_FOOTPRINT_PX * pixel_px, 2 * accuracy.model_rms_px):
-        text = (
-            f"the moving image reaches beyond the reference; over all of it, the expected error is {footprint:.2f} px"
-        )
+        seen = "the moving image reaches beyond the reference"
+        text = f"{seen}; over all of it, the expected error is {footprint:.2f} px"
         yield Notice(Code.BEYOND_REFERENCE, text)
     if fit.options.model == "local" and model != "local":
         text = f"there are too few tie points for a local field, so the {model} model was fitted"
@@ -60,7 +55,8 @@ def notices_about(accuracy: Accuracy, fit: MappingFit, may_need_dem: bool) -> It
 
 def _about_moved_ground(accuracy: Accuracy, fit: MappingFit) -> str:
     moved = fit.points[fit.points.moved]
-    share, typical = 100 * (accuracy.moving_share or 0), np.median(np.hypot(*moved.residuals))
+    share = 100 * (accuracy.moving_share or 0)
+    typical = np.median(np.hypot(*moved.residuals))
     seen = f"{share:.2g}% of the overlap lies about {typical:.1f} px from the mapping, {_where(moved)}"
     if fit.options.moving_ground != "auto":
         return f"{seen}; it was left where the still ground puts it, and the claimed error does not cover it"

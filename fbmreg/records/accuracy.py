@@ -1,7 +1,5 @@
 """What a solution says of its own accuracy, and of the fit behind it."""
 
-from __future__ import annotations
-
 import numpy as np
 from pydantic import Field, FiniteFloat, PositiveFloat
 

@@ -1,7 +1,5 @@
 """What all records share."""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, FiniteFloat, PlainSerializer

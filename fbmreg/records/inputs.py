@@ -1,7 +1,5 @@
 """The files that a registration was made from."""
 
-from __future__ import annotations
-
 from datetime import datetime
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """A mapping as a stage file stores it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
@@ -48,9 +46,8 @@ class PolynomialRecord(Record):
             raise ValueError("these are not the coefficients of a polynomial of degree 1 to 9")
         if self.perspective and len(self.col) != 3:
             raise ValueError("a homography has three coefficients for each axis")
-        linear = np.array([self.col[1:3], self.row[1:3]]) - np.outer(
-            [self.col[0], self.row[0]], self.perspective or (0, 0)
-        )
+        tilt = np.outer([self.col[0], self.row[0]], self.perspective or (0, 0))
+        linear = np.array([self.col[1:3], self.row[1:3]]) - tilt
         if not np.linalg.cond(linear) < 1e6:
             raise ValueError("the mapping cannot be inverted")
         return self

@@ -1,7 +1,5 @@
 """What the commands that write no stage file return."""
 
-from __future__ import annotations
-
 from datetime import datetime
 from pathlib import Path
 from typing import Literal, Self
@@ -87,7 +85,9 @@ class SceneResult(Record):
 
     @classmethod
     def registered(cls, path: str, folder: Path, solution: SolutionRecord) -> Self:
-        (col, row), accuracy, fit = solution.header_error.shift_px, solution.accuracy, solution.fit
+        col, row = solution.header_error.shift_px
+        accuracy = solution.accuracy
+        fit = solution.fit
         return cls(
             path=path,
             folder=folder,

@@ -1,7 +1,5 @@
 """The settings of a registration, with their defaults and ranges."""
 
-from __future__ import annotations
-
 import os
 from numbers import Real
 from typing import Annotated, Any, Literal
@@ -77,9 +75,8 @@ class Settings(BaseModel):
     @field_validator("mask_values", "ref_mask_values", mode="before")
     @classmethod
     def _values_as_list(cls, value: Any) -> Any:
-        return (
-            value.replace(",", " ").split() if isinstance(value, str) else [value] if isinstance(value, Real) else value
-        )
+        listed = [value] if isinstance(value, Real) else value
+        return value.replace(",", " ").split() if isinstance(value, str) else listed
 
     @field_validator(*PATH_SETTINGS, mode="before")
     @classmethod

@@ -4,8 +4,6 @@ Users keep these files. A field may be added with a default; any other change ne
 migration in `io.stage_files`.
 """
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 from pydantic import Field, FiniteFloat, model_validator

@@ -1,7 +1,5 @@
 """Users' text, as a record or a one-line message can hold it."""
 
-from __future__ import annotations
-
 import re
 
 from fbmreg.redaction import redacted

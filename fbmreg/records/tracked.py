@@ -1,7 +1,5 @@
 """What `track` says of the motion that it measured."""
 
-from __future__ import annotations
-
 from pydantic import FiniteFloat
 
 from fbmreg.records.base import Pair, Record

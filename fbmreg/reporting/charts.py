@@ -1,7 +1,5 @@
 """Residuals against claimed errors, as coordinates on a square of side 100 with y downwards."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

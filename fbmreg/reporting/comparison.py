@@ -1,7 +1,5 @@
 """The two images over one another, before and after: the whole overlap, and crops at full resolution."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -48,9 +46,8 @@ def crops(reference: Image, moving: Image, mapping: Mapping, points: TiePoints, 
     compared = []
     for label, box in zip(_CROPS, _crop_boxes(mapping.forward(points.moving[:, points.inliers]), extent), strict=False):
         theirs = grey(reference.read(box))
-        before, after = (
-            grey(sample(moving, way(centres(box)))) for way in (mapping.placement.inverse, mapping.inverse)
-        )
+        before = grey(sample(moving, mapping.placement.inverse(centres(box))))
+        after = grey(sample(moving, mapping.inverse(centres(box))))
         urls = [as_url(each, exact=True) for each in (theirs, before, after)]
         boards = tuple(as_url(chequerboard(theirs, each), exact=True) for each in (before, after))
         compared.append(Comparison(label, box, urls[0], urls[1], urls[2], boards))

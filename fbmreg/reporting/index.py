@@ -1,7 +1,5 @@
 """The page about a batch."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from datetime import datetime

@@ -1,7 +1,5 @@
 """What is drawn over the scene: tie points, the correction, and the expected error. All in reference pixels."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -18,7 +16,8 @@ from fbmreg.tiepoints import TiePoints
 _ACROSS = 48  # marks along the longer side, at most
 _ARROWS = 18
 _ELLIPSE = '<ellipse rx="{}" ry="{}" transform="translate({} {}) rotate({})"/>'
-_MAP_SIDE, _GROUND_SIDE = 420, 160
+_MAP_SIDE = 420
+_GROUND_SIDE = 160
 # Blue, green, red and opacity, for each `Ground`. style.css has the same for the legend.
 _GROUND_COLOURS = np.array([(178, 114, 0, 70), (0, 94, 213, 170), (90, 90, 90, 170)], np.uint8)
 
@@ -33,7 +32,8 @@ def tie_point_marks(points: TiePoints, mapping: Mapping, extent: Box) -> dict[st
     positions = mapping.forward(points.moving)
     drawn = thinned(positions, max(extent.shape) / _ACROSS)
     spacing = max(min(math.sqrt(extent.area / len(drawn)), max(extent.shape) / 16), max(extent.shape) / _ACROSS)
-    used, unused = drawn[points.inliers[drawn]], drawn[~points.inliers[drawn]]
+    used = drawn[points.inliers[drawn]]
+    unused = drawn[~points.inliers[drawn]]
     typical = math.sqrt(Q95) * np.median(np.sqrt(points.variances[:, points.inliers].max(0)))
     scale = _one_digit(0.3 * spacing / typical)
     variances, directions = np.linalg.eigh(points.covariance[used])
@@ -73,7 +73,8 @@ def error_picture(errors: ErrorMap, mapping: Mapping, image: Box, extent: Box) -
     ranges = (np.linspace(footprint[axis], footprint[axis + 2], counts[axis]) for axis in range(2))
     moving = level.inverse(np.array(np.meshgrid(*ranges)))
     values = np.where(image.holds(moving), errors.at(moving), np.nan)
-    low, high = float(np.min(errors.rms_px)), float(np.max(errors.rms_px))
+    low = float(np.min(errors.rms_px))
+    high = float(np.max(errors.rms_px))
     low = max(min(low, high / 2), 1e-6)  # a nearly even error must look even
     return {
         "url": as_url(coloured(np.log(values / low) / math.log(max(high / low, 2))), exact=True),
@@ -97,6 +98,7 @@ def ground_picture(ground: GroundMap, mapping: Mapping, image: Box, extent: Box)
     counts = np.maximum(np.array(extent.shape[::-1]) * _GROUND_SIDE // max(extent.shape), 2)
     ranges = (extent[axis] + (np.arange(n) + 0.5) / n * extent.shape[1 - axis] for axis, n in enumerate(counts))
     moving = mapping.level.inverse(np.array(np.meshgrid(*ranges)))
-    inside, picture = image.holds(moving), np.zeros((*moving.shape[1:], 4), np.uint8)
+    inside = image.holds(moving)
+    picture = np.zeros((*moving.shape[1:], 4), np.uint8)
     picture[inside] = _GROUND_COLOURS[ground.classify(moving[:, inside])]
     return as_url(picture, exact=True)

@@ -1,7 +1,5 @@
 """The page about measured motion: its maps and figures, above the page about its registration."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -16,15 +14,18 @@ from fbmreg.reporting.template import fill
 from fbmreg.results.registration import Registration
 from fbmreg.tracking.cells import Cells
 
-_MAP_SIDE, _ARROWS = 600, 32  # along the longer side
+_MAP_SIDE = 600  # along the longer side, as are the arrows
+_ARROWS = 32
 _SHORTEST_ARROW = 0.08  # of the space between two
 
 
 def render_motion(solution: Registration, reference: Image, moving: Image, cells: Cells, summary: MotionSummary) -> str:
     """The HTML page, with all its pictures in it. The first three arguments are those of `page.render`."""
-    box, rate = cells.motion.box, 1 / abs(cells.years or 1)
+    box = cells.motion.box
+    rate = 1 / abs(cells.years or 1)
     bands = cells.at(_spread(box, min(_MAP_SIDE, max(cells.motion.status.shape))))
-    errors, highest = rate * np.hypot(*bands[2:4]), rate * max(summary.largest, 5 * summary.median_error)
+    errors = rate * np.hypot(*bands[2:4])
+    highest = rate * max(summary.largest, 5 * summary.median_error)
     low, high = rate * summary.median_error * np.array([0.5, 12.5])
     maps = {
         "box": box,
@@ -52,12 +53,15 @@ def _arrows(cells: Cells, box: Box) -> list[list[float]]:
     """Each arrow's tail, tip and the two ends of its head, in reference pixels."""
     tails = _spread(box, _ARROWS).reshape(2, -1)
     moves, variances = cells.motion.at(tails)[:2]
-    lengths, space = np.hypot(*moves), max(box.shape) / _ARROWS
+    lengths = np.hypot(*moves)
+    space = max(box.shape) / _ARROWS
     drawn = lengths > 3 * np.sqrt(variances.sum(0))
     if not drawn.any():
         return []
     scale = 1.2 * space / np.quantile(lengths[drawn], 0.95)
     drawn &= scale * lengths > _SHORTEST_ARROW * space
-    tails, moves = tails[:, drawn], moves[:, drawn] * np.minimum(scale, 2 * space / lengths[drawn])
-    tips, across = tails + moves, np.array([moves[1], -moves[0]]) * 0.17
+    tails = tails[:, drawn]
+    moves = moves[:, drawn] * np.minimum(scale, 2 * space / lengths[drawn])
+    tips = tails + moves
+    across = np.array([moves[1], -moves[0]]) * 0.17
     return np.concatenate([tails, tips, tips - 0.33 * moves + across, tips - 0.33 * moves - across]).T.round(1).tolist()

@@ -1,7 +1,5 @@
 """The page about a solution."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from fbmreg.geometry.image import Image

@@ -1,7 +1,5 @@
 """The report's pictures, as data URLs."""
 
-from __future__ import annotations
-
 import base64
 import math
 
@@ -39,7 +37,5 @@ def coloured(shares: np.ndarray) -> np.ndarray:
 
 def as_url(picture: np.ndarray, *, exact: bool = False) -> str:
     kind, options = ("png", []) if exact else ("jpeg", [cv2.IMWRITE_JPEG_QUALITY, 82])
-    return (
-        f"data:image/{kind};base64,"
-        + base64.b64encode(cv2.imencode(f".{kind}", picture, options)[1].tobytes()).decode()
-    )
+    encoded = cv2.imencode(f".{kind}", picture, options)[1].tobytes()
+    return f"data:image/{kind};base64,{base64.b64encode(encoded).decode()}"

@@ -1,7 +1,5 @@
 """Values along an axis, as coordinates in a plot with y downwards."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

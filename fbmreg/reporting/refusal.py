@@ -1,7 +1,5 @@
 """The page about a pair for which no mapping was found."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The tie points' figures by group and by status."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any

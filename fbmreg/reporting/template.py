@@ -1,7 +1,5 @@
 """Filling the templates. Every value is escaped, and a page's policy allows its one script and no request."""
 
-from __future__ import annotations
-
 import base64
 import hashlib
 import re

@@ -1,7 +1,5 @@
 """Stored results made ready for use: `Solution` maps coordinates, and reads its DEM when it needs it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Choosing the two bands to match."""
 
-from __future__ import annotations
-
 import math
 from functools import cache, partial
 from itertools import product
@@ -31,13 +29,11 @@ def choose_bands(reference: Source, moving: Source, settings: Settings) -> tuple
     ours = _candidates(moving, settings.bidx, settings.wavelength, "--")
     # Two files with as many bands most likely have the same ones, in the same order.
     are_alike = len(theirs) == len(ours)
-    pairs = sorted(
-        product(theirs, ours), key=lambda pair: (_cost(pair), are_alike and pair[0].number != pair[1].number)
-    )
+    pairs = list(product(theirs, ours))
+    pairs.sort(key=lambda pair: (_cost(pair), are_alike and pair[0].number != pair[1].number))
     first, second = (cache(partial(_content, *each)) for each in ((reference, len(theirs)), (moving, len(ours))))
-    usable = (
-        pair for least in (_GROUND, _NOISE) for pair in pairs if first(pair[0]) >= least and second(pair[1]) >= least
-    )
+    ranked = product((_GROUND, _NOISE), pairs)
+    usable = (pair for least, pair in ranked if first(pair[0]) >= least and second(pair[1]) >= least)
     return next(usable, pairs[0])
 
 
@@ -48,20 +44,16 @@ def _content(source: Source, choices: int, band: BandInfo) -> int:
     with source.open_band(band.number) as (raster, index):
         if raster.is_blank(index):
             return _BLANK
-        windows = [
-            np.where(valid & (values != 0), values.astype(float), np.nan) for values, valid in raster.windows(index)
-        ]
+        read = raster.windows(index)
+        windows = [np.where(valid & (values != 0), values.astype(float), np.nan) for values, valid in read]
     return _GROUND if shows_ground(windows) else _NOISE
 
 
 def _cost(pair: tuple[BandInfo, BandInfo]) -> float:
     """Zero without wavelengths or polarisations, which leaves the files' own order."""
     if ranks := [POLARISATIONS.index(band.name) for band in pair if band.name in POLARISATIONS]:
-        return (
-            sum(ranks)
-            + 10 * (ranks[0] != ranks[-1])
-            + sum(abs(math.log((band.wavelength_nm or _NEAR_INFRARED_NM) / _NEAR_INFRARED_NM)) for band in pair)
-        )
+        misses = (abs(math.log((band.wavelength_nm or _NEAR_INFRARED_NM) / _NEAR_INFRARED_NM)) for band in pair)
+        return sum(ranks) + 10 * (ranks[0] != ranks[-1]) + sum(misses)
     known = [band.wavelength_nm for band in pair if band.wavelength_nm]
     return sum(abs(nm - _RED_NM) / 20 for nm in known) + (abs(known[0] - known[-1]) if known else 0)
 

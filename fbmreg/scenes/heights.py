@@ -52,7 +52,8 @@ class PairWithHeights:
 
     def suns_to_try(self) -> list[SunRecord]:
         """The known one, or else two guesses. Shading looks alike within 45° of the true sun, or of its opposite."""
-        azimuth, elevation = self.settings.sun_azimuth, self.settings.sun_elevation
+        azimuth = self.settings.sun_azimuth
+        elevation = self.settings.sun_elevation
         told = sun_of(self._image.source, self._image.raster)
         elevation = elevation or (told.elevation if told else _USUAL_ELEVATION)
         if azimuth is not None:
@@ -65,12 +66,15 @@ class PairWithHeights:
 
     def likeness(self, mapping: Mapping) -> Likeness:
         """How much the other image looks like their shading, and like the values themselves."""
-        heights, image = self._dem.masking.image, self._image.image
+        heights = self._dem.masking.image
+        image = self._image.image
         there, back = (mapping.inverse, mapping.forward)[:: 1 if self.role == "reference" else -1]
-        part, size = heights.box.under(image.box, back), mapping.pixel_size(self.scenes.moving.image.box.middle)
+        part = heights.box.under(image.box, back)
+        size = mapping.pixel_size(self.scenes.moving.image.box.middle)
         size = size if self.role == "reference" else 1 / size  # the image's pixel, in those of the heights
         factor = max(math.ceil(math.sqrt(part.area / _MOST_FITTED_PIXELS)), round(size), 1)
-        theirs, ours = View(heights, part, factor).loaded(), View(image, image.box, max(round(factor / size), 1))
+        theirs = View(heights, part, factor).loaded()
+        ours = View(image, image.box, max(round(factor / size), 1))
         seen = sample(ours, ours.from_image(there(theirs.to_image(centres(theirs.box)))))
         return likeness(theirs.values, _metres(self._dem) * factor, seen) if seen.size else Likeness()
 

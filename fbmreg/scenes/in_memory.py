@@ -1,7 +1,5 @@
 """Open rasterio datasets and arrays as files, which are what every stage reads and what a stage file can name."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -149,9 +147,8 @@ class InMemoryInputs:
 
 def with_files(settings: dict[str, Any], file_of: Callable[[Any, str], str]) -> dict[str, Any]:
     """With a path for each mask and DEM tile."""
-    masks = {
-        key: file_of(settings[key], key) for key in ("mask", "ref_mask", "stable") if settings.get(key) is not None
-    }
+    given = [key for key in ("mask", "ref_mask", "stable") if settings.get(key) is not None]
+    masks = {key: file_of(settings[key], key) for key in given}
     if (dem := settings.get("dem")) is None:
         return settings | masks
     tiles = dem if isinstance(dem, list | tuple) else [dem]

@@ -1,7 +1,5 @@
 """An `xarray.DataArray` as bands on a grid. Its coordinates place it: slicing outdates its stored transform."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any, Protocol, runtime_checkable
 

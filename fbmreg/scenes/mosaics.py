@@ -1,7 +1,5 @@
 """The part of a mosaic that a registration needs."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Noting which files a stage was made from, and finding them again unchanged."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Generator
 from contextlib import closing
 from pathlib import Path
@@ -51,14 +49,8 @@ def file_record(path: str) -> FileRecord:
 
 def files_of(stage: Stage, stage_path: Path) -> list[str]:
     """Wherever the stage's inputs may be now. No output may replace one."""
-    records = [
-        stage.reference,
-        stage.moving,
-        stage.reference.mask,
-        stage.moving.mask,
-        stage.reference.stable,
-        *stage.dem,
-    ]
+    masks = stage.reference.mask, stage.moving.mask, stage.reference.stable
+    records = [stage.reference, stage.moving, *masks, *stage.dem]
     return [location for record in records if record for location in locations_of(record, stage_path)]
 
 

@@ -1,7 +1,5 @@
 """The two images of a stage file, found and opened again."""
 
-from __future__ import annotations
-
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import replace

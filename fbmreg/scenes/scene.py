@@ -1,7 +1,5 @@
 """The two images of a registration, opened and made ready to match."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections.abc import Iterator
@@ -89,12 +87,8 @@ class Scenes:
 
     def inputs(self, settings: Settings, *others: PathLike | None) -> list[PathLike]:
         """Every file that a command on these scenes reads, and that no output may replace."""
-        return [
-            *self.reference.files,
-            *self.moving.files,
-            *dem_files(settings.dem),
-            *filter(None, [settings.gcps, *others]),
-        ]
+        own = [*self.reference.files, *self.moving.files]
+        return [*own, *dem_files(settings.dem), *filter(None, [settings.gcps, *others])]
 
 
 @contextmanager
@@ -115,7 +109,8 @@ def open_scenes(
     Raises:
         InputError: An input, a band or a mask cannot be used.
     """
-    theirs, ours = Source.of(os.fspath(reference)), Source.of(os.fspath(moving))
+    theirs = Source.of(os.fspath(reference))
+    ours = Source.of(os.fspath(moving))
     theirs = around(theirs, ours, settings)
     bands = choose_bands(theirs, ours, settings)
     prepared = {} if prepared is None or theirs.is_mosaic else prepared
@@ -128,7 +123,8 @@ def open_scenes(
 
 def prepare_reference(reference: str, settings: Settings) -> Prepared:
     """For the band that a scene of the same kind would be matched to. Of a mosaic, each scene needs its own part."""
-    source, prepared = Source.of(reference), Prepared()
+    source = Source.of(reference)
+    prepared = Prepared()
     if source.is_mosaic:
         return prepared
     band = choose_bands(source, source, settings.model_copy(update={"bidx": None, "wavelength": None}))[0]
@@ -147,30 +143,29 @@ def _open_scene(
     other: Grid | None = None,
 ) -> Scene:
     """`other` is the grid of the other image, which lends its CRS to one that has none."""
-    nodata, choice = settings.nodata if role == "moving" else settings.ref_nodata, MaskChoice.of(settings, role)
-    (raster, numbers), product = stack.enter_context(source.open(band.number)), source.product
+    nodata = settings.nodata if role == "moving" else settings.ref_nodata
+    choice = MaskChoice.of(settings, role)
+    raster, numbers = stack.enter_context(source.open(band.number))
+    product = source.product
     raster.require_whole()
     notices = list(product.notices) if product and settings.quality_mask else []
     if other and _lies_in_crs_of(raster.grid, other):
         raster.grid = raster.grid.model_copy(update={"crs": other.crs})
-        notices.append(
-            Notice(Code.CRS_ASSUMED, f"the {role} has no CRS, so it was taken to be in that of the other image")
-        )
+        text = f"the {role} has no CRS, so it was taken to be in that of the other image"
+        notices.append(Notice(Code.CRS_ASSUMED, text))
     index = numbers.index(band.number) + 1
     is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
     if is_new := band.number not in prepared:
         plain = Band.for_matching(raster, index, nodata, _kind(settings, role, band))
         stripes = _stripes(source, plain) if is_raw and settings.destripe else None
         fingerprint = next(source.fingerprints(raster, band.number))
-        prepared[band.number] = Preparation(
-            fingerprint, file_record(choice.path) if choice.path else None, plain.reading, stripes
-        )
+        mask = file_record(choice.path) if choice.path else None
+        prepared[band.number] = Preparation(fingerprint, mask, plain.reading, stripes)
     known = prepared[band.number]
     unmasked = Band(raster, index, known.reading)
     quality = product.quality if product and settings.quality_mask else None
-    masking = Masking.of(
-        stack, Destriped(unmasked, *known.stripes) if known.stripes else unmasked, raster, choice, quality
-    )
+    destriped = Destriped(unmasked, *known.stripes) if known.stripes else unmasked
+    masking = Masking.of(stack, destriped, raster, choice, quality)
     if is_new:
         known.masked.update(masking.shares(unmasked))
     record = Input(

@@ -1,7 +1,5 @@
 """From a DEM and two scenes to the relief that is part of their mapping."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,7 +21,8 @@ from fbmreg.records.stages import Stage
 from fbmreg.scenes.provenance import file_record, lasting_path, locate_file
 from fbmreg.scenes.scene import Scene, Scenes
 
-_COARSE_CELLS, _FINE_CELLS = 2e6, 16e6
+_COARSE_CELLS = 2e6
+_FINE_CELLS = 16e6
 _MARGIN_PX = 64  # around the footprint, for the relief itself and for what the fine stage may still move
 _LEAST_COVERED = 0.5
 _WELL_COVERED = 0.98
@@ -117,7 +116,8 @@ def plan_terrain(scenes: Scenes, settings: Settings) -> tuple[Terrain | None, li
     if not settings.dem:
         unused = Notice(Code.LOOK_ANGLE_UNUSED, "the look angle is not used without --dem")
         return None, [] if settings.look_angle is None else [unused]
-    files, raw = dem_files(settings.dem), _raw_role(scenes, settings)
+    files = dem_files(settings.dem)
+    raw = _raw_role(scenes, settings)
     scene, other = (scenes.moving, scenes.reference) if raw == "moving" else (scenes.reference, scenes.moving)
     product = scene.source.product
     if product and product.terrain_corrected:
@@ -154,7 +154,6 @@ def stored_relief(stage: Stage, stage_path: Path, with_heights: bool) -> Relief 
     if with_heights:
         paths = [locate_file(tile, stage_path) for tile in record.dem]
         tiles = (each.model_copy(update={"path": lasting_path(at)}) for each, at in zip(record.dem, paths, strict=True))
-        heights = Heights(
-            fill_voids(read_heights(paths, mapped, region, record.step)), region, record.step, tuple(tiles)
-        )
+        values = fill_voids(read_heights(paths, mapped, region, record.step))
+        heights = Heights(values, region, record.step, tuple(tiles))
     return Relief(record.raw, record.camera(raw.box), heights)

@@ -3,8 +3,6 @@
 Noise is as different one pixel apart as three apart. Ground grows more different with distance.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import cv2

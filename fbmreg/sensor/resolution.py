@@ -45,13 +45,11 @@ class Softened(View):
         margin = math.ceil(3 * sigma)
         values = self.image.read(Box.around(self.to_image(np.reshape(box, (2, 2)).T), margin))
         valid = np.isfinite(values)
+        layers = np.nan_to_num(values), valid.astype(np.float32)
         blurred = (
-            cv2.GaussianBlur(each, (2 * margin + 1,) * 2, sigma)
-            for each in (np.nan_to_num(values), valid.astype(np.float32))
+            cv2.GaussianBlur(each, (2 * margin + 1,) * 2, sigma)[margin:-margin, margin:-margin] for each in layers
         )
-        summed, weight = (
-            cv2.resize(each[margin:-margin, margin:-margin], size, interpolation=cv2.INTER_AREA) for each in blurred
-        )
+        summed, weight = (cv2.resize(each, size, interpolation=cv2.INTER_AREA) for each in blurred)
         return summed / np.where(weight > _LEAST_WEIGHT, weight, np.nan)
 
 
@@ -84,11 +82,8 @@ class CommonResolution:
         # Only averaging hides the steps between unevenly repeated pixels, however few of them were repeated.
         coarser = max(coarser, _LEAST_UNEVEN_PX * max(samplings[0].is_uneven, samplings[1].is_uneven * size))
         first, second = (max(math.floor(ratio + 0.4), 1) for ratio in (coarser, coarser / size))
-        views = (
-            Softened(reference, reference.box, first, samplings[0]),
-            Softened(moving, moving.box, second, samplings[1]),
-        )
-        return cls(*views, size)
+        theirs = Softened(reference, reference.box, first, samplings[0])
+        return cls(theirs, Softened(moving, moving.box, second, samplings[1]), size)
 
     @property
     def pixel_px(self) -> float:
@@ -98,9 +93,8 @@ class CommonResolution:
     @property
     def misplacement_px(self) -> float:
         """The RMS error that unevenly repeated pixels leave in any registration, in the reference's own pixels."""
-        return _MISPLACED_PX * math.hypot(
-            self.reference.sampling.is_uneven, self.moving.sampling.is_uneven * self.moving_px
-        )
+        uneven_px = math.hypot(self.reference.sampling.is_uneven, self.moving.sampling.is_uneven * self.moving_px)
+        return _MISPLACED_PX * uneven_px
 
     @property
     def scale(self) -> float:

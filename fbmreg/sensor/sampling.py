@@ -5,8 +5,6 @@ repeated, they come in runs of one value. If they were interpolated, or the opti
 over a few pixels than any ground is. `scripts/measure_constants.py sampling` shows both measures on real images.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

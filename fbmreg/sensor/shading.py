@@ -1,7 +1,5 @@
 """Heights as the sun would show them, so that an image can be matched with a DEM."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,7 +13,7 @@ from fbmreg.geometry.pixels import Box
 
 _HEIGHTS_M = (-500, 9000)
 # Differences in height grow as the distance to at least these powers, from 1, 2, 4 and 8 pixels to twice that. Those
-# in brightness do so only in a smooth image: `scripts/benchmark_modalities.py kinds`.
+# in brightness do so only in a smooth image: `scripts/benchmark unlike-kinds`.
 _LEAST_POWERS = (0.75, 0.65, 0.5, 0.45)
 _DETAIL_PX, _REACH_PX = 9, 6
 _CLEARLY_SHADED, _CLEARLY_PLAIN, _LEAST_EXPLAINED = 1.2, 1.5, 0.01

@@ -1,6 +1,6 @@
 """Telling radar from its values. Speckle multiplies the signal, so it is everywhere, and grows with the brightness.
 
-`scripts/benchmark_modalities.py kinds` lists what these tests make of real images.
+`scripts/benchmark unlike-kinds` lists what these tests make of real images.
 """
 
 from __future__ import annotations
@@ -49,9 +49,8 @@ def radar_kind(windows: Iterable[np.ndarray]) -> str | None:
     if kept.sum() < _LEAST_BLOCKS:
         return None
     levels, roughness = np.log(levels[kept] - blocks.min()), np.log(roughness[kept])
-    is_speckled = (
-        np.quantile(roughness - levels, 0.1) > np.log(_LEAST_SPECKLE) and np.std(roughness - levels) < _MOST_UNEVEN
-    )
+    relative = roughness - levels
+    is_speckled = np.quantile(relative, 0.1) > np.log(_LEAST_SPECKLE) and np.std(relative) < _MOST_UNEVEN
     if is_speckled and levels.std() > _LEAST_RANGE and roughness.std() > 0:
         return "radar" if np.corrcoef(levels, roughness)[0, 1] > _LEAST_CORRELATION else None
     return None

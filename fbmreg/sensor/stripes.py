@@ -1,7 +1,5 @@
 """Column stripes and dead detectors of a raw push-broom image, removed for matching."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass
 
@@ -77,9 +75,8 @@ def _dead(values: np.ndarray) -> np.ndarray:
     standing_out = np.nanmedian(values[thinned] - np.nanmedian(around[thinned], -1), 0)
     usual = np.nanmedian(np.abs(np.nanmedian(np.diff(values, axis=1), 0)))
     texture = np.nanmean(np.abs(np.diff(values, axis=0)), 0)
-    return (np.abs(standing_out) > max(_DEAD * usual, np.nanmedian(texture))) | ~(
-        texture > 0.05 * np.nanmedian(texture)
-    )
+    is_flat = ~(texture > 0.05 * np.nanmedian(texture))
+    return is_flat | (np.abs(standing_out) > max(_DEAD * usual, np.nanmedian(texture)))
 
 
 def _stripes(values: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,7 +1,5 @@
 """A scene's registration from its place in an adjusted network."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -37,12 +35,11 @@ def joint_registration(scenes: Scenes, settings: Settings, placing: Placing, pai
         if not pair.accuracy.moved_px or pair.error_map is None:
             return np.full(pixels.shape[1], placing.moved_px**2)
         seen = pair.error_map.at(pixels if placing.is_source else np.nan_to_num(own.inverse(pixels)))
-        return (
-            np.maximum(seen**2 - (pair.accuracy.still_rms_px or 0) ** 2, 0)
-            * (placing.moved_px / pair.accuracy.moved_px) ** 2
-        )
+        scale = placing.moved_px / pair.accuracy.moved_px
+        return np.maximum(seen**2 - (pair.accuracy.still_rms_px or 0) ** 2, 0) * scale**2
 
-    points, fit = _carried(pair, placing.is_source, mapping, slope), pair.fit
+    points = _carried(pair, placing.is_source, mapping, slope)
+    fit = pair.fit
     if not placing.is_source:
         swapped = {"reference_noise": fit.moving_noise, "moving_noise": fit.reference_noise}
         fit = fit.model_copy(update=swapped | {"moving_sample_px": fit.reference_sample_px, "fragments": len(points)})
@@ -78,9 +75,8 @@ def _carried(pair: Registration, is_source: bool, mapping: Mapping, slope: np.nd
     points = pair.points
     if not is_source:
         expected = pair.mapping.at_height_zero.forward(points.moving)
-        points = replace(
-            points, moving=np.where(np.isnan(points.reference), expected, points.reference), residuals=-points.residuals
-        )
+        matched = np.where(np.isnan(points.reference), expected, points.reference)
+        points = replace(points, moving=matched, residuals=-points.residuals)
     residuals = slope @ points.residuals
     reference = mapping.forward(points.moving) + residuals
     return replace(points, reference=reference, residuals=residuals, covariance=slope @ points.covariance @ slope.T)
@@ -88,10 +84,10 @@ def _carried(pair: Registration, is_source: bool, mapping: Mapping, slope: np.nd
 
 def _budget(scenes: Scenes, placing: Placing, mapping: Mapping, own: Accuracy, points: TiePoints) -> ErrorBudget:
     """Over the overlap with the reference, or over all of a scene that has none."""
-    reference, adjusted = scenes.reference.record.grid, placing.adjusted
-    footprint = np.concatenate(
-        [valid_positions(scenes.moving.unmasked, scenes.moving.image.box), points.moving[:, :1]], 1
-    )
+    reference = scenes.reference.record.grid
+    adjusted = placing.adjusted
+    valid = valid_positions(scenes.moving.unmasked, scenes.moving.image.box)
+    footprint = np.concatenate([valid, points.moving[:, :1]], 1)
     inside = reference.box.holds(mapping.level.forward(footprint))
     still = adjusted.variances(footprint[:, inside] if inside.sum() >= LEAST_POSITIONS else footprint)
     # The network carries one covariance, which is shared out as the scene's own link has it.

@@ -38,14 +38,11 @@ class Placing:
     ) -> Placing:
         adjusted = adjustment.images[node]
         assert adjusted.chain.link is not None
-        record = NetworkRecord(
-            links=[names[link.other_end(node)] for link in adjustment.links if node in link.ends],
-            chain=[names[other] for other in adjusted.chain.nodes[1:]],
-        )
+        links = [names[link.other_end(node)] for link in adjustment.links if node in link.ends]
+        record = NetworkRecord(links=links, chain=[names[other] for other in adjusted.chain.nodes[1:]])
         notices = list(_notices(node, adjustment, names))
-        return cls(
-            adjusted, adjusted.chain.link.source == node, _moved_px(node, adjustment, nodes, moved), record, notices
-        )
+        moved_px = _moved_px(node, adjustment, nodes, moved)
+        return cls(adjusted, adjusted.chain.link.source == node, moved_px, record, notices)
 
 
 def _moved_px(node: int, adjustment: Adjustment, nodes: Sequence[Node], moved: Moved) -> float:

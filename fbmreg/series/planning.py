@@ -23,7 +23,8 @@ from fbmreg.scenes.terrain import plan_terrain
 
 _THUMBNAIL = 64
 _LEAST_OVERLAP = 0.02  # of the smaller footprint
-_NEXT_DATES, _MOST_ALIKE = 2, 3
+_NEXT_DATES = 2
+_MOST_ALIKE = 3
 _SEASON_DAYS = 30
 _DATE_WEIGHT = 0.05  # of the log of the months between two scenes, beside their likeness
 
@@ -53,8 +54,10 @@ class Member:
     @classmethod
     def of(cls, scenes: Scenes, settings: Settings) -> Member:
         """The moving scene."""
-        scene, terrain = scenes.moving, plan_terrain(scenes, settings)[0]
-        box, is_placed = scene.image.box, scene.record.grid.is_placed and scenes.reference.record.grid.is_placed
+        scene = scenes.moving
+        terrain = plan_terrain(scenes, settings)[0]
+        box = scene.image.box
+        is_placed = scene.record.grid.is_placed and scenes.reference.record.grid.is_placed
         small = View(scene.image, box, max(min(box.shape) // _THUMBNAIL, 1)).loaded().values
         gradients = np.nan_to_num(np.gradient(cv2.resize(small, (_THUMBNAIL,) * 2, interpolation=cv2.INTER_AREA)))
         # Only their directions count, or a few clouds would decide.
@@ -78,14 +81,12 @@ def plan(members: Sequence[Member]) -> tuple[list[Attempt], np.ndarray]:
     brings no new pair among the others.
     """
     days = np.array([(each.date - datetime.min).total_seconds() / 86400 if each.date else np.nan for each in members])
-    thumbnails = np.array(
-        [np.zeros(2 * _THUMBNAIL**2, np.float32) if each.thumbnail is None else each.thumbnail for each in members]
-    )
+    blank = np.zeros(2 * _THUMBNAIL**2, np.float32)
+    thumbnails = np.array([blank if each.thumbnail is None else each.thumbnail for each in members])
     quarters = np.array([4 * each.date.year + (each.date.month - 1) // 3 if each.date else np.nan for each in members])
     gaps = days - days[:, None]
-    distances = (
-        1 - np.abs(thumbnails @ thumbnails.T).round(4) + _DATE_WEIGHT * np.nan_to_num(np.log1p(np.abs(gaps) / 30))
-    )
+    likeness = np.abs(thumbnails @ thumbnails.T).round(4)
+    distances = 1 - likeness + _DATE_WEIGHT * np.nan_to_num(np.log1p(np.abs(gaps) / 30))
     distances[~_can_link(members)] = np.inf
     pairs = [(0, node) for node in range(1, len(members))]
     for node in range(1, len(members)):
@@ -107,9 +108,8 @@ def _can_link(members: Sequence[Member]) -> np.ndarray:
     boxes = np.array([Box.around(each.node.placement(each.node.box.lattice(3))) for each in members], float)
     sides = np.minimum(boxes[:, None, 2:], boxes[:, 2:]) - np.maximum(boxes[:, None, :2], boxes[:, :2])
     areas = np.prod(boxes[:, 2:] - boxes[:, :2], 1)
-    unplaced, has_relief, is_direct = np.transpose(
-        [(not each.is_placed, each.has_relief, each.is_direct) for each in members]
-    )
+    flags = [(not each.is_placed, each.has_relief, each.is_direct) for each in members]
+    unplaced, has_relief, is_direct = np.transpose(flags)
     can = (sides.clip(0).prod(-1) > _LEAST_OVERLAP * np.minimum.outer(areas, areas)) | unplaced | unplaced[:, None]
     can &= ~(has_relief & has_relief[:, None]) & ~is_direct & ~is_direct[:, None]
     can[0] = can[:, 0] = True  # a header may be far off, and a scene that is truly apart is refused at once

@@ -1,7 +1,5 @@
 """Pairs of fragments drawn from the fBm model itself, and the paper's ten test points (Table 1)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Ground that moves, with its true displacement. Each takes reference pixels (2, ...) to how far that ground went."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fbmreg.geometry.pixels import Box, Transform, along

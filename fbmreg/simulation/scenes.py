@@ -1,7 +1,5 @@
 """Pairs of whole images of fractal ground, seen by a sensor that blurs and adds noise."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import fft, ndimage
 
@@ -54,9 +52,8 @@ def simulate_scene(
     images = []
     for source, points, size in ((ground, centres(box), 1.0), (later, positions, pixel)):
         blurred = ndimage.gaussian_filter(source, _PSF_PX * _FINER * size, mode="wrap")
-        seen = ndimage.map_coordinates(
-            blurred, to_index(points * _FINER, Box.of(ground_shape)), order=3, mode="grid-wrap"
-        )
+        indices = to_index(points * _FINER, Box.of(ground_shape))
+        seen = ndimage.map_coordinates(blurred, indices, order=3, mode="grid-wrap")
         counts = np.maximum(level[0] + level[1] * seen, 100)
         counts += rng.standard_normal(counts.shape) * np.sqrt(noise[0] ** 2 + counts * noise[1] ** 2)
         images.append(np.where(box.holds(points), counts, np.nan))

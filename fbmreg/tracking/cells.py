@@ -1,7 +1,5 @@
 """The motion as users take it away: a cell every few pixels, in metres east and north."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -121,9 +121,8 @@ class Tracker:
             search_px: How far to search from the start.
             workers: The threads to match on.
         """
-        tracker = replace(
-            self, matcher=replace(self.matcher, options=replace(self.matcher.options, search_px=search_px))
-        )
+        options = replace(self.matcher.options, search_px=search_px)
+        tracker = replace(self, matcher=replace(self.matcher, options=options))
         tiles = np.maximum(corners, 0) // TILE
         keys = tiles[1] * self.blocks.right + tiles[0]
         order = np.argsort(keys, kind="stable")
@@ -147,9 +146,8 @@ class Tracker:
         textured = inside & found.is_textured[:, None, None]
         evidence.is_textured[rows[textured], cols[textured]] = True
         accepted = inside & found.is_accepted[:, None, None]
-        tried[:, rows[accepted], cols[accepted]] += np.broadcast_to(
-            found.shift[..., None, None], found.displacement.shape
-        )[:, accepted]
+        shifts = np.broadcast_to(found.shift[..., None, None], found.displacement.shape)
+        tried[:, rows[accepted], cols[accepted]] += shifts[:, accepted]
         new, old = (_local_correlation(each * inside) for each in (found.likeness, evidence.likeness[:, rows, cols]))
         taken = accepted & (new > old - _HYSTERESIS)
         at = np.s_[:, rows[taken], cols[taken]]
@@ -188,9 +186,8 @@ class Tracker:
         box = Box.around(np.column_stack([corners, corners + side]).astype(float), 1)
         rows, cols = (np.clip(np.arange(box[k], box[k + 2]), 0, self.blocks[k + 2] - 1) for k in (1, 0))
         nodes = self.to_moving(self.to_pixels(centres(box)) + start[:, rows[:, None], cols])
-        positions = np.array(
-            [cv2.resize(each, None, fx=BLOCK, fy=BLOCK, interpolation=cv2.INTER_LINEAR) for each in nodes]
-        )
+        enlarged = (cv2.resize(each, None, fx=BLOCK, fy=BLOCK, interpolation=cv2.INTER_LINEAR) for each in nodes)
+        positions = np.array(list(enlarged))
         values = self.matcher.pair.moving.read(Box.around(self.to_pixels(np.reshape(box, (2, 2)).T.astype(float))))
         left, top = (corners - np.array(box[:2])[:, None]) * BLOCK
         windows = (sliding_window_view(each, (side * BLOCK,) * 2, (-2, -1)) for each in (values, positions))
@@ -227,6 +224,5 @@ def _by_block(pixels: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _solved(information: np.ndarray, score: np.ndarray) -> np.ndarray:
     first, mixed, second = information[0] + _RIDGE, information[1], information[2] + _RIDGE
-    return np.array([second * score[0] - mixed * score[1], first * score[1] - mixed * score[0]]) / (
-        first * second - mixed**2
-    )
+    determinant = first * second - mixed**2
+    return np.array([second * score[0] - mixed * score[1], first * score[1] - mixed * score[0]]) / determinant

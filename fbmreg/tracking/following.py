@@ -1,7 +1,5 @@
 """From the measured motion to one that a mapping can follow everywhere, with its error everywhere."""
 
-from __future__ import annotations
-
 import math
 
 import cv2
@@ -13,10 +11,8 @@ from fbmreg.tracking.measured import Motion
 from fbmreg.tracking.starts import distance_to, interpolated, nearest_filled
 
 _MOST_NODES = 1_100_000  # that a solution stores
-_EVIDENT, _EVIDENCE_SIDE = (
-    (2.0, 5.0),
-    7,
-)  # mean squares in standard errors, over so many nodes, between which it fades in
+_EVIDENT = (2.0, 5.0)  # the mean squares, in standard errors, between which the motion fades in
+_EVIDENCE_SIDE = 7  # nodes that those means are taken over
 _GUESS_NODES, _GUESS_SIDE = 8, 17
 
 

@@ -1,7 +1,5 @@
 """The measured motion: which blocks count as measured, and their errors, calibrated on the still ground."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -84,9 +82,8 @@ class Motion:
         status[(around == CellStatus.IMPRECISE).any(0)] = CellStatus.IMPRECISE
         status[(around == CellStatus.NO_DATA).any(0) | ~self.box.holds(reference)] = CellStatus.NO_DATA
         status[(status == CellStatus.MEASURED) & np.isnan(self.flow(reference)[0])] = CellStatus.NO_MATCH
-        displacement, variances = (
-            np.where(status, np.nan, bilinear(each, nodes)) for each in (self.flow.values, self.variances)
-        )
+        displacement = np.where(status, np.nan, bilinear(self.flow.values, nodes))
+        variances = np.where(status, np.nan, bilinear(self.variances, nodes))
         return displacement, variances, status, bilinear(self.correlation, nodes)
 
 
@@ -108,9 +105,8 @@ def assess_motion(
     # The limit holds for the whole error, of which the bending of the field is the larger part in a shear margin.
     status[(status == CellStatus.MEASURED) & (own.sum(0) > (_MOST_ERROR_PX * factor) ** 2)] = CellStatus.IMPRECISE
     is_measured = status == CellStatus.MEASURED
-    is_still = (
-        may_be_still & is_measured & ~grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
-    )
+    near_motion = grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
+    is_still = may_be_still & is_measured & ~near_motion
     variances = own * _variance_factor(displacement[:, is_still], own[:, is_still], shared[is_still]) + shared
     origin = _reference(tracker).to_image(tracker.to_pixels(np.full(2, 0.5))).tolist()
     flow = Flow((origin[0], origin[1]), (BLOCK * factor,) * 2, displacement)
@@ -127,9 +123,8 @@ def _has_moved(displacement: np.ndarray, variances: np.ndarray, pixel_px: float)
 
 def _status(blocks: BlockField, correlation: np.ndarray) -> np.ndarray:
     evidence, wider = blocks.evidence, blocks.evidence.correlation(5)
-    is_alike = (
-        evidence.is_matched & (np.maximum(correlation, wider) > _LEAST_CORRELATION) & np.isfinite(blocks.field[0])
-    )
+    is_correlated = np.maximum(correlation, wider) > _LEAST_CORRELATION
+    is_alike = evidence.is_matched & is_correlated & np.isfinite(blocks.field[0])
     _, labels, sizes, _ = cv2.connectedComponentsWithStats(is_alike.astype(np.uint8), connectivity=4)
     is_chance = (sizes[:, cv2.CC_STAT_AREA] < _LEAST_PATCH)[labels] & (wider < _CLEAR_CORRELATION)
     # Matched or not, a block with a large error spoils the cells beside it.
@@ -152,9 +147,8 @@ def _squared_errors(blocks: BlockField) -> np.ndarray:
 
 def _bending(field: np.ndarray) -> np.ndarray:
     """The squared error of taking a curved field for straight between its nodes."""
-    return np.nan_to_num(
-        [(cv2.Laplacian(each, cv2.CV_32F, borderType=cv2.BORDER_REPLICATE) / 8) ** 2 for each in field]
-    )
+    curvatures = (cv2.Laplacian(each, cv2.CV_32F, borderType=cv2.BORDER_REPLICATE) for each in field)
+    return np.nan_to_num([(each / 8) ** 2 for each in curvatures])
 
 
 def _variance_factor(displacement: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.float32:

@@ -1,7 +1,5 @@
 """The rounds of matching and fitting, until the field no longer changes what a fragment would see."""
 
-from __future__ import annotations
-
 import logging
 from collections import deque
 from dataclasses import dataclass
@@ -140,9 +138,8 @@ class _Lattice:
 
     def shares(self, blocks: np.ndarray) -> np.ndarray:
         """The share of each fragment that these blocks make up."""
-        pads = [
-            (first, -(count + first) % self.side) for first, count in zip(self.offset[::-1], blocks.shape, strict=True)
-        ]
+        axes = zip(self.offset[::-1], blocks.shape, strict=True)
+        pads = [(first, -(count + first) % self.side) for first, count in axes]
         padded = np.pad(blocks, pads).astype(np.float32)
         return cv2.resize(padded, None, fx=1 / self.side, fy=1 / self.side, interpolation=cv2.INTER_AREA)
 

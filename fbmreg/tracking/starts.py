@@ -1,7 +1,5 @@
 """Where to seek the ground that has not matched yet: as its neighbours moved, or where a wide search finds it."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import cv2
@@ -23,9 +21,8 @@ def nearest_filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Values (..., rows, cols), with those of the nearest known block in place of the others. Zero if none is known."""
     if not known.any():
         return np.zeros_like(values)
-    labels = cv2.distanceTransformWithLabels((~known).astype(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL)[
-        1
-    ]
+    gaps = (~known).astype(np.uint8)
+    _, labels = cv2.distanceTransformWithLabels(gaps, cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL)
     return values[..., known].take(labels.astype(np.intp) - 1, -1)
 
 

@@ -7,8 +7,6 @@ and small in a shear margin. At a fault, those that cross it fit badly, which le
 predictions differ is added to the error.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -24,7 +22,7 @@ _WINDOWS = ((1, 1, 1), (2, 2, 1), (3, 3, 2), (5, 4, 2), (8, 5, 2))
 
 _POWERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)])  # of column and row
 _PRIORS = np.array([1e3, 3.0, 3.0, 0.3, 0.3, 0.3]) ** -2  # from each term's usual size, for a window with few blocks
-# `scripts/benchmark_tracking.py` shows how true the errors are that these two give.
+# `scripts/benchmark tracking` shows how true the errors are that these two give.
 _MISFIT = 1.5  # a window's squared bias, over its mean squared misfit
 _AVERAGED = 0.7  # what is left of the windows' own squared errors in their mean
 
@@ -75,11 +73,9 @@ def _add_moments(
         for c in range(max(col - reach, 0), min(col + reach + 1, trust.shape[1])):
             i, j = np.uint64(r), np.uint64(c)
             weight, u, v = np.float64(trust[i, j]), displacement[0, i, j], displacement[1, i, j]
-            first, mixed, second = (
-                weight * information[0, i, j],
-                weight * information[1, i, j],
-                weight * information[2, i, j],
-            )
+            first = weight * information[0, i, j]
+            mixed = weight * information[1, i, j]
+            second = weight * information[2, i, j]
             across, down = first * u + mixed * v, mixed * u + second * v
             squares += across * u + down * v
             count += 2 * weight

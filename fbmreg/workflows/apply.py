@@ -37,8 +37,10 @@ from fbmreg.scenes.provenance import files_of, lasting_path
 
 _log = logging.getLogger(__name__)
 
-_WINDOW, _CUBE_WINDOW = 512, 256  # whole tiles of the output
-_TASK_VALUES, _INTERLEAVED_TASK_VALUES = 4_000_000, 20_000_000  # source pixels times bands in one task
+_WINDOW = 512  # whole tiles of the output
+_CUBE_WINDOW = 256
+_TASK_VALUES = 4_000_000  # source pixels times bands in one task
+_INTERLEAVED_TASK_VALUES = 20_000_000
 _SMOOTH_STEP = 16
 
 
@@ -80,7 +82,8 @@ def apply(
         InputError: An input or an option cannot be used.
         OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
-    (solved, stage_path), path = stage_of(solution, Solution, address), Path(output)
+    solved, stage_path = stage_of(solution, Solution, address)
+    path = Path(output)
     with (
         as_file(file, "file") as name,
         Source.of(name).open(solved.moving.grid.box) as (raster, _),
@@ -119,9 +122,8 @@ class Request:
             require_size(f"{name}: asks for", grid.width, grid.height, source.dataset.count, "give another --like")
         resampler = Resampler.of(source, resampling, nodata)
         if co:
-            geotiff.try_options(
-                source.dataset.count, source.dataset.dtypes[0], resampler.fill.nodata, co, source.dataset
-            )
+            dataset = source.dataset
+            geotiff.try_options(dataset.count, dataset.dtypes[0], resampler.fill.nodata, co, dataset)
         return cls(resampler, grid, co or {})
 
 
@@ -133,7 +135,9 @@ def check_request(resampling: str | None, co: Options[str, str] | None) -> None:
 
 def write_registered(path: Path, found: Registration, request: Request, workers: Workers) -> Applied:
     resampler = request.resampler
-    source, dataset, nodata = resampler.source, resampler.source.dataset, resampler.fill.nodata
+    source = resampler.source
+    dataset = resampler.source.dataset
+    nodata = resampler.fill.nodata
     grid, to_source, ratio = _plan(found, request)
     if not ratio <= MOST_COARSENING:
         raise InputError(
@@ -157,9 +161,12 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
 
     with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, request.co, workers.count) as target:
         geotiff.copy_description(dataset, target)
-        filled, covered, done = np.empty(0, bool), False, workers.map("Resampling", resample, tasks)
+        filled = np.empty(0, bool)
+        covered = False
+        done = workers.map("Resampling", resample, tasks)
         for (box, bands), (values, valid, has_data) in zip(tasks, done, strict=True):
-            window, covered = window_of(box), covered or has_data
+            window = window_of(box)
+            covered = covered or has_data
             if has_data or source.alpha:  # GDAL fills the other windows with nodata, and compresses it only once
                 target.write(values, list(bands), window=window)
             filled = valid if bands[0] == 1 else filled & valid if offsets else filled
@@ -172,7 +179,8 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
 
 def _band_offsets(found: Registration, source: Raster) -> list[Transform]:
     """For each of the source's bands, from the matched band's pixel to its own, both counted in the source's pixels."""
-    bands, to_moving = found.bands or [], onto_moving(source, found.moving.grid)
+    bands = found.bands or []
+    to_moving = onto_moving(source, found.moving.grid)
     if len(bands) != source.dataset.count:
         if bands:
             message = "%s: has %d band(s), and not the %d that were registered, so it takes the mapping of band %s"
@@ -205,21 +213,18 @@ def _plan(found: Registration, request: Request) -> tuple[Grid, Transform, float
     to_moving = onto_moving(source, found.moving.grid)
     size = pixel_size(lambda points: mapping.level.forward(to_moving(points)), source.grid.box.middle)
     if request.like is None:
-        grid, to_reference = _aligned_grid(
-            reference, source, mapping.forward(to_moving(source.grid.box.lattice(257))), size
-        )
+        footprint = mapping.forward(to_moving(source.grid.box.lattice(257)))
+        grid, to_reference = _aligned_grid(reference, source, footprint, size)
     elif request.like.is_placed and reference.is_placed:
         grid = request.like.model_copy(update={"crs": request.like.crs or reference.crs})
         to_reference = partial(carry, source=grid, target=reference)
     elif request.like.box == reference.box:
-        grid, to_reference = request.like, IDENTITY
+        grid = request.like
+        to_reference = IDENTITY
     else:
         raise InputError("--like and the reference must both be georeferenced, or be of one size; give another --like")
-    return (
-        grid,
-        lambda points: to_moving.inverse(mapping.inverse(to_reference(points))),
-        pixel_size(to_reference, grid.box.middle) / size,
-    )
+    ratio = pixel_size(to_reference, grid.box.middle) / size
+    return grid, lambda points: to_moving.inverse(mapping.inverse(to_reference(points))), ratio
 
 
 def onto_moving(source: Raster, moving: Grid) -> Polynomial:
@@ -238,7 +243,8 @@ def onto_moving(source: Raster, moving: Grid) -> Polynomial:
 
 def _aligned_grid(reference: Grid, source: Raster, footprint: np.ndarray, size: float) -> tuple[Grid, Transform]:
     """Over the moved footprint, with the multiple or fraction of the reference's pixel nearest the source's."""
-    subject, remedy = f"{source.path}: its output would be", "check the solution, or give --like"
+    subject = f"{source.path}: its output would be"
+    remedy = "check the solution, or give --like"
     if not 1 / MOST_SIDE < size < MOST_SIDE or not np.isfinite(footprint).any():
         raise InputError(f"{subject} squashed to nothing, or too large; {remedy}")
     pixel = round(size) if size >= 1 else 1 / round(1 / size)

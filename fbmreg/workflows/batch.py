@@ -1,7 +1,5 @@
 """`fbmreg batch`."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -148,9 +146,8 @@ def _scenes(moving: RasterLike | Iterable[RasterLike], list_file: PathLike | Non
 
 def _from_root(settings: Settings) -> Settings:
     """Workers have other working folders."""
-    paths = {
-        key: lasting_path(path) for key in ("mask", "ref_mask", "stable", "gcps") if (path := getattr(settings, key))
-    }
+    given = {key: getattr(settings, key) for key in ("mask", "ref_mask", "stable", "gcps")}
+    paths = {key: lasting_path(path) for key, path in given.items() if path}
     return settings.model_copy(update=paths | {"dem": tuple(map(lasting_path, settings.dem))})
 
 
@@ -190,7 +187,7 @@ def _gather(tasks: Sequence[Task], running: Iterator[tuple[int, Any]], progress:
     for index, outcome in running:
         task = tasks[index]
         if isinstance(outcome, Lost):
-            outcome = task.failed(f"{task.scene}: {outcome.cause}, perhaps out of memory; run the batch again"), []
+            outcome = task.failed(f"{task.scene}: {outcome.message}"), []
         result, logged = outcome
         results[index] = result
         for level, message in logged:

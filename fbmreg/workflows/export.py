@@ -1,7 +1,5 @@
 """`fbmreg export`."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Mapping as Options
@@ -78,11 +76,11 @@ def export(
         raise InputError(f"there is no export format {format!r}; choose from {', '.join(EXPORTS)}")
     if (measured and format not in ("gcps", "qgis")) or (file is not None and format == "displacement"):
         raise InputError(f"the {format} format takes no {'--measured' if measured else '--file'}; leave it out")
-    (solved, stage_path), path = stage_of(solution, Solution, address), Path(output)
+    solved, stage_path = stage_of(solution, Solution, address)
+    path = Path(output)
     if solved.mapping.bands:
-        _log.warning(
-            "An export holds one mapping, that of band %s; `fbmreg apply` uses each band's.", solved.moving.band_name
-        )
+        message = "An export holds one mapping, that of band %s; `fbmreg apply` uses each band's."
+        _log.warning(message, solved.moving.band_name)
     inputs: list[PathLike] = [stage_path, *files_of(solved, stage_path)]
     if format == "displacement":
         check_outputs([path], inputs, overwrite)
@@ -101,7 +99,8 @@ def export(
             _write_raster(path, source, raster, _fixed_grid(stage_path, found, raster, to_moving), co or {})
             return Exported(path=path, format=format)
         moving, matched = _control_points(found, measured)
-        reference, pixels = solved.reference.grid, to_moving.inverse(moving)
+        reference = solved.reference.grid
+        pixels = to_moving.inverse(moving)
         if format == "qgis":
             write_qgis_points(path, pixels, as_qgis_sees(reference)(matched), raster.grid, reference.crs)
         else:
@@ -137,7 +136,8 @@ def _fixed_grid(stage_path: Path, found: Registration, raster: Raster, to_moving
     if not reference.is_placed:
         raise InputError(f"{stage_path}: its reference has no georeferencing to pass on; use `fbmreg apply`")
     pixels = own.box.lattice(129).reshape(2, -1)
-    positions, misses = reference.to_map()(mapping.forward(to_moving(pixels))), []
+    positions = reference.to_map()(mapping.forward(to_moving(pixels)))
+    misses = []
     for crs in dict.fromkeys([own.crs if own.crs and reference.crs else reference.crs, reference.crs]):
         x, y = reproject(positions, reference.crs, crs)
         grid = Grid(width=own.width, height=own.height, crs=crs)
@@ -168,6 +168,7 @@ def _write_displacement(path: Path, found: Registration, options: Options[str, s
 
     boxes = list(grid.box.tiles(512, 512))
     with geotiff.create(path, grid, 3, "float32", math.nan, options, workers.count) as target:
-        target.descriptions, target.units = _BANDS, ["reference pixel"] * len(_BANDS)
+        target.descriptions = _BANDS
+        target.units = ["reference pixel"] * len(_BANDS)
         for box, values in zip(boxes, workers.map("Writing", bands, boxes), strict=True):
             target.write(values, window=window_of(box))

@@ -1,7 +1,5 @@
 """`fbmreg fine`."""
 
-from __future__ import annotations
-
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """From the arguments of a public function to its settings and its two open scenes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path

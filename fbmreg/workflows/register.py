@@ -1,7 +1,5 @@
 """`fbmreg register`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from collections.abc import Mapping as Options
 from functools import partial

@@ -1,7 +1,5 @@
 """`fbmreg report`."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -45,7 +43,8 @@ def report(
         InputError: An input or an option cannot be used.
         OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
-    (solved, stage_path), path = stage_of(solution, Solution, address), Path(output)
+    solved, stage_path = stage_of(solution, Solution, address)
+    path = Path(output)
     settings = stored_settings(solved, stage_path)
     with reopen_scenes(solved, stage_path, settings) as scenes:
         check_outputs([path], scenes.inputs(settings, stage_path), overwrite)

@@ -1,7 +1,5 @@
 """`fbmreg track`."""
 
-from __future__ import annotations
-
 import datetime as dt
 import math
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""What makes a run quick must not change its result. Times are for scripts/benchmark_speed.py."""
+"""What makes a run quick must not change its result. Times are for `scripts/benchmark speed`."""
 
 import os
 import shutil

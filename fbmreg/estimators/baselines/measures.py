@@ -5,8 +5,6 @@ Elsewhere their values are finite, and count for nothing. The constants come fro
 error, on simulated and real fragments.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -98,9 +96,8 @@ def mi(moving: np.ndarray, start: np.ndarray, valid: np.ndarray) -> Cost:
         joint = ours.T @ theirs / len(ours) + _TINY
         surprise = np.log(joint / joint.sum(1, keepdims=True) / joint.sum(0))
         slope, by_value = np.zeros(valid.shape), -np.sum(slopes * (theirs @ surprise.T), 1) / len(ours)
-        slope[valid] = (by_value - by_value.mean() - values * np.mean(values * by_value)) / (
-            warped[valid].std() + _TINY
-        )
+        spread = warped[valid].std() + _TINY
+        slope[valid] = (by_value - by_value.mean() - values * np.mean(values * by_value)) / spread
         return -np.sum(joint * surprise), slope
 
     return cost

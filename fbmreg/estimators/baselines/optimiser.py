@@ -1,7 +1,5 @@
 """One optimiser for all the baselines: from MLfBm's own starts, over a quintic spline through the reference."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -138,10 +136,8 @@ def _as_rst(start: np.ndarray, parameters: np.ndarray, radius_px: float) -> tupl
         down, right, rotation, stretch = _STEP_PX * np.pad(values, (0, 2))[:4] / (1, 1, radius_px, radius_px)
         alpha, scale = start[2] + math.atan2(rotation, 1 + stretch), start[3] / math.hypot(rotation, 1 + stretch)
         origin = (down, right) - inverse_linear_part(start) @ start[:2]
-        return (
-            np.array([*np.linalg.solve(inverse_linear_part(np.array([0, 0, alpha, scale])), -origin), alpha, scale])
-            / RADIANS
-        )
+        shift = np.linalg.solve(inverse_linear_part(np.array([0, 0, alpha, scale])), -origin)
+        return np.array([*shift, alpha, scale]) / RADIANS
 
     return convert(parameters), optimize.approx_fprime(parameters, convert)
 

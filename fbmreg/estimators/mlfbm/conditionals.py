@@ -9,8 +9,6 @@ standardised error is e = wᵀδ, with w = −Q⁻¹1/√(1ᵀQ⁻¹1). With β 
 the log of its variance by wᵀ·dQ·w. Score and information follow from these two, with no further factorisation.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -3,8 +3,6 @@
 The eight parameters are σ_RI, σ_TI, H, k, Δt, Δs, α (radians) and Δr. Blur c turns d^2H into (d² + c²)^H.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """`mlfbm-exact`: the dense likelihood of Eq. 2 to 5, maximised over all eight parameters from each start of §4.4."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 

@@ -7,8 +7,6 @@ Blur marks a real sensor, which the model fits only roughly. Then the texture ma
 rise to take up fine detail that changed between the images, and the geometry is scored as `nonstationary` describes.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

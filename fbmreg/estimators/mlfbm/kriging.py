@@ -3,8 +3,6 @@
 Every square has the same shape, so one factorisation of the reference's covariance serves them all.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

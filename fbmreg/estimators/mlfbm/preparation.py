@@ -3,8 +3,6 @@
 It is a kernel of its own, so that the first run can compile it while another process compiles the climb.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Starts for the likelihood: the peaks of the correlation of Laplacians, on a half-pixel grid of shifts."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ It is an LLVM vector, so each operation is one instruction on AVX-512 and a few 
 depends on the compiler choosing to vectorise a loop. An ordinary number that is mixed with it fills the vector.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable

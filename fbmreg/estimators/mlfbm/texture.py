@@ -3,8 +3,6 @@
 All pixels have the same pattern of neighbours, so the data enter through one scatter matrix.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

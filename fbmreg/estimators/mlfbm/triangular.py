@@ -3,8 +3,6 @@
 At these sizes a call to LAPACK costs more than the work.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -4,8 +4,6 @@ Each image is flat, with a margin of unused pixels between its lines and at both
 offset, and sixteen pixels' neighbours are one load.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

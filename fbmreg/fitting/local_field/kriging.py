@@ -3,8 +3,6 @@
 Each small patch of positions is predicted from the samples nearest to it, so the cost grows only as their number.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

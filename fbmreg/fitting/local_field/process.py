@@ -4,9 +4,8 @@ Its covariance is variance · exp(−distance^power), where distance is measured
 Jitter has a short length along the track and a very long one across it; unmodelled relief has a low power.
 """
 
-from __future__ import annotations
-
 import math
+from itertools import product
 from typing import NamedTuple
 
 import cv2
@@ -97,11 +96,8 @@ def fit_process(
 def _starts(level: float, spacing: float, extent: float) -> list[Process]:
     widths = np.log(spacing * np.array([2.5, 7, 20]))
     round_ones = [Process(level - 0.5, width, width, 0, 1.7, 0) for width in widths]
-    return round_ones + [
-        Process(level - 0.5, math.log(3 * extent), width, angle, 1.7, 0)
-        for width in widths[:2]
-        for angle in (0, math.pi / 2)
-    ]
+    long_ones = product(widths[:2], (0, math.pi / 2))
+    return round_ones + [Process(level - 0.5, math.log(3 * extent), width, angle, 1.7, 0) for width, angle in long_ones]
 
 
 def _sets(positions: np.ndarray) -> np.ndarray:
@@ -134,9 +130,8 @@ class _Likelihood:
         fall = signal * powered * process.power / squared
         stretch = math.exp(process.log_width - process.log_length)
         by_angle = -fall * ahead * aside * (stretch - 1 / stretch)
-        changes = np.array(
-            [signal, fall * ahead**2, fall * aside**2, by_angle, -signal * powered * np.log(squared) / 2, noise]
-        )
+        by_power = -signal * powered * np.log(squared) / 2
+        changes = np.array([signal, fall * ahead**2, fall * aside**2, by_angle, by_power, noise])
         inverse = np.linalg.inv(signal + noise)
         weights = inverse @ self._values
         pushed = changes @ weights

@@ -1,7 +1,5 @@
 """Displacement that a global fit leaves behind: whether there is any, and what the tie points reveal of it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -110,10 +108,8 @@ def find_structure(fit: RobustFit, points: TiePoints, pixel_px: float) -> Struct
     processes: list[Process | None] = [None, None]
     for _ in range(2):
         kept, noise = weights > 0, points.variances / np.maximum(weights, _REJECTED)
-        fitted = [
-            fit_process(points.moving[:, kept], residuals[axis, kept], noise[axis, kept], spacing, processes[axis])
-            for axis in range(2)
-        ]
+        axes = zip(residuals[:, kept], noise[:, kept], processes, strict=True)
+        fitted = [fit_process(points.moving[:, kept], values, own, spacing, start) for values, own, start in axes]
         processes, factors = [*fitted], np.exp([process.log_noise / 2 for process in fitted])
         covariance = points.covariance * np.outer(factors, factors)
         misses, variances = _held_out(_kriging(fitted, points, residuals, weights), np.arange(len(points)))

@@ -1,7 +1,5 @@
 """Outputs appear whole or not at all, and never in place of an input."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import secrets

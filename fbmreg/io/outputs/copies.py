@@ -1,7 +1,5 @@
 """A raster with its own pixels and other georeferencing: a GeoTIFF copy, or a VRT that points to it."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from pathlib import Path

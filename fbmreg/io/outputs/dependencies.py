@@ -1,7 +1,5 @@
 """Every file that an input stands on: its product's files, its sidecars, its archive, and the sources of a VRT."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable
 from contextlib import suppress
@@ -30,11 +28,8 @@ def files_behind(inputs: Iterable[str | os.PathLike[str]], folders: Iterable[Pat
     while names:
         seen.add(name := names.pop())
         is_far = name.lower().endswith(_SELF_CONTAINED) and os.path.realpath(Path(name).parent) not in near
-        if (
-            not name.lower().endswith(_PLAIN)
-            and not is_remote(name)
-            and (name in given or not is_far or on_disk(name) != name)
-        ):
+        is_raster = not name.lower().endswith(_PLAIN) and not is_remote(name)
+        if is_raster and (name in given or not is_far or on_disk(name) != name):
             with suppress(InputError), open_raster(name) as raster:
                 names |= {*raster.dataset.files, *geolocation_files(raster.dataset)} - seen
     return {file for name in seen if (file := on_disk(name))}

@@ -1,7 +1,5 @@
 """`displacement.tif`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,9 +20,8 @@ def write_displacement(
     with geotiff.create(path, grid, len(units), "float32", math.nan, options, workers.count) as target:
         target.descriptions, target.units = list(units), list(units.values())
         target.update_tags(**tags)
-        target.update_tags(
-            1 + list(units).index("status"), **{f"VALUE_{each.value}": each.name.lower() for each in CellStatus}
-        )
+        meanings = {f"VALUE_{each.value}": each.name.lower() for each in CellStatus}
+        target.update_tags(1 + list(units).index("status"), **meanings)
         for box, values in zip(boxes, workers.map("Writing", cells.bands, boxes), strict=True):
             rows, cols = box.slices_in(whole)
             target.write(values, window=window_of(Box(cols.start, rows.start, cols.stop, rows.stop)))

@@ -1,7 +1,5 @@
 """Writing a GeoTIFF that describes its pixels as its source does."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -183,8 +181,5 @@ def lasting_tags(tags: Mapping[str, str], has_gcps: bool) -> dict[str, str]:
     projections = tuple(key.removesuffix("grid_mapping_name") for key in tags if key.endswith("#grid_mapping_name"))
     # The first two are rasterio's own arguments. With the third, GDAL would move the control points by a pixel.
     reserved = ("bidx", "ns", "AREA_OR_POINT") if has_gcps else ("bidx", "ns")
-    return {
-        key: value
-        for key, value in tags.items()
-        if key not in reserved and not _OUTDATED.fullmatch(key) and not key.startswith(projections)
-    }
+    lasting = (key for key in tags if not _OUTDATED.fullmatch(key) and not key.startswith(projections))
+    return {key: tags[key] for key in lasting if key not in reserved}

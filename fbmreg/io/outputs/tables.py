@@ -1,7 +1,5 @@
 """The tie points as CSV and as GeoJSON."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from pathlib import Path

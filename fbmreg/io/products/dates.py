@@ -1,7 +1,5 @@
 """When an image was taken: by its product's metadata, else by its tags, else by its name. Times are taken as UTC."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 from datetime import datetime

@@ -1,7 +1,5 @@
 """Hyperion: its 242 bands, the names of its band files, and the files of a raw (L1R) product."""
 
-from __future__ import annotations
-
 import re
 
 from fbmreg.io.archives import File

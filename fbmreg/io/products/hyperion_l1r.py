@@ -1,7 +1,5 @@
 """Hyperion L1R: a raw cube in HDF4, which rasterio's wheel cannot read, located by four corners in its MET."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -64,9 +62,8 @@ def open_l1r(path: str, product: Product, file: File) -> Iterator[Raster]:
         except (HDF4Error, UnicodeError, TypeError):
             raise InputError(f"{file}: is not an HDF4 file that can be read; fetch it again") from None
         grid = _grid(product.metadata, int(shapes[name][0]), int(shapes[name][2]))
-        description = stack.enter_context(
-            open_description(describe(grid, "int16", _FILL, list(product.bands.values())))
-        )
+        described = describe(grid, "int16", _FILL, list(product.bands.values()))
+        description = stack.enter_context(open_description(described))
         yield _Cube(path, description, cube, HDF4Error)
 
 
@@ -75,9 +72,8 @@ def _grid(metadata: Metadata | None, lines: int, samples: int) -> Grid:
     if metadata is None:
         return Grid(width=samples, height=lines)
     corners = {"UL": (0, 0), "UR": (samples, 0), "LL": (0, lines), "LR": (samples, lines)}
-    degrees = np.array(
-        [[metadata.number(f"PRODUCT_{name}_CORNER_{axis}") for name in corners] for axis in ("LON", "LAT")], float
-    )
+    keys = [[f"PRODUCT_{name}_CORNER_{axis}" for name in corners] for axis in ("LON", "LAT")]
+    degrees = np.array([list(map(metadata.number, row)) for row in keys], float)
     if not (np.abs(degrees) <= [[360], [90]]).all():
         raise InputError(f"{metadata.path}: lacks a sound PRODUCT_*_CORNER_LAT or _LON for each corner; fetch it again")
     crs = f"EPSG:{(32601 if degrees[1, 0] >= 0 else 32701) + int((degrees[0, 0] + 180) // 6) % 60}"

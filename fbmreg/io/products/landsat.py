@@ -1,7 +1,5 @@
 """Landsat: the middles of each sensor's bands, its quality bits, and the names of its band files."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 
@@ -37,10 +35,8 @@ def from_band_name(path: File) -> Product | None:
         return None
     craft = int(match["craft"])
     bands = (EARLY_MSS if craft < 4 else MSS) if match["sensor"] == "M" else {4: TM, 5: TM, 7: ETM}.get(craft, OLI)
-    product, siblings = (
-        lone_band(path, f"Landsat {craft}", match["level"], bands, int(match["band"])),
-        siblings_of(path),
-    )
+    product = lone_band(path, f"Landsat {craft}", match["level"], bands, int(match["band"]))
+    siblings = siblings_of(path)
     for ending, collection in _QUALITY_NAMES.items():
         if product and (file := siblings.get(match["scene"] + ending)):
             return replace(product, quality=Quality("the quality band", file, QUALITY_RULES[collection]))

@@ -1,7 +1,5 @@
 """A product from its MTL file, which Landsat and the map-projected levels of Hyperion both have."""
 
-from __future__ import annotations
-
 import re
 
 from fbmreg.errors import InputError
@@ -17,26 +15,19 @@ _BAND_KEY = re.compile(r"FILE_NAME_BAND_(?:ST_B)?(\d+)(?:_VCID_1)?|BAND(\d+)_FIL
 
 def from_mtl(path: File) -> Product:
     metadata, siblings = read_metadata(path), siblings_of(path)
-    sensor, level = (
-        (metadata.get("SENSOR_ID") or "").upper(),
-        metadata.get("PROCESSING_LEVEL", "DATA_TYPE", "PRODUCT_TYPE"),
-    )
+    sensor = (metadata.get("SENSOR_ID") or "").upper()
+    level = metadata.get("PROCESSING_LEVEL", "DATA_TYPE", "PRODUCT_TYPE")
     if sensor not in _SENSORS or level is None:
         raise InputError(f"{path}: is not the whole MTL of a Landsat or Hyperion product; give one of its band files")
     spacecraft = (metadata.get("SPACECRAFT_ID") or "").replace("_", " ").title()
     known = landsat.EARLY_MSS if sensor == "MSS" and spacecraft.endswith(("1", "2", "3")) else _SENSORS[sensor]
     listed = next((names for group in metadata.groups.values() if (names := _band_names(group, sensor))), {})
     # A name is only looked up beside the MTL, never followed as a path.
-    files = {
-        number: siblings[name.upper()]
-        for number, name in listed.items()
-        if number in known and name.upper() in siblings
-    }
+    wanted = {number: name.upper() for number, name in listed.items() if number in known}
+    files = {number: siblings[name] for number, name in wanted.items() if name in siblings}
     quality_name = metadata.get("FILE_NAME_QUALITY_L1_PIXEL", "FILE_NAME_BAND_QUALITY") or ""
-    quality, rule = (
-        siblings.get(quality_name.upper()),
-        landsat.QUALITY_RULES.get(int(metadata.number("COLLECTION_NUMBER") or 0)),
-    )
+    quality = siblings.get(quality_name.upper())
+    rule = landsat.QUALITY_RULES.get(int(metadata.number("COLLECTION_NUMBER") or 0))
     unmasked = Notice(Code.CLOUDS_NOT_MASKED, f"{quality_name} is not beside {path.name}, so clouds are not masked")
     return Product(
         kind=f"{'Hyperion' if sensor == 'HYPERION' else spacecraft} {level.upper()}",

@@ -1,7 +1,5 @@
 """What is known of a product and of its bands, whatever its mission."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """Terrain-corrected radar that comes as one file for each polarisation."""
 
-from __future__ import annotations
-
 from fbmreg.io.archives import File
 from fbmreg.io.products.product import BandInfo, Product
 from fbmreg.io.raster.kinds import POLARISATION, POLARISATIONS

@@ -1,7 +1,5 @@
 """Recognising a downloaded product from its archive, its folder, its metadata file or one of its bands."""
 
-from __future__ import annotations
-
 import os
 import re
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Sentinel-2 in its layouts, and HLS: the middles of the bands, the names of their files, and their cloud bands."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from typing import NamedTuple
@@ -55,9 +53,8 @@ def from_band_name(path: File) -> Product | None:
     folder = _scene_folder(path)
     near = files_in(folder, int(folder != path.parent))
     layers = [each for each in filter(None, map(_layer, near)) if each.scene == own.scene]
-    is_known = any(each.name in ("SCL", "B8A") for each in layers) or any(
-        METADATA_NAME.fullmatch(each.name) for each in near
-    )
+    has_own_layer = any(each.name in ("SCL", "B8A") for each in layers)
+    is_known = has_own_layer or any(METADATA_NAME.fullmatch(each.name) for each in near)
     if not (own.scene or is_known or path.suffix.upper() == ".JP2"):  # any band may be named B04.tif
         return None
     clouds = {each.name: each.file for each in sorted(layers, key=lambda each: -each.metres) if each.name[0] != "B"}
@@ -82,8 +79,7 @@ def _product(scene: str, layers: dict[str, File]) -> Product:
     kind = f"HLS {scene[4:7]}" if scene.startswith("HLS.") else "Sentinel-2"
     bands = OLI if kind == "HLS L30" else MSI
     files = {13 if name == "B8A" else int(name[1:]): file for name, file in layers.items() if name.startswith("B")}
-    clouds = (
-        Quality(name, layers[name.upper()], rule) for name, rule in QUALITY_RULES.items() if name.upper() in layers
-    )
+    present = [name for name in QUALITY_RULES if name.upper() in layers]
+    clouds = (Quality(name, layers[name.upper()], QUALITY_RULES[name]) for name in present)
     known = {number: files[number] for number in sorted(files) if number in bands}
     return Product(kind, bands, known, quality=next(clouds, None))

@@ -1,7 +1,5 @@
 """A product's bands as one raster, described by a VRT that lives in memory."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -38,15 +36,11 @@ def open_stack(path: str, product: Product, like: int | Box) -> Iterator[tuple[R
 
 def bands_of(raster: Raster) -> dict[int, BandInfo]:
     """What a plain raster says of its bands."""
-    return {
-        index: BandInfo(
-            index,
-            polarisation(raster, index) or str(index),
-            _wavelength_nm(raster, index),
-            "poor" if index == raster.alpha else "good",
-        )
-        for index in raster.dataset.indexes
-    }
+    bands = {}
+    for index in raster.dataset.indexes:
+        name = polarisation(raster, index) or str(index)
+        bands[index] = BandInfo(index, name, _wavelength_nm(raster, index), "poor" if index == raster.alpha else "good")
+    return bands
 
 
 def describe(grid: Grid, dtype: str, nodata: float | None, bands: Sequence[BandInfo]) -> Element:
@@ -79,9 +73,8 @@ def open_description(root: Element) -> Iterator[rasterio.DatasetReader]:
 
 def _wavelength_nm(raster: Raster, index: int) -> float | None:
     """From ENVI's tag or GDAL's. Micrometres are told from nanometres by their size."""
-    tags = {
-        key.lower(): value for space in (None, "IMAGERY") for key, value in raster.dataset.tags(index, space).items()
-    }
+    every = raster.dataset.tags(index) | raster.dataset.tags(index, "IMAGERY")
+    tags = {key.lower(): value for key, value in every.items()}
     with suppress(ValueError):
         value = float(tags.get("wavelength") or tags.get("central_wavelength_um") or "nan")
         if 0 < value < 1e5:

@@ -1,7 +1,5 @@
 """Where the sun stood when an image was taken, by its product's metadata or its tags."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 

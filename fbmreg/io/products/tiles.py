@@ -70,9 +70,8 @@ class Tiles:
 
 def rasters_in(folder: File) -> list[File]:
     files = files_in(folder, DEEPEST)
-    return [each for each in files if _RASTER.search(each.name)] or [
-        each for each in files if _PICTURE.search(each.name)
-    ]
+    rasters = [each for each in files if _RASTER.search(each.name)]
+    return rasters or [each for each in files if _PICTURE.search(each.name)]
 
 
 def _read_header(file: File) -> _Tile:
@@ -89,11 +88,8 @@ def _placed(path: str, tile: _Tile, first: _Tile) -> Box:
     corners = tile.grid.box.lattice(2)
     moves = first.grid.to_map().inverse(tile.grid.to_map()(corners)) - corners
     offset = moves[:, :1, :1].round()
-    if (
-        tile.layout != first.layout
-        or not same_crs(tile.grid.crs, first.grid.crs)
-        or np.abs(moves - offset).max() > _ALIGNED_PX
-    ):
+    is_alike = tile.layout == first.layout and same_crs(tile.grid.crs, first.grid.crs)
+    if not is_alike or np.abs(moves - offset).max() > _ALIGNED_PX:
         raise InputError(
             f"{path}: {first.file.name} and {tile.file.name} differ in CRS, pixel grid or bands, so they are not tiles "
             "of one image; name one raster, or warp them onto one grid"

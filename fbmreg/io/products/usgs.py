@@ -1,7 +1,5 @@
 """The metadata of USGS products: MTL files as text, XML or JSON, and Hyperion's MET."""
 
-from __future__ import annotations
-
 import json
 import math
 import re

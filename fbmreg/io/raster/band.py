@@ -44,9 +44,8 @@ class Reading:
             return cls(fill, _greys(raster, index))
         values = sample.values[~np.isin(sample.values, fill)]
         if kind == "auto":
-            kind = recognise(
-                raster, index, [np.where(np.isin(each, fill), np.nan, each) for each in sample.windows.values()]
-            )
+            windows = [np.where(np.isin(each, fill), np.nan, each) for each in sample.windows.values()]
+            kind = recognise(raster, index, windows)
         if kind == "radar" and values.size:
             return cls(fill, kind=kind, logarithm=Logarithm.of(values))
         low, level, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest") if values.size else (0, 0, 0)

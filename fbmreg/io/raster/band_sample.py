@@ -83,9 +83,8 @@ class BandSample:
     def _rims(self) -> set[float]:
         """The values that fill most of such a stretch of the border."""
         middles = [np.sort(lines[:, 0])[len(lines) // 2] for lines in self._borders]
-        return {
-            value for value, lines in zip(middles, self._borders, strict=True) if np.mean(lines[:, 0] == value) > 0.5
-        }
+        sides = zip(middles, self._borders, strict=True)
+        return {value for value, lines in sides if np.mean(lines[:, 0] == value) > 0.5}
 
     def holds_classes(self) -> bool:
         """Whole numbers, few of them, that come in patches."""

@@ -1,7 +1,5 @@
 """Reading rasters: their grid, and their pixels with what is missing marked."""
 
-from __future__ import annotations
-
 import logging
 import math
 import os

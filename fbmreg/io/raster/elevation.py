@@ -1,7 +1,5 @@
 """Elevation models: files, tiles or folders in any CRS, brought onto the pixels of the map-projected image."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -72,10 +70,8 @@ def fill_voids(heights: np.ndarray) -> np.ndarray:
     if not void.any() or void.all():
         return np.nan_to_num(heights)
     size = (-(-heights.shape[1] // 2), -(-heights.shape[0] // 2))
-    summed, share = (
-        cv2.resize(each, size, interpolation=cv2.INTER_AREA)
-        for each in (np.nan_to_num(heights), (~void).astype(np.float32))
-    )
+    summed = cv2.resize(np.nan_to_num(heights), size, interpolation=cv2.INTER_AREA)
+    share = cv2.resize((~void).astype(np.float32), size, interpolation=cv2.INTER_AREA)
     coarser = fill_voids(summed / np.where(share > 0, share, np.nan))
     return np.where(void, cv2.resize(coarser, heights.shape[::-1], interpolation=cv2.INTER_LINEAR), heights)
 

@@ -73,14 +73,11 @@ def _is_used(sample: BandSample, tag: float | None) -> bool:
 def _sure_fill(sample: BandSample) -> float | None:
     """An inferred nodata value that no sensor gives, is a usual fill at the border, or is an extreme in two corners."""
     inferred, far = sample.inferred_nodata, _far_sentinels(sample)
+    corners = (value for value in sample.corners if value in inferred)
     guesses = (
         *(value for value in inferred if value in far or abs(value) > _VAST),
         *(value for value in USUAL_FILL if value in inferred and sample.touches_border(value)),
-        *(
-            value
-            for value in sample.corners
-            if value in inferred and value in (sample.values.min(), sample.values.max())
-        ),
+        *(value for value in corners if value in (sample.values.min(), sample.values.max())),
     )
     return guesses[0] if guesses else None
 

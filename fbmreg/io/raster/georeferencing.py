@@ -1,7 +1,5 @@
 """A file's grid, from its transform, its control points, its RPCs or its geolocation arrays."""
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
 
@@ -127,9 +125,8 @@ def _from_rpcs(path: str, dataset: rasterio.DatasetReader) -> np.ndarray:
 
 
 def _spans_an_area(points: np.ndarray) -> bool:
-    return np.isfinite(points).all() and all(
-        np.linalg.matrix_rank(part - part[0]) == 2 for part in np.hsplit(points, 2)
-    )
+    ranks = (np.linalg.matrix_rank(part - part[0]) for part in np.hsplit(points, 2))
+    return np.isfinite(points).all() and all(rank == 2 for rank in ranks)
 
 
 def _crs_text(crs: rasterio.crs.CRS | None) -> str | None:

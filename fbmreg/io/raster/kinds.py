@@ -1,7 +1,5 @@
 """What a band's values are: radar, heights, or a plain image. Its metadata is asked first, and then the values."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Overviews from the resolution levels of JPEG 2000, which decode in a small part of the time of the whole."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Which files a raster's pixels come from, as GDAL tells it, and a digest of them."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 from collections.abc import Iterator

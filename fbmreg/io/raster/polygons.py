@@ -47,9 +47,8 @@ class Polygons:
         placed = [[to_pixels(ring) for ring in shape] for shape in shapes]
         placed = [shape for shape in placed if Box.around(shape[0]).within(grid.box).area]
         if shapes and not placed:
-            _log.warning(
-                "%s: none of its polygons lies on the image, so it marks nothing; check its CRS", printable(path)
-            )
+            message = "%s: none of its polygons lies on the image, so it marks nothing; check its CRS"
+            _log.warning(message, printable(path))
         return cls(path, grid, placed, np.reshape([[*shape[0].min(1), *shape[0].max(1)] for shape in placed], (-1, 4)))
 
     def marked(self, box: Box) -> np.ndarray:

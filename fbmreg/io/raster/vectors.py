@@ -1,7 +1,5 @@
 """Reading the polygons of a vector file: GeoJSON by ourselves, and other formats through pyogrio."""
 
-from __future__ import annotations
-
 import struct
 import warnings
 from collections.abc import Iterator

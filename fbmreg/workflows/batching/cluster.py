@@ -1,7 +1,5 @@
 """Running tasks on a Dask cluster, whose scheduler gives a lost worker's tasks to another."""
 
-from __future__ import annotations
-
 import logging
 import pickle
 from collections.abc import Callable, Generator, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Digests of all that a scene's outputs depend on. They are of contents, so a copy or a move changes nothing."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Each scene's folder, and the `scene.json` in it that says whose it is and what it was made from."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import re

@@ -1,7 +1,5 @@
 """A joint run: survey the scenes, grow and adjust their network, and hand each scene's task its place in it."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -50,24 +48,21 @@ def with_network(
     Returns:
         The tasks, each with what the network found for its scene; and every link.
     """
-    job, each = tasks[0].job, partial(_run_all, run, progress)
+    job = tasks[0].job
+    each = partial(_run_all, run, progress)
     surveys = each("Surveying", survey, tasks)
     # In an order of their own, so that the result does not depend on that of the list.
-    usable = sorted(
-        (k for k, found in enumerate(surveys) if isinstance(found, Surveyed)), key=lambda k: surveys[k].fingerprint
-    )
+    usable = [k for k, found in enumerate(surveys) if isinstance(found, Surveyed)]
+    usable.sort(key=lambda k: surveys[k].fingerprint)
     reference = Surveyed(Member(Node(job.reference.read_grid().box), True, 0), "")
-    series = _Series(
-        [None, *(tasks[k] for k in usable)], [reference, *(surveys[k] for k in usable)], link_fingerprint, each
-    )
+    surveyed = [reference, *(surveys[k] for k in usable)]
+    series = _Series([None, *(tasks[k] for k in usable)], surveyed, link_fingerprint, each)
     members = [found.member for found in series.surveys]
     model = job.settings.model if job.settings.model in ("shift", "similarity") else "affine"
     adjustment = grow([member.node for member in members], *plan(members), series.match, model)
     joints = {k: series.joint(node, adjustment) for node, k in enumerate(usable, 1)}
-    placed = [
-        replace(task, joint=joints.get(k) or Joint(partial(_fail, InputError, surveys[k]), ""))
-        for k, task in enumerate(tasks)
-    ]
+    joints |= {k: Joint(partial(_fail, InputError, why), "") for k, why in enumerate(surveys) if k not in joints}
+    placed = [replace(task, joint=joints[k]) for k, task in enumerate(tasks)]
     return placed, _link_results(adjustment, [0, *(k + 1 for k in usable)])
 
 
@@ -77,9 +72,7 @@ def _run_all(
     """The results in the tasks' order. That of a task whose process died is a message, as that of any failure is."""
     results: dict[int, Any] = {}
     for index, result in run(work, tasks):
-        results[index] = (
-            f"{result.cause}, perhaps out of memory; run the batch again" if isinstance(result, Lost) else result
-        )
+        results[index] = result.message if isinstance(result, Lost) else result
         if progress:
             progress(label, len(results), len(tasks))
     return [results[index] for index in range(len(tasks))]
@@ -110,20 +103,14 @@ class _Series:
 
     def _link_task(self, attempt: Attempt) -> LinkTask:
         ends = attempt[1::-1] if self.surveys[attempt.first].member.has_relief else attempt[:2]
-        (target, source), (first, second) = (self.tasks[end] for end in ends), (self.surveys[end] for end in ends)
+        target, source = (self.tasks[end] for end in ends)
+        first, second = (self.surveys[end] for end in ends)
         assert source is not None
         settings = settings_between(first.member, second.member, source.job.settings, is_direct=target is None)
         key = combined(self.fingerprint, first.fingerprint, second.fingerprint).removeprefix("sha256:")[:32]
         path = source.folder.parent / LINKS / f"{key}.json"
-        return LinkTask(
-            source.job,
-            (ends[0], ends[1]),
-            target.scene if target else None,
-            source.scene,
-            settings,
-            attempt.is_thorough,
-            path,
-        )
+        scenes = target.scene if target else None, source.scene
+        return LinkTask(source.job, (ends[0], ends[1]), *scenes, settings, attempt.is_thorough, path)
 
     def _name(self, node: int) -> str:
         task = self.tasks[node]
@@ -132,11 +119,8 @@ class _Series:
     def joint(self, node: int, adjustment: Adjustment) -> Joint:
         if (adjusted := adjustment.images.get(node)) is None:
             has_links = any(node in ends for ends in self.linked)
-            cause = (
-                "the scenes that it matches are not linked to the reference"
-                if has_links
-                else "it matches no other scene"
-            )
+            apart = "the scenes that it matches are not linked to the reference"
+            cause = apart if has_links else "it matches no other scene"
             refusal = f"{cause}, and against the reference, {self.refusals.get((0, node), 'it was not tried')}"
             return Joint(partial(_fail, Refusal, refusal), combined(refusal))
         nodes = [each.member.node for each in self.surveys]
@@ -164,17 +148,13 @@ def _fail(kind: type[Exception], message: str, *_: object) -> NoReturn:
 
 def _link_results(adjustment: Adjustment, numbers: list[int]) -> list[LinkResult]:
     statuses = {link.ends: "used" for link in adjustment.links}
-    statuses |= {link.ends: "disputed" for link in adjustment.disputed} | {
-        link.ends: "dropped" for link in adjustment.dropped
-    }
+    statuses |= {link.ends: "disputed" for link in adjustment.disputed}
+    statuses |= {link.ends: "dropped" for link in adjustment.dropped}
     results = []
     for ends, status in statuses.items():
         content: dict[str, Any] = {"ends": sorted(numbers[end] for end in ends), "status": status}
         if loop := adjustment.loops.get(ends):
-            content |= {
-                "loop": [numbers[node] for node in loop.nodes],
-                "misclosure_px": rounded(loop.misclosure_px),
-                "expected_px": rounded(loop.expected_px),
-            }
+            content["loop"] = [numbers[node] for node in loop.nodes]
+            content |= {"misclosure_px": rounded(loop.misclosure_px), "expected_px": rounded(loop.expected_px)}
         results.append(LinkResult.model_validate(content))
     return sorted(results, key=lambda each: each.ends)

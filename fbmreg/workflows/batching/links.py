@@ -1,7 +1,5 @@
 """The tasks of a joint run that come before the scenes' own: looking at a scene, and matching two images."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -39,7 +37,8 @@ def survey(task: Task) -> Surveyed | str:
     """What the network needs to know of a scene, or why it cannot be used."""
 
     def work() -> Surveyed:
-        job, fingerprint = task.job, combined(*task.image_fingerprints())
+        job = task.job
+        fingerprint = combined(*task.image_fingerprints())
         with on_reference(job, task.scene, job.settings) as scenes:
             return Surveyed(Member.of(scenes, job.settings), fingerprint)
 
@@ -82,12 +81,11 @@ def _link(task: LinkTask) -> Linked | str:
             return _linked(task, read_pair(task.path))
     check_outputs([task.path, task.refusal_path], [], overwrite=True)
     discard([task.refusal_path])
-    job, settings = task.job, task.settings
-    opened = (
-        open_scenes(task.target, task.source, settings) if task.target else on_reference(job, task.source, settings)
-    )
+    job = task.job
+    settings = task.settings
+    on_target = partial(open_scenes, task.target) if task.target else partial(on_reference, job)
     try:
-        with opened as scenes, working(job.threads, None) as workers:
+        with on_target(task.source, settings) as scenes, working(job.threads, None) as workers:
             found, scenes = register_pair(scenes, settings, workers, task.is_thorough)
             require_accuracy(found, scenes)
     except RegistrationError as error:

@@ -1,7 +1,5 @@
 """A list file: one scene to a line."""
 
-from __future__ import annotations
-
 import sys
 from pathlib import Path
 

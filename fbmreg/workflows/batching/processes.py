@@ -32,6 +32,10 @@ class Lost:
 
     cause: str
 
+    @property
+    def message(self) -> str:
+        return f"{self.cause}, perhaps out of memory; run the batch again"
+
 
 @contextmanager
 def local_processes(count: int) -> Iterator[Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]]:

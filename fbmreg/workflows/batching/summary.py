@@ -1,7 +1,5 @@
 """`summary.csv`."""
 
-from __future__ import annotations
-
 import csv
 import io
 from collections.abc import Sequence

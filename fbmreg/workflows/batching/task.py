@@ -1,7 +1,5 @@
 """One scene of a batch, wherever it runs. A task may be run twice, and then finds itself finished."""
 
-from __future__ import annotations
-
 import logging
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -67,7 +65,8 @@ class Task:
 
     def image_fingerprints(self) -> list[str]:
         """Of the scene; and if the reference is a mosaic, of the part of it that the scene needs."""
-        job, scene = self.job, Source.of(lasting_path(self.scene))
+        job = self.job
+        scene = Source.of(lasting_path(self.scene))
         read = [scene, around(job.reference, scene, job.settings)] if job.reference.is_mosaic else [scene]
         return [image_fingerprint(each) for each in read]
 
@@ -101,12 +100,12 @@ def guarded(work: Callable[[], Result], scene: str) -> Result | str:
 
 
 def _finish(task: Task) -> SceneResult:
-    job, folder = task.job, task.folder
+    job = task.job
+    folder = task.folder
     if not folder.parent.is_dir():
         raise OutputError(f"{folder.parent}: a worker cannot see it; give a folder that all machines share")
-    fingerprint = combined(
-        job.fingerprint, *task.image_fingerprints(), *([task.joint.fingerprint] if task.joint else [])
-    )
+    of_network = [task.joint.fingerprint] if task.joint else []
+    fingerprint = combined(job.fingerprint, *task.image_fingerprints(), *of_network)
     if not job.overwrite and (earlier := _finished(task, fingerprint)):
         return earlier.model_copy(update={"skipped": True})
     # Once the old solution is out of the way, one that stands beside this fingerprint was made from it.
@@ -121,7 +120,8 @@ def _finish(task: Task) -> SceneResult:
 
 
 def _finished(task: Task, fingerprint: str) -> SceneResult | None:
-    state, outputs = read_state(task.folder), output_paths(task.folder)
+    state = read_state(task.folder)
+    outputs = output_paths(task.folder)
     if state is None or state.fingerprint != fingerprint:
         return None
     if state.refusal:
@@ -162,7 +162,8 @@ class _Collector(logging.Handler):
 @contextmanager
 def _collecting(level: int) -> Iterator[Logged]:
     """For the caller to log, as it runs in another process."""
-    logger, collector = logging.getLogger("fbmreg"), _Collector()
+    logger = logging.getLogger("fbmreg")
+    collector = _Collector()
     logger.setLevel(level)
     logger.addHandler(collector)
     try:
