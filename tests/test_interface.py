@@ -3,6 +3,7 @@
 import inspect
 import re
 import typing
+from pathlib import Path
 
 import pytest
 from pydantic import BaseModel
@@ -10,6 +11,7 @@ from pydantic import BaseModel
 import fbmreg
 from fbmreg.records.outcomes import Applied, BatchResult, Exported
 from fbmreg.records.settings import Settings
+from tests.support.pairs import ROOT
 
 FUNCTIONS = [getattr(fbmreg, name) for name in fbmreg.__all__ if name[0].islower()]
 
@@ -42,3 +44,9 @@ def test_every_field_of_a_returned_record_is_documented():
     for record in records:
         text = "".join(each.__doc__ or "" for each in record.__mro__ if each.__module__.startswith("fbmreg"))
         assert set(record.model_fields) <= set(re.findall(r"(?m)^ +(\w+)(?: \(.*\))?:", text)), record
+
+
+def test_every_package_has_a_folder_of_tests():
+    package = Path(fbmreg.__file__).parent
+    folders = {path.parent.relative_to(package) for path in package.rglob("__init__.py")}
+    assert not [folder for folder in folders if not list((ROOT / "tests" / folder).glob("test_*.py"))]

@@ -35,7 +35,8 @@ def settings_between_bands(settings: Settings) -> Settings:
     """The bands share a sensor and a moment. What was said of the reference, or of one band's noise, does not hold."""
     changes = {"model": "auto", "moving_ground": "ignore", "gcps": None, "noise": None, "ref_noise": None}
     sensor = {"ref_blur_px": settings.blur_px, "measure_blur": False, "measure_ref_blur": False}
-    return settings.model_copy(update=changes | sensor)
+    reach = {"starts": "screened", "ref_fragment_px": None}  # the paper's reach one pixel, and bands lie farther apart
+    return settings.model_copy(update=changes | sensor | reach)
 
 
 def link(images: Sequence[Image], positions: np.ndarray, settings: Settings, attempt: Attempt) -> Link | None:

@@ -101,10 +101,13 @@ def motion_json(result: TrackResult, output: str) -> dict[str, Any]:
 
 
 def motion_lines(result: TrackResult, output: str) -> list[str]:
-    motion, accuracy = result.motion, result.solution.accuracy
+    from fbmreg.records.tracked import DAYS_A_YEAR
+
+    motion = result.motion
+    accuracy = result.solution.accuracy
 
     def length(value: float) -> str:
-        rate = f" ({_plain(value * 365.25 / abs(motion.days))} {motion.unit}/yr)" if motion.days else ""
+        rate = f" ({_plain(value * DAYS_A_YEAR / abs(motion.days))} {motion.unit}/yr)" if motion.days else ""
         return f"{_plain(value)} {motion.unit}{rate}"
 
     moved = f"{motion.moving_share:.0%} of the overlap, by a median of {length(motion.median_moved or 0)}"

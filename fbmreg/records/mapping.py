@@ -171,6 +171,8 @@ class MappingRecord(Record):
 
     @classmethod
     def of(cls, mapping: Mapping, bands: list[BandRecord] | None = None) -> Self:
+        if unknown := mapping.steps.keys() - cls.model_fields.keys():
+            raise ValueError(f"a stage file has no place for the steps {unknown}")
         return cls.model_validate({name: step.stored() for name, step in mapping.steps.items()} | {"bands": bands})
 
     @property

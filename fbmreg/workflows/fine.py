@@ -11,7 +11,7 @@ from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside
-from fbmreg.pipeline.pair import find_fine
+from fbmreg.pipeline.register_pair import find_fine
 from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.stages import CoarseResult
 from fbmreg.results.conversion import from_record

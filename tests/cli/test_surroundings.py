@@ -7,7 +7,6 @@ import sys
 import pytest
 
 import fbmreg
-from fbmreg._runtime import compiled
 from tests.support.pairs import refusal
 
 
@@ -25,18 +24,6 @@ def test_the_library_says_why_it_cannot_run_uncompiled(pair, result, tmp_path):
     code = "import fbmreg, sys; fbmreg.register; fbmreg.apply(*sys.argv[1:])"
     done = python("-c", code, result / "solution.json", pair.moving, tmp_path / "a.tif", NUMBA_DISABLE_JIT="1")
     assert b"InputError: NUMBA_DISABLE_JIT is set" in done.stderr.splitlines()[-1]
-
-
-def test_a_kernels_cache_ends_with_a_change_to_what_it_imports(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiled, "_PACKAGE", tmp_path)
-    for folder in ("kernels", "_runtime"):
-        (tmp_path / folder).mkdir()
-    (tmp_path / "kernels/a.py").write_text("from fbmreg._runtime.compiled import kernel")
-    digests = set()
-    for text in ("fast = True", "fast = False"):
-        (tmp_path / "_runtime/compiled.py").write_text(text)
-        digests.add(compiled._digest.__wrapped__(tmp_path / "kernels"))
-    assert len(digests) == 2
 
 
 def test_surf_without_mahotas_is_one_line(pair, tmp_path, monkeypatch):

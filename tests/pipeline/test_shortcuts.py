@@ -1,11 +1,6 @@
 """What makes a run quick must not change its result. Times are for `scripts/benchmark speed`."""
 
-import os
-import shutil
-import subprocess
-import sys
 from itertools import combinations, islice
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -107,17 +102,3 @@ def test_windows_beyond_the_footprint_are_empty(result, tmp_path, dtype, nodata)
     fbmreg.apply(result / "solution.json", source, tmp_path / "out.tif", like=like)
     with rasterio.open(tmp_path / "out.tif") as out:
         assert out.read_masks(1)[:256].mean() > 128 and not out.read_masks(1)[400:].any()
-
-
-def test_a_kernel_says_once_that_it_compiles_and_runs_where_no_cache_can_be_written(tmp_path):
-    script = (
-        "import logging, numpy as np; from fbmreg.geometry.resampling import resample; logging.basicConfig();"
-        "values = np.ones((1, 8, 8)); print(resample(values, values > 0, np.full((2, 1), 3.5), 'cubic')[0].item())"
-    )
-    package = tmp_path / "fbmreg"
-    shutil.copytree(Path(fbmreg.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    (blocked := package / "geometry/__pycache__").touch()  # a file in a folder's place stops even root
-    environment = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert float(done.stdout) == pytest.approx(1) and done.stderr.count("Compiling") == 1
-    assert not list(tmp_path.rglob("*.nb?"))

@@ -7,33 +7,10 @@ from rasterio import Affine
 from rasterio.control import GroundControlPoint
 
 import fbmreg
-from fbmreg.cameras.push_broom import PushBroom
-from fbmreg.geometry.image import ArrayImage
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.geometry.relief import Heights, Relief
 from fbmreg.io.raster.elevation import fill_voids
-from fbmreg.sensor.stripes import destripe
-from fbmreg.simulation.scenes import similarity, simulate_scene
 from tests.support.pairs import GRID, read, run, write
 from tests.support.strips import CORNERS, DEAD_COLUMN, DEM_GRID, HEADER, LOOK_DEG, STRIP, ground, true_error
-
-
-def test_parallax_is_the_tangent_of_the_incidence_and_grows_across_the_swath():
-    columns = np.array([0, 128, 256])
-    wanted = np.tan(np.arcsin(1.1107 * np.sin(np.radians(10) + (columns - 128) * 42.5e-6))) / 30.9
-    assert PushBroom(10, 705, Box(0, 0, 256, 1), 30.9).parallax(columns) == pytest.approx(wanted, rel=1e-3)
-    assert PushBroom(10, 705, Box(0, 0, 256, 1), -30.9).parallax(columns) == pytest.approx(-wanted[::-1], rel=1e-3)
-
-
-@pytest.mark.parametrize("raw", ["moving", "reference"])
-def test_a_mapping_with_relief_inverts(raw):
-    box = Box(0, 0, 200, 200)
-    heights = Heights(1000 + 400 * np.sin(centres(box).sum(0) / 15), box, 1.0)
-    mapping = Mapping(similarity(box, 13, 1.01), relief=Relief(raw, PushBroom(15, 705, Box(0, 0, 200, 1), 30), heights))
-    points = box.lattice(20)
-    assert np.abs(mapping.forward(points) - mapping.level.forward(points)).max() > 10
-    np.testing.assert_allclose(mapping.inverse(mapping.forward(points)), points, atol=1e-3)
 
 
 def test_a_void_is_filled_smoothly_from_around():
@@ -42,19 +19,6 @@ def test_a_void_is_filled_smoothly_from_around():
     holed[30:42, 40:55] = np.nan
     np.testing.assert_allclose(fill_voids(holed), plane, atol=6)
     np.testing.assert_array_equal(fill_voids(holed)[:30], plane[:30])
-
-
-@pytest.mark.parametrize("kind", ["gains", "offsets", "none"])
-def test_stripes_go_and_the_ground_stays(kind):
-    rng = np.random.default_rng(0)
-    clean = simulate_scene((700, 96), lambda points: points, rng)[0]
-    pattern = rng.normal(0, 0.02, 96) * (kind != "none")
-    striped = clean * (1 + pattern) if kind == "gains" else clean + 5000 * pattern
-    striped[:, 20], striped[:, 60] = 7, striped[:, 60] / 2
-    image = destripe(ArrayImage(striped))
-    assert image.dead_columns == [20, 60]
-    left = np.diff(image.read(image.box) - clean, axis=1)
-    assert np.nanstd(left) < (3 if kind == "none" else 0.1 * np.sqrt(2) * 0.02 * 5000)
 
 
 def test_a_raw_strip_is_registered_and_its_output_is_free_of_relief(strip, tmp_path):

@@ -14,7 +14,7 @@ from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationErro
 from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.products.sources import Source
 from fbmreg.io.stage_files import read_stage, set_aside
-from fbmreg.pipeline.pair import register_pair
+from fbmreg.pipeline.register_pair import register_pair
 from fbmreg.records.outcomes import SceneResult
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable

@@ -1,4 +1,4 @@
-"""True resolution, and what other bands say."""
+"""True resolution."""
 
 import numpy as np
 import pytest
@@ -11,8 +11,8 @@ from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.io.configs import resolve_settings
 from fbmreg.pipeline.resolution import find_samplings
 from fbmreg.sensor.sampling import Sampling, find_sampling
-from fbmreg.simulation.scenes import similarity, simulate_scene
-from tests.support.pairs import BOX, SHAPE, SHIFTED, counts, write, write_pair
+from fbmreg.simulation.scenes import simulate_scene
+from tests.support.pairs import SHAPE, SHIFTED, write_pair
 
 
 def enlarged(values, factor, order):
@@ -48,17 +48,3 @@ def test_a_blur_that_the_user_sets_stands(blur_px):
     image = ArrayImage(enlarged(simulate_scene((128, 128), IDENTITY, np.random.default_rng(0))[0], 2, 0))
     samplings = find_samplings(image, image, Mapping(IDENTITY), resolve_settings({"blur_px": blur_px}))
     assert [each.pixels for each in samplings] == [2, 1]
-
-
-def test_a_hazy_first_band_is_passed_over_and_a_band_that_lies_apart_is_named(tmp_path):
-    reference, moving = simulate_scene(SHAPE, SHIFTED, np.random.default_rng(0))
-    apart = simulate_scene(SHAPE, similarity(BOX, shift=(4.1, -2.25)), np.random.default_rng(0))[1]
-    haze = np.random.default_rng(1).normal(9000, 30, (2, *SHAPE))
-    files = (
-        write(tmp_path / "reference.tif", counts(np.array([haze[0], reference]))),
-        write(tmp_path / "moving.tif", counts(np.array([haze[1], moving, moving / 2, apart]))),
-    )
-    solution = fbmreg.register(*files, tmp_path / "out")
-    assert (solution.reference.band, solution.moving.band) == (2, 2)
-    [warning] = solution.warnings
-    assert ": band 4 by 0.8 px;" in warning

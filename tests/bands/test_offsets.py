@@ -8,6 +8,7 @@ import pytest
 import rasterio
 
 import fbmreg
+from fbmreg.estimators.registry import estimator_named
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.simulation.scenes import similarity, simulate_scene
 from tests.support.pairs import ROOT, counts, run, write
@@ -82,3 +83,22 @@ def test_a_camera_with_a_lens_for_each_band_is_aligned_to_its_own_first_band(tmp
     cube = write(tmp_path / "cube.tif", counts(bands[:3]), crs=None, transform=None)
     solution = fbmreg.register(cube, cube, tmp_path / "out", each_band=True)
     assert max(miss(solution, band, truths[band - 1]) for band in (1, 2, 3)) < 0.08
+
+
+def test_the_bands_are_matched_by_the_estimator_that_was_asked_for(tmp_path, monkeypatch):
+    _, bands, truths = make_cube(tmp_path, [(0, 0), (0.7, -0.4), (0, 0), (0, 0)])
+    cube = write(tmp_path / "cube.tif", counts(bands[:2]))
+    monkeypatch.setattr(estimator_named("mlfbm"), "fit_stack", lambda *_: pytest.fail("MLfBm matched fragments"))
+    solution = fbmreg.register(cube, cube, tmp_path / "out", each_band=True, estimator="phase")
+    assert miss(solution, 2, truths[1]) < 0.2
+
+
+def test_cloud_that_drifts_between_bands_does_not_leave_them_apart(tmp_path):
+    box, rng = Box(0, 0, 240, 240), np.random.default_rng(0)
+    truths = [similarity(box, shift=shift) for shift in ((0, 0), (0.6, -0.3))]
+    cloud = 3000 + simulate_scene((260, 240), truths[0], rng)[0]
+    cloud[:, 90:] = np.nan
+    grounds = [simulate_scene(box.shape, truth, np.random.default_rng(1), correlation=1)[1] for truth in truths]
+    bands = [np.fmax(cloud[drift : drift + 240], ground) for drift, ground in zip((0, 3), grounds, strict=True)]
+    cube = write(tmp_path / "cube.tif", counts(np.array(bands)))
+    assert miss(fbmreg.register(cube, cube, tmp_path / "out", each_band=True), 2, truths[1]) < 0.08
