@@ -4,6 +4,7 @@ import json
 import logging
 import sys
 from collections.abc import Iterable
+from importlib import import_module
 from typing import Any, Self
 
 import click
@@ -28,6 +29,8 @@ class Terminal:
 
     def __enter__(self) -> Self:
         defer_unused_imports()
+        # From deep in our own imports, numba's can straddle two blocks of Python's stack, which costs 0.15 s.
+        import_module("fbmreg._runtime.compiled")
         logger = logging.getLogger("fbmreg")
         logger.setLevel(logging.ERROR if self._quiet else logging.INFO if self._verbose else logging.WARNING)
         logger.addHandler(self._handler)

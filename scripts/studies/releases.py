@@ -45,7 +45,7 @@ class Release:
         """Without a commit, the fbmreg that this process imports."""
         own = work / ("committed" if commit else "imported")
         if commit:
-            with tarfile.open(fileobj=io.BytesIO(_git("archive", commit, "fbmreg"))) as tar:
+            with tarfile.open(fileobj=io.BytesIO(_git("archive", commit, "fbmreg", "configs"))) as tar:
                 tar.extractall(own, filter="data")
         folder = own if commit else Path(fbmreg.__file__).parents[1]
         compileall.compile_dir(folder / "fbmreg", quiet=1)
