@@ -85,13 +85,12 @@ class Table:
         return self.numbers[:2]
 
     def rows(self) -> list[TiePoint]:
-        return [
-            TiePoint.model_validate(
-                {name: None if math.isnan(value) else value for name, value in zip(_NUMBERS, row, strict=True)}
-                | {"group": GROUPS[group], "status": status}
-            )
-            for row, group, status in zip(self.numbers.T.tolist(), self.groups, self.status, strict=True)
-        ]
+        given = set(COLUMNS)  # a set of its own for each row would double their memory
+        rows = []
+        for row, group, status in zip(self.numbers.T, self.groups, self.status, strict=True):
+            numbers = {name: None if math.isnan(x) else x for name, x in zip(_NUMBERS, row.tolist(), strict=True)}
+            rows.append(TiePoint.model_construct(given, group=GROUPS[group], status=Status(status), **numbers))
+        return rows
 
     def lines(self, form: str, missing: str, *more: Sequence[str]) -> Iterator[list[str]]:
         """Each row as text, some thousands at a time. `form` has a %s for each of `more`, and then of the `COLUMNS`."""

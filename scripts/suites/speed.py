@@ -283,7 +283,7 @@ PARTS = [
     _named("speed-cube", cube, "stored by", side_by_side_columns("`apply`", "a copy")),
     _named("speed-size", size, "work", side_by_side_columns("that", "a full scene")),
     _named("speed-stages", stages, "command", [SECONDS, MEGABYTES]),
-    _named("speed-fragments", fragments, "estimator", [Column(kind, f"{kind}, ms", ".3g") for kind in FRAGMENT_KINDS]),
+    _named("speed-fragments", fragments, "estimator", [Column(kind, f"{kind}, ms", ",.2f") for kind in FRAGMENT_KINDS]),
     _named(
         "speed-threads",
         threads,
