@@ -150,11 +150,27 @@ class Matcher:
         ]
 
     def _match(self, clusters: list[Cluster], mapping: Mapping) -> TiePoints:
+        boxes = np.array([box for each in clusters for box in each.fragments]).T
+        offsets = np.array([each.offset for each in clusters for _ in each.fragments]).T
+        values = fragment_values(clusters)
+        is_odd = (boxes[:2] // values.shape[1]).sum(0) % 2 > 0  # as on a chessboard
+        if (staggered := self.pair.staggered) is None or not is_odd.any():
+            return self._match_values(values, boxes, offsets, mapping)
+        if staggered.moving.is_staggered:
+            values[is_odd] = [staggered.moving.read(Box(*box)) for box in boxes.T[is_odd].tolist()]
+        matchers = (self, ~is_odd), (replace(self, pair=staggered), is_odd)
+        parts = [
+            each._match_values(values[own], boxes[:, own], offsets[:, own], mapping)
+            for each, own in matchers
+            if own.any()
+        ]
+        return TiePoints.joined(parts)[np.argsort(np.argsort(is_odd, kind="stable"))]
+
+    def _match_values(self, moving: np.ndarray, boxes: np.ndarray, offsets: np.ndarray, mapping: Mapping) -> TiePoints:
         """Whole arrays at a time, as only one thread can run Python. Positions are shaped (2, fragments, ...)."""
         pair, forward = self.pair, self.pair.forward(mapping)
-        moving, boxes = fragment_values(clusters), np.array([box for each in clusters for box in each.fragments]).T
         middles = (boxes[:2] + boxes[2:]) / 2
-        offsets = np.array([each.offset for each in clusters for _ in each.fragments]).T / pair.reference.factor
+        offsets = offsets / pair.reference.factor
         own_middles, origins = pair.moving.to_image(middles), forward(middles) + offsets
         points = TiePoints.at(own_middles, placed=mapping.placement(own_middles), groups=classify(moving))
         pixels = boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None]
@@ -169,6 +185,7 @@ class Matcher:
         points.amplitudes[:, kept] = fits["amplitude"].T
         phases = (cut.stack.coordinates[:, ::-1] * (2 * np.pi)).astype(np.float32)
         points.coherence[:, kept] = np.where(np.isnan(found[::-1]), np.nan, np.cos(phases).mean((2, 3)).T)
+        points.coherence[:] *= -1 if pair.reference.is_staggered else 1
         starts = pair.reference.to_image(origins[:, kept])
         points.status[kept] = self._screen(points[kept], starts, fits["significance"])
         return points

@@ -7,7 +7,7 @@ ones. What is left of the difference goes into the model as each image's own blu
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -26,30 +26,48 @@ _LEAST_WEIGHT = 0.9  # of the kernel on valid pixels; less would move the pixel'
 
 @dataclass(frozen=True)
 class Softened(View):
-    """As a sensor with pixels `factor` times as large would see the image. Plain averages would alias more."""
+    """As a sensor with pixels `factor` times as large would see the image. Plain averages would alias more.
+
+    If it `is_staggered`, its pixels lie half their side further down and to the right.
+    """
 
     sampling: Sampling = OWN_PIXELS
+    is_staggered: bool = False
+
+    def to_image(self, points: np.ndarray) -> np.ndarray:
+        return super().to_image(points + 0.5 if self.is_staggered else points)
+
+    def from_image(self, points: np.ndarray) -> np.ndarray:
+        return super().from_image(points) - 0.5 if self.is_staggered else super().from_image(points)
 
     @property
     def blur(self) -> float:
         """How much more blurred this view is than a sensor with its pixels would be. It is 1 or a little more."""
         return max(self.sampling.pixels / self.factor, 1)
 
-    def read(self, box: Box) -> np.ndarray:
+    @property
+    def is_blurred(self) -> bool:
+        """Whether it holds detail that its pixels cannot, which is blurred away before they are averaged."""
+        return self._variance >= _LEAST_VARIANCE * self.factor**2
+
+    @property
+    def _variance(self) -> float:
         # With the average that follows, this takes a blur of half a sample to half a pixel of the view. Repeated
         # pixels that do not fill the view's evenly get the whole blur, which hides the steps between them.
-        variance = (self.factor**2 - (1 if self.sampling.is_uneven else self.sampling.pixels) ** 2) / 6
-        if variance < _LEAST_VARIANCE * self.factor**2:
+        return (self.factor**2 - (1 if self.sampling.is_uneven else self.sampling.pixels) ** 2) / 6
+
+    def read(self, box: Box) -> np.ndarray:
+        if not self.is_blurred:
             return super().read(box)
-        sigma, size = math.sqrt(variance), box.shape[::-1]
-        margin = math.ceil(3 * sigma)
-        values = self.image.read(Box.around(self.to_image(np.reshape(box, (2, 2)).T), margin))
-        valid = np.isfinite(values)
-        layers = np.nan_to_num(values), valid.astype(np.float32)
-        blurred = (
-            cv2.GaussianBlur(each, (2 * margin + 1,) * 2, sigma)[margin:-margin, margin:-margin] for each in layers
-        )
-        summed, weight = (cv2.resize(each, size, interpolation=cv2.INTER_AREA) for each in blurred)
+        margin = math.ceil(3 * math.sqrt(self._variance))
+        whole, fraction = divmod(self.is_staggered * self.factor / 2, 1)
+        kernel = np.exp(-((np.arange(-margin, margin + 1) - fraction) ** 2) / (2 * self._variance))
+        kernel[0] *= not fraction  # it has no twin on the other side
+        kernel /= kernel.sum()
+        values = self.image.read(Box.around(super().to_image(np.reshape(box, (2, 2)).T) + whole, margin))
+        layers = np.nan_to_num(values), np.isfinite(values).astype(np.float32)
+        blurred = (cv2.sepFilter2D(each, -1, kernel, kernel)[margin:-margin, margin:-margin] for each in layers)
+        summed, weight = (cv2.resize(each, box.shape[::-1], interpolation=cv2.INTER_AREA) for each in blurred)
         return summed / np.where(weight > _LEAST_WEIGHT, weight, np.nan)
 
 
@@ -84,6 +102,17 @@ class CommonResolution:
         first, second = (max(math.floor(ratio + 0.4), 1) for ratio in (coarser, coarser / size))
         theirs = Softened(reference, reference.box, first, samplings[0])
         return cls(theirs, Softened(moving, moving.box, second, samplings[1]), size)
+
+    @property
+    def staggered(self) -> CommonResolution | None:
+        """The pair with the finer image's pixels laid half a pixel on; None if neither image is the finer.
+
+        Aliasing draws a match to where the two grids coincide. Between the two versions that pull has opposite signs,
+        so it cancels if half of the fragments are matched in each.
+        """
+        role = max(("reference", "moving"), key=lambda role: getattr(self, role).factor)
+        view = getattr(self, role)
+        return replace(self, **{role: replace(view, is_staggered=True)}) if view.is_blurred else None
 
     @property
     def pixel_px(self) -> float:

@@ -87,10 +87,18 @@ def _textured_windows(image: Image, part: Box) -> np.ndarray:
 
 
 def _second_differences(windows: np.ndarray, lag: int) -> np.ndarray:
-    """Their mean size in each window, along both axes."""
+    """Their typical size in each window, along both axes.
+
+    It is a geometric mean, in which each pixel has the same say. In a plain mean, the soft and bright rims of a few
+    clouds would outweigh all the sharp ground between them.
+    """
     lines = np.concatenate([windows, windows.swapaxes(1, 2)], 1)
     sizes = np.abs(lines[..., 2 * lag :] - 2 * lines[..., lag:-lag] + lines[..., : -2 * lag])
-    return np.nansum(sizes, (1, 2), float) / np.maximum(np.isfinite(sizes).sum((1, 2)), 1)
+    # Equal pixels would count without limit, so each size takes in those beside it.
+    sizes = sizes[:, :-3:4] + sizes[:, 1:-2:4] + sizes[:, 2:-1:4] + sizes[:, 3::4]
+    counted = sizes > 0
+    logs = np.log(sizes, where=counted, out=np.zeros_like(sizes)).sum((1, 2), float)
+    return np.exp(logs / np.maximum(counted.sum((1, 2)), 1)) * counted.any((1, 2))
 
 
 def smooth_lag(windows: np.ndarray) -> float:
