@@ -46,21 +46,8 @@ class Remedy(Enum):
 
 
 class Refusal(RegistrationError):
-    """With the evidence that a report can show."""
+    """With what might change it. `results.refusal.Refused` holds the evidence too."""
 
-    def __init__(
-        self,
-        message: str,
-        *,
-        remedies: Sequence[Remedy] = (),
-        attempts: Sequence[tuple[str, str]] = (),
-        fragments: Sequence[tuple[float, float, str]] = (),
-    ) -> None:
+    def __init__(self, message: str, *, remedies: Sequence[Remedy] = ()) -> None:
         super().__init__(message)
         self.remedies = remedies
-        self.attempts = attempts  # of the coarse stage: the method, and how it ended
-        self.fragments = fragments  # of the fine stage: moving column and row, and status
-
-
-class WeakMatch(Refusal):
-    """Too few fragments agree. Unlike a refusal for contrary evidence, another way of matching may mend it."""

@@ -17,6 +17,8 @@ class Code(StrEnum):
     LOOK_ANGLE_ESTIMATED = auto()
     GROUND_MOVED = auto()
     GROUND_MAY_HAVE_MOVED = auto()
+    GROUND_UNCHECKED = auto()
+    STILL_GROUND_CHOSEN = auto()
     EDGES_APART = auto()
     UNMODELLED_DISPLACEMENT = auto()
     BEYOND_REFERENCE = auto()

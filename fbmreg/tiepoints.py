@@ -26,7 +26,7 @@ MEANINGS = {
     Status.OUTLIER: "too far from the fitted mapping for its error",
     Status.MOVED: "it and its neighbours were found to lie apart from the mapping",
     Status.NO_TEXTURE: "flat, or too few pixels valid in both images",
-    Status.UNCORRELATED: "no more alike than unrelated ground",
+    Status.UNCORRELATED: "no more alike than unrelated ground, or not found again from the other image",
     Status.IMPRECISE: "its error bound is over a pixel",
     Status.OUT_OF_RANGE: "its best match lies outside the search range",
 }

@@ -64,13 +64,13 @@ def calibration(imagery: Path, fragments: int) -> str:
         with open_scenes(*(imagery / name for name in pair.files), settings) as scenes, working(None, None) as workers:
             start, scenes = find_coarse(scenes, settings, workers)
             images, residual_px = (scenes.reference.image, scenes.moving.image), start.coarse.residual_rms_px
-            fit = refine(*images, start.mapping, settings, workers, coarse_residual_px=residual_px).fit
+            fit = refine(*images, start.mapping, settings, workers, coarse_residual_px=residual_px).sound_fit
         choice = fit.choice
         rows.append(
             [choice.fit.factor, choice.widening, neighbour_correlation(choice.fit, choice.points, fit.options.pixel_px)]
         )
     note = (
-        "The medians stand behind `_FIRST_FACTOR` in fitting/robust.py, `_USUAL_WIDENING` in fitting/calibration.py, "
+        "The medians stand behind `FIRST_FACTOR` in fitting/robust.py, `_USUAL_WIDENING` in fitting/calibration.py, "
         "and `_LEAST_FIELD_SHARE` in fitting/selection.py."
     )
     cells = [

@@ -16,11 +16,12 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.network.growth import Attempt
 from fbmreg.network.links import Link
-from fbmreg.pipeline.locate import search
-from fbmreg.pipeline.refine import WEAK_SHARE, match_options, settle
+from fbmreg.pipeline.locate import Located, search
+from fbmreg.pipeline.refine import match_options, settle
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.resolution import CommonResolution
 
+_WEAK_SHARE = 0.25  # of the fragments
 _LONG_LINKS = 8  # every so many bands, one is linked this far on, and to the matched band
 
 
@@ -44,22 +45,19 @@ def link(images: Sequence[Image], positions: np.ndarray, settings: Settings, att
     pair = images[attempt.first], images[attempt.second]
     can_search = len(images) <= MOST_WHOLE_BANDS  # of a larger cube, only some windows were read
 
-    def refined(start: Mapping) -> MappingFit:
+    def refined(start: Mapping) -> MappingFit | None:
         """No second candidate is weighed: cloud drifts from band to band, and is no reason to leave them apart."""
         common = CommonResolution.of(*pair, start)
-        return settle(common, start, match_options(settings), settings, Workers(1), positions).fit
+        return settle(common, start, match_options(settings), settings, Workers(1), positions).sound_fit
 
-    if not attempt.is_thorough:
-        with suppress(RegistrationError):
-            fit = refined(Mapping(IDENTITY))
-            # A few matches may be the edge of an offset that lies beyond their search.
-            if fit.points.inliers.mean() >= WEAK_SHARE or not can_search:
-                return _link_of(attempt, fit)
-    if can_search:
-        with suppress(RegistrationError):
-            start = search(*pair, Mapping(IDENTITY), settings, Workers(1), is_thorough=attempt.is_thorough)[0]
-            return _link_of(attempt, refined(start))
-    return None
+    fit = None if attempt.is_thorough else refined(Mapping(IDENTITY))
+    # A few matches may be the edge of an offset that lies beyond their search.
+    if can_search and (fit is None or fit.points.inliers.mean() < _WEAK_SHARE):
+        fit = None
+        with suppress(RegistrationError):  # a band may be blank
+            found = search(*pair, Mapping(IDENTITY), settings, Workers(1), is_thorough=attempt.is_thorough)
+            fit = refined(found.mapping) if isinstance(found, Located) else None
+    return _link_of(attempt, fit) if fit else None
 
 
 def _link_of(attempt: Attempt, fit: MappingFit) -> Link:

@@ -6,6 +6,8 @@ import json
 import math
 from typing import TYPE_CHECKING, Any
 
+from fbmreg.notices import Code
+
 if TYPE_CHECKING:
     from fbmreg.records.accuracy import Accuracy
     from fbmreg.records.stages import Stage
@@ -50,13 +52,18 @@ def _relief_lines(stage: Stage) -> list[str]:
 def _circular_lines(accuracy: Accuracy) -> list[str]:
     unit = "m" if accuracy.ce90_m else "px"
     sizes = (accuracy.ce90_m, accuracy.ce95_m) if accuracy.ce90_m else (accuracy.ce90_px, accuracy.ce95_px)
-    return [f"  CE90, CE95    {sizes[0]:.3g} {unit}, {sizes[1]:.3g} {unit}"]
+    return [f"  CE90, CE95    {sizes[0]:.3g} {unit}, {sizes[1]:.3g} {unit}, of the same ground"]
 
 
 def _ground_lines(solution: Solution) -> list[str]:
     moved, unchecked = solution.accuracy.moving_share or 0, solution.accuracy.unchecked_share or 0
     verified = max(1 - moved - unchecked, 0)
-    return [f"  ground        {verified:.0%} verified, {moved:.0%} moved, {unchecked:.0%} not checked"]
+    share = "under 1%" if 0 < moved < 0.01 or (solution.accuracy.moved_px and not moved) else f"{moved:.0%}"
+    lines = [f"  ground        {verified:.0%} verified, {share} moved, {unchecked:.0%} not checked"]
+    if solution.accuracy.moved_px:
+        limit = "" if solution.settings.max_error else ", which is what the default limit applies to"
+        lines.append(f"  still ground  {solution.accuracy.still_rms_px:.2g} px RMS{limit}")
+    return lines
 
 
 def _resolution_lines(solution: Solution) -> list[str]:
@@ -78,11 +85,13 @@ def _band_lines(solution: Solution) -> list[str]:
 def solution_lines(solution: Solution, output: str) -> list[str]:
     accuracy, fit = solution.accuracy, solution.fit
     metres = f" ({accuracy.model_rms_m:.3g} m)" if accuracy.model_rms_m else ""
-    scope = " on still ground" if solution.settings.moving_ground == "ignore" else ""
+    scope = "on still ground" if solution.settings.moving_ground == "ignore" else "over the overlap"
+    is_unchecked = any(notice.code == Code.GROUND_UNCHECKED for notice in solution.notices)
+    caveat = f", but {accuracy.unchecked_share:.0%} of that could not be checked" if is_unchecked else ""
     noises = fit.moving_noise, fit.reference_noise
     noise = [f"{each.independent_std:.3g}, {each.dependent_std:.3g}" for each in noises]
     return [
-        f"Registered, with an expected error of {accuracy.model_rms_px:.2g} px{metres} RMS{scope}.",
+        f"Registered, with an expected error of {accuracy.model_rms_px:.2g} px{metres} RMS {scope}{caveat}.",
         *_circular_lines(accuracy),
         *_ground_lines(solution),
         *coarse_lines(solution),

@@ -1,100 +1,85 @@
-"""Ambiguous peaks: other mappings that fit as well as the one that was found, as where a pattern repeats."""
+"""Ambiguous peaks: other mappings that fit the same ground as well as the one found, as where a pattern repeats."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import cv2
 import numpy as np
 from scipy import fft
 
-from fbmreg.coarse_stage.check import Verdict, check, moved
+from fbmreg.coarse_stage.check import Support, moved
 from fbmreg.coarse_stage.overviews import Overviews
-from fbmreg.coarse_stage.wide_search import REACH
+from fbmreg.coarse_stage.patches import REACH
+from fbmreg.fitting.neighbours import nearest
 from fbmreg.geometry.image import View, sample, shrunk
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.orientation import agreements, orientation, spectra
+from fbmreg.geometry.orientation import agreements, spectra
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import Polynomial, at_centres
 
-_THE_SAME, _AS_GOOD, _COMES_NEAR = 0.95, 0.8, 0.4  # of the best score
-_BEYOND_CHANCE = 20  # a score, times the root of the pixels that it is the mean of
+_AS_GOOD = 0.8  # of the best score
 _PREVIEW_CELLS = 220**2
-_LEAST_OVERLAP = 0.5  # of that of the answer that was found
-_BLUR = 0.8  # so that a peak's height does not depend on where it falls between pixels
 _MOST_PIXELS = 1000**2
-# In pixels of the overviews.
-_SAME = 2.5
-_OWN_SEARCH = 12  # nearer than this, the check would find its way back to the first answer
-_MOST_PEAKS, _MOST_CHECKS = 400, 3
+_MOST_PEAKS = 400
+_STEP = 8  # pixels between the positions that are worked out
 
 
-@dataclass(frozen=True)
-class _Peak:
-    score: float
-    mapping: Mapping
-    is_beyond_chance: bool
+def equally_good_mappings(overviews: Overviews, found: Support, threads: int) -> list[Mapping]:
+    """The mappings that fit the ground of the agreeing patches about equally well, the best first.
 
-
-def equally_good_mappings(
-    overviews: Overviews, found: Verdict, rng: np.random.Generator, threads: int
-) -> list[Mapping]:
-    """The mappings that fit the whole overlap about equally well, at any shift or rotated by 180°, the best first.
-
-    Where no peak is ambiguous, that is the one that was found, alone.
+    They lie at any shift, upright or rotated by 180°. Where no peak is ambiguous, that is the one found, alone.
     """
     with fft.set_workers(threads):
         # Most pairs show at a fraction of the cost that nothing comes near the answer.
         pooled = round(math.sqrt(overviews.moving.box.area / _PREVIEW_CELLS))
-        if 1 < pooled < min(overviews.moving.box.shape) / _OWN_SEARCH:
-            rough = _peaks(overviews, found.mapping, pooled, _COMES_NEAR)
-            if all(moved(found.mapping, peak.mapping, overviews.moving) <= _OWN_SEARCH for peak in rough):
-                return [found.mapping]
-        peaks = sorted(_peaks(overviews, found.mapping, 1, _AS_GOOD), key=lambda peak: -peak.score)[:_MOST_PEAKS]
-    good = [peak.mapping for peak in peaks if peak.score >= _AS_GOOD * peaks[0].score]
-    far = [each for each in good if moved(found.mapping, each, overviews.moving) > _OWN_SEARCH]
-    # Within a fine pattern, the check's patches would scatter over its periods, and prove nothing either way.
-    twins = [peak for peak in peaks if peak.score >= _THE_SAME * peaks[0].score and peak.is_beyond_chance]
-    if sum(moved(found.mapping, peak.mapping, overviews.moving) > _OWN_SEARCH for peak in twins) >= _MOST_CHECKS:
-        return good
-    # A peak could be chance, so one at least must pass the test that the first answer passed.
-    for other in far[:_MOST_CHECKS]:
-        verdict = check(overviews.reference, overviews.moving, other, rng, found.is_pooled)
-        apart = moved(found.mapping, verdict.mapping, overviews.moving)
-        # Two answers on different ground are weighed after the fine stage, if its wider search can reach the second.
-        is_weighed_later = apart * overviews.moving.factor < 3 * REACH and not verdict.shares_ground_with(found)
-        if verdict.trusted and apart > _SAME and not is_weighed_later:
-            return good
-    return [found.mapping]
+        if 1 < pooled < min(overviews.moving.box.shape) / _STEP:
+            rough = _peaks(overviews, found, pooled, _AS_GOOD / 2)
+            if len(rough) == 1 and rough[0] is found.mapping:
+                return rough
+        peaks = _peaks(overviews, found, 1, _AS_GOOD)
+    # Unlike images can give one peak two lobes, between which the patches have chosen. A pattern gives a row of peaks.
+    others = [each for each in peaks if each is not found.mapping]
+    is_lobe = len(others) == 1 and moved(found.mapping, others[0], overviews.moving) < REACH
+    return [found.mapping] if not others or (is_lobe and len(peaks) == 2) else peaks
 
 
-def _peaks(overviews: Overviews, mapping: Mapping, pooled: int, share: float) -> Iterator[_Peak]:
+def _peaks(overviews: Overviews, found: Support, pooled: int, share: float) -> list[Mapping]:
     """Those that reach a share of the best score, when so many pixels a side are pooled."""
-    reference, moving = overviews.reference, overviews.moving
+    reference, moving, mapping = overviews.reference, overviews.moving, found.mapping
     box = reference.box.under(moving.part, lambda points: reference.from_image(mapping.forward(points)))
-    positions = at_centres(lambda points: moving.from_image(mapping.inverse(reference.to_image(points))), box, 8)
+    positions = at_centres(lambda points: mapping.inverse(reference.to_image(points)), box, _STEP)
     # A pattern that fills the overlap repeats near it, so the rest of a large reference can be left out.
-    margin = max((int(_MOST_PIXELS**0.5) - min(box.shape)) // 2, 0)
+    margin = max((math.isqrt(_MOST_PIXELS) - min(box.shape)) // 2, 0)
     window = View(reference, box.grown(margin).within(reference.box))
-    images = window.read(window.box), sample(moving, positions)
-    theirs, ours = (orientation(cv2.GaussianBlur(shrunk(each, pooled), (3, 3), _BLUR)) for each in images)
+    backed = np.where(_near_inliers(found, positions), sample(moving, moving.from_image(positions)), np.nan)
+    # The blur keeps a peak's height from depending on where it falls between pixels.
+    blurred = (cv2.GaussianBlur(shrunk(each, pooled), (3, 3), 0) for each in (window.read(window.box), backed))
+    theirs, ours = map(found.window.channels, blurred)
     shapes = theirs.shape[1:], ours.shape[1:]
     size = tuple(fft.next_fast_len(whole + side // 2, True) for whole, side in zip(*shapes, strict=True))
     textured = [spectra((channels[0] != 0).astype(np.float32), size) for channels in (theirs, ours)]
     overlaps = fft.irfft2(textured[0] * textured[1].conj(), size), fft.irfft2(textured[0] * textured[1], size)
     own_overlap = overlaps[0][(box.top - window.part.top) // pooled, (box.left - window.part.left) // pooled]
-    least = max(_LEAST_OVERLAP * own_overlap, 1)
+    least = max(own_overlap / 2, 1)
     sums = zip(agreements(spectra(theirs, size), spectra(ours, size), size), overlaps, strict=True)
     scores = [np.where(overlap >= least, summed / np.maximum(overlap, 1), 0) for summed, overlap in sums]
     floor, sides, wrap = share * np.max(scores), np.array(shapes[1][::-1]), np.array(size[::-1])
+    peaks = []
     for sign, each in zip((1, -1), scores, strict=True):
-        rows, cols = np.nonzero((each > floor) & (each == cv2.dilate(each, np.ones((5, 5), np.uint8))))
+        rows, cols = np.nonzero((each > floor) & (each == cv2.dilate(each, np.ones((3, 3), np.uint8))))
         for index in np.argsort(-each[rows, cols])[:_MOST_PEAKS]:
             middle = (np.array([cols[index], rows[index]]) + (sides / 2 if sign > 0 else 1 - sides / 2)) % wrap
-            move = _move(reference, box, window.to_image(middle * pooled), sign)
-            score = float(each[rows[index], cols[index]])
-            other = mapping.corrected(mapping.correction.then(move))
-            yield _Peak(score, other, score * math.sqrt(least) > _BEYOND_CHANCE)
+            middle = window.to_image(middle * pooled)
+            is_found = sign > 0 and np.hypot(*(middle - box.middle)) < 2 * max(pooled, found.window.pooled)
+            move = _move(reference, box, middle, sign)
+            peaks.append((each[rows[index], cols[index]], mapping if is_found else mapping.followed_by(move)))
+    return list({id(each): each for _, each in sorted(peaks, key=lambda peak: -peak[0])}.values())
+
+
+def _near_inliers(found: Support, positions: np.ndarray) -> np.ndarray:
+    """Which of the moving pixels (2, rows, cols) lie nearer to a patch that agrees than to one that does not."""
+    nodes = np.nan_to_num(positions[:, ::_STEP, ::_STEP])
+    near = found.inliers[nearest(found.positions, nodes.reshape(2, -1), 1)].reshape(nodes.shape[1:])
+    return near.repeat(_STEP, 0).repeat(_STEP, 1)[: positions.shape[1], : positions.shape[2]]
 
 
 def _move(reference: View, box: Box, middle: np.ndarray, sign: int) -> Polynomial:

@@ -1,16 +1,13 @@
 """The fallback where key points fail: one image's structure, tried in the other at every shift, angle and scale.
 
-The first search takes the whole image, in a grid so small that every pose can be tried. Later ones take finer cells
-and then the clearest tiles, over fewer scales, for ground under cloud. A search proposes its best pose only if that
-stands out from its others, so a hopeless pair costs no checks.
+The first search takes a grid so small that every pose can be tried, and the second finer cells over fewer scales. A
+search proposes its best pose only if that stands out from its others, so a hopeless pair costs no checks.
 """
 
 import logging
 import math
 from collections.abc import Iterator
-from functools import cache, partial
 from itertools import chain
-from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -19,21 +16,11 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.coarse_stage.overviews import Overviews
 from fbmreg.coarse_stage.poses import STEP_CELLS, Peak, Tile, TileSearch
 from fbmreg.geometry.image import LoadedView
-from fbmreg.geometry.pixels import Box, centres
+from fbmreg.geometry.pixels import Box
 
 _log = logging.getLogger(__name__)
 
-
-class _Level(NamedTuple):
-    share: float  # the tile's side, over that of the smaller image
-    cells: int  # across the tile
-    most_scale: float
-    tiles: int
-
-
-_LEVELS = (_Level(1, 48, 2.0, 1), _Level(1, 96, 1.16, 1), _Level(1 / 2, 64, 1.13, 3), _Level(1 / 4, 64, 1.0, 3))
-_LEAST_TILE_PX = 40
-_DARK_SHARE = 0.7
+_LEVELS = ((48, 2.0), (96, 1.16))  # the cells across the image, and the largest error of scale
 # Cells of search window times poses, at one level. The first must cover every scale where there is no header.
 _BUDGET, _UNPLACED_BUDGET = 20e6, 400e6
 _STANDS_OUT = 1.28  # the best score over that which a tenth of the poses reach
@@ -42,28 +29,29 @@ _STANDS_OUT = 1.28  # the best score over that which a tenth of the poses reach
 def search_area(overviews: Overviews, has_header: bool, workers: Workers) -> Iterator[np.ndarray]:
     """2×3 affines from the placed moving image to the reference overview, the cheapest to find first."""
     views = overviews.reference, overviews.placed
-    areas = [int(np.isfinite(view.values).sum()) for view in views]
-    for level in _LEVELS:
-        left = _BUDGET if has_header or level is not _LEVELS[0] else _UNPLACED_BUDGET
-        tiles_of, is_first = cache(partial(_tiles, views, areas, level)), True
-        for number in range(level.tiles):
-            searches = []
-            for scale in _scales(level):
-                # Tiles come from the image that covers less ground, as only they are sure to be in the other.
-                tiled = int(areas[0] >= (1 if level.tiles == 1 else 0.5) * areas[1] * scale**2)
-                for tile in tiles_of(tiled)[number : number + 1]:
-                    search = TileSearch.of(tile, views[1 - tiled], scale, not tiled, overviews.reach)
-                    if 0 < search.cost < (4 * left if is_first else left):
-                        searches.append(search)
-                        left, is_first = left - search.cost, False
-            if peak := _outstanding(searches, workers):
-                yield peak.matrix[:2]
+    sides = [math.sqrt(np.isfinite(view.values).sum()) for view in views]
+    if not min(sides) > 1:
+        return
+    middles = [_fullest(view, side) for view, side in zip(views, sides, strict=True)]
+    for cells, most_scale in _LEVELS:
+        left = _BUDGET if has_header or cells > _LEVELS[0][0] else _UNPLACED_BUDGET
+        searches: list[TileSearch] = []
+        for scale in _scales(cells, most_scale):
+            # The tile is the image that covers less ground, as only that is sure to be in the other.
+            tiled = int(sides[0] >= sides[1] * scale)
+            tile = Tile(views[tiled], middles[tiled], sides[tiled], max(sides[tiled] / cells, 1))
+            search = TileSearch.of(tile, views[1 - tiled], scale, not tiled, overviews.reach)
+            if 0 < search.cost < (left if searches else 4 * left):
+                searches.append(search)
+                left -= search.cost
+        if peak := _outstanding(searches, workers):
+            yield peak.matrix[:2]
 
 
-def _scales(level: _Level) -> list[float]:
+def _scales(cells: int, most_scale: float) -> list[float]:
     """Those nearest to one come first, as the budget may not reach the others."""
-    steps = math.ceil(math.log(level.most_scale) * level.cells / 2 / STEP_CELLS)
-    return [level.most_scale ** (step / max(steps, 1)) for step in sorted(range(-steps, steps + 1), key=abs)]
+    steps = math.ceil(math.log(most_scale) * cells / 2 / STEP_CELLS)
+    return [most_scale ** (step / steps) for step in sorted(range(-steps, steps + 1), key=abs)]
 
 
 def _outstanding(searches: list[TileSearch], workers: Workers) -> Peak | None:
@@ -76,31 +64,9 @@ def _outstanding(searches: list[TileSearch], workers: Workers) -> Peak | None:
     return best if best.score > _STANDS_OUT * usual else None
 
 
-def _tiles(views: tuple[LoadedView, LoadedView], areas: list[int], level: _Level, which: int) -> list[Tile]:
-    side = level.share * math.sqrt(areas[which])
-    if side < (_LEAST_TILE_PX if level.share < 1 else 8):
-        return []
-    cell = max(side / level.cells, 1)
-    return [Tile(views[which], centre, side, cell) for centre in _tile_centres(views[which], side, level)]
-
-
-def _tile_centres(view: LoadedView, side: float, level: _Level) -> Iterator[np.ndarray]:
-    """Positions with the most clear pixels around them, apart from each other, the central ones first."""
-    step = max(int(side) // 32, 1)
-    values, side = view.values[::step, ::step], side / step
-    valid, box = np.isfinite(values), Box.of(values.shape)
-    if not valid.any():
-        return
-    filled = cv2.blur(valid.astype(np.float32), (int(side),) * 2, borderType=cv2.BORDER_CONSTANT)
-    positions = centres(box)
-    if level.share < 1:  # cloud is bright, and what is bright without being cloud still counts for something
-        clear = np.where(values > np.quantile(values[valid], _DARK_SHARE), 0.25, valid).astype(np.float32)
-        filled *= cv2.blur(clear, (int(side * 3 / 4),) * 2, borderType=cv2.BORDER_CONSTANT)
-    merit = filled - 0.1 * filled.max() * np.hypot(*(positions - box.middle[:, None, None])) / max(box.shape)
-    for _ in range(level.tiles):
-        best = np.unravel_index(merit.argmax(), merit.shape)
-        if not merit[best] > 0.4 * filled.max():
-            return
-        centre = positions[:, best[0], best[1]]
-        yield centre * step
-        merit[np.hypot(*(positions - centre[:, None, None])) < 0.7 * side] = -1
+def _fullest(view: LoadedView, side: float) -> np.ndarray:
+    """The middle of the square of this side that holds the most valid pixels; of several, the most central."""
+    valid = np.isfinite(view.values).astype(np.float32)
+    filled = cv2.blur(valid, (int(side),) * 2, borderType=cv2.BORDER_CONSTANT)
+    best = np.array(np.nonzero(filled >= filled.max() * (1 - 1 / side)))[::-1] + 0.5
+    return best[:, np.hypot(*(best - Box.of(valid.shape).middle[:, None])).argmin()]

@@ -1,73 +1,110 @@
-"""A coarse affine from matched key points."""
+"""Key points, and the pairs of them that look alike in two images."""
 
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from fbmreg.errors import InputError
-from fbmreg.fitting.models import Model, System
-from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.image import stretch
 from fbmreg.geometry.pixels import Box, from_index
-from fbmreg.geometry.transforms import jacobian
 
 _MOST_POINTS = 3000
-_RATIO = 0.85  # of the nearest descriptor's distance to the second's
-_TOLERANCE_PX = 2.0  # §4.2
-_LEAST_INLIERS = 6
+_MOST_MATCHES = 8000
 _EDGE_PX = 4  # the border of the valid pixels is no feature of the ground
+_FAINT = 0.01  # SIFT's least contrast, where that has been made even
 
 
-def match_features(reference: np.ndarray, moving: np.ndarray, kind: str, rng: np.random.Generator) -> np.ndarray | None:
-    """The 2×3 affine from `moving` to `reference`, or None if too few key points agree."""
-    targets, theirs = _describe_reference(reference.astype(np.float32).tobytes(), reference.shape, kind)
-    sources, ours = _describe(moving, kind)
-    if min(len(ours), len(theirs)) < _LEAST_INLIERS:
-        return None
-    matcher = cv2.BFMatcher(cv2.NORM_HAMMING if kind == "orb" else cv2.NORM_L2)
-    matches = [best for best, second in matcher.knnMatch(ours, theirs, k=2) if best.distance < _RATIO * second.distance]
-    # Many points matched to one would agree on a mapping that collapses the image.
-    pairs = {match.trainIdx: match.queryIdx for match in sorted(matches, key=lambda match: -match.distance)}
-    if len(pairs) < _LEAST_INLIERS:
-        return None
-    model, unit = Model("affine", Box.of(moving.shape)), np.broadcast_to(np.eye(2), (len(pairs), 2, 2))
-    system = System.of(model, sources[:, list(pairs.values())], targets[:, list(pairs)], unit)
-    parameters, inliers = ransac(system, _TOLERANCE_PX**2, rng)
-    if inliers.sum() < _LEAST_INLIERS:
-        return None
-    correction = model.correction(parameters)
-    return np.column_stack([jacobian(correction, np.zeros(2)), correction(np.zeros(2))])
+class KeyPoints(NamedTuple):
+    """Positions are complex numbers, column + i·row. The size and direction of a point make up its complex `frame`."""
+
+    positions: np.ndarray
+    frames: np.ndarray
+    descriptors: np.ndarray  # of unit length
+
+
+class Matches(NamedTuple):
+    """Pairs of key points, the most alike first. `turns` are the complex factors between their frames."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    turns: np.ndarray
+
+
+def match_features(reference: np.ndarray, moving: np.ndarray, kind: str, detail_px: float = 0) -> Matches:
+    """Pairs of key points that may show one place. Most do not, and a point may be in several pairs.
+
+    Args:
+        reference: Its values, with NaN for missing pixels.
+        moving: The same, at about the same scale.
+        kind: "sift", "orb" or "surf".
+        detail_px: If not zero, only detail of about this size is kept, at one contrast everywhere. Then the ground
+            between bright clouds has points too.
+    """
+    theirs = _describe_reference(reference.astype(np.float32).tobytes(), reference.shape, kind, detail_px)
+    ours = _describe(moving, kind, detail_px)
+    if min(len(ours.positions), len(theirs.positions)) < 2:
+        return Matches(*np.empty((3, 0), complex))
+    likeness = ours.descriptors @ theirs.descriptors.T
+    # A point that is like many others says little, so each pair is held against the second best of both its points.
+    seconds = [np.partition(each, -2)[:, -2] / 2 for each in (likeness, np.ascontiguousarray(likeness.T))]
+    likeness -= seconds[0][:, None]
+    likeness -= seconds[1]
+    flat = likeness.ravel()
+    best = np.argpartition(flat, -min(_MOST_MATCHES, flat.size))[-_MOST_MATCHES:]
+    source, target = np.divmod(best[np.argsort(-flat[best], kind="stable")], likeness.shape[1])
+    return Matches(ours.positions[source], theirs.positions[target], theirs.frames[target] / ours.frames[source])
 
 
 @lru_cache(1)  # the next proposal, and the next scene of a batch, ask again
-def _describe_reference(pixels: bytes, shape: tuple[int, ...], kind: str) -> tuple[np.ndarray, np.ndarray]:
-    return _describe(np.frombuffer(pixels, np.float32).reshape(shape), kind)
+def _describe_reference(pixels: bytes, shape: tuple[int, ...], kind: str, detail_px: float) -> KeyPoints:
+    return _describe(np.frombuffer(pixels, np.float32).reshape(shape), kind, detail_px)
 
 
-def _describe(values: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    """Key points as (2, n) pixel coordinates, and their descriptors."""
-    if min(values.shape) < 32:
-        return np.empty((2, 0)), np.empty((0, 0))
-    indices, descriptors = (_surf if kind == "surf" else _opencv)(stretch(values), kind)
-    clear = cv2.blur(np.isfinite(values).astype(np.float32), (2 * _EDGE_PX + 1,) * 2) > 0.9
+def _describe(values: np.ndarray, kind: str, detail_px: float) -> KeyPoints:
+    if min(values.shape) < 8 * _EDGE_PX:
+        return KeyPoints(*np.empty((3, 0), complex))
+    picture = stretch(_at_even_contrast(values, detail_px) if detail_px else values)
+    indices, frames, descriptors = _surf(picture) if kind == "surf" else _opencv(picture, kind, detail_px)
+    clear = cv2.blur(np.isfinite(values).astype(np.float32), (2 * _EDGE_PX + 1,) * 2) > (1 / 2 if detail_px else 0.9)
     kept = clear[tuple(np.clip(indices.round().astype(int), 0, np.array(values.shape)[:, None] - 1))]
-    return from_index(indices[:, kept], Box.of(values.shape)), descriptors[kept]
+    col, row = from_index(indices[:, kept], Box.of(values.shape))
+    lengths = np.linalg.norm(descriptors[kept], axis=1, keepdims=True) + 1e-12
+    return KeyPoints(col + 1j * row, frames[kept], (descriptors[kept] / lengths).astype(np.float32))
 
 
-def _opencv(picture: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
+def _at_even_contrast(values: np.ndarray, detail_px: float) -> np.ndarray:
+    valid = np.isfinite(values)
+    weights = cv2.GaussianBlur(valid.astype(np.float32), (0, 0), detail_px) + 1e-6
+
+    def around(layer: np.ndarray) -> np.ndarray:
+        return cv2.GaussianBlur(np.where(valid, layer, 0), (0, 0), detail_px) / weights
+
+    centred = values - np.mean(values, where=valid)
+    detail = centred - around(centred)
+    return detail / (around(np.abs(detail)) + 1e-30)
+
+
+def _opencv(picture: np.ndarray, kind: str, detail_px: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # Without the precise upscale, SIFT's positions are a quarter of a pixel off.
-    sift = partial(cv2.SIFT.create, enable_precise_upscale=True)
-    detector = cv2.ORB.create(_MOST_POINTS) if kind == "orb" else sift(_MOST_POINTS)
+    sift = partial(cv2.SIFT.create, _MOST_POINTS, enable_precise_upscale=True)
+    if detail_px:
+        sift = partial(sift, nOctaveLayers=4, contrastThreshold=_FAINT, sigma=1 / 2 + detail_px / 5)
+    detector = cv2.ORB.create(_MOST_POINTS) if kind == "orb" else sift()
     points, descriptors = detector.detectAndCompute(picture, None)
     if not points:
-        return np.empty((2, 0)), np.empty((0, 0))
-    indices = np.array([point.pt[::-1] for point in points]).T
-    order = np.lexsort(([point.angle for point in points], *indices))  # OpenCV's order depends on its threads
-    return indices[:, order], descriptors[order]
+        return np.empty((2, 0)), np.empty(0, complex), np.empty((0, 1))
+    rows, cols, sizes, angles = np.array([(*point.pt[::-1], point.size, point.angle) for point in points]).T
+    order = np.lexsort((angles, rows, cols))  # OpenCV's order depends on its threads
+    # Products of these stand for the Hamming distance, and for the Hellinger one (Arandjelović and Zisserman, 2012).
+    descriptors = (
+        np.unpackbits(descriptors.astype(np.uint8), 1) - np.float32(0.5) if kind == "orb" else np.sqrt(descriptors)
+    )
+    return np.array([rows, cols])[:, order], (sizes * np.exp(1j * np.radians(angles)))[order], descriptors[order]
 
 
-def _surf(picture: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
+def _surf(picture: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
         from mahotas.features import surf
     except ImportError:
@@ -77,4 +114,4 @@ def _surf(picture: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
 
     found = surf.surf(picture, nr_octaves=3, max_points=_MOST_POINTS)
     found = found[np.isfinite(found).all(1)]
-    return found[:, :2].T, found[:, 6:].astype(np.float32)
+    return found[:, :2].T, found[:, 2] * np.exp(-1j * found[:, 5]), found[:, 6:]

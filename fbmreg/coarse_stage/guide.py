@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from fbmreg.fitting.calibration import Q99
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import ransac
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import PlaneMap
 
 _CLICK_PX = 5.0  # how well a point is picked by eye
-_GATE = 9.21
 
 
 def through_points(source: np.ndarray, target: np.ndarray) -> PlaneMap | None:
@@ -18,7 +18,7 @@ def through_points(source: np.ndarray, target: np.ndarray) -> PlaneMap | None:
     model, count = Model(name, Box.around(source)), source.shape[1]
     system = System.of(model, source, target, np.broadcast_to(_CLICK_PX**2 * np.eye(2), (count, 2, 2)))
     # A mistyped point is outvoted, where there are enough to vote.
-    kept = ransac(system, _GATE, np.random.default_rng(0))[1]
+    kept = ransac(system, Q99, np.random.default_rng(0))[1]
     kept = kept if kept.sum() > max(model.least_points, count / 2) else np.ones(count, bool)
     guide = model.correction(system.solve(kept.astype(float)))
     longer, shorter = np.linalg.svd(guide.coefficients[:, 1:] / guide.unit, compute_uv=False)

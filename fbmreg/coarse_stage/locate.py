@@ -1,141 +1,151 @@
-"""The order in which coarse mappings are proposed, until one passes the check."""
+"""The list of coarse candidates: each source proposes a mapping, and the same check improves and scores each."""
 
 import logging
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.coarse_stage.ambiguity import equally_good_mappings
-from fbmreg.coarse_stage.area_search import search_area
-from fbmreg.coarse_stage.check import Verdict, check, moved, offset, plausible, try_small_shift
-from fbmreg.coarse_stage.features import match_features
+from fbmreg.coarse_stage.check import Support, check, moved, plausible
 from fbmreg.coarse_stage.overviews import Overviews, land_in, make_overviews, without_noise
-from fbmreg.errors import Refusal, RegistrationError, Remedy
+from fbmreg.coarse_stage.patches import REACH
+from fbmreg.coarse_stage.proposals import Proposal, quick_proposals, slow_proposals
+from fbmreg.errors import RegistrationError
 from fbmreg.geometry.image import Image, View
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.relief import Relief
-from fbmreg.sensor.sampling import OWN_PIXELS, Samplings, coarser_sample_px
+from fbmreg.sensor.sampling import Samplings, coarser_sample_px
 
 _log = logging.getLogger(__name__)
 
-_MOST_FEATURE_PIXELS = 1450**2  # SIFT takes about 250 bytes for each
 _MOST_SCALE, _MOST_SCALE_UNPLACED = 2.2, 6.0  # error of the pixel size, with headers and without
-_GUIDED_PX = 10.0  # how far off the user's control points may be
-_DISPUTED_PX = 1.0
-_BY_AREA, _BY_POINTS = "area search", "control points"
-_REPEATS = "other places fit as well"
 
 
-def locate(
-    reference: Image,
-    moving: Image,
-    header: Mapping,
-    *,
-    samplings: Samplings,
-    guided: bool,
-    relief: Relief | None,
-    features: str,
-    search_px: float,
-    rng: np.random.Generator,
-    workers: Workers,
-    is_thorough: bool = True,
-) -> tuple[str, Verdict]:
-    """Find the moving image in the reference to about a pixel (§4.2).
+class Candidate(NamedTuple):
+    """A proposal after its check. If it had no mapping that a header could be wrong by, no patch was searched."""
 
-    Args:
+    source: str
+    support: Support
+    overviews: Overviews
+
+    @property
+    def outcome(self) -> str:
+        """For people."""
+        if not len(self.support.misses):
+            return "no usable mapping"
+        counts = f"{self.support.inliers.sum()} of {len(self.support.misses)} patches agree"
+        return counts if self.support.is_trusted else f"{counts}, which could be chance"
+
+
+@dataclass(frozen=True)
+class Search:
+    """The search for a moving image in a reference, to about a pixel (§4.2).
+
+    Attributes:
         reference: The image that stays put.
         moving: The image to find.
-        header: Where the headers put the moving image.
+        start: Where the headers put the moving image.
         samplings: Each image's true resolution.
-        guided: Whether the user's control points gave that mapping, in which case it is tried first.
+        is_guided: Whether the user's control points gave that start.
         relief: Rough heights, if a DEM applies. They depend on where the image lies, so only the check uses them.
         features: The kind of key points: "sift", "orb" or "surf".
-        search_px: How far off the header may be, in pixels of the coarser image; infinite if there is none.
+        search_px: How far off the start may be, in pixels of the coarser image; infinite if there is no header.
         rng: Draws the patches and RANSAC's samples.
         workers: The threads to search on.
-        is_thorough: Whether to go on to the slow searches, if the header and the key points fail.
-
-    Returns:
-        The name of the method that found the image, and the mapping with the evidence for it.
-
-    Raises:
-        RegistrationError: An image is blank, no proposal passes the check, or several mappings fit equally well.
     """
-    sample_px = coarser_sample_px(samplings, header.pixel_size(moving.box.middle))
-    overviews = make_overviews(reference, moving, header, search_px, sample_px, moving.box, workers)
-    for role, view in (("reference", overviews.reference), ("moving", overviews.moving)):
-        _require_texture(role, view.values)
 
-    def find_in(views: Overviews) -> tuple[str, Verdict]:
-        proposals = _proposals(views, header, guided, math.isfinite(search_px), features, is_thorough, rng, workers)
-        method, verdict = _first_trusted(proposals, views, header, guided, relief, search_px, rng, workers.count)
-        return method, _sharpen(reference, moving, views, verdict, samplings, rng)
+    reference: Image
+    moving: Image
+    start: Mapping
+    samplings: Samplings
+    is_guided: bool
+    relief: Relief | None
+    features: str
+    search_px: float
+    rng: np.random.Generator
+    workers: Workers
 
-    if land := land_in(overviews):
-        with suppress(RegistrationError):  # faint ground may yet be found in the whole
-            of_land = make_overviews(reference, moving, header, search_px, sample_px, land, workers)
-            return find_in(without_noise(of_land))
-    return find_in(overviews)
+    @property
+    def pixel_px(self) -> float:
+        """The side of the coarser image's true pixel, in reference pixels."""
+        return coarser_sample_px(self.samplings, self.start.pixel_size(self.moving.box.middle))
 
+    def candidates(self, is_thorough: bool = True) -> list[Candidate]:
+        """All that were checked. The quick sources are asked until one is conclusive, the slow ones until one is real.
 
-def _first_trusted(
-    proposals: Iterator[tuple[str, Mapping | None]],
-    overviews: Overviews,
-    header: Mapping,
-    guided: bool,
-    relief: Relief | None,
-    search_px: float,
-    rng: np.random.Generator,
-    threads: int,
-) -> tuple[str, Verdict]:
-    most_scale = _MOST_SCALE if math.isfinite(search_px) else _MOST_SCALE_UNPLACED
-    attempts = []
-    for method, mapping in proposals:
-        if mapping is None or not plausible(mapping, overviews.moving, most_scale):
-            attempts.append((method, "too few key points match" if mapping is None else "the mapping is too distorted"))
-            _log.info("%s: %s", *attempts[-1])
-            continue
-        proposed, may_pool = mapping.with_relief(relief, overviews.moving.part), method in (_BY_AREA, _BY_POINTS)
-        verdict = check(overviews.reference, overviews.moving, proposed, rng, may_pool)
-        _log.info("%s: %d of %d patches agree", method, verdict.inliers, verdict.patches)
-        if not verdict.trusted:
-            attempts.append((method, f"{verdict.inliers} of {verdict.patches} patches agree, which could be chance"))
-            continue
-        possible = equally_good_mappings(overviews, verdict, rng, threads)
-        if len(possible) > 1:
-            start = header.with_relief(relief, overviews.moving.part)
-            reach = (_GUIDED_PX if guided else search_px) * max(1 / header.pixel_size(overviews.moving.part.middle), 1)
-            view = overviews.moving
-            possible = [each for each in possible if moved(start, each, view) * view.factor <= reach]
-        if len(possible) == 1 and possible[0] is not verdict.mapping:
-            verdict = check(overviews.reference, overviews.moving, possible[0], rng, verdict.is_pooled)
-        if len(possible) == 1 and verdict.trusted:
-            return method, verdict
-        attempts.append((method, _REPEATS))
-        if len(possible) > 1:
-            break
-    if any(outcome == _REPEATS for _, outcome in attempts):
-        raise Refusal(
-            "the images show a repeating pattern that fits in several places; give --gcps, or if the header is "
-            "that good, a --search-px under half the pattern's period",
-            attempts=attempts,
+        Raises:
+            RegistrationError: An image is blank, or the headers put the two too far apart.
+        """
+        found: list[Candidate] = []
+        for overviews, proposal, is_quick in self._proposals(is_thorough, found):
+            found.append(candidate := Candidate(proposal.source, self._checked(overviews, proposal), overviews))
+            _log.info("%s: %s", candidate.source, candidate.outcome)
+            support = candidate.support
+            if support.is_conclusive or (support.is_trusted and not is_quick):
+                break
+        return found
+
+    def twins(self, candidate: Candidate) -> list[tuple[Support, float]]:
+        """The candidate at each position that fits its ground as well, with the odds that the start gives to that."""
+        mappings = equally_good_mappings(candidate.overviews, candidate.support, self.workers.count)
+        odds = [self._odds(each, candidate.overviews.moving) for each in mappings] if len(mappings) > 1 else [1.0]
+        return [(replace(candidate.support, mapping=each), own) for each, own in zip(mappings, odds, strict=True)]
+
+    def _odds(self, mapping: Mapping, view: View) -> float:
+        """Level within the search's reach, as a header that is a period off would look just like a good one."""
+        apart = moved(self.start.with_relief(self.relief, view.part), mapping, view) * view.factor
+        return float(
+            apart * min(self.start.pixel_size(view.part.middle), 1) <= (REACH if self.is_guided else self.search_px)
         )
-    covers_all = overviews.reference.part == overviews.reference.image.box
-    raise Refusal(
-        "no part of the moving image was found in the reference, by features or by area search",
-        remedies=[
-            Remedy.SAME_GROUND,
-            Remedy.BAND,
-            *([] if covers_all else [Remedy.SEARCH]),
-            Remedy.GCPS,
-            Remedy.STABLE,
-        ],
-        attempts=attempts,
-    )
+
+    def sharpened(self, support: Support, overviews: Overviews) -> Support:
+        """Checked again at the full resolution of the coarser image, if the overviews were well short of it."""
+        part = overviews.moving.part
+        size = support.mapping.pixel_size(part.middle)
+        sample_px = coarser_sample_px(self.samplings, size)
+        if overviews.reference.factor <= round(sample_px):
+            return support
+        views = (
+            View(self.reference, self.reference.box, round(sample_px)),
+            View(self.moving, part, round(sample_px / size)),
+        )
+        sharper = check(*views, support.mapping, self.rng)
+        return sharper if sharper.is_trusted else support
+
+    def _proposals(self, is_thorough: bool, found: list[Candidate]) -> Iterator[tuple[Overviews, Proposal, bool]]:
+        for overviews in self._overviews():
+            for proposal in quick_proposals(overviews, self.start, self.is_guided, self.features):
+                yield overviews, proposal, True
+            if any(each.support.is_trusted for each in found):
+                return
+            has_header = math.isfinite(self.search_px)
+            slow = slow_proposals(overviews, self.start, has_header, self.features, self.workers) if is_thorough else ()
+            yield from ((overviews, proposal, False) for proposal in slow)
+
+    def _overviews(self) -> Iterator[Overviews]:
+        """Of the land alone if there is little, and then of the whole, in which faint ground may yet be found."""
+        images = self.reference, self.moving
+        whole = make_overviews(*images, self.start, self.search_px, self.pixel_px, self.moving.box, self.workers)
+        _require_texture("reference", whole.reference.values)
+        _require_texture("moving", whole.moving.values)
+        if land := land_in(whole):
+            with suppress(RegistrationError):  # the land may lie beyond the reach of the search
+                yield without_noise(
+                    make_overviews(*images, self.start, self.search_px, self.pixel_px, land, self.workers)
+                )
+        yield whole
+
+    def _checked(self, overviews: Overviews, proposal: Proposal) -> Support:
+        most_scale = _MOST_SCALE if math.isfinite(self.search_px) else _MOST_SCALE_UNPLACED
+        if proposal.mapping is None or not plausible(proposal.mapping, overviews.moving, most_scale):
+            return Support(self.start)
+        mapping = proposal.mapping.with_relief(self.relief, overviews.moving.part)
+        return check(overviews.reference, overviews.moving, mapping, self.rng, proposal.windows, proposal.is_preview)
 
 
 def _require_texture(role: str, values: np.ndarray) -> None:
@@ -144,73 +154,3 @@ def _require_texture(role: str, values: np.ndarray) -> None:
         raise RegistrationError(f"the {role} image has no valid pixels near the other; check its band and nodata value")
     if np.ptp(valid) <= 1e-6 * abs(valid[0]):
         raise RegistrationError(f"the {role} image is constant, so there is nothing to match; choose another band")
-
-
-def _proposals(
-    overviews: Overviews,
-    header: Mapping,
-    guided: bool,
-    has_header: bool,
-    features: str,
-    is_thorough: bool,
-    rng: np.random.Generator,
-    workers: Workers,
-) -> Iterator[tuple[str, Mapping | None]]:
-    near = header if guided else try_small_shift(overviews.reference, overviews.moving, header, rng.spawn(1)[0])
-    if near:
-        yield _BY_POINTS if guided else "header", near
-    views = overviews.reference, overviews.placed
-    factor = math.ceil(math.sqrt(max(view.box.area for view in views) / _MOST_FEATURE_PIXELS)) or 1
-    reference, placed = (View(view, view.box, factor).loaded().values for view in views)
-
-    def by_features(values: np.ndarray) -> Mapping | None:
-        matrix = match_features(reference, values, features, rng)
-        return None if matrix is None else header.corrected(overviews.correction(matrix * [1, 1, factor]))
-
-    yield features, by_features(placed)
-    if not near:
-        yield "header", header
-    if not is_thorough:
-        return
-    yield f"{features}, inverted", by_features(-placed)
-    for matrix in search_area(overviews, has_header, workers):
-        yield _BY_AREA, header.corrected(overviews.correction(matrix))
-
-
-def _sharpen(
-    reference: Image,
-    moving: Image,
-    overviews: Overviews,
-    verdict: Verdict,
-    samplings: Samplings,
-    rng: np.random.Generator,
-) -> Verdict:
-    """Check again at the full resolution of the coarser image, if the overviews were well short of it."""
-    size = verdict.mapping.pixel_size(overviews.moving.part.middle)
-    if overviews.reference.factor < 1.5 * coarser_sample_px(samplings, size):
-        return verdict
-    sharper = check(*_sharpest_views(reference, moving, overviews.moving.part, size, samplings), verdict.mapping, rng)
-    return sharper if sharper.trusted else verdict
-
-
-def confirm(
-    reference: Image,
-    moving: Image,
-    start: Mapping,
-    refined: Mapping,
-    rng: np.random.Generator,
-    samplings: Samplings = (OWN_PIXELS, OWN_PIXELS),
-) -> None:
-    """If the fine stage has left its start, ask the patches again. Fragments can lock onto the blocks of a JPEG."""
-    part = moving.box.under(reference.box, refined.inverse)
-    views = _sharpest_views(reference, moving, part, refined.pixel_size(part.middle), samplings)
-    if moved(start, refined, views[1]) > _DISPUTED_PX and (apart := offset(*views, refined, rng)) > _DISPUTED_PX:
-        raise RegistrationError(
-            f"the images' fine texture and their larger shapes disagree by {apart:.1f} px, as after strong "
-            "compression; use images with less loss"
-        )
-
-
-def _sharpest_views(reference: Image, moving: Image, part: Box, size: float, samplings: Samplings) -> tuple[View, View]:
-    sample_px = coarser_sample_px(samplings, size)
-    return View(reference, reference.box, round(sample_px)), View(moving, part, round(sample_px / size))

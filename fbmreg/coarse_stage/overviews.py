@@ -14,7 +14,7 @@ from fbmreg.geometry.transforms import Polynomial, at_centres
 from fbmreg.sensor.contrast import ground_mask
 
 _MOVING_PIXELS = 800**2
-_WINDOW_PIXELS = 1400**2
+WINDOW_PIXELS = 1400**2  # SIFT takes about 250 bytes for each
 _MOST_LAND = 0.2
 _NARROWEST = 96  # pixels that the moving image keeps across, if memory allows
 _MOST_PIXELS = 3000**2
@@ -57,7 +57,7 @@ def make_overviews(
     if not window.area or not footprint.grown(math.ceil(reach)).within(reference.box).area:
         raise _apart(search_px)
 
-    wanted = math.sqrt(max(part.area * size**2 / _MOVING_PIXELS, window.area / _WINDOW_PIXELS))
+    wanted = math.sqrt(max(part.area * size**2 / _MOVING_PIXELS, window.area / WINDOW_PIXELS))
     narrow = min(min(part.shape) * size, *window.shape) // _NARROWEST
     least = math.sqrt(max(window.area, footprint.area) / _MOST_PIXELS)
     factor = max(min(math.ceil(wanted), int(narrow)), math.ceil(least), round(sample_px), 1)

@@ -29,6 +29,7 @@ _log = logging.getLogger(__name__)
 _SURROUND = 3  # reference pixels that the likelihood needs beyond a moving pixel
 _MOST_READ = 3  # times the pixels that are needed
 LEAST_SIGNIFICANCE = 4.0  # standard errors of the correlation; unrelated fragments reach 3 to 4
+_BEYOND_DOUBT = 2  # times that; a weaker match must be found again from the other image
 _MOST_BOUND_PX = 1.0  # of the coarser image
 
 
@@ -188,7 +189,40 @@ class Matcher:
         points.coherence[:] *= -1 if pair.reference.is_staggered else 1
         starts = pair.reference.to_image(origins[:, kept])
         points.status[kept] = self._screen(points[kept], starts, fits["significance"])
+        is_doubtful = points.inliers[kept] & (fits["significance"] < _BEYOND_DOUBT * LEAST_SIGNIFICANCE)
+        if (doubtful := kept[is_doubtful]).size:
+            is_found = self._found_again(middles[:, doubtful], positions[:, doubtful], found[:, is_doubtful])
+            points.status[doubtful[~is_found]] = Status.UNCORRELATED
         return points
+
+    @property
+    def reversed(self) -> Matcher:
+        """The matcher that cuts its fragments from the reference, and looks for them in the moving image."""
+        pair = CommonResolution(self.pair.moving, self.pair.reference, 1 / self.pair.moving_px)
+        return replace(self, pair=pair, noise=self.noise[::-1], blur_px=self.blur_px[::-1])
+
+    def _found_again(self, middles: np.ndarray, positions: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """Which matches lead back to their fragments, when the reference around them is sought in the moving image.
+
+        The fragments have these `middles` (2, n), and their pixels were expected at `positions` (2, n, rows, cols).
+        """
+        side = positions.shape[-1]
+        corners = np.floor(found - side / 2 + 0.5)
+        values = np.array(
+            [self.pair.reference.read(Box(*each, *(each + side))) for each in corners.T.astype(int)], float
+        )
+        slopes = np.stack([np.diff(positions, axis=axis).mean((2, 3)) for axis in (3, 2)], -1).swapaxes(0, 1)
+
+        def back(steps: np.ndarray) -> np.ndarray:
+            return np.einsum("nab,bn...->an...", np.linalg.inv(slopes), steps)
+
+        origins = middles + back(found - positions.mean((2, 3)))
+        pixels = (corners - found)[..., None, None] + centres(Box(0, 0, side, side))[:, None]
+        is_found = np.zeros(len(values), bool)
+        if cut := self.reversed.cut(values, origins[..., None, None] + back(pixels), origins):
+            again = cut.found(self.estimator.fit_stack(cut.stack, self.search))[0]
+            is_found[cut.kept] = np.hypot(*(again - middles[:, cut.kept])) < self.estimator.traits.tolerance_px
+        return is_found
 
     def cut(self, moving: np.ndarray, positions: np.ndarray, origins: np.ndarray) -> Cut | None:
         """Give moving fragments their windows of the reference. All is in pixels as they are matched.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -51,7 +51,7 @@ def count_fragments(clusters: list[Cluster]) -> int:
 
 @dataclass(frozen=True)
 class Tiling:
-    """No fragments overlap, so their errors are nearly independent."""
+    """No fragments of one tiling overlap, so their errors are nearly independent."""
 
     reference: Image
     moving: Image
@@ -79,6 +79,19 @@ class Tiling:
             pitch = max(self.span, math.ceil(pitch * math.sqrt(max(filled, 0.1))))
             clusters = list(self.read(self.boxes(pitch)))
         return clusters
+
+    def interleaved(self) -> list[Cluster]:
+        """Three further tilings, half a fragment to the left of and above the densest. These overlap it."""
+        half = self.side // 2
+        moves = (half, 0), (0, half), (half, half)
+        tilings = (
+            replace(
+                self,
+                shared=Box(self.shared.left - x, self.shared.top - y, self.shared.right + x, self.shared.bottom + y),
+            )
+            for x, y in moves
+        )
+        return [cluster for each in tilings for cluster in each.read(each.boxes(self.span))]
 
     def boxes(self, pitch: int) -> list[Box]:
         """Row by row. Staggered, so that together they see every line, and jitter cannot hide between their rows."""

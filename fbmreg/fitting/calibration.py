@@ -7,21 +7,23 @@ import math
 
 import numpy as np
 
-GATE = 27.63  # one in a million, the odds of the paper's 33.3768 for four
+GATE = -2 * math.log(1e-6)  # one in a million, the odds of the paper's 33.3768 for four
 # In pixels of the coarser image. Where most matches are wrong, they would raise the factor on the bound until all
 # of them passed the gate, so a point that misses by more than this is an outlier whatever its bound.
 FARTHEST_PX = 1.5
+APART_PX = 0.5  # ground that is displaced by less is left to the local field
 MEDIAN_Q = 2 * math.log(2)
 Q95 = -2 * math.log(0.05)
+Q99 = -2 * math.log(0.01)
 
-_STUDENT_DEGREES = 6
+STUDENT_DEGREES = 6
 _PRIOR_POINTS = 30  # a group, or a tail, needs about this many points to outweigh what is known without it
 _TAIL = np.linspace(0.92, 0.97, 6)
 _USUAL_WIDENING = 1.1  # on real pairs: `scripts/measure_constants.py calibration`
 
 
 def student_weights(distances: np.ndarray) -> np.ndarray:
-    return (distances < GATE) * (_STUDENT_DEGREES + 2) / (_STUDENT_DEGREES + distances)
+    return (distances < GATE) * (STUDENT_DEGREES + 2) / (STUDENT_DEGREES + distances)
 
 
 def are_mismatches(
@@ -42,13 +44,13 @@ def are_mismatches(
     wrong_density = np.sum(~is_near & (misses_px < 2 * farthest_px)) / (3 * math.pi * farthest_px**2)
     sound = max(is_near.sum() - wrong_density * math.pi * farthest_px**2, is_near.sum() / 2)
     areas = 2 * math.pi * np.sqrt(covariance[:, 0, 0] * covariance[:, 1, 1] - covariance[:, 0, 1] ** 2)
-    sound_density = sound / areas * (1 + distances / _STUDENT_DEGREES) ** -(_STUDENT_DEGREES / 2 + 1)
+    sound_density = sound / areas * (1 + distances / STUDENT_DEGREES) ** -(STUDENT_DEGREES / 2 + 1)
     return ~is_near | (sound_density < wrong_density)
 
 
 def student_costs(distances: np.ndarray) -> np.ndarray:
     """Twice the negative log-likelihood. All that lie beyond the gate cost the same."""
-    return (_STUDENT_DEGREES + 2) * np.log1p(np.minimum(distances, GATE) / _STUDENT_DEGREES)
+    return (STUDENT_DEGREES + 2) * np.log1p(np.minimum(distances, GATE) / STUDENT_DEGREES)
 
 
 def core_factors(distances: np.ndarray, groups: np.ndarray, least: float) -> tuple[float, np.ndarray]:

@@ -25,7 +25,8 @@ def scene_blocks(positions: np.ndarray, inliers: np.ndarray) -> np.ndarray:
     return np.unique(cells[0] * _BLOCKS + cells[1], return_inverse=True)[1]
 
 
-def hold_out(fit: RobustFit, blocks: np.ndarray) -> HeldOut:
+def hold_out(fit: RobustFit, blocks: np.ndarray, redundancy: float = 1) -> HeldOut:
+    """`redundancy` is how many of the points are worth one that is independent."""
     system, normal = fit.system, fit.system.normal(fit.weights)
     normal = normal + 1e-12 * np.trace(normal) * np.eye(len(normal))  # an undetermined direction gets a vast variance
     residuals, moves = system.residuals(fit.parameters), []
@@ -36,7 +37,7 @@ def hold_out(fit: RobustFit, blocks: np.ndarray) -> HeldOut:
         moves.append(np.linalg.solve(normal - weighted @ design, weighted @ residuals[own].ravel()))
         residuals[own] += system.design[own] @ moves[-1]
     jackknife = np.transpose(moves) @ np.array(moves) * (len(moves) - 1) / len(moves)
-    return HeldOut(residuals, (np.linalg.inv(normal), jackknife))
+    return HeldOut(residuals, (redundancy * np.linalg.inv(normal), jackknife))
 
 
 def advantage(costs: np.ndarray, other_costs: np.ndarray, blocks: np.ndarray) -> float:

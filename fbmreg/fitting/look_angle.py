@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from fbmreg.cameras.push_broom import PushBroom
+from fbmreg.fitting.calibration import Q99, STUDENT_DEGREES
 from fbmreg.fitting.models import Model, System
+from fbmreg.fitting.robust import FIRST_FACTOR
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.tiepoints import TiePoints
 
 _WIDEST_DEG = 32
-_SCALE = 16.0  # Q at which a point's weight halves
-_WORTHWHILE = 12.0  # cost that an angle must save over nadir; flat ground says nothing of it
 
 
 def camera_to_estimate(mapping: Mapping) -> PushBroom | None:
@@ -35,11 +35,12 @@ def estimate_look_angle(mapping: Mapping, points: TiePoints) -> Mapping:
         system = System.of(Model("affine", Box.around(source)), source, target, points.covariance)
         weights = np.ones(len(points))
         for _ in range(6):
-            weights = 1 / (1 + system.distances(system.solve(weights)) / _SCALE)
+            weights = 1 / (1 + system.distances(system.solve(weights)) / FIRST_FACTOR**2 / STUDENT_DEGREES)
         return float(-2 * np.log(weights).sum())
 
     best = 0.0
     for step, reach in ((4, _WIDEST_DEG), (1, 3), (0.2, 0.8), (0.04, 0.16)):
         best = min(best + np.arange(-reach, reach + step / 2, step), key=cost)
-    chosen = looking(round(best, 2) if cost(0) - cost(best) > _WORTHWHILE else 0)
+    # Flat ground says nothing of the angle, so it must do better than nadir by more than chance.
+    chosen = looking(round(best, 2) if cost(0) - cost(best) > Q99 else 0)
     return mapping.with_relief(chosen.relief, Box.around(points.moving))

@@ -18,7 +18,12 @@ def nearest(positions: np.ndarray, asked: np.ndarray, count: int) -> np.ndarray:
 
 
 def neighbours(positions: np.ndarray) -> np.ndarray:
-    return nearest(positions, positions, NEIGHBOURS + 1)[:, 1:]
+    return nearest(positions, positions, min(NEIGHBOURS + 1, positions.shape[1]))[:, 1:]
+
+
+def pitch_of(positions: np.ndarray) -> float:
+    """The usual distance from one of two or more positions to the nearest other."""
+    return float(np.median(np.hypot(*(positions - positions[:, nearest(positions, positions, 2)[:, 1]]))))
 
 
 def borne_out(positions: np.ndarray, residuals: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

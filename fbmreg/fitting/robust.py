@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.fitting.calibration import FARTHEST_PX, GATE, are_mismatches, core_factors, student_weights
+from fbmreg.fitting.calibration import FARTHEST_PX, GATE, Q99, are_mismatches, core_factors, student_weights
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.neighbours import are_mostly_backed
 from fbmreg.fitting.ransac import ransac
@@ -14,9 +14,8 @@ from fbmreg.tiepoints import TiePoints
 
 LEAST_FACTOR = 0.5
 
-_FIRST_FACTOR = 2.0  # real errors over the bound: `scripts/measure_constants.py calibration`
+FIRST_FACTOR = 2.0  # real errors over the bound: `scripts/measure_constants.py calibration`
 _FIRST_SLACK_PX = 0.1  # lets a sample of three noisy points gather the rest
-_FIRST_GATE = 9.21  # 99% of χ² with two degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,8 @@ class RobustFit:
 
 def fit_robustly(model: Model, points: TiePoints, rng: np.random.Generator, pixel_px: float = 1.0) -> RobustFit:
     """RANSAC, then Student-t reweighting. `pixel_px` is the coarser image's pixel, in reference pixels."""
-    loose = _FIRST_FACTOR**2 * points.covariance + (_FIRST_SLACK_PX * pixel_px) ** 2 * np.eye(2)
-    parameters, inliers = ransac(System.of(model, points.placed, points.reference, loose), _FIRST_GATE, rng)
+    loose = FIRST_FACTOR**2 * points.covariance + (_FIRST_SLACK_PX * pixel_px) ** 2 * np.eye(2)
+    parameters, inliers = ransac(System.of(model, points.placed, points.reference, loose), Q99, rng)
     residuals, farthest_px = _residuals(model, parameters, points), FARTHEST_PX * pixel_px
     # Relief or strong jitter makes sound points miss by pixels too. Their neighbours then miss in the same way.
     is_distorted = are_mostly_backed(points.moving, residuals, np.hypot(*residuals) > farthest_px)
@@ -63,7 +62,7 @@ def _reweighted(
     model: Model, points: TiePoints, parameters: np.ndarray, inliers: np.ndarray, farthest_px: float
 ) -> RobustFit:
     system, groups = System.of_points(model, points), points.groups
-    weights, factor, factors = inliers.astype(float), _FIRST_FACTOR, np.full(4, _FIRST_FACTOR)
+    weights, factor, factors = inliers.astype(float), FIRST_FACTOR, np.full(4, FIRST_FACTOR)
     for _ in range(30):
         if inliers.sum() <= model.least_points:
             break

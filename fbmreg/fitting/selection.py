@@ -1,4 +1,4 @@
-"""The model for a scene: the simplest that predicts held-out parts of it about as well as any."""
+"""The model for a scene: no more parameters than its tie points earn, against the word of the headers."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmreg.fitting.calibration import GATE, core_factors, mahalanobis, student_costs, tail_factor
+from fbmreg.fitting.header_prior import AffinePosterior
 from fbmreg.fitting.holdout import HeldOut, advantage, hold_out, scene_blocks
 from fbmreg.fitting.local_field.structure import LEAST_POINTS, Structure, find_structure, neighbour_correlation
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
+from fbmreg.fitting.neighbours import NEIGHBOURS, neighbours
 from fbmreg.fitting.pixel_locking import PixelLocking, estimate_locking, prior_locking
-from fbmreg.fitting.robust import LEAST_FACTOR, RobustFit, refit
+from fbmreg.fitting.robust import FIRST_FACTOR, LEAST_FACTOR, RobustFit, refit
 from fbmreg.geometry.field import Field
 from fbmreg.geometry.pixels import Box
 from fbmreg.tiepoints import TiePoints
 
-# Standard errors by which a richer model must win: more if it is non-affine, or if it may be fitting a part of a wave.
-_ADVANTAGE, _CLEAR_ADVANTAGE = 1.0, 2.5
+_ADVANTAGE = 2.5  # standard errors by which a curved model, or a field, must predict held-out ground better
 _DISPLACED = 0.12  # a correlation between neighbours that pixel locking alone does not reach
 _POLYNOMIAL_SHARE = 0.6  # among local displacement, a polynomial must leave this share of an affine's misses at most
 # On real pairs, neighbours share a part of their errors (`scripts/measure_constants.py calibration`). A field no
@@ -33,7 +34,7 @@ class Choice:
     points: TiePoints  # with the measured pixel-locking bias removed
     fit: RobustFit  # the global part
     held: HeldOut
-    affine: tuple[RobustFit, HeldOut] | None  # where the global part is simpler than that
+    affine: tuple[Model, AffinePosterior] | None  # where the global part is simpler than that
     locking: PixelLocking
     structure: Structure | None
     field: Field | None  # the structure's expected value, whether the mapping follows it or not
@@ -52,13 +53,18 @@ def choose(
     image: Box,
     pixel_px: float,
     moving_ground: str = "auto",
+    are_overlapping: bool = False,
 ) -> Choice:
     """From a first fit, which is of the wanted model if that is global, and else of the start's degree.
 
     `sines` are those of the points' fractions of a pixel, and `image` is the moving one. Unless `moving_ground` is
     "auto", no model is chosen that could bend towards it: no field, and no polynomial unless the start is one.
     """
-    displaced = neighbour_correlation(first, points, pixel_px) > _DISPLACED
+
+    def likeness(fit: RobustFit) -> float:
+        return 0.0 if are_overlapping else neighbour_correlation(fit, points, pixel_px)
+
+    displaced = likeness(first) > _DISPLACED
     locking = prior_locking(points, sines) if displaced else estimate_locking(first, points, sines)
     points = replace(points, reference=points.reference - locking.strength * locking.shape)
     blocks = scene_blocks(points.moving, first.inliers)
@@ -67,20 +73,22 @@ def choose(
 
     def try_model(name: str, near: RobustFit) -> None:
         fits[name] = refit(Model.near(name, first.model.region, near.correction), points, first)
-        held[name] = hold_out(fits[name], blocks)
+        held[name] = hold_out(fits[name], blocks, _redundancy(fits[name], points) if are_overlapping else 1)
 
-    for name in _candidates(wanted, first, moving_ground):
+    for name in _candidates(wanted, first, moving_ground == "auto" and not are_overlapping):
         try_model(name, first)
-    name = wanted if wanted in fits else _simplest(fits, held, blocks, points, pixel_px)
+    posterior = _posterior(fits["affine"], held["affine"], likeness(fits["affine"]), pixel_px)
+    flat = posterior.best(fits["affine"].model.design(points.placed))
+    name = wanted if wanted in fits else _curved(fits, held, blocks, points, pixel_px) or flat
     if name == "polynomial" != wanted and "homography" not in fits:  # only what is plainly not affine can be oblique
         try_model("homography", fits[name])
-        name = _simplest(fits, held, blocks, points, pixel_px)
+        name = _curved(fits, held, blocks, points, pixel_px) or name
     lower = np.linalg.cholesky(points.covariance)
     misses = {name: (lower @ each.residuals[..., None])[..., 0].T for name, each in held.items()}
-    fit, affine = fits[name], (fits["affine"], held["affine"]) if fits[name].model.size < 6 else None
+    fit, affine = fits[name], (fits["affine"].model, posterior) if fits[name].model.size < 6 else None
 
     structure, field, shortfall = None, None, 1.0
-    if neighbour_correlation(fit, points, pixel_px) or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
+    if likeness(fit) or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
         structure = find_structure(fit, points, pixel_px)
         field, (misses["local"], variances) = structure.field(image), structure.held_out(points.clusters)
         shortfall = _shortfall(structure, misses["local"], variances)
@@ -106,17 +114,34 @@ def choose(
     )
 
 
-def _candidates(wanted: str, first: RobustFit, moving_ground: str) -> list[str]:
+def _candidates(wanted: str, first: RobustFit, may_bend: bool) -> list[str]:
     if wanted in GLOBAL_MODELS:
         return list(dict.fromkeys([wanted, "affine"]))
-    may_bend = first.inliers.sum() >= POINTS_FOR_POLYNOMIAL and (moving_ground == "auto" or first.model.size > 6)
+    may_bend = first.inliers.sum() >= POINTS_FOR_POLYNOMIAL and (may_bend or first.model.size > 6)
     allowed = {"homography": first.model.name == "homography", "polynomial": may_bend}
     return [name for name in GLOBAL_MODELS if allowed.get(name, True)]
 
 
-def _simplest(
+def _redundancy(fit: RobustFit, points: TiePoints) -> float:
+    """How many overlapping fragments are worth one by itself, from how alike their residuals are (Conley, 1999)."""
+    scores = fit.system.residuals(fit.parameters) * np.sqrt(fit.weights)[:, None]
+    shared = np.sum(scores[:, None] * scores[neighbours(points.moving)]) / np.sum(scores**2)
+    return float(np.clip(1 + shared, 2, 4))  # each pixel is in four fragments
+
+
+def _posterior(affine: RobustFit, held: HeldOut, likeness: float, pixel_px: float) -> AffinePosterior:
+    """Neighbours that share their errors are fewer witnesses than they seem."""
+    independent, jackknife = held.covariances
+    independent = independent * (1 + NEIGHBOURS * max(likeness, 0))
+    # A jackknife of a few blocks is too rough to give a shape, so it gives the size alone.
+    excess = np.trace(np.linalg.solve(independent, jackknife)) / affine.model.size
+    return AffinePosterior.of(affine.parameters, independent * max(excess, 1), pixel_px)
+
+
+def _curved(
     fits: dict[str, RobustFit], held: dict[str, HeldOut], blocks: np.ndarray, points: TiePoints, pixel_px: float
-) -> str:
+) -> str | None:
+    """The curved model that predicts held-out parts of the scene clearly better than an affine, if one does."""
     tightest = min(fits.values(), key=lambda fit: fit.factor)
     scale, wavy = tightest.group_factors[points.groups] ** 2, neighbour_correlation(tightest, points, pixel_px)
     distances = {name: np.sum(each.residuals**2, 1) / scale for name, each in held.items()}
@@ -125,13 +150,10 @@ def _simplest(
     better = [
         name
         for name, each in curved.items()
-        if advantage(each, costs["affine"], blocks) > _CLEAR_ADVANTAGE
+        if advantage(each, costs["affine"], blocks) > _ADVANTAGE
         and (wavy < _DISPLACED or np.median(distances[name]) < _POLYNOMIAL_SHARE**2 * np.median(distances["affine"]))
     ]
-    if better:
-        return better[advantage(curved[better[-1]], curved[better[0]], blocks) > _ADVANTAGE]
-    best, needed = min(costs.values(), key=np.sum), _CLEAR_ADVANTAGE if wavy > _DISPLACED else _ADVANTAGE
-    return next(name for name, each in costs.items() if advantage(best, each, blocks) < needed)
+    return better[advantage(curved[better[-1]], curved[better[0]], blocks) > _ADVANTAGE / 2] if better else None
 
 
 def _field_wins(
@@ -149,7 +171,7 @@ def _field_wins(
         return False
     covariance = structure.covariance + np.diag(np.median(misses["local"][:, kept] ** 2, 1))
     local, other = (student_costs(mahalanobis(misses[name], covariance))[kept] for name in ("local", global_name))
-    return advantage(local, other, points.clusters[kept]) > _CLEAR_ADVANTAGE
+    return advantage(local, other, points.clusters[kept]) > _ADVANTAGE
 
 
 def _shortfall(structure: Structure, misses: np.ndarray, variances: np.ndarray) -> float:
@@ -173,4 +195,6 @@ def _calibrated(fit: RobustFit, structure: Structure | None, points: TiePoints) 
         inliers, by_axis, distances = structure.inliers, structure.factors, structure.distances
         by_group = core_factors(distances[inliers], points.groups[inliers], LEAST_FACTOR)[1]
     widening = tail_factor((distances / by_group[points.groups] ** 2)[inliers])
+    # A few points that were chosen for their agreement say little of their errors, and the usual ones count too.
+    widening *= max(FIRST_FACTOR / fit.factor, 1) ** (fit.model.least_points / inliers.sum())
     return inliers, np.outer(by_axis, by_group) * widening, widening

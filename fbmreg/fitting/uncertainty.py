@@ -13,21 +13,15 @@ from fbmreg.fitting.selection import Choice
 from fbmreg.geometry.transforms import Polynomial
 from fbmreg.tiepoints import Status, TiePoints
 
-# The odds that a rotation or stretch too small to show is there all the same, at about the size of its standard
-# error. This keeps a shift from claiming too much far from the points. `scripts/benchmark scenes` measures the
-# true error over the claimed one, which these three constants bring near 1.
-_UNSEEN_ODDS = 0.25
-_CHANCE = 1.5  # times its expected square, up to which a difference between two fits is put down to noise
 _LEAST_BIAS_PX = 0.001
 # Under a slight rotation, the fraction of a pixel changes slowly over the scene, and its bias looks like a bend. Up
 # to the first RMS a bend is as likely to be that as real, and from the second it is real.
 _BIAS_LIKE_PX = (0.04, 0.07)
-# Where fragments fail, the ground has changed or is hidden, and what changed (shadows, snow, crops) shifts the other
-# fragments alike. One pair shows little of that. Loops through several dates do: `scripts/measure_constants.py loops`.
-# Both are shares of a tie point's error, for a pair in which nearly all fragments fail.
-_LEAST_SHARED = 0.16  # with the structure, which on a weak pair is too uncertain to stand alone
-_SHARED = 0.58  # of the part that is over `_UNCHANGED_FACTOR` times the bound, which noise does not explain
-_UNCHANGED_FACTOR = 1.5
+# What differs between two images (shadows, snow, crops, another band's view of the ground) shifts their tie points
+# alike. One pair shows little of that. Loops through several dates do: `scripts/measure_constants.py loops`.
+# It is this share of the part of a tie point's error that is over `_UNCHANGED_FACTOR` times the bound.
+_SHARED = 0.54
+_UNCHANGED_FACTOR = 1.1
 
 
 @dataclass(frozen=True)
@@ -69,11 +63,11 @@ def expected_errors(choice: Choice, moving: np.ndarray, source: np.ndarray, pixe
     fit = choice.fit
     sampling, structure = _sampling(fit, choice.held, source), np.zeros(source.shape)
     if choice.affine is not None:
-        richer = choice.affine[0]
-        unseen = np.maximum(_sampling(*choice.affine, source) - sampling, 0)
-        difference = (richer.correction(source) - fit.correction(source)) ** 2
-        structure = difference * max(1 - _CHANCE * unseen.sum() / (difference.sum() + 1e-30), 0)
-        sampling = sampling + _UNSEEN_ODDS * unseen
+        # A rotation or stretch too small to show may be there all the same, and tells most far from the points.
+        model, posterior = choice.affine
+        design = model.design(source)
+        sampling = np.maximum(sampling, np.sum(design @ posterior.covariance * design, -1).T)
+        structure = (design @ (posterior.mean - posterior.simpler[fit.model.name])).T ** 2
     if choice.structure is not None and choice.field is not None:
         noise, unrevealed = choice.shortfall * choice.structure.variances(moving)
         prior = np.array([[axis.process.variance] for axis in choice.structure.axes])
@@ -118,13 +112,17 @@ def _carried(fit: RobustFit, covariance: np.ndarray, source: np.ndarray) -> np.n
     return np.sum(design @ covariance * design, -1).T
 
 
-def shared_variance(points: TiePoints, choice: Choice, structure: np.ndarray) -> float:
-    """On each axis, the error that fitted tie points may all share, beyond the variances that `structure` holds."""
+def shared_variance(points: TiePoints, choice: Choice, is_bound: bool) -> float:
+    """On each axis, the error that fitted tie points may all share."""
     tried = np.sum(~points.moved & (points.status != Status.NO_TEXTURE))
     failing = 1 - points.inliers.sum() / tried
-    scatter = failing * np.mean(points.residuals[:, points.inliers] ** 2)
-    changed = max(1 - (_UNCHANGED_FACTOR / np.median(choice.factors[:, points.groups[points.inliers]])) ** 2, 0)
+    used = points[points.inliers]
+    unfollowed = choice.field(used.moving) if choice.field and choice.name != "local" else 0
+    scatter = np.mean((used.residuals - unfollowed) ** 2)
+    unexplained = 1 - (_UNCHANGED_FACTOR / np.median(choice.factors[:, used.groups])) ** 2
+    # Two images that are nearly the same have nothing that could differ, whatever their scatter.
+    changed = max(np.fmin(unexplained, 2 * (1 - np.median(used.correlation**2))), 0)
+    changed *= 1 if is_bound else failing  # without a bound, only failures show that the images differ
     # A field on changed ground may be the changes' own work, up to about the size of a tie point's error.
     followed = np.mean(choice.field(choice.points.moving) ** 2) if choice.field and choice.name == "local" else 0.0
-    from_changes = changed * (scatter + min(failing * followed, scatter))
-    return float(max(_SHARED**2 * from_changes, _LEAST_SHARED**2 * scatter - np.nanmean(structure)))
+    return float(_SHARED**2 * changed * (scatter + failing * min(followed, scatter)))

@@ -17,11 +17,17 @@ def valid_positions(image: Image, part: Box) -> np.ndarray:
     """Pixel centres (2, positions) spread over the valid pixels of a part of the image."""
     height, width = part.shape
     rows = int(np.clip(math.sqrt(_POSITIONS * height / max(width, 1)), 1, _MOST_ROWS))
+    count = _POSITIONS // rows
     found = [np.empty((2, 0))]
     for number in range(rows if part.area else 0):
         row = part.top + int((number + 0.5) * height / rows)
-        count = _POSITIONS // rows
         cols = np.unique(((np.arange(count) + number * GOLDEN % 1) * width / count).astype(int))
         cols = cols[np.isfinite(image.read(Box(part.left, row, part.right, row + 1))[0, cols])]
         found.append(np.array([part.left + cols, np.full(len(cols), row)]) + 0.5)
     return np.concatenate(found, 1)
+
+
+def holds_data(image: Image, positions: np.ndarray) -> np.ndarray:
+    """Whether the image has a valid pixel at each of the positions (2, n). Each is read by itself."""
+    pixels = (Box(col, row, col + 1, row + 1) for col, row in positions.astype(int).T.tolist())
+    return np.array([np.isfinite(image.read(each)).all() for each in pixels], bool)

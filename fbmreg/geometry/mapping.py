@@ -82,6 +82,10 @@ class Mapping:
         """The mapping with another correction and field."""
         return replace(self, correction=correction, field=field)
 
+    def followed_by(self, move: PlaneMap) -> Mapping:
+        """The mapping with a further correction, in reference pixels. The field stays as it is."""
+        return replace(self, correction=self.correction.then(move))
+
     def with_relief(self, relief: Relief | None, part: Box) -> Mapping:
         """The mapping with this relief that stays nearest to the present one over a part of the moving image."""
         if relief is None and self.relief is None:

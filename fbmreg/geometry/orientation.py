@@ -13,6 +13,7 @@ from scipy import fft
 from fbmreg.geometry.image import shrunk
 
 SINGLE_WEIGHT = 0.7  # between unlike sensors, of the direction itself against its double angle
+_LEAST_EDGES = 0.3
 # Standard deviations of Gaussians: how far apart two sensors put one edge, and what an edge is compared with.
 _EDGE_PX, _CONTRAST_PX, _SURROUND_PX = 0.7, 3.0, 4.0
 
@@ -55,6 +56,11 @@ def edge_orientation(values: np.ndarray) -> np.ndarray:
     channels = cv2.GaussianBlur(channels * weights[..., None], (0, 0), _EDGE_PX)
     channels = (channels - cv2.GaussianBlur(channels, (0, 0), _SURROUND_PX)) * valid[..., None]
     return np.ascontiguousarray(np.moveaxis(channels, 2, 0))
+
+
+def has_edges(channels: np.ndarray) -> bool:
+    """Whether enough of an orientation is neither flat nor missing for it to be searched for."""
+    return bool(np.count_nonzero(channels[0]) >= _LEAST_EDGES * channels[0].size)
 
 
 def agreement(single: np.ndarray, double: np.ndarray) -> np.ndarray:

@@ -101,6 +101,10 @@ class PlaneMap(ABC):
     def back(self, reference: np.ndarray, before: Chain) -> np.ndarray:
         return before.back(self.inverse(reference))
 
+    def as_affine(self) -> np.ndarray:
+        """The 2×3 matrix on (x, y, 1), of a map that is affine."""
+        return np.column_stack([jacobian(self, np.zeros(2)), self(np.zeros(2))])
+
     def stored(self) -> dict[str, Any]:
         col, row = self.coefficients.tolist()
         return {"origin": self.origin, "unit": self.unit, "col": col, "row": row}

@@ -1,9 +1,9 @@
 """One pair, in memory: two scenes in, a `Registration` out. Nothing here writes a file.
 
 Start with `register_pair`, which runs the rest in order. `resolution` measures each image's sampling, and `locate` runs
-the coarse stage. `solve` runs the fine one: `refine` alternates matching and fitting, with `adaptive_sampling` choosing
-where further fragments go; `outlier_regions` searches widely where fragments failed, and `candidates` weighs what it
-finds; `unlike` tries the edges too. `assess` gives the claimed error, `other_bands` checks the rest of the raster, and
-`verdict` warns or refuses, with `advice`. `moving_ground` then measures what moved. `locate.search` and `refine` take
-any `Image`, so they work on arrays too.
+the coarse stage. `solve` runs the fine one: `candidates` keeps the list of starts and ways to match, and `refine`
+alternates matching and fitting for each. `adaptive_sampling` chooses where further fragments go, and `outlier_regions`
+searches widely where fragments failed. `assess` gives the claimed error, which `witnesses` may widen, and
+`other_bands` checks the rest of the raster. The verdict is put in words by `warnings` or `refusals`, with `advice`.
+`moving_ground` then measures what moved. `locate.search` and `refine` take any `Image`, so they work on arrays too.
 """

@@ -13,24 +13,23 @@ _LEAST_GAIN = 0.05  # of the expected error
 _CHOICE = 4  # positions to choose from, for each cluster that there is
 _MOST_CHOICE = 50  # times the budget, where the valid ground is a few small patches
 _NEAR = 3  # clusters that speak for a position
-_LEAST_MERIT = 0.15  # of the mean, as a position among poor clusters may still be good
 _LEAST_BUDGET = 1000  # half of a smaller one could miss a local displacement
-_DENSE_PITCH = 1.25  # in clusters' sides; a budget that packs them closer leaves little to choose
 
 
 def has_choice(tiling: Tiling, most: int) -> bool:
-    return most >= _LEAST_BUDGET and tiling.pitch(most) > _DENSE_PITCH * tiling.span
+    """Whether the budget is large, and yet leaves room for a fragment between its clusters."""
+    return most >= _LEAST_BUDGET and tiling.pitch(most) > tiling.span + tiling.side
 
 
-def next_clusters(tiling: Tiling, clusters: list[Cluster], fit: MappingFit, most: int) -> list[Cluster]:
+def next_clusters(tiling: Tiling, clusters: list[Cluster], fit: MappingFit | None, most: int) -> list[Cluster]:
     """All the clusters to use, which are the very same list if they are enough."""
-    if fit.choice.structure is not None:  # the displacement has to be followed everywhere
+    if fit is None or fit.choice.structure is not None:  # nothing says where, or all of the ground is needed
         return tiling.even(most)
-    more = _informative(tiling, clusters, fit, most) if _more_would_help(fit) else []
+    more = _informative(tiling, clusters, fit, most) if more_would_help(fit) else []
     return clusters + more if more else clusters
 
 
-def _more_would_help(fit: MappingFit) -> bool:
+def more_would_help(fit: MappingFit) -> bool:
     """Twice the points would halve the sampling variance, and leave the rest of the error as it is."""
     errors = fit.errors_at(fit.points.moving)
     gain = rms(errors.total) - rms(errors.total - errors.sampling / 2)
@@ -47,7 +46,7 @@ def _informative(tiling: Tiling, clusters: list[Cluster], fit: MappingFit, most:
     near = nearest(taken, middles, min(2 * _NEAR, len(clusters)))
     gaps = np.abs(taken[:, near] - middles[..., None]).max(0).min(1)
     merit = _merits(fit)[near[:, :_NEAR]].mean(1)
-    merit = np.maximum(merit, _LEAST_MERIT * merit.mean()) * (gaps >= tiling.span) * (gaps < 2 * spacing)
+    merit = merit * (gaps >= tiling.span) * (gaps < 2 * spacing)
     # A dither matrix makes thresholds that are spread evenly at every density.
     thresholds = (np.array([0.7548776662, 0.5698402910]) @ (middles // pitch) + 0.5) % 1
     order = np.argsort(thresholds / np.maximum(merit, 1e-300), kind="stable")

@@ -66,6 +66,6 @@ def _worded(remedy: Remedy, scenes: Scenes, settings: Settings) -> str | None:
             if settings.stable
             else "give --stable, a mask of the ground that is still",
         ),
-        Remedy.MAX_ERROR: (True, "raise --max-error"),
+        Remedy.MAX_ERROR: (True, "raise --max-error to that figure"),
     }[remedy]
     return text if applies else None

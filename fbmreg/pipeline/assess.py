@@ -1,66 +1,103 @@
 """The claimed error of a fit: over the overlap, and as a map."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
+from fbmreg.evidence.ground import Ground, GroundMap
 from fbmreg.fitting.fit import MappingFit
-from fbmreg.fitting.ground import Ground
 from fbmreg.fitting.uncertainty import rms
-from fbmreg.geometry.coverage import valid_positions
-from fbmreg.geometry.grid import Grid
-from fbmreg.geometry.image import Image
+from fbmreg.geometry.coverage import holds_data, valid_positions
+from fbmreg.geometry.pixels import Box
 from fbmreg.records.accuracy import ErrorMap
 from fbmreg.results.budget import LEAST_POSITIONS, ErrorBudget, error_map_of
+from fbmreg.scenes.scene import Scenes
 
 
-def assess(fit: MappingFit, moving: Image, reference: Grid) -> tuple[ErrorBudget, ErrorMap]:
-    """The expected error of a fit over the overlap, and as a map over the moving image.
+@dataclass(frozen=True)
+class Assessment:
+    """The expected error of a fit. Ground that lies apart from the mapping counts, if `moving_ground` is "auto".
 
-    Ground that was seen to lie apart from the mapping counts in both, if `moving_ground` is "auto".
-
-    Args:
+    Attributes:
         fit: The fitted mapping.
-        moving: The moving image without its masks. Masked ground counts, as the mapping is applied there too.
-        reference: The reference's grid, which bounds the overlap and gives the size of a pixel in metres.
-
-    Returns:
-        The parts of the error, and the map.
+        ground: What its tie points say of the ground.
+        scenes: The two images. Masked ground counts, as the mapping is applied there too.
     """
-    mapping = fit.mapping
-    ground = fit.ground
-    weight = fit.options.moving_ground == "auto"  # of the ground that lies apart
-    shared = moving.box.under(reference.box, mapping.inverse)
-    positions = valid_positions(moving, shared)
-    footprint = positions if shared == moving.box else valid_positions(moving, moving.box)
-    overlap = positions[:, reference.box.holds(mapping.forward(positions))]
-    if overlap.shape[1] < LEAST_POSITIONS:
-        overlap = np.concatenate([overlap, fit.points.moving], 1)
-    kinds = ground.classify(overlap)
-    errors = fit.errors_at(overlap)
-    # Ground that could not be checked is as likely to have moved as the ground that could.
-    checked = overlap[:, kinds != Ground.UNCHECKED]
-    unseen = ground.moved_variances(checked).sum(1, keepdims=True) / max(checked.shape[1], 1)
-    moved = weight * ground.moved_variances(overlap, unseen)
 
-    def mapped_variances(at: np.ndarray) -> np.ndarray:
-        return fit.errors_at(at).total * _concentration(fit, at) + weight * ground.cautious_variances(at, unseen)
+    fit: MappingFit
+    ground: GroundMap
+    scenes: Scenes
 
-    def footprint_rms_px() -> float:
-        return rms(fit.errors_at(footprint).total + weight * ground.moved_variances(footprint, unseen))
+    @cached_property
+    def overlap(self) -> np.ndarray:
+        """(2, n) moving pixels, spread evenly over the ground that both images show."""
+        reference, mapping = self.scenes.reference.unmasked, self.fit.mapping
+        positions = self._positions[:, reference.box.holds(mapping.forward(self._positions))]
+        is_shared = self.ground.is_near_a_fragment(positions)  # which lies in both images, so nothing need be read
+        is_shared[~is_shared] = holds_data(reference, mapping.forward(positions[:, ~is_shared]))
+        positions = positions[:, is_shared]
+        return (
+            positions if is_shared.sum() >= LEAST_POSITIONS else np.concatenate([positions, self.fit.points.moving], 1)
+        )
 
-    budget = ErrorBudget(
-        variances=errors.total + moved,
-        pixel_m=reference.pixel_m(fit.points.reference[:, fit.points.inliers].mean(1)),
-        sampling_px=rms(errors.sampling),
-        structure_px=rms(errors.structure),
-        bias_px=rms(errors.bias),
-        shared_px=rms(errors.shared),
-        moved_px=rms(moved),
-        residual_rms_px=fit.residual_rms_px,
-        footprint_rms_px=footprint_rms_px() if footprint.size else None,
-        moving_share=np.mean(kinds == Ground.MOVED),
-        unchecked_share=np.mean(kinds == Ground.UNCHECKED),
-    )
-    return budget, error_map_of(mapped_variances, moving.box)
+    @cached_property
+    def budget(self) -> ErrorBudget:
+        """The parts of the error over the overlap."""
+        fit = self.fit
+        errors = fit.errors_at(self.overlap)
+        moved = self._moved_variances(self.overlap)
+        moving = self.scenes.moving.unmasked
+        footprint = self._positions if self._shared == moving.box else valid_positions(moving, moving.box)
+        return ErrorBudget(
+            variances=errors.total + moved,
+            pixel_m=self.scenes.reference.record.grid.pixel_m(fit.points.reference[:, fit.points.inliers].mean(1)),
+            sampling_px=rms(errors.sampling),
+            structure_px=rms(errors.structure),
+            bias_px=rms(errors.bias),
+            shared_px=rms(errors.shared),
+            moved_px=rms(moved),
+            residual_rms_px=fit.residual_rms_px,
+            footprint_rms_px=rms(fit.errors_at(footprint).total + self._moved_variances(footprint))
+            if footprint.size
+            else None,
+            moving_share=np.mean(self._kinds == Ground.MOVED),
+            unchecked_share=np.mean(self._kinds == Ground.UNCHECKED),
+        )
+
+    def error_map(self) -> ErrorMap:
+        """The error over the moving image."""
+
+        def variances(at: np.ndarray) -> np.ndarray:
+            still = self.fit.errors_at(at).total * _concentration(self.fit, at)
+            return still + self._counts_moved * self.ground.cautious_variances(at, self._unseen)
+
+        return error_map_of(variances, self.scenes.moving.unmasked.box)
+
+    @cached_property
+    def _shared(self) -> Box:
+        return self.scenes.moving.unmasked.box.under(self.scenes.reference.unmasked.box, self.fit.mapping.inverse)
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        return valid_positions(self.scenes.moving.unmasked, self._shared)
+
+    @cached_property
+    def _kinds(self) -> np.ndarray:
+        return self.ground.classify(self.overlap)
+
+    @cached_property
+    def _unseen(self) -> np.ndarray:
+        """Ground that could not be checked is as likely to have moved as the ground that could."""
+        checked = self.overlap[:, self._kinds != Ground.UNCHECKED]
+        return self.ground.moved_variances(checked).sum(1, keepdims=True) / max(checked.shape[1], 1)
+
+    @property
+    def _counts_moved(self) -> bool:
+        return self.fit.options.moving_ground == "auto"
+
+    def _moved_variances(self, positions: np.ndarray) -> np.ndarray:
+        return self._counts_moved * self.ground.moved_variances(positions, self._unseen)
 
 
 def _concentration(fit: MappingFit, positions: np.ndarray) -> np.ndarray | float:

@@ -1,22 +1,25 @@
 """From two scenes to a mapping that is good to about a pixel: the headers, the user's points, then the search."""
 
 import math
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from pyproj.exceptions import ProjError
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.coarse_stage.guide import through_points
-from fbmreg.coarse_stage.locate import locate
-from fbmreg.errors import InputError, RegistrationError
+from fbmreg.coarse_stage.locate import Candidate, Search
+from fbmreg.errors import InputError, RegistrationError, Remedy
+from fbmreg.evidence.decision import Cause, Evidence, decide
+from fbmreg.evidence.regions import AROUND
 from fbmreg.geometry.grid import header_placement
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.relief import Relief
-from fbmreg.geometry.transforms import IDENTITY, PlaneMap
+from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial
 from fbmreg.io.control_points import read_control_points
 from fbmreg.notices import Code, Notice
 from fbmreg.pipeline.advice import advising
@@ -24,6 +27,7 @@ from fbmreg.pipeline.resolution import find_samplings
 from fbmreg.records.inputs import SunRecord
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import CoarseCheck
+from fbmreg.results.refusal import Refused
 from fbmreg.results.registration import CoarseRegistration
 from fbmreg.scenes.heights import PairWithHeights
 from fbmreg.scenes.scene import Scenes
@@ -48,33 +52,45 @@ def find_coarse(
         InputError: The CRSs, the control points or the DEM cannot be used.
         RegistrationError: The moving image was not found.
     """
-    if (heights := PairWithHeights.among(scenes, settings)) is None:
-        return _search_scenes(scenes, settings, workers, is_thorough), scenes
-    suns: list[tuple[SunRecord | None, bool]] = [(sun, is_thorough) for sun in heights.suns_to_try()]
-    # A smooth image can pass for heights, and should not wait for their search.
-    *attempts, last = suns if heights.is_declared else [(None, False), *suns, (None, is_thorough)]
-
-    def attempt(sun: SunRecord | None, is_thorough: bool) -> tuple[tuple[CoarseRegistration, Scenes], bool]:
-        """The result, and whether the images bear out how they were taken."""
-        taken = heights.shaded(sun) if sun else scenes
-        found = _search_scenes(taken, settings, workers, is_thorough)
+    heights = PairWithHeights.among(scenes, settings)
+    outcomes: list[tuple[CoarseRegistration, Scenes] | Refused] = []
+    for taken, sun, is_slow in _readings(scenes, heights, is_thorough):
+        found = _search_scenes(taken, settings, workers, is_slow)
+        if isinstance(found, Refused):
+            outcomes.append(found)
+            continue
+        if heights is None:
+            return found, taken
         seen = heights.likeness(found.mapping)
         if sun and sun.source == "estimated" and seen.is_shaded:
             taken = heights.shaded(sun.model_copy(update={"azimuth_deg": seen.azimuth}))
             found = replace(found, reference=taken.reference.record, moving=taken.moving.record)
-        if not (is_sound := seen.is_shaded if sun else seen.is_plain):
-            found = replace(found, notices=(*found.notices, heights.notice))
-        return (found, taken), is_sound
+        if seen.is_shaded if sun else seen.is_plain:  # the images bear out how they were taken
+            return found, taken
+        outcomes.append(doubtful := (replace(found, notices=(*found.notices, heights.notice)), taken))
+        if heights.is_declared:
+            return doubtful
+    if isinstance(last := outcomes[-1], Refused):
+        with advising(scenes, settings):
+            raise last
+    return last
 
-    for each in attempts:
-        with suppress(RegistrationError):
-            found, is_sound = attempt(*each)
-            if is_sound or heights.is_declared:
-                return found
-    return attempt(*last)[0]
+
+def _readings(
+    scenes: Scenes, heights: PairWithHeights | None, is_thorough: bool
+) -> Iterator[tuple[Scenes, SunRecord | None, bool]]:
+    """Each way to take the images' values, with any sun, and whether the slow searches are to be tried on it."""
+    if heights and not heights.is_declared:  # a smooth image can pass for heights, and should not wait for their search
+        yield scenes, None, False
+    if heights:
+        yield from ((heights.shaded(sun), sun, is_thorough) for sun in heights.suns_to_try())
+    if not (heights and heights.is_declared):
+        yield scenes, None, is_thorough
 
 
-def _search_scenes(scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool) -> CoarseRegistration:
+def _search_scenes(
+    scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool
+) -> CoarseRegistration | Refused:
     unplaced = [scene.record.name for scene in (scenes.reference, scenes.moving) if not scene.record.grid.is_placed]
     header = Mapping(IDENTITY) if unplaced else placement_of(scenes)
     guide = _from_points(settings.gcps, header, scenes) if settings.gcps else None
@@ -82,7 +98,7 @@ def _search_scenes(scenes: Scenes, settings: Settings, workers: Workers, is_thor
     is_placed = guide is not None or not unplaced
     terrain, notices = plan_terrain(scenes, settings)
     with advising(scenes, settings):
-        mapping, check = search(
+        located = search(
             scenes.reference.image,
             scenes.moving.image,
             start,
@@ -92,6 +108,9 @@ def _search_scenes(scenes: Scenes, settings: Settings, workers: Workers, is_thor
             relief=terrain.for_search(start, settings.search_px) if terrain and is_placed else None,
             is_thorough=is_thorough,
         )
+    if isinstance(located, Refused):
+        return located
+    mapping, check, alternatives = located
     if guide:
         mapping = replace(mapping, placement=header.placement, correction=guide.then(mapping.correction))
     elif unplaced:
@@ -104,8 +123,17 @@ def _search_scenes(scenes: Scenes, settings: Settings, workers: Workers, is_thor
         settings=settings,
         mapping=mapping,
         coarse=check,
+        alternatives=alternatives,
         notices=(*scenes.reference.notices, *scenes.moving.notices, *notices, *gaps),
     )
+
+
+class Located(NamedTuple):
+    """The best coarse mapping, its evidence, and the affines that lead from it to any others."""
+
+    mapping: Mapping
+    check: CoarseCheck
+    alternatives: tuple[tuple[str, Polynomial], ...]
 
 
 def search(
@@ -117,23 +145,47 @@ def search(
     *,
     relief: Relief | None = None,
     is_thorough: bool = True,
-) -> tuple[Mapping, CoarseCheck]:
+) -> Located | Refused:
     """The coarse stage on any two images, from where `start` puts one on the other. `relief` has rough heights."""
-    method, verdict = locate(
+    searched = Search(
         reference,
         moving,
         start,
         samplings=find_samplings(reference, moving, start, settings),
-        guided=bool(settings.gcps),
+        is_guided=bool(settings.gcps),
         relief=relief,
         features=settings.features,
         search_px=settings.search_px,
         rng=np.random.default_rng(settings.seed),
         workers=workers,
-        is_thorough=is_thorough,
     )
-    counts = {"patches": verdict.patches, "inliers": verdict.inliers}
-    return verdict.mapping, CoarseCheck(method=method, residual_rms_px=verdict.residual_px, **counts)
+    candidates = searched.candidates(is_thorough)
+    attempts = [(each.source, each.outcome) for each in candidates]
+    verdict = decide([Evidence(each.support.log10_false_alarms) for each in candidates])
+    if verdict.refusal:
+        return _not_found(candidates, attempts)
+    best = candidates[verdict.best]
+    twins = searched.twins(best)
+    verdict = decide([Evidence(best.support.log10_false_alarms, k, odds) for k, (_, odds) in enumerate(twins)])
+    if verdict.refusal:
+        remedy = "give --gcps, or if the header is that good, a --search-px under half the pattern's period"
+        message = f"the images show a repeating pattern that fits in several places; {remedy}"
+        return Refused(message, Cause.AMBIGUOUS, attempts=attempts)
+    support = searched.sharpened(twins[verdict.best][0], best.overviews)
+    counts = {"patches": len(support.misses), "inliers": int(support.inliers.sum())}
+    moves = ((each.source, each.support.move_from(support.mapping)) for each in candidates if len(twins) == 1)
+    check = CoarseCheck(method=best.source, residual_rms_px=support.residual_px, **counts)
+    return Located(support.mapping, check, tuple([(source, move) for source, move in moves if move][-1:]))
+
+
+def _not_found(candidates: list[Candidate], attempts: list[tuple[str, str]]) -> Refused:
+    view = candidates[-1].overviews.reference
+    further = [] if view.part == view.image.box else [Remedy.SEARCH]
+    most = max(len(each.support.misses) for each in candidates)
+    why = f"as at most {most} patches have texture in both" if most < AROUND else "and the evidence does not show why"
+    message = f"no part of the moving image was found in the reference, by features or by area search, {why}"
+    remedies = [Remedy.SAME_GROUND, Remedy.BAND, *further, Remedy.GCPS, Remedy.STABLE]
+    return Refused(message, Cause.CHANCE, remedies=remedies, attempts=attempts)
 
 
 def _from_points(path: str, header: Mapping, scenes: Scenes) -> PlaneMap:

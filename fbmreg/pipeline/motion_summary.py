@@ -6,18 +6,17 @@ import numpy as np
 
 from fbmreg.fitting.calibration import Q95, robust_std
 from fbmreg.geometry.pixels import Box, along, centres
+from fbmreg.pipeline.moving_ground import MOST_NODES
 from fbmreg.records.base import rounded
 from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary, StillGround
 from fbmreg.tracking.cells import Cells
 from fbmreg.tracking.measured import CellStatus
 
-_MOST_NODES = 200_000
-
 
 def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:
     """From evenly spread nodes of the motion, so that it does not depend on the size of the cells."""
     motion = cells.motion
-    thinning = math.ceil(math.sqrt(motion.status.size / _MOST_NODES))
+    thinning = math.ceil(math.sqrt(motion.status.size / MOST_NODES))
     some = np.s_[::thinning, ::thinning]
     nodes = (centres(Box.of(motion.status[some].shape)) - 0.5) * thinning
     bands = cells.at(nodes * along(motion.flow.step, nodes) + along(motion.flow.origin, nodes)).astype(float)

@@ -7,11 +7,12 @@ import cv2
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.errors import Refusal, Remedy
+from fbmreg.errors import Remedy
 from fbmreg.estimators.pair import DEFAULT_BLUR_PX
 from fbmreg.estimators.registry import estimator_named
+from fbmreg.evidence.decision import Cause
+from fbmreg.evidence.ground import Ground
 from fbmreg.fine_stage.matching import Matcher, MatchOptions
-from fbmreg.fitting.ground import Ground
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box, centres
@@ -20,6 +21,7 @@ from fbmreg.pipeline.advice import advising
 from fbmreg.pipeline.solve import Solved
 from fbmreg.records.accuracy import ErrorMap
 from fbmreg.records.base import rounded
+from fbmreg.results.refusal import Refused
 from fbmreg.results.registration import Registration
 from fbmreg.scenes.masking import STABLE
 from fbmreg.scenes.scene import Scenes
@@ -29,17 +31,15 @@ from fbmreg.tracking.following import followed
 from fbmreg.tracking.measured import CellStatus, Motion, assess_motion
 from fbmreg.tracking.rounds import track_blocks
 
-_SLOW_NODES = 250_000  # at which what changes slowly over the scene is worked out
+MOST_NODES = 250_000  # at which what changes slowly over the scene is worked out
 _LEAST_STILL = 0.15  # of the measured ground, unless the user said where it is
-_MAP_NODES = 250_000
 _SHARE_NODES = 20_000
 
 
-def measure_motion(scenes: Scenes, solved: Solved, workers: Workers) -> Motion:
+def measure_motion(solved: Solved, workers: Workers) -> Motion:
     """Measure how far each piece of the overlap lies from where the registration on still ground puts it.
 
     Args:
-        scenes: The reference and the moving image.
         solved: That registration.
         workers: The threads to match on.
 
@@ -50,14 +50,17 @@ def measure_motion(scenes: Scenes, solved: Solved, workers: Workers) -> Motion:
         RegistrationError: Too little of the ground is still for the registration to be that of still ground.
     """
     settings = solved.registration.settings
+    scenes = solved.scenes
     tracker = _tracker(scenes, solved)
     blocks = track_blocks(tracker, workers)
     motion = assess_motion(tracker, blocks, *_from_registration(tracker, scenes, solved))
     share = motion.is_still.sum() / max(motion.is_measured.sum(), 1)
     if not motion.is_measured.any() or (share < _LEAST_STILL and not settings.stable):
         with advising(scenes, settings):
-            raise Refusal(
+            raise Refused(
                 f"no still ground was found: only {share:.0%} of what matched fits one mapping",
+                Cause.CONTRADICTED,
+                best=solved.registration,
                 remedies=[Remedy.STABLE],
             )
     return motion
@@ -83,10 +86,11 @@ def _from_registration(tracker: Tracker, scenes: Scenes, solved: Solved) -> tupl
     """For each block, the registration's error, and whether its ground was given or found to be still."""
     shape = tracker.blocks.shape
     view = tracker.matcher.pair.moving
-    fit = solved.refinement.fit
-    thinning = max(math.ceil(math.sqrt(tracker.blocks.area / _SLOW_NODES)), 2)
+    thinning = max(math.ceil(math.sqrt(tracker.blocks.area / MOST_NODES)), 2)
     sparse = Box.of(tuple(-(-side // thinning) for side in shape))
-    moving = np.nan_to_num(fit.mapping.inverse(view.to_image(tracker.to_pixels(centres(sparse) * thinning))))
+    moving = np.nan_to_num(
+        solved.registration.mapping.inverse(view.to_image(tracker.to_pixels(centres(sparse) * thinning)))
+    )
 
     def at_blocks(values: np.ndarray) -> np.ndarray:
         return values.repeat(thinning, 0).repeat(thinning, 1)[: shape[0], : shape[1]]
@@ -96,12 +100,14 @@ def _from_registration(tracker: Tracker, scenes: Scenes, solved: Solved) -> tupl
     if stable := scenes.reference.masking.masks.get(STABLE):
         part = Box.around(view.to_image(np.reshape(tracker.region, (2, 2)).T.astype(float)))
         return errors, np.isfinite(View(stable, part, BLOCK * view.factor).loaded().values)
-    return errors, at_blocks(fit.ground.classify(moving.reshape(2, -1)).reshape(sparse.shape) == Ground.VERIFIED)
+    return errors, at_blocks(
+        solved.refinement.ground.classify(moving.reshape(2, -1)).reshape(sparse.shape) == Ground.VERIFIED
+    )
 
 
 def expecting_motion(found: Registration) -> Registration:
-    """Ground that moves is worth no warning where its motion is measured."""
-    expected = (Code.GROUND_MOVED, Code.GROUND_MAY_HAVE_MOVED)
+    """Ground that moves, or that the registration did not check, is worth no warning where its motion is measured."""
+    expected = (Code.GROUND_MOVED, Code.GROUND_MAY_HAVE_MOVED, Code.GROUND_UNCHECKED)
     return replace(found, notices=tuple(notice for notice in found.notices if notice.code not in expected))
 
 
@@ -128,7 +134,7 @@ def _error_map(found: Registration, motion: Motion, squares: np.ndarray) -> Erro
     """Over the moving image. Each node has the largest error around it, as a margin may lie between two."""
     image = found.moving.grid.box
     spacing = motion.flow.step[0] / found.mapping.pixel_size(image.middle)
-    step = max(2 * spacing, math.sqrt(image.area / _MAP_NODES))
+    step = max(2 * spacing, math.sqrt(image.area / MOST_NODES))
     nodes = (centres(Box.of(tuple(math.ceil(side / step) + 1 for side in image.shape))) - 0.5) * step
     side = 2 * math.ceil(step / spacing / 2) + 1
     largest = replace(motion.flow, values=cv2.dilate(squares.astype(np.float32), np.ones((side, side), np.uint8)))

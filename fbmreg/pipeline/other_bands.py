@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
+from fbmreg.evidence.chance import is_beyond_chance, log10_false_alarms
 from fbmreg.fine_stage.matching import MatchOptions, match
-from fbmreg.fitting.calibration import robust_std
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.io.raster.band import Band
@@ -17,9 +17,7 @@ from fbmreg.tiepoints import TiePoints
 
 _MOST_BANDS = 6
 _FRAGMENTS = 48
-_LEAST_FRAGMENTS = 8
 _APART_PX = 0.3  # of the band's own pixels; most sensors keep their bands within this
-_EVIDENT = 4.0  # standard errors
 
 
 def offsets_of_bands(scene: Scene, points: TiePoints, settings: Settings, workers: Workers) -> dict[str, float]:
@@ -42,17 +40,17 @@ def offsets_of_bands(scene: Scene, points: TiePoints, settings: Settings, worker
     used = points[points.inliers]
     precise = np.flatnonzero(used.variances.sum(0) <= np.median(used.variances.sum(0)))
     positions = used.moving[:, precise[:: math.ceil(len(precise) / _FRAGMENTS)]]
-    offsets = {}
+    offsets: dict[str, float] = {}
     for at in np.unique(np.linspace(0, len(others) - 1, _MOST_BANDS).round().astype(int)):
         index, band = others[at]
         image = Band.for_matching(scene.raster, index, settings.nodata)
         found = match(image, scene.unmasked, Mapping(IDENTITY), positions, MatchOptions(), workers)
         shifts = (found.reference - found.moving)[:, found.inliers]
-        if shifts.shape[1] >= _LEAST_FRAGMENTS:
-            shift = np.median(shifts, 1)
-            std = 1.25 * robust_std(shifts - shift[:, None]) / math.sqrt(shifts.shape[1])  # of a median
-            if np.hypot(*shift) > max(_APART_PX, _EVIDENT * std):
-                offsets[band.name] = float(np.hypot(*shift))
+        shift = np.median(shifts, 1, keepdims=True) if shifts.size else np.zeros((2, 1))
+        # Noise about no offset would fall anywhere within the offset's own size.
+        if (size := float(np.hypot(*shift[:, 0]))) > _APART_PX:
+            chances = np.minimum(np.sum((shifts - shift) ** 2, 0) / size**2, 1)
+            offsets |= {band.name: size} if is_beyond_chance(log10_false_alarms(chances, free=1)) else {}
     return offsets
 
 

@@ -5,38 +5,37 @@ agrees with its neighbours proposes its own displacement to the next. So a regio
 Where the texture is too weak for that, patches that agree with each other are the evidence.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import compress
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.coarse_stage.wide_search import PATCH, Observation, search_patch
 from fbmreg.estimators.registry import estimator_named
+from fbmreg.evidence.regions import Displacements
 from fbmreg.fine_stage.matching import Matcher, MatchOptions
 from fbmreg.fine_stage.tiling import Cluster
-from fbmreg.fitting.calibration import FARTHEST_PX
+from fbmreg.fine_stage.wide_search import PATCH, REACH, Observation, search_both_ways
+from fbmreg.fitting.calibration import APART_PX, FARTHEST_PX
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
-from fbmreg.fitting.regions import commonest, moving_alike, regions, sharing
 from fbmreg.geometry.coverage import GOLDEN
 from fbmreg.geometry.image import View
+from fbmreg.geometry.mapping import Mapping
 from fbmreg.tiepoints import Status, TiePoints
 
-_FAILING = 0.5  # the share of a fragment's neighbours that must have failed too
-_LEVELS = ((1, 80), (2, 24), (4, 12))  # how much coarser than the fragments patches are searched, and how many at most
-_ROUNDS = 12
-_APART_PATCHES = 0.9  # in sides of a patch; nearer ones share pixels, and so their chance matches
-_BESIDE_PATCHES = 1.6
-# In pixels of the coarser image.
-_LEAST_PX = 0.25  # that a region must lie apart by
-_NEW_START_PX = 1.5  # from a nearer start, a fragment would end as it did before
+_MOST_PATCHES = 320  # at the fragments' own resolution; coarser levels cover as much ground
+_LEVELS = 3
 
 
 def search_elsewhere(
-    points: TiePoints, fit: MappingFit, clusters: list[Cluster], matcher: Matcher, workers: Workers
+    points: TiePoints,
+    fit: MappingFit,
+    clusters: list[Cluster],
+    matcher: Matcher,
+    others: Sequence[Mapping],
+    workers: Workers,
 ) -> TiePoints:
     """Search widely for the fragments that a fit could not use.
 
@@ -45,41 +44,22 @@ def search_elsewhere(
         fit: The fit to them.
         clusters: Their fragments, in the same order.
         matcher: What matched them.
+        others: The mappings of other candidates, where those fragments are looked for first.
         workers: The threads to search on.
 
     Returns:
         The same tie points, with the status `MOVED` and their new match for those that were found elsewhere.
     """
     search = _Search(points, fit, clusters, matcher, workers)
-    pixel_px = fit.options.pixel_px
-    for coarser, most in _LEVELS:
-        observations = search.search_patches(coarser, most)
+    for other in others:
+        search.grow(other.forward(points.moving) - fit.mapping.forward(points.moving))
+    for coarser in (2**level for level in range(_LEVELS)):
+        observations = search.search_patches(coarser)
         search.grow(search.starts_around(observations))
         search.gather_scattered()
-        moving_px = coarser * matcher.pair.moving.factor
-        search.adopt(_corroborated(observations, points.moving, moving_px, coarser * pixel_px), coarser)
-    displacements = search.found.reference - fit.mapping.forward(points.moving)
-    moved = search.moved | moving_alike(fit.points, search.moved, displacements)
-    new = np.flatnonzero(moved & ~fit.points.moved)
+        search.adopt(observations, coarser)
+    new = np.flatnonzero(search.moved & ~fit.points.moved)
     return points.with_rows(new, replace(search.found[new], status=np.array([Status.MOVED] * len(new), object)))
-
-
-def _corroborated(
-    observations: dict[int, Observation], positions: np.ndarray, moving_px: int, pixel_px: float
-) -> dict[int, Observation]:
-    """The observations that share their displacement with a patch beside them, or with two anywhere.
-
-    `moving_px` and `pixel_px` are the side of a patch's pixel, in moving and in reference pixels.
-    """
-    seeds = [seed for seed, observation in observations.items() if observation.is_best]
-    if len(seeds) < 2:
-        return {}
-    shifts = [observations[seed].shift for seed in seeds]
-    middles = positions.T[seeds]
-    gaps = cdist(middles, middles, "chebyshev") / (PATCH * moving_px)
-    agree = (cdist(shifts, shifts) < _NEW_START_PX * pixel_px) & (gaps > _APART_PATCHES)
-    is_backed = (agree & (gaps < _BESIDE_PATCHES)).any(1) | (agree.sum(1) >= 2)
-    return {seed: observations[seed] for seed in compress(seeds, is_backed)}
 
 
 class _Search:
@@ -90,6 +70,7 @@ class _Search:
     ) -> None:
         self._mapping = fit.mapping
         self._pixel_px = fit.options.pixel_px
+        self._factor = np.median(fit.choice.factors)
         self._clusters = clusters
         self._workers = workers
         searcher = matcher.estimator.traits.searcher
@@ -98,24 +79,27 @@ class _Search:
         self._failed = ~fit.points.inliers & (points.status != Status.NO_TEXTURE)
         self._near = nearest(points.moving, points.moving, min(NEIGHBOURS + 1, len(points)))
         self._mapped = fit.mapping.forward(points.moving)
+        # What the inliers show of a field that the mapping does not follow is in the claim already.
+        field = None if fit.mapping.field else fit.choice.field
+        self._distortion = field(points.moving) * fit.points.inliers if field else 0.0
         self._tried = [np.zeros(self._mapped.shape)]
         self.found = points
         self.moved = fit.points.moved
         self._join_regions()
 
-    def search_patches(self, coarser: int, most: int) -> dict[int, Observation]:
+    def search_patches(self, coarser: int) -> dict[int, Observation]:
         """The patches that fit somewhere, by the failed fragment in the middle of each."""
         positions = self.found.moving
         pair = self._matcher.pair
         left = self._failed & ~self.moved
         failing = left[self._near].mean(1)
-        seeds = np.flatnonzero(left & (failing >= _FAILING))
+        seeds = np.flatnonzero(left & (failing >= 1 / 2))
         seeds = seeds[np.argsort(-failing[self._near[seeds]].mean(1), kind="stable")]  # of each square, the innermost
         squares = positions[:, seeds] // (PATCH * coarser * pair.moving.factor)
         seeds = seeds[np.unique(squares, axis=1, return_index=True)[1]]
-        seeds = seeds[np.argsort(np.arange(len(seeds)) * GOLDEN % 1)[:most]]
+        seeds = seeds[np.argsort(np.arange(len(seeds)) * GOLDEN % 1)[: _MOST_PATCHES // coarser**2]]
         theirs, ours = (View(view.image, view.part, view.factor * coarser) for view in (pair.reference, pair.moving))
-        search = partial(search_patch, theirs, ours, self._mapping.forward)
+        search = partial(search_both_ways, theirs, ours, self._mapping)
         observations = self._workers.map("Searching", search, list(positions.T[seeds]))
         return {seed: each for seed, each in zip(seeds.tolist(), observations, strict=True) if each}
 
@@ -127,20 +111,33 @@ class _Search:
         return starts
 
     def adopt(self, observations: dict[int, Observation], coarser: int) -> None:
-        """Give the patches' displacements to their fragments, where those formed no region by themselves."""
-        alone = {seed: each for seed, each in observations.items() if not self.moved[self._near[seed]].any()}
-        starts = self.starts_around(alone)
+        """Give the displacement of patches that agree to their fragments, where those formed no region themselves."""
+        apart: dict[int, Observation] = {}  # patches that share pixels share their chance matches too
+        side = PATCH * coarser * self._matcher.pair.moving.factor
+        for seed, each in observations.items():
+            gaps = np.abs(self.found.moving[:, list(apart)] - self.found.moving[:, [seed]]).max(0)
+            if each.is_best and (gaps >= side).all():
+                apart[seed] = each
+        cell_px = coarser * self._pixel_px
+        shifts = np.reshape([each.shift for each in apart.values()], (-1, 2)).T
+        covariance = np.tile(np.eye(2) * (cell_px / 2) ** 2, (len(self.moved), 1, 1))
+        agreeing = np.zeros(len(apart), bool)
+        while (more := Displacements(shifts, covariance, ~agreeing, (2 * cell_px, REACH * cell_px)).scattered()).any():
+            agreeing |= more
+        alone = {seed: apart[seed] for seed, agrees in zip(apart, agreeing, strict=True) if agrees}
+        starts = self.starts_around(
+            {seed: each for seed, each in alone.items() if not self.moved[self._near[seed]].any()}
+        )
         new = np.flatnonzero(self._failed & ~self.moved & np.isfinite(starts[0]))
         if new.size:
-            covariance = np.tile(np.eye(2) * (coarser * self._pixel_px / 2) ** 2, (new.size, 1, 1))
-            seen = replace(self.found[new], reference=(self._mapped + starts)[:, new], covariance=covariance)
+            seen = replace(self.found[new], reference=(self._mapped + starts)[:, new], covariance=covariance[new])
             self.found = self.found.with_rows(new, seen)
             self.moved = self.moved.copy()
             self.moved[new] = True
 
     def grow(self, starts: np.ndarray) -> None:
         """Match from these starts, and then from the displacement of each fragment's nearest moved neighbour."""
-        for _ in range(_ROUNDS):
+        while True:
             source = self._near[np.arange(len(self._near)), self.moved[self._near].argmax(1)]
             inherited = np.where(self.moved[source], self._displacements[:, source], np.nan)
             if not self._match_from(np.where(np.isnan(starts), inherited, starts)):
@@ -150,26 +147,31 @@ class _Search:
 
     def gather_scattered(self) -> None:
         """Try the commonest displacement on all that is left, and take the fragments that share it."""
-        if (common := commonest(self._displacements, self._apart, self._matched, self._pixel_px)) is not None:
-            self._match_from(np.broadcast_to(common[:, None], self._mapped.shape))
-            self.moved = self.moved | self._apart & sharing(common, self._displacements, self._pixel_px)
+        if (members := self._sharing()).any():
+            common = np.median(self._displacements[:, members], 1, keepdims=True)
+            self._match_from(np.broadcast_to(common, self._mapped.shape))
+            self.moved = self.moved | self._sharing()
             self.grow(np.full(self._mapped.shape, np.nan))
+
+    def _sharing(self) -> np.ndarray:
+        return self._beyond(FARTHEST_PX).scattered()
+
+    def _beyond(self, least_px: float) -> Displacements:
+        """The matches that lie more than so many of the coarser image's pixels from the mapping."""
+        is_matched = self.found.inliers | (self.found.status == Status.OUT_OF_RANGE)
+        is_apart = is_matched & (np.hypot(*(self._displacements - self._distortion)) > least_px * self._pixel_px)
+        return Displacements(
+            self._displacements, self.found.covariance * self._factor**2, is_apart, (self._matcher.search_px,) * 2
+        )
 
     @property
     def _displacements(self) -> np.ndarray:
         return self.found.reference - self._mapped
 
-    @property
-    def _matched(self) -> np.ndarray:
-        return self.found.inliers | (self.found.status == Status.OUT_OF_RANGE)
-
-    @property
-    def _apart(self) -> np.ndarray:
-        return self._failed & self._matched & (np.hypot(*self._displacements) > FARTHEST_PX * self._pixel_px)
-
     def _join_regions(self) -> None:
-        candidates = self._failed & self._matched & (np.hypot(*self._displacements) > _LEAST_PX * self._pixel_px)
-        self.moved = self.moved | regions(self.found.moving, self._displacements, candidates, self._pixel_px)
+        apart = self._beyond(APART_PX / 2)
+        self.moved = apart.regions(self.found.moving, self.moved)
+        self.moved |= apart.alike(self.found.moving, self.moved)
 
     @cached_property
     def _singles(self) -> list[Cluster]:
@@ -177,7 +179,7 @@ class _Search:
 
     def _match_from(self, starts: np.ndarray) -> bool:
         """Match the failed fragments that have a new start. False if there is none."""
-        was_tried = np.any([np.hypot(*(starts - each)) < _NEW_START_PX * self._pixel_px for each in self._tried], 0)
+        was_tried = np.any([np.hypot(*(starts - each)) < FARTHEST_PX * self._pixel_px for each in self._tried], 0)
         is_new = self._failed & ~self.moved & np.isfinite(starts[0]) & ~was_tried
         if is_new.any():
             self._tried.append(np.where(is_new, starts, np.nan))

@@ -2,25 +2,30 @@
 
 import logging
 import math
-from contextlib import nullcontext, suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.errors import Refusal, RegistrationError, Remedy, WeakMatch
+from fbmreg.errors import RegistrationError
 from fbmreg.estimators.registry import estimator_named
+from fbmreg.evidence.chance import is_beyond_chance
+from fbmreg.evidence.failures import unexplained_failures
+from fbmreg.evidence.ground import GroundMap
+from fbmreg.evidence.layers import fit_still_layer, without_layers
 from fbmreg.fine_stage.matching import Matcher, MatchOptions, in_clusters
 from fbmreg.fine_stage.tiling import Tiling, clusters_at
-from fbmreg.fitting.fit import FitOptions, MappingFit, fit_tie_points
+from fbmreg.fitting.calibration import APART_PX
+from fbmreg.fitting.fit import FitOptions, MappingFit, fit_mapping, fit_roughly
 from fbmreg.fitting.look_angle import camera_to_estimate
+from fbmreg.fitting.models import Model
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
-from fbmreg.notices import Notice
 from fbmreg.pipeline import adaptive_sampling
-from fbmreg.pipeline.candidates import weigh
 from fbmreg.pipeline.outlier_regions import search_elsewhere
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.resolution import CommonResolution
@@ -29,20 +34,41 @@ from fbmreg.tiepoints import TiePoints
 
 _log = logging.getLogger(__name__)
 
-_MOST_PASSES = 8
-_STILL_PX = 0.25  # RMS; the estimator does not depend on a start that is this near
+MOST_PASSES = 8
+
 _ENOUGH_FRAGMENTS = 140  # where an estimator wants larger ones, they grow while so many fit in the overlap
-WEAK_SHARE = 0.25  # of the fragments; with fewer inliers, the images may be too unlike for the estimator
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """The last fit, the matcher that gave its tie points, the number of passes that it took, and any warnings."""
+    """How a start fared.
 
-    fit: MappingFit
+    Attributes:
+        points: The last tie points that do not overlap, as they were judged. They are the evidence.
+        fit: None if they support no mapping at all. On a small overlap it rests on further points too.
+        log10_false_alarms: Of their agreement.
+        matcher: What matched them.
+        passes: How many times they were matched.
+        is_settled: Whether the mapping stood still at the last pass.
+    """
+
+    points: TiePoints
+    fit: MappingFit | None
+    log10_false_alarms: float
     matcher: Matcher
     passes: int
-    notices: tuple[Notice, ...] = ()
+    is_settled: bool
+
+    @property
+    def sound_fit(self) -> MappingFit | None:
+        """The fit, if it has settled and is beyond chance."""
+        return self.fit if self.is_settled and is_beyond_chance(self.log10_false_alarms) else None
+
+    @cached_property
+    def ground(self) -> GroundMap:
+        """Which ground the tie points verified, and which lies apart from the mapping. It needs a fit."""
+        assert self.fit is not None
+        return GroundMap(self.points, unexplained_failures(self.points), self.fit.options.pixel_px)
 
 
 def refine(
@@ -55,6 +81,7 @@ def refine(
     coarse_residual_px: float,
     samplings: Samplings = (OWN_PIXELS, OWN_PIXELS),
     speckled: tuple[bool, bool] = (False, False),
+    others: Sequence[Mapping] = (),
 ) -> Refinement:
     """Refine a mapping that is good to about a pixel, to a small fraction of one.
 
@@ -67,13 +94,13 @@ def refine(
         coarse_residual_px: The RMS error of the start, in reference pixels. It sets how far fragments are searched.
         samplings: Each image's true resolution.
         speckled: Whether each is radar, in decibels.
+        others: The mappings of other candidates, where fragments that fail are looked for too.
 
     Returns:
-        The fit, with its tie points and its expected error.
+        The fit and the evidence for it, on which nothing has been decided yet.
 
     Raises:
-        RegistrationError: The images share too little, the tie points could be chance, the mapping never settles,
-            or two mappings fit.
+        RegistrationError: The images share too little for one fragment.
     """
     pair = CommonResolution.of(reference, moving, mapping, samplings)
     # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
@@ -81,19 +108,7 @@ def refine(
     overlap = moving.box.under(reference.box, mapping.inverse)
     settings = suited_to_estimator(settings, overlap.area / pair.moving.factor**2)
     options = replace(match_options(settings, wanted_px), speckled=speckled)
-    rng = np.random.default_rng(settings.seed)
-    refined = settle(pair, mapping, options, settings, workers)
-    selection = weigh(refined.fit, overlap, rng)
-    if selection.other:
-        # The middle of a fast flow can pass for rigid, until it is seen from the still ground.
-        with nullcontext() if selection.is_lost else suppress(RegistrationError):
-            second = settle(pair, selection.other, options, settings, workers)
-            if (again := weigh(second.fit, overlap, rng)).is_won or selection.is_lost:
-                refined = second
-                selection = again
-    if selection.refusal:
-        raise selection.refusal
-    return refined
+    return settle(pair, mapping, options, settings, workers, others=others)
 
 
 def settle(
@@ -103,6 +118,7 @@ def settle(
     settings: Settings,
     workers: Workers,
     positions: np.ndarray | None = None,
+    others: Sequence[Mapping] = (),
 ) -> Refinement:
     """Match and fit until the mapping stands still, and then look for the fragments that it left out.
 
@@ -129,38 +145,53 @@ def settle(
         locking,
         settings.moving_ground,
         pair.misplacement_px,
+        matcher.estimator.traits.is_bound,
     )
 
+    proposed = mapping
     known: dict[Box, TiePoints] = {}  # each cluster's tie points from the present mapping
-    for passes in range(1, _MOST_PASSES + 1):
+    for passes in range(1, MOST_PASSES + 1):
         new = [cluster for cluster in clusters if cluster.box not in known]
         known |= zip([cluster.box for cluster in new], matcher.match(new, mapping, workers), strict=True)
         points = in_clusters([known[cluster.box] for cluster in clusters])
-        try:
-            fit = fit_tie_points(points, mapping, options, np.random.default_rng([settings.seed, passes]))
-        except Refusal:
-            if not has_reserve:
-                raise
-            is_still = True
-            wanted = tiling.even(most)
-        else:
-            is_still = _is_still(fit, mapping, passes)
-            wanted = adaptive_sampling.next_clusters(tiling, clusters, fit, most) if has_reserve else clusters
+        points = without_layers(points, mapping, others, options.pixel_px) if others else points
+        fit, alarms = fit_still_layer(
+            points, mapping, proposed, options, np.random.default_rng([settings.seed, passes])
+        )
+        real = fit if is_beyond_chance(alarms) else None
+        is_still = real is None or _is_still(real, mapping, passes)
+        wanted = adaptive_sampling.next_clusters(tiling, clusters, real, most) if has_reserve else clusters
         if is_still and wanted is clusters:
-            if (searched := search_elsewhere(points, fit, clusters, matcher, workers)).moved.any():
-                fit = fit_tie_points(searched, mapping, options, np.random.default_rng([settings.seed, passes]))
-            return Refinement(fit, matcher, passes)
-        if not is_still:
-            mapping = fit.mapping
+            if real and (searched := search_elsewhere(points, real, clusters, matcher, others, workers)).moved.any():
+                fit = fit_still_layer(
+                    searched, mapping, proposed, options, np.random.default_rng([settings.seed, passes])
+                )[0]
+            break
+        if real and not is_still:
+            mapping = real.mapping
             known = {}
         clusters = wanted
         has_reserve = False
-    is_weak = fit.points.inliers.mean() < WEAK_SHARE and not fit.points.moved.any()
-    raise (WeakMatch if is_weak else Refusal)(
-        f"the mapping still moved after {_MOST_PASSES} passes; the tie points do not fit the {fit.choice.name} model",
-        remedies=[Remedy.MODEL, Remedy.MASK, Remedy.IGNORE_MOVING, Remedy.STABLE],
-        fragments=list(zip(*fit.points.moving.tolist(), fit.points.status, strict=True)),
-    )
+    refined = Refinement(fit.points if fit else points, fit, alarms if fit else math.inf, matcher, passes, is_still)
+    may_add = positions is None and not matcher.estimator.traits.is_dense
+    if may_add and (fit := refined.sound_fit) and _is_short_of_fragments(fit, most):
+        more = matcher.match(tiling.interleaved(), mapping, workers)
+        points = in_clusters([*(known[each.box] for each in clusters), *more])
+        rough = fit_roughly(points, mapping, options, np.random.default_rng([settings.seed, passes]))
+        denser = fit_mapping(rough, replace(options, are_overlapping=True)) if rough else None
+        refined = replace(refined, fit=denser or fit)
+    # Every fit is held against an affine. With few points to spare beyond that, nothing shows their error.
+    has_spare = refined.fit and refined.fit.points.inliers.sum() >= Model("affine", shared).size
+    return refined if has_spare else replace(refined, log10_false_alarms=math.inf)
+
+
+def _is_short_of_fragments(fit: MappingFit, most: int) -> bool:
+    """Then fragments that overlap add precision, as a weak match depends much on just which pixels it holds.
+
+    They add no evidence, because they are no independent trials.
+    """
+    is_plain = fit.choice.structure is None and not fit.points.moved.any()
+    return is_plain and len(fit.points) < min(_ENOUGH_FRAGMENTS, most / 4) and adaptive_sampling.more_would_help(fit)
 
 
 def _is_still(fit: MappingFit, start: Mapping, passes: int) -> bool:
@@ -168,7 +199,8 @@ def _is_still(fit: MappingFit, start: Mapping, passes: int) -> bool:
     moved = rms((fit.mapping.forward(used) - start.forward(used)) ** 2)
     message = "pass %d: %d of %d fragments agree with the %s model, and move the mapping by %.3f px"
     _log.info(message, passes, used.shape[1], len(fit.points), fit.choice.name, moved)
-    return moved < _STILL_PX * fit.options.pixel_px or moved < rms(fit.errors_at(used).total)
+    # The estimator does not depend on a start that is this near.
+    return moved < APART_PX / 2 * fit.options.pixel_px or moved < rms(fit.errors_at(used).total)
 
 
 def suited_to_estimator(settings: Settings, area: float) -> Settings:

@@ -29,4 +29,4 @@ def find_fine(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> Re
         return solved.registration
     from fbmreg.pipeline.moving_ground import following, measure_motion  # most runs need none of what that imports
 
-    return following(solved, measure_motion(scenes, solved, workers))
+    return following(solved, measure_motion(solved, workers))

@@ -1,34 +1,31 @@
-"""From a coarse mapping to a registration on still ground: refine it, check it, and give it its accuracy."""
+"""From a coarse mapping to a registration on still ground: refine the candidates, decide, and give the accuracy."""
 
 import math
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.coarse_stage.locate import confirm
+from fbmreg.evidence.decision import decide
 from fbmreg.fine_stage.noise import Noise
-from fbmreg.notices import Code, Notice
-from fbmreg.pipeline.advice import advising, may_need_dem
-from fbmreg.pipeline.assess import assess
+from fbmreg.fitting.fit import MappingFit
+from fbmreg.pipeline.advice import advising
+from fbmreg.pipeline.candidates import Refined, refine_candidates
 from fbmreg.pipeline.other_bands import notices_about_bands, offsets_of_bands
-from fbmreg.pipeline.refine import Refinement, refine
+from fbmreg.pipeline.refine import Refinement
+from fbmreg.pipeline.refusals import refusal_of
 from fbmreg.pipeline.resolution import find_samplings
-from fbmreg.pipeline.unlike import by_texture_or_edges
-from fbmreg.pipeline.verdict import notices_about
+from fbmreg.pipeline.warnings import notices_about
+from fbmreg.pipeline.witnesses import with_witnesses
 from fbmreg.records.accuracy import Fit, NoiseRecord
 from fbmreg.records.base import rounded
-from fbmreg.records.settings import Settings
 from fbmreg.records.table import Table
 from fbmreg.results.budget import ErrorBudget
 from fbmreg.results.registration import CoarseRegistration, Registration
 from fbmreg.scenes.scene import Scenes
-from fbmreg.scenes.terrain import with_rescaled_camera
 from fbmreg.sensor.sampling import Samplings
 from fbmreg.tiepoints import GROUPS
-
-_OUTVOTING = 0.3  # so many moved points for each inlier could outvote the still ground among the coarse patches
 
 
 class Solved(NamedTuple):
@@ -37,63 +34,56 @@ class Solved(NamedTuple):
     registration: Registration
     refinement: Refinement
     budget: ErrorBudget
+    scenes: Scenes  # as they were matched
 
 
 def solve(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> Solved:
     """The fine stage, under the start's settings. It follows no moving ground."""
     settings = start.settings
-    images = scenes.reference.image, scenes.moving.image
     gains = scenes.reference.unmasked.reading.gain, scenes.moving.unmasked.reading.gain
     given_noise = {
         "ref_noise": settings.ref_noise and _scaled(*settings.ref_noise, gains[0]),
         "noise": settings.noise and _scaled(*settings.noise, gains[1]),
     }
-    samplings = find_samplings(*images, start.mapping, settings)
-
-    def refine_with(chosen: Settings) -> Refinement:
-        refine_from = partial(
-            refine,
-            *images,
-            samplings=samplings,
-            settings=chosen,
-            workers=workers,
-            coarse_residual_px=start.coarse.residual_rms_px,
-            speckled=(scenes.reference.is_radar, scenes.moving.is_radar),
-        )
-        refined = refine_from(start.mapping)
-        better = with_rescaled_camera(refined.fit.mapping, start.reference.grid, start.moving.grid)
-        return refine_from(better) if better else refined
-
+    samplings = find_samplings(scenes.reference.image, scenes.moving.image, start.mapping, settings)
     with advising(scenes, settings):
-        refined = by_texture_or_edges(refine_with, settings.model_copy(update=given_noise))
-    fit = refined.fit
-    if fit.points.moved.sum() < _OUTVOTING * fit.points.inliers.sum():
-        confirm(*images, start.mapping, fit.mapping, np.random.default_rng(settings.seed), samplings)
-    budget, error_map = assess(fit, scenes.moving.unmasked, scenes.reference.record.grid)
-    accuracy = budget.accuracy()
-    notices = [*start.notices, *refined.notices, *notices_about(accuracy, fit, may_need_dem(scenes, settings))]
+        weighed = refine_candidates(scenes, start, settings.model_copy(update=given_noise), samplings, workers)
+        widened = [with_witnesses(each, weighed.refined) for each in weighed.refined]
+        weighed = replace(weighed, refined=widened)
+        verdict = decide(weighed.evidence())
+        best = weighed.refined[verdict.best]
+        found = _registration(best, start, samplings)
+        if verdict.refusal:
+            raise refusal_of(verdict, weighed, found)
+    assert found and best.assessment
+    notices = [*start.notices, *notices_about(found, best, weighed, verdict)]
     if not settings.each_band:
-        notices += notices_about_bands(scenes.moving, offsets_of_bands(scenes.moving, fit.points, settings, workers))
-    if not refined.matcher.estimator.traits.is_calibrated:
-        text = f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone"
-        notices.append(Notice(Code.ERRORS_FROM_RESIDUALS, text))
-    registration = Registration(
-        reference=scenes.reference.record,
-        moving=scenes.moving.record,
-        settings=settings,
-        mapping=fit.mapping,
-        coarse=start.coarse,
-        notices=tuple(notices),
-        accuracy=accuracy,
-        error_map=error_map,
-        fit=_described(refined, gains, samplings),
-        table=Table.of(fit.points),
+        offsets = offsets_of_bands(scenes.moving, best.refinement.points, settings, workers)
+        notices += notices_about_bands(scenes.moving, offsets)
+    return Solved(
+        replace(found, notices=tuple(notices)), best.refinement, best.assessment.budget, best.candidate.scenes
     )
-    return Solved(registration, refined, budget)
 
 
-def _described(refined: Refinement, gains: tuple[float, float], samplings: Samplings) -> Fit:
-    fit = refined.fit
+def _registration(best: Refined, start: CoarseRegistration, samplings: Samplings) -> Registration | None:
+    if (assessment := best.assessment) is None:
+        return None
+    return Registration(
+        reference=assessment.scenes.reference.record,
+        moving=assessment.scenes.moving.record,
+        settings=start.settings,
+        mapping=assessment.fit.mapping,
+        coarse=start.coarse,
+        notices=start.notices,
+        accuracy=assessment.budget.accuracy(),
+        error_map=assessment.error_map(),
+        fit=_described(assessment.fit, best.refinement, assessment.scenes, samplings),
+        table=Table.of(assessment.fit.points),
+    )
+
+
+def _described(fit: MappingFit, refined: Refinement, scenes: Scenes, samplings: Samplings) -> Fit:
+    gains = [1 if scene.logarithm else scene.unmasked.reading.gain for scene in (scenes.reference, scenes.moving)]
     by_group = np.sqrt(fit.choice.factors.prod(0))
     return Fit(
         model=fit.choice.name,

@@ -14,8 +14,8 @@ class Accuracy(Record):
     """The expected error of the mapping. Pixels are the reference's, and metres are None off the Earth.
 
     Attributes:
-        model_rms_px: The expected RMS distance from the true mapping, over the overlap. Its square is the sum of the
-            squares of the next five parts.
+        model_rms_px: The expected RMS distance from the true mapping, over the overlap, where both images hold data.
+            Its square is the sum of the squares of the next five parts.
         sampling_px: The part from the noise of the tie points, extrapolation included.
         structure_px: The part from displacement that the mapping does not follow.
         bias_px: The part from the estimator's pixel-locking bias.
@@ -23,11 +23,12 @@ class Accuracy(Record):
         moved_px: The part from ground that lies apart from the mapping. It is 0 with `moving_ground="ignore"`,
             and with "follow" it is the error of the motion that was measured.
         still_rms_px: The expected RMS error without that last part, which is that of the still ground.
-        moving_share: The share of the overlap, from 0 to 1, that was seen to lie apart from the mapping.
+        moving_share: The share of the overlap, from 0 to 1, that was seen to lie apart from the mapping, or that is
+            clear and yet matches nowhere. It is the ground that `moved_px` comes from.
         unchecked_share: The share of it where no fragment nearby could be matched. The rest was verified.
         model_rms_m: The expected RMS error, in metres.
         residual_rms_px: The scatter of the tie points about the mapping. Most of it averages out.
-        ce90_px: The distance that 90% of all positions should be off by at most.
+        ce90_px: The distance that 90% of the same ground should be off by at most.
         ce95_px: The same for 95%.
         ce90_m: CE90, in metres.
         ce95_m: CE95, in metres.

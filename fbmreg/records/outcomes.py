@@ -49,7 +49,7 @@ class SceneResult(Record):
 
     Attributes:
         path: The scene's absolute path.
-        folder: Its outputs; None if it failed. The folder of a refused scene holds only the report.
+        folder: Its outputs; None if it failed. The folder of a refused scene holds no solution.
         status: "registered"; "refused" if no result could be trusted; "failed" if an input or output was unusable.
         message: Why it was not registered, or else its warnings.
         skipped: Whether an earlier run had finished it.

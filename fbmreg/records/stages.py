@@ -20,6 +20,8 @@ from fbmreg.version import __version__
 FORMAT_VERSION = 1
 LATEST_FORMAT_VERSION = 2  # a file takes the lowest version that can hold its mapping
 
+_AffineRow = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
+
 
 class CoarseCheck(Record):
     """How the moving image was found.
@@ -103,10 +105,27 @@ class Stage(Record):
         return self.mapping.relief.dem if self.mapping.relief else []
 
 
+class Alternative(Record):
+    """Another mapping that passed the check, on other ground. `fine` weighs it against the first.
+
+    Attributes:
+        method: What proposed it.
+        move: The rows of an affine on (column, row, 1), from where the first mapping puts a point to where this does.
+    """
+
+    method: str
+    move: tuple[_AffineRow, _AffineRow]
+
+
 class CoarseResult(Stage):
-    """What `coarse` found: a mapping good to about a pixel."""
+    """What `coarse` found, beside the fields of a `Stage`: a mapping good to about a pixel.
+
+    Attributes:
+        alternatives: Any other mappings that hold on a part of the ground.
+    """
 
     stage: Literal["coarse"] = "coarse"
+    alternatives: list[Alternative] = Field(default=[])
 
 
 class SolutionRecord(Stage):
@@ -126,3 +145,25 @@ class SolutionRecord(Stage):
     error_map: ErrorMap | None = None
     network: NetworkRecord | None = None
     tiepoints: list[TiePoint]
+
+
+class RefusalRecord(Record):
+    """What a refused run leaves in place of a solution. No command takes it for one.
+
+    Attributes:
+        stage: "refused".
+        fbmreg_version: The release that wrote it.
+        cause: A word for scripts, such as "ambiguous".
+        message: The sentence for people.
+        best_header_error: What the header was wrong by, under the best attempt if there was one.
+        best_mapping: That attempt's mapping, which is not to be trusted.
+        best_accuracy: What its tie points made of its error, which leaves out the reason for the refusal.
+    """
+
+    stage: Literal["refused"] = "refused"
+    fbmreg_version: str = __version__
+    cause: str
+    message: str
+    best_header_error: HeaderError | None = None
+    best_mapping: MappingRecord | None = None
+    best_accuracy: Accuracy | None = None

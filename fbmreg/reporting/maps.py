@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fbmreg.evidence.ground import GroundMap
 from fbmreg.fitting.calibration import Q95
-from fbmreg.fitting.ground import GroundMap
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.records.accuracy import ErrorMap

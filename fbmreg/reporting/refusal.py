@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.errors import Refusal, RegistrationError
+from fbmreg.errors import RegistrationError
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box
 from fbmreg.records.inputs import Input
@@ -14,6 +14,7 @@ from fbmreg.reporting.maps import thinned
 from fbmreg.reporting.pictures import as_url, grey, overview
 from fbmreg.reporting.statistics import status_rows
 from fbmreg.reporting.template import fill
+from fbmreg.results.refusal import Refused
 from fbmreg.version import __version__
 
 _MOST_SIDE = 12_000  # pixels that are read for a picture; the rest of a mosaic is left out
@@ -27,10 +28,10 @@ def render_refusal(
     settings: Settings,
 ) -> str:
     """Pairs are (reference, moving). `outline` is where the headers put the moving image's edge, if they do."""
-    attempts, fragments = (error.attempts, error.fragments) if isinstance(error, Refusal) else ((), ())
+    attempts, table = (error.attempts, error.table) if isinstance(error, Refused) else ((), None)
+    positions, statuses = (table.moving, table.status) if table else (np.empty((2, 0)), np.empty(0))
     reference, moving = images
     placed = Box.around(outline) if outline is not None else reference.box
-    positions = np.array([position for *position, _ in fragments], float).reshape(-1, 2).T
     drawn = thinned(positions, max(moving.box.shape) / 48)
     shown = [_picture(reference, placed.middle), _picture(moving, moving.box.middle)]
     return fill(
@@ -44,8 +45,8 @@ def render_refusal(
         outline=None if outline is None else outline.T.round(1).tolist(),
         frame=Box.around(np.array([*shown[0]["box"], *placed], float).reshape(4, 2).T, 2),
         attempts={method: [outcome for each, outcome in attempts if each == method] for method, _ in attempts},
-        marks=[(*positions[:, index], fragments[index][2]) for index in drawn],
-        statuses=status_rows(status for *_, status in fragments),
+        marks=[(*positions[:, index], statuses[index]) for index in drawn],
+        statuses=status_rows(statuses),
     )
 
 

@@ -3,7 +3,10 @@
 from pathlib import Path
 from typing import Any, overload
 
+import numpy as np
+
 from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.io.stage_files import AnyStage
 from fbmreg.notices import Notice
 from fbmreg.records.mapping import MappingRecord
@@ -23,6 +26,10 @@ def to_record(found: CoarseRegistration, kind: type[AnyStage]) -> AnyStage:
     if isinstance(found, Registration):
         content |= _fields(found, _OF_A_SOLUTION) | {"tiepoints": found.table.rows()}
         bands = found.bands
+    else:
+        content["alternatives"] = [
+            {"method": name, "move": move.as_affine().tolist()} for name, move in found.alternatives
+        ]
     content["mapping"] = MappingRecord.of(found.mapping, bands)
     content["format_version"] = content["mapping"].least_format_version
     content["header_error"] = found.header_error
@@ -40,8 +47,10 @@ def from_record(stage: Stage, stage_path: Path, with_heights: bool = True) -> Co
     content = _fields(stage, _OF_ANY_STAGE)
     content["mapping"] = mapping_of(stage, stage_path, with_heights)
     content["notices"] = tuple(Notice(each.code, each.text) for each in stage.notices)
-    if not isinstance(stage, SolutionRecord):
-        return CoarseRegistration(**content)
+    if isinstance(stage, CoarseResult):
+        moves = tuple((each.method, Polynomial.affine(np.array(each.move))) for each in stage.alternatives)
+        return CoarseRegistration(**content, alternatives=moves)
+    assert isinstance(stage, SolutionRecord)
     content |= _fields(stage, _OF_A_SOLUTION)
     return Registration(**content, table=Table.of_rows(stage.tiepoints), bands=stage.mapping.bands)
 

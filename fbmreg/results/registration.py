@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from fbmreg.fitting.ground import GroundMap
+from fbmreg.evidence.ground import GroundMap
 from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.notices import Notice
 from fbmreg.records.accuracy import Accuracy, ErrorMap, Fit
 from fbmreg.records.inputs import Input
@@ -27,6 +28,7 @@ class CoarseRegistration:
     coarse: CoarseCheck
     notices: tuple[Notice, ...]
     fbmreg_version: str = __version__
+    alternatives: tuple[tuple[str, Polynomial], ...] = ()  # by their source, as affines to follow the mapping
 
     @property
     def header_error(self) -> HeaderError:

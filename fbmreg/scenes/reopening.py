@@ -14,6 +14,7 @@ from fbmreg.records.settings import Settings
 from fbmreg.records.stages import Stage
 from fbmreg.scenes.heights import shaded_as_found
 from fbmreg.scenes.provenance import locate_file
+from fbmreg.scenes.radar import taken_as_radar
 from fbmreg.scenes.scene import Scenes, open_scenes
 
 
@@ -29,14 +30,16 @@ def stored_settings(stage: Stage, stage_path: Path) -> Settings:
 
 @contextmanager
 def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings) -> Iterator[Scenes]:
-    """The images that a stage file was made from, unchanged since. Heights are shaded as they were then."""
+    """The images that a stage file was made from, unchanged since. Each is taken for what it was then."""
     records = stage.reference, stage.moving
     paths = [locate_image(record, stage_path) for record in records]
     with open_scenes(paths[0], paths[1], settings) as scenes:
         for scene, record in zip((scenes.reference, scenes.moving), records, strict=True):
             if scene.record.grid.box != record.grid.box:
                 raise InputError(f"{record.path}: that band lies on another grid; run `fbmreg coarse` again with it")
-        yield shaded_as_found(scenes, settings, stage.reference.sun, stage.moving.sun)
+        pairs = zip((scenes.reference, scenes.moving), records, strict=True)
+        taken = Scenes(*(taken_as_radar(scene) if record.kind == "radar" else scene for scene, record in pairs))
+        yield shaded_as_found(taken, settings, stage.reference.sun, stage.moving.sun)
 
 
 def locate_image(record: Input, stage_path: Path) -> str:

@@ -19,6 +19,7 @@ from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.band import Band, Reading
 from fbmreg.io.raster.datasets import Raster, decoding_once
 from fbmreg.io.raster.elevation import dem_files
+from fbmreg.io.raster.kinds import ANY_RADAR
 from fbmreg.io.raster.levels import from_levels, has_levels
 from fbmreg.notices import Code, Notice
 from fbmreg.records.inputs import FileRecord, Input
@@ -29,6 +30,7 @@ from fbmreg.scenes.masking import MaskChoice, Masking
 from fbmreg.scenes.mosaics import around
 from fbmreg.scenes.provenance import file_record, lasting_path
 from fbmreg.sensor.shading import Hillshade
+from fbmreg.sensor.speckle import Logarithm, Logged
 from fbmreg.sensor.stripes import Destriped, destripe
 
 _log = logging.getLogger(__name__)
@@ -64,10 +66,11 @@ class Scene:
     files: list[PathLike]
     notices: list[Notice]
     shading: Hillshade | None = None  # which `image` is, where the band holds heights
+    logarithm: Logarithm | None = None  # which `image` has had, where it is tried as radar
 
     @property
     def is_radar(self) -> bool:
-        return self.unmasked.reading.kind.startswith("radar")
+        return (self.record.kind or "").startswith("radar")
 
     @property
     def with_moving_ground(self) -> Image:
@@ -75,6 +78,8 @@ class Scene:
         if not self.masking.choice.stable:
             return self.image
         whole = self.masking.with_moving_ground
+        if self.logarithm:
+            return Logged(whole, self.logarithm)
         return replace(self.shading, heights=whole) if self.shading else whole
 
 
@@ -156,7 +161,7 @@ def _open_scene(
     index = numbers.index(band.number) + 1
     is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
     if is_new := band.number not in prepared:
-        plain = Band.for_matching(raster, index, nodata, _kind(settings, role, band))
+        plain = Band.for_matching(raster, index, nodata, _kind(settings, role, source, band))
         stripes = _stripes(source, plain) if is_raw and settings.destripe else None
         fingerprint = next(source.fingerprints(raster, band.number))
         mask = file_record(choice.path) if choice.path else None
@@ -190,8 +195,10 @@ def _open_scene(
     return Scene(record, source, raster, bands, image, unmasked, masking, is_raw, files, notices)
 
 
-def _kind(settings: Settings, role: str, band: BandInfo) -> str:
+def _kind(settings: Settings, role: str, source: Source, band: BandInfo) -> str:
     kind = settings.kind if role == "moving" else settings.ref_kind
+    if kind == "auto" and source.product and source.product.kind == "radar":
+        return ANY_RADAR
     return "plain" if kind == "auto" and band.wavelength_nm else kind
 
 

@@ -1,6 +1,7 @@
-"""Telling radar from its values. Speckle multiplies the signal, so it is everywhere, and grows with the brightness.
+"""Radar's values. Speckle multiplies the signal, so it is everywhere, and grows with the brightness.
 
-`scripts/benchmark unlike-kinds` lists what these tests make of real images.
+Some optical ground looks so too, so these tests only propose a candidate. `scripts/benchmark unlike-kinds` lists
+what they make of real images.
 """
 
 from __future__ import annotations
@@ -10,10 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.pixels import Box
+
 _SIDE, _BLOCKS_A_WINDOW, _LEAST_BLOCKS = 8, 64, 30
 _LEAST_SPECKLE = 0.14  # of the level, in the smoothest tenth of the blocks; optical land has 0.01 to 0.1
 _MOST_UNEVEN, _LEAST_CORRELATION, _LEAST_RANGE = 0.5, 0.7, 0.45  # of the logarithms of roughness and level
-_DECIBELS, _LEAST_ROUGHNESS_DB = (-35.0, -2.0), 0.5  # the usual level of land, and the speckle of many looks
 _SOFTENING = 0.02  # of the usual level; without it, the thermal noise over calm water would outweigh the land
 
 
@@ -35,25 +38,38 @@ class Logarithm:
         return 10 * np.log10(np.maximum(values.astype(float) - self.zero, 0) + self.softening)
 
 
-def radar_kind(windows: Iterable[np.ndarray]) -> str | None:
-    """From windows of a band, with NaN for missing pixels: "radar" for power or amplitude, "radar-db", or None."""
+@dataclass(frozen=True)
+class Logged:
+    """An `Image` of the logarithms of another."""
+
+    image: Image
+    logarithm: Logarithm
+
+    @property
+    def box(self) -> Box:
+        return self.image.box
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.logarithm(self.image.read(box)).astype(np.float32)
+
+
+def looks_speckled(windows: Iterable[np.ndarray]) -> bool:
+    """Whether windows of a band, with NaN for missing pixels, may be radar's power or amplitude."""
     blocks = np.concatenate([_blocks(window) for window in windows])
     if len(blocks) < _LEAST_BLOCKS:
-        return None
+        return False
     lines = np.concatenate([blocks, blocks.swapaxes(1, 2)], 2)
     # Two pixels apart, as products are sampled more finely than their resolution.
     levels, roughness = np.median(blocks, (1, 2)), np.median(np.abs(lines[:, 2:] - lines[:, :-2]), (1, 2))
-    if _DECIBELS[0] < np.median(levels) < _DECIBELS[1]:
-        return "radar-db" if np.quantile(roughness, 0.1) > _LEAST_ROUGHNESS_DB else None
     kept = (roughness > 0) & (levels > blocks.min())
     if kept.sum() < _LEAST_BLOCKS:
-        return None
+        return False
     levels, roughness = np.log(levels[kept] - blocks.min()), np.log(roughness[kept])
     relative = roughness - levels
     is_speckled = np.quantile(relative, 0.1) > np.log(_LEAST_SPECKLE) and np.std(relative) < _MOST_UNEVEN
     if is_speckled and levels.std() > _LEAST_RANGE and roughness.std() > 0:
-        return "radar" if np.corrcoef(levels, roughness)[0, 1] > _LEAST_CORRELATION else None
-    return None
+        return bool(np.corrcoef(levels, roughness)[0, 1] > _LEAST_CORRELATION)
+    return False
 
 
 def is_linear(values: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.coarse_stage.wide_search import PATCH, search_patch
+from fbmreg.fine_stage.wide_search import PATCH, search_patch
 from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import jacobian

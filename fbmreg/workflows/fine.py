@@ -11,8 +11,8 @@ from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside
+from fbmreg.pipeline.refusals import require_accuracy
 from fbmreg.pipeline.register_pair import find_fine
-from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.stages import CoarseResult
 from fbmreg.results.conversion import from_record
 from fbmreg.results.registration import CoarseRegistration, Registration
@@ -21,6 +21,7 @@ from fbmreg.scenes.in_memory import InMemoryInputs, names_behind, with_files
 from fbmreg.scenes.reopening import reopen_scenes, stored_settings
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.terrain import plan_terrain
+from fbmreg.workflows.report import keeping_refusal
 
 _RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
 
@@ -74,8 +75,9 @@ def fine(
             start = _with_new_relief(scenes, start)
         discard(outputs)
         discard_stale(path, Solution)
-        found = for_each_band(find_fine(scenes, start, workers), scenes, workers)
-        require_accuracy(found, scenes)
+        with keeping_refusal(path, None, scenes, chosen):
+            found = for_each_band(find_fine(scenes, start, workers), scenes, workers)
+            require_accuracy(found, scenes)
     return write_solution(path, found)
 
 

@@ -11,8 +11,8 @@ from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside
+from fbmreg.pipeline.refusals import require_accuracy
 from fbmreg.pipeline.register_pair import register_pair
-from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
 from fbmreg.results.registration import Registration
 from fbmreg.results.solution import Solution, write_solution
@@ -21,7 +21,7 @@ from fbmreg.scenes.scene import Scenes
 from fbmreg.workflows.apply import Request, write_registered
 from fbmreg.workflows.fine import for_each_band
 from fbmreg.workflows.inputs import opened_inputs
-from fbmreg.workflows.report import draw_report, is_refusal, reporting_refusal
+from fbmreg.workflows.report import draw_report, is_refusal, keeping_refusal
 
 Find = Callable[[Scenes, Settings, Workers], tuple[Registration, Scenes]]  # as `register_pair` does
 
@@ -70,7 +70,7 @@ def register(
         wavelength (float): The band to match, in nanometres; also `ref_wavelength`.
         nodata (float): The fill value, or NaN for none; also `ref_nodata`. By default it is found.
         kind (str): What the values are; also `ref_kind`. "plain", "radar" (power or amplitude), "radar-db" or
-            "heights". By default, "auto", it is found from the metadata and the values.
+            "heights". By default, "auto", it comes from the metadata, or else is tried and kept if it matches better.
         sun_azimuth (float): Of the sun that heights are shaded by, in degrees clockwise from north. With
             `sun_elevation`, it comes from the other image's metadata, or is estimated.
         mask (path): A raster that is not zero where pixels are to be left out, or polygons; also `ref_mask`.
@@ -112,8 +112,8 @@ def register(
     Raises:
         InputError: An input or an option cannot be used.
         OutputError: An output cannot be written, or exists and `overwrite` is false.
-        RegistrationError: No registration can be trusted, or none is within `max_error`. Only the report is
-            written, and shows why.
+        RegistrationError: No registration can be trusted, or none is within `max_error`. The report shows why,
+            and `refused.json` and `refused-points.csv` keep the best attempt.
 
     Examples:
         >>> solution = fbmreg.register("landsat.tif", "sentinel.tif", "result", max_error=0.1)
@@ -144,10 +144,9 @@ def register_scenes(
     """`others` are further inputs, which no output may replace."""
     path, *_, image, page = outputs = output_paths(folder)
     clear_outputs(outputs, scenes.inputs(settings, *others), overwrite)
-    with reporting_refusal(page, scenes, settings) as show_if_refused:
+    with keeping_refusal(path, page, scenes, settings):
         found, scenes = find(scenes, settings, workers)
         found = for_each_band(found, scenes, workers)
-        show_if_refused(found, scenes)
         require_accuracy(found, scenes)
     with workers.meanwhile(partial(draw_report, found, scenes)) as report:
         write_registered(image, found, request, workers)

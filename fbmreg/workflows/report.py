@@ -1,7 +1,7 @@
 """`fbmreg report`."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 from pyproj.exceptions import ProjError
 
 from fbmreg.errors import FbmregError, RegistrationError
+from fbmreg.evidence.decision import Cause
 from fbmreg.geometry.grid import Grid, carry
 from fbmreg.io.outputs.atomic import begins_with, check_outputs, write_text
 from fbmreg.io.paths import PathLike
@@ -17,8 +18,10 @@ from fbmreg.reporting.page import render
 from fbmreg.reporting.refusal import render_refusal
 from fbmreg.reporting.template import REFUSED_MARK
 from fbmreg.results.conversion import from_record
+from fbmreg.results.refusal import Refused, discard_refusal, write_refusal
 from fbmreg.results.registration import Registration
 from fbmreg.results.solution import Addresses, Solution, stage_of
+from fbmreg.scenes.heights import shaded_as_found
 from fbmreg.scenes.reopening import reopen_scenes, stored_settings
 from fbmreg.scenes.scene import Scenes
 
@@ -57,24 +60,33 @@ def draw_report(found: Registration, scenes: Scenes, refusal: str | None = None)
 
 
 @contextmanager
-def reporting_refusal(
-    path: Path, scenes: Scenes, settings: Settings
-) -> Iterator[Callable[[Registration, Scenes], None]]:
-    """If the block refuses, write the page that shows why. The block passes its registration on once it has one."""
-    shown: list[tuple[Registration, Scenes]] = []
+def keeping_refusal(solution: Path, page: Path | None, scenes: Scenes, settings: Settings) -> Iterator[None]:
+    """If the block refuses, keep its evidence beside where the solution would have been, and show why on a page."""
+    discard_refusal(solution)
     try:
-        yield lambda *found: shown.append(found)
+        yield
     except RegistrationError as error:
-        try:
-            write_text(path, draw_report(*shown[-1], str(error)) if shown else _draw_refusal(error, scenes, settings))
-        except FbmregError as failure:  # the refusal is still what the user must hear
-            _log.warning("No report was written: %s", failure)
-        else:
-            _log.warning("%s shows why there is no result.", path)
+        with _or_warn("The refusal's evidence was not kept"):
+            write_refusal(solution, error, scenes.inputs(settings))
+        if page:
+            with _or_warn("No report was written"):
+                write_text(page, _draw_refusal(error, scenes, settings))
+                _log.warning("%s shows why there is no result.", page)
         raise
 
 
+@contextmanager
+def _or_warn(loss: str) -> Iterator[None]:
+    try:
+        yield
+    except FbmregError as failure:  # the refusal is still what the user must hear
+        _log.warning("%s: %s", loss, failure)
+
+
 def _draw_refusal(error: RegistrationError, scenes: Scenes, settings: Settings) -> str:
+    if isinstance(error, Refused) and error.best and error.cause is Cause.INACCURATE:
+        best = error.best
+        return draw_report(best, shaded_as_found(scenes, settings, best.reference.sun, best.moving.sun), str(error))
     records = scenes.reference.record, scenes.moving.record
     images = scenes.reference.image, scenes.moving.image
     return render_refusal(error, records, images, _outline(records[1].grid, records[0].grid), settings)

@@ -19,8 +19,8 @@ from fbmreg.io.stage_files import set_aside
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.pipeline.motion_summary import summarise
 from fbmreg.pipeline.moving_ground import expecting_motion, measure_motion
+from fbmreg.pipeline.refusals import require_accuracy
 from fbmreg.pipeline.solve import solve
-from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
 from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary
 from fbmreg.reporting.motion_page import render_motion
@@ -29,7 +29,7 @@ from fbmreg.scenes.in_memory import ImageLike, names_behind
 from fbmreg.tracking.cells import Cells
 from fbmreg.workflows.inputs import opened_inputs
 from fbmreg.workflows.register import clear_outputs
-from fbmreg.workflows.report import reporting_refusal
+from fbmreg.workflows.report import keeping_refusal
 
 # The registration's error is then well below a cell's, and more fragments would only take time.
 _DEFAULTS = Settings(max_fragments=900)
@@ -94,7 +94,7 @@ def track(
     Raises:
         InputError: An input or an option cannot be used.
         OutputError: An output cannot be written, or exists and `overwrite` is false.
-        RegistrationError: The images do not match, or no still ground was found. Only the report is written.
+        RegistrationError: The images do not match, or no still ground was found. The report shows why.
 
     Examples:
         >>> result = fbmreg.track("july.tif", "august.tif", "glacier", stable="rock.gpkg")
@@ -115,13 +115,13 @@ def track(
         chosen = chosen.model_copy(update={"moving_ground": "ignore", "each_band": False})
         dates = _dates(given, (scenes.reference.record.acquired, scenes.moving.record.acquired))
         clear_outputs(outputs, scenes.inputs(chosen, *names_behind(reference, moving, config_file)), overwrite)
-        with reporting_refusal(page, scenes, chosen) as show_if_refused:
+        with keeping_refusal(path, page, scenes, chosen):
             start, scenes = find_coarse(scenes, chosen, workers)
             solved = solve(scenes, start, workers)
+            scenes = solved.scenes
             found = expecting_motion(solved.registration)
-            show_if_refused(found, scenes)
             require_accuracy(found, scenes)
-            motion = measure_motion(scenes, solved, workers)
+            motion = measure_motion(solved, workers)
         years = dates and (dates[1] - dates[0]) / dt.timedelta(DAYS_A_YEAR)
         cells = Cells(motion, found.reference.grid, int(step), years)
         summary = summarise(cells, bool(chosen.stable))

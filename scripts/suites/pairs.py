@@ -24,7 +24,9 @@ WRONG_PX = 1
 MOST_RATIO = 3  # of the true error to the claimed one
 MOST_HIDDEN = 0.03  # the share of the overlap that may err by more than both the map allows and LEAST_ERROR_PX
 LEAST_ERROR_PX = 0.1
-UNSEEN_SEEDS = 3000  # no constant was tuned on the disturbed pairs from here on
+UNSEEN_SEEDS = 7000  # nothing was tuned on the pairs from here on
+LEAST_COUNTED_PX = 0.003  # a claim, or a true error, counts as at least this much
+USEFUL = (0.5, 3)  # the range of a claim over the true error in which it is both true and of use
 
 
 def draw(imagery: Path, kind: str, seed: int) -> crops.Trial:
@@ -85,6 +87,8 @@ def summarise(cases: Cases) -> Cases:
         ratios = errors / [case["claimed_px"] for case in scored]
         row |= {"median_px": np.median(errors), "worst_px": errors.max()}
         row |= {"median_ratio": np.median(ratios), "worst_ratio": ratios.max()}
+        counted = np.maximum(errors / ratios, LEAST_COUNTED_PX) / np.maximum(errors, LEAST_COUNTED_PX)
+        row["useful"] = np.mean((counted >= USEFUL[0]) & (counted <= USEFUL[1]))
     return {f"{len(cases)} {next(iter(cases)).split()[0]}": row}
 
 
@@ -96,11 +100,13 @@ COLUMNS = (
     Column("worst_px", "worst, px", ".2f", "low", floor=0.005),
     Column("median_ratio", "true over claimed error: median", ".2f", 1.0),
     Column("worst_ratio", "worst", ".1f", "low"),
+    Column("useful", "claims from half to three times the error", ".0%", "high"),
 )
 PARTS = [
     Part(f"pairs-{name}", partial(measure, kind, quick, first), "pairs", COLUMNS, summarise, True, when)
     for name, kind, quick, first, when in (
         ("related", "related", 40, 0, "quick"),
+        ("related-unseen", "related", 40, UNSEEN_SEEDS, "full"),
         ("unrelated", "unrelated", 16, 0, "quick"),
         ("disturbed", "disturbed", 30, 0, "quick"),
         ("disturbed-unseen", "disturbed", 30, UNSEEN_SEEDS, "full"),

@@ -6,7 +6,8 @@ from scipy import ndimage
 
 import fbmreg
 from fbmreg.coarse_stage.check import check
-from fbmreg.coarse_stage.locate import confirm
+from fbmreg.coarse_stage.features import Matches
+from fbmreg.coarse_stage.voting import vote
 from fbmreg.geometry.image import ArrayImage, View
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.simulation.scenes import similarity, simulate_scene
@@ -36,7 +37,7 @@ def test_features_find_inverted_contrast_at_another_scale(tmp_path):
 
 @pytest.mark.parametrize(("degrees", "scale"), [(2, 1.02), (131, 1.02), (-60, 0.88)])
 def test_area_search_finds_inverted_contrast_far_from_its_header(tmp_path, monkeypatch, degrees, scale):
-    monkeypatch.setattr("fbmreg.coarse_stage.locate.match_features", lambda *_: None)
+    monkeypatch.setattr("fbmreg.coarse_stage.proposals.vote", lambda *_, **__: None)
     header = {"transform": GRID @ Affine.translation(260, -150)}
     pair = make_pair(
         tmp_path, similarity(BOX, degrees, scale), edit=lambda v: 20000 - v, header=header, correlation=0.7
@@ -66,9 +67,9 @@ def test_other_headers(tmp_path, header):
 def test_the_check_passes_the_truth_and_fails_a_wrong_mapping():
     rng = np.random.default_rng(0)
     views = [View(ArrayImage(values), BOX) for values in simulate_scene(BOX.shape, SHIFTED, rng)]
-    assert check(*views, Mapping(similarity(BOX, 1)), rng).trusted
+    assert check(*views, Mapping(similarity(BOX, 1)), rng).is_trusted
     for shift in [(25, 0), (-40, 30), (0, 60)]:
-        assert not check(*views, Mapping(similarity(BOX, shift=shift)), rng).trusted
+        assert not check(*views, Mapping(similarity(BOX, shift=shift)), rng).is_trusted
 
 
 @pytest.mark.parametrize(
@@ -113,13 +114,27 @@ def test_a_sensors_own_pattern_does_not_match_unrelated_scenes():
     pattern = rng.normal(0, 0.5 * np.diff(grounds[0]).std(), SHAPE)
     assert not check(
         *(View(ArrayImage(each + pattern), BOX) for each in grounds), Mapping(similarity(BOX)), rng
-    ).trusted
+    ).is_trusted
 
 
-def test_a_fine_result_that_the_patches_contradict_is_refused():
-    rng = np.random.default_rng(0)
-    images = [ArrayImage(values) for values in simulate_scene(SHAPE, SHIFTED, rng)]
-    right, wrong = Mapping(SHIFTED), Mapping(similarity(BOX, shift=(6.3, -2.25)))
-    confirm(*images, wrong, right, rng)
-    with pytest.raises(fbmreg.RegistrationError, match=r"disagree by 3\.0 px"):
-        confirm(*images, right, wrong, rng)
+@pytest.mark.parametrize("right", [5, 300])
+def test_a_few_right_pairs_of_key_points_outvote_thousands_of_wrong_ones(right):
+    rng, factor, offset = np.random.default_rng(0), 1.1 * np.exp(2j), 310 + 40j
+    sources, targets = rng.uniform(0, 300, (2, 2000, 2)) @ [1, 1j]
+    turns = np.exp(rng.normal(0, 0.4, 2000) + 1j * rng.uniform(0, 2 * np.pi, 2000))
+    assert vote(Matches(sources, targets, turns), 300**2) is None
+    some = rng.choice(2000, right, replace=False)
+    targets[some] = factor * sources[some] + offset + rng.normal(0, 0.3, (right, 2)) @ [1, 1j]
+    turns[some] = factor * np.exp(rng.normal(0, 0.05, (right, 2)) @ [1, 1j])
+    col, row = vote(Matches(sources, targets, turns), 300**2, is_thorough=True) @ [150, 150, 1]
+    assert abs(col + 1j * row - (factor * (150 + 150j) + offset)) < 1
+
+
+def test_crests_that_fit_the_troughs_half_a_wavelength_off_are_refused(tmp_path):
+    rng, (across, down) = np.random.default_rng(0), np.meshgrid(*map(np.fft.fftfreq, SHAPE[::-1]))
+    band = np.exp(-(((14 * np.abs(across) - 1) / 0.04) ** 2) / 2 - (down / 0.015) ** 2 / 2)
+    dunes = np.fft.ifft2(np.fft.fft2(rng.standard_normal(SHAPE)) * band).real
+    ground = 5000 + 1000 * np.tanh(dunes / dunes.std())
+    images = (each + rng.normal(0, 20, SHAPE) for each in (ground, seen_through(ground, SHIFTED)))
+    with pytest.raises(fbmreg.RegistrationError, match="repeating pattern"):
+        locate(write_pair(tmp_path, *images, SHIFTED), tmp_path)

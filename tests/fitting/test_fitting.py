@@ -5,7 +5,7 @@ from scipy import stats
 from fbmreg.fitting.calibration import mahalanobis
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.neighbours import borne_out
-from fbmreg.fitting.ransac import log10_false_alarms, ransac
+from fbmreg.fitting.ransac import ransac
 from fbmreg.fitting.robust import fit_robustly
 from fbmreg.fitting.selection import choose
 from fbmreg.fitting.uncertainty import circular_error, expected_errors, point_covariance, rms
@@ -147,10 +147,11 @@ def test_circular_errors_match_their_closed_forms():
     assert circular_error(np.array([[4.0], [1e-12]]), 0.95) == pytest.approx(2 * 1.95996, rel=1e-3)
 
 
-def test_points_at_random_are_called_chance():
-    rng = np.random.default_rng(5)
-    assert min(log10_false_alarms(np.hypot(*rng.uniform(-3.5, 3.5, (2, 200))), 7, 3) for _ in range(200)) > 0
-    assert log10_false_alarms(np.r_[np.full(30, 0.1), np.hypot(*rng.uniform(-3.5, 3.5, (2, 170)))], 7, 3) < -10
+def test_a_shear_must_be_earned_by_points_that_span_the_overlap():
+    rng, line = np.random.default_rng(5), np.abs(SOURCE[0] - SOURCE[1]) < 25
+    runs = [solve(noisy(TRUTH(SOURCE), 0.2, rng), 0.2, rng, kept=line) for _ in range(20)]
+    assert sum(choice.name == "similarity" for choice, _, _ in runs) >= 18
+    assert max(rms((fitted - TRUTH(SOURCE)) ** 2) / rms(errors.total) for _, fitted, errors in runs) < 2.5
 
 
 def test_neighbours_bear_out_a_steep_slope_to_its_edge_but_not_a_stray_point():

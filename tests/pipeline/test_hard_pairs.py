@@ -13,9 +13,9 @@ def attempt(imagery, monkeypatch):
     return lambda kind, seed: attempt(imagery, kind, seed, threads=None)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_related_pair_registers(attempt, seed):
-    assert attempt("related", seed)["error_px"] < 1
+@pytest.mark.parametrize(("seed", "most_px"), [(0, 0.003), (3, 0.2), (6, 0.01), (15, 0.005), (42, 0.2)])
+def test_a_related_pair_registers(attempt, seed, most_px):
+    assert attempt("related", seed)["error_px"] < most_px
 
 
 def test_an_unrelated_pair_is_refused(attempt):
@@ -31,9 +31,11 @@ DISTURBED = {
     "a fast tongue that lies on other ground": 2131,
     "pixels repeated nearly twice": 2004,
     "pixel locking that looks like a bend": 2104,
+    "a narrow tongue that is sheared beyond matching": 3006,
+    "cloud that wins more fragments than the ground": 3143,
 }
 
 
 @pytest.mark.parametrize("seed", DISTURBED.values(), ids=DISTURBED)
-def test_a_disturbed_pair_is_refused_or_claims_its_error(attempt, seed):
-    assert attempt("disturbed", seed)["outcome"] != "wrong"
+def test_a_disturbed_pair_is_registered_and_claims_its_error(attempt, seed):
+    assert attempt("disturbed", seed)["outcome"] == "right"

@@ -7,7 +7,8 @@ import pytest
 import rasterio
 
 import fbmreg
-from fbmreg.coarse_stage.check import try_small_shift
+from fbmreg.coarse_stage.check import check
+from fbmreg.coarse_stage.patches import BROAD
 from fbmreg.estimators.mlfbm import fast
 from fbmreg.estimators.pair import FragmentPair, PairStack, Search, centred_coordinates
 from fbmreg.fine_stage.tiling import Tiling
@@ -40,10 +41,11 @@ def test_a_stack_gives_what_its_pairs_give_alone():
 )
 def test_a_preview_of_a_few_patches_bears_out_only_a_header_that_is_nearly_right(truth, is_near):
     views = [View(ArrayImage(each), BOX) for each in simulate_scene(BOX.shape, truth, np.random.default_rng(0))]
-    found = try_small_shift(*views, Mapping(IDENTITY), np.random.default_rng(0))
-    assert (found is not None) == is_near
+    found = check(*views, Mapping(IDENTITY), np.random.default_rng(0), [BROAD], is_preview=True)
+    assert found.is_conclusive == is_near
+    assert len(found.misses) == 32
     if is_near:
-        np.testing.assert_allclose(found.forward(BOX.middle), truth(BOX.middle), atol=0.3)
+        np.testing.assert_allclose(found.mapping.forward(BOX.middle), truth(BOX.middle), atol=0.3)
 
 
 @pytest.mark.parametrize("pitch", [45, 46, 57, 90, 200])

@@ -54,6 +54,12 @@ def test_any_rotation_and_scale_is_found_without_a_header(tmp_path, degrees, sca
     assert pair.error(found) < 1.5
 
 
+def test_an_optical_image_with_radars_letters_in_its_name_stays_plain(tmp_path):
+    pair = make_pair(tmp_path, SHIFTED)
+    named = Pair(pair.reference, pair.moving.rename(tmp_path / "tile_VV_4DB1.tif"), SHIFTED)
+    assert solve(named, tmp_path).moving.kind is None
+
+
 def test_like_images_keep_their_texture(result):
     solution = fbmreg.read_solution(result / "solution.json")
     assert (solution.fit.estimator, solution.fit.fragment_px) == ("mlfbm", 15)

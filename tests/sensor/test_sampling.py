@@ -48,3 +48,11 @@ def test_a_blur_that_the_user_sets_stands(blur_px):
     image = ArrayImage(enlarged(simulate_scene((128, 128), IDENTITY, np.random.default_rng(0))[0], 2, 0))
     samplings = find_samplings(image, image, Mapping(IDENTITY), resolve_settings({"blur_px": blur_px}))
     assert [each.pixels for each in samplings] == [2, 1]
+
+
+def test_the_soft_rims_of_cloud_do_not_make_sharp_ground_look_enlarged():
+    rng = np.random.default_rng(0)
+    ground = simulate_scene(SHAPE, IDENTITY, rng, hurst=0.4)[0]
+    vapour = ndimage.gaussian_filter(rng.standard_normal(SHAPE), 7)
+    image = ArrayImage(ground + 30 * ground.std() * np.clip(vapour / vapour.std() - 1.1, 0, 1) ** 2)
+    assert find_sampling(image, image.box) == Sampling()

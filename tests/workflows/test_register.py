@@ -93,7 +93,10 @@ def test_masked_ground_counts_in_the_claim(pair, result, tmp_path):
 def test_the_gate_refuses_a_poorer_result_and_passes_a_better_one(pair, result, tmp_path):
     claimed = read_stage(result / "solution.json", Solution).accuracy.model_rms_px
     refused = run("register", pair.reference, pair.moving, "-o", tmp_path, "--max-error", 0.9 * claimed)
-    assert (refused.exit_code, [path.name for path in tmp_path.iterdir()]) == (3, ["report.html"])
+    assert (refused.exit_code, sorted(path.name for path in tmp_path.iterdir())) == (
+        3,
+        ["refused-points.csv", "refused.json", "report.html"],
+    )
     assert f"{claimed} px is over --max-error" in refused.stderr.splitlines()[-1]
     page = (tmp_path / "report.html").read_text()
     assert "Not registered" in page and "Tie points" in page and "Registered to" not in page
@@ -105,7 +108,7 @@ def test_fine_has_the_gate_too(pair, tmp_path):
     fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json")
     with pytest.raises(fbmreg.RegistrationError, match="over --max-error"):
         fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json", max_error=1e-4)
-    assert [path.name for path in tmp_path.iterdir()] == ["coarse.json"]
+    assert {path.name for path in tmp_path.iterdir()} == {"coarse.json", "refused.json", "refused-points.csv"}
 
 
 def test_all_four_parameters_may_be_free_and_the_noise_given(pair, tmp_path):

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbmreg.fitting.calibration import FARTHEST_PX, GATE, MEDIAN_Q, are_mismatches, mahalanobis, student_weights
+from fbmreg.fitting.calibration import (
+    APART_PX,
+    FARTHEST_PX,
+    GATE,
+    MEDIAN_Q,
+    are_mismatches,
+    mahalanobis,
+    student_weights,
+)
 from fbmreg.fitting.local_field.kriging import Kriging
 from fbmreg.fitting.local_field.process import Process, fit_process
 from fbmreg.fitting.models import Model
@@ -20,7 +28,6 @@ LEAST_POINTS = 2 * NEIGHBOURS + 1
 
 _MOST_TESTED = 6000
 _EVIDENT = 4.0  # standard errors
-_AGREEMENT_PX = 0.5
 _UNLIKE_AXES = 1.5
 _REJECTED = 1e-6  # a weight that leaves a point out, yet still gives it a prediction
 _MOST_KNOTS = 120_000
@@ -88,7 +95,7 @@ def neighbour_correlation(fit: RobustFit, points: TiePoints, pixel_px: float) ->
     some = points.clusters * GOLDEN % 1 < _MOST_TESTED / len(points)
     points, inliers = (points, fit.inliers) if some.all() else (points[some], fit.inliers[some])
     residuals = points.reference - fit.correction(points.placed)
-    kept = inliers | borne_out(points.moving, residuals, _AGREEMENT_PX * pixel_px)[0]
+    kept = inliers | borne_out(points.moving, residuals, APART_PX * pixel_px)[0]
     if kept.sum() < LEAST_POINTS:
         return 0.0
     scores = np.clip(residuals / np.sqrt(points.variances) / fit.group_factors[points.groups], -2, 2)
@@ -99,7 +106,7 @@ def neighbour_correlation(fit: RobustFit, points: TiePoints, pixel_px: float) ->
 def find_structure(fit: RobustFit, points: TiePoints, pixel_px: float) -> Structure:
     """Fit a process to each axis of the residuals, judging every point by what the others predict for it."""
     residuals = points.reference - fit.correction(points.placed)
-    agreeing, offsets = borne_out(points.moving, residuals, _AGREEMENT_PX * pixel_px)
+    agreeing, offsets = borne_out(points.moving, residuals, APART_PX * pixel_px)
     distances = mahalanobis(offsets, points.covariance)
     distances /= max(np.median(distances[fit.inliers | agreeing]) / MEDIAN_Q, 1)
     weights = student_weights(distances) * (fit.inliers | agreeing)
@@ -116,6 +123,8 @@ def find_structure(fit: RobustFit, points: TiePoints, pixel_px: float) -> Struct
         expected = covariance + variances.T[..., None] * np.eye(2)
         distances = mahalanobis(misses, expected)
         distances[are_mismatches(np.hypot(*misses), distances, expected, FARTHEST_PX * pixel_px)] = np.inf
+        if np.sum(distances < GATE) < NEIGHBOURS:  # too few are left to fit anything to
+            distances = np.where(kept, np.minimum(mahalanobis(misses, expected), GATE / 2), np.inf)
         weights = student_weights(distances)
     return Structure(_kriging(fitted, points, residuals, weights), distances < GATE, covariance, distances, spacing)
 

@@ -35,8 +35,12 @@ def _geojson(table: Table, lon_lat: np.ndarray | None) -> Iterator[str]:
     yield "]}\n"
 
 
+def write_csv(path: Path, table: Table) -> None:
+    write_text(path, _csv(table))
+
+
 def write_tables(solution_path: Path, table: Table, lon_lat: np.ndarray | None) -> None:
     """`lon_lat` is (2, rows): where each fragment was registered to, if that is on the Earth."""
     csv_path, geojson_path = table_paths(solution_path)
-    write_text(csv_path, _csv(table))
+    write_csv(csv_path, table)
     write_text(geojson_path, _geojson(table, lon_lat))

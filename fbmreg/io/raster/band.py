@@ -14,7 +14,7 @@ from fbmreg.geometry.pixels import Box
 from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import Raster, equal_to
 from fbmreg.io.raster.fill import suspects
-from fbmreg.io.raster.kinds import recognise
+from fbmreg.io.raster.kinds import ANY_RADAR, recognise
 from fbmreg.sensor.speckle import Logarithm
 
 _LUMINANCE = (0.299, 0.587, 0.114)
@@ -35,6 +35,7 @@ class Reading:
     wild: float = 1e30  # and is missing beyond this
     kind: str = "plain"
     logarithm: Logarithm | None = None  # of radar's power or amplitude, in place of the offset and gain
+    if_radar: Logarithm | None = None  # to try on what is read, where that may be radar
 
     @classmethod
     def of(cls, raster: Raster, index: int, nodata: float | None, kind: str = "auto") -> Reading:
@@ -43,9 +44,10 @@ class Reading:
         if raster.dataset.colorinterp[index - 1] == ColorInterp.palette:
             return cls(fill, _greys(raster, index))
         values = sample.values[~np.isin(sample.values, fill)]
-        if kind == "auto":
+        may_be_radar = False
+        if kind in ("auto", ANY_RADAR):
             windows = [np.where(np.isin(each, fill), np.nan, each) for each in sample.windows.values()]
-            kind = recognise(raster, index, windows)
+            kind, may_be_radar = recognise(raster, index, windows, kind == ANY_RADAR)
         if kind == "radar" and values.size:
             return cls(fill, kind=kind, logarithm=Logarithm.of(values))
         low, level, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest") if values.size else (0, 0, 0)
@@ -53,7 +55,8 @@ class Reading:
             return cls(fill, kind=kind)
         offset = float(level) if abs(level) > _MOST_LEVEL * spread else 0.0
         gain = 1.0 if _SPREADS[0] < spread < _SPREADS[1] else _SPREAD / spread
-        return cls(fill, None, offset, gain, _WILD * spread * gain, kind)
+        if_radar = Logarithm.of((values.astype(float) - offset) * gain) if may_be_radar else None
+        return cls(fill, None, offset, gain, _WILD * spread * gain, kind, if_radar=if_radar)
 
 
 @dataclass(frozen=True)

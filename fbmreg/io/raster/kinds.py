@@ -1,4 +1,4 @@
-"""What a band's values are: radar, heights, or a plain image. Its metadata is asked first, and then the values."""
+"""What a band's values are, by its metadata; and what else they may be, by its name and their own look."""
 
 import re
 
@@ -7,8 +7,9 @@ import numpy as np
 from fbmreg.io.raster.datasets import Raster
 from fbmreg.redaction import base_name
 from fbmreg.sensor.shading import looks_like_heights
-from fbmreg.sensor.speckle import is_linear, radar_kind
+from fbmreg.sensor.speckle import is_linear, looks_speckled
 
+ANY_RADAR = "any radar"  # a kind to ask for: in decibels or not, as the band itself says
 POLARISATIONS = ("VV", "HH", "VH", "HV")  # those with the stronger echo first
 
 
@@ -17,7 +18,7 @@ def _word(choices: str) -> re.Pattern[str]:
 
 
 POLARISATION = _word("|".join(POLARISATIONS))
-_BACKSCATTER = _word("(sigma|gamma|beta)[_ ]?(0|nought|naught)|backscatter")
+_RADAR = _word("|".join([*POLARISATIONS, "(sigma|gamma|beta)[_ ]?(0|nought|naught)", "backscatter"]))
 _DECIBELS = _word("db|decibels?")
 _HEIGHTS = _word(r"dem|dsm|dtm|srtm\w*|nasadem|astgtm\w*|elevation|heights?|hgt")
 _SHADED = re.compile("shade|slope|aspect", re.I)
@@ -29,21 +30,34 @@ def polarisation(raster: Raster, index: int) -> str | None:
     return found[1].upper() if found else None
 
 
-def recognise(raster: Raster, index: int, windows: list[np.ndarray]) -> str:
-    """One of the `KINDS` but "auto". `windows` are samples of the band, with NaN for missing pixels.
+def recognise(raster: Raster, index: int, windows: list[np.ndarray], is_radar: bool = False) -> tuple[str, bool]:
+    """One of the `KINDS` but "auto", and whether the band should also be tried as radar's power or amplitude.
 
-    "heights" is only a guess, until an image has been seen to look like their shading.
+    Only metadata makes it radar. "heights" is a candidate, until an image has been seen to look like their shading.
+
+    Args:
+        raster: The open file.
+        index: The band in it.
+        windows: Samples of the band, with NaN for missing pixels.
+        is_radar: Whether its product is known to be radar.
     """
-    about = f"{_about_band(raster, index)} {base_name(raster.path)}"
+    told = _about_band(raster, index)
+    name = base_name(raster.path)
     values = np.concatenate([window[np.isfinite(window)] for window in windows])
     is_picture = raster.dataset.dtypes[index - 1] == "uint8"  # which has been stretched for the eye
     if not values.size or is_picture:
-        return "plain"
-    if POLARISATION.search(about) or _BACKSCATTER.search(about):
-        return "radar" if is_linear(values) and not _DECIBELS.search(about) else "radar-db"
-    if (_HEIGHTS.search(about) and not _SHADED.search(about)) or looks_like_heights(windows):
-        return "heights"
-    return radar_kind(windows) or "plain"
+        return "plain", False
+    may_be_linear = bool(np.median(values) > 0)
+    if is_radar or _RADAR.search(told):
+        if _DECIBELS.search(told) or not may_be_linear:
+            return "radar-db", False
+        return ("radar", False) if is_linear(values) else ("radar-db", True)
+    about = f"{told} {name}"
+    if not _RADAR.search(name) and (
+        (_HEIGHTS.search(about) and not _SHADED.search(about)) or looks_like_heights(windows)
+    ):
+        return "heights", False
+    return "plain", may_be_linear and (bool(_RADAR.search(name)) or looks_speckled(windows))
 
 
 def _about_band(raster: Raster, index: int) -> str:

@@ -12,8 +12,8 @@ from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
 from fbmreg.io.stage_files import read_stage, write_stage
 from fbmreg.io.text import read_text
 from fbmreg.network.links import Link
+from fbmreg.pipeline.refusals import require_accuracy
 from fbmreg.pipeline.register_pair import register_pair
-from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
 from fbmreg.results.conversion import from_record, to_record

@@ -46,5 +46,5 @@ def test_wavelengths_are_kept_and_the_old_geometry_is_not(pair, result, tmp_path
 
 @pytest.mark.parametrize("options", ["photometric=ycbcr", "compress=jpeg", "predictor=3", "compress=webp"])
 def test_creation_options_that_cannot_work_fail_before_any_matching(pair, tmp_path, monkeypatch, options):
-    monkeypatch.setattr("fbmreg.pipeline.locate.locate", lambda *_, **__: pytest.fail("the work started"))
+    monkeypatch.setattr("fbmreg.pipeline.locate.Search", lambda *_, **__: pytest.fail("the work started"))
     assert f"--co {options}: " in refusal("register", pair.reference, pair.moving, "-o", tmp_path, "--co", options)

@@ -124,7 +124,7 @@ def test_what_is_no_raster_is_named_with_the_cause(pair, tmp_path, monkeypatch, 
 
 
 def test_a_bad_band_or_an_unwritable_folder_is_refused_before_any_work(pair, tmp_path, monkeypatch):
-    monkeypatch.setattr("fbmreg.pipeline.locate.locate", lambda *_, **__: pytest.fail("the work started"))
+    monkeypatch.setattr("fbmreg.pipeline.locate.Search", lambda *_, **__: pytest.fail("the work started"))
     (tmp_path / "file").touch()
     assert "has no band 2" in refusal("register", pair.reference, pair.moving, "-o", tmp_path, "--bidx", 2)
     assert "cannot be written" in refusal("register", pair.reference, pair.moving, "-o", tmp_path / "file/out")

@@ -20,36 +20,41 @@ ECHO = np.kron(10 ** RNG.uniform(-2.2, -0.2, (6, 6)), np.ones((32, 32)))
 POWER = ECHO * RNG.gamma(4, 1 / 4, ECHO.shape)
 
 
-def reading(path):
+def band_of(path, values, description=None):
+    with rasterio.open(write(path, values.astype(np.float32)), "r+") as file:
+        file.descriptions = (description,)
     with open_raster(str(path)) as raster:
         band = Band.for_matching(raster, 1, None)
-        return band.reading.kind, band.read(band.box)
+        return band.reading, band.read(band.box)
 
 
-@pytest.mark.parametrize(
-    ("values", "kind"),
-    [
-        (POWER, "radar"),
-        (np.sqrt(POWER), "radar"),
-        (8000 + 5000 * POWER, "radar"),
-        (10 * np.log10(POWER), "radar-db"),
-        (1000 * ECHO + RNG.normal(50, 3, ECHO.shape), "plain"),
-    ],
-    ids=["power", "amplitude", "power with an offset", "decibels", "additive noise"],
-)
-def test_radar_is_known_by_its_speckle_which_is_then_alike_at_every_level(tmp_path, values, kind):
-    found, read = reading(write(tmp_path / "a.tif", values.astype(np.float32)))
-    assert found == kind
-    dark, bright = (np.nanstd(read[level == ECHO]) for level in np.sort(ECHO.ravel())[[ECHO.size // 5, -1]])
+@pytest.mark.parametrize("values", [POWER, np.sqrt(POWER), 8000 + 5000 * POWER], ids=["power", "amplitude", "offset"])
+def test_speckle_only_proposes_logarithms_in_which_it_is_alike_at_every_level(tmp_path, values):
+    reading, read = band_of(tmp_path / "a.tif", values)
+    assert reading.kind == "plain"
+    logs = reading.if_radar(read)
+    dark, bright = (np.nanstd(logs[level == ECHO]) for level in np.sort(ECHO.ravel())[[ECHO.size // 5, -1]])
     assert dark == pytest.approx(bright, rel=0.25)
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"),
-    [("s1_VH.tif", "radar"), ("gamma0_dB.tif", "radar-db"), ("n37_dem.tif", "heights"), ("savvy_demo.tif", "plain")],
+    ("name", "description", "values", "kind", "may_be_radar"),
+    [
+        ("a.tif", "Sigma0_VV", POWER, "radar", False),
+        ("S1A_IW_GRDH_7DB3.tif", "VV", POWER, "radar", False),
+        ("a.tif", "Gamma0_VH_dB", 60 + 10 * np.log10(POWER), "radar-db", False),
+        ("a.tif", "VV", 10 * np.log10(POWER), "radar-db", False),
+        ("a.tif", None, 10 * np.log10(POWER), "plain", False),
+        ("s1_VH_7DB3.tif", None, ECHO + RNG.normal(1, 0.01, ECHO.shape), "plain", True),
+        ("savvy_demo.tif", None, ECHO + RNG.normal(1, 0.01, ECHO.shape), "plain", False),
+        ("n37_dem.tif", None, ECHO + RNG.normal(1, 0.01, ECHO.shape), "heights", False),
+    ],
 )
-def test_a_name_says_what_the_values_do_not(tmp_path, name, kind):
-    assert reading(write(tmp_path / name, (ECHO + RNG.normal(1, 0.01, ECHO.shape)).astype(np.float32)))[0] == kind
+def test_metadata_says_what_an_image_is_and_a_name_only_proposes(
+    tmp_path, name, description, values, kind, may_be_radar
+):
+    reading, _ = band_of(tmp_path / name, values, description)
+    assert (reading.kind, reading.if_radar is not None) == (kind, may_be_radar)
 
 
 def test_polarisations_are_bands_and_like_ones_are_paired(tmp_path):

@@ -9,13 +9,12 @@ from scipy.spatial import cKDTree
 
 from fbmreg.fitting.calibration import FARTHEST_PX
 from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
-from fbmreg.geometry.pixels import Transform
+from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.tiepoints import Status, TiePoints
 
 # How far ground is taken to have gone where it no longer matches: about the side of a fragment. The disturbed pairs
 # of `scripts/benchmark pairs` test that.
 _UNMATCHED_PX = 15
-_REACH_NEIGHBOUR = 10  # the first that lies beyond a fragment's own cluster
 
 
 class Ground(IntEnum):
@@ -38,14 +37,27 @@ class GroundMap:
         kinds = np.where(moved < verified, Ground.MOVED, Ground.VERIFIED)
         return np.where(np.minimum(verified, moved) <= self._reach, kinds, Ground.UNCHECKED)
 
-    def areas(self, positions: np.ndarray) -> np.ndarray:
-        """For each tie point, the ground that it speaks for: how many of these evenly spread positions lie nearest."""
-        if self._reach < 3 * self._pitch:  # the fragments lie side by side, and each speaks for itself
-            return (self._verified | self.points.moved).astype(float)
-        speaking = np.flatnonzero(self._verified | self.points.moved)
-        checked = positions[:, self.classify(positions) != Ground.UNCHECKED]
-        owners = speaking[nearest(self.points.moving[:, speaking], checked, 1)[:, 0]]
-        return np.bincount(owners, minlength=len(self.points))
+    def is_contradicting(self, positions: np.ndarray) -> np.ndarray:
+        """Whether the nearest fragment to each position shows clear ground that matches nowhere."""
+        if self.unexplained is None or not self.unexplained.any():
+            return np.zeros(positions.shape[1], bool)
+        return self.unexplained[nearest(self.points.moving, positions, 1)[:, 0]] & self.is_near_a_fragment(positions)
+
+    def is_near_a_fragment(self, positions: np.ndarray) -> np.ndarray:
+        """Whether one was tried about as near to each position as the fragments lie to each other."""
+        reach = self._pitch if self._are_side_by_side else self._reach
+        return cKDTree(self.points.moving.T).query(positions.T)[0] < reach
+
+    def areas(self) -> np.ndarray:
+        """For each tie point, the share of the matched ground that it speaks for."""
+        speaks = self._verified | self.points.moved
+        areas = speaks.astype(float)
+        if not self._are_side_by_side:  # then they may be denser in places
+            positions = Box.around(self.points.moving).lattice(100).reshape(2, -1)
+            checked = positions[:, self.classify(positions) != Ground.UNCHECKED]
+            owners = np.flatnonzero(speaks)[nearest(self.points.moving[:, speaks], checked, 1)[:, 0]]
+            areas = np.bincount(owners, minlength=len(self.points)).astype(float)
+        return areas / max(areas.sum(), 1)
 
     def moved_variances(self, positions: np.ndarray, elsewhere: np.ndarray | float = 0.0) -> np.ndarray:
         """(2, n): the squared displacement of the ground from the mapping, in square reference pixels.
@@ -61,7 +73,7 @@ class GroundMap:
 
     def _spread(self, positions: np.ndarray, elsewhere: np.ndarray | float, reach: Transform, count: int) -> np.ndarray:
         """The largest of `count` nearest squares, if one is nearer than `reach(distance to verified ground)`."""
-        apart = self.points.moved if self.unexplained is None else self.points.moved | self.unexplained
+        apart = self._apart
         if not apart.any():
             return np.zeros(positions.shape)
         verified = self._distances(positions)[0]
@@ -80,13 +92,18 @@ class GroundMap:
         return np.where(self.points.moved, self.points.residuals**2, guesses**2 / 2)
 
     def _distances(self, positions: np.ndarray) -> np.ndarray:
-        """To the nearest verified and the nearest moved tie point; infinite if there is none."""
-        kinds = self._verified, self.points.moved
+        """To the nearest verified and the nearest that lies apart; infinite if there is none."""
+        kinds = self._verified, self._apart
         return np.array([cKDTree(self.points.moving[:, kind].T).query(positions.T)[0] for kind in kinds])
+
+    @property
+    def _apart(self) -> np.ndarray:
+        return self.points.moved if self.unexplained is None else self.points.moved | self.unexplained
 
     @cached_property
     def _neighbours(self) -> np.ndarray:
-        return nearest(self.points.moving, self.points.moving, min(_REACH_NEIGHBOUR + 1, len(self.points)))
+        """Each fragment itself, and its neighbours up to the second that lies beyond its own cluster."""
+        return nearest(self.points.moving, self.points.moving, min(NEIGHBOURS + 3, len(self.points)))
 
     @cached_property
     def _verified(self) -> np.ndarray:
@@ -94,6 +111,10 @@ class GroundMap:
         inliers, moved = (kind[self._neighbours].sum(1) for kind in (self.points.inliers, self.points.moved))
         verified = self.points.inliers & (inliers >= np.maximum(moved / 2, 3))
         return verified if verified.any() else self.points.inliers
+
+    @property
+    def _are_side_by_side(self) -> bool:
+        return self._reach < 3 * self._pitch
 
     @cached_property
     def _pitch(self) -> float:

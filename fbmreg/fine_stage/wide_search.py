@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fbmreg.geometry.image import View, sample
-from fbmreg.geometry.orientation import agreements, orientation, spectra
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.orientation import agreements, has_edges, orientation, spectra
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.transforms import at_centres
 
@@ -37,7 +38,7 @@ def search_patch(reference: View, moving: View, forward: Transform, middle: np.n
     """
     box = Box.around(moving.from_image(middle).round(), PATCH / 2)
     patch = orientation(moving.read(box))
-    if np.count_nonzero(patch[0]) < 0.3 * box.area:
+    if not has_edges(patch):
         return None
 
     def to_reference(points: np.ndarray) -> np.ndarray:
@@ -54,7 +55,20 @@ def search_patch(reference: View, moving: View, forward: Transform, middle: np.n
     highest = scores[row, col]
     scores[REACH - _OWN_SLOPE : REACH + _OWN_SLOPE + 1, REACH - _OWN_SLOPE : REACH + _OWN_SLOPE + 1] = 0
     scores[max(row - _OWN_SLOPE, 0) : row + _OWN_SLOPE + 1, max(col - _OWN_SLOPE, 0) : col + _OWN_SLOPE + 1] = 0
-    if not highest > _STANDS_OUT * scores.max() or max(abs(row - REACH), abs(col - REACH)) <= 2:
+    is_best = bool(highest > _STANDS_OUT * unmoved)
+    is_slope = max(abs(row - REACH), abs(col - REACH)) <= 2 and not is_best
+    if is_slope or not highest > _STANDS_OUT * scores.max():
         return None
     shift = forward(middle + (np.array([col, row]) - REACH) * moving.factor) - forward(middle)
-    return Observation(shift, bool(highest > _STANDS_OUT * unmoved))
+    return Observation(shift, is_best)
+
+
+def search_both_ways(reference: View, moving: View, mapping: Mapping, middle: np.ndarray) -> Observation | None:
+    """As `search_patch`, but a position is only the best if the reference there leads back to the patch."""
+    found = search_patch(reference, moving, mapping.forward, middle)
+    if found is None or not found.is_best:
+        return found
+    there = mapping.forward(middle) + found.shift
+    back = search_patch(moving, reference, mapping.inverse, there)
+    miss = np.hypot(*(mapping.inverse(there) + back.shift - middle)) if back else np.inf
+    return Observation(found.shift, bool(miss < _OWN_SLOPE / 2 * moving.factor))

@@ -1,0 +1,88 @@
+"""Separate patches of the moving image, each searched for alone around where a mapping puts it."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fbmreg.geometry.image import LoadedView, View, sample, shrunk
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.orientation import agreement, correlations, edge_orientation, has_edges, orientation
+from fbmreg.geometry.pixels import Box, centres
+
+REACH = 10  # all sizes are in cells of the moving view
+MOST_PATCHES = 160
+
+_SIDES = (14, 32)  # patches shrink to the first, if the overlap would hold too few of the second
+_ENOUGH_PATCHES = 96
+
+
+class Window(NamedTuple):
+    """How patches are compared: which channels, in cells of how many pixels."""
+
+    channels: Callable[[np.ndarray], np.ndarray]
+    pooled: int = 1
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """Without the outermost cells, where there is no gradient."""
+        channels = self.channels(values)
+        cells = np.array([shrunk(each, self.pooled) for each in channels]) if self.pooled > 1 else channels
+        return cells[:, 1:-1, 1:-1]
+
+
+BROAD = Window(orientation)  # for a blurred or noisy image, which has no fine detail
+FINE = Window(partial(orientation, detail_px=3))  # which sees through thin cloud
+POOLED = Window(edge_orientation, 2)  # which reaches twice as far, and matches unlike sensors
+
+
+def match_patches(
+    reference: View, moving: View, mapping: Mapping, window: Window, rng: np.random.Generator
+) -> Iterator[list[float]]:
+    """Of each patch that has a peak, in random order: its middle, the same moved to the peak, and the peak's height.
+
+    Positions are in pixels of the moving view. Flat ground has no peak, and so counts for nothing.
+    """
+    boxes = _choose_patches(reference, moving, mapping, window.pooled)
+    for box in (boxes[index] for index in rng.permutation(len(boxes))):
+        if peak := _match_patch(reference, moving, mapping, box, window):
+            yield [*box.middle, *box.middle + peak[0], peak[1]]
+
+
+def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int) -> list[Box]:
+    """Patches that do not overlap, spread over what the mapping says is common to both images."""
+    shared = moving.box.under(reference.part, lambda points: moving.from_image(mapping.inverse(points)))
+    scale = mapping.pixel_size(moving.part.middle) * moving.factor / reference.factor
+    area = min(shared.area, reference.box.area / scale**2)
+    if isinstance(moving, LoadedView):  # an island, or a narrow footprint, needs smaller patches than its box would
+        area = min(area, 2 * np.isfinite(moving.values).sum())
+    side = pooled * int(np.clip(math.sqrt(area / _ENOUGH_PATCHES) / pooled, *_SIDES))
+    step = max(side, math.ceil(math.sqrt(shared.area / (8 * MOST_PATCHES))))
+    boxes = [Box(*tile[:2], tile.left + side, tile.top + side) for tile in shared.tiles(step, step)]
+    middles = np.array([box.middle for box in boxes]).reshape(-1, 2).T
+    inside = reference.part.holds(mapping.forward(moving.to_image(middles)))
+    return [box for box, kept in zip(boxes, inside, strict=True) if kept]
+
+
+def _match_patch(
+    reference: View, moving: View, mapping: Mapping, box: Box, window: Window
+) -> tuple[np.ndarray, float] | None:
+    """The shift, in the moving view, at which the patch best fits the reference, and how far that stands out."""
+    patch = window.of(moving.read(box.grown(window.pooled)))
+    if not has_edges(patch):
+        return None
+    positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown((REACH + 1) * window.pooled)))))
+    around = window.of(sample(reference, positions))
+    if not has_edges(around):
+        return None
+    scores = agreement(*correlations(around, patch))
+    row, col = (int(index) for index in np.unravel_index(scores.argmax(), scores.shape))
+    if not (0 < row < 2 * REACH and 0 < col < 2 * REACH):
+        return None
+    peak = np.array([col + _vertex(scores[row, col - 1 : col + 2]), row + _vertex(scores[row - 1 : row + 2, col])])
+    return (peak - REACH) * window.pooled, float(scores[row, col] / scores.mean())
+
+
+def _vertex(three: np.ndarray) -> float:
+    return float(0.5 * (three[2] - three[0]) / (2 * three[1] - three[0] - three[2] + 1e-12))

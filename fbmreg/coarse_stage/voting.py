@@ -1,0 +1,90 @@
+"""A coarse affine from pairs of key points, of which as few as four in thousands may be right.
+
+A key point has a size and a direction, so two right pairs agree with each other and with the line between them. Each
+two that do propose a similarity, and the other pairs vote on it.
+"""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from fbmreg.coarse_stage.features import Matches
+from fbmreg.evidence.chance import chance_of_landing, log10_false_alarms
+from fbmreg.fitting.models import Model, System
+from fbmreg.geometry.pixels import Box
+
+_TOLERANCE_PX = 2.0  # §4.2
+_TURN = 0.25  # how well a pair's frames give the rotation, in radians, and the logarithm of the scale
+_VOTERS = 128  # the pairs with the nearest rotation and scale
+_MOST_SIMILARITIES = 12_000
+
+
+def vote(matches: Matches, area_px: float, is_thorough: bool = False) -> np.ndarray | None:
+    """The 2×3 affine from sources to targets that the pairs bear out best.
+
+    Args:
+        matches: The pairs. Ever more of them are taken, until chance would not give their agreement.
+        area_px: Of the image that the targets lie in.
+        is_thorough: Whether to return the best affine even if chance would, and leave it to the patches.
+    """
+    best = None
+    count = _VOTERS
+    while count < 4 * len(matches.sources) or (best is None and count == _VOTERS):
+        some = _distinct(Matches(*(each[:count] for each in matches)))
+        found = _best_similarity(some, area_px)
+        if found and (best is None or found[0] < best[0]):
+            best = *found, some
+        if best and best[0] < 0:
+            break
+        count *= 4
+    return _as_affine(*best[1:]) if best and (best[0] < 0 or is_thorough) else None
+
+
+def _distinct(matches: Matches) -> Matches:
+    """Key points lie in clumps, and several pairs between two clumps are one piece of evidence."""
+    ends = np.column_stack([matches.sources, matches.targets]).view(float)
+    repeats = cKDTree(ends).query_pairs(3 * _TOLERANCE_PX, output_type="ndarray")
+    repeats = repeats[np.abs(np.log(np.divide(*matches.turns[repeats.T]))) < 2 * _TURN]
+    return Matches(*(np.delete(each, repeats[:, 1]) for each in matches))
+
+
+def _best_similarity(matches: Matches, area_px: float) -> tuple[float, complex, complex] | None:
+    """The logarithm of its false alarms, and the factor and offset that take a source to its target."""
+    sources, targets, turns = matches
+    if len(turns) < 3:
+        return None
+
+    directions = turns / np.abs(turns)
+    tree = cKDTree(np.column_stack([np.log(np.abs(turns)), directions.real, directions.imag]))
+    near = tree.query(tree.data, min(_VOTERS, len(turns)))[1]
+    with np.errstate(all="ignore"):
+        factors = (targets[:, None] - targets[near]) / (sources[:, None] - sources[near])
+        mismatch = np.abs(2 * factors / (turns[:, None] + turns[near]) - 1)
+    first, rank = (each[:_MOST_SIMILARITIES] for each in np.nonzero((mismatch < _TURN) & (near < near[:, :1])))
+    if not first.size:
+        return None
+    factors = factors[first, rank]
+    offsets = targets[first] - factors * sources[first]
+    misses = np.abs(factors[:, None] * sources[near[first]] + offsets[:, None] - targets[near[first]])
+    promising = np.argsort(-np.sum(misses < 2 * _TOLERANCE_PX, 1), kind="stable")[: 2 * _VOTERS]
+    misses, voters = misses[promising], near[first[promising]]
+    for ends in (sources, targets):  # a pair that shares a clump with the two that proposed has no vote
+        for proposer in (first[promising], near[first, rank][promising]):
+            misses[np.abs(ends[voters] - ends[proposer, None]) < 3 * _TOLERANCE_PX] = np.inf
+    alarms = log10_false_alarms(chance_of_landing(np.maximum(misses, _TOLERANCE_PX / 2), area_px), tests=first.size)
+    best = promising[alarms.argmin()]
+    return float(alarms.min()), factors[best], offsets[best]
+
+
+def _as_affine(factor: complex, offset: complex, matches: Matches) -> np.ndarray:
+    """Fit again to the pairs that agree, for as long as that gathers more."""
+    sources, targets = (np.array([each.real, each.imag]) for each in matches[:2])
+    agreeing = np.abs(factor * matches.sources + offset - matches.targets) < 2 * _TOLERANCE_PX
+    unit = np.broadcast_to(np.eye(2), (len(agreeing), 2, 2))
+    while True:
+        affine = Model("affine", Box.around(sources))
+        model = affine if agreeing.sum() > 2 * affine.size else Model("similarity", affine.region)
+        system = System.of(model, sources, targets, unit)
+        parameters = system.solve(agreeing.astype(float))
+        before, agreeing = agreeing, system.distances(parameters) < (2 * _TOLERANCE_PX) ** 2
+        if agreeing.sum() <= before.sum():
+            return model.correction(parameters).as_affine()

@@ -1,0 +1,100 @@
+"""What a person should know of an accepted result, beyond its one claimed figure."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fbmreg.evidence.decision import MOST_ERROR_PX, Verdict
+from fbmreg.fitting.fit import MappingFit
+from fbmreg.fitting.look_angle import camera_to_estimate
+from fbmreg.fitting.uncertainty import rms
+from fbmreg.notices import Code, Notice
+from fbmreg.pipeline.advice import may_need_dem
+from fbmreg.pipeline.candidates import Refined, Weighed
+from fbmreg.records.accuracy import Accuracy
+from fbmreg.results.registration import Registration
+from fbmreg.tiepoints import TiePoints
+
+_NOTABLE_PX = 0.05  # of the coarser image: a part of the claim that is worth a warning
+
+
+def notices_about(found: Registration, best: Refined, weighed: Weighed, verdict: Verdict) -> Iterator[Notice]:
+    """One for each thing that the claim would hide. `found` is the best candidate as a result."""
+    assert best.assessment is not None
+    fit = best.assessment.fit
+    yield from _about_ground(found.accuracy, best.refinement.points, best.assessment.ground.unexplained, fit)
+    if verdict.is_mostly_unchecked:
+        seen = f"{found.accuracy.unchecked_share:.0%} of the overlap could not be checked, as nothing matched near it"
+        yield Notice(Code.GROUND_UNCHECKED, f"{seen}; the claimed error takes it to be like the rest")
+    if verdict.rival is not None:
+        own, other = (weighed.layers[weighed.refined[k].candidate.layer] for k in (verdict.best, verdict.rival))
+        if other.share > own.share:
+            taken = f"the {own.share:.0%} of the matched ground {where(own.points)} was taken as still"
+            text = f"{taken}, and not the {other.share:.0%} that fits another mapping, {own.reason_against(other)}"
+            yield Notice(Code.STILL_GROUND_CHOSEN, text)
+    for each in weighed.refined if not fit.points.moved.any() else ():
+        if (
+            each.candidate.layer == best.candidate.layer
+            and each.refinement.sound_fit
+            and each.refinement.points.moved.any()
+        ):
+            moved = each.refinement.points[each.refinement.points.moved]
+            seen = f"matched by {each.candidate.source}, the ground {where(moved)} lies {_how_far(moved)}"
+            yield Notice(
+                Code.EDGES_APART,
+                f"{seen}, as with shadows, layover or moved ground; the claimed error does not cover that",
+            )
+    yield from _about_model(found.accuracy, fit, may_need_dem(best.candidate.scenes, found.settings))
+    if not best.refinement.matcher.estimator.traits.is_calibrated:
+        text = f"{found.settings.estimator} has no bound on its error, so the errors come from its residuals alone"
+        yield Notice(Code.ERRORS_FROM_RESIDUALS, text)
+
+
+def _about_ground(
+    accuracy: Accuracy, points: TiePoints, unexplained: np.ndarray | None, fit: MappingFit
+) -> Iterator[Notice]:
+    is_counted = fit.options.moving_ground == "auto"
+    share = accuracy.moving_share or 0
+    moved = points[points.moved]
+    # A few fragments that lie a little apart are in the claim, and are not worth a warning.
+    if len(moved) and rms(moved.residuals**2) * share**0.5 > 2 * _NOTABLE_PX * fit.options.pixel_px:
+        seen = f"{100 * share:.2g}% of the overlap lies {_how_far(moved)}, {where(moved)}"
+        still = f"still ground is good to {accuracy.still_rms_px:.2g} px"
+        counted = f"{seen}, as ice, cloud or a seam would; the claimed error and its map include it, and {still}"
+        left = f"{seen}; it was left where the still ground puts it, and the claimed error does not cover it"
+        yield Notice(Code.GROUND_MOVED, counted if is_counted else left)
+    if unexplained is not None and unexplained.any():
+        seen = f"{unexplained.sum()} fragments {where(points[unexplained])} have good texture and yet do not fit"
+        counted = "and its map allow for that" if is_counted else "does not cover it"
+        yield Notice(Code.GROUND_MAY_HAVE_MOVED, f"{seen}, so their ground may have moved; the claimed error {counted}")
+
+
+def _about_model(accuracy: Accuracy, fit: MappingFit, may_need_dem: bool) -> Iterator[Notice]:
+    pixel_px = fit.options.pixel_px
+    model = fit.choice.name
+    if camera := camera_to_estimate(fit.mapping):
+        text = f"no look angle was given, so it was estimated from the tie points: {camera.look_deg:+.2f} deg"
+        yield Notice(Code.LOOK_ANGLE_ESTIMATED, text)
+    if accuracy.structure_px > _NOTABLE_PX * pixel_px:
+        relief = "a wrong DEM or look angle, " if fit.mapping.relief else "relief without --dem, " * may_need_dem
+        remedy = "" if fit.options.model in ("auto", "local") else ", and --model auto may remove it"
+        seen = f"neighbouring tie points show {accuracy.structure_px:.2f} px of displacement that the {model} model"
+        text = f"{seen} does not follow ({relief}jitter, or shadows); the claimed error includes it{remedy}"
+        yield Notice(Code.UNMODELLED_DISPLACEMENT, text)
+    if (footprint := accuracy.footprint_rms_px or 0) > max(MOST_ERROR_PX / 2 * pixel_px, 2 * accuracy.model_rms_px):
+        seen = "the moving image reaches beyond what the reference shows"
+        text = f"{seen}; over all of it, the expected error is {footprint:.2f} px"
+        yield Notice(Code.BEYOND_REFERENCE, text)
+    if fit.options.model == "local" and model != "local":
+        text = f"there are too few tie points for a local field, so the {model} model was fitted"
+        yield Notice(Code.TOO_FEW_POINTS_FOR_FIELD, text)
+
+
+def _how_far(moved: TiePoints) -> str:
+    return f"about {np.median(np.hypot(*moved.residuals)):.1f} px from the mapping"
+
+
+def where(points: TiePoints) -> str:
+    """For people."""
+    col, row = np.median(points.moving, 1)
+    return f"around column {col:.0f} and row {row:.0f} of the moving image"
