@@ -16,6 +16,7 @@ from fbmreg.coarse_stage.overviews import Overviews, land_in, make_overviews, wi
 from fbmreg.coarse_stage.patches import REACH
 from fbmreg.coarse_stage.proposals import Proposal, quick_proposals, slow_proposals
 from fbmreg.errors import RegistrationError
+from fbmreg.evidence.chance import LOG10_FALSE_WARNINGS
 from fbmreg.geometry.image import Image, View
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.relief import Relief
@@ -92,9 +93,15 @@ class Search:
 
     def twins(self, candidate: Candidate) -> list[tuple[Support, float]]:
         """The candidate at each position that fits its ground as well, with the odds that the start gives to that."""
-        mappings = equally_good_mappings(candidate.overviews, candidate.support, self.workers.count)
-        odds = [self._odds(each, candidate.overviews.moving) for each in mappings] if len(mappings) > 1 else [1.0]
-        return [(replace(candidate.support, mapping=each), own) for each, own in zip(mappings, odds, strict=True)]
+        support, views = candidate.support, candidate.overviews
+        mappings = equally_good_mappings(views, support, self.workers.count)
+        # Where the likeness is weak, chance makes peaks as high, so the best others face the same check.
+        others = [each for each in mappings if each is not support.mapping][:3]
+        checks = (check(views.reference, views.moving, each, self.rng, [support.window]) for each in others)
+        if not any(each.log10_false_alarms < LOG10_FALSE_WARNINGS for each in checks):
+            return [(support, 1.0)]
+        odds = [self._odds(each, views.moving) for each in mappings] if len(mappings) > 1 else [1.0]
+        return [(replace(support, mapping=each), own) for each, own in zip(mappings, odds, strict=True)]
 
     def _odds(self, mapping: Mapping, view: View) -> float:
         """Level within the search's reach, as a header that is a period off would look just like a good one."""
