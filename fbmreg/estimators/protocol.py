@@ -19,7 +19,6 @@ class Traits:
         search_px: The range of how far a fragment is searched. The error of the start chooses within it.
         tolerance_px: How far apart it may find two sound matches. The fit counts its tolerances in this.
         is_calibrated: Whether its covariance has been held against true errors. If not, a solution warns of that.
-        is_bound: Whether that covariance is the least that noise allows, so that any more error has another cause.
         is_dense: Whether it factorises the covariance of all pixels. That takes seconds, and limits the search.
         fallback: The estimator to try too, where this one finds little.
         searcher: The estimator that looks for ground that has moved, which must be quick. None is this one, as set.
@@ -31,7 +30,6 @@ class Traits:
     search_px: tuple[int, int] = (3, 8)
     tolerance_px: float = 1
     is_calibrated: bool = False
-    is_bound: bool = False
     is_dense: bool = False
     fallback: str | None = None
     searcher: str | None = "mlfbm"

@@ -30,7 +30,6 @@ class FitOptions:
         pixel_locking: The estimator's pixel-locking bias, as a multiple of the default estimator's.
         moving_ground: The setting. Unless it is "auto", all displaced ground is left out, and no field follows it.
         misplacement_px: An RMS error in the images themselves, which no number of tie points lowers.
-        is_bound: Whether the points' covariance is the least that noise allows.
         are_overlapping: Whether the fragments overlap. What neighbours share is then noise, and no displacement.
     """
 
@@ -42,7 +41,6 @@ class FitOptions:
     pixel_locking: float = 1.0
     moving_ground: str = "auto"
     misplacement_px: float = 0.0
-    is_bound: bool = True
     are_overlapping: bool = False
 
 
@@ -64,7 +62,7 @@ class MappingFit:
         """The variances of the mapping's error on still ground, at moving pixels (2, n), in square reference pixels."""
         source = self.mapping.sides(moving, self.mapping.forward(moving))[0]
         errors = expected_errors(self.choice, self.mapping.placement.inverse(source), source, self.options.pixel_px)
-        shared = shared_variance(self.points, self.choice, self.options.is_bound) + self.options.misplacement_px**2 / 2
+        shared = shared_variance(self.points, self.choice) + self.options.misplacement_px**2 / 2
         return replace(errors, shared=np.full(source.shape, shared))
 
 

@@ -17,11 +17,11 @@ _LEAST_BIAS_PX = 0.001
 # Under a slight rotation, the fraction of a pixel changes slowly over the scene, and its bias looks like a bend. Up
 # to the first RMS a bend is as likely to be that as real, and from the second it is real.
 _BIAS_LIKE_PX = (0.04, 0.07)
-# What differs between two images (shadows, snow, crops, another band's view of the ground) shifts their tie points
-# alike. One pair shows little of that. Loops through several dates do: `scripts/measure_constants.py loops`.
-# It is this share of the part of a tie point's error that is over `_UNCHANGED_FACTOR` times the bound.
-_SHARED = 0.54
-_UNCHANGED_FACTOR = 1.1
+# Where fragments fail, the ground has changed or is hidden, and what changed (shadows, snow, crops) shifts the other
+# fragments alike. One pair shows little of that. Loops through several dates do: `scripts/measure_constants.py loops`.
+# Where nearly all fail, it is this share of the part of a tie point's error that is over so many times the bound.
+_SHARED = 0.7
+_UNCHANGED_FACTOR = 1.5
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def _carried(fit: RobustFit, covariance: np.ndarray, source: np.ndarray) -> np.n
     return np.sum(design @ covariance * design, -1).T
 
 
-def shared_variance(points: TiePoints, choice: Choice, is_bound: bool) -> float:
+def shared_variance(points: TiePoints, choice: Choice) -> float:
     """On each axis, the error that fitted tie points may all share."""
     tried = np.sum(~points.moved & (points.status != Status.NO_TEXTURE))
     failing = 1 - points.inliers.sum() / tried
@@ -122,7 +122,6 @@ def shared_variance(points: TiePoints, choice: Choice, is_bound: bool) -> float:
     unexplained = 1 - (_UNCHANGED_FACTOR / np.median(choice.factors[:, used.groups])) ** 2
     # Two images that are nearly the same have nothing that could differ, whatever their scatter.
     changed = max(np.fmin(unexplained, 2 * (1 - np.median(used.correlation**2))), 0)
-    changed *= 1 if is_bound else failing  # without a bound, only failures show that the images differ
     # A field on changed ground may be the changes' own work, up to about the size of a tie point's error.
     followed = np.mean(choice.field(choice.points.moving) ** 2) if choice.field and choice.name == "local" else 0.0
-    return float(_SHARED**2 * changed * (scatter + failing * min(followed, scatter)))
+    return float(_SHARED**2 * changed * failing * (scatter + min(followed, scatter)))

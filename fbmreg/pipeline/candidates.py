@@ -86,7 +86,7 @@ class Refined:
         inliers = self.refinement.points.inliers
         is_accurate = self.error_px < MOST_ERROR_PX * fit.options.pixel_px * min(inliers.sum() / _ENOUGH_INLIERS, 1)
         # Where most fragments match, what error is left is the ground's, and another way could only hide it.
-        is_plain = inliers.mean() > 1 / 2 and fit.options.is_bound
+        is_plain = inliers.mean() > 1 / 2 and self.refinement.matcher.estimator.traits.fallback is not None
         return bool(is_accurate or is_plain or fit.points.moved.any())
 
     def evidence(self, odds: float) -> Evidence:

@@ -145,7 +145,6 @@ def settle(
         locking,
         settings.moving_ground,
         pair.misplacement_px,
-        matcher.estimator.traits.is_bound,
     )
 
     proposed = mapping

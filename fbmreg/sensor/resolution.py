@@ -57,7 +57,7 @@ class Softened(View):
         return (self.factor**2 - (1 if self.sampling.is_uneven else self.sampling.pixels) ** 2) / 6
 
     def read(self, box: Box) -> np.ndarray:
-        if not self.is_blurred:
+        if not (self.is_blurred and box.area):
             return super().read(box)
         margin = math.ceil(3 * math.sqrt(self._variance))
         whole, fraction = divmod(self.is_staggered * self.factor / 2, 1)

@@ -7,9 +7,11 @@ from scipy import ndimage
 import fbmreg
 from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.io.configs import resolve_settings
 from fbmreg.pipeline.resolution import find_samplings
+from fbmreg.sensor.resolution import Softened
 from fbmreg.sensor.sampling import Sampling, find_sampling
 from fbmreg.simulation.scenes import simulate_scene
 from tests.support.pairs import SHAPE, SHIFTED, write_pair
@@ -56,3 +58,11 @@ def test_the_soft_rims_of_cloud_do_not_make_sharp_ground_look_enlarged():
     vapour = ndimage.gaussian_filter(rng.standard_normal(SHAPE), 7)
     image = ArrayImage(ground + 30 * ground.std() * np.clip(vapour / vapour.std() - 1.1, 0, 1) ** 2)
     assert find_sampling(image, image.box) == Sampling()
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_a_staggered_view_shows_a_ramp_where_it_says_and_an_empty_box_is_empty(factor):
+    image = ArrayImage(centres(Box(0, 0, 60, 60))[0].astype(np.float32))
+    view, box = Softened(image, image.box, factor, is_staggered=True), Box(5, 5, 12, 12)
+    np.testing.assert_allclose(view.read(box), view.to_image(centres(box))[0], atol=1e-3)
+    assert view.read(Box(0, 0, 0, 0)).size == 0

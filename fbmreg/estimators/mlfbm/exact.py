@@ -62,7 +62,7 @@ class Likelihood:
 class ExactMlfbm(Estimator):
     """The paper's own estimator, which the tests hold the fast one against."""
 
-    traits = Traits(is_calibrated=True, is_bound=True, is_dense=True)
+    traits = Traits(is_calibrated=True, is_dense=True)
 
     def pixel_locking(self, blur_px: float) -> float:
         return 2 + locking_without_blur(blur_px)

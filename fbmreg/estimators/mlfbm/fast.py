@@ -53,7 +53,7 @@ _WIDTH = 1.2  # of the peak, in standard errors: a rough one is wider than its i
 class FastMlfbm(Estimator):
     """The default estimator."""
 
-    traits = Traits(is_calibrated=True, is_bound=True, fallback="edges", fragments_per_task=72)
+    traits = Traits(is_calibrated=True, fallback="edges", fragments_per_task=72)
 
     def pixel_locking(self, blur_px: float) -> float:
         return 1 + locking_without_blur(blur_px)
