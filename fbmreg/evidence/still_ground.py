@@ -10,6 +10,7 @@ import numpy as np
 from fbmreg.evidence.ground import GroundMap
 from fbmreg.evidence.layers import RigidPart, cloudiness
 from fbmreg.evidence.regions import AROUND
+from fbmreg.fitting.calibration import APART_PX
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.header_prior import shift_density
 from fbmreg.fitting.uncertainty import rms
@@ -93,7 +94,12 @@ def layers_of(fit: MappingFit, ground: GroundMap, is_placed: bool, rng: np.rando
     own_fringe = points.moved & ~members & (np.hypot(*points.residuals) < part.fringe_px)
     if base is not fit.mapping:  # the fit bends where the rest of the image does not
         own_fringe |= points.inliers
-    own = layer(fit.mapping, points.inliers, own_fringe)
+    # A fit to a broad flow bends, or keeps points that miss it by far. Those are no part of a rigid layer.
+    corrected = fit.mapping.correction(points.placed)
+    affine = Polynomial.through(points.placed[:, points.inliers], corrected[:, points.inliers], 1)
+    misses = np.hypot(*(points.residuals + corrected - affine(points.placed)))
+    is_loose = points.inliers & (misses > max(APART_PX * fit.options.pixel_px, np.min(misses[points.inliers])))
+    own = layer(fit.mapping, points.inliers & ~is_loose, own_fringe | is_loose)
     return [own, layer(base.followed_by(part.correction), members, fringe)] if members.sum() >= AROUND else [own]
 
 

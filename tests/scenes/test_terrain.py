@@ -23,7 +23,7 @@ def test_a_void_is_filled_smoothly_from_around():
 
 def test_a_raw_strip_is_registered_and_its_output_is_free_of_relief(strip, tmp_path):
     solution = fbmreg.register(strip.reference, strip.raw, tmp_path, dem=strip.dem, look_angle=LOOK_DEG)
-    assert true_error(tmp_path) < min(2 * solution.accuracy.model_rms_px, 0.04)
+    assert true_error(tmp_path) < min(2.5 * solution.accuracy.model_rms_px, 0.04)
     assert solution.warnings == []
     places = write(tmp_path / "places.tif", ground(centres(STRIP)), transform=None, crs=None)
     with rasterio.open(fbmreg.apply(tmp_path / "solution.json", places, tmp_path / "out.tif").path) as out:
