@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from fbmreg.coarse_stage.patches import BROAD, FINE, MOST_PATCHES, REACH, Window, match_patches
+from fbmreg.coarse_stage.patches import BROAD, FINE, FINEST, MOST_PATCHES, REACH, Window, match_patches
 from fbmreg.evidence.chance import chance_of_landing, is_beyond_chance, log10_false_alarms_of_clearest
 from fbmreg.fitting.calibration import FARTHEST_PX
 from fbmreg.fitting.models import Model, System
@@ -101,7 +101,8 @@ def check(
                 break
             start = found.mapping
         # Two images of one sensor can share its fixed pattern, which is fine detail at a shift of whole pixels.
-        if found.log10_false_alarms < best.log10_false_alarms and not (window is FINE and _is_whole_shift(found)):
+        is_pattern = window in (FINE, FINEST) and _is_whole_shift(found)
+        if found.log10_false_alarms < best.log10_false_alarms and not is_pattern:
             best = found
         if best.is_conclusive and not best.window.pooled > 1:
             break

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from fbmreg.coarse_stage import detail
 from fbmreg.errors import InputError
 from fbmreg.geometry.image import stretch
 from fbmreg.geometry.pixels import Box, from_index
@@ -13,6 +14,7 @@ from fbmreg.geometry.pixels import Box, from_index
 _MOST_POINTS = 3000
 _MOST_MATCHES = 8000
 _EDGE_PX = 4  # the border of the valid pixels is no feature of the ground
+_DETAIL_PX = 3
 _FAINT = 0.01  # SIFT's least contrast, where that has been made even
 
 
@@ -32,18 +34,18 @@ class Matches(NamedTuple):
     turns: np.ndarray
 
 
-def match_features(reference: np.ndarray, moving: np.ndarray, kind: str, detail_px: float = 0) -> Matches:
+def match_features(reference: np.ndarray, moving: np.ndarray, kind: str, is_faint: bool = False) -> Matches:
     """Pairs of key points that may show one place. Most do not, and a point may be in several pairs.
 
     Args:
         reference: Its values, with NaN for missing pixels.
         moving: The same, at about the same scale.
         kind: "sift", "orb" or "surf".
-        detail_px: If not zero, only detail of about this size is kept, at one contrast everywhere. Then the ground
-            between bright clouds has points too.
+        is_faint: Whether to keep only fine detail, at one contrast everywhere. Then the ground between bright clouds
+            has points too.
     """
-    theirs = _describe_reference(reference.astype(np.float32).tobytes(), reference.shape, kind, detail_px)
-    ours = _describe(moving, kind, detail_px)
+    theirs = _describe_reference(reference.astype(np.float32).tobytes(), reference.shape, kind, is_faint)
+    ours = _describe(moving, kind, is_faint)
     if min(len(ours.positions), len(theirs.positions)) < 2:
         return Matches(*np.empty((3, 0), complex))
     likeness = ours.descriptors @ theirs.descriptors.T
@@ -51,46 +53,39 @@ def match_features(reference: np.ndarray, moving: np.ndarray, kind: str, detail_
     seconds = [np.partition(each, -2)[:, -2] / 2 for each in (likeness, np.ascontiguousarray(likeness.T))]
     likeness -= seconds[0][:, None]
     likeness -= seconds[1]
-    flat = likeness.ravel()
-    best = np.argpartition(flat, -min(_MOST_MATCHES, flat.size))[-_MOST_MATCHES:]
-    source, target = np.divmod(best[np.argsort(-flat[best], kind="stable")], likeness.shape[1])
+    source, target = best_pairs(likeness)
     return Matches(ours.positions[source], theirs.positions[target], theirs.frames[target] / ours.frames[source])
 
 
-@lru_cache(1)  # the next proposal, and the next scene of a batch, ask again
-def _describe_reference(pixels: bytes, shape: tuple[int, ...], kind: str, detail_px: float) -> KeyPoints:
-    return _describe(np.frombuffer(pixels, np.float32).reshape(shape), kind, detail_px)
+def best_pairs(likeness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the columns of the largest entries, the largest first."""
+    flat = likeness.ravel()
+    best = np.argpartition(flat, -min(_MOST_MATCHES, flat.size))[-_MOST_MATCHES:]
+    return np.divmod(best[np.argsort(-flat[best], kind="stable")], likeness.shape[1])
 
 
-def _describe(values: np.ndarray, kind: str, detail_px: float) -> KeyPoints:
+@lru_cache(2)  # plain and faint: the next proposal, and the next scene of a batch, ask again
+def _describe_reference(pixels: bytes, shape: tuple[int, ...], kind: str, is_faint: bool) -> KeyPoints:
+    return _describe(np.frombuffer(pixels, np.float32).reshape(shape), kind, is_faint)
+
+
+def _describe(values: np.ndarray, kind: str, is_faint: bool) -> KeyPoints:
     if min(values.shape) < 8 * _EDGE_PX:
         return KeyPoints(*np.empty((3, 0), complex))
-    picture = stretch(_at_even_contrast(values, detail_px) if detail_px else values)
-    indices, frames, descriptors = _surf(picture) if kind == "surf" else _opencv(picture, kind, detail_px)
-    clear = cv2.blur(np.isfinite(values).astype(np.float32), (2 * _EDGE_PX + 1,) * 2) > (1 / 2 if detail_px else 0.9)
+    picture = stretch(detail.above(values, _DETAIL_PX) if is_faint else values)
+    indices, frames, descriptors = _surf(picture) if kind == "surf" else _opencv(picture, kind, is_faint)
+    clear = cv2.blur(np.isfinite(values).astype(np.float32), (2 * _EDGE_PX + 1,) * 2) > (1 / 2 if is_faint else 0.9)
     kept = clear[tuple(np.clip(indices.round().astype(int), 0, np.array(values.shape)[:, None] - 1))]
     col, row = from_index(indices[:, kept], Box.of(values.shape))
     lengths = np.linalg.norm(descriptors[kept], axis=1, keepdims=True) + 1e-12
     return KeyPoints(col + 1j * row, frames[kept], (descriptors[kept] / lengths).astype(np.float32))
 
 
-def _at_even_contrast(values: np.ndarray, detail_px: float) -> np.ndarray:
-    valid = np.isfinite(values)
-    weights = cv2.GaussianBlur(valid.astype(np.float32), (0, 0), detail_px) + 1e-6
-
-    def around(layer: np.ndarray) -> np.ndarray:
-        return cv2.GaussianBlur(np.where(valid, layer, 0), (0, 0), detail_px) / weights
-
-    centred = values - np.mean(values, where=valid)
-    detail = centred - around(centred)
-    return detail / (around(np.abs(detail)) + 1e-30)
-
-
-def _opencv(picture: np.ndarray, kind: str, detail_px: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _opencv(picture: np.ndarray, kind: str, is_faint: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # Without the precise upscale, SIFT's positions are a quarter of a pixel off.
     sift = partial(cv2.SIFT.create, _MOST_POINTS, enable_precise_upscale=True)
-    if detail_px:
-        sift = partial(sift, nOctaveLayers=4, contrastThreshold=_FAINT, sigma=1 / 2 + detail_px / 5)
+    if is_faint:
+        sift = partial(sift, nOctaveLayers=4, contrastThreshold=_FAINT, sigma=1.1)
     detector = cv2.ORB.create(_MOST_POINTS) if kind == "orb" else sift()
     points, descriptors = detector.detectAndCompute(picture, None)
     if not points:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbmreg.coarse_stage.detail import finest
 from fbmreg.geometry.image import LoadedView, View, sample, shrunk
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.orientation import agreement, correlations, edge_orientation, has_edges, orientation
@@ -34,6 +35,7 @@ class Window(NamedTuple):
 
 BROAD = Window(orientation)  # for a blurred or noisy image, which has no fine detail
 FINE = Window(partial(orientation, detail_px=3))  # which sees through thin cloud
+FINEST = Window(lambda values: finest(values)[None])  # and between thick ones
 POOLED = Window(edge_orientation, 2)  # which reaches twice as far, and matches unlike sensors
 
 

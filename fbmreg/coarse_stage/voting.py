@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from fbmreg.coarse_stage.features import Matches
-from fbmreg.evidence.chance import chance_of_landing, log10_false_alarms
+from fbmreg.evidence.chance import chance_of_landing, is_beyond_chance, log10_false_alarms
 from fbmreg.fitting.models import Model, System
 from fbmreg.geometry.pixels import Box
 
@@ -33,7 +33,7 @@ def vote(matches: Matches, area_px: float, is_thorough: bool = False) -> np.ndar
         found = _best_similarity(some, area_px)
         if found and (best is None or found[0] < best[0]):
             best = *found, some
-        if best and best[0] < 0:
+        if best and is_beyond_chance(best[0]):
             break
         count *= 4
     return _as_affine(*best[1:]) if best and (best[0] < 0 or is_thorough) else None

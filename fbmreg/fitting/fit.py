@@ -62,7 +62,7 @@ class MappingFit:
         """The variances of the mapping's error on still ground, at moving pixels (2, n), in square reference pixels."""
         source = self.mapping.sides(moving, self.mapping.forward(moving))[0]
         errors = expected_errors(self.choice, self.mapping.placement.inverse(source), source, self.options.pixel_px)
-        shared = shared_variance(self.points, self.choice) + self.options.misplacement_px**2 / 2
+        shared = shared_variance(self.points, self.choice, self.options.pixel_px) + self.options.misplacement_px**2 / 2
         return replace(errors, shared=np.full(source.shape, shared))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from fbmreg.fitting.calibration import robust_std
 from fbmreg.fitting.holdout import HeldOut
 from fbmreg.fitting.pixel_locking import absorbed
 from fbmreg.fitting.robust import RobustFit
@@ -22,6 +23,10 @@ _BIAS_LIKE_PX = (0.04, 0.07)
 # Where nearly all fail, it is this share of the part of a tie point's error that is over so many times the bound.
 _SHARED = 0.7
 _UNCHANGED_FACTOR = 1.5
+# Bands and seasons weigh the sides of one edge differently, even where every fragment matches. Then this share of a tie
+# point's error is common to all, and gains scatter by over so many of their errors: `scripts/benchmark pairs-related`.
+_SHARED_BY_UNLIKE, _LIKE_GAINS = 0.25, 2.0
+_LEAST_GAIN_ERROR = 0.02  # which resampling leaves
 
 
 @dataclass(frozen=True)
@@ -112,8 +117,8 @@ def _carried(fit: RobustFit, covariance: np.ndarray, source: np.ndarray) -> np.n
     return np.sum(design @ covariance * design, -1).T
 
 
-def shared_variance(points: TiePoints, choice: Choice) -> float:
-    """On each axis, the error that fitted tie points may all share."""
+def shared_variance(points: TiePoints, choice: Choice, pixel_px: float) -> float:
+    """On each axis, the error that fitted tie points may all share. `pixel_px` is the coarser image's pixel."""
     tried = np.sum(~points.moved & (points.status != Status.NO_TEXTURE))
     failing = 1 - points.inliers.sum() / tried
     used = points[points.inliers]
@@ -124,4 +129,20 @@ def shared_variance(points: TiePoints, choice: Choice) -> float:
     changed = max(np.fmin(unexplained, 2 * (1 - np.median(used.correlation**2))), 0)
     # A field on changed ground may be the changes' own work, up to about the size of a tie point's error.
     followed = np.mean(choice.field(choice.points.moving) ** 2) if choice.field and choice.name == "local" else 0.0
-    return float(_SHARED**2 * changed * failing * (scatter + min(followed, scatter)))
+    by_change = _SHARED**2 * changed * failing * (scatter + min(followed, scatter))
+    return float(max(by_change, _SHARED_BY_UNLIKE**2 * unlikeness(used, pixel_px) * scatter))
+
+
+def unlikeness(points: TiePoints, pixel_px: float) -> float:
+    """From 0 to 1: the share of the scatter in the fragments' gains, from one image to the other, that is real.
+
+    Noise and unrelated texture in one image leave the gain towards that image the same everywhere. A fragment gives
+    its gain, as a share, about as well as its position in pixels.
+    """
+    with np.errstate(all="ignore"):
+        gains = np.log(np.abs(points.correlation) * points.amplitudes / points.amplitudes[::-1])
+    if not (known := np.isfinite(gains).all(0)).any():
+        return 0.0
+    errors = np.sqrt(points.variances.mean(0)[known] / pixel_px**2 + _LEAST_GAIN_ERROR**2)
+    spread = min(float(robust_std((each - np.median(each)) / errors)) for each in gains[:, known])
+    return 1 - (_LIKE_GAINS / max(spread, _LIKE_GAINS)) ** 2

@@ -68,10 +68,10 @@ def agreement(single: np.ndarray, double: np.ndarray) -> np.ndarray:
     return np.sqrt(np.square(single) + np.square(np.maximum(double, 0)))
 
 
-def correlations(around: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def correlations(around: np.ndarray, patch: np.ndarray) -> np.ndarray:
     """Those of the direction and of its double angle, at every shift of a patch within a larger orientation."""
     parts = [cv2.matchTemplate(theirs, ours, cv2.TM_CCORR) for theirs, ours in zip(around, patch, strict=True)]
-    return parts[0] + parts[1], parts[2] + parts[3]
+    return _by_angle(np.array(parts))
 
 
 def spectra(channels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
@@ -85,4 +85,9 @@ def agreements(window: np.ndarray, tile: np.ndarray, size: tuple[int, ...]) -> I
     The index is where the tile's first pixel lies, which the rotation makes its last. It wraps round at `size`.
     """
     for products in (window * tile.conj(), window * tile):
-        yield agreement(*fft.irfft2(products[::2] + products[1::2], size, overwrite_x=True))
+        yield agreement(*fft.irfft2(_by_angle(products), size, overwrite_x=True))
+
+
+def _by_angle(channels: np.ndarray) -> np.ndarray:
+    """The sums for the direction and for its double angle. One channel alone counts as a direction."""
+    return np.array([channels[:2].sum(0), channels[2:].sum(0)])
