@@ -6,8 +6,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from fbmreg.coarse_stage import detail
 from fbmreg.errors import InputError
+from fbmreg.geometry import detail
 from fbmreg.geometry.image import stretch
 from fbmreg.geometry.pixels import Box, from_index
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbmreg.coarse_stage.detail import finest
+from fbmreg.geometry.detail import finest
 from fbmreg.geometry.image import LoadedView, View, sample, shrunk
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.orientation import agreement, correlations, edge_orientation, has_edges, orientation

@@ -7,8 +7,8 @@ ground is hidden. The surroundings are sampled on rings, so that one Fourier ser
 import cv2
 import numpy as np
 
-from fbmreg.coarse_stage.detail import finest
 from fbmreg.coarse_stage.features import Matches, best_pairs
+from fbmreg.geometry.detail import finest
 from fbmreg.geometry.pixels import Box, from_index
 
 # `scripts/benchmark pairs-related` measures these.
@@ -29,20 +29,19 @@ def match_rings(reference: np.ndarray, moving: np.ndarray) -> Matches:
 
     likeness = np.max([_best_correlations(each, known) for each in sought], 0)
     # A spot that is like many others says little.
-    likeness = sum(
-        (likeness - likeness.mean(k, keepdims=True)) / (likeness.std(k, keepdims=True) + 1e-9) for k in (0, 1)
-    )
-    source, target = best_pairs(likeness)
+    scores = [(likeness - likeness.mean(k, keepdims=True)) / (likeness.std(k, keepdims=True) + 1e-9) for k in (0, 1)]
+    source, target = best_pairs(scores[0] + scores[1])
 
     products = np.einsum("shpr,hpr->shp", sought[:, :, source].conj(), known[:, target])
     correlations = np.abs(np.fft.irfft(products, _ANGLES, axis=1)).reshape(-1, len(source))
     scale, angle = np.divmod(correlations.argmax(0), _ANGLES)
     turns = np.array(_SCALES)[scale] * np.exp(2j * np.pi * angle / _ANGLES)
-    ends = (
-        from_index(spots, Box.of(image.shape))
-        for spots, image in ((sources[:, source], ours), (targets[:, target], theirs))
-    )
-    return Matches(*(col + 1j * row for col, row in ends), turns)
+    return Matches(_positions(sources, ours)[source], _positions(targets, theirs)[target], turns)
+
+
+def _positions(spots: np.ndarray, image: np.ndarray) -> np.ndarray:
+    col, row = from_index(spots, Box.of(image.shape))
+    return col + 1j * row
 
 
 def _spots(detail: np.ndarray) -> np.ndarray:
@@ -62,8 +61,8 @@ def _harmonics(detail: np.ndarray, spots: np.ndarray, scale: float) -> np.ndarra
     offsets = (scale * _RADII_PX[:, None] * np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)).ravel()
     rows, cols = (spots[:, :, None] + np.array([offsets.imag, offsets.real])[:, None]).astype(np.float32)
     rings = cv2.remap(detail, cols, rows, cv2.INTER_LINEAR).reshape(-1, len(_RADII_PX), _ANGLES)
-    rings *= np.sqrt(_RADII_PX)[:, None]  # for the area that a sample stands for
-    rings /= np.linalg.norm(rings, axis=(1, 2), keepdims=True) + 1e-30
+    rings = rings * np.sqrt(_RADII_PX)[:, None]  # for the area that a sample stands for
+    rings = rings / (np.linalg.norm(rings, axis=(1, 2), keepdims=True) + 1e-30)
     return np.ascontiguousarray(np.fft.rfft(rings)[..., : _ANGLES * 3 // 8].transpose(2, 0, 1), np.complex64)
 
 

@@ -2,16 +2,20 @@
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
+from scipy.special import ndtr
 
+from fbmreg.geometry import detail
 from fbmreg.geometry.image import View, sample
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.orientation import agreements, has_edges, orientation, spectra
-from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.geometry.transforms import at_centres
 
 PATCH = 30  # in pixels of the view, as is the reach
 REACH = 33
+_FAINT_REACH = 4 * PATCH // 3
 
 _STANDS_OUT = 1.25  # the highest peak over the next, which chance seldom exceeds
 _OWN_SLOPE = 4  # pixels around a peak that belong to it
@@ -22,6 +26,7 @@ class Observation(NamedTuple):
 
     shift: np.ndarray  # (2,) from the one position to the other, in the reference's own pixels
     is_best: bool  # whether it fits there better than it does in place, which an echo in a regular pattern does not
+    chance: float = 1.0  # that unrelated ground would fit as well somewhere; 1 where that is not known
 
 
 def search_patch(reference: View, moving: View, forward: Transform, middle: np.ndarray) -> Observation | None:
@@ -41,26 +46,60 @@ def search_patch(reference: View, moving: View, forward: Transform, middle: np.n
     if not has_edges(patch):
         return None
 
-    def to_reference(points: np.ndarray) -> np.ndarray:
-        return reference.from_image(forward(moving.to_image(points)))
-
     window = box.grown(REACH)
-    around = orientation(sample(reference, at_centres(to_reference, window, 16)))
+    around = orientation(_laid_on(window, reference, moving, forward))
     unrotated = next(agreements(spectra(around, window.shape), spectra(patch, window.shape), window.shape))
     scores = unrotated[: 2 * REACH + 1, : 2 * REACH + 1]
     # A patch at the rim of moved ground also fits where the mapping puts it, which is not the question.
     in_place = scores[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2]
     unmoved, in_place[:] = in_place.max(), 0
-    row, col = np.unravel_index(scores.argmax(), scores.shape)
-    highest = scores[row, col]
-    scores[REACH - _OWN_SLOPE : REACH + _OWN_SLOPE + 1, REACH - _OWN_SLOPE : REACH + _OWN_SLOPE + 1] = 0
-    scores[max(row - _OWN_SLOPE, 0) : row + _OWN_SLOPE + 1, max(col - _OWN_SLOPE, 0) : col + _OWN_SLOPE + 1] = 0
+    step, highest = _take_peak(scores)
     is_best = bool(highest > _STANDS_OUT * unmoved)
-    is_slope = max(abs(row - REACH), abs(col - REACH)) <= 2 and not is_best
+    is_slope = np.abs(step).max() <= 2 and not is_best
     if is_slope or not highest > _STANDS_OUT * scores.max():
         return None
-    shift = forward(middle + (np.array([col, row]) - REACH) * moving.factor) - forward(middle)
-    return Observation(shift, is_best)
+    return Observation(forward(middle + step * moving.factor) - forward(middle), is_best)
+
+
+def search_faint_patch(
+    reference: View, moving: View, forward: Transform, is_open: Transform, sign: float, middle: np.ndarray
+) -> Observation | None:
+    """As `search_patch`, for texture that is too weak for any one fragment: by the finest detail of twice the side.
+
+    That detail is nearly white, so its correlation at a wrong shift is normal, and one patch can be beyond chance.
+    Only the moving pixels for which `is_open` holds are used, and only a correlation of this `sign` counts.
+    """
+    box = Box.around(moving.from_image(middle).round(), PATCH)
+    patch = np.nan_to_num(detail.above(moving.read(box), 1)) * is_open(moving.to_image(centres(box)))
+    around = np.nan_to_num(detail.above(_laid_on(box.grown(_FAINT_REACH), reference, moving, forward), 1))
+    products, variances = (
+        cv2.matchTemplate(around.astype(np.float32) ** power, patch.astype(np.float32) ** power, cv2.TM_CCORR)
+        for power in (1, 2)
+    )
+    if not (is_seen := variances > max(variances.max(), 1) / 4).any():
+        return None
+    scores = sign * products / np.sqrt(np.where(is_seen, variances, np.inf))
+    scores /= np.sqrt(np.mean(scores[is_seen] ** 2)) + 1e-30
+    unmoved = abs(scores[_FAINT_REACH, _FAINT_REACH])
+    step, highest = _take_peak(scores)
+    if not highest > _STANDS_OUT * max(scores.max(), _STANDS_OUT**2 * unmoved):
+        return None
+    shift = forward(middle + step * moving.factor) - forward(middle)
+    return Observation(shift, True, is_seen.sum() * ndtr(-float(highest)))
+
+
+def _laid_on(box: Box, reference: View, moving: View, forward: Transform) -> np.ndarray:
+    """The reference's values on a box of the moving view."""
+    return sample(reference, at_centres(lambda at: reference.from_image(forward(moving.to_image(at))), box, 16))
+
+
+def _take_peak(scores: np.ndarray) -> tuple[np.ndarray, float]:
+    """The highest peak's (column, row) from the middle, and its height. It is cleared, and so is the middle."""
+    peak = np.unravel_index(scores.argmax(), scores.shape)
+    highest, middle = float(scores[peak]), len(scores) // 2
+    for row, col in (peak, (middle, middle)):
+        scores[max(row - _OWN_SLOPE, 0) : row + _OWN_SLOPE + 1, max(col - _OWN_SLOPE, 0) : col + _OWN_SLOPE + 1] = 0
+    return np.array(peak[::-1]) - middle, highest
 
 
 def search_both_ways(reference: View, moving: View, mapping: Mapping, middle: np.ndarray) -> Observation | None:

@@ -173,9 +173,10 @@ def search(
         return Refused(message, Cause.AMBIGUOUS, attempts=attempts)
     support = searched.sharpened(twins[verdict.best][0], best.overviews)
     counts = {"patches": len(support.misses), "inliers": int(support.inliers.sum())}
-    moves = ((each.source, each.support.move_from(support.mapping)) for each in candidates if len(twins) == 1)
+    ranked = sorted(candidates, key=lambda each: each.support.log10_false_alarms)
+    moves = ((each.source, each.support.move_from(support.mapping)) for each in ranked if len(twins) == 1)
     check = CoarseCheck(method=best.source, residual_rms_px=support.residual_px, **counts)
-    return Located(support.mapping, check, tuple([(source, move) for source, move in moves if move][-1:]))
+    return Located(support.mapping, check, tuple([(source, move) for source, move in moves if move][:1]))
 
 
 def _not_found(candidates: list[Candidate], attempts: list[tuple[str, str]]) -> Refused:

@@ -2,22 +2,26 @@
 
 A patch searched far and wide proposes a displacement. The fragments around it are matched from there, and each that
 agrees with its neighbours proposes its own displacement to the next. So a region grows as far as its ground matches.
-Where the texture is too weak for that, patches that agree with each other are the evidence.
+Where the texture is too weak for that, patches that agree with each other are the evidence, or one large patch that
+fits beyond chance.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.estimators.registry import estimator_named
+from fbmreg.evidence.chance import LOG10_FALSE_ALARMS
 from fbmreg.evidence.regions import Displacements
 from fbmreg.fine_stage.matching import Matcher, MatchOptions
 from fbmreg.fine_stage.tiling import Cluster
-from fbmreg.fine_stage.wide_search import PATCH, REACH, Observation, search_both_ways
-from fbmreg.fitting.calibration import APART_PX, FARTHEST_PX
+from fbmreg.fine_stage.wide_search import PATCH, REACH, Observation, search_both_ways, search_faint_patch
+from fbmreg.fitting.calibration import APART_PX, FARTHEST_PX, GATE
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
 from fbmreg.geometry.coverage import GOLDEN
@@ -57,7 +61,10 @@ def search_elsewhere(
         observations = search.search_patches(coarser)
         search.grow(search.starts_around(observations))
         search.gather_scattered()
-        search.adopt(observations, coarser)
+        search.adopt(search.agreeing(observations, coarser), coarser)
+    faint = search.search_faint_patches()
+    search.grow(search.starts_around(faint))
+    search.adopt(faint, 1)
     new = np.flatnonzero(search.moved & ~fit.points.moved)
     return points.with_rows(new, replace(search.found[new], status=np.array([Status.MOVED] * len(new), object)))
 
@@ -68,6 +75,7 @@ class _Search:
     def __init__(
         self, points: TiePoints, fit: MappingFit, clusters: list[Cluster], matcher: Matcher, workers: Workers
     ) -> None:
+        self._fit = fit
         self._mapping = fit.mapping
         self._pixel_px = fit.options.pixel_px
         self._factor = np.median(fit.choice.factors)
@@ -89,19 +97,42 @@ class _Search:
 
     def search_patches(self, coarser: int) -> dict[int, Observation]:
         """The patches that fit somewhere, by the failed fragment in the middle of each."""
-        positions = self.found.moving
         pair = self._matcher.pair
+        theirs, ours = (View(view.image, view.part, view.factor * coarser) for view in (pair.reference, pair.moving))
+        seeds = self._seeds(coarser)[: _MOST_PATCHES // coarser**2]
+        return self._observe(partial(search_both_ways, theirs, ours, self._mapping), seeds)
+
+    def search_faint_patches(self) -> dict[int, Observation]:
+        """The same for the pixels of several failed fragments together, where their fit alone is beyond chance."""
+        pair, left, tree = self._matcher.pair, self._failed & ~self.moved, cKDTree(self.found.moving.T)
+
+        def is_open(positions: np.ndarray) -> np.ndarray:
+            return left[tree.query(positions[:, 1::3, 1::3].T)[1].T].repeat(3, 0).repeat(3, 1)
+
+        seeds = self._seeds(1)[: _MOST_PATCHES // 4]
+        sign = np.sign(np.median(self._fit.points.correlation[self._fit.points.inliers]))
+        search = partial(search_faint_patch, pair.reference, pair.moving, self._mapping.forward, is_open, sign)
+        # Between unlike images, sound matches scatter by more than a peak of fine detail is wide.
+        least_px = self._fit.residual_rms_px * math.sqrt(GATE / 2)
+        return {
+            seed: each
+            for seed, each in self._observe(search, seeds).items()
+            if each.chance * len(seeds) < 10**LOG10_FALSE_ALARMS and np.hypot(*each.shift) > least_px
+        }
+
+    def _observe(self, search: Callable[[np.ndarray], Observation | None], seeds: np.ndarray) -> dict[int, Observation]:
+        observations = self._workers.map("Searching", search, list(self.found.moving.T[seeds]))
+        return {seed: each for seed, each in zip(seeds.tolist(), observations, strict=True) if each}
+
+    def _seeds(self, coarser: int) -> np.ndarray:
+        """A fragment among failed ones for each patch's worth of ground. Any first few are spread over all."""
         left = self._failed & ~self.moved
         failing = left[self._near].mean(1)
         seeds = np.flatnonzero(left & (failing >= 1 / 2))
         seeds = seeds[np.argsort(-failing[self._near[seeds]].mean(1), kind="stable")]  # of each square, the innermost
-        squares = positions[:, seeds] // (PATCH * coarser * pair.moving.factor)
+        squares = self.found.moving[:, seeds] // (PATCH * coarser * self._matcher.pair.moving.factor)
         seeds = seeds[np.unique(squares, axis=1, return_index=True)[1]]
-        seeds = seeds[np.argsort(np.arange(len(seeds)) * GOLDEN % 1)[: _MOST_PATCHES // coarser**2]]
-        theirs, ours = (View(view.image, view.part, view.factor * coarser) for view in (pair.reference, pair.moving))
-        search = partial(search_both_ways, theirs, ours, self._mapping)
-        observations = self._workers.map("Searching", search, list(positions.T[seeds]))
-        return {seed: each for seed, each in zip(seeds.tolist(), observations, strict=True) if each}
+        return seeds[np.argsort(np.arange(len(seeds)) * GOLDEN % 1)]
 
     def starts_around(self, observations: dict[int, Observation]) -> np.ndarray:
         """Each patch's displacement for the fragments around it, and NaN for the others."""
@@ -110,8 +141,8 @@ class _Search:
             starts[:, self._near[seed]] = observation.shift[:, None]
         return starts
 
-    def adopt(self, observations: dict[int, Observation], coarser: int) -> None:
-        """Give the displacement of patches that agree to their fragments, where those formed no region themselves."""
+    def agreeing(self, observations: dict[int, Observation], coarser: int) -> dict[int, Observation]:
+        """The patches that agree with others beyond chance."""
         apart: dict[int, Observation] = {}  # patches that share pixels share their chance matches too
         side = PATCH * coarser * self._matcher.pair.moving.factor
         for seed, each in observations.items():
@@ -120,17 +151,21 @@ class _Search:
                 apart[seed] = each
         cell_px = coarser * self._pixel_px
         shifts = np.reshape([each.shift for each in apart.values()], (-1, 2)).T
-        covariance = np.tile(np.eye(2) * (cell_px / 2) ** 2, (len(self.moved), 1, 1))
+        covariance = np.tile(np.eye(2) * (cell_px / 2) ** 2, (len(apart), 1, 1))
         agreeing = np.zeros(len(apart), bool)
         while (more := Displacements(shifts, covariance, ~agreeing, (2 * cell_px, REACH * cell_px)).scattered()).any():
             agreeing |= more
-        alone = {seed: apart[seed] for seed, agrees in zip(apart, agreeing, strict=True) if agrees}
+        return {seed: apart[seed] for seed, agrees in zip(apart, agreeing, strict=True) if agrees}
+
+    def adopt(self, observations: dict[int, Observation], coarser: int) -> None:
+        """Give these patches' displacements to their fragments, where those formed no region themselves."""
         starts = self.starts_around(
-            {seed: each for seed, each in alone.items() if not self.moved[self._near[seed]].any()}
+            {seed: each for seed, each in observations.items() if not self.moved[self._near[seed]].any()}
         )
         new = np.flatnonzero(self._failed & ~self.moved & np.isfinite(starts[0]))
         if new.size:
-            seen = replace(self.found[new], reference=(self._mapped + starts)[:, new], covariance=covariance[new])
+            covariance = np.tile(np.eye(2) * (coarser * self._pixel_px / 2) ** 2, (len(new), 1, 1))
+            seen = replace(self.found[new], reference=(self._mapped + starts)[:, new], covariance=covariance)
             self.found = self.found.with_rows(new, seen)
             self.moved = self.moved.copy()
             self.moved[new] = True

@@ -158,7 +158,8 @@ def settle(
             points, mapping, proposed, options, np.random.default_rng([settings.seed, passes])
         )
         real = fit if is_beyond_chance(alarms) else None
-        is_still = real is None or _is_still(real, mapping, passes)
+        # A poor start reaches only some fragments, so a fit that chance would not be expected to give is tried too.
+        is_still = fit is None or alarms > 0 or _is_still(fit, mapping, passes)
         wanted = adaptive_sampling.next_clusters(tiling, clusters, real, most) if has_reserve else clusters
         if is_still and wanted is clusters:
             if real and (searched := search_elsewhere(points, real, clusters, matcher, others, workers)).moved.any():
@@ -166,8 +167,8 @@ def settle(
                     searched, mapping, proposed, options, np.random.default_rng([settings.seed, passes])
                 )[0]
             break
-        if real and not is_still:
-            mapping = real.mapping
+        if fit and not is_still:
+            mapping = fit.mapping
             known = {}
         clusters = wanted
         has_reserve = False

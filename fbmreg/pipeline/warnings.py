@@ -56,8 +56,9 @@ def _about_ground(
     is_counted = fit.options.moving_ground == "auto"
     share = accuracy.moving_share or 0
     moved = points[points.moved]
-    # A few fragments that lie a little apart are in the claim, and are not worth a warning.
-    if len(moved) and rms(moved.residuals**2) * share**0.5 > 2 * _NOTABLE_PX * fit.options.pixel_px:
+    # A few fragments that lie a little apart are not worth a warning, if they are in the claim.
+    least_px = 2 * _NOTABLE_PX * fit.options.pixel_px if is_counted else 0
+    if len(moved) and rms(moved.residuals**2) * share**0.5 > least_px:
         seen = f"{100 * share:.2g}% of the overlap lies {_how_far(moved)}, {where(moved)}"
         still = f"still ground is good to {accuracy.still_rms_px:.2g} px"
         counted = f"{seen}, as ice, cloud or a seam would; the claimed error and its map include it, and {still}"

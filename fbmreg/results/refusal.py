@@ -10,7 +10,7 @@ from fbmreg.io.outputs.tables import write_csv
 from fbmreg.io.paths import PathLike
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.stages import RefusalRecord
-from fbmreg.records.table import Table
+from fbmreg.records.table import COLUMNS, Table
 from fbmreg.records.text import printable
 from fbmreg.results.registration import Registration
 
@@ -52,9 +52,9 @@ def refusal_paths(solution: Path) -> tuple[Path, Path]:
 
 def discard_refusal(solution: Path) -> None:
     """Remove what an earlier refused run left. Files of these names that are not ours stay."""
-    paths = refusal_paths(solution)
-    if begins_with(paths[0], _MARK):
-        discard(paths[::-1])
+    record, points = refusal_paths(solution)
+    if begins_with(record, _MARK):
+        discard([points, record] if begins_with(points, ",".join(COLUMNS)[:100]) else [record])
 
 
 def write_refusal(solution: Path, error: RegistrationError, inputs: Sequence[PathLike]) -> None:

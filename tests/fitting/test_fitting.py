@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,7 +10,7 @@ from fbmreg.fitting.neighbours import borne_out
 from fbmreg.fitting.ransac import ransac
 from fbmreg.fitting.robust import fit_robustly
 from fbmreg.fitting.selection import choose
-from fbmreg.fitting.uncertainty import circular_error, expected_errors, point_covariance, rms
+from fbmreg.fitting.uncertainty import circular_error, expected_errors, point_covariance, rms, unlikeness
 from fbmreg.geometry.pixels import Box
 from fbmreg.simulation.scenes import similarity
 from fbmreg.tiepoints import TiePoints
@@ -171,3 +173,14 @@ def test_wrong_matches_that_outnumber_the_sound_ones_are_no_inliers():
     found = fit(TRUTH(SOURCE) + errors, 0.08, rng)
     assert np.hypot(*errors[:, found.inliers]).max() < 1.5 and found.inliers[~wrong].mean() > 0.9
     assert found.factor == pytest.approx(2.5, rel=0.2)
+
+
+@pytest.mark.parametrize(("gain_spread", "expected"), [(0, 0), (0.2, 1 - (2 * np.hypot(0.03, 0.02) / 0.2) ** 2)])
+def test_images_are_unlike_if_their_gains_differ_and_not_if_one_has_more_texture(gain_spread, expected):
+    rng = np.random.default_rng(0)
+    gains, others = np.exp(gain_spread * rng.standard_normal(COUNT)), rng.uniform(0, 1, COUNT)
+    amplitudes = np.array([np.ones(COUNT), np.hypot(gains, others)])
+    covariance = np.tile(0.03**2 * np.eye(2), (COUNT, 1, 1))
+    points = TiePoints.at(SOURCE, amplitudes=amplitudes, correlation=gains / amplitudes[1], covariance=covariance)
+    assert unlikeness(points, 1) == pytest.approx(expected, abs=0.06)
+    assert unlikeness(replace(points, amplitudes=amplitudes[::-1]), 1) == unlikeness(points, 1)

@@ -32,6 +32,7 @@ DISTURBED = {
     "pixels repeated nearly twice": 2004,
     "pixel locking that looks like a bend": 2104,
     "a narrow tongue that is sheared beyond matching": 3006,
+    "a corner that is too faint for any one fragment": 5055,
     "cloud that wins more fragments than the ground": 3143,
 }
 

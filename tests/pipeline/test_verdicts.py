@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import fbmreg
 from fbmreg.geometry.transforms import IDENTITY
+from fbmreg.results.refusal import discard_refusal, write_refusal
 from fbmreg.simulation.scenes import simulate_scene
 from tests.support.pairs import GRID, SHAPE, SHIFTED, make_pair, run, write, write_pair
 
@@ -63,3 +64,10 @@ def test_a_coarser_copy_is_registered_at_any_phase_of_its_grid(tmp_path, is_swap
     solution = fbmreg.fine(start, tmp_path / "solution.json")
     to_fine = solution.to_moving if is_swapped else solution.to_reference
     assert to_fine(100, 100) == pytest.approx((301, 302), abs=0.025)
+
+
+def test_a_file_of_the_users_is_not_taken_for_a_refusals_tie_points(tmp_path):
+    write_refusal(tmp_path / "solution.json", fbmreg.RegistrationError("not found"), [])
+    (tmp_path / "refused-points.csv").write_text("my,own\n")
+    discard_refusal(tmp_path / "solution.json")
+    assert [each.name for each in tmp_path.iterdir()] == ["refused-points.csv"]

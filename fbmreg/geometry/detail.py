@@ -4,14 +4,16 @@ import cv2
 import numpy as np
 
 _FINEST_PX = 0.6  # `scripts/benchmark pairs-related` measures it
+_AMPLITUDE_PX = 3
 
 
 def above(values: np.ndarray, size_px: float) -> np.ndarray:
     """What varies within so many pixels, over its own local amplitude. Missing pixels stay NaN."""
-    valid = np.isfinite(values)
+    if not (valid := np.isfinite(values)).any():
+        return values
     centred = values - np.mean(values, where=valid)
     detail = centred - _local_mean(centred, valid, size_px)
-    return detail / (_local_mean(np.abs(detail), valid, size_px) + 1e-30)
+    return detail / (_local_mean(np.abs(detail), valid, _AMPLITUDE_PX) + 1e-30)
 
 
 def finest(values: np.ndarray) -> np.ndarray:
