@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from fbmreg.fitting.calibration import FARTHEST_PX
-from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
+from fbmreg.fitting.neighbours import NEIGHBOURS, connected, nearest
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.tiepoints import Status, TiePoints
 
@@ -69,7 +69,21 @@ class GroundMap:
 
     def cautious_variances(self, positions: np.ndarray, elsewhere: np.ndarray | float = 0.0) -> np.ndarray:
         """The same for a map. A region's edge may lie anywhere between two tie points, so the map reaches past it."""
-        return self._spread(positions, elsewhere, lambda verified: 2 * verified + self._pitch, NEIGHBOURS)
+        spread = self._spread(positions, elsewhere, lambda verified: 2 * verified + self._pitch, NEIGHBOURS)
+        if self._apart.any():
+            is_margin = self._joined[nearest(self.points.moving, positions, 1)[:, 0]] & self.is_near_a_fragment(
+                positions
+            )
+            spread[:, is_margin] = self._spread(positions[:, is_margin], 0, lambda _: np.array(np.inf), NEIGHBOURS)
+        return spread
+
+    @cached_property
+    def _joined(self) -> np.ndarray:
+        """The fragments that fail in one piece with ground that lies apart, and so may be its sheared margin."""
+        own = np.flatnonzero(~self.points.inliers & (self.points.status != Status.NO_TEXTURE))
+        pairs = cKDTree(self.points.moving[:, own].T).query_pairs(4 / 3 * self._pitch, output_type="ndarray")
+        labels = connected(own[pairs[:, 0]], own[pairs[:, 1]], len(self.points))
+        return np.isin(labels, labels[self._apart])
 
     def _spread(self, positions: np.ndarray, elsewhere: np.ndarray | float, reach: Transform, count: int) -> np.ndarray:
         """The largest of `count` nearest squares, if one is nearer than `reach(distance to verified ground)`."""

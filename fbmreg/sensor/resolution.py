@@ -19,6 +19,8 @@ from fbmreg.sensor.sampling import OWN_PIXELS, Sampling, Samplings, coarser_samp
 
 # Nearest-neighbour resampling moves each sample by up to half a pixel. Over a fragment, about this much is left.
 _MISPLACED_PX = 0.07
+# Interpolation shifts the finest detail, alike everywhere. In samples: `scripts/benchmark pairs-disturbed`.
+_INTERPOLATED = 0.006
 _LEAST_UNEVEN_PX = 1.7  # which rounds up to two pixels
 _LEAST_VARIANCE = 0.02  # of a blur that is worth applying, in square pixels of the view
 _LEAST_WEIGHT = 0.9  # of the kernel on valid pixels; less would move the pixel's centre
@@ -57,11 +59,12 @@ class Softened(View):
         return (self.factor**2 - (1 if self.sampling.is_uneven else self.sampling.pixels) ** 2) / 6
 
     def read(self, box: Box) -> np.ndarray:
-        if not (self.is_blurred and box.area):
+        if not ((self.is_blurred or self.is_staggered) and box.area):
             return super().read(box)
-        margin = math.ceil(3 * math.sqrt(self._variance))
+        variance = max(self._variance, _LEAST_VARIANCE)
+        margin = math.ceil(3 * math.sqrt(variance))
         whole, fraction = divmod(self.is_staggered * self.factor / 2, 1)
-        kernel = np.exp(-((np.arange(-margin, margin + 1) - fraction) ** 2) / (2 * self._variance))
+        kernel = np.exp(-((np.arange(-margin, margin + 1) - fraction) ** 2) / (2 * variance))
         kernel[0] *= not fraction  # it has no twin on the other side
         kernel /= kernel.sum()
         values = self.image.read(Box.around(super().to_image(np.reshape(box, (2, 2)).T) + whole, margin))
@@ -69,6 +72,12 @@ class Softened(View):
         blurred = (cv2.sepFilter2D(each, -1, kernel, kernel)[margin:-margin, margin:-margin] for each in layers)
         summed, weight = (cv2.resize(each, box.shape[::-1], interpolation=cv2.INTER_AREA) for each in blurred)
         return summed / np.where(weight > _LEAST_WEIGHT, weight, np.nan)
+
+
+def _misplaced(sampling: Sampling) -> float:
+    if sampling.is_repeated:
+        return _MISPLACED_PX * sampling.is_uneven
+    return _INTERPOLATED * sampling.pixels if sampling.pixels > 1 else 0.0
 
 
 def noise_gain(factor: int) -> float:
@@ -105,14 +114,15 @@ class CommonResolution:
 
     @property
     def staggered(self) -> CommonResolution | None:
-        """The pair with the finer image's pixels laid half a pixel on; None if neither image is the finer.
+        """The pair with the finer image's pixels laid half a pixel on; None if neither is finer than it is matched.
 
         Aliasing draws a match to where the two grids coincide. Between the two versions that pull has opposite signs,
         so it cancels if half of the fragments are matched in each.
         """
         role = max(("reference", "moving"), key=lambda role: getattr(self, role).factor)
         view = getattr(self, role)
-        return replace(self, **{role: replace(view, is_staggered=True)}) if view.is_blurred else None
+        is_finer = view.is_blurred or (view.factor > 1 and not view.sampling.is_repeated)
+        return replace(self, **{role: replace(view, is_staggered=True)}) if is_finer else None
 
     @property
     def pixel_px(self) -> float:
@@ -121,9 +131,8 @@ class CommonResolution:
 
     @property
     def misplacement_px(self) -> float:
-        """The RMS error that unevenly repeated pixels leave in any registration, in the reference's own pixels."""
-        uneven_px = math.hypot(self.reference.sampling.is_uneven, self.moving.sampling.is_uneven * self.moving_px)
-        return _MISPLACED_PX * uneven_px
+        """The RMS error that enlarging the images left in any registration, in the reference's own pixels."""
+        return math.hypot(_misplaced(self.reference.sampling), _misplaced(self.moving.sampling) * self.moving_px)
 
     @property
     def scale(self) -> float:

@@ -24,7 +24,7 @@ WRONG_PX = 1
 MOST_RATIO = 3  # of the true error to the claimed one
 MOST_HIDDEN = 0.03  # the share of the overlap that may err by more than both the map allows and LEAST_ERROR_PX
 LEAST_ERROR_PX = 0.1
-UNSEEN_SEEDS = 20_000  # nothing was tuned on the pairs from here on
+UNSEEN_SEEDS = 30_000  # nothing was tuned on the pairs from here on
 LEAST_COUNTED_PX = 0.003  # a claim, or a true error, counts as at least this much
 USEFUL = (0.5, 3)  # the range of a claim over the true error in which it is both true and of use
 

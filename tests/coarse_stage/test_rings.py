@@ -15,7 +15,7 @@ def test_rings_find_ground_that_shows_only_between_clouds(degrees, scale, sign):
     for values in simulate_scene(SHAPE, truth, rng):
         vapour = ndimage.gaussian_filter(rng.standard_normal(SHAPE), 6)
         cover = np.clip(3 * vapour / vapour.std() - 1.5, 0, 1)
-        images.append((values + cover * (values.mean() + 10 * values.std() - values)).astype(np.float32))
+        images.append((values + cover * (np.nanmean(values) + 10 * np.nanstd(values) - values)).astype(np.float32))
     matrix = vote(match_rings(images[0], sign * images[1]), BOX.area)
     assert matrix @ [*BOX.middle, 1] == pytest.approx(truth(BOX.middle), abs=1.5)
 

@@ -33,6 +33,7 @@ DISTURBED = {
     "pixel locking that looks like a bend": 2104,
     "a narrow tongue that is sheared beyond matching": 3006,
     "a corner that is too faint for any one fragment": 5055,
+    "wide margins that match nowhere": 20001,
     "cloud that wins more fragments than the ground": 3143,
 }
 
