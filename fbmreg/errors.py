@@ -42,6 +42,7 @@ class Remedy(Enum):
     MORE_FRAGMENTS = auto()
     IGNORE_MOVING = auto()
     STABLE = auto()
+    HEADERS = auto()
     MAX_ERROR = auto()
 
 

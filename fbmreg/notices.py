@@ -19,6 +19,7 @@ class Code(StrEnum):
     GROUND_MAY_HAVE_MOVED = auto()
     GROUND_UNCHECKED = auto()
     STILL_GROUND_CHOSEN = auto()
+    HEADERS_TAKEN = auto()
     EDGES_APART = auto()
     UNMODELLED_DISPLACEMENT = auto()
     BEYOND_REFERENCE = auto()

@@ -22,8 +22,8 @@ from fbmreg.geometry.transforms import PlaneMap
 from fbmreg.tiepoints import Status, TiePoints
 
 # `scripts/benchmark pairs-disturbed` measures what all of these let through. Pixels are the coarser image's.
-_LEAST_TOLERANCE_PX = 0.08  # within which ground counts as rigid, however small its noise
-_FRINGE = 5  # in such tolerances; nearer ground shades into a layer, and farther ground lies beyond an edge
+LEAST_TOLERANCE_PX = 0.08  # within which ground counts as rigid, however small its noise
+FRINGE = 5  # in such tolerances; nearer ground shades into a layer, and farther ground lies beyond an edge
 _LEAST_RIGID_SHARE = 0.3  # of a scene that is not just distorted as a whole
 _CLOUD_WEIGHT = 70  # in `cloudiness`; drifting cloud has about 5 or more by it, and a seam under 2
 
@@ -124,7 +124,7 @@ class RigidPart:
         near = nearest(mapped, mapped, min(NEIGHBOURS + 1, mapped.shape[1]))
         smoothed = np.median(displacements[:, near], -1)
         noise = np.median(np.hypot(*(displacements - smoothed)))
-        tolerance = max(1.5 * noise, _LEAST_TOLERANCE_PX * pixel_px)
+        tolerance = max(1.5 * noise, LEAST_TOLERANCE_PX * pixel_px)
         model, unit = Model("affine", Box.around(mapped)), np.broadcast_to(np.eye(2), (mapped.shape[1], 2, 2))
         system = System.of(model, mapped, mapped + smoothed, unit)
         parameters = ransac(system, tolerance**2, rng)[0]
@@ -136,7 +136,7 @@ class RigidPart:
 
     @property
     def fringe_px(self) -> float:
-        return _FRINGE * self.tolerance
+        return FRINGE * self.tolerance
 
     @property
     def fringe(self) -> np.ndarray:

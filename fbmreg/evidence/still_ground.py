@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.evidence.ground import GroundMap
-from fbmreg.evidence.layers import RigidPart, cloudiness
+from fbmreg.evidence.layers import LEAST_TOLERANCE_PX, RigidPart, cloudiness
 from fbmreg.evidence.regions import AROUND
 from fbmreg.fitting.calibration import APART_PX
 from fbmreg.fitting.fit import MappingFit
@@ -32,6 +32,9 @@ class Layer:
         fringe: The share that shades into it, as ice does into the middle of its flow.
         header_px: How far it lies from where the headers put it, as an RMS in pixels of the coarser image. None
             where there are no headers.
+        extent: The area that it spans, over that of all the matched ground. Still ground tends to lie round what
+            moves. None where the points are too few to say.
+        shear_px: The RMS of the part of its correction that is no shift, rotation or scale, in the same pixels.
     """
 
     mapping: Mapping
@@ -39,20 +42,30 @@ class Layer:
     share: float
     fringe: float
     header_px: float | None
+    extent: float | None = None
+    shear_px: float = 0.0
 
     def odds(self, others: list[Layer]) -> float:
         """That it is the still ground, and none of the others, up to a factor that they all share."""
         cloud = sum(max(cloudiness(self.points, each.points), 0) for each in others if each is not self)
-        return _prior(self.header_px) * (self.share * self._rigidity**2) ** _AREA_POWER * math.exp(-cloud)
+        size = self.share if self.extent is None else math.sqrt(self.share * self.extent)
+        return self._prior * (size * self._rigidity**2) ** _AREA_POWER * math.exp(-cloud)
 
     def reason_against(self, other: Layer) -> str:
         """For people: what tells most against another layer that is larger."""
         reasons = {
             "which looks like cloud": cloudiness(other.points, self.points),
             "which flows": 2 * _AREA_POWER * math.log(self._rigidity / other._rigidity),
-            "which lies farther from the headers": math.log(_prior(self.header_px) / _prior(other.header_px)),
+            "which lies farther from the headers": math.log(self._prior / other._prior),
         }
         return max(reasons, key=lambda reason: reasons[reason])
+
+    @property
+    def _prior(self) -> float:
+        """Two mapped products seldom differ by a shear, and flowing ice often does."""
+        if self.header_px is None:
+            return 1.0
+        return shift_density(self.header_px) / (1 + (self.shear_px / LEAST_TOLERANCE_PX) ** 2)
 
     @property
     def _rigidity(self) -> float:
@@ -62,10 +75,6 @@ class Layer:
         """The median distance between its own mapping and another, at its tie points, in reference pixels."""
         at = self.points.moving
         return float(np.median(np.hypot(*(self.mapping.forward(at) - mapping.forward(at)))))
-
-
-def _prior(header_px: float | None) -> float:
-    return 1.0 if header_px is None else shift_density(header_px)
 
 
 def layers_of(fit: MappingFit, ground: GroundMap, is_placed: bool, rng: np.random.Generator) -> list[Layer]:

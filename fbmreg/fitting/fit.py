@@ -58,6 +58,11 @@ class MappingFit:
         """The inliers' RMS distance from the mapping, in reference pixels."""
         return math.sqrt(np.mean(np.sum(self.points.residuals[:, self.points.inliers] ** 2, 0)))
 
+    @property
+    def error_factor(self) -> float:
+        """The inliers' real errors over the estimator's bound, as a median."""
+        return float(np.median(np.sqrt(self.choice.factors.prod(0))[self.points.groups[self.points.inliers]]))
+
     def errors_at(self, moving: np.ndarray) -> Errors:
         """The variances of the mapping's error on still ground, at moving pixels (2, n), in square reference pixels."""
         source = self.mapping.sides(moving, self.mapping.forward(moving))[0]

@@ -120,9 +120,8 @@ class Weighed:
             self.refined.append(refined)
             return None
         is_first = not self.layers
-        is_placed = all(each.record.grid.is_placed for each in (candidate.scenes.reference, candidate.scenes.moving))
         own, *further = layers_of(
-            fit, refined.refinement.ground, is_placed, np.random.default_rng(candidate.settings.seed)
+            fit, refined.refinement.ground, candidate.scenes.are_placed, np.random.default_rng(candidate.settings.seed)
         )
         near_px = max(APART_PX * fit.options.pixel_px, 2 * fit.residual_rms_px)
         self.layers.pop(candidate.layer, None)

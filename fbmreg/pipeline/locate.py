@@ -128,6 +128,20 @@ def _search_scenes(
     )
 
 
+def by_headers(scenes: Scenes, settings: Settings) -> CoarseRegistration:
+    """The headers' placement, unchecked, as a start. Both images must have one."""
+    terrain, notices = plan_terrain(scenes, settings)
+    mapping, gaps = terrain.settle(placement_of(scenes)) if terrain else (placement_of(scenes), [])
+    return CoarseRegistration(
+        reference=scenes.reference.record,
+        moving=scenes.moving.record,
+        settings=settings,
+        mapping=mapping,
+        coarse=CoarseCheck(method="header", patches=0, inliers=0, residual_rms_px=1),
+        notices=(*scenes.reference.notices, *scenes.moving.notices, *notices, *gaps),
+    )
+
+
 class Located(NamedTuple):
     """The best coarse mapping, its evidence, and the affines that lead from it to any others."""
 

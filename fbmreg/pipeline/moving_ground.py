@@ -14,10 +14,13 @@ from fbmreg.evidence.decision import Cause
 from fbmreg.evidence.ground import Ground
 from fbmreg.fine_stage.matching import Matcher, MatchOptions
 from fbmreg.fitting.uncertainty import rms
+from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.image import View
-from fbmreg.geometry.pixels import Box, centres
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.notices import Code
 from fbmreg.pipeline.advice import advising
+from fbmreg.pipeline.refine import Refinement
 from fbmreg.pipeline.solve import Solved
 from fbmreg.records.accuracy import ErrorMap
 from fbmreg.records.base import rounded
@@ -29,10 +32,12 @@ from fbmreg.sensor.resolution import CommonResolution
 from fbmreg.tracking.evidence import BLOCK, Tracker
 from fbmreg.tracking.following import followed
 from fbmreg.tracking.measured import CellStatus, Motion, assess_motion
-from fbmreg.tracking.rounds import track_blocks
+from fbmreg.tracking.rounds import BlockField, track_blocks
+from fbmreg.tracking.starts import nearest_filled
 
 MOST_NODES = 250_000  # at which what changes slowly over the scene is worked out
 _LEAST_STILL = 0.15  # of the measured ground, unless the user said where it is
+_BEYOND_PX = 64  # that ground may flow out of the overlap by, and still be seen
 _SHARE_NODES = 20_000
 
 
@@ -51,9 +56,14 @@ def measure_motion(solved: Solved, workers: Workers) -> Motion:
     """
     settings = solved.registration.settings
     scenes = solved.scenes
-    tracker = _tracker(scenes, solved)
+    tracker = tracker_of(scenes, solved.refinement, solved.registration.mapping)
     blocks = track_blocks(tracker, workers)
-    motion = assess_motion(tracker, blocks, *_from_registration(tracker, scenes, solved))
+    if settings.stable:
+        may_be_still = given_as_stable(tracker, scenes)
+    else:
+        ground, mapping = solved.refinement.ground, solved.registration.mapping
+        may_be_still = _at_blocks(tracker, mapping, lambda at: ground.classify(at) == Ground.VERIFIED)
+    motion = assess_motion(tracker, blocks, errors_at_blocks(tracker, solved.registration), may_be_still)
     share = motion.is_still.sum() / max(motion.is_measured.sum(), 1)
     if not motion.is_measured.any() or (share < _LEAST_STILL and not settings.stable):
         with advising(scenes, settings):
@@ -66,9 +76,9 @@ def measure_motion(solved: Solved, workers: Workers) -> Motion:
     return motion
 
 
-def _tracker(scenes: Scenes, solved: Solved) -> Tracker:
-    matcher = solved.refinement.matcher
-    mapping = solved.registration.mapping
+def tracker_of(scenes: Scenes, refinement: Refinement, mapping: Mapping) -> Tracker:
+    """One that measures the displacement from a mapping, with the resolution and the noise of a refinement."""
+    matcher, fit = refinement.matcher, refinement.sound_fit
     pair = matcher.pair
     reference = replace(pair.reference, image=scenes.reference.with_moving_ground)
     # Only the model of a sensor that blurs says what each pixel adds to a match.
@@ -78,31 +88,61 @@ def _tracker(scenes: Scenes, solved: Solved) -> Tracker:
     shared = reference.box.under(pair.moving.box, pair.forward(mapping))
     region = Box(*(side // BLOCK * BLOCK for side in shared[:2]), *(-(-side // BLOCK) * BLOCK for side in shared[2:]))
     # How far real errors exceed the bound is known only of the estimator that registered the pair.
-    factor = max(solved.registration.fit.error_factor, 1) if matcher.estimator is swapped.estimator else 1
+    factor = max(fit.error_factor, 1) if fit and matcher.estimator is swapped.estimator else 1
     return Tracker(swapped, pair.inverse(mapping), region, factor)
 
 
-def _from_registration(tracker: Tracker, scenes: Scenes, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
-    """For each block, the registration's error, and whether its ground was given or found to be still."""
-    shape = tracker.blocks.shape
-    view = tracker.matcher.pair.moving
-    thinning = max(math.ceil(math.sqrt(tracker.blocks.area / MOST_NODES)), 2)
+def errors_at_blocks(tracker: Tracker, found: Registration) -> np.ndarray:
+    """(rows, cols): the registration's RMS error at each block."""
+    assert found.error_map is not None
+    return _at_blocks(tracker, found.mapping, found.error_map.at).astype(np.float32)
+
+
+def given_as_stable(tracker: Tracker, scenes: Scenes) -> np.ndarray:
+    """(rows, cols): the blocks that the mask of stable ground marks, or all if there is none."""
+    if not (stable := scenes.reference.masking.masks.get(STABLE)):
+        return np.ones(tracker.blocks.shape, bool)
+    part = Box.around(tracker.reference.to_image(np.reshape(tracker.region, (2, 2)).T.astype(float)))
+    return np.isfinite(View(stable, part, BLOCK * tracker.reference.factor).loaded().values)
+
+
+def measured_from(tracker: Tracker, mapping: Mapping) -> np.ndarray:
+    """(2, rows, cols): the displacement that the tracker would give ground which another mapping fits."""
+    # The two mappings differ smoothly, so the inverse of the change is found in a few steps.
+    change, pixels = _change(tracker, mapping), tracker.to_pixels(centres(tracker.blocks)).astype(np.float32)
+    return -change(pixels - change(pixels)).astype(np.float32)
+
+
+def rebased(tracker: Tracker, blocks: BlockField, mapping: Mapping) -> BlockField:
+    """The field as it lies from another mapping than the tracker's."""
+    change, field = _change(tracker, mapping), blocks.field.copy()
+    for box in tracker.blocks.tiles(256, tracker.blocks.right):
+        part = field[:2, *box.slices_in(tracker.blocks)]
+        part += change(tracker.to_pixels(centres(box)) + part)
+    return replace(blocks, field=field)
+
+
+def _change(tracker: Tracker, mapping: Mapping) -> Flow:
+    """From where the tracker's mapping puts a moving pixel to where another does, in pixels as they are matched."""
+    step = BLOCK * _thinning(tracker)
+    lattice = Box.of(tuple(side // step for side in tracker.region.shape)).grown(_BEYOND_PX // step + 2)
+    nodes = centres(lattice) * step + tracker.region.corner[:, None, None]
+    there = mapping.forward(tracker.matcher.pair.reference.to_image(tracker.to_moving(nodes)))
+    values = tracker.reference.from_image(there) - nodes
+    return Flow(tuple(nodes[:, 0, 0]), (step, step), nearest_filled(values, np.isfinite(values[0])))
+
+
+def _thinning(tracker: Tracker) -> int:
+    return max(math.ceil(math.sqrt(tracker.blocks.area / MOST_NODES)), 2)
+
+
+def _at_blocks(tracker: Tracker, mapping: Mapping, function: Transform) -> np.ndarray:
+    """(rows, cols): a function of moving pixels (2, n) that changes slowly, at each block."""
+    shape, thinning = tracker.blocks.shape, _thinning(tracker)
     sparse = Box.of(tuple(-(-side // thinning) for side in shape))
-    moving = np.nan_to_num(
-        solved.registration.mapping.inverse(view.to_image(tracker.to_pixels(centres(sparse) * thinning)))
-    )
-
-    def at_blocks(values: np.ndarray) -> np.ndarray:
-        return values.repeat(thinning, 0).repeat(thinning, 1)[: shape[0], : shape[1]]
-
-    assert solved.registration.error_map is not None
-    errors = at_blocks(solved.registration.error_map.at(moving).astype(np.float32))
-    if stable := scenes.reference.masking.masks.get(STABLE):
-        part = Box.around(view.to_image(np.reshape(tracker.region, (2, 2)).T.astype(float)))
-        return errors, np.isfinite(View(stable, part, BLOCK * view.factor).loaded().values)
-    return errors, at_blocks(
-        solved.refinement.ground.classify(moving.reshape(2, -1)).reshape(sparse.shape) == Ground.VERIFIED
-    )
+    moving = np.nan_to_num(mapping.inverse(tracker.reference.to_image(tracker.to_pixels(centres(sparse) * thinning))))
+    values = function(moving.reshape(2, -1)).reshape(sparse.shape)
+    return values.repeat(thinning, 0).repeat(thinning, 1)[: shape[0], : shape[1]]
 
 
 def expecting_motion(found: Registration) -> Registration:

@@ -135,17 +135,7 @@ def settle(
     if not clusters:
         raise RegistrationError("the images share too few valid pixels for one fragment; check their overlap and masks")
     matcher = Matcher.of(pair, clusters, mapping, matching)
-    locking = matcher.estimator.pixel_locking(math.hypot(*matcher.options.blur_px) / math.sqrt(2))
-    options = FitOptions(
-        settings.model,
-        pair.moving.image.box,
-        matcher.search_px,
-        pair.pixel_px * matcher.estimator.traits.tolerance_px,
-        pair.reference.factor,
-        locking,
-        settings.moving_ground,
-        pair.misplacement_px,
-    )
+    options = fit_options(matcher, settings)
 
     proposed = mapping
     known: dict[Box, TiePoints] = {}  # each cluster's tie points from the present mapping
@@ -183,6 +173,21 @@ def settle(
     # Every fit is held against an affine. With few points to spare beyond that, nothing shows their error.
     has_spare = refined.fit and refined.fit.points.inliers.sum() >= Model("affine", shared).size
     return refined if has_spare else replace(refined, log10_false_alarms=math.inf)
+
+
+def fit_options(matcher: Matcher, settings: Settings) -> FitOptions:
+    """For tie points that this matcher gave."""
+    pair = matcher.pair
+    return FitOptions(
+        settings.model,
+        pair.moving.image.box,
+        matcher.search_px,
+        pair.pixel_px * matcher.estimator.traits.tolerance_px,
+        pair.reference.factor,
+        matcher.estimator.pixel_locking(math.hypot(*matcher.options.blur_px) / math.sqrt(2)),
+        settings.moving_ground,
+        pair.misplacement_px,
+    )
 
 
 def _is_short_of_fragments(fit: MappingFit, most: int) -> bool:

@@ -28,8 +28,7 @@ def refusal_of(verdict: Verdict, weighed: Weighed, best: Registration | None) ->
         own, other = (weighed.layers[weighed.refined[k].candidate.layer] for k in (verdict.best, verdict.rival))
         is_masked = refined.candidate.settings.moving_ground == "auto"
         choice = "--mask over the part that is not to be registered" if is_masked else "--stable over the still ground"
-        shifts = f"a shift of {_described(own)}, and one of {_described(other)}"
-        message = f"two mappings fit, as with a seam or drifting cloud: {shifts}; to choose, give {choice}"
+        message = two_mappings(own, other, choice)
         remedies = []
     elif verdict.refusal is Cause.UNSETTLED and best:
         message = f"the mapping still moved after {MOST_PASSES} passes, so the {best.fit.model} model does not fit"
@@ -42,6 +41,12 @@ def refusal_of(verdict: Verdict, weighed: Weighed, best: Registration | None) ->
     else:
         message = _about_chance(points, has_fit=best is not None)
     return Refused(message, verdict.refusal, remedies=remedies, table=Table.of(points), best=best)
+
+
+def two_mappings(own: Layer, other: Layer, choice: str) -> str:
+    """The message for two layers of which either may be still. `choice` is the option that would settle it."""
+    shifts = f"a shift of {_described(own)}, and one of {_described(other)}"
+    return f"two mappings fit, as with a seam or drifting cloud: {shifts}; to choose, give {choice}"
 
 
 def _described(layer: Layer) -> str:

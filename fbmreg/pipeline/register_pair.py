@@ -1,6 +1,7 @@
 """A pair from start to end."""
 
 from fbmreg._runtime.workers import Workers
+from fbmreg.errors import InputError
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.pipeline.solve import solve
 from fbmreg.records.settings import Settings
@@ -12,6 +13,7 @@ def register_pair(
     scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool = True
 ) -> tuple[Registration, Scenes]:
     """`find_coarse` and then `find_fine`. It also returns the scenes as they were matched."""
+    _require_model(settings)
     start, scenes = find_coarse(scenes, settings, workers, is_thorough)
     return find_fine(scenes, start, workers), scenes
 
@@ -24,9 +26,15 @@ def find_fine(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> Re
     Raises:
         RegistrationError: The tie points support no mapping.
     """
+    _require_model(start.settings)
     solved = solve(scenes, start, workers)
     if start.settings.moving_ground != "follow":
         return solved.registration
     from fbmreg.pipeline.moving_ground import following, measure_motion  # most runs need none of what that imports
 
     return following(solved, measure_motion(solved, workers))
+
+
+def _require_model(settings: Settings) -> None:
+    if settings.model == "none":
+        raise InputError("--model none corrects nothing, and is for `fbmreg track` alone; choose another model")

@@ -11,7 +11,7 @@ from fbmreg.evidence.decision import decide
 from fbmreg.fine_stage.noise import Noise
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.pipeline.advice import advising
-from fbmreg.pipeline.candidates import Refined, refine_candidates
+from fbmreg.pipeline.candidates import Refined, Weighed, refine_candidates
 from fbmreg.pipeline.other_bands import notices_about_bands, offsets_of_bands
 from fbmreg.pipeline.refine import Refinement
 from fbmreg.pipeline.refusals import refusal_of
@@ -39,6 +39,11 @@ class Solved(NamedTuple):
 
 def solve(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> Solved:
     """The fine stage, under the start's settings. It follows no moving ground."""
+    return concluded(start, *weigh(scenes, start, workers), workers)
+
+
+def weigh(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> tuple[Weighed, Samplings]:
+    """Every candidate, refined and widened by its witnesses, and each image's true resolution."""
     settings = start.settings
     gains = scenes.reference.unmasked.reading.gain, scenes.moving.unmasked.reading.gain
     given_noise = {
@@ -48,12 +53,21 @@ def solve(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> Solved
     samplings = find_samplings(scenes.reference.image, scenes.moving.image, start.mapping, settings)
     with advising(scenes, settings):
         weighed = refine_candidates(scenes, start, settings.model_copy(update=given_noise), samplings, workers)
-        widened = [with_witnesses(each, weighed.refined) for each in weighed.refined]
-        weighed = replace(weighed, refined=widened)
-        verdict = decide(weighed.evidence())
-        best = weighed.refined[verdict.best]
-        found = _registration(best, start, samplings)
-        if verdict.refusal:
+    return replace(weighed, refined=[with_witnesses(each, weighed.refined) for each in weighed.refined]), samplings
+
+
+def concluded(start: CoarseRegistration, weighed: Weighed, samplings: Samplings, workers: Workers) -> Solved:
+    """The best candidate as a registration, with its warnings.
+
+    Raises:
+        RegistrationError: The verdict is a refusal.
+    """
+    settings, scenes = start.settings, weighed.refined[0].candidate.scenes
+    verdict = decide(weighed.evidence())
+    best = weighed.refined[verdict.best]
+    found = _registration(best, start, samplings)
+    if verdict.refusal:
+        with advising(scenes, settings):
             raise refusal_of(verdict, weighed, found)
     assert found and best.assessment
     notices = [*start.notices, *notices_about(found, best, weighed, verdict)]
@@ -92,7 +106,7 @@ def _described(fit: MappingFit, refined: Refinement, scenes: Scenes, samplings: 
         fragment_px=refined.matcher.options.fragment_px,
         fragments=len(fit.points),
         inliers=int(fit.points.inliers.sum()),
-        error_factor=rounded(np.median(by_group[fit.points.groups[fit.points.inliers]])),
+        error_factor=rounded(fit.error_factor),
         group_factors=dict(zip(GROUPS, map(rounded, by_group), strict=True)),
         reference_noise=_in_file_units(refined.matcher.noise[0], gains[0]),
         moving_noise=_in_file_units(refined.matcher.noise[1], gains[1]),

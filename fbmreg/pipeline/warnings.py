@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fbmreg.evidence.decision import MOST_ERROR_PX, Verdict
+from fbmreg.evidence.still_ground import Layer
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.look_angle import camera_to_estimate
 from fbmreg.fitting.uncertainty import rms
@@ -29,9 +30,7 @@ def notices_about(found: Registration, best: Refined, weighed: Weighed, verdict:
     if verdict.rival is not None:
         own, other = (weighed.layers[weighed.refined[k].candidate.layer] for k in (verdict.best, verdict.rival))
         if other.share > own.share:
-            taken = f"the {own.share:.0%} of the matched ground {where(own.points)} was taken as still"
-            text = f"{taken}, and not the {other.share:.0%} that fits another mapping, {own.reason_against(other)}"
-            yield Notice(Code.STILL_GROUND_CHOSEN, text)
+            yield chosen_over(own, other)
     for each in weighed.refined if not fit.points.moved.any() else ():
         if (
             each.candidate.layer == best.candidate.layer
@@ -48,6 +47,13 @@ def notices_about(found: Registration, best: Refined, weighed: Weighed, verdict:
     if not best.refinement.matcher.estimator.traits.is_calibrated:
         text = f"{found.settings.estimator} has no bound on its error, so the errors come from its residuals alone"
         yield Notice(Code.ERRORS_FROM_RESIDUALS, text)
+
+
+def chosen_over(own: Layer, other: Layer) -> Notice:
+    """That a layer was taken as still, and not a larger one."""
+    taken = f"the {own.share:.0%} of the matched ground {where(own.points)} was taken as still"
+    text = f"{taken}, and not the {other.share:.0%} that fits another mapping, {own.reason_against(other)}"
+    return Notice(Code.STILL_GROUND_CHOSEN, text)
 
 
 def _about_ground(

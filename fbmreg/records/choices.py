@@ -4,7 +4,7 @@ from pathlib import Path
 
 FEATURES = ("sift", "orb", "surf")
 KINDS = ("auto", "plain", "radar", "radar-db", "heights")
-MODELS = ("auto", "shift", "similarity", "affine", "homography", "polynomial", "local")
+MODELS = ("auto", "shift", "similarity", "affine", "homography", "polynomial", "local", "none")
 MOVING_GROUND = ("auto", "ignore", "follow")
 RESAMPLINGS = ("nearest", "bilinear", "cubic", "lanczos")
 EXPORTS = ("gcps", "qgis", "displacement", "header")

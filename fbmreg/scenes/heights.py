@@ -120,4 +120,5 @@ def _shaded(scene: Scene, sun: SunRecord) -> Scene:
 
 
 def _metres(scene: Scene) -> np.ndarray:
-    return east_and_north(scene.record.grid, scene.record.box, scene.record.box.middle)
+    """The sun's azimuth is from true north, which near the poles is far from the grid's."""
+    return east_and_north(scene.record.grid, scene.record.box, scene.record.box.middle, is_true_north=True)

@@ -82,6 +82,13 @@ class Scene:
             return Logged(whole, self.logarithm)
         return replace(self.shading, heights=whole) if self.shading else whole
 
+    @property
+    def whole(self) -> "Scene":
+        """The scene with that image."""
+        choice = self.masking.choice._replace(stable=None)
+        masking = replace(self.masking, image=self.masking.with_moving_ground, choice=choice)
+        return replace(self, image=self.with_moving_ground, masking=masking)
+
 
 @dataclass(frozen=True)
 class Scenes:
@@ -89,6 +96,11 @@ class Scenes:
 
     reference: Scene
     moving: Scene
+
+    @property
+    def are_placed(self) -> bool:
+        """Whether both have headers."""
+        return self.reference.record.grid.is_placed and self.moving.record.grid.is_placed
 
     def inputs(self, settings: Settings, *others: PathLike | None) -> list[PathLike]:
         """Every file that a command on these scenes reads, and that no output may replace."""

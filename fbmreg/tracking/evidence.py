@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from fbmreg._runtime.workers import Workers
 from fbmreg.estimators.mlfbm.fast import estimate_pixels
 from fbmreg.fine_stage.matching import LEAST_SIGNIFICANCE, Matcher
+from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box, Transform, along, centres
 from fbmreg.geometry.transforms import jacobian
 
@@ -92,6 +93,11 @@ class Tracker:
     to_moving: Transform
     region: Box
     error_factor: float = 1.0
+
+    @property
+    def reference(self) -> View:
+        """The reference as it is matched."""
+        return self.matcher.pair.moving
 
     @property
     def blocks(self) -> Box:

@@ -7,7 +7,6 @@ import cv2
 import numpy as np
 
 from fbmreg.geometry.flow import Flow, bilinear
-from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box, along
 from fbmreg.tracking.evidence import BLOCK, Tracker
 from fbmreg.tracking.rounds import BlockField
@@ -98,8 +97,8 @@ def assess_motion(
         registration_px: (rows, cols): the RMS error of the registration at each, in the reference's own pixels.
         may_be_still: (rows, cols): the blocks that were given as stable, or where the registration was verified.
     """
-    factor, correlation = _reference(tracker).factor, blocks.evidence.correlation(3)
-    status = _status(blocks, correlation)
+    factor, correlation = tracker.reference.factor, blocks.evidence.correlation(3)
+    status = status_of(blocks)
     displacement = blocks.field[:2] * factor
     own, shared = (_squared_errors(blocks) + _bending(blocks.field[:2])) * factor**2, registration_px**2 / 2
     # The limit holds for the whole error, of which the bending of the field is the larger part in a shear margin.
@@ -108,22 +107,19 @@ def assess_motion(
     near_motion = grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
     is_still = may_be_still & is_measured & ~near_motion
     variances = own * _variance_factor(displacement[:, is_still], own[:, is_still], shared[is_still]) + shared
-    origin = _reference(tracker).to_image(tracker.to_pixels(np.full(2, 0.5))).tolist()
+    origin = tracker.reference.to_image(tracker.to_pixels(np.full(2, 0.5))).tolist()
     flow = Flow((origin[0], origin[1]), (BLOCK * factor,) * 2, displacement)
     return Motion(flow, variances, status, correlation, is_still, factor)
-
-
-def _reference(tracker: Tracker) -> View:
-    return tracker.matcher.pair.moving
 
 
 def _has_moved(displacement: np.ndarray, variances: np.ndarray, pixel_px: float) -> np.ndarray:
     return (displacement**2).sum(0) > np.maximum((_MOVING_PX * pixel_px) ** 2, _MOVING_ERRORS**2 * variances.mean(0))
 
 
-def _status(blocks: BlockField, correlation: np.ndarray) -> np.ndarray:
+def status_of(blocks: BlockField) -> np.ndarray:
+    """A `CellStatus` for each block."""
     evidence, wider = blocks.evidence, blocks.evidence.correlation(5)
-    is_correlated = np.maximum(correlation, wider) > _LEAST_CORRELATION
+    is_correlated = np.maximum(evidence.correlation(3), wider) > _LEAST_CORRELATION
     is_alike = evidence.is_matched & is_correlated & np.isfinite(blocks.field[0])
     _, labels, sizes, _ = cv2.connectedComponentsWithStats(is_alike.astype(np.uint8), connectivity=4)
     is_chance = (sizes[:, cv2.CC_STAT_AREA] < _LEAST_PATCH)[labels] & (wider < _CLEAR_CORRELATION)

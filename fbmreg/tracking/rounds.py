@@ -15,11 +15,12 @@ from fbmreg.tracking.windows import Blocks, fit_field
 
 _log = logging.getLogger(__name__)
 
-_FRAGMENT, _LARGE_FRAGMENT = 4, 8  # blocks a side
+FRAGMENT, _LARGE_FRAGMENT = 4, 8  # blocks a side
 _FIRST_PX, _GUESSED_PX, _KNOWN_PX = 3, 2, 1  # the search: at first, around a guess, and where ground has matched
 _MOST_ROUNDS = 30
 _LEAST_GAINED = 5e-4  # the share of all blocks that the last two rounds must have matched better, for another
 _SEARCHES = {1: 1, 2: 2, 4: 4}  # the rounds that search widely, and how much coarser
+_PROPOSING = 3
 _TRUSTED = (0.1, 0.3)  # a block's weight rises from nothing to all between these correlations around it
 _POOR, _USUAL_SIDE = 0.65, 15  # a correlation is poor under this share of what is usual within so many blocks
 _UNCERTAIN_PX = 0.5
@@ -50,12 +51,13 @@ class BlockField:
         return np.sqrt(self.field[2] + self.field[3])
 
 
-def track_blocks(tracker: Tracker, workers: Workers) -> BlockField:
+def track_blocks(tracker: Tracker, workers: Workers, proposed: np.ndarray | None = None) -> BlockField:
     """Measure the displacement of every block of the tracker's region.
 
     Rounds take turns in how they continue the field across ground that has not matched, and the fragments' lattice
     moves by half a fragment each time. A fragment is matched again only if its start has changed, and the last rounds
-    gained something nearby.
+    gained something nearby. What has not matched after the first searches is tried once at the `proposed`
+    displacement, (2, rows, cols), which is that of the headers.
     """
     shape = tracker.blocks.shape
     state = BlockField(Evidence.none(shape), np.full((4, *shape), np.nan, np.float32), np.zeros(shape, np.float32))
@@ -65,6 +67,9 @@ def track_blocks(tracker: Tracker, workers: Workers) -> BlockField:
     for number in range(_MOST_ROUNDS):
         before, likeness = state.evidence.displacement[0].copy(), state.evidence.correlation(3)
         start, is_open = _start(tracker, state, grown(gains[0] | gains[1], _FOLLOWED), number, workers)
+        if proposed is not None and number == _PROPOSING:
+            is_left = ~(state.trust > 0.5) & state.evidence.has_pixels & np.isfinite(proposed[0])
+            start, is_open = np.where(is_left, proposed, start), is_open | is_left
         count = _match_round(tracker, state, start, is_open, tried, number, workers)
         _log.info("tracking, round %d: %d fragments", number + 1, count)
         _refit(state, grown(before != state.evidence.displacement[0], _REFITTED), workers)
@@ -105,11 +110,11 @@ def _match_round(
     evidence, known = state.evidence, state.trust > 0.5
     change = np.nan_to_num(np.fmin(_apart(start, tried[0]), _apart(start, tried[1])), nan=np.inf)
     least = np.where(known, _RESHAPED_PX + np.minimum(1.5 * state.error, 0.4), _NEW_START_PX)
-    lattice = _Lattice(np.array([number % 2, number // 2 % 2]) * (_FRAGMENT // 2), _FRAGMENT)
+    lattice = _Lattice(np.array([number % 2, number // 2 % 2]) * (FRAGMENT // 2), FRAGMENT)
     wanted = lattice.shares(is_open & evidence.has_pixels & (change > least)) >= _CHANGED
     is_near = lattice.shares(known & (change < _KNOWN_PX)) > 0.9
     for chosen, search_px in ((wanted & ~is_near, _GUESSED_PX if number else _FIRST_PX), (wanted & is_near, _KNOWN_PX)):
-        tracker.match(evidence, start, tried[number % 2], lattice.corners(chosen), _FRAGMENT, search_px, workers)
+        tracker.match(evidence, start, tried[number % 2], lattice.corners(chosen), FRAGMENT, search_px, workers)
     if not number:
         return int(wanted.sum())
     lattice = _Lattice(2 * lattice.offset, _LARGE_FRAGMENT)

@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -16,11 +17,10 @@ from fbmreg.io.outputs.displacement import write_displacement
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import set_aside
-from fbmreg.pipeline.locate import find_coarse
 from fbmreg.pipeline.motion_summary import summarise
-from fbmreg.pipeline.moving_ground import expecting_motion, measure_motion
+from fbmreg.pipeline.moving_ground import expecting_motion
 from fbmreg.pipeline.refusals import require_accuracy
-from fbmreg.pipeline.solve import solve
+from fbmreg.pipeline.tracked_pair import track_pair
 from fbmreg.records.settings import Settings
 from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary
 from fbmreg.reporting.motion_page import render_motion
@@ -77,7 +77,7 @@ def track(
             written last.
         step: The side of a cell of `displacement.tif`, in reference pixels. It does not change what is measured.
         date: When the moving image was taken, such as "2016-08-03" or "2016-08-03T20:30". By default it comes from
-            the product's metadata, the file's tags or its name. With both dates known, velocities are written too.
+            the product's metadata, the file's name or its tags. With both dates known, velocities are written too.
         ref_date: The same for the reference.
         preset: The name of a set of settings, as for `register`.
         config_file: A TOML file of settings, which override the preset's.
@@ -116,12 +116,11 @@ def track(
         dates = _dates(given, (scenes.reference.record.acquired, scenes.moving.record.acquired))
         clear_outputs(outputs, scenes.inputs(chosen, *names_behind(reference, moving, config_file)), overwrite)
         with keeping_refusal(path, page, scenes, chosen):
-            start, scenes = find_coarse(scenes, chosen, workers)
-            solved = solve(scenes, start, workers)
+            solved, motion = track_pair(scenes, chosen, workers)
             scenes = solved.scenes
             found = expecting_motion(solved.registration)
-            require_accuracy(found, scenes)
-            motion = measure_motion(solved, workers)
+            if chosen.model != "none":
+                require_accuracy(found, scenes)
         years = dates and (dates[1] - dates[0]) / dt.timedelta(DAYS_A_YEAR)
         cells = Cells(motion, found.reference.grid, int(step), years)
         summary = summarise(cells, bool(chosen.stable))
@@ -139,9 +138,12 @@ def output_paths(folder: Path) -> list[Path]:
     return [solution, *table_paths(solution), folder / "displacement.tif", folder / "report.html"]
 
 
-def _parsed(date: str | dt.date | None, option: str) -> dt.datetime | None:
+def _parsed(date: str | dt.date | None, option: str) -> dt.date | None:
+    """A `datetime` only if it has a time."""
     if date is None:
         return None
+    with suppress(ValueError):
+        return dt.date.fromisoformat(str(date))
     try:
         parsed = dt.datetime.fromisoformat(str(date))
     except ValueError:
@@ -150,9 +152,15 @@ def _parsed(date: str | dt.date | None, option: str) -> dt.datetime | None:
 
 
 def _dates(
-    given: tuple[dt.datetime | None, ...], found: tuple[dt.datetime | None, ...]
+    given: tuple[dt.date | None, ...], found: tuple[dt.datetime | None, ...]
 ) -> tuple[dt.datetime, dt.datetime] | None:
-    first, second = (ours or theirs for ours, theirs in zip(given, found, strict=True))
+    known = [each.date() if each and each.time() == dt.time() else each for each in found]  # as it is stored
+    dates = [ours or theirs for ours, theirs in zip(given, known, strict=True)]
+    # A satellite passes at the same hour, so a date with no time takes the other's.
+    hour = next((each.time() for each in dates if isinstance(each, dt.datetime)), dt.time())
+    first, second = (
+        each if each is None or isinstance(each, dt.datetime) else dt.datetime.combine(each, hour) for each in dates
+    )
     if first and second and abs(second - first) > (dt.timedelta() if any(given) else _LEAST_INTERVAL):
         return first, second
     if any(given):

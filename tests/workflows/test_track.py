@@ -51,7 +51,7 @@ def flowing(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def tracked(flowing):
-    dates = {"ref_date": "2020-01-01", "date": "2020-03-14T01:12"}  # a fifth of a year
+    dates = {"ref_date": "2020-01-01T00:00", "date": "2020-03-14T01:12"}  # a fifth of a year
     return fbmreg.track(flowing.reference, flowing.moving, flowing.moving.parent / "out", threads=2, **dates)
 
 

@@ -1,4 +1,4 @@
-"""When an image was taken: by its product's metadata, else by its tags, else by its name. Times are taken as UTC."""
+"""When an image was taken: by its product's metadata, else by its name, else by its TIFF tag. Times are UTC."""
 
 import re
 from contextlib import suppress
@@ -19,9 +19,9 @@ def acquisition_date(source: Source, raster: Raster) -> datetime | None:
     if product and (metadata := product.metadata):
         texts.append(f"{metadata.get('DATE_ACQUIRED', 'ACQUISITION_DATE')}T{metadata.get('SCENE_CENTER_TIME')}")
     names = [each.name for each in product.files.values()][:1] if product else []
-    tags = [raster.dataset.tags(ns="IMAGERY").get("ACQUISITIONDATETIME"), raster.dataset.tags().get("TIFFTAG_DATETIME")]
-    # A product's name is part of its metadata, and its TIFF tag says when it was processed.
-    texts += [*names, *filter(None, tags), base_name(source.path)]
+    acquired = raster.dataset.tags(ns="IMAGERY").get("ACQUISITIONDATETIME", "")
+    # A product's name is part of its metadata. The TIFF tag mostly says when the file was saved.
+    texts += [*names, acquired, base_name(source.path), raster.dataset.tags().get("TIFFTAG_DATETIME", "")]
     return next(filter(None, map(date_in, texts)), None)
 
 

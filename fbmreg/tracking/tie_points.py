@@ -1,0 +1,105 @@
+"""Tie points from the tracked blocks. They fit ground of any shape, however thin."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fbmreg.geometry.coverage import GOLDEN
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, centres
+from fbmreg.tiepoints import Status, TiePoints
+from fbmreg.tracking.evidence import BLOCK, Tracker
+from fbmreg.tracking.measured import CellStatus
+from fbmreg.tracking.rounds import FRAGMENT, BlockField
+
+
+def field_nodes(tracker: Tracker, blocks: BlockField, wanted: np.ndarray, most: int) -> TiePoints:
+    """At most so many of the wanted blocks, evenly spread, with the field's value and error at each."""
+    rows, cols = _some(wanted, most)
+    moving, reference = _matches(tracker, np.array([cols, rows]), blocks.field[:2, rows, cols])
+    variances = blocks.field[2:, rows, cols] * tracker.reference.factor**2
+    return TiePoints.at(moving, reference=reference, covariance=variances.T[..., None] * np.eye(2))
+
+
+def tie_points(
+    tracker: Tracker, blocks: BlockField, status: np.ndarray, is_still: np.ndarray, datum: Mapping, most: int
+) -> TiePoints:
+    """One for each square of a fragment's size, from the blocks' own evidence.
+
+    Args:
+        tracker: What matched the blocks.
+        blocks: Their evidence.
+        status: (rows, cols): a `CellStatus` for each.
+        is_still: (rows, cols). A square that holds still blocks is an inlier, and rests on those alone.
+        datum: A mapping that nearly fits them.
+        most: The most inliers, and the most other points.
+    """
+    is_measured = (status == CellStatus.MEASURED) & (blocks.trust > 0)
+    still, measured, seen = (
+        _counts(each) >= FRAGMENT / 2 for each in (is_still & is_measured, is_measured, status != CellStatus.NO_DATA)
+    )
+    thinning = max(still.sum() / most, 1)
+    others = seen & ~still
+    squares = np.concatenate([_some(still, most), _some(others, min(most, math.ceil(others.sum() / thinning)))], 1)
+    is_inlier, is_matched = still[*squares], measured[*squares]
+
+    inside = squares[..., None] * FRAGMENT + np.indices((FRAGMENT, FRAGMENT)).reshape(2, 1, -1)
+    at = np.minimum(inside, np.reshape(status.shape, (2, 1, 1)) - 1)
+    is_used = (at == inside).all(0) & is_measured[*at] & (is_still[*at] | ~is_inlier[:, None])
+    weights = is_used * blocks.trust[*at]
+    evidence = blocks.evidence
+    moving, reference = _matches(tracker, at[::-1], evidence.displacement[:, *at])
+    first, mixed, second = evidence.information[:, *at].astype(float) * weights
+    information = np.moveaxis(np.array([[first, mixed], [mixed, second]]), (0, 1), (2, 3))
+    covariance = np.linalg.inv(information.sum(1) + 1e-6 * np.eye(2))
+    misses = np.nan_to_num(reference - datum.forward(moving))
+    shift = np.einsum("nab,nkbc,cnk->an", covariance, information, misses)
+
+    # The model of pixel locking takes a fragment's middle to be that of a pixel.
+    view = tracker.matcher.pair.reference
+    centre = np.sum(np.nan_to_num(moving) * (weights + 1e-9), -1) / np.sum(weights + 1e-9, -1)
+    middles = view.to_image(np.floor(view.from_image(centre)) + 0.5)
+    products, predicted, observed = np.sum(evidence.likeness[:, *at] * weights, -1)
+    scale = tracker.reference.factor / tracker.error_factor  # from the blocks' calibrated errors to the bound
+    statuses = np.full(len(is_inlier), Status.UNCORRELATED, object)
+    statuses[_counts(status == CellStatus.NO_TEXTURE)[*squares] > FRAGMENT**2 / 2] = Status.NO_TEXTURE
+    statuses[is_matched], statuses[is_inlier] = Status.MOVED, Status.INLIER
+    points = TiePoints.at(
+        middles,
+        placed=datum.placement(middles),
+        reference=np.where(is_matched, datum.forward(middles) + shift, np.nan),
+        covariance=np.where(is_matched[:, None, None], covariance * scale**2, np.nan),
+        status=statuses,
+        clusters=np.unique(squares // 3, axis=1, return_inverse=True)[1],
+        correlation=np.where(is_matched, products / np.sqrt(predicted * observed + 1e-30), np.nan),
+    )
+    return replace(points, coherence=_coherence(tracker, datum, middles))
+
+
+def _matches(tracker: Tracker, blocks: np.ndarray, displacement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middles of blocks (2, ...) in the moving image's and in the reference's own pixels."""
+    pixels = tracker.to_pixels(blocks + 0.5)
+    return tracker.matcher.pair.reference.to_image(
+        tracker.to_moving(pixels + displacement)
+    ), tracker.reference.to_image(pixels)
+
+
+def _coherence(tracker: Tracker, mapping: Mapping, middles: np.ndarray) -> np.ndarray:
+    offsets = (centres(Box(0, 0, 3, 3)).reshape(2, 1, -1) - 1.5) * (BLOCK + 1) * tracker.matcher.pair.reference.factor
+    steps = mapping.level.forward(middles[..., None] + offsets) - mapping.level.forward(middles)[..., None]
+    return np.cos(2 * np.pi * steps / tracker.reference.factor).mean(-1)
+
+
+def _counts(blocks: np.ndarray) -> np.ndarray:
+    """How many of these lie in each square."""
+    padded = np.pad(blocks, [(0, -side % FRAGMENT) for side in blocks.shape])
+    return padded.reshape(-1, FRAGMENT, padded.shape[1] // FRAGMENT, FRAGMENT).sum((1, 3))
+
+
+def _some(wanted: np.ndarray, most: int) -> np.ndarray:
+    """(2, n) rows and columns of at most so many, spread evenly and in no lattice."""
+    flat = np.flatnonzero(wanted)
+    if len(flat) > most:
+        flat = flat[np.arange(len(flat)) * GOLDEN % 1 < most / len(flat)][:most]
+    return np.array(np.unravel_index(flat, wanted.shape))
