@@ -74,6 +74,8 @@ def _reweighted(
             misses = np.hypot(*_residuals(model, parameters, points))
             covariance = points.covariance * factors[groups, None, None] ** 2
             distances[are_mismatches(misses, distances, covariance, farthest_px)] = np.inf
+        if not (distances < GATE).any():  # as between points that agree by chance
+            break
         inliers, before = distances < GATE, weights
         weights = student_weights(distances) / factors[groups] ** 2
         parameters = system.solve(weights)

@@ -31,13 +31,14 @@ from fbmreg.scenes.scene import Scenes
 from fbmreg.sensor.resolution import CommonResolution
 from fbmreg.tracking.evidence import BLOCK, Tracker
 from fbmreg.tracking.following import followed
-from fbmreg.tracking.measured import CellStatus, Motion, assess_motion
+from fbmreg.tracking.measured import CellStatus, Motion, assess_motion, status_of
 from fbmreg.tracking.rounds import BlockField, track_blocks
 from fbmreg.tracking.starts import nearest_filled
 
 MOST_NODES = 250_000  # at which what changes slowly over the scene is worked out
 _LEAST_STILL = 0.15  # of the measured ground, unless the user said where it is
 _BEYOND_PX = 64  # that ground may flow out of the overlap by, and still be seen
+_ONE_SIGN = 0.9  # the mean sign of the correlations between like bands; unlike ones have both
 _SHARE_NODES = 20_000
 
 
@@ -58,12 +59,13 @@ def measure_motion(solved: Solved, workers: Workers) -> Motion:
     scenes = solved.scenes
     tracker = tracker_of(scenes, solved.refinement, solved.registration.mapping)
     blocks = track_blocks(tracker, workers)
+    status = status_of(tracker, blocks)
     if settings.stable:
         may_be_still = given_as_stable(tracker, scenes)
     else:
         ground, mapping = solved.refinement.ground, solved.registration.mapping
         may_be_still = _at_blocks(tracker, mapping, lambda at: ground.classify(at) == Ground.VERIFIED)
-    motion = assess_motion(tracker, blocks, errors_at_blocks(tracker, solved.registration), may_be_still)
+    motion = assess_motion(tracker, blocks, status, errors_at_blocks(tracker, solved.registration), may_be_still)
     share = motion.is_still.sum() / max(motion.is_measured.sum(), 1)
     if not motion.is_measured.any() or (share < _LEAST_STILL and not settings.stable):
         with advising(scenes, settings):
@@ -89,7 +91,9 @@ def tracker_of(scenes: Scenes, refinement: Refinement, mapping: Mapping) -> Trac
     region = Box(*(side // BLOCK * BLOCK for side in shared[:2]), *(-(-side // BLOCK) * BLOCK for side in shared[2:]))
     # How far real errors exceed the bound is known only of the estimator that registered the pair.
     factor = max(fit.error_factor, 1) if fit and matcher.estimator is swapped.estimator else 1
-    return Tracker(swapped, pair.inverse(mapping), region, factor)
+    agreement = np.mean(np.sign(fit.points.correlation[fit.points.inliers])) if fit else 0.0
+    sign = int(np.sign(agreement)) if abs(agreement) > _ONE_SIGN and matcher.estimator is swapped.estimator else 0
+    return Tracker(swapped, pair.inverse(mapping), region, factor, sign)
 
 
 def errors_at_blocks(tracker: Tracker, found: Registration) -> np.ndarray:

@@ -68,8 +68,9 @@ def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[So
     header = mapping.corrected(IDENTITY)
 
     tracker = tracker_of(whole, first.refinement, mapping)
-    blocks = track_blocks(tracker, workers, measured_from(tracker, header) if scenes.are_placed else None)
-    status = status_of(blocks)
+    by_header = measured_from(tracker, header) if scenes.are_placed else None
+    blocks = track_blocks(tracker, workers, by_header)
+    status = status_of(tracker, blocks, by_header)
     is_still = (status == CellStatus.MEASURED) & given_as_stable(tracker, scenes)
     with advising(scenes, settings):
         if is_still.sum() < AROUND:
@@ -103,7 +104,7 @@ def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[So
             message = two_mappings(datum.layer, datum.rival, "--stable over the still ground")
             raise Refused(message, Cause.AMBIGUOUS, best=solved.registration)
     errors = errors_at_blocks(tracker, solved.registration) * bool(datum)
-    return solved, assess_motion(tracker, rebased(tracker, blocks, fit.mapping), errors, is_still & bool(datum))
+    return solved, assess_motion(tracker, rebased(tracker, blocks, fit.mapping), status, errors, is_still & bool(datum))
 
 
 def _as_seen(nodes: TiePoints, fragments: TiePoints) -> TiePoints:

@@ -87,12 +87,14 @@ class Tracker:
         to_moving: The registration on still ground, between the pixels of the two images as they are matched.
         region: The part of the reference that is tracked, in whole blocks.
         error_factor: The real errors of this pair's matches, over the estimator's bound.
+        sign: Of the correlation, where it is the same all over the pair, and else 0. Crests fit troughs by the other.
     """
 
     matcher: Matcher
     to_moving: Transform
     region: Box
     error_factor: float = 1.0
+    sign: int = 0
 
     @property
     def reference(self) -> View:
@@ -180,6 +182,7 @@ class Tracker:
         needed = np.where(np.hypot(*travel) < _CONFIRMING_PX, LEAST_SIGNIFICANCE, _UNEXPECTED_SIGNIFICANCE)
         is_accepted = (fits["significance"] >= needed) & (np.abs(travel).max(0) <= self.matcher.search.radius_px + 0.5)
         is_accepted &= np.linalg.eigvalsh(np.nan_to_num(covariance))[:, 0] > 0
+        is_accepted &= fits["correlation"] * self.sign >= 0
         pixels[~is_accepted] = 0
         steps, information, likeness = _by_block(pixels, slope)
         information /= self.error_factor**2

@@ -8,19 +8,21 @@ import numpy as np
 
 from fbmreg.geometry.flow import Flow, bilinear
 from fbmreg.geometry.pixels import Box, along
+from fbmreg.tracking.doubts import locked, repeating
 from fbmreg.tracking.evidence import BLOCK, Tracker
 from fbmreg.tracking.rounds import BlockField
 from fbmreg.tracking.starts import grown
 
 _LEAST_CORRELATION = 0.2
+_BESIDE_PERFECT = 0.85  # the least correlation there
 _MOST_ERROR_PX = 2.0
 _LARGEST_ERRORS = ((0.3, 0.7), (0.6, _MOST_ERROR_PX))  # at these correlations, these errors; a weak match may be false
-_SHARED_ERRORS = ((0.3, 0.6), (0.3, 0.0))  # at these correlations, these shares of the largest squared error nearby
+_SHARED_ERRORS = ((0.3, 0.6), (0.3, 0.04))  # at these correlations, these shares of the largest squared error nearby
 _LEAST_PATCH, _CLEAR_CORRELATION = 100, 0.6  # a patch of fewer blocks, alone among unmatched ground, must be this clear
 _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved, and the blocks around it
 # The squared misses, in standard errors, that 95% and 99.5% of the still ground must stay under.
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
-_FACTORS = 0.85 * 1.05 ** np.arange(33)
+_FACTORS = 0.75 * 1.05 ** np.arange(36)
 _LEAST_STILL, _MOST_STILL = 400, 200_000  # blocks to calibrate on
 
 
@@ -32,6 +34,7 @@ class CellStatus(IntEnum):
     NO_TEXTURE = 2
     NO_MATCH = 3
     IMPRECISE = 4
+    AMBIGUOUS = 5
 
 
 @dataclass(frozen=True)
@@ -87,22 +90,22 @@ class Motion:
 
 
 def assess_motion(
-    tracker: Tracker, blocks: BlockField, registration_px: np.ndarray, may_be_still: np.ndarray
+    tracker: Tracker, blocks: BlockField, status: np.ndarray, registration_px: np.ndarray, may_be_still: np.ndarray
 ) -> Motion:
     """Say what was measured, and how well.
 
     Args:
         tracker: What matched the blocks.
         blocks: Their field.
+        status: (rows, cols): a `CellStatus` for each.
         registration_px: (rows, cols): the RMS error of the registration at each, in the reference's own pixels.
         may_be_still: (rows, cols): the blocks that were given as stable, or where the registration was verified.
     """
     factor, correlation = tracker.reference.factor, blocks.evidence.correlation(3)
-    status = status_of(blocks)
     displacement = blocks.field[:2] * factor
-    own, shared = (_squared_errors(blocks) + _bending(blocks.field[:2])) * factor**2, registration_px**2 / 2
-    # The limit holds for the whole error, of which the bending of the field is the larger part in a shear margin.
-    status[(status == CellStatus.MEASURED) & (own.sum(0) > (_MOST_ERROR_PX * factor) ** 2)] = CellStatus.IMPRECISE
+    squares, bending, shared = _squared_errors(blocks), _bending(blocks.field[:2]), registration_px**2 / 2
+    # At a kink, as on the rim of a glacier, the error from bending is twice as large.
+    own = (squares + 2**2 * bending + _stepping(blocks.field[:2]) / 2) * factor**2
     is_measured = status == CellStatus.MEASURED
     near_motion = grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
     is_still = may_be_still & is_measured & ~near_motion
@@ -116,13 +119,31 @@ def _has_moved(displacement: np.ndarray, variances: np.ndarray, pixel_px: float)
     return (displacement**2).sum(0) > np.maximum((_MOVING_PX * pixel_px) ** 2, _MOVING_ERRORS**2 * variances.mean(0))
 
 
-def status_of(blocks: BlockField) -> np.ndarray:
-    """A `CellStatus` for each block."""
+def status_of(tracker: Tracker, blocks: BlockField, by_header: np.ndarray | None = None) -> np.ndarray:
+    """A `CellStatus` for each block. `by_header` is the displacement (2, rows, cols) of ground that the headers fit."""
+    status, displacement = _status(blocks), blocks.field[:2]
+    col, row = tracker.blocks.middle.astype(int)
+    middle = tracker.to_pixels(np.array([col, row]) + 0.5)
+    offset = np.zeros(2) if by_header is None else tracker.to_moving(middle + by_header[:, row, col]) - middle
+    is_doubtful = locked(tracker, displacement, blocks.evidence.correlation(3), np.nan_to_num(offset).round())
+    is_doubtful |= repeating(tracker, displacement, status == CellStatus.MEASURED)
+    is_doubtful |= grown(~grown(~is_doubtful, 2), 2 * _MARGIN)  # its rim is judged together with the ground beyond
+    if is_doubtful.any():  # and so are the islands that are left in it
+        is_left = (status == CellStatus.MEASURED) & ~is_doubtful
+        is_doubtful |= (_piece_sizes(is_left) < 4 * _LEAST_PATCH) & grown(is_doubtful, 2 * _MARGIN)
+    return np.where(is_doubtful & (status == CellStatus.MEASURED), np.uint8(CellStatus.AMBIGUOUS), status)
+
+
+def _status(blocks: BlockField) -> np.ndarray:
     evidence, wider = blocks.evidence, blocks.evidence.correlation(5)
-    is_correlated = np.maximum(evidence.correlation(3), wider) > _LEAST_CORRELATION
+    near = evidence.correlation(3)
+    # Beside ground that matches all but perfectly, a window may owe a fair correlation to that ground alone.
+    best = cv2.dilate(near, np.ones((7, 7), np.uint8)).clip(0)
+    is_poor = near < _BESIDE_PERFECT * best**8
+    is_poor &= grown(~grown(~is_poor & (near > _LEAST_CORRELATION), 1), 3)  # and a single weak spot is no gap
+    is_correlated = (np.maximum(near, wider) > _LEAST_CORRELATION) & ~is_poor
     is_alike = evidence.is_matched & is_correlated & np.isfinite(blocks.field[0])
-    _, labels, sizes, _ = cv2.connectedComponentsWithStats(is_alike.astype(np.uint8), connectivity=4)
-    is_chance = (sizes[:, cv2.CC_STAT_AREA] < _LEAST_PATCH)[labels] & (wider < _CLEAR_CORRELATION)
+    is_chance = (_piece_sizes(is_alike) < _LEAST_PATCH) & (wider < _CLEAR_CORRELATION)
     # Matched or not, a block with a large error spoils the cells beside it.
     is_imprecise = blocks.error > np.interp(wider, *_LARGEST_ERRORS)
     reasons = {
@@ -132,6 +153,12 @@ def status_of(blocks: BlockField) -> np.ndarray:
         CellStatus.IMPRECISE: is_imprecise,
     }
     return np.select(list(reasons.values()), np.array(list(reasons), np.uint8), np.uint8(CellStatus.MEASURED))
+
+
+def _piece_sizes(blocks: np.ndarray) -> np.ndarray:
+    """For each of these blocks, how many lie in one piece with it."""
+    _, labels, sizes, _ = cv2.connectedComponentsWithStats(blocks.astype(np.uint8), connectivity=4)
+    return sizes[labels, cv2.CC_STAT_AREA]
 
 
 def _squared_errors(blocks: BlockField) -> np.ndarray:
@@ -145,6 +172,15 @@ def _bending(field: np.ndarray) -> np.ndarray:
     """The squared error of taking a curved field for straight between its nodes."""
     curvatures = (cv2.Laplacian(each, cv2.CV_32F, borderType=cv2.BORDER_REPLICATE) for each in field)
     return np.nan_to_num([(each / 8) ** 2 for each in curvatures])
+
+
+def _stepping(field: np.ndarray) -> np.ndarray:
+    """The squared error where a step may have been smoothed into a slope. That bends one way, and at once the other."""
+    curvatures = (np.nan_to_num(cv2.Laplacian(each, cv2.CV_32F, borderType=cv2.BORDER_REPLICATE)) for each in field)
+    near = np.ones((3, 3), np.uint8)
+    return np.array(
+        [np.maximum(cv2.dilate(each, near), 0) * np.maximum(cv2.dilate(-each, near), 0) for each in curvatures]
+    )
 
 
 def _variance_factor(displacement: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.float32:

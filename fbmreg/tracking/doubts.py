@@ -1,0 +1,86 @@
+"""Blocks that match well and may yet be wrong: on ground that repeats, and on a pattern that is fixed to the sensor."""
+
+import cv2
+import numpy as np
+
+from fbmreg.fine_stage.wide_search import PATCH, REACH
+from fbmreg.geometry import detail
+from fbmreg.geometry.image import View
+from fbmreg.geometry.pixels import Box, centres
+from fbmreg.tracking.evidence import BLOCK, TILE, Tracker
+from fbmreg.tracking.starts import distance_to, grown
+
+# `scripts/benchmark tracking` shows how much sound ground these leave empty.
+_BREAK_PX = 1.5  # between two blocks, beyond which one does not vouch for the other
+_REPEATING = 0.8  # the correlation of ground with itself elsewhere
+_PATCHES = 8  # of a piece, that must all repeat
+_LOCKED_PX = 0.5
+_BROAD_PX = (1.5, 4.0)  # the sizes of detail that a pattern of single pixels has little of
+_AROUND = 7  # blocks a side
+
+
+def repeating(tracker: Tracker, displacement: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
+    """The pieces of the field whose ground repeats everywhere, as dunes do, so that they may be a period off.
+
+    A piece is ground that the field crosses without a break. Any part of it that does not repeat vouches for the rest.
+    """
+    known = np.nan_to_num(displacement)
+    jumps = np.max([cv2.morphologyEx(each, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) for each in known], 0)
+    is_smooth = is_measured & (jumps < _BREAK_PX)
+    count, labels, boxes, _ = cv2.connectedComponentsWithStats(is_smooth.astype(np.uint8), connectivity=4)
+    depth = distance_to(~np.pad(is_smooth, 1))[1:-1, 1:-1]
+    repeats = np.zeros(count, bool)
+    for label, (left, top, width, height, _) in enumerate(boxes[1:], 1):
+        part = np.s_[top : top + height, left : left + width]
+        own = depth[part] * (labels[part] == label)
+        inner = np.argwhere(own >= min(own.max(), PATCH / BLOCK))[:, ::-1] + [left, top]
+        middles = inner[np.unique(np.linspace(0, len(inner) - 1, _PATCHES).astype(int))]
+        repeats[label] = all(_repeats(tracker.reference, tracker.to_pixels(each + 0.5)) for each in middles)
+    return repeats[labels] | (grown(repeats[labels], 1) & ~is_smooth)
+
+
+def _repeats(reference: View, middle: np.ndarray) -> bool:
+    around = np.nan_to_num(detail.above(reference.read(Box.around(middle, PATCH / 2 + REACH)), 3)).astype(np.float32)
+    scores = cv2.matchTemplate(around, around[REACH:-REACH, REACH:-REACH], cv2.TM_CCORR_NORMED)
+    peaks = scores * (scores >= cv2.dilate(scores, np.ones((5, 5), np.uint8)))
+    peaks[REACH, REACH] = 0
+    return bool(peaks.max() > _REPEATING)
+
+
+def locked(tracker: Tracker, displacement: np.ndarray, correlation: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The blocks that match where the two grids coincide, but only in their finest detail.
+
+    Args:
+        tracker: What matched them.
+        displacement: (2, rows, cols).
+        correlation: (rows, cols), of their finest detail.
+        offset: The whole pixels from the reference's grid to the moving image's, (2,).
+    """
+    found, at_zero = np.zeros((2, *tracker.blocks.shape), bool)
+    usual = cv2.blur(correlation, (_AROUND,) * 2)
+    for tile in tracker.blocks.tiles(2 * TILE, 2 * TILE):
+        box = tile.grown(_AROUND).within(tracker.blocks)
+        part = box.slices_in(tracker.blocks)
+        pixels = tracker.to_pixels(centres(box))
+        shifts = tracker.to_moving(pixels + displacement[:, *part]) - pixels - offset[:, None, None]
+        if (is_at_zero := np.hypot(*shifts) < _LOCKED_PX).sum() > _AROUND**2:
+            is_fine_only = _broad_correlation(tracker, box, offset) < usual[part] / 2
+            own, inner = tile.slices_in(tracker.blocks), tile.slices_in(box)
+            found[own], at_zero[own] = (is_at_zero & is_fine_only)[inner], is_at_zero[inner]
+    # Ground that has merely changed fails so in small spots.
+    most = cv2.blur(found.astype(np.float32), (2 * _AROUND + 1,) * 2) > 1 / 2
+    if not most.any():
+        return most
+    # Broad shapes that lie along the flow agree even so, beside the rest.
+    return most | (grown(most, 3 * _AROUND) & at_zero & (usual < usual[most].max()))
+
+
+def _broad_correlation(tracker: Tracker, blocks: Box, offset: np.ndarray) -> np.ndarray:
+    corners = tracker.to_pixels(np.reshape(blocks, (2, 2)).T.astype(float))
+    images = (tracker.reference, corners), (tracker.matcher.pair.reference, corners + offset[:, None])
+    first, second = (detail.between(view.read(Box.around(at)), *_BROAD_PX) for view, at in images)
+    mixed, ours, theirs = (
+        cv2.blur(cv2.resize(each, blocks.shape[::-1], interpolation=cv2.INTER_AREA), (_AROUND,) * 2)
+        for each in (first * second, first * first, second * second)
+    )
+    return np.abs(mixed) / np.sqrt(np.abs(ours * theirs) + 1e-30)
