@@ -1,7 +1,8 @@
 """Which bands are matched with which, and the link that the pipeline gives for a pair of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -34,30 +35,57 @@ def plan(order: list[int]) -> list[Attempt]:
 
 def settings_between_bands(settings: Settings) -> Settings:
     """The bands share a sensor and a moment. What was said of the reference, or of one band's noise, does not hold."""
-    changes = {"model": "auto", "moving_ground": "ignore", "gcps": None, "noise": None, "ref_noise": None}
+    changes = {"model": "auto", "moving_ground": "auto", "gcps": None, "noise": None, "ref_noise": None}
     sensor = {"ref_blur_px": settings.blur_px, "measure_blur": False, "measure_ref_blur": False}
     reach = {"starts": "screened", "ref_fragment_px": None}  # the paper's reach one pixel, and bands lie farther apart
     return settings.model_copy(update=changes | sensor | reach)
 
 
-def link(images: Sequence[Image], positions: np.ndarray, settings: Settings, attempt: Attempt) -> Link | None:
-    """Bands lie within a few pixels of each other, unless each has its own lens. Then they are searched for."""
-    pair = images[attempt.first], images[attempt.second]
-    can_search = len(images) <= MOST_WHOLE_BANDS  # of a larger cube, only some windows were read
+@dataclass(frozen=True)
+class Linker:
+    """Matches pairs of bands.
 
-    def refined(start: Mapping) -> MappingFit | None:
+    Attributes:
+        images: The bands. Of a large cube, they hold only some windows.
+        whole: Gives a band in full, by its number, which may be slow.
+        positions: (2, n) of the fragments.
+        settings: As `settings_between_bands` gives them.
+        workers: The threads to match on.
+        linked: The bands that have matched any other so far.
+    """
+
+    images: Sequence[Image]
+    whole: Callable[[int], Image]
+    positions: np.ndarray
+    settings: Settings
+    workers: Workers
+    linked: set[int] = field(default_factory=lambda: {0})
+
+    def __call__(self, attempts: list[Attempt]) -> list[Link | None]:
+        links = list(self.workers.map("Linking bands", self._link, attempts))
+        self.linked.update(end for each in links if each for end in each.ends)
+        return links
+
+    def _link(self, attempt: Attempt) -> Link | None:
+        """Bands lie within a few pixels of each other, unless each has its own lens. Then they are searched for."""
+        fit = None if attempt.is_thorough else self._refined([self.images[k] for k in attempt[:2]], Mapping(IDENTITY))
+        is_small = len(self.images) <= MOST_WHOLE_BANDS
+        # A large cube is slow to read, and has many bands of noise. Only its breaks between sound bands are searched.
+        may_search = is_small or (attempt.is_thorough and self.linked >= set(attempt[:2]))
+        # A few matches may be the edge of an offset that lies beyond their search.
+        if may_search and (fit is None or fit.points.inliers.mean() < _WEAK_SHARE):
+            fit, pair = None, [(self.images.__getitem__ if is_small else self.whole)(k) for k in attempt[:2]]
+            with suppress(RegistrationError):  # a band may be blank
+                found = search(
+                    pair[0], pair[1], Mapping(IDENTITY), self.settings, Workers(1), is_thorough=attempt.is_thorough
+                )
+                fit = self._refined(pair, found.mapping) if isinstance(found, Located) else None
+        return _link_of(attempt, fit) if fit else None
+
+    def _refined(self, pair: list[Image], start: Mapping) -> MappingFit | None:
         """No second candidate is weighed: cloud drifts from band to band, and is no reason to leave them apart."""
-        common = CommonResolution.of(*pair, start)
-        return settle(common, start, match_options(settings), settings, Workers(1), positions).sound_fit
-
-    fit = None if attempt.is_thorough else refined(Mapping(IDENTITY))
-    # A few matches may be the edge of an offset that lies beyond their search.
-    if can_search and (fit is None or fit.points.inliers.mean() < _WEAK_SHARE):
-        fit = None
-        with suppress(RegistrationError):  # a band may be blank
-            found = search(*pair, Mapping(IDENTITY), settings, Workers(1), is_thorough=attempt.is_thorough)
-            fit = refined(found.mapping) if isinstance(found, Located) else None
-    return _link_of(attempt, fit) if fit else None
+        common, options = CommonResolution.of(pair[0], pair[1], start), match_options(self.settings)
+        return settle(common, start, options, self.settings, Workers(1), self.positions).sound_fit
 
 
 def _link_of(attempt: Attempt, fit: MappingFit) -> Link:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.bands.images import band_images
-from fbmreg.bands.linking import link, plan, settings_between_bands
+from fbmreg.bands.linking import Linker, plan, settings_between_bands
+from fbmreg.fine_stage.matching import MatchOptions
 from fbmreg.fine_stage.tiling import Tiling
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.band_offset import BandOffset
@@ -35,6 +35,7 @@ _BORROWED_PX = 0.1  # the least that a band may differ from the one it borrows f
 # All fragments of all links lie at about one fraction of a pixel, so no loop shows their pixel-locking bias. A second
 # run on the output does: `scripts/benchmark networks-bands`.
 _LOCKING_PX = 0.03
+_DEGREES = (1, 3, 5, 7, 9)  # of an offset: the lowest that follows what was measured
 _MOST_NAMED = 8
 
 
@@ -64,7 +65,9 @@ def with_each_band(found: Registration, scene: Scene, workers: Workers) -> Regis
     distances = np.where(is_blank | is_blank[:, None], np.inf, np.abs(np.subtract.outer(indices, indices)))
     np.fill_diagonal(distances, np.inf)
     planned = plan([node for node in np.argsort(indices).tolist() if not is_blank[node]])
-    match = partial(workers.map, "Linking bands", partial(link, images, positions, settings))
+    match = Linker(
+        images, lambda k: band_images(scene, [indices[k]], [], settings.nodata)[0], positions, settings, workers
+    )
     adjustment = grow([Node(box)] * len(indices), planned, distances, match)
     bands = _records(found, scene, _measured(indices, adjustment, box))
     notices = _notices(bands, [scene.bands[index].name for index in indices], adjustment, scene)
@@ -82,14 +85,17 @@ def _is_blank(image: Image, boxes: Sequence[Box]) -> bool:
 
 def _measured(indices: list[int], adjustment: Adjustment, box: Box) -> dict[int, tuple[Polynomial, float]]:
     """By its index, the offset of each band that was measured well enough, and its RMS error in moving pixels."""
-    points = box.lattice(9).reshape(2, -1)
+    points = box.lattice(33).reshape(2, -1)
     measured = {indices[0]: (IDENTITY, 0.0)}
     for node, image in adjustment.images.items():
         if (error := rms(image.variances(points))) < _NOISY_PX:
-            degree = 1 if image.mapping.correction.model == "affine" and image.mapping.field is None else 3
-            offset = Polynomial.through(points, image.mapping.forward(points), degree)
+            targets = image.mapping.forward(points)
+            for degree in _DEGREES:
+                offset = Polynomial.through(points, targets, degree)
+                if (misfit := rms((offset(points) - targets) ** 2)) < max(error, _LOCKING_PX):
+                    break
             locking = _LOCKING_PX * rms(np.sin(2 * np.pi * (offset(points) - points)) ** 2)
-            measured[indices[node]] = offset, math.hypot(error, locking)
+            measured[indices[node]] = offset, math.hypot(error, locking, misfit)
     return measured
 
 
@@ -105,10 +111,11 @@ def _records(found: Registration, scene: Scene, measured: dict[int, tuple[Polyno
         if lender != index:
             below = [other for other in measured if other < index]
             above = [other for other in measured if other > index]
-            # Beyond the last measured band, any offset is possible.
             others = [max(below), min(above)] if below and above else measured
             step = max(rms((measured[other][0](points) - offset(points)) ** 2) for other in others)
-            error = math.hypot(error, _BORROWED_PX, step)
+            # Beyond the last measured band, another detector may begin, farther off than fragments are searched.
+            is_unbounded = not (below and above) and index in _usable(scene)
+            error = math.hypot(error, MatchOptions.search_px if is_unbounded else _BORROWED_PX, step)
         about = scene.bands.get(index)
         records.append(
             BandRecord(

@@ -44,7 +44,7 @@ def east_and_north(grid: Grid, region: Box, points: np.ndarray, is_true_north: b
 
 def _on_the_ground(grid: Grid, points: np.ndarray) -> np.ndarray:
     """(n, 2, 2): the metres to true east and north of a step in column and in row. NaN off the Earth."""
-    places = grid.to_lon_lat(np.concatenate([points, points + [[1], [0]], points + [[0], [1]]], 1))
+    places = grid.to_lon_lat(np.concatenate([points, *(points + np.eye(2)[..., None])], 1))
     if places is None:
         return np.full((points.shape[1], 2, 2), np.nan)
     start, *ends = np.split(places, 3, 1)

@@ -149,9 +149,9 @@ def _at_blocks(tracker: Tracker, mapping: Mapping, function: Transform) -> np.nd
     return values.repeat(thinning, 0).repeat(thinning, 1)[: shape[0], : shape[1]]
 
 
-def expecting_motion(found: Registration) -> Registration:
-    """Ground that moves, or that the registration did not check, is worth no warning where its motion is measured."""
-    expected = (Code.GROUND_MOVED, Code.GROUND_MAY_HAVE_MOVED, Code.GROUND_UNCHECKED)
+def expecting_motion(found: Registration, *others: Code) -> Registration:
+    """Ground that moves is worth no warning where its motion is measured, and nor are these others."""
+    expected = (Code.GROUND_MOVED, Code.GROUND_MAY_HAVE_MOVED, *others)
     return replace(found, notices=tuple(notice for notice in found.notices if notice.code not in expected))
 
 
@@ -170,7 +170,8 @@ def following(solved: Solved, motion: Motion) -> Registration:
         moving_share=motion.has_moved[has_data].mean(),
         unchecked_share=1 - motion.is_measured[has_data].mean(),
     )
-    found = replace(expecting_motion(solved.registration), mapping=replace(solved.registration.mapping, flow=flow))
+    found = expecting_motion(solved.registration, Code.GROUND_UNCHECKED)
+    found = replace(found, mapping=replace(found.mapping, flow=flow))
     return replace(found, accuracy=budget.accuracy(), error_map=_error_map(found, motion, variances.sum(0)))
 
 

@@ -1,7 +1,7 @@
 """A pair from start to end."""
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.errors import InputError
+from fbmreg.errors import InputError, RegistrationError
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.pipeline.solve import solve
 from fbmreg.records.settings import Settings
@@ -14,8 +14,18 @@ def register_pair(
 ) -> tuple[Registration, Scenes]:
     """`find_coarse` and then `find_fine`. It also returns the scenes as they were matched."""
     _require_model(settings)
-    start, scenes = find_coarse(scenes, settings, workers, is_thorough)
-    return find_fine(scenes, start, workers), scenes
+    try:
+        start, matched = find_coarse(scenes, settings, workers, is_thorough)
+        return find_fine(matched, start, workers), matched
+    except RegistrationError:
+        if not (settings.stable and is_thorough):
+            raise
+    # Still ground that is too thin for patches and fragments is found from the ground around it.
+    from fbmreg.pipeline.moving_ground import following
+    from fbmreg.pipeline.tracked_pair import track_pair
+
+    solved, motion = track_pair(scenes, settings, workers)
+    return following(solved, motion) if settings.moving_ground == "follow" else solved.registration, solved.scenes
 
 
 def find_fine(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> Registration:

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.errors import RegistrationError, Remedy
+from fbmreg.evidence.chance import log10_false_alarms
 from fbmreg.evidence.decision import MOST_ERROR_PX, Cause, decide
 from fbmreg.evidence.layers import FRINGE
 from fbmreg.evidence.regions import AROUND
-from fbmreg.fitting.fit import MappingFit, fit_mapping, fit_roughly
+from fbmreg.fitting.fit import FitOptions, MappingFit, fit_mapping, fit_roughly
 from fbmreg.fitting.neighbours import nearest
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.mapping import Mapping
@@ -28,14 +29,16 @@ from fbmreg.pipeline.warnings import chosen_over, where
 from fbmreg.records.settings import Settings
 from fbmreg.results.refusal import Refused
 from fbmreg.scenes.scene import Scenes
-from fbmreg.tiepoints import TiePoints
+from fbmreg.tiepoints import Status, TiePoints
 from fbmreg.tracking.datum import Datum, choose_datum
+from fbmreg.tracking.evidence import Tracker
 from fbmreg.tracking.measured import CellStatus, Motion, assess_motion, status_of
-from fbmreg.tracking.rounds import track_blocks
+from fbmreg.tracking.rounds import BlockField, track_blocks
 from fbmreg.tracking.starts import grown
 from fbmreg.tracking.tie_points import field_nodes, tie_points
 
 _DATUM_NODES = 5000
+_BY_CHANCE = 0.1  # more than the share of unrelated ground that the tracker matches
 
 
 def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[Solved, Motion]:
@@ -52,50 +55,26 @@ def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[So
     Raises:
         RegistrationError: The images do not match, or the still ground cannot be told.
     """
-    whole = replace(scenes, reference=scenes.reference.whole)
-    curved = settings.model if settings.model in ("homography", "polynomial", "local") else "auto"
-    first_settings = settings.model_copy(update={"model": curved, "moving_ground": "ignore"})
-    try:
-        start, whole = find_coarse(whole, first_settings, workers)
-    except RegistrationError:
-        if not (scenes.are_placed and (settings.stable or settings.model == "none")):
-            raise
-        start = by_headers(whole, first_settings)
+    start, whole = _start(scenes, settings, workers)
     weighed, samplings = weigh(whole, start, workers)
     first = weighed.refined[decide(weighed.evidence()).best]
-    whole, sound = first.candidate.scenes, first.refinement.sound_fit
-    mapping = sound.mapping if sound else start.mapping
-    header = mapping.corrected(IDENTITY)
-
-    tracker = tracker_of(whole, first.refinement, mapping)
-    by_header = measured_from(tracker, header) if scenes.are_placed else None
-    blocks = track_blocks(tracker, workers, by_header)
-    status = status_of(tracker, blocks, by_header)
-    is_still = (status == CellStatus.MEASURED) & given_as_stable(tracker, scenes)
+    field = _Field.measured(first, workers)
+    options = fit_options(first.refinement.matcher, settings)
+    rng = np.random.default_rng(settings.seed)
+    is_still = (field.status == CellStatus.MEASURED) & given_as_stable(field.tracker, scenes)
     with advising(scenes, settings):
         if is_still.sum() < AROUND:
             what = "the ground that --stable marks" if settings.stable else "the ground"
             raise Refused(f"none of {what} could be matched", remedies=[Remedy.SAME_GROUND, Remedy.BAND])
-        options = fit_options(first.refinement.matcher, settings)
-        rng = np.random.default_rng(settings.seed)
-        datum = None
-        if settings.model != "none":
-            nodes = _as_seen(field_nodes(tracker, blocks, is_still, _DATUM_NODES), first.refinement.points)
-            nodes = replace(nodes, placed=mapping.placement(nodes.moving))
-            datum = choose_datum(nodes, mapping, options.pixel_px, scenes.are_placed, rng)
-            mapping = datum.layer.mapping
+        datum = None if settings.model == "none" else field.datum(is_still, options.pixel_px, rng)
         if datum and not settings.stable:
-            misses = np.hypot(*rebased(tracker, blocks, mapping).field[:2]) * tracker.reference.factor
-            is_apart = is_still & (misses > FRINGE * datum.tolerance_px)
-            is_still &= (misses < 2 * datum.tolerance_px) & ~grown(is_apart, 1)
+            is_still &= field.ground_of(datum)
             options = replace(options, misplacement_px=math.hypot(options.misplacement_px, datum.doubt_px))
-        points = tie_points(tracker, blocks, status, is_still, mapping, settings.max_fragments)
-        rough = fit_roughly(points, mapping, replace(options, model=_first_model(points, settings)), rng)
-        fit = fit_mapping(rough, options if datum else replace(options, model="shift")) if rough else None
-        if fit is None or not (datum is None or datum.layer.share):
+        fit = field.fit(is_still, datum, options, settings.max_fragments, rng)
+        if fit is None:
             raise Refused("no still ground was found", Cause.CONTRADICTED, remedies=[Remedy.STABLE, Remedy.HEADERS])
-        fit = fit if datum else _uncorrected(fit, header)
-        refinement = Refinement(fit.points, fit, -math.inf, first.refinement.matcher, 1, True)
+        alarms = -math.inf if start.coarse.patches else _false_alarms(fit.points)  # the coarse check was beyond chance
+        refinement = Refinement(fit.points, fit, alarms, first.refinement.matcher, 1, True)
         best = Refined(replace(first.candidate, settings=settings), refinement)
         start = replace(start, settings=settings, notices=(*start.notices, *_notices(datum, settings)))
         solved = concluded(start, Weighed([best], {}), samplings, workers)
@@ -103,19 +82,81 @@ def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[So
         if datum and datum.rival and not settings.stable and datum.doubt_px > limit_px:
             message = two_mappings(datum.layer, datum.rival, "--stable over the still ground")
             raise Refused(message, Cause.AMBIGUOUS, best=solved.registration)
-    errors = errors_at_blocks(tracker, solved.registration) * bool(datum)
-    return solved, assess_motion(tracker, rebased(tracker, blocks, fit.mapping), status, errors, is_still & bool(datum))
+    errors = errors_at_blocks(field.tracker, solved.registration) * bool(datum)
+    blocks = rebased(field.tracker, field.blocks, fit.mapping)
+    return solved, assess_motion(field.tracker, blocks, field.status, errors, is_still & bool(datum))
+
+
+def _start(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[CoarseRegistration, Scenes]:
+    """From all the ground, still or not. Where the user vouches for the datum, the headers will do."""
+    whole = replace(scenes, reference=scenes.reference.whole)
+    model = settings.model if settings.model in ("homography", "polynomial", "local") else "auto"
+    rough = settings.model_copy(update={"model": model, "moving_ground": "ignore"})
+    try:
+        return find_coarse(whole, rough, workers)
+    except RegistrationError:
+        if scenes.are_placed and (settings.stable or settings.model == "none"):
+            return by_headers(whole, rough), whole
+        raise
+
+
+@dataclass(frozen=True)
+class _Field:
+    """The blocks as they were tracked from `start`, the mapping of a first candidate, which may well follow ice."""
+
+    first: Refined
+    start: Mapping
+    tracker: Tracker
+    blocks: BlockField
+    status: np.ndarray
+
+    @classmethod
+    def measured(cls, first: Refined, workers: Workers) -> "_Field":
+        scenes, sound = first.candidate.scenes, first.refinement.sound_fit
+        start = sound.mapping if sound else first.candidate.mapping
+        tracker = tracker_of(scenes, first.refinement, start)
+        by_header = measured_from(tracker, start.corrected(IDENTITY)) if scenes.are_placed else None
+        blocks = track_blocks(tracker, workers, by_header)
+        return cls(first, start, tracker, blocks, status_of(tracker, blocks, by_header))
+
+    def datum(self, may_be_still: np.ndarray, pixel_px: float, rng: np.random.Generator) -> Datum:
+        nodes = _as_seen(
+            field_nodes(self.tracker, self.blocks, may_be_still, _DATUM_NODES), self.first.refinement.points
+        )
+        nodes = replace(nodes, placed=self.start.placement(nodes.moving))
+        return choose_datum(nodes, self.start, pixel_px, self.first.candidate.scenes.are_placed, rng)
+
+    def ground_of(self, datum: Datum) -> np.ndarray:
+        """The blocks that belong to it, and do not touch ground that lies apart."""
+        field = rebased(self.tracker, self.blocks, datum.layer.mapping).field
+        misses = np.hypot(*field[:2]) * self.tracker.reference.factor
+        is_apart = (self.status == CellStatus.MEASURED) & (misses > FRINGE * datum.tolerance_px)
+        return (misses < 2 * datum.tolerance_px) & ~grown(is_apart, 1) & bool(datum.layer.share)
+
+    def fit(
+        self, is_still: np.ndarray, datum: Datum | None, options: FitOptions, most: int, rng: np.random.Generator
+    ) -> MappingFit | None:
+        """To at most so many tie points on the still blocks. With no datum, the mapping is the headers'."""
+        mapping = datum.layer.mapping if datum else self.start
+        points = tie_points(self.tracker, self.blocks, self.status, is_still, mapping, most)
+        # A few points on a strip of rock support a shift and no more.
+        if datum is None or (options.model == "auto" and points.inliers.sum() < AROUND):
+            options = replace(options, model="shift")
+        rough = fit_roughly(points, mapping, options, rng)
+        fit = fit_mapping(rough, options) if rough else None
+        return _uncorrected(fit, mapping.corrected(IDENTITY)) if fit and datum is None else fit
+
+
+def _false_alarms(points: TiePoints) -> float:
+    """Of so many squares having matched. Four of them may owe that to one large fragment."""
+    tried = points[points.status != Status.NO_TEXTURE][::4]
+    return float(log10_false_alarms(np.where(np.isfinite(tried.reference[0]), _BY_CHANCE, 1.0)))
 
 
 def _as_seen(nodes: TiePoints, fragments: TiePoints) -> TiePoints:
     """With the brightness of the nearest fragment, by which cloud is told."""
     known = fragments[np.isfinite(fragments.levels).all(0)]
     return replace(nodes, levels=known.levels[:, nearest(known.moving, nodes.moving, 1)[:, 0]]) if len(known) else nodes
-
-
-def _first_model(points: TiePoints, settings: Settings) -> str:
-    """A few points on a strip of rock support a shift, and no affine."""
-    return "shift" if settings.model in ("auto", "none") and points.inliers.sum() < AROUND else settings.model
 
 
 def _uncorrected(fit: MappingFit, header: Mapping) -> MappingFit:

@@ -11,7 +11,7 @@ class StillGround(Record):
     """What was measured on still ground, where all displacement is error. Pairs are east and north.
 
     Attributes:
-        is_given: Whether `stable` marked it. If not, it is where the registration was verified.
+        is_given: Whether `stable` marked it. If not, it is the rigid ground that was taken as still.
         share: Of the ground that was measured.
         mean: The mean displacement, which is the bias.
         std: Its standard deviation.
@@ -35,7 +35,7 @@ class MotionSummary(Record):
     Attributes:
         unit: Of every length here: "m", or "px" of a reference that has no CRS.
         days: From the reference's date to the moving image's; None if they are not known.
-        shares: Of each status: "measured", "no_texture", "no_match" and "imprecise".
+        shares: Of each status: "measured", "no_texture", "no_match", "imprecise" and "ambiguous".
         moving_share: The share that has clearly moved.
         median_moved: The median length of that ground's displacement; None if there is none.
         largest: The length that a thousandth of the measured ground exceeds.

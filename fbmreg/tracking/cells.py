@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fbmreg.geometry.flow import bilinear
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.metres import east_and_north, has_metres
 from fbmreg.geometry.pixels import Box, centres
@@ -40,7 +41,7 @@ class Cells:
         """The unit of each band, by its name and in order."""
         lengths = dict.fromkeys(("east", "north", "std_east", "std_north"), self.unit)
         rates = dict.fromkeys(("velocity_east", "velocity_north", "speed", "std_speed"), f"{self.unit}/yr")
-        return lengths | {"status": "", "correlation": ""} | (rates if self.years else {})
+        return lengths | {"status": "", "correlation": ""} | (rates if self.years else {}) | {"still": ""}
 
     def bands(self, box: Box) -> np.ndarray:
         """The bands of some cells, shaped (bands, rows, cols)."""
@@ -57,4 +58,5 @@ class Cells:
             length = np.hypot(*moved)
             std = np.sqrt((squares * (moved**2 + 1e-30)).sum(0) / (length**2 + 2e-30))
             bands += [*moved / self.years, length / abs(self.years), std / abs(self.years)]
-        return np.array(bands, np.float32)
+        still = bilinear(self.motion.is_still, self.motion.flow.nodes(reference)) >= 1 / 2
+        return np.array([*bands, still & (status == 0)], np.float32)

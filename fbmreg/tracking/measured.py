@@ -158,7 +158,7 @@ def _status(blocks: BlockField) -> np.ndarray:
 def _piece_sizes(blocks: np.ndarray) -> np.ndarray:
     """For each of these blocks, how many lie in one piece with it."""
     _, labels, sizes, _ = cv2.connectedComponentsWithStats(blocks.astype(np.uint8), connectivity=4)
-    return sizes[labels, cv2.CC_STAT_AREA]
+    return sizes[:, cv2.CC_STAT_AREA].take(labels.astype(np.intp))
 
 
 def _squared_errors(blocks: BlockField) -> np.ndarray:
