@@ -28,6 +28,7 @@ from fbmreg.pipeline.solve import Solved, concluded, weigh
 from fbmreg.pipeline.warnings import chosen_over, where
 from fbmreg.records.settings import Settings
 from fbmreg.results.refusal import Refused
+from fbmreg.results.registration import CoarseRegistration
 from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import Status, TiePoints
 from fbmreg.tracking.datum import Datum, choose_datum

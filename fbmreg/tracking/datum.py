@@ -53,12 +53,14 @@ def choose_datum(
         is_placed: Whether both images have headers.
         rng: Draws RANSAC's samples.
     """
-    tolerance = max(2 * math.sqrt(np.median(points.variances.sum(0))), LEAST_TOLERANCE_PX * pixel_px)
+    errors = np.sqrt(points.variances.sum(0))
+    tolerance = max(2 * float(np.median(errors)), LEAST_TOLERANCE_PX * pixel_px)
     placed = start.sides(points.moving, points.reference)[0]
 
     def layer(mapping: Mapping) -> Layer | None:
         misses = np.hypot(*(points.reference - mapping.forward(points.moving)))
-        if (members := misses < tolerance).sum() < min(AROUND, len(points) / 2):
+        # A shear margin passes through every displacement on its way, and so through the headers' too.
+        if (members := (misses < tolerance) & (errors < 2 * tolerance)).sum() < min(AROUND, len(points) / 2):
             return None
         corrected = mapping.correction(placed)
         return Layer(

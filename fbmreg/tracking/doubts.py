@@ -1,5 +1,7 @@
 """Blocks that match well and may yet be wrong: on ground that repeats, and on a pattern that is fixed to the sensor."""
 
+from collections.abc import Callable
+
 import cv2
 import numpy as np
 
@@ -16,6 +18,7 @@ _REPEATING = 0.8  # the correlation of ground with itself elsewhere
 _PATCHES = 8  # of a piece, that must all repeat
 _LOCKED_PX = 0.5
 _BROAD_PX = (1.5, 4.0)  # the sizes of detail that a pattern of single pixels has little of
+_FITS_ELSEWHERE = 0.6  # a correlation of that detail, over a patch, which chance does not reach
 _AROUND = 7  # blocks a side
 
 
@@ -27,16 +30,23 @@ def repeating(tracker: Tracker, displacement: np.ndarray, is_measured: np.ndarra
     known = np.nan_to_num(displacement)
     jumps = np.max([cv2.morphologyEx(each, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) for each in known], 0)
     is_smooth = is_measured & (jumps < _BREAK_PX)
-    count, labels, boxes, _ = cv2.connectedComponentsWithStats(is_smooth.astype(np.uint8), connectivity=4)
-    depth = distance_to(~np.pad(is_smooth, 1))[1:-1, 1:-1]
-    repeats = np.zeros(count, bool)
+    repeats = _pieces_where(
+        is_smooth, lambda middles: all(_repeats(tracker.reference, tracker.to_pixels(each)) for each in middles)
+    )
+    return repeats | (grown(repeats, 1) & ~is_smooth)
+
+
+def _pieces_where(blocks: np.ndarray, holds: Callable[[np.ndarray], bool]) -> np.ndarray:
+    """The connected pieces of these blocks of which a test holds. It gets the (n, 2) middles of a few inner blocks."""
+    count, labels, boxes, _ = cv2.connectedComponentsWithStats(blocks.astype(np.uint8), connectivity=4)
+    depth = distance_to(~np.pad(blocks, 1))[1:-1, 1:-1]
+    answers = np.zeros(count, bool)
     for label, (left, top, width, height, _) in enumerate(boxes[1:], 1):
         part = np.s_[top : top + height, left : left + width]
         own = depth[part] * (labels[part] == label)
-        inner = np.argwhere(own >= min(own.max(), PATCH / BLOCK))[:, ::-1] + [left, top]
-        middles = inner[np.unique(np.linspace(0, len(inner) - 1, _PATCHES).astype(int))]
-        repeats[label] = all(_repeats(tracker.reference, tracker.to_pixels(each + 0.5)) for each in middles)
-    return repeats[labels] | (grown(repeats[labels], 1) & ~is_smooth)
+        inner = np.argwhere(own >= min(own.max(), PATCH / BLOCK))[:, ::-1] + np.array([left, top]) + 0.5
+        answers[label] = holds(inner[np.unique(np.linspace(0, len(inner) - 1, _PATCHES).astype(int))])
+    return answers[labels]
 
 
 def _repeats(reference: View, middle: np.ndarray) -> bool:
@@ -69,10 +79,25 @@ def locked(tracker: Tracker, displacement: np.ndarray, correlation: np.ndarray, 
             found[own], at_zero[own] = (is_at_zero & is_fine_only)[inner], is_at_zero[inner]
     # Ground that has merely changed fails so in small spots.
     most = cv2.blur(found.astype(np.float32), (2 * _AROUND + 1,) * 2) > 1 / 2
-    if not most.any():
+
+    def is_pattern(middles: np.ndarray) -> bool:
+        """Ground that has changed lies a fraction of a pixel from there, and its broad shapes fit nowhere else."""
+        pixels, (cols, rows) = tracker.to_pixels(middles.T), middles.T.astype(int)
+        shift = np.median(tracker.to_moving(pixels + displacement[:, rows, cols]) - pixels, 1) - offset
+        elsewhere = [_best_broad_correlation(tracker, each, offset) for each in pixels.T]
+        return bool(np.hypot(*shift) < _LOCKED_PX / 5 or np.median(elsewhere) > _FITS_ELSEWHERE)
+
+    if not (most := _pieces_where(most, is_pattern)).any():
         return most
     # Broad shapes that lie along the flow agree even so, beside the rest.
     return most | (grown(most, 3 * _AROUND) & at_zero & (usual < usual[most].max()))
+
+
+def _best_broad_correlation(tracker: Tracker, middle: np.ndarray, offset: np.ndarray) -> float:
+    """Of the ground around a reference pixel, anywhere within reach in the moving image."""
+    patch = detail.between(tracker.reference.read(Box.around(middle, PATCH)), *_BROAD_PX)
+    around = detail.between(tracker.matcher.pair.reference.read(Box.around(middle + offset, PATCH + REACH)), *_BROAD_PX)
+    return float(cv2.matchTemplate(around, patch, cv2.TM_CCORR_NORMED).max())
 
 
 def _broad_correlation(tracker: Tracker, blocks: Box, offset: np.ndarray) -> np.ndarray:

@@ -99,7 +99,7 @@ def assess_motion(
         blocks: Their field.
         status: (rows, cols): a `CellStatus` for each.
         registration_px: (rows, cols): the RMS error of the registration at each, in the reference's own pixels.
-        may_be_still: (rows, cols): the blocks that were given as stable, or where the registration was verified.
+        may_be_still: (rows, cols): the blocks that were given as stable, or that the registration rests on.
     """
     factor, correlation = tracker.reference.factor, blocks.evidence.correlation(3)
     displacement = blocks.field[:2] * factor
@@ -108,8 +108,9 @@ def assess_motion(
     own = (squares + 2**2 * bending + _stepping(blocks.field[:2]) / 2) * factor**2
     is_measured = status == CellStatus.MEASURED
     near_motion = grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
-    is_still = may_be_still & is_measured & ~near_motion
-    variances = own * _variance_factor(displacement[:, is_still], own[:, is_still], shared[is_still]) + shared
+    is_still = may_be_still & is_measured
+    is_calm = is_still & ~near_motion
+    variances = own * _variance_factor(displacement[:, is_calm], own[:, is_calm], shared[is_calm]) + shared
     origin = tracker.reference.to_image(tracker.to_pixels(np.full(2, 0.5))).tolist()
     flow = Flow((origin[0], origin[1]), (BLOCK * factor,) * 2, displacement)
     return Motion(flow, variances, status, correlation, is_still, factor)

@@ -67,10 +67,10 @@ def track_blocks(tracker: Tracker, workers: Workers, proposed: np.ndarray | None
     for number in range(_MOST_ROUNDS):
         before, likeness = state.evidence.displacement[0].copy(), state.evidence.correlation(3)
         start, is_open = _start(tracker, state, grown(gains[0] | gains[1], _FOLLOWED), number, workers)
-        if proposed is not None and number == _PROPOSING:
-            is_left = ~(state.trust > 0.5) & state.evidence.has_pixels & (np.hypot(*proposed) > _KNOWN_PX)
-            start, is_open = np.where(is_left, proposed, start), is_open | is_left
         count = _match_round(tracker, state, start, is_open, tried, number, workers)
+        if proposed is not None and number == _PROPOSING:
+            is_left = ~(state.trust > 0.5) & (np.hypot(*proposed) > _KNOWN_PX)
+            count += _match_round(tracker, state, np.nan_to_num(proposed), is_left, tried * np.nan, number, workers)
         _log.info("tracking, round %d: %d fragments", number + 1, count)
         _refit(state, grown(before != state.evidence.displacement[0], _REFITTED), workers)
         gains.append(state.evidence.correlation(3) > np.maximum(likeness + _GAIN, _TRUSTED[1]))

@@ -11,7 +11,7 @@ import fbmreg
 from fbmreg.estimators.registry import estimator_named
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.simulation.scenes import similarity, simulate_scene
-from tests.support.pairs import ROOT, counts, run, write
+from tests.support.pairs import ROOT, counts, run, seen_through, write
 
 BOX = Box(0, 0, 120, 112)
 PIXELS = centres(BOX.grown(-10))
@@ -102,3 +102,17 @@ def test_cloud_that_drifts_between_bands_does_not_leave_them_apart(tmp_path):
     bands = [np.fmax(cloud[drift : drift + 240], ground) for drift, ground in zip((0, 3), grounds, strict=True)]
     cube = write(tmp_path / "cube.tif", counts(np.array(bands)))
     assert miss(fbmreg.register(cube, cube, tmp_path / "out", each_band=True), 2, truths[1]) < 0.08
+
+
+@pytest.mark.parametrize(
+    ("count", "offset"),
+    [(2, lambda at: at + np.array([0.6 * np.sin(at[1] / 40), 0 * at[1]])), (26, lambda at: at + 12.0)],
+    ids=["through its own lens", "a cube's second detector"],
+)
+def test_a_band_that_bends_or_lies_far_off_is_followed(tmp_path, count, offset):
+    box, rng = Box(0, 0, 200, 200), np.random.default_rng(0)
+    ground = simulate_scene(box.shape, similarity(box), rng)[0]
+    cube = np.repeat([ground, seen_through(ground, offset)], count // 2, 0) + rng.normal(0, 10, (count, *box.shape))
+    moving = write(tmp_path / "cube.tif", counts(cube))
+    solution = fbmreg.register(moving, moving, tmp_path / "out", each_band=True, bidx=1, ref_bidx=1)
+    assert miss(solution, count, offset) < min(2 * solution.mapping.bands[-1].rms_px, 0.08)

@@ -1,7 +1,7 @@
 """`track` and `--moving-ground follow`, against known motion."""
 
 import json
-from datetime import datetime
+from datetime import date, datetime
 
 import jsonschema
 import numpy as np
@@ -17,6 +17,7 @@ from fbmreg.io.products.dates import date_in
 from fbmreg.simulation.motion import came_from, fault, glacier
 from fbmreg.simulation.scenes import similarity
 from fbmreg.tracking import evidence, rounds
+from fbmreg.workflows.track import _dates
 from tests.support.pairs import BOX, CRS, GRID, ROOT, SHIFTED, make_pair, read, refusal, run, write
 
 FLOW = glacier(BOX, 6, 45, 20)
@@ -69,7 +70,7 @@ def test_a_glacier_is_measured_within_its_errors_and_cloud_is_not(tracked):
 def test_the_bands_are_named_and_the_figures_are_true(tracked):
     with rasterio.open(tracked.displacement) as out:
         bands = dict(zip(out.descriptions, out.read(), strict=True))
-        assert (out.crs, out.res, out.units[0], out.units[-1]) == (CRS, (240, 240), "m", "m/yr")
+        assert (out.crs, out.res, out.units[0], out.units[9]) == (CRS, (240, 240), "m", "m/yr")
     np.testing.assert_allclose(bands["velocity_north"], 5 * bands["north"], rtol=1e-5)
     np.testing.assert_allclose(bands["speed"], 5 * np.hypot(bands["east"], bands["north"]), rtol=1e-5)
     motion = tracked.motion
@@ -147,7 +148,7 @@ def test_bad_dates_are_one_line(pair, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "date"),
+    ("text", "taken"),
     [
         ("LC08_L2SP_008059_20191201_20200825_02_T1_SR_B4.TIF", datetime(2019, 12, 1)),
         ("LC80630182016200LGN00_B8.tif", datetime(2016, 7, 18)),
@@ -157,8 +158,8 @@ def test_bad_dates_are_one_line(pair, tmp_path):
         ("tile_20169999_512.tif", None),
     ],
 )
-def test_dates_in_names_and_tags(text, date):
-    assert date_in(text) == date
+def test_dates_in_names_and_tags(text, taken):
+    assert date_in(text) == taken
 
 
 @pytest.mark.parametrize(
@@ -168,10 +169,29 @@ def test_dates_in_names_and_tags(text, date):
         ("EPSG:2263", (10, 0, 1e6, 0, -10, 2e5), (3.048, 3.048)),
         ("EPSG:4326", (1e-3, 0, 10, 0, -1e-3, 60), (55.8, 111.4)),
         ("EPSG:3857", (10, 0, 0, 0, -10, 8399738), (5.01, 5.01)),
+        ("EPSG:6933", (10, 0, 0, 0, -10, 6351420), (5.783, 17.29)),  # equal areas, at 60° north
         (None, None, (1, 1)),
     ],
 )
 def test_steps_are_true_metres_in_any_crs(crs, transform, metres):
     grid = Grid(width=10, height=10, crs=crs, transform=transform)
     matrix = east_and_north(grid, grid.box, np.full((2, 1), 5.0))[0]
-    np.testing.assert_allclose(matrix, np.diag(metres) * [1, -1], rtol=2e-3, atol=1e-6)
+    np.testing.assert_allclose(matrix, np.diag(metres) * [1, -1], rtol=2e-3, atol=1e-4)
+
+
+def test_true_north_is_turned_against_a_polar_grid():
+    grid = Grid(width=10, height=10, crs="EPSG:3031", transform=(10, 0, 2082760, 0, -10, 50))  # 90° east, 71° south
+    matrix = east_and_north(grid, grid.box, grid.box.middle, is_true_north=True)
+    np.testing.assert_allclose(matrix, [[0, 10], [10, 0]], atol=0.02)
+
+
+def test_a_date_with_no_time_takes_the_others_hour():
+    late = datetime(2021, 7, 17, 21, 3)
+    for given, found in (((date(2021, 7, 1), None), (None, late)), ((None, None), (datetime(2021, 7, 1), late))):
+        assert _dates(given, found) == (datetime(2021, 7, 1, 21, 3), late)
+    assert _dates((datetime(2021, 7, 1), None), (None, late))[0].hour == 0
+
+
+def test_a_date_in_the_name_outranks_the_tag_of_saving(pair, tmp_path):
+    moving = write(tmp_path / "ice_20210717.tif", read(pair.moving), {"TIFFTAG_DATETIME": "2023:02:03 09:00:00"})
+    assert fbmreg.coarse(pair.reference, moving, tmp_path / "coarse.json").moving.acquired == datetime(2021, 7, 17)

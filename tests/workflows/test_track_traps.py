@@ -1,0 +1,86 @@
+"""`track` where most of the evidence points the wrong way. A cell must be right or empty."""
+
+import numpy as np
+import pytest
+import rasterio
+
+import fbmreg
+from fbmreg.geometry.pixels import Box, centres
+from fbmreg.geometry.transforms import IDENTITY
+from fbmreg.simulation.scenes import simulate_scene
+from tests.support.pairs import SHAPE, refusal, seen_through, write, write_pair
+
+ROWS = centres(Box.of(SHAPE))[1]
+
+
+@pytest.fixture(scope="module")
+def ground():
+    return simulate_scene(SHAPE, IDENTITY, np.random.default_rng(3))[0]
+
+
+def tongue(speed, half_width, power=8):
+    return lambda rows: speed * np.clip(1 - (np.abs(rows - 128) / half_width) ** power, 0, None)
+
+
+def pair_with(folder, ground, speed, pattern=0):
+    """The ground flows along the rows, and the headers are right."""
+    later = seen_through(ground, lambda at: at - np.array([speed(at[1]), 0 * at[1]]))
+    noise = np.random.default_rng(0).normal(0, 2, (2, *SHAPE)) + pattern
+    return write_pair(folder, ground + noise[0], later + noise[1], IDENTITY)
+
+
+def judged(result, speed):
+    """The shares of the moving cells that are measured and that are wrong, and the band of still ground."""
+    with rasterio.open(result.displacement) as out:
+        bands = dict(zip(out.descriptions, out.read()[:, :, 2:-4], strict=True))
+    truth = speed((centres(Box.of(bands["east"].shape)) * 8)[1])
+    misses = np.hypot(bands["east"] / 30 - truth, bands["north"] / 30)[truth > 0]
+    allowed = np.maximum(3.5 * np.hypot(bands["std_east"], bands["std_north"]) / 30, 0.5)[truth > 0]
+    return np.isfinite(misses).mean(), np.mean(misses > allowed), bands["still"]
+
+
+def test_a_rim_of_rock_is_the_datum_of_a_cut_that_is_mostly_ice(ground, tmp_path):
+    pair = pair_with(tmp_path, ground, speed := tongue(8, 108))
+    result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out")
+    measured, wrong, still = judged(result, speed)
+    assert measured > 0.9 and wrong < 0.01
+    assert still[[1, -2]].mean() > 0.9 and not still[4:-4].any()
+    assert "still_ground_chosen" in [each.code for each in result.solution.notices]
+
+
+def test_stable_ground_that_is_thinner_than_a_fragment_registers(ground, tmp_path):
+    pair = pair_with(tmp_path, ground, tongue(8, 114))
+    stable = write(tmp_path / "rock.tif", (np.abs(np.abs(ROWS - 128) - 120) < 4).astype(np.uint8))
+    solution = fbmreg.register(pair.reference, pair.moving, tmp_path / "out", stable=stable, moving_ground="ignore")
+    assert pair.error(solution) < 0.03
+
+
+def test_with_no_model_the_headers_are_the_datum(ground, tmp_path):
+    pair = pair_with(tmp_path, ground, speed := lambda rows: 4 + rows / 100)
+    result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out", model="none")
+    measured, wrong, still = judged(result, speed)
+    assert measured > 0.9 and wrong == 0 and not still.any()
+    assert pair.error(result.solution) < 1e-6 and "headers_taken" in [each.code for each in result.solution.notices]
+    assert "fbmreg track" in refusal("register", pair.reference, pair.moving, "-o", tmp_path, "--model", "none")
+
+
+def test_a_narrow_and_fast_flow_is_not_given_as_still(ground, tmp_path):
+    pair = pair_with(tmp_path, ground, speed := tongue(25, 12, 2))
+    assert judged(fbmreg.track(pair.reference, pair.moving, tmp_path / "out"), speed)[1] < 0.03
+
+
+def test_dunes_are_not_given_a_wavelength_off(ground, tmp_path):
+    cols = centres(Box.of(SHAPE))[0]
+    dunes = ground.mean() + 300 * np.sin(2 * np.pi * cols / 14 + np.sin(ROWS / 6))
+    pair = pair_with(
+        tmp_path, np.where(np.abs(ROWS - 128) < 48, dunes, ground), speed := lambda r: 10.0 * (abs(r - 128) < 48)
+    )
+    assert judged(fbmreg.track(pair.reference, pair.moving, tmp_path / "out"), speed)[1] < 0.03
+
+
+def test_faint_ice_does_not_lock_onto_the_sensors_pattern(ground, tmp_path):
+    faint = ground.mean() + (ground - ground.mean()) * np.where(np.abs(ROWS - 128) < 56, 0.1, 1)
+    pattern = np.random.default_rng(1).normal(0, 0.15 * np.diff(ground).std(), SHAPE)
+    pair = pair_with(tmp_path, faint, speed := tongue(6, 52), pattern)
+    result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out")
+    assert judged(result, speed)[1] < 0.03 and result.motion.shares["ambiguous"] > 0.1
