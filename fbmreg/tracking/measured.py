@@ -105,7 +105,7 @@ def assess_motion(
     displacement = blocks.field[:2] * factor
     squares, bending, shared = _squared_errors(blocks), _bending(blocks.field[:2]), registration_px**2 / 2
     # At a kink, as on the rim of a glacier, the error from bending is twice as large.
-    own = (squares + 2**2 * bending + _stepping(blocks.field[:2]) / 2) * factor**2
+    own = (squares + 2**2 * bending + _stepping(blocks.field[:2]) / 4) * factor**2
     is_measured = status == CellStatus.MEASURED
     near_motion = grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
     is_still = may_be_still & is_measured
@@ -140,7 +140,7 @@ def _status(blocks: BlockField) -> np.ndarray:
     near = evidence.correlation(3)
     # Beside ground that matches all but perfectly, a window may owe a fair correlation to that ground alone.
     best = cv2.dilate(near, np.ones((7, 7), np.uint8)).clip(0)
-    is_poor = near < _BESIDE_PERFECT * best**8
+    is_poor = near < _BESIDE_PERFECT * best**16
     is_poor &= grown(~grown(~is_poor & (near > _LEAST_CORRELATION), 1), 3)  # and a single weak spot is no gap
     is_correlated = (np.maximum(near, wider) > _LEAST_CORRELATION) & ~is_poor
     is_alike = evidence.is_matched & is_correlated & np.isfinite(blocks.field[0])
