@@ -123,17 +123,17 @@ def motion_lines(result: TrackResult, output: str) -> list[str]:
     unknown = "not known; give --ref-date and --date for velocities"
     dates = f"{abs(motion.days):.6g} days apart" if motion.days else unknown
     still = motion.still and f"a median of {length(motion.still.median_length)} from zero"
-    datum = f"{still or 'none was measured'}; registered to {accuracy.model_rms_px:.2g} px"
+    datum = [f"  still ground  {still or 'none was measured'}; registered to {accuracy.model_rms_px:.2g} px"]
     if result.solution.fit.model == "none":
-        datum = "none; the headers were taken as they are, and the errors leave out their own"
+        datum = ["  still ground  none; the headers were taken as they are, and the errors leave out their own"]
     elif motion.still:
-        why = "as --stable marks" if motion.still.is_given else "the likeliest rigid part"
-        datum = f"{motion.still.share:.0%} of what was measured, {why};\n{'':16}{datum}"
+        why = "as --stable marks it" if motion.still.is_given else "the likeliest rigid part"
+        datum.append(f"                it is {motion.still.share:.0%} of what was measured, {why}")
     return [
         f"Measured {motion.shares['measured']:.0%} of the overlap, to a median error of {length(motion.median_error)}.",
         f"  moved         {moved if motion.median_moved else 'nothing clearly'}",
         f"  largest       {length(motion.largest)}",
-        f"  still ground  {datum}",
+        *datum,
         f"  dates         {dates}",
         *coarse_lines(result.solution),
         *_resolution_lines(result.solution),

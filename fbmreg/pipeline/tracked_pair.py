@@ -31,7 +31,7 @@ from fbmreg.results.refusal import Refused
 from fbmreg.results.registration import CoarseRegistration
 from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import Status, TiePoints
-from fbmreg.tracking.datum import Datum, choose_datum
+from fbmreg.tracking.datum import FITTED, Datum, choose_datum
 from fbmreg.tracking.evidence import Tracker
 from fbmreg.tracking.measured import CellStatus, Motion, assess_motion, status_of
 from fbmreg.tracking.rounds import BlockField, track_blocks
@@ -132,7 +132,7 @@ class _Field:
         field = rebased(self.tracker, self.blocks, datum.layer.mapping).field
         misses = np.hypot(*field[:2]) * self.tracker.reference.factor
         is_apart = (self.status == CellStatus.MEASURED) & (misses > FRINGE * datum.tolerance_px)
-        return (misses < 2 * datum.tolerance_px) & ~grown(is_apart, 1) & bool(datum.layer.share)
+        return (misses < FITTED * datum.tolerance_px) & ~grown(is_apart, 1) & bool(datum.layer.share)
 
     def fit(
         self, is_still: np.ndarray, datum: Datum | None, options: FitOptions, most: int, rng: np.random.Generator

@@ -19,6 +19,7 @@ from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import IDENTITY, Polynomial
 from fbmreg.tiepoints import TiePoints
 
+FITTED = 2  # in tolerances: ground this near to the still layer is fitted with it, and its scatter is in the claim
 _LAYERS = 3  # of each kind that are looked for
 
 
@@ -90,10 +91,9 @@ def choose_datum(
 
 
 def _apart(layer: Layer, layers: list[Layer], tolerance: float) -> list[Layer]:
-    """The layers that are other ground, and no other description of the same; the largest first."""
-    others = (
-        each for each in layers if min(each.distance_to(layer.mapping), layer.distance_to(each.mapping)) > tolerance
-    )
+    """The layers that lie beyond the ground which is fitted together with this one; the largest first."""
+    gaps = (min(each.distance_to(layer.mapping), layer.distance_to(each.mapping)) for each in layers)
+    others = (each for each, gap in zip(layers, gaps, strict=True) if gap > FITTED * tolerance)
     return sorted(others, key=lambda each: -each.share)
 
 
