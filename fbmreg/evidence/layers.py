@@ -13,9 +13,11 @@ from fbmreg.evidence.decision import WRONG_LAYER
 from fbmreg.evidence.regions import AROUND, Displacements
 from fbmreg.fitting.calibration import APART_PX, FARTHEST_PX
 from fbmreg.fitting.fit import FitOptions, MappingFit, RoughFit, fit_mapping, fit_roughly
+from fbmreg.fitting.header_prior import shear_px
 from fbmreg.fitting.models import Model, System
-from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
+from fbmreg.fitting.neighbours import NEIGHBOURS, are_mostly_backed, curvatures, nearest
 from fbmreg.fitting.ransac import ransac
+from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import PlaneMap
@@ -93,6 +95,7 @@ def _statuses(rough: RoughFit, options: FitOptions, rng: np.random.Generator) ->
         # A field can follow distortion of the whole image, such as jitter. That has no rigid part with an edge.
         steps = np.hypot(*displacements[:, moved & members[near].any(1)])
         has_edge = np.sum(steps > rigid.fringe_px) > max(len(steps) / 3, 2)
+        has_edge = has_edge and not _is_part_of_a_wave(points[judged], rigid)
         # Thin cloud fades into the ground with no edge, but distortion would not keep to the bright parts.
         is_cloud = abs(cloudiness(points[apart], points[members])) > -math.log(WRONG_LAYER)
         if rigid.members.mean() < _LEAST_RIGID_SHARE or not (has_edge or is_cloud):
@@ -101,6 +104,18 @@ def _statuses(rough: RoughFit, options: FitOptions, rng: np.random.Generator) ->
     status[points.inliers & is_off & moved[near].any(1)] = Status.OUTLIER
     status[apart] = Status.MOVED
     return status
+
+
+def _is_part_of_a_wave(points: TiePoints, rigid: RigidPart) -> bool:
+    """The crests of a wave fit one affine too, and so does a flank. Unlike rigid ground, both curve beyond their noise.
+
+    Crests curve about as much as the rest does. A flank is sheared, as two products of still ground seldom are.
+    """
+    curved, members = curvatures(points.placed, points.reference), rigid.members
+    if members.all() or not are_mostly_backed(points.placed, curved, members):
+        return False
+    is_crest = np.median(np.hypot(*curved[:, members])) > rms(curved[:, ~members] ** 2) / 3
+    return bool(is_crest or shear_px(points.placed[:, members], points.reference[:, members]) > rigid.tolerance)
 
 
 @dataclass(frozen=True)

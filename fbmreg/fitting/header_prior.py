@@ -24,6 +24,12 @@ def shift_density(distance_px: float) -> float:
     return (good + tail) / (4 * math.pi)
 
 
+def shear_px(source: np.ndarray, target: np.ndarray) -> float:
+    """The RMS of what no shift, rotation and scale can do to take points (2, n) to others."""
+    ours, theirs = (each[0] + 1j * each[1] - complex(*each.mean(1)) for each in (source, target))
+    return float(np.std(theirs - ours * np.vdot(ours, theirs) / np.vdot(ours, ours)))
+
+
 @dataclass(frozen=True)
 class AffinePosterior:
     """What is known of the true affine, from a fitted one and the prior together.

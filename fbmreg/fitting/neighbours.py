@@ -33,13 +33,25 @@ def borne_out(positions: np.ndarray, residuals: np.ndarray, tolerance: float) ->
     local = np.median(around, axis=-1)
     scatter = np.median(np.hypot(*(around - local[..., None])), axis=-1)
     # On a slope, a point at the edge has all its neighbours on one side, and only their plane leads to it.
+    at_own, at_theirs = _planes(positions, near, around)
+    off_plane = np.median(np.hypot(*(around - at_theirs)), axis=-1)
+    sloping = off_plane < _FLATTER * scatter
+    local, scatter = np.where(sloping, at_own, local), np.where(sloping, off_plane / _FLATTER, scatter)
+    return (scatter < tolerance) & (np.hypot(*(residuals - local)) < tolerance), residuals - local
+
+
+def curvatures(positions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Each residual (2, n) less the plane through its neighbours'. No affine changes that."""
+    near = neighbours(positions)
+    return residuals - _planes(positions, near, residuals[:, near])[0]
+
+
+def _planes(positions: np.ndarray, near: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The plane through each point's neighbours: at the point, and at them."""
     design = np.stack([np.ones(near.shape), *(positions[:, near] - positions[..., None])], -1)
     normal = design.swapaxes(1, 2) @ design + _RIDGE * np.eye(3)  # neighbours may lie on one line
     planes = np.linalg.solve(normal, design.swapaxes(1, 2)) @ around[..., None]
-    off_plane = np.median(np.hypot(*(around - (design @ planes)[..., 0])), axis=-1)
-    sloping = off_plane < _FLATTER * scatter
-    local, scatter = np.where(sloping, planes[..., 0, 0], local), np.where(sloping, off_plane / _FLATTER, scatter)
-    return (scatter < tolerance) & (np.hypot(*(residuals - local)) < tolerance), residuals - local
+    return planes[..., 0, 0], (design @ planes)[..., 0]
 
 
 def are_mostly_backed(positions: np.ndarray, residuals: np.ndarray, which: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from fbmreg.fitting.models import Model
 from fbmreg.geometry.mapping import Mapping
@@ -30,7 +31,7 @@ class Adjusted:
         chain: The links that its part that is not affine comes from.
         model: Of the correction to that chain.
         covariance: Of the correction's parameters.
-        other_variance: The mean squared error that is not affine.
+        other_variance: The mean squared error on matched ground that is not affine.
     """
 
     mapping: Mapping
@@ -42,7 +43,12 @@ class Adjusted:
     def variances(self, pixels: np.ndarray) -> np.ndarray:
         """(2, n), along columns and rows, at the image's own pixels (2, n)."""
         design = self.model.design(self.mapping.level.forward(pixels))
-        return np.sum(design @ self.covariance * design, -1).T + self.other_variance / 2
+        return np.sum(design @ self.covariance * design, -1).T + self.structure_variances(pixels) / 2
+
+    def structure_variances(self, pixels: np.ndarray) -> np.ndarray:
+        """(n,): the part of the mean squared error that comes from bending, on matched ground and beyond it."""
+        positions = self.mapping.level.forward(pixels)
+        return np.sum([bend.variances(positions) for bend in self.chain.bends], 0) + self.other_variance
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,8 @@ def adjust(nodes: Sequence[Node], links: Sequence[Link], model: str = "affine") 
     chained = solve([equations[number] for number in in_chains], factors[in_chains])
     # Where loops close better than their links claim, the rest of the error belongs to the images themselves. It is
     # the same in all their links, and more links do not lower it.
-    independent, others = min(usual or 0, 1), _other_variances(equations, chains)
+    independent = _independent_share(usual, equations, shares) if usual else 0.0
+    others = _other_variances(equations, chains)
     images = {}
     for node in filter(None, chains):
         chain = chains[node]
@@ -130,6 +137,16 @@ def _misfits(equations: Sequence[Equation], solved: Corrections) -> tuple[np.nda
     shares = expected / [np.trace(each.covariance) for each in equations]
     is_checked = shares > _IN_A_LOOP
     return is_checked * np.sum(solved.residuals**2, 1) / np.where(is_checked, expected, 1), shares * is_checked
+
+
+def _independent_share(misfit: float, equations: Sequence[Equation], shares: np.ndarray) -> float:
+    """The share of the links' variance that is each one's own: their mean misfit, as far as the loops establish it.
+
+    A few loops may fail to close by chance. So this is no more than the mean of its posterior, from an even prior.
+    """
+    freedom = shares @ [np.trace(each.covariance) ** 2 / np.sum(each.covariance**2) for each in equations]
+    possible = np.linspace(0, 1, 1001)[1:]
+    return min(misfit, float(possible @ softmax(-freedom / 2 * (np.log(possible) + misfit / possible))))
 
 
 def _typical(misfits: np.ndarray, shares: np.ndarray) -> float:

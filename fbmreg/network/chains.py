@@ -12,6 +12,7 @@ from fbmreg.geometry.field import Field
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform, along, centres
 from fbmreg.geometry.transforms import IDENTITY, Polynomial
+from fbmreg.network.bends import Bend, bend_variance
 from fbmreg.network.links import Link, Node
 
 _EXACT_PX = 2e-3  # RMS; what a simpler form of a mapping may lose
@@ -28,6 +29,7 @@ class Chain:
         nodes: The images along it, from this one to the fixed one.
         variance: The sum of its links' mean squared errors.
         other_variance: The part of that which is not affine.
+        bends: Of its links, the first one's first.
     """
 
     mapping: Mapping
@@ -35,6 +37,7 @@ class Chain:
     nodes: tuple[int, ...]
     variance: float = 0.0
     other_variance: float = 0.0
+    bends: tuple[Bend, ...] = ()
 
 
 def shortest_chains(nodes: Sequence[Node], links: Sequence[Link]) -> dict[int, Chain]:
@@ -54,8 +57,11 @@ def shortest_chains(nodes: Sequence[Node], links: Sequence[Link]) -> dict[int, C
         else:
             link = links[number]
             parent = chains[link.other_end(node)]
-            other = parent.other_variance + scale * link.other_variance
-            chain = Chain(_joined(nodes[node], link, parent, node), link, (node, *parent.nodes), variance, other)
+            mapping = _joined(nodes[node], link, parent, node)
+            matched = (mapping if link.source == node else parent.mapping).level.forward(link.points)
+            bend = Bend(matched, scale * bend_variance(link.mapping, link.points), scale * link.other_variance)
+            other = parent.other_variance + bend.unfollowed
+            chain = Chain(mapping, link, (node, *parent.nodes), variance, other, (bend, *parent.bends))
         chains[node] = chain
         for number in at_node[node]:
             if (link := links[number]).other_end(node) not in chains:

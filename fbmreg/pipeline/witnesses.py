@@ -5,7 +5,7 @@ from dataclasses import replace
 from statistics import fmean
 
 from fbmreg.fitting.uncertainty import rms
-from fbmreg.pipeline.candidates import Refined
+from fbmreg.pipeline.candidates import Candidate, Refined
 
 
 def with_witnesses(own: Refined, refined: list[Refined]) -> Refined:
@@ -13,12 +13,12 @@ def with_witnesses(own: Refined, refined: list[Refined]) -> Refined:
 
     Args:
         own: The candidate.
-        refined: All of them. Those on its layer are its witnesses.
+        refined: All of them. Those on its layer that matched in another way are its witnesses.
     """
     if (fit := own.refinement.sound_fit) is None:
         return own
     used = fit.points.moving[:, fit.points.inliers]
-    witnesses = [each for each in refined if each is not own and each.candidate.layer == own.candidate.layer]
+    witnesses = [each for each in refined if _is_witness(each.candidate, own.candidate)]
     disagreements: dict[bool, list[float]] = {True: [], False: []}  # by whether the estimator is the same
     systematic = [own.systematic_px**2]
     for each in witnesses:
@@ -36,3 +36,8 @@ def with_witnesses(own: Refined, refined: list[Refined]) -> Refined:
         return own
     options = replace(fit.options, misplacement_px=math.sqrt(fit.options.misplacement_px**2 + excess))
     return replace(own, refinement=replace(own.refinement, fit=replace(fit, options=options)))
+
+
+def _is_witness(other: Candidate, own: Candidate) -> bool:
+    """The same way from another start repeats the same measurements, and may have fitted a mixture of two layers."""
+    return other.layer == own.layer and (other.settings != own.settings or other.scenes is not own.scenes)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+
+import numpy as np
 
 from fbmreg.network.adjustment import Adjusted, Adjustment
 from fbmreg.network.links import Node
 from fbmreg.notices import Code, Notice
 from fbmreg.records.stages import NetworkRecord
+from fbmreg.series.flow import Flowing, find_flow
 
 Moved = Mapping[tuple[int, int], float]  # by each link's ends, the RMS of ground that lies apart, in target pixels
 
@@ -24,6 +27,7 @@ class Placing:
         moved_px: The RMS by which ground lies apart from the mapping, added up along that chain.
         record: Its links, for the solution.
         notices: About them.
+        flowing: The ground whose motion added up along the chain, if any did.
     """
 
     adjusted: Adjusted
@@ -31,6 +35,7 @@ class Placing:
     moved_px: float
     record: NetworkRecord
     notices: list[Notice]
+    flowing: Flowing | None = None
 
     @classmethod
     def of(
@@ -43,6 +48,11 @@ class Placing:
         notices = list(_notices(node, adjustment, names))
         moved_px = _moved_px(node, adjustment, nodes, moved)
         return cls(adjusted, adjusted.chain.link.source == node, moved_px, record, notices)
+
+    def on_still_ground(self, is_placed: bool, seed: int) -> Placing:
+        """Without any flow that the chain has followed."""
+        flowing = find_flow(self.adjusted, is_placed, np.random.default_rng(seed))
+        return replace(self, adjusted=flowing.still, flowing=flowing) if flowing else self
 
 
 def _moved_px(node: int, adjustment: Adjustment, nodes: Sequence[Node], moved: Moved) -> float:

@@ -11,6 +11,7 @@ from fbmreg.evidence.decision import WRONG_LAYER
 from fbmreg.evidence.layers import FRINGE, LEAST_TOLERANCE_PX
 from fbmreg.evidence.regions import AROUND
 from fbmreg.evidence.still_ground import Layer
+from fbmreg.fitting.header_prior import shear_px
 from fbmreg.fitting.models import Model, System
 from fbmreg.fitting.ransac import ransac
 from fbmreg.fitting.uncertainty import rms
@@ -71,7 +72,7 @@ def choose_datum(
             fringe=np.mean(~members & (misses < FRINGE * tolerance)),
             header_px=rms((corrected - placed) ** 2) / pixel_px if is_placed else None,
             extent=_extent(points.reference[:, members]) / _extent(points.reference),
-            shear_px=_shear_px(placed, corrected) / pixel_px if is_placed else 0.0,
+            shear_px=shear_px(placed, corrected) / pixel_px if is_placed else 0.0,
         )
 
     header = start.corrected(IDENTITY)
@@ -129,9 +130,3 @@ def _tilted(base: Mapping, points: TiePoints, tolerance: float, rng: np.random.G
 def _extent(positions: np.ndarray) -> float:
     """In proportion to the area that they span, whether they fill it or lie round it."""
     return math.sqrt(np.linalg.det(np.cov(positions) + np.eye(2)))
-
-
-def _shear_px(source: np.ndarray, target: np.ndarray) -> float:
-    """The RMS of what no shift, rotation and scale can do."""
-    ours, theirs = (each[0] + 1j * each[1] - complex(*each.mean(1)) for each in (source, target))
-    return float(np.std(theirs - ours * np.vdot(ours, theirs) / np.vdot(ours, ours)))

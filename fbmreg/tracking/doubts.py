@@ -46,7 +46,7 @@ def _pieces_where(blocks: np.ndarray, holds: Callable[[np.ndarray], bool]) -> np
         own = depth[part] * (labels[part] == label)
         inner = np.argwhere(own >= min(own.max(), PATCH / BLOCK))[:, ::-1] + np.array([left, top]) + 0.5
         answers[label] = holds(inner[np.unique(np.linspace(0, len(inner) - 1, _PATCHES).astype(int))])
-    return answers[labels]
+    return answers[labels.astype(np.intp)]
 
 
 def _repeats(reference: View, middle: np.ndarray) -> bool:

@@ -67,6 +67,14 @@ def test_a_link_that_its_loops_contradict_is_dropped(ends):
     assert result.loops[ends].misclosure_px == pytest.approx(7 * 2**0.5, rel=0.1)
 
 
+def test_one_loop_that_misses_by_the_expected_amount_does_not_prove_its_links_independent():
+    world = World(3)
+    links = [world.link(0, 1, 0), world.link(1, 2, 0), world.link(0, 2, 0, blunder=STD * 3**0.5)]
+    result = adjust(world.nodes, links)
+    assert result.misfit == pytest.approx(1, rel=0.1)
+    assert 0.72 < world.squares(result)[1].mean() / STD**2 < 1  # independent links would give two thirds
+
+
 def test_one_failed_loop_cannot_name_the_wrong_link_and_so_widens_the_claims():
     world = World(3)
     result = adjust(world.nodes, [world.link(0, 1), world.link(1, 2), world.link(0, 2, blunder=2)])
@@ -85,6 +93,16 @@ def test_a_field_is_carried_along_a_chain_in_either_direction():
     images = adjust([Node(BOX)] * 4, links).images
     np.testing.assert_allclose(images[2].mapping.forward(POINTS), POINTS, atol=0.01)
     np.testing.assert_allclose(images[3].mapping.forward(POINTS), bent.forward(bent.forward(POINTS)), atol=0.01)
+
+
+def test_a_bend_in_a_narrow_overlap_counts_beyond_it_and_down_the_chain():
+    knots = np.indices((16, 16))[::-1] * 20.0 - 40
+    bent = Mapping(IDENTITY, field=Field.through(np.full(2, -40), np.full(2, 20), 0.5 * np.sin(knots[::-1] / 20)))
+    strip, exact = Box(0, 0, 50, 200).lattice(9).reshape(2, -1), 1e-8 * np.eye(6)
+    links = [Link(0, 1, bent, strip, exact), Link(1, 2, Mapping(IDENTITY), POINTS, exact)]
+    for image in adjust([Node(BOX)] * 3, links).images.values():
+        inside, near, far = np.sqrt(image.variances(np.array([[25.0, 80, 190], [100, 100, 100]])).sum(0))
+        assert inside < 0.001 and 0.2 < near < 1 < far
 
 
 def test_a_break_is_bridged_and_an_image_that_matches_nothing_is_given_up():

@@ -42,6 +42,11 @@ def test_a_witness_that_lies_apart_widens_the_claim_unless_it_is_of_another_laye
     assert with_witnesses(own, [own, apart, witness(own, "mlfbm")]).error_px < 0.02
 
 
+def test_the_same_way_from_another_start_is_no_witness(own):
+    again = replace(witness(own, "mlfbm", ASIDE), candidate=replace(own.candidate, source="a second layer"))
+    assert with_witnesses(own, [own, again]) is own
+
+
 def test_texture_that_has_left_its_start_is_borne_out_only_by_another_estimator(own):
     left = replace(own, candidate=replace(own.candidate, mapping=own.candidate.mapping.followed_by(ASIDE)))
     assert own.is_good and not left.is_good
