@@ -9,6 +9,7 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.pixels import Box
+from fbmreg.tracking.breaks import sharpen_breaks
 from fbmreg.tracking.evidence import TILE, Evidence, Tracker
 from fbmreg.tracking.starts import extrapolated, grown, interpolated, searched_starts
 from fbmreg.tracking.windows import Blocks, fit_field
@@ -77,6 +78,7 @@ def track_blocks(tracker: Tracker, workers: Workers, proposed: np.ndarray | None
         if number >= max(_SEARCHES) and np.mean(gains[0] | gains[1]) < _LEAST_GAINED:
             break
     _refit(state, np.ones(shape, bool), workers)
+    sharpen_breaks(Blocks(state.evidence.displacement, state.evidence.information, state.trust), state.field, workers)
     return state
 
 

@@ -23,7 +23,7 @@ _WINDOWS = ((1, 1, 1), (2, 2, 1), (3, 3, 2), (5, 4, 2), (8, 5, 2))
 _POWERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)])  # of column and row
 _PRIORS = np.array([1e3, 3.0, 3.0, 0.3, 0.3, 0.3]) ** -2  # from each term's usual size, for a window with few blocks
 # `scripts/benchmark tracking` shows how true the errors are that these two give.
-_MISFIT = 1.5  # a window's squared bias, over its mean squared misfit
+MISFIT = 1.5  # a window's squared bias, over its mean squared misfit
 _AVERAGED = 0.7  # what is left of the windows' own squared errors in their mean
 
 
@@ -200,7 +200,7 @@ def _add_of_degree(
             if not math.isnan(excess):
                 polynomials.fill(0.0)
                 _polynomials(factor, fitted, terms, inverse, polynomials)
-                misfit = _MISFIT * max(excess, 0.0) / (moments[0, 0, 0] + moments[0, 0, 2])
+                misfit = MISFIT * max(excess, 0.0) / (moments[0, 0, 0] + moments[0, 0, 2])
                 _add_predictions(polynomials, row, col, reach, orders, misfit, share, line, sums)
 
 
