@@ -11,7 +11,7 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.pixels import Box
 from fbmreg.tracking.breaks import sharpen_breaks
 from fbmreg.tracking.evidence import TILE, Evidence, Tracker
-from fbmreg.tracking.starts import extrapolated, grown, interpolated, searched_starts
+from fbmreg.tracking.starts import extrapolated, grown, hinged, interpolated, searched_starts
 from fbmreg.tracking.windows import Blocks, fit_field
 
 _log = logging.getLogger(__name__)
@@ -47,6 +47,10 @@ class BlockField:
     trust: np.ndarray
 
     @property
+    def blocks(self) -> Blocks:
+        return Blocks(self.evidence.displacement, self.evidence.information, self.trust)
+
+    @property
     def error(self) -> np.ndarray:
         """RMS, over both axes."""
         return np.sqrt(self.field[2] + self.field[3])
@@ -78,7 +82,7 @@ def track_blocks(tracker: Tracker, workers: Workers, proposed: np.ndarray | None
         if number >= max(_SEARCHES) and np.mean(gains[0] | gains[1]) < _LEAST_GAINED:
             break
     _refit(state, np.ones(shape, bool), workers)
-    sharpen_breaks(Blocks(state.evidence.displacement, state.evidence.information, state.trust), state.field, workers)
+    sharpen_breaks(state.blocks, state.field, workers)
     return state
 
 
@@ -91,7 +95,8 @@ def _start(
         start = extrapolated(state.field[:2], known)
     else:
         doubtful = _poorly_matched(evidence) | (state.error > _UNCERTAIN_PX)
-        start = interpolated(state.field[:2], known & ~grown(doubtful, 1))
+        sure = known & ~grown(doubtful, 1)
+        start = hinged(state.blocks, state.field[:2], sure, interpolated(state.field[:2], sure))
     if number not in _SEARCHES:
         return start, is_open
     unmatched = ~known & evidence.has_pixels & (evidence.is_textured | ~evidence.is_seen)
@@ -157,8 +162,7 @@ class _Lattice:
 def _refit(state: BlockField, wanted: np.ndarray, workers: Workers) -> None:
     evidence, whole = state.evidence, Box.of(wanted.shape)
     state.trust[:] = evidence.is_matched * np.clip((evidence.correlation(3) - _TRUSTED[0]) / np.ptp(_TRUSTED), 0, 1)
-    blocks = Blocks(evidence.displacement, evidence.information, state.trust)
     boxes = [box for box in whole.tiles(2 * TILE, 2 * TILE) if wanted[box.slices_in(whole)].any()]
-    fitted = workers.map("Fitting", lambda box: fit_field(blocks, box, wanted[box.slices_in(whole)]), boxes)
+    fitted = workers.map("Fitting", lambda box: fit_field(state.blocks, box, wanted[box.slices_in(whole)]), boxes)
     for box, field in zip(boxes, fitted, strict=True):
         state.field[:, *box.slices_in(whole)][:, wanted[box.slices_in(whole)]] = field

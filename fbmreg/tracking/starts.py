@@ -11,9 +11,11 @@ from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import jacobian
 from fbmreg.tracking.evidence import BLOCK, Tracker
+from fbmreg.tracking.windows import Blocks, fit_field
 
 _EXTRAPOLATED = 3  # blocks beyond the evidence that the windows' polynomials are followed
 _RELAXING = (7, 7, 5, 5, 5, 3, 3, 3, 3, 3, 3)
+_STEEP, _HINGED = 0.3, 8  # a slope in pixels a pixel, and the blocks that it is continued over
 _UNMATCHED = 0.7  # the share of a patch that must be unmatched for it to be searched
 
 
@@ -48,6 +50,25 @@ def interpolated(field: np.ndarray, known: np.ndarray) -> np.ndarray:
         for side in _RELAXING:
             np.copyto(each, cv2.blur(each, (side, side)), where=~known)
     return filled
+
+
+def hinged(blocks: Blocks, field: np.ndarray, known: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The start, but beside a steep slope, that slope continued until it meets the level ground across the gap.
+
+    This suits the rim of a fast glacier, where a ramp would spread the kink over the whole gap.
+    """
+    values = np.where(known, field, np.nan)
+    steepness = np.sqrt(sum(slope**2 for each in values for slope in np.gradient(each))) / BLOCK
+    if not (is_steep := known & (steepness > _STEEP)).any():
+        return start
+    is_level = known & (steepness < _STEEP / 2)
+    is_between = ~known & (np.maximum(distance_to(is_steep), distance_to(is_level)) < _HINGED)
+    slope = blocks._replace(trust=blocks.trust * (known & grown(is_steep, 1) & ~is_level))
+    continued = fit_field(slope, Box.of(known.shape), is_between)[:2]
+    steep, level = (nearest_filled(field, each)[:, is_between] for each in (is_steep, is_level))
+    start = start.copy()
+    start[:, is_between] = np.where(np.sum((continued - level) * (steep - level), 0) > 0, continued, level)
+    return start
 
 
 def searched_starts(
