@@ -8,11 +8,10 @@ import cv2
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.geometry.pixels import Box
 from fbmreg.tracking.breaks import sharpen_breaks
-from fbmreg.tracking.evidence import TILE, Evidence, Tracker
+from fbmreg.tracking.evidence import Evidence, Tracker
 from fbmreg.tracking.starts import extrapolated, grown, hinged, interpolated, searched_starts
-from fbmreg.tracking.windows import Blocks, fit_field
+from fbmreg.tracking.windows import Blocks, refit_field
 
 _log = logging.getLogger(__name__)
 
@@ -96,7 +95,7 @@ def _start(
     else:
         doubtful = _poorly_matched(evidence) | (state.error > _UNCERTAIN_PX)
         sure = known & ~grown(doubtful, 1)
-        start = hinged(state.blocks, state.field[:2], sure, interpolated(state.field[:2], sure))
+        start = hinged(state.blocks, state.field[:2], sure, interpolated(state.field[:2], sure), workers)
     if number not in _SEARCHES:
         return start, is_open
     unmatched = ~known & evidence.has_pixels & (evidence.is_textured | ~evidence.is_seen)
@@ -160,9 +159,6 @@ class _Lattice:
 
 
 def _refit(state: BlockField, wanted: np.ndarray, workers: Workers) -> None:
-    evidence, whole = state.evidence, Box.of(wanted.shape)
+    evidence = state.evidence
     state.trust[:] = evidence.is_matched * np.clip((evidence.correlation(3) - _TRUSTED[0]) / np.ptp(_TRUSTED), 0, 1)
-    boxes = [box for box in whole.tiles(2 * TILE, 2 * TILE) if wanted[box.slices_in(whole)].any()]
-    fitted = workers.map("Fitting", lambda box: fit_field(state.blocks, box, wanted[box.slices_in(whole)]), boxes)
-    for box, field in zip(boxes, fitted, strict=True):
-        state.field[:, *box.slices_in(whole)][:, wanted[box.slices_in(whole)]] = field
+    refit_field(state.blocks, wanted, state.field, workers)

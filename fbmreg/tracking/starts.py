@@ -11,7 +11,7 @@ from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import jacobian
 from fbmreg.tracking.evidence import BLOCK, Tracker
-from fbmreg.tracking.windows import Blocks, fit_field
+from fbmreg.tracking.windows import Blocks, refit_field
 
 _EXTRAPOLATED = 3  # blocks beyond the evidence that the windows' polynomials are followed
 _RELAXING = (7, 7, 5, 5, 5, 3, 3, 3, 3, 3, 3)
@@ -52,7 +52,7 @@ def interpolated(field: np.ndarray, known: np.ndarray) -> np.ndarray:
     return filled
 
 
-def hinged(blocks: Blocks, field: np.ndarray, known: np.ndarray, start: np.ndarray) -> np.ndarray:
+def hinged(blocks: Blocks, field: np.ndarray, known: np.ndarray, start: np.ndarray, workers: Workers) -> np.ndarray:
     """The start, but beside a steep slope, that slope continued until it meets the level ground across the gap.
 
     This suits the rim of a fast glacier, where a ramp would spread the kink over the whole gap.
@@ -64,7 +64,8 @@ def hinged(blocks: Blocks, field: np.ndarray, known: np.ndarray, start: np.ndarr
     is_level = known & (steepness < _STEEP / 2)
     is_between = ~known & (np.maximum(distance_to(is_steep), distance_to(is_level)) < _HINGED)
     slope = blocks._replace(trust=blocks.trust * (known & grown(is_steep, 1) & ~is_level))
-    continued = fit_field(slope, Box.of(known.shape), is_between)[:2]
+    refit_field(slope, is_between, fitted := np.empty((4, *known.shape), np.float32), workers)
+    continued = fitted[:2, is_between]
     steep, level = (nearest_filled(field, each)[:, is_between] for each in (is_steep, is_level))
     start = start.copy()
     start[:, is_between] = np.where(np.sum((continued - level) * (steep - level), 0) > 0, continued, level)
