@@ -20,6 +20,7 @@ class Code(StrEnum):
     GROUND_UNCHECKED = auto()
     STILL_GROUND_CHOSEN = auto()
     HEADERS_TAKEN = auto()
+    MAY_BE_CLOUD = auto()
     EDGES_APART = auto()
     UNMODELLED_DISPLACEMENT = auto()
     BEYOND_REFERENCE = auto()

@@ -9,9 +9,10 @@ import numpy as np
 from fbmreg._runtime.workers import Workers
 from fbmreg.errors import RegistrationError, Remedy
 from fbmreg.evidence.chance import log10_false_alarms
-from fbmreg.evidence.decision import MOST_ERROR_PX, Cause, decide
-from fbmreg.evidence.layers import FRINGE
+from fbmreg.evidence.decision import MOST_ERROR_PX, WRONG_LAYER, Cause, decide
+from fbmreg.evidence.layers import FRINGE, cloudiness
 from fbmreg.evidence.regions import AROUND
+from fbmreg.fitting.calibration import APART_PX
 from fbmreg.fitting.fit import FitOptions, MappingFit, fit_mapping, fit_roughly
 from fbmreg.fitting.neighbours import nearest
 from fbmreg.fitting.uncertainty import rms
@@ -77,7 +78,9 @@ def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[So
         alarms = -math.inf if start.coarse.patches else _false_alarms(fit.points)  # the coarse check was beyond chance
         refinement = Refinement(fit.points, fit, alarms, first.refinement.matcher, 1, True)
         best = Refined(replace(first.candidate, settings=settings), refinement)
-        start = replace(start, settings=settings, notices=(*start.notices, *_notices(datum, settings)))
+        seen = _as_seen(fit.points, first.refinement.points)
+        notices = (*start.notices, *_notices(datum, settings), *_about_cloud(seen, options.pixel_px))
+        start = replace(start, settings=settings, notices=notices)
         solved = concluded(start, Weighed([best], {}), samplings, workers)
         limit_px = settings.max_error or MOST_ERROR_PX * options.pixel_px
         if datum and datum.rival and not settings.stable and datum.doubt_px > limit_px:
@@ -179,3 +182,11 @@ def _notices(datum: Datum | None, settings: Settings) -> Iterator[Notice]:
         yield Notice(Code.STILL_GROUND_CHOSEN, f"{seen}; all errors allow for that, and --stable would settle it")
     elif datum.largest and datum.largest.share > datum.layer.share:
         yield chosen_over(datum.layer, datum.largest)
+
+
+def _about_cloud(points: TiePoints, pixel_px: float) -> Iterator[Notice]:
+    """Its cells are kept, as small glaciers between dark ridges look the same."""
+    moved = points[points.moved & (np.hypot(*points.residuals) > APART_PX * pixel_px)]
+    if cloudiness(moved, points[points.inliers]) > -math.log(WRONG_LAYER):
+        seen = f"what moved, by about {np.median(np.hypot(*moved.residuals)):.1f} px, is bright and scattered"
+        yield Notice(Code.MAY_BE_CLOUD, f"{seen}, as drifting cloud is; if it is cloud, give --ref-mask and --mask")

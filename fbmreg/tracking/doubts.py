@@ -74,7 +74,8 @@ def locked(tracker: Tracker, displacement: np.ndarray, correlation: np.ndarray, 
         pixels = tracker.to_pixels(centres(box))
         shifts = tracker.to_moving(pixels + displacement[:, *part]) - pixels - offset[:, None, None]
         if (is_at_zero := np.hypot(*shifts) < _LOCKED_PX).sum() > _AROUND**2:
-            is_fine_only = _broad_correlation(tracker, box, offset) < usual[part] / 2
+            is_matched = is_at_zero & (correlation[part] > usual[part] / 2)
+            is_fine_only = _broad_correlation(tracker, box, offset, is_matched) < usual[part] / 2
             own, inner = tile.slices_in(tracker.blocks), tile.slices_in(box)
             found[own], at_zero[own] = (is_at_zero & is_fine_only)[inner], is_at_zero[inner]
     # Ground that has merely changed fails so in small spots.
@@ -100,12 +101,15 @@ def _best_broad_correlation(tracker: Tracker, middle: np.ndarray, offset: np.nda
     return float(cv2.matchTemplate(around, patch, cv2.TM_CCORR_NORMED).max())
 
 
-def _broad_correlation(tracker: Tracker, blocks: Box, offset: np.ndarray) -> np.ndarray:
+def _broad_correlation(tracker: Tracker, blocks: Box, offset: np.ndarray, is_matched: np.ndarray) -> np.ndarray:
+    """Of the pixels that both images hold in the matched blocks. The edge of a cloud or a scan gap would swamp them."""
     corners = tracker.to_pixels(np.reshape(blocks, (2, 2)).T.astype(float))
     images = (tracker.reference, corners), (tracker.matcher.pair.reference, corners + offset[:, None])
-    first, second = (detail.between(view.read(Box.around(at)), *_BROAD_PX) for view, at in images)
-    mixed, ours, theirs = (
+    values = np.array([view.read(Box.around(at)) for view, at in images])
+    is_used = np.isfinite(values).all(0) & is_matched.repeat(BLOCK, 0).repeat(BLOCK, 1)
+    first, second = (np.sign(detail.between(np.where(is_used, each, np.nan), *_BROAD_PX)) for each in values)
+    agreeing, used = (
         cv2.blur(cv2.resize(each, blocks.shape[::-1], interpolation=cv2.INTER_AREA), (_AROUND,) * 2)
-        for each in (first * second, first * first, second * second)
+        for each in (first * second, is_used.astype(np.float32))
     )
-    return np.abs(mixed) / np.sqrt(np.abs(ours * theirs) + 1e-30)
+    return np.sin(np.pi / 2 * np.abs(agreeing) / (used + 1e-6))  # from how often their signs agree

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import rasterio
+from scipy import ndimage
 
 import fbmreg
 from fbmreg.geometry.pixels import Box, centres
@@ -45,7 +46,8 @@ def test_a_rim_of_rock_is_the_datum_of_a_cut_that_is_mostly_ice(ground, tmp_path
     measured, wrong, still = judged(result, speed)
     assert measured > 0.9 and wrong < 0.01
     assert still[[1, -2]].mean() > 0.9 and not still[4:-4].any()
-    assert "still_ground_chosen" in [each.code for each in result.solution.notices]
+    codes = [each.code for each in result.solution.notices]
+    assert "still_ground_chosen" in codes and "may_be_cloud" not in codes
 
 
 def test_stable_ground_that_is_thinner_than_a_fragment_registers(ground, tmp_path):
@@ -84,3 +86,24 @@ def test_faint_ice_does_not_lock_onto_the_sensors_pattern(ground, tmp_path):
     pair = pair_with(tmp_path, faint, speed := tongue(6, 52), pattern)
     result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out")
     assert judged(result, speed)[1] < 0.03 and result.motion.shares["ambiguous"] > 0.1
+
+
+def test_scan_gaps_in_both_images_are_no_pattern_of_the_sensor(ground, tmp_path):
+    lines = ROWS + 0.2 * centres(Box.of(SHAPE))[0]
+    gaps = np.where([(lines + phase) % 32 < 10 for phase in (0, 16)], np.nan, 0)
+    pair = pair_with(tmp_path, ground, speed := tongue(4, 50), gaps)
+    result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out")
+    measured, wrong, _ = judged(result, speed)
+    assert measured > 0.2 and wrong < 0.01 and result.motion.shares["ambiguous"] < 0.01
+
+
+def test_drifting_cloud_gets_a_warning_and_the_ground_between_is_measured(ground, tmp_path):
+    shapes = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(SHAPE), 10)
+    cover = np.clip(5 * shapes / shapes.std() - 2.5, 0, 1)
+    cloud = cover * (ground[::-1, ::-1] + 4 * ground.std())
+    noise = np.random.default_rng(1).normal(0, 2, (2, *SHAPE))
+    images = [ground * (1 - np.roll(cover, drift, 1)) + np.roll(cloud, drift, 1) for drift in (0, 5)] + noise
+    pair = write_pair(tmp_path, *images, IDENTITY)
+    result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out")
+    assert pair.error(result.solution) < 0.03 and result.motion.shares["measured"] > 0.6
+    assert "may_be_cloud" in [each.code for each in result.solution.notices]
