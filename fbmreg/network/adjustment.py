@@ -110,13 +110,16 @@ def adjust(nodes: Sequence[Node], links: Sequence[Link], model: str = "affine") 
     misfits, shares = _misfits(equations, solve(equations, np.ones(len(equations))))
     capped = np.minimum(misfits, _CONTRADICTED * _typical(misfits, shares))
     usual = float(np.average(capped, weights=shares)) if shares.any() else None
-    factors = np.maximum(np.where(misfits > _DOUBTED * max(usual or 1, 1), misfits, usual or 1), 1)
+    freedom = float(shares @ [np.trace(each.covariance) ** 2 / np.sum(each.covariance**2) for each in equations])
+    # As in Student's law, a variance that few loops have measured is expected to be larger than they say.
+    expected = max(usual * (1 + 2 / max(freedom, 2)), 1) if usual else 1.0
+    factors = np.where(misfits > _DOUBTED * expected, misfits, expected)
     joint = solve(equations, factors)
     in_chains = [number for number, link in enumerate(links) if any(chains[end].link is link for end in link.ends)]
     chained = solve([equations[number] for number in in_chains], factors[in_chains])
     # Where loops close better than their links claim, the rest of the error belongs to the images themselves. It is
     # the same in all their links, and more links do not lower it.
-    independent = _independent_share(usual, equations, shares) if usual else 0.0
+    independent = _independent_share(usual, freedom) if usual else 0.0
     others = _other_variances(equations, chains)
     images = {}
     for node in filter(None, chains):
@@ -139,12 +142,11 @@ def _misfits(equations: Sequence[Equation], solved: Corrections) -> tuple[np.nda
     return is_checked * np.sum(solved.residuals**2, 1) / np.where(is_checked, expected, 1), shares * is_checked
 
 
-def _independent_share(misfit: float, equations: Sequence[Equation], shares: np.ndarray) -> float:
+def _independent_share(misfit: float, freedom: float) -> float:
     """The share of the links' variance that is each one's own: their mean misfit, as far as the loops establish it.
 
     A few loops may fail to close by chance. So this is no more than the mean of its posterior, from an even prior.
     """
-    freedom = shares @ [np.trace(each.covariance) ** 2 / np.sum(each.covariance**2) for each in equations]
     possible = np.linspace(0, 1, 1001)[1:]
     return min(misfit, float(possible @ softmax(-freedom / 2 * (np.log(possible) + misfit / possible))))
 

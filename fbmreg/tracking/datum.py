@@ -58,6 +58,8 @@ def choose_datum(
     errors = np.sqrt(points.variances.sum(0))
     tolerance = max(2 * float(np.median(errors)), LEAST_TOLERANCE_PX * pixel_px)
     placed = start.sides(points.moving, points.reference)[0]
+    # A soft image has headers as good as a sharp one, so they are judged in the files' own pixels.
+    stored_px = max(start.pixel_size(points.moving.mean(1)), 1)
 
     def layer(mapping: Mapping) -> Layer | None:
         misses = np.hypot(*(points.reference - mapping.forward(points.moving)))
@@ -70,7 +72,7 @@ def choose_datum(
             points[members],
             share=members.mean(),
             fringe=np.mean(~members & (misses < FRINGE * tolerance)),
-            header_px=rms((corrected - placed) ** 2) / pixel_px if is_placed else None,
+            header_px=rms((corrected - placed) ** 2) / stored_px if is_placed else None,
             extent=_extent(points.reference[:, members]) / _extent(points.reference),
             shear_px=shear_px(placed, corrected) / pixel_px if is_placed else 0.0,
         )
