@@ -146,9 +146,24 @@ class _Field:
         # A few points on a strip of rock support a shift and no more.
         if datum is None or (options.model == "auto" and points.inliers.sum() < AROUND):
             options = replace(options, model="shift")
-        rough = fit_roughly(points, mapping, options, rng)
-        fit = fit_mapping(rough, options) if rough else None
+
+        def fitted(options: FitOptions) -> MappingFit | None:
+            rough = fit_roughly(points, mapping, options, rng)
+            return fit_mapping(rough, options) if rough else None
+
+        fit = fitted(options)
+        if fit and options.model == "auto" and _is_unproven(fit):
+            fit = replace(fitted(replace(options, model="shift")) or fit, options=options)
         return _uncorrected(fit, mapping.corrected(IDENTITY)) if fit and datum is None else fit
+
+
+def _is_unproven(fit: MappingFit) -> bool:
+    """Shadows and creep displace still ground in patches, and a trend of under half their size may be theirs."""
+    if fit.choice.name not in ("similarity", "affine"):
+        return False
+    used = fit.points[fit.points.inliers]
+    trend = np.var(fit.mapping.correction(used.placed) - used.placed, 1).sum()
+    return bool(math.sqrt(trend) < rms(fit.errors_at(used.moving).structure) / 2)
 
 
 def _false_alarms(points: TiePoints) -> float:

@@ -104,18 +104,22 @@ def _fit_steps(
 
     None unless a step leaves a smaller sum of squares than `to_beat`.
     """
-    plane = np.kron(np.array([np.ones(len(x)), x, y]).T[:, None], np.eye(2))  # (n, 2, 6)
+    plane = (np.array([np.ones(len(x)), x, y]).T[:, None, :, None] * np.eye(2)[:, None]).reshape(-1, 2, 6)
     weighted = weights @ plane
-    inverse = np.linalg.inv(np.einsum("nap,naq->pq", plane, weighted) + 1e-6 * np.eye(6))
+    inverse = np.linalg.inv(plane.reshape(-1, 6).T @ weighted.reshape(-1, 6) + 1e-6 * np.eye(6))
     flat = plane @ (inverse @ np.einsum("nap,na->p", weighted, seen))
     scores = (weights @ (seen - flat)[..., None])[..., 0]
 
     # Each step is fitted to what the plane leaves, less what a plane can do of that step.
-    sides = np.clip((x * np.cos(angle + _TURNS) + y * np.sin(angle + _TURNS) - _OFFSETS) / _WIDTHS, -0.5, 0.5)
+    lines = np.hstack([np.cos(angle + _TURNS), np.sin(angle + _TURNS), -_OFFSETS]) / _WIDTHS
+    sides = np.clip(lines @ np.array([x, y, np.ones(len(x))]), -0.5, 0.5)
     shared = (sides @ weighted.reshape(len(x), -1)).reshape(-1, 2, 6)
-    own = (sides**2 @ weights.reshape(-1, 4)).reshape(-1, 2, 2) - shared @ inverse @ shared.swapaxes(1, 2)
-    covariances, pulls = np.linalg.inv(own + 1e-6 * np.eye(2)), sides @ scores
-    slips = (covariances @ pulls[..., None])[..., 0]
+    absorbed = (shared.reshape(-1, 6) @ inverse).reshape(shared.shape)
+    own = sides**2 @ weights.reshape(-1, 4) - np.einsum("sap,sbp->sab", absorbed, shared).reshape(-1, 4)
+    first, mixed, _, second = own.T + 1e-6 * np.eye(2).reshape(4, 1)
+    covariances = (np.array([[second, -mixed], [-mixed, first]]) / (first * second - mixed**2)).T
+    pulls = sides @ scores
+    slips = np.einsum("sab,sb->sa", covariances, pulls)
     squares = np.sum(scores * (seen - flat)) - np.sum(slips * pulls, 1)
     if not (least := squares.min()) < to_beat:
         return None
@@ -124,9 +128,9 @@ def _fit_steps(
     odds = np.exp((least - squares) / (4 * max(least / freedom, 1)))
     kept = np.flatnonzero(odds > _NEGLIGIBLE)
     odds = odds[kept] / odds[kept].sum()
-    designs = sides[kept, :, None, None] * np.eye(2) - plane @ (inverse @ shared[kept].swapaxes(1, 2))[:, None]
-    values = flat + (designs @ slips[kept, None, :, None])[..., 0]  # (steps, n, 2)
-    best = designs[odds.argmax()]
+    tilts = np.einsum("sap,sa->sp", absorbed[kept], slips[kept]) @ plane.reshape(-1, 6).T
+    values = flat + sides[kept, :, None] * slips[kept, None] - tilts.reshape(len(kept), -1, 2)  # (steps, n, 2)
+    best = sides[squares.argmin(), :, None, None] * np.eye(2) - plane @ absorbed[squares.argmin()].T
     variances = np.sum(plane @ inverse * plane, -1) + np.sum(best @ covariances[squares.argmin()] * best, -1)
     misfit = MISFIT * max(least - freedom - math.sqrt(2 * freedom), 0) / np.trace(weights.sum(0))
     return np.hstack([np.tensordot(odds, values, 1), np.tensordot(odds, values**2, 1) + variances + misfit]).T
