@@ -20,7 +20,7 @@ from fbmreg.geometry.pixels import Box
 
 # In blocks: how far a window reaches from its middle, and how far the windows lie apart. Then its degree.
 _WINDOWS = ((1, 1, 1), (2, 2, 1), (3, 3, 2), (5, 4, 2), (8, 5, 2))
-_TILE = 128  # blocks a side that a thread takes at once
+TILE = 128  # blocks a side that a thread takes at once
 
 _POWERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)])  # of column and row
 _PRIORS = np.array([1e3, 3.0, 3.0, 0.3, 0.3, 0.3]) ** -2  # from each term's usual size, for a window with few blocks
@@ -40,7 +40,7 @@ class Blocks(NamedTuple):
 def refit_field(blocks: Blocks, wanted: np.ndarray, field: np.ndarray, workers: Workers) -> None:
     """Enter what `fit_field` gives at the wanted blocks, a mask (rows, cols), in a field (4, rows, cols)."""
     whole = Box.of(wanted.shape)
-    boxes = [box for box in whole.tiles(_TILE, _TILE) if wanted[box.slices_in(whole)].any()]
+    boxes = [box for box in whole.tiles(TILE, TILE) if wanted[box.slices_in(whole)].any()]
     fitted = workers.map("Fitting", lambda box: fit_field(blocks, box, wanted[box.slices_in(whole)]), boxes)
     for box, part in zip(boxes, fitted, strict=True):
         field[:, *box.slices_in(whole)][:, wanted[box.slices_in(whole)]] = part

@@ -16,7 +16,7 @@ from fbmreg.geometry.pixels import Box, centres
 from fbmreg.io.products.dates import date_in
 from fbmreg.simulation.motion import came_from, fault, glacier
 from fbmreg.simulation.scenes import similarity
-from fbmreg.tracking import evidence, rounds
+from fbmreg.tracking import evidence, windows
 from fbmreg.workflows.track import _dates
 from tests.support.pairs import BOX, CRS, GRID, ROOT, SHIFTED, make_pair, read, refusal, run, write
 
@@ -89,7 +89,7 @@ def test_neither_threads_nor_tiles_leave_a_trace(flowing, tracked, tmp_path, mon
     done = run("track", flowing.reference, flowing.moving, "-o", tmp_path, "--threads", 1, "--json")
     assert json.loads(done.stdout)["motion"]["days"] is None
     np.testing.assert_array_equal(read(tmp_path / "displacement.tif"), read(tracked.displacement))
-    for module in (evidence, rounds):
+    for module in (evidence, windows):
         monkeypatch.setattr(module, "TILE", 16)
     _, measured, stds, _ = cells(fbmreg.track(flowing.reference, flowing.moving, tmp_path, overwrite=True).displacement)
     assert np.nanquantile(np.abs(measured - cells(tracked.displacement)[1]) / stds, 0.95) < 0.5
