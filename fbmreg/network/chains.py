@@ -28,7 +28,6 @@ class Chain:
         link: Its first link; None for the fixed image.
         nodes: The images along it, from this one to the fixed one.
         variance: The sum of its links' mean squared errors.
-        other_variance: The part of that which is not affine.
         bends: Of its links, the first one's first.
     """
 
@@ -36,8 +35,12 @@ class Chain:
     link: Link | None
     nodes: tuple[int, ...]
     variance: float = 0.0
-    other_variance: float = 0.0
     bends: tuple[Bend, ...] = ()
+
+    @property
+    def other_variance(self) -> float:
+        """The part of its variance which is not affine."""
+        return sum(each.unfollowed for each in reversed(self.bends))
 
 
 def shortest_chains(nodes: Sequence[Node], links: Sequence[Link]) -> dict[int, Chain]:
@@ -60,8 +63,7 @@ def shortest_chains(nodes: Sequence[Node], links: Sequence[Link]) -> dict[int, C
             mapping = _joined(nodes[node], link, parent, node)
             matched = (mapping if link.source == node else parent.mapping).level.forward(link.points)
             bend = Bend(matched, scale * bend_variance(link.mapping, link.points), scale * link.other_variance)
-            other = parent.other_variance + bend.unfollowed
-            chain = Chain(mapping, link, (node, *parent.nodes), variance, other, (bend, *parent.bends))
+            chain = Chain(mapping, link, (node, *parent.nodes), variance, (bend, *parent.bends))
         chains[node] = chain
         for number in at_node[node]:
             if (link := links[number]).other_end(node) not in chains:

@@ -15,7 +15,7 @@ import numpy as np
 from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.flow import bilinear
 from fbmreg.geometry.pixels import Box
-from fbmreg.tracking.windows import MISFIT, Blocks
+from fbmreg.tracking.windows import MISFIT, Blocks, field_of_sums
 
 # Lengths are in blocks.
 _REACH, _STRIDE = 6, 4  # of a window from its middle, and between windows
@@ -43,9 +43,7 @@ def sharpen_breaks(blocks: Blocks, field: np.ndarray, workers: Workers) -> None:
     if found := [each for each in chain.from_iterable(fits) if each is not None]:
         indices, moments = (np.concatenate(each, -1) for each in zip(*found, strict=True))
         (rows, cols), which = np.unique(indices, axis=1, return_inverse=True)
-        weights, *sums = (np.bincount(which.ravel(), each) for each in moments)
-        means = sums / weights
-        field[:, rows, cols] = np.concatenate([means[:2], np.maximum(means[2:] - means[:2] ** 2, 0)])
+        field[:, rows, cols] = field_of_sums(np.array([np.bincount(which.ravel(), each) for each in moments]))
 
 
 def _ridges(field: np.ndarray) -> list[_Ridge]:

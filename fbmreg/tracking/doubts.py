@@ -85,8 +85,9 @@ def locked(tracker: Tracker, displacement: np.ndarray, correlation: np.ndarray, 
         """Ground that has changed lies a fraction of a pixel from there, and its broad shapes fit nowhere else."""
         pixels, (cols, rows) = tracker.to_pixels(middles.T), middles.T.astype(int)
         shift = np.median(tracker.to_moving(pixels + displacement[:, rows, cols]) - pixels, 1) - offset
-        elsewhere = [_best_broad_correlation(tracker, each, offset) for each in pixels.T]
-        return bool(np.hypot(*shift) < _LOCKED_PX / 5 or np.median(elsewhere) > _FITS_ELSEWHERE)
+        if np.hypot(*shift) < _LOCKED_PX / 5:
+            return True
+        return bool(np.median([_best_broad_correlation(tracker, each, offset) for each in pixels.T]) > _FITS_ELSEWHERE)
 
     if not (most := _pieces_where(most, is_pattern)).any():
         return most

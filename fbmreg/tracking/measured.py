@@ -103,9 +103,10 @@ def assess_motion(
     """
     factor, correlation = tracker.reference.factor, blocks.evidence.correlation(3)
     displacement = blocks.field[:2] * factor
-    squares, bending, shared = _squared_errors(blocks), _bending(blocks.field[:2]), registration_px**2 / 2
+    curvatures = _curvatures(blocks.field[:2])
     # At a kink, as on the rim of a glacier, the error from bending is twice as large.
-    own = (squares + 2**2 * bending + _stepping(blocks.field[:2]) / 4) * factor**2
+    own = (_squared_errors(blocks) + 2**2 * _bending(curvatures) + _stepping(curvatures) / 4) * factor**2
+    shared = registration_px**2 / 2
     is_measured = status == CellStatus.MEASURED
     near_motion = grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
     is_still = may_be_still & is_measured
@@ -169,15 +170,17 @@ def _squared_errors(blocks: BlockField) -> np.ndarray:
     return np.maximum(blocks.field[2:], share * np.array(around))
 
 
-def _bending(field: np.ndarray) -> np.ndarray:
+def _curvatures(field: np.ndarray) -> np.ndarray:
+    return np.nan_to_num([cv2.Laplacian(each, cv2.CV_32F, borderType=cv2.BORDER_REPLICATE) for each in field])
+
+
+def _bending(curvatures: np.ndarray) -> np.ndarray:
     """The squared error of taking a curved field for straight between its nodes."""
-    curvatures = (cv2.Laplacian(each, cv2.CV_32F, borderType=cv2.BORDER_REPLICATE) for each in field)
-    return np.nan_to_num([(each / 8) ** 2 for each in curvatures])
+    return (curvatures / 8) ** 2
 
 
-def _stepping(field: np.ndarray) -> np.ndarray:
+def _stepping(curvatures: np.ndarray) -> np.ndarray:
     """The squared error where a step may have been smoothed into a slope. That bends one way, and at once the other."""
-    curvatures = (np.nan_to_num(cv2.Laplacian(each, cv2.CV_32F, borderType=cv2.BORDER_REPLICATE)) for each in field)
     near = np.ones((3, 3), np.uint8)
     return np.array(
         [np.maximum(cv2.dilate(each, near), 0) * np.maximum(cv2.dilate(-each, near), 0) for each in curvatures]

@@ -62,8 +62,13 @@ def fit_field(blocks: Blocks, box: Box, wanted: np.ndarray) -> np.ndarray:
     for reach, stride, degree in _WINDOWS:
         needed = cv2.dilate(np.pad(wanted, reach).astype(np.uint8), np.ones((2 * reach + 1,) * 2, np.uint8))
         _add_windows(blocks, reach, stride, degree, box.left, box.top, needed, sums)
+    return field_of_sums(sums[wanted].T)
+
+
+def field_of_sums(sums: np.ndarray) -> np.ndarray:
+    """(4, n) from the windows' (5, n) sums of weight, of weight × displacement, and of weight × its square."""
     with np.errstate(invalid="ignore"):
-        means = sums[wanted].T[1:] / sums[wanted].T[:1]
+        means = sums[1:] / sums[:1]
     return np.concatenate([means[:2], np.maximum(means[2:] - means[:2] ** 2, 0)])
 
 
