@@ -43,7 +43,7 @@ def band_images(scene: Scene, indices: Sequence[int], boxes: Sequence[Box], noda
     for box in boxes:
         values, valid = raster.read(indices, box, reading.fill)
         window = np.where(valid, (values - reading.offset) * reading.gain, math.nan).astype(np.float32)
-        if scene.is_raw:  # the stripes of neighbouring bands are alike, and would hold them together
+        if scene.is_striped:  # the stripes of neighbouring bands are alike, and would hold them together
             with warnings.catch_warnings(action="ignore"):
                 window += np.nanmean(window, (1, 2), keepdims=True) - np.nanmean(window, 1, keepdims=True)
         windows.append(window)

@@ -1,4 +1,6 @@
-"""Cameras: a raw image's pixels and the heights of their ground in, those pixels at height zero out, and back.
+"""Cameras: pixels and the heights of their ground in, those pixels on level ground out, and back.
 
-Each kind has a file, and implements `geometry.relief.Camera`. Start with `choice`, which picks the kind for an image.
+Each implements `geometry.relief.Camera`. A `push_broom` moves the raw image's pixels along their rows. An `rpc` camera,
+and a `frame` camera or parallel rays, are `geometry.rays.Rays` on the map-projected image. `scenes.terrain` picks the
+kind where metadata gives it, and `fitting.lean` where the tie points must.
 """

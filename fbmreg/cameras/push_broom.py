@@ -28,6 +28,8 @@ class PushBroom(Camera):
     column_m: float  # the ground that one column spans; negative if columns run westwards
     look_source: LookSource = "given"
 
+    acts_on = "raw"
+
     @classmethod
     def of(cls, viewing: Viewing, to_lon_lat: Transform) -> PushBroom:
         box = viewing.grid.box

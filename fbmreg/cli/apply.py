@@ -15,6 +15,7 @@ from fbmreg.cli.terminal import Terminal
 @options.resampling
 @options.threads
 @options.address
+@options.moved_dem
 @options.common
 def apply(solution: str, file: str, output: str, **chosen: Any) -> None:
     """Resample a FILE of the moving scene by a SOLUTION.

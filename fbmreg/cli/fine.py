@@ -13,6 +13,7 @@ from fbmreg.cli.terminal import Terminal
 @options.output("The solution to write. The tie-point tables go beside it.")
 @options.fine
 @options.relief
+@options.check_points
 @options.settings
 @options.threads
 @options.address

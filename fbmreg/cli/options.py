@@ -71,6 +71,15 @@ address = click.option(
     metavar="URL",
     help="An input's signed address, whose secrets were not stored. Repeat for each.",
 )
+moved_dem = click.option(
+    "--dem",
+    multiple=True,
+    type=click.Path(),
+    help="Where the solution's DEM is now, if it has moved. Repeat for tiles.",
+)
+check_points = click.option(
+    "--check-points", type=click.Path(), help="Your own points to score the result against, in the formats of --gcps."
+)
 threads = click.option("--threads", type=click.IntRange(1), help="[default: every core]")
 
 inputs = _together(
@@ -109,10 +118,10 @@ relief = _together(
         multiple=True,
         type=click.Path(),
         callback=_unless_empty,
-        help="Heights: a file or folder. Repeat for tiles.",
+        help="Heights, to correct relief through RPCs or a fitted camera: a file or folder. Repeat for tiles.",
     ),
     click.option(
-        "--look-angle", type=float, metavar="DEG", help="Of the raw image; positive east. [default: estimated]"
+        "--look-angle", type=float, metavar="DEG", help="Of a raw push-broom; positive east. [default: estimated]"
     ),
     click.option(
         "--raw", type=click.Choice(["moving", "reference"]), help="Which image is raw, if its file does not show it."

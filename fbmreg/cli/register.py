@@ -16,6 +16,7 @@ from fbmreg.cli.terminal import Terminal
 @options.coarse
 @options.fine
 @options.relief
+@options.check_points
 @options.settings
 @options.resampling
 @options.threads

@@ -11,6 +11,7 @@ from fbmreg.cli.terminal import Terminal
 @options.file("solution")
 @options.output("The HTML file to write.")
 @options.address
+@options.moved_dem
 @options.common
 def report(solution: str, output: str, **chosen: Any) -> None:
     """Show a SOLUTION on one HTML page.

@@ -45,8 +45,21 @@ def _relief_lines(stage: Stage) -> list[str]:
     if relief is None:
         return []
     pending = stage.stage == "coarse" and relief.look_angle_source == "estimated"
-    angle = "to be estimated" if pending else f"{relief.look_angle_deg:+.2f} deg ({relief.look_angle_source})"
-    return [f"  relief        of the {relief.raw} image, from {len(relief.dem)} DEM file(s); look angle {angle}"]
+    camera = "look angle to be estimated" if pending else relief.description
+    return [f"  relief        of the {relief.raw} image, from {len(relief.dem)} DEM file(s); {camera}"]
+
+
+def _check_lines(solution: Solution) -> list[str]:
+    if (checked := solution.check_points) is None:
+        return []
+    accuracy = solution.accuracy
+    metres = [f" ({each:.3g} m)" if each is not None else "" for each in (checked.rms_m, checked.ce90_m)]
+    lines = [
+        f"{len(checked.points)} in {checked.name}; mean ({checked.mean_px[0]:+.3f}, {checked.mean_px[1]:+.3f}) px",
+        f"RMS {checked.rms_px:.2g} px{metres[0]}, claimed {accuracy.model_rms_px:.2g} px",
+        f"CE90 {checked.ce90_px:.2g} px{metres[1]}, claimed {accuracy.ce90_px:.2g} px",
+    ]
+    return _listed("check points", lines)
 
 
 def _circular_lines(accuracy: Accuracy) -> list[str]:
@@ -93,6 +106,7 @@ def solution_lines(solution: Solution, output: str) -> list[str]:
     return [
         f"Registered, with an expected error of {accuracy.model_rms_px:.2g} px{metres} RMS {scope}{caveat}.",
         *_circular_lines(accuracy),
+        *_check_lines(solution),
         *_ground_lines(solution),
         *coarse_lines(solution),
         *_resolution_lines(solution),

@@ -53,7 +53,7 @@ class Search:
         start: Where the headers put the moving image.
         samplings: Each image's true resolution.
         is_guided: Whether the user's control points gave that start.
-        relief: Rough heights, if a DEM applies. They depend on where the image lies, so only the check uses them.
+        relief: Rough heights, if a DEM applies. Unless the start has them too, only the check uses them.
         features: The kind of key points: "sift", "orb" or "surf".
         search_px: How far off the start may be, in pixels of the coarser image; infinite if there is no header.
         rng: Draws the patches and RANSAC's samples.

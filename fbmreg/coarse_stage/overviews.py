@@ -65,7 +65,8 @@ def make_overviews(
         small = View(moving, part, max(round(factor / size), 1)).loaded()
         surroundings = theirs()
     frame = View(reference, footprint, factor)
-    values = sample(small, small.from_image(at_centres(lambda at: mapping.inverse(frame.to_image(at)), frame.box, 16)))
+    positions = at_centres(lambda at: mapping.inverse(frame.to_image(at)), frame.box, 3 if mapping.relief else 16)
+    values = sample(small, small.from_image(positions))
     placed = LoadedView(reference, footprint, factor, values)
     return Overviews(surroundings, small, placed, reach / factor)
 

@@ -30,6 +30,7 @@ _SURROUND = 3  # reference pixels that the likelihood needs beyond a moving pixe
 _MOST_READ = 3  # times the pixels that are needed
 LEAST_SIGNIFICANCE = 4.0  # standard errors of the correlation; unrelated fragments reach 3 to 4
 _BEYOND_DOUBT = 2  # times that; a weaker match must be found again from the other image
+_LEAST_KNOWN = 0.9  # share of a fragment's ground that the DEM must have heights for
 _MOST_BOUND_PX = 1.0  # of the coarser image
 
 
@@ -176,6 +177,10 @@ class Matcher:
         points = TiePoints.at(own_middles, placed=mapping.placement(own_middles), groups=classify(moving))
         pixels = boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None]
         positions = forward(pixels) + offsets[..., None, None]
+        if (relief := mapping.relief) and relief.rays and relief.heights.voids is not None:
+            # Heights that were filled in would pass for ground that has moved.
+            mapped = relief.mapped(pair.moving.to_image(pixels), pair.reference.to_image(positions))
+            origins[:, relief.heights.are_known(mapped).mean((1, 2)) < _LEAST_KNOWN] = np.nan
         if (cut := self.cut(moving, positions, origins)) is None:
             return points
         kept, fits = cut.kept, self.estimator.fit_stack(cut.stack, self.search)

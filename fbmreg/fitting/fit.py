@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fbmreg.fitting.look_angle import camera_to_estimate, estimate_look_angle
+from fbmreg.fitting.lean import Lean, fit_lean, is_to_be_fitted
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
 from fbmreg.fitting.robust import RobustFit, fit_robustly
 from fbmreg.fitting.selection import POINTS_FOR_POLYNOMIAL, Choice, choose
@@ -31,6 +31,7 @@ class FitOptions:
         moving_ground: The setting. Unless it is "auto", all displaced ground is left out, and no field follows it.
         misplacement_px: An RMS error in the images themselves, which no number of tie points lowers.
         are_overlapping: Whether the fragments overlap. What neighbours share is then noise, and no displacement.
+        fragment_px: The side of a fragment, in moving pixels.
     """
 
     model: str
@@ -42,6 +43,7 @@ class FitOptions:
     moving_ground: str = "auto"
     misplacement_px: float = 0.0
     are_overlapping: bool = False
+    fragment_px: float = 15
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class MappingFit:
     mapping: Mapping
     choice: Choice
     points: TiePoints
+    lean: Lean | None = None
 
     @property
     def residual_rms_px(self) -> float:
@@ -65,10 +68,12 @@ class MappingFit:
 
     def errors_at(self, moving: np.ndarray) -> Errors:
         """The variances of the mapping's error on still ground, at moving pixels (2, n), in square reference pixels."""
-        source = self.mapping.sides(moving, self.mapping.forward(moving))[0]
+        reference = self.mapping.forward(moving)
+        source = self.mapping.sides(moving, reference)[0]
         errors = expected_errors(self.choice, self.mapping.placement.inverse(source), source, self.options.pixel_px)
         shared = shared_variance(self.points, self.choice, self.options.pixel_px) + self.options.misplacement_px**2 / 2
-        return replace(errors, shared=np.full(source.shape, shared))
+        camera = self.lean.variances(self.lean.relief.mapped(moving, reference)) if self.lean else 0
+        return replace(errors, sampling=errors.sampling + camera, shared=np.full(source.shape, shared))
 
 
 @dataclass(frozen=True)
@@ -76,16 +81,18 @@ class RoughFit:
     """A first global fit.
 
     Attributes:
-        start: The mapping that the points were matched from, with any look angle that was estimated.
+        start: The mapping that the points were matched from, with any camera that was fitted.
         points: As they were matched. The fit is to those whose status is `INLIER`.
-        level: The same, as they would lie if all ground were at height zero.
+        level: The same, as they would lie on level ground.
         fit: Of the wanted model if that is global, and else of the start's.
+        lean: That camera, and its error.
     """
 
     start: Mapping
     points: TiePoints
     level: TiePoints
     fit: RobustFit
+    lean: Lean | None = None
 
 
 def fit_roughly(points: TiePoints, start: Mapping, options: FitOptions, rng: np.random.Generator) -> RoughFit | None:
@@ -93,8 +100,8 @@ def fit_roughly(points: TiePoints, start: Mapping, options: FitOptions, rng: np.
 
     Args:
         points: As matching returned them. Those whose status is `INLIER` are used.
-        start: The mapping that they were matched from. Its placement and relief are kept, but for a look angle that
-            is to be estimated.
+        start: The mapping that they were matched from. Its placement and relief are kept, but for a camera that is
+            to be fitted.
         options: The model, and the scales of the matching.
         rng: Draws RANSAC's samples.
 
@@ -109,11 +116,13 @@ def fit_roughly(points: TiePoints, start: Mapping, options: FitOptions, rng: np.
     model = Model.near(name, Box.around(points.placed), start.correction)
     if usable.sum() <= model.least_points + 1:
         return None
-    if camera_to_estimate(start):
-        start = estimate_look_angle(start, points[usable])
+    lean = fit_lean(start, points[usable], options.fragment_px) if is_to_be_fitted(start) else None
+    if lean:
+        start = start.with_relief(lean.relief, Box.around(points.moving))
+        model = Model.near(name, model.region, start.correction)
     level = _without_relief(points, start)
     fit = fit_robustly(model, level[usable], rng, options.pixel_px)
-    return RoughFit(start, points, level, fit) if fit.inliers.sum() > model.least_points else None
+    return RoughFit(start, points, level, fit, lean) if fit.inliers.sum() > model.least_points else None
 
 
 def fit_mapping(rough: RoughFit, options: FitOptions) -> MappingFit | None:
@@ -148,10 +157,10 @@ def fit_mapping(rough: RoughFit, options: FitOptions) -> MappingFit | None:
     residuals = level.reference - mapping.correction(level.placed) - local
     covariance = point_covariance(choice, points.covariance, points.groups)
     judged = replace(points, status=status, covariance=covariance, residuals=residuals)
-    return MappingFit(options, mapping, choice, judged)
+    return MappingFit(options, mapping, choice, judged, rough.lean)
 
 
 def _without_relief(points: TiePoints, mapping: Mapping) -> TiePoints:
-    """The points as they would lie if all ground were at height zero, which is what a correction maps."""
+    """The points as they would lie on level ground, which is what a correction maps."""
     placed, reference = mapping.sides(points.moving, points.reference)
     return replace(points, moving=mapping.placement.inverse(placed), placed=placed, reference=reference)

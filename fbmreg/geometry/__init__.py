@@ -1,6 +1,7 @@
 """Where things are: pixel conventions, grids, mappings and resampling, on plain arrays.
 
 Start with `pixels`, the only module that knows of the half pixel and of NumPy's axis order. A `mapping` is a chain of
-`steps`: `transforms`, a local `field`, `relief`, a `flow` and a `band_offset`. A `grid` is a raster's georeferencing.
-`image` is the protocol through which every stage reads pixels, and `resampling` makes the output.
+`steps`: `transforms`, a local `field`, `relief`, a `flow` and a `band_offset`. Relief follows a camera's `rays` down to
+the `heights`. A `grid` is a raster's georeferencing, with any `rpc`. `image` is the protocol through which every stage
+reads pixels. `windows` says which pixels an output shows, and `resampling` makes it.
 """

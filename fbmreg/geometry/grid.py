@@ -11,6 +11,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError
 
 from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.rpc import Rpc
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian, monomials
 
 _EXACT_PX = 1e-4
@@ -29,7 +30,9 @@ class Grid(BaseModel):
         height: In pixels.
         crs: An EPSG code or WKT, if it has a CRS.
         transform: (a, b, c, d, e, f), where x = a·col + b·row + c and y = d·col + e·row + f.
-        gcps: (col, row, x, y) of each control point, where there is no transform.
+        gcps: (col, row, x, y) of each control point, where there is no transform. If the file has only RPCs, these
+            say what those do of level ground at their middle height.
+        rpc: The camera's rational polynomial coefficients, if it has any.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -39,6 +42,7 @@ class Grid(BaseModel):
     crs: str | None = None
     transform: tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat] | None = None
     gcps: tuple[tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat], ...] | None = None
+    rpc: Rpc | None = None
 
     @property
     def box(self) -> Box:
@@ -98,7 +102,7 @@ class Grid(BaseModel):
         height, width = box.shape
         if self.gcps is not None:
             gcps = tuple((col / pixel - box.left, row / pixel - box.top, x, y) for col, row, x, y in self.gcps)
-            return Grid(width=width, height=height, crs=self.crs, gcps=gcps)
+            return Grid(width=width, height=height, crs=self.crs, gcps=gcps, rpc=self.rpc and self.rpc.part(box, pixel))
         if self.transform is None:
             return Grid(width=width, height=height)
         (a, b, _, d, e, _), (x, y) = self.transform, self.to_map()(box.corner * pixel)

@@ -24,7 +24,7 @@ class Mapping:
         placement: Where the headers put a moving pixel.
         correction: The global model that was fitted: a polynomial or a homography.
         field: The local displacement.
-        relief: The raw image's camera, and the heights. Without it, all ground counts as at height zero.
+        relief: The raw image's camera, and the heights. Without it, all ground counts as level.
         flow: Of ground that moved, if that is followed.
         offset: Of one band, if the mapping is not the matched band's.
     """
@@ -50,11 +50,9 @@ class Mapping:
 
     def sides(self, moving: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Matched points as the correction should map them: placed, and rid of relief."""
-        if self.relief is None:
-            return self.placement(moving), reference
-        if self.relief.raw == "moving":
-            return self.placement(self.relief.remove(moving, reference)), reference
-        return self.placement(moving), self.relief.remove(reference, moving)
+        if self.relief is not None:
+            moving, reference = self.relief.removed(moving, reference)
+        return self.placement(moving), reference
 
     @property
     def level(self) -> Mapping:
@@ -62,7 +60,7 @@ class Mapping:
         return Mapping(self.placement, self.correction)
 
     @property
-    def at_height_zero(self) -> Mapping:
+    def without_relief(self) -> Mapping:
         """The mapping of still ground, without its relief."""
         return replace(self, relief=None, flow=None)
 
@@ -88,11 +86,12 @@ class Mapping:
 
     def with_relief(self, relief: Relief | None, part: Box) -> Mapping:
         """The mapping with this relief that stays nearest to the present one over a part of the moving image."""
-        if relief is None and self.relief is None:
-            return self
-        changed = replace(self, relief=relief)
+        return self if relief is self.relief else replace(self, relief=relief).nearest_to(self, part)
+
+    def nearest_to(self, other: Mapping, part: Box) -> Mapping:
+        """With a correction of the other's kind, that brings it nearest to that one over a part of the image."""
         points = part.lattice(25)
-        return changed.corrected(self.correction.refitted(*changed.sides(points, self.forward(points))))
+        return self.corrected(other.correction.refitted(*self.sides(points, other.forward(points))))
 
     def pixel_size(self, moving: np.ndarray) -> float:
         """The side of a moving pixel at one point, in reference pixels."""

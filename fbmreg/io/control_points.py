@@ -48,8 +48,13 @@ def as_qgis_sees(grid: Grid) -> Polynomial:
     return grid.to_map() if grid.is_placed else _qgis_frame(grid)
 
 
-def read_control_points(path: Path, moving: Grid, reference: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The same places in pixels of the moving image and of the reference."""
+def read_control_points(
+    path: Path, moving: Grid, reference: Grid, must_be_exact: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same places in pixels of the moving image and of the reference.
+
+    A raw reference puts map coordinates only roughly on its pixels, which is an error if they `must_be_exact`.
+    """
     text = read_text(path, MOST_LIST_BYTES, fallback="latin-1")
     numbers, names, lines = _table(path, text)
     ours, theirs = numbers[:2], numbers[2:]
@@ -58,6 +63,8 @@ def read_control_points(path: Path, moving: Grid, reference: Grid) -> tuple[np.n
         is_bare = moving.transform is None and not moving.box.grown(1).holds(clicked).all()
         ours = _qgis_frame(moving).inverse(ours) if is_bare else clicked
     if names[1] != _REFERENCE[0]:
+        if must_be_exact and reference.gcps is not None:
+            raise InputError(f"{path}: holds map coordinates, and the reference is raw; give ref_col and ref_row")
         stated = re.search(r"^#\s*CRS:[ \t]*(\S.*)$", text, re.IGNORECASE | re.MULTILINE)
         crs = "EPSG:4326" if names[1] == ("lon", "lat") else stated[1].strip() if stated else None
         theirs = _into(path, reference, theirs, crs, names[1])

@@ -33,7 +33,7 @@ class Link:
     Attributes:
         target: The number of the image that it maps to.
         source: The number of the image that it maps from.
-        mapping: Without relief: a raw image's pixels count as those of ground at height zero.
+        mapping: Without relief: a raw image's pixels count as those of level ground.
         points: (2, n) source pixels, spread over the ground that was matched.
         covariance: (6, 6) of its affine part, at the three `anchors` in turn, in square target pixels.
         other_variance: The mean squared error that is not affine, in the same unit.

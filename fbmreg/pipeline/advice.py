@@ -18,6 +18,8 @@ def advising(scenes: Scenes, settings: Settings) -> Iterator[None]:
     except RegistrationError as refusal:
         _blame_masks(scenes)
         remedies = refusal.remedies if isinstance(refusal, Refusal) else ()
+        if remedies and lacks_heights(scenes, settings):  # whatever failed, relief is the likeliest cause
+            remedies = list(dict.fromkeys([Remedy.DEM, *remedies]))
         if advice := [text for remedy in remedies if (text := _worded(remedy, scenes, settings))]:
             listed = ", ".join(advice[:-1]) + ", or " * (len(advice) > 1) + advice[-1]
             refusal.args = (f"{refusal}; {listed}",)
@@ -40,6 +42,12 @@ def may_need_dem(scenes: Scenes, settings: Settings) -> bool:
     return not settings.dem and not all(product and product.terrain_corrected for product in products)
 
 
+def lacks_heights(scenes: Scenes, settings: Settings) -> str | None:
+    """The name of an image that has RPCs, if no DEM is given to use them with."""
+    names = [scene.record.name for scene in (scenes.moving, scenes.reference) if scene.record.grid.rpc]
+    return names[0] if names and not settings.dem else None
+
+
 def _worded(remedy: Remedy, scenes: Scenes, settings: Settings) -> str | None:
     choices = {"--bidx": scenes.moving, "--ref-bidx": scenes.reference}
     band_flags = " or ".join(flag for flag, scene in choices.items() if len(scene.source.bands) > 1)
@@ -54,7 +62,12 @@ def _worded(remedy: Remedy, scenes: Scenes, settings: Settings) -> str | None:
         Remedy.SEARCH: (True, "raise --search-px"),
         Remedy.GCPS: (True, "check --gcps" if settings.gcps else "give --gcps"),
         Remedy.MODEL: (settings.model not in ("auto", "local"), "try --model auto"),
-        Remedy.DEM: (may_need_dem(scenes, settings), "give --dem if an image is not terrain-corrected"),
+        Remedy.DEM: (
+            may_need_dem(scenes, settings),
+            f"give --dem for the RPCs of {name}"
+            if (name := lacks_heights(scenes, settings))
+            else "give --dem if an image is not terrain-corrected",
+        ),
         Remedy.MORE_FRAGMENTS: (True, "raise max_fragments, as --preset thorough does"),
         Remedy.IGNORE_MOVING: (
             settings.moving_ground == "auto",

@@ -1,15 +1,16 @@
 """The claimed error of a fit: over the overlap, and as a map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fbmreg.evidence.ground import Ground, GroundMap
 from fbmreg.fitting.fit import MappingFit
-from fbmreg.fitting.uncertainty import rms
+from fbmreg.fitting.uncertainty import Errors, rms
 from fbmreg.geometry.coverage import holds_data, valid_positions
 from fbmreg.geometry.pixels import Box
+from fbmreg.pipeline.unmodelled_relief import unmodelled_variances
 from fbmreg.records.accuracy import ErrorMap
 from fbmreg.results.budget import LEAST_POSITIONS, ErrorBudget, error_map_of
 from fbmreg.scenes.scene import Scenes
@@ -45,7 +46,7 @@ class Assessment:
     def budget(self) -> ErrorBudget:
         """The parts of the error over the overlap."""
         fit = self.fit
-        errors = fit.errors_at(self.overlap)
+        errors = self._errors_at(self.overlap)
         moved = self._moved_variances(self.overlap)
         moving = self.scenes.moving.unmasked
         footprint = self._positions if self._shared == moving.box else valid_positions(moving, moving.box)
@@ -58,7 +59,7 @@ class Assessment:
             shared_px=rms(errors.shared),
             moved_px=rms(moved),
             residual_rms_px=fit.residual_rms_px,
-            footprint_rms_px=rms(fit.errors_at(footprint).total + self._moved_variances(footprint))
+            footprint_rms_px=rms(self._errors_at(footprint).total + self._moved_variances(footprint))
             if footprint.size
             else None,
             moving_share=np.mean(self._kinds == Ground.MOVED),
@@ -69,10 +70,18 @@ class Assessment:
         """The error over the moving image."""
 
         def variances(at: np.ndarray) -> np.ndarray:
-            still = self.fit.errors_at(at).total * _concentration(self.fit, at)
+            still = self._errors_at(at).total * _concentration(self.fit, at)
             return still + self._counts_moved * self.ground.cautious_variances(at, self._unseen)
 
         return error_map_of(variances, self.scenes.moving.unmasked.box)
+
+    def _errors_at(self, positions: np.ndarray) -> Errors:
+        errors = self.fit.errors_at(positions)
+        return replace(errors, structure=errors.structure + self._unmodelled_relief)
+
+    @cached_property
+    def _unmodelled_relief(self) -> np.ndarray:
+        return unmodelled_variances(self.fit, self.scenes)
 
     @cached_property
     def _shared(self) -> Box:

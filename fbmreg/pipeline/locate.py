@@ -31,7 +31,7 @@ from fbmreg.results.refusal import Refused
 from fbmreg.results.registration import CoarseRegistration
 from fbmreg.scenes.heights import PairWithHeights
 from fbmreg.scenes.scene import Scenes
-from fbmreg.scenes.terrain import plan_terrain
+from fbmreg.scenes.terrain import placement_by_rpcs, plan_terrain
 
 
 def find_coarse(
@@ -93,10 +93,13 @@ def _search_scenes(
 ) -> CoarseRegistration | Refused:
     unplaced = [scene.record.name for scene in (scenes.reference, scenes.moving) if not scene.record.grid.is_placed]
     header = Mapping(IDENTITY) if unplaced else placement_of(scenes)
-    guide = _from_points(settings.gcps, header, scenes) if settings.gcps else None
-    start = Mapping(header.placement.then(guide)) if guide else header
-    is_placed = guide is not None or not unplaced
     terrain, notices = plan_terrain(scenes, settings)
+    header = terrain.start(header, settings.search_px) if terrain else header
+    guide = _from_points(settings.gcps, header, scenes) if settings.gcps else None
+    start = replace(header, placement=header.placement.then(guide)) if guide else header
+    is_placed = guide is not None or not unplaced
+    # Without a header, the size and direction of the raw columns are not known yet.
+    relief = start.relief or (terrain.for_search(start, settings.search_px) if terrain and is_placed else None)
     with advising(scenes, settings):
         located = search(
             scenes.reference.image,
@@ -104,8 +107,7 @@ def _search_scenes(
             start,
             settings if is_placed else settings.model_copy(update={"search_px": math.inf}),
             workers,
-            # Without a header, the size and direction of the raw columns are not known yet.
-            relief=terrain.for_search(start, settings.search_px) if terrain and is_placed else None,
+            relief=relief,
             is_thorough=is_thorough,
         )
     if isinstance(located, Refused):
@@ -131,7 +133,8 @@ def _search_scenes(
 def by_headers(scenes: Scenes, settings: Settings) -> CoarseRegistration:
     """The headers' placement, unchecked, as a start. Both images must have one."""
     terrain, notices = plan_terrain(scenes, settings)
-    mapping, gaps = terrain.settle(placement_of(scenes)) if terrain else (placement_of(scenes), [])
+    header = placement_of(scenes)
+    mapping, gaps = terrain.settle(terrain.start(header, 0)) if terrain else (header, [])
     return CoarseRegistration(
         reference=scenes.reference.record,
         moving=scenes.moving.record,
@@ -205,7 +208,7 @@ def _not_found(candidates: list[Candidate], attempts: list[tuple[str, str]]) -> 
 
 def _from_points(path: str, header: Mapping, scenes: Scenes) -> PlaneMap:
     moving, reference = read_control_points(Path(path), scenes.moving.record.grid, scenes.reference.record.grid)
-    guide = through_points(header.placement(moving), reference)
+    guide = through_points(*header.sides(moving, reference))
     if guide is None:
         raise InputError(f"{path}: its points would squash the image flat; check that each row pairs one place in both")
     return guide
@@ -216,6 +219,9 @@ def placement_of(scenes: Scenes) -> Mapping:
     reference = scenes.reference.record
     moving = scenes.moving.record
     try:
+        for role, scene, other in (("moving", scenes.moving, reference), ("reference", scenes.reference, moving)):
+            if (rpc := scene.record.grid.rpc) and scene.record.grid.transform is None and other.grid.transform:
+                return Mapping(placement_by_rpcs(scene, other.grid, rpc.height_off, role))
         placement = header_placement(moving.grid, reference.grid)
     except ProjError:
         raise InputError(

@@ -19,7 +19,7 @@ from fbmreg.fine_stage.matching import Matcher, MatchOptions, in_clusters
 from fbmreg.fine_stage.tiling import Tiling, clusters_at
 from fbmreg.fitting.calibration import APART_PX
 from fbmreg.fitting.fit import FitOptions, MappingFit, fit_mapping, fit_roughly
-from fbmreg.fitting.look_angle import camera_to_estimate
+from fbmreg.fitting.lean import is_to_be_fitted
 from fbmreg.fitting.models import Model
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.image import Image
@@ -104,7 +104,7 @@ def refine(
     """
     pair = CommonResolution.of(reference, moving, mapping, samplings)
     # Relief of unknown strength is still in the images, and may be larger than what the coarse check kept.
-    wanted_px = math.inf if camera_to_estimate(mapping) else 1 + 5 * coarse_residual_px / pair.reference.factor
+    wanted_px = math.inf if is_to_be_fitted(mapping) else 1 + 5 * coarse_residual_px / pair.reference.factor
     overlap = moving.box.under(reference.box, mapping.inverse)
     settings = suited_to_estimator(settings, overlap.area / pair.moving.factor**2)
     options = replace(match_options(settings, wanted_px), speckled=speckled)
@@ -187,6 +187,7 @@ def fit_options(matcher: Matcher, settings: Settings) -> FitOptions:
         matcher.estimator.pixel_locking(math.hypot(*matcher.options.blur_px) / math.sqrt(2)),
         settings.moving_ground,
         pair.misplacement_px,
+        fragment_px=matcher.options.fragment_px * pair.moving.factor,
     )
 
 

@@ -7,16 +7,18 @@ import numpy as np
 from fbmreg.evidence.decision import MOST_ERROR_PX, Verdict
 from fbmreg.evidence.still_ground import Layer
 from fbmreg.fitting.fit import MappingFit
-from fbmreg.fitting.look_angle import camera_to_estimate
+from fbmreg.fitting.lean import is_to_be_fitted
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.notices import Code, Notice
-from fbmreg.pipeline.advice import may_need_dem
+from fbmreg.pipeline.advice import lacks_heights, may_need_dem
 from fbmreg.pipeline.candidates import Refined, Weighed
 from fbmreg.records.accuracy import Accuracy
 from fbmreg.results.registration import Registration
+from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import TiePoints
 
 _NOTABLE_PX = 0.05  # of the coarser image: a part of the claim that is worth a warning
+_COUNTED = 200  # points a side, for the share of ground that the camera does not see
 
 
 def notices_about(found: Registration, best: Refined, weighed: Weighed, verdict: Verdict) -> Iterator[Notice]:
@@ -43,6 +45,7 @@ def notices_about(found: Registration, best: Refined, weighed: Weighed, verdict:
                 Code.EDGES_APART,
                 f"{seen}, as with shadows, layover or moved ground; the claimed error does not cover that",
             )
+    yield from _about_relief(found, best.candidate.scenes)
     yield from _about_model(found.accuracy, fit, may_need_dem(best.candidate.scenes, found.settings))
     if not best.refinement.matcher.estimator.traits.is_calibrated:
         text = f"{found.settings.estimator} has no bound on its error, so the errors come from its residuals alone"
@@ -76,14 +79,40 @@ def _about_ground(
         yield Notice(Code.GROUND_MAY_HAVE_MOVED, f"{seen}, so their ground may have moved; the claimed error {counted}")
 
 
+def _about_relief(found: Registration, scenes: Scenes) -> Iterator[Notice]:
+    if name := lacks_heights(scenes, found.settings):
+        seen = f"{name} has RPCs and no heights were given, so its ground was taken to be level"
+        counted = "the claimed error includes the relief that the tie points show"
+        yield Notice(Code.RELIEF_NOT_CORRECTED, f"{seen}; {counted}, and --dem would remove it")
+    if (relief := found.mapping.relief) is None:
+        return
+    if is_to_be_fitted(found.mapping) and (record := found.relief):
+        camera = f"{record.look_angle_deg:+.2f} deg" if record.kind == "push-broom" else record.description
+        text = f"no look angle was given, so it was estimated from the tie points: {camera}"
+        yield Notice(Code.LOOK_ANGLE_ESTIMATED, text.removesuffix(" (estimated)"))
+    if relief.rays and (causes := _unseen(found, scenes)):
+        yield Notice(Code.GROUND_NOT_SEEN, f"{' and '.join(causes)}; that ground is left empty in the output")
+
+
+def _unseen(found: Registration, scenes: Scenes) -> list[str]:
+    relief = found.mapping.relief
+    assert relief is not None
+    is_moving_raw = relief.raw == "moving"
+    mapped = relief.heights.region.lattice(_COUNTED).reshape(2, -1)
+    raw = (found.mapping.inverse if is_moving_raw else found.mapping.forward)(mapped)
+    inside = (scenes.moving if is_moving_raw else scenes.reference).record.box.holds(raw)
+    mapped = mapped[:, inside if is_moving_raw else inside & scenes.moving.record.box.holds(mapped)]
+    known = relief.heights.are_known(mapped)
+    hidden = known & ~relief.are_seen(mapped) & is_moving_raw
+    masks = {"the DEM has no heights for": ~known, "relief hides": hidden}
+    return [f"{cause} {100 * mask.mean():.2g}% of the scene's ground" for cause, mask in masks.items() if mask.any()]
+
+
 def _about_model(accuracy: Accuracy, fit: MappingFit, may_need_dem: bool) -> Iterator[Notice]:
     pixel_px = fit.options.pixel_px
     model = fit.choice.name
-    if camera := camera_to_estimate(fit.mapping):
-        text = f"no look angle was given, so it was estimated from the tie points: {camera.look_deg:+.2f} deg"
-        yield Notice(Code.LOOK_ANGLE_ESTIMATED, text)
     if accuracy.structure_px > _NOTABLE_PX * pixel_px:
-        relief = "a wrong DEM or look angle, " if fit.mapping.relief else "relief without --dem, " * may_need_dem
+        relief = "a wrong DEM or camera, " if fit.mapping.relief else "relief without --dem, " * may_need_dem
         remedy = "" if fit.options.model in ("auto", "local") else ", and --model auto may remove it"
         seen = f"neighbouring tie points show {accuracy.structure_px:.2f} px of displacement that the {model} model"
         text = f"{seen} does not follow ({relief}jitter, or shadows); the claimed error includes it{remedy}"

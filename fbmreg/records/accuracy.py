@@ -6,7 +6,7 @@ from pydantic import Field, FiniteFloat, PositiveFloat
 from fbmreg.estimators.registry import DESCRIPTIONS
 from fbmreg.geometry.flow import bilinear
 from fbmreg.geometry.pixels import along
-from fbmreg.records.base import Record, Rows
+from fbmreg.records.base import Pair, Record, Rows
 from fbmreg.records.mapping import Lattice
 
 
@@ -51,6 +51,48 @@ class Accuracy(Record):
     still_rms_px: FiniteFloat | None = None
     moving_share: FiniteFloat | None = None
     unchecked_share: FiniteFloat | None = None
+
+
+class CheckPoint(Record):
+    """One of the user's points.
+
+    Attributes:
+        mov_col: Its column in the moving image.
+        mov_row: Its row there.
+        error_col: Where the mapping puts it, less where the user does, along the reference's columns and in its pixels.
+        error_row: The same along rows.
+    """
+
+    mov_col: FiniteFloat
+    mov_row: FiniteFloat
+    error_col: FiniteFloat
+    error_row: FiniteFloat
+
+
+class CheckPoints(Record):
+    """The mapping's errors at points that took no part in the fit. Pixels are the reference's.
+
+    Unlike the claim, these hold the errors of the points themselves, and of the reference.
+
+    Attributes:
+        name: Of their file.
+        mean_px: The mean error, along columns and rows.
+        rms_px: The RMS distance.
+        ce90_px: The least distance that 90% of the points are within.
+        mean_m: The mean error in metres east and north, if the reference is on a map.
+        rms_m: The RMS distance, in metres.
+        ce90_m: CE90, in metres.
+        points: Each one, in the file's order.
+    """
+
+    name: str
+    mean_px: Pair
+    rms_px: FiniteFloat
+    ce90_px: FiniteFloat
+    mean_m: Pair | None = None
+    rms_m: FiniteFloat | None = None
+    ce90_m: FiniteFloat | None = None
+    points: list[CheckPoint]
 
 
 class ErrorMap(Lattice):

@@ -7,7 +7,7 @@ KINDS = ("auto", "plain", "radar", "radar-db", "heights")
 MODELS = ("auto", "shift", "similarity", "affine", "homography", "polynomial", "local", "none")
 MOVING_GROUND = ("auto", "ignore", "follow")
 RESAMPLINGS = ("nearest", "bilinear", "cubic", "lanczos")
-EXPORTS = ("gcps", "qgis", "displacement", "header")
+EXPORTS = ("gcps", "qgis", "displacement", "header", "rpc")
 
 
 def presets() -> dict[str, Path]:

@@ -11,12 +11,14 @@ from fbmreg.geometry.field import Field as LocalField
 from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.rays import Rays
 from fbmreg.geometry.relief import Camera, Relief
 from fbmreg.geometry.transforms import Homography, PlaneMap, Polynomial, decompose, jacobian
 from fbmreg.records.base import Pair, Record, Rows
 from fbmreg.records.inputs import FileRecord
 
 _Step = Annotated[float, Field(ge=1e-3, le=1e12)]
+_TERMS = [n * (n + 1) // 2 for n in range(2, 11)]  # of polynomials of degree 1 to 9
 
 
 class PolynomialRecord(Record):
@@ -42,7 +44,7 @@ class PolynomialRecord(Record):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.col) != len(self.row) or len(self.col) not in [n * (n + 1) // 2 for n in range(2, 11)]:
+        if len(self.col) != len(self.row) or len(self.col) not in _TERMS:
             raise ValueError("these are not the coefficients of a polynomial of degree 1 to 9")
         if self.perspective and len(self.col) != 3:
             raise ValueError("a homography has three coefficients for each axis")
@@ -53,32 +55,99 @@ class PolynomialRecord(Record):
         return self
 
 
+class RaysRecord(Record):
+    """A camera's lines of sight, over the pixels of the map-projected image.
+
+    A ray is named by the pixel that the rest of the mapping gives it, without relief. Where it passes each height, it
+    lies off that pixel by a polynomial in it, whose terms are those of a `PolynomialRecord`.
+
+    Attributes:
+        heights: In metres. Between and beyond them, a ray follows the line or parabola through them.
+        origin: Of the polynomials, in pixels.
+        unit: In pixels.
+        col: For each height, the coefficients of the offset along columns.
+        row: The same along rows.
+    """
+
+    heights: Annotated[list[FiniteFloat], Field(min_length=2, max_length=3)]
+    origin: Pair
+    unit: _Step
+    col: Rows
+    row: Rows
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        shape = len(set(self.heights)), len(self.col[0])
+        if {np.shape(self.col), np.shape(self.row)} != {shape} or shape[1] not in _TERMS:
+            raise ValueError("these are not the coefficients of one polynomial for each height")
+        if len(self.heights) != shape[0] or np.abs([self.col, self.row]).max() > 1e9 or np.ptp(self.heights) < 1:
+            raise ValueError("these are not the rays of a camera")
+        return self
+
+
 class ReliefRecord(Record):
     """The relief displacement of a raw, off-nadir image (§4.1).
 
     Attributes:
         raw: Which image is the raw one.
-        look_angle_deg: Off nadir at its middle column; positive looking east.
-        look_angle_source: Where that angle came from.
-        altitude_km: Of its orbit.
-        column_m: The width of a raw column on the ground; negative if columns run westwards.
+        kind: Its camera: "push-broom", "rpc", "parallel" rays, a "frame" camera, or "none" if heights were found to
+            displace nothing. All but the first need format version 3.
+        look_angle_deg: Off nadir at its middle; positive looking east. A push-broom's is measured in its orbit, and
+            the others' on the ground.
+        look_azimuth_deg: The direction of that look, clockwise from north. A push-broom looks along its rows.
+        look_angle_source: Where the angle came from.
+        altitude_km: Of a push-broom's orbit, or of a frame camera.
+        column_m: The width of a push-broom's column on the ground; negative if columns run westwards.
+        nadir: The pixel of the other image that lies under a frame camera.
+        rays: The lines of sight of any camera but a push-broom.
         region: (left, top, right, bottom) of the heights, in pixels of the other image.
         step: Between the heights, in those pixels.
         dem: The DEM's tiles.
     """
 
     raw: Literal["moving", "reference"]
+    kind: Literal["push-broom", "rpc", "parallel", "frame", "none"] = "push-broom"
     look_angle_deg: Annotated[float, Field(ge=-90, le=90)]
+    look_azimuth_deg: FiniteFloat | None = None
     look_angle_source: Literal["given", "metadata", "estimated"]
-    altitude_km: PositiveFloat
-    column_m: FiniteFloat
+    altitude_km: PositiveFloat | None = None
+    column_m: FiniteFloat | None = None
+    nadir: Pair | None = None
+    rays: RaysRecord | None = None
     region: tuple[int, int, int, int]
     step: PositiveFloat
     dem: Annotated[list[FileRecord], Field(min_length=1)]
 
     def camera(self, raw: Box) -> Camera:
         """Of a raw image of this size."""
-        return PushBroom(self.look_angle_deg, self.altitude_km, raw, self.column_m, self.look_angle_source)
+        if self.kind == "push-broom":
+            assert self.altitude_km and self.column_m
+            return PushBroom(self.look_angle_deg, self.altitude_km, raw, self.column_m, self.look_angle_source)
+        rays = self.rays
+        assert rays is not None
+        offsets = (Polynomial(rays.origin, rays.unit, np.array(each)) for each in zip(rays.col, rays.row, strict=True))
+        described = self.model_dump(exclude={"raw", "kind", "rays", "region", "step", "dem"})
+        return Rays(self.kind, tuple(rays.heights), tuple(offsets), described)
+
+    @property
+    def description(self) -> str:
+        """The camera, for people."""
+        angle = f"{abs(self.look_angle_deg):.1f} deg off nadir towards azimuth {self.look_azimuth_deg or 0:.0f} deg"
+        col, row = self.nadir or (0, 0)
+        return {
+            "push-broom": f"look angle {self.look_angle_deg:+.2f} deg ({self.look_angle_source})",
+            "rpc": f"its RPCs, which look {angle}",
+            "parallel": f"parallel rays, {angle} (estimated)",
+            "frame": f"a frame camera at {self.altitude_km or 0:.3g} km, over column {col:.0f} and row {row:.0f} of "
+            "the other image (estimated)",
+            "none": "no lean with height (estimated)",
+        }[self.kind]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.altitude_km and self.column_m if self.kind == "push-broom" else self.rays):
+            raise ValueError("its camera is incomplete")
+        return self
 
 
 class Lattice(Record):
@@ -177,7 +246,9 @@ class MappingRecord(Record):
 
     @property
     def least_format_version(self) -> int:
-        """2 if it holds what a reader of version 1 would pass over, and so misread."""
+        """Over 1 if it holds what a reader of an earlier version would pass over, and so misread."""
+        if self.relief and self.relief.rays:
+            return 3
         return 2 if self.correction.perspective or self.flow or self.bands else 1
 
     def build(self, relief: Relief | None = None) -> Mapping:
@@ -187,7 +258,7 @@ class MappingRecord(Record):
         return replace(self.without_relief(), relief=relief, flow=self.flow.build() if self.flow else None)
 
     def without_relief(self) -> Mapping:
-        """The mapping of still ground at height zero."""
+        """The mapping of still, level ground."""
         return Mapping(self.placement.build(), self.correction.build(), self.field.build() if self.field else None)
 
     @model_validator(mode="after")

@@ -19,11 +19,16 @@ class Exported(Record):
         path: The file.
         format: Its format.
         points: The number of control points in it, if the format has any.
+        miss_rms_px: Of RPCs, the part of the correction that they cannot hold, such as jitter: the RMS distance
+            between them and the solution, in the raster's own pixels.
+        miss_max_px: The largest such distance.
     """
 
     path: Path
     format: str
     points: int | None = None
+    miss_rms_px: float | None = None
+    miss_max_px: float | None = None
 
 
 class Applied(Record):

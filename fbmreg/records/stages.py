@@ -9,7 +9,7 @@ from typing import Any, Literal
 from pydantic import Field, FiniteFloat, model_validator
 
 from fbmreg.notices import Code
-from fbmreg.records.accuracy import Accuracy, ErrorMap, Fit
+from fbmreg.records.accuracy import Accuracy, CheckPoints, ErrorMap, Fit
 from fbmreg.records.base import Record
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.mapping import HeaderError, MappingRecord
@@ -18,7 +18,7 @@ from fbmreg.records.table import TiePoint
 from fbmreg.version import __version__
 
 FORMAT_VERSION = 1
-LATEST_FORMAT_VERSION = 2  # a file takes the lowest version that can hold its mapping
+LATEST_FORMAT_VERSION = 3  # a file takes the lowest version that can hold its mapping
 
 _AffineRow = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
 
@@ -137,6 +137,7 @@ class SolutionRecord(Stage):
         error_map: The expected error over the moving image.
         tiepoints: One row for each fragment that was tried.
         network: With `batch --joint`, the scene's links.
+        check_points: The errors at the user's own points, if any were given.
     """
 
     stage: Literal["solution"] = "solution"
@@ -144,6 +145,7 @@ class SolutionRecord(Stage):
     fit: Fit
     error_map: ErrorMap | None = None
     network: NetworkRecord | None = None
+    check_points: CheckPoints | None = None
     tiepoints: list[TiePoint]
 
 

@@ -28,7 +28,8 @@ class Comparison:
 
 
 def whole(reference: LoadedView, moving: Image, mapping: Mapping) -> Comparison:
-    ways = mapping.placement.inverse, mapping.level.inverse if reference.factor > 4 else mapping.inverse
+    is_reduced = reference.factor > 4 and mapping.relief is None  # so far that no field would show
+    ways = mapping.placement.inverse, mapping.level.inverse if is_reduced else mapping.inverse
     before, after = (at_centres(_from(reference, way), reference.box, 4) for way in ways)
     factor = max(round(reference.factor / mapping.pixel_size(moving.box.middle)), 1)
     part = moving.box.within(Box.around(np.stack([before, after], 1), factor))

@@ -1,6 +1,7 @@
 """What is drawn over the scene: tie points, the correction, and the expected error. All in reference pixels."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,7 @@ def ground_picture(ground: GroundMap, mapping: Mapping, image: Box, extent: Box)
     """The ground that was verified, that lies apart, and that was not checked, as a picture of the extent."""
     counts = np.maximum(np.array(extent.shape[::-1]) * _GROUND_SIDE // max(extent.shape), 2)
     ranges = (extent[axis] + (np.arange(n) + 0.5) / n * extent.shape[1 - axis] for axis, n in enumerate(counts))
-    moving = mapping.level.inverse(np.array(np.meshgrid(*ranges)))
+    moving = replace(mapping.level, relief=mapping.relief).inverse(np.array(np.meshgrid(*ranges)))
     inside = image.holds(moving)
     picture = np.zeros((*moving.shape[1:], 4), np.uint8)
     picture[inside] = _GROUND_COLOURS[ground.classify(moving[:, inside])]

@@ -7,9 +7,9 @@ from fbmreg.evidence.ground import GroundMap
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import Polynomial
 from fbmreg.notices import Notice
-from fbmreg.records.accuracy import Accuracy, ErrorMap, Fit
+from fbmreg.records.accuracy import Accuracy, CheckPoints, ErrorMap, Fit
 from fbmreg.records.inputs import Input
-from fbmreg.records.mapping import BandRecord, HeaderError
+from fbmreg.records.mapping import BandRecord, HeaderError, ReliefRecord
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import CoarseCheck, NetworkRecord
 from fbmreg.records.table import Table
@@ -34,6 +34,10 @@ class CoarseRegistration:
     def header_error(self) -> HeaderError:
         return HeaderError.of(self.mapping, self.moving.grid.box)
 
+    @property
+    def relief(self) -> ReliefRecord | None:
+        return ReliefRecord.model_validate(self.mapping.relief.stored()) if self.mapping.relief else None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Registration(CoarseRegistration):
@@ -48,6 +52,7 @@ class Registration(CoarseRegistration):
     table: Table
     bands: list[BandRecord] | None = None
     network: NetworkRecord | None = None
+    check_points: CheckPoints | None = None
 
     @cached_property
     def points(self) -> TiePoints:

@@ -21,17 +21,23 @@ from fbmreg.records.stages import SolutionRecord, Stage
 from fbmreg.redaction import is_redacted, redacted, without_query
 from fbmreg.results.conversion import mapping_of, to_record
 from fbmreg.results.registration import Registration
+from fbmreg.scenes.provenance import with_moved_dem
 
 Addresses: TypeAlias = str | Sequence[str] | None
+Paths: TypeAlias = PathLike | Sequence[PathLike] | None
 
 
-def stage_of(stage: PathLike | AnyStage, kind: type[AnyStage], address: Addresses = None) -> tuple[AnyStage, Path]:
-    """The record, with any addresses that were given again, and the path that its inputs are sought from."""
+def stage_of(
+    stage: PathLike | AnyStage, kind: type[AnyStage], address: Addresses = None, dem: Paths = None
+) -> tuple[AnyStage, Path]:
+    """The record, with any addresses or DEM that were given again, and the path that its inputs are sought from."""
     if isinstance(stage, kind):
-        return _with_addresses(stage, address, IN_MEMORY), IN_MEMORY
-    if isinstance(stage, Stage):
+        record, path = stage, IN_MEMORY
+    elif isinstance(stage, Stage):
         raise InputError(f"a {stage.stage} record was given; give a {kind.model_fields['stage'].default} one")
-    return _with_addresses(read_stage(Path(stage), kind), address, Path(stage)), Path(stage)
+    else:
+        record, path = read_stage(Path(stage), kind), Path(stage)
+    return with_moved_dem(_with_addresses(record, address, path), path, dem), path
 
 
 def _with_addresses(stage: AnyStage, address: Addresses, stage_path: Path) -> AnyStage:
@@ -73,6 +79,7 @@ class Solution(SolutionRecord):
         moving (Input): The same for the moving image.
         settings (Settings): Everything that decided the result.
         network (NetworkRecord | None): With `batch(joint=True)`, the scene's links.
+        check_points (CheckPoints | None): The errors at the user's own points, if any were given.
         coarse (CoarseCheck): How the moving image was first found.
     """
 
@@ -154,12 +161,13 @@ def write_solution(path: Path, registration: Registration) -> Solution:
     return solution
 
 
-def read_solution(path: PathLike, *, address: Addresses = None) -> Solution:
+def read_solution(path: PathLike, *, address: Addresses = None, dem: Paths = None) -> Solution:
     """Open a `solution.json` of this or any earlier release. The paths of its inputs are where they lie now.
 
     Args:
         path: The file that `fine` or `register` wrote.
         address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
+        dem: The DEM's files or folder, if they have moved since the solution was made.
 
     Returns:
         The solution, as they returned it.
@@ -167,7 +175,7 @@ def read_solution(path: PathLike, *, address: Addresses = None) -> Solution:
     Raises:
         InputError: It is no solution, is damaged, or was written by a later release.
     """
-    solution = stage_of(path, Solution, address)[0]
+    solution = stage_of(path, Solution, address, dem)[0]
     content = solution.model_dump(exclude={"tiepoints"})
     for record in file_records(content):
         locations = locations_of(FileRecord.model_validate(record), Path(path))

@@ -1,20 +1,22 @@
 """Noting which files a stage was made from, and finding them again unchanged."""
 
-from collections.abc import Callable, Generator
+import os
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from pathlib import Path
 
 from fbmreg.errors import InputError
 from fbmreg.io.archives import file_digest
-from fbmreg.io.paths import rewritten
+from fbmreg.io.paths import PathLike, rewritten
 from fbmreg.io.raster.datasets import open_raster
+from fbmreg.io.raster.elevation import dem_files
 from fbmreg.io.raster.lineage import fingerprints
 from fbmreg.io.raster.vectors import is_vector, vector_files
-from fbmreg.io.stage_files import locations_of
+from fbmreg.io.stage_files import AnyStage, locations_of
 from fbmreg.records.inputs import FileRecord
 from fbmreg.records.stages import Stage
 from fbmreg.records.text import is_utf8
-from fbmreg.redaction import is_redacted
+from fbmreg.redaction import base_name, is_redacted
 
 
 def lasting_path(path: str) -> str:
@@ -54,15 +56,44 @@ def files_of(stage: Stage, stage_path: Path) -> list[str]:
     return [location for record in records if record for location in locations_of(record, stage_path)]
 
 
+def with_moved_dem(stage: AnyStage, stage_path: Path, dem: PathLike | Sequence[PathLike] | None) -> AnyStage:
+    """The stage with each of its DEM's tiles that lies unchanged among these files or folders."""
+    if not dem:
+        return stage
+    given = [os.fspath(each) for each in ([dem] if isinstance(dem, str | os.PathLike) else dem)]
+    if (relief := stage.mapping.relief) is None:
+        raise InputError(f"{stage_path}: was made without a DEM; leave out --dem, or register again with it")
+    wanted = {tile.fingerprint for tile in relief.dem}
+    names = {tile.name for tile in relief.dem}
+    found: dict[str, str] = {}
+    for path in sorted(dem_files(given), key=lambda path: base_name(path) not in names):
+        if wanted <= found.keys():
+            break
+        found |= dict.fromkeys(wanted.intersection(file_fingerprints(path)), lasting_path(path))
+    if not found:
+        remedy = f"give {', '.join(sorted(names))} unchanged, or register again"
+        raise InputError(f"{given[0]}: is not the DEM that {stage_path} was made with; {remedy}")
+    tiles = [
+        FileRecord(path=found[tile.fingerprint], fingerprint=tile.fingerprint) if tile.fingerprint in found else tile
+        for tile in relief.dem
+    ]
+    mapping = stage.mapping.model_copy(update={"relief": relief.model_copy(update={"dem": tiles})})
+    return type(stage).model_validate(dict(stage) | {"mapping": mapping})
+
+
 def locate_file(
-    record: FileRecord, stage_path: Path, digests: Callable[[str], Generator[str, None, None]] = file_fingerprints
+    record: FileRecord,
+    stage_path: Path,
+    digests: Callable[[str], Generator[str, None, None]] = file_fingerprints,
+    flag: str | None = None,
 ) -> str:
-    """Where the file is now, unchanged."""
+    """Where the file is now, unchanged. `flag` is the option that can say where it has gone, if there is one."""
     if is_redacted(record.path):
         raise InputError(f"{record.path}: its secrets were not stored in {stage_path}; give it again with --address")
     locations = locations_of(record, stage_path)
     if not locations:
-        raise InputError(f"{record.path}: is named in {stage_path} but is gone; put it back, or register again")
+        remedy = f"say where it is now with {flag}" if flag else "register again"
+        raise InputError(f"{record.path}: is named in {stage_path} but is gone; put it back, or {remedy}")
     for location in locations:
         with closing(digests(location)) as found:
             if record.fingerprint in found:

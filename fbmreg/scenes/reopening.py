@@ -20,7 +20,7 @@ from fbmreg.scenes.scene import Scenes, open_scenes
 
 def stored_settings(stage: Stage, stage_path: Path) -> Settings:
     """The stage's settings, with the bands that it chose, and its files where they are now."""
-    changes: dict[str, Any] = {"dem": tuple(locate_file(tile, stage_path) for tile in stage.dem)}
+    changes: dict[str, Any] = {"dem": tuple(locate_file(tile, stage_path, flag="--dem") for tile in stage.dem)}
     changes["stable"] = stage.reference.stable and locate_file(stage.reference.stable, stage_path)
     for prefix, record in (("ref_", stage.reference), ("", stage.moving)):
         mask = record.mask and locate_file(record.mask, stage_path)

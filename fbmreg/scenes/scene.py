@@ -69,6 +69,10 @@ class Scene:
     logarithm: Logarithm | None = None  # which `image` has had, where it is tried as radar
 
     @property
+    def is_striped(self) -> bool:
+        return _is_striped(self.is_raw, self.record.grid)
+
+    @property
     def is_radar(self) -> bool:
         return (self.record.kind or "").startswith("radar")
 
@@ -174,7 +178,7 @@ def _open_scene(
     is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
     if is_new := band.number not in prepared:
         plain = Band.for_matching(raster, index, nodata, _kind(settings, role, source, band))
-        stripes = _stripes(source, plain) if is_raw and settings.destripe else None
+        stripes = _stripes(source, plain) if _is_striped(is_raw, raster.grid) and settings.destripe else None
         fingerprint = next(source.fingerprints(raster, band.number))
         mask = file_record(choice.path) if choice.path else None
         prepared[band.number] = Preparation(fingerprint, mask, plain.reading, stripes)
@@ -205,6 +209,11 @@ def _open_scene(
     shortcut = partial(from_levels, unmasked, list(masking.masks.values()))
     image = Remembered(masking.image, known.overviews, shortcut if has_levels(unmasked) and not known.stripes else None)
     return Scene(record, source, raster, bands, image, unmasked, masking, is_raw, files, notices)
+
+
+def _is_striped(is_raw: bool, grid: Grid) -> bool:
+    """Whether each column is one detector's, as it was read out. A product with RPCs has been calibrated and merged."""
+    return is_raw and grid.rpc is None
 
 
 def _kind(settings: Settings, role: str, source: Source, band: BandInfo) -> str:

@@ -7,13 +7,17 @@ from typing import Literal
 
 import numpy as np
 
-from fbmreg.cameras.choice import camera_for
+from fbmreg.cameras.push_broom import PushBroom
+from fbmreg.cameras.rpc import level_placement, on_map, rays_of
 from fbmreg.cameras.viewing import Viewing
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.heights import Heights
 from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.metres import east_and_north
 from fbmreg.geometry.pixels import Box, Transform
-from fbmreg.geometry.relief import Heights, Relief
+from fbmreg.geometry.relief import Camera, Relief
+from fbmreg.geometry.transforms import PlaneMap
 from fbmreg.io.raster.elevation import dem_files, fill_voids, read_heights, tiles_over
 from fbmreg.notices import Code, Notice
 from fbmreg.records.settings import Settings
@@ -23,7 +27,8 @@ from fbmreg.scenes.scene import Scene, Scenes
 
 _COARSE_CELLS = 2e6
 _FINE_CELLS = 16e6
-_MARGIN_PX = 64  # around the footprint, for the relief itself and for what the fine stage may still move
+# Around the footprint, for the relief itself and for what the fine stage may still move.
+_MARGIN_PX, _MARGIN_SHARE = 64, 0.03
 _LEAST_COVERED = 0.5
 _WELL_COVERED = 0.98
 
@@ -41,37 +46,70 @@ class Terrain:
     def mapped(self) -> Grid:
         return (self.scenes.reference if self.raw == "moving" else self.scenes.moving).record.grid
 
+    def start(self, header: Mapping, search_px: float) -> Mapping:
+        """Where RPCs and rough heights put the image; or the header's mapping, if the camera is of another kind.
+
+        The level plane is laid at the ground's own height, which may be kilometres from the RPCs' middle one.
+        """
+        if (rpc := self.viewing.grid.rpc) is None:
+            return header
+        heights = self.for_search(header, search_px).heights
+        height = rpc.height_off
+        for _ in range(3):
+            height = float(np.median(heights.at(on_map(rpc, self.viewing.grid.box.lattice(17), height, self.mapped))))
+        level = Mapping(placement_by_rpcs(self._scene, self.mapped, height, self.raw))
+        return replace(level, relief=self.for_search(level, search_px))
+
     def for_search(self, header: Mapping, search_px: float) -> Relief:
         """Rough heights wherever the raw image may turn out to lie."""
         footprint = Box.around(self._footprint(header))
         reach = math.hypot(*footprint.shape) / 2 + search_px * max(self._raw_pixel(header), 1)
-        return self._read(header, Box.around(footprint.middle, reach), _COARSE_CELLS)[0]
+        if rpc := self.viewing.grid.rpc:
+            heights = rpc.height_off + rpc.height_scale * np.array([-1, 1])
+            ends = on_map(rpc, np.repeat(self.viewing.grid.box.middle[:, None], 2, 1), heights, self.mapped)
+            reach += np.nan_to_num(math.dist(*ends.T)) / 2
+        region = Box.around(footprint.middle, reach).within(self.mapped.box.grown(_MARGIN_PX))
+        return self._read(header, region, _COARSE_CELLS)[0]
 
     def settle(self, mapping: Mapping) -> tuple[Mapping, list[Notice]]:
         """The mapping with full heights where the raw image does lie, and any warning."""
         points = self._footprint(mapping)
-        relief, tiles, known = self._read(mapping, Box.around(points, _MARGIN_PX), _FINE_CELLS)
+        region = Box.around(points)
+        region = region.grown(max(_MARGIN_PX, math.ceil(_MARGIN_SHARE * max(region.shape))))
+        # All of a raw moving image is written out, even where the reference does not reach.
+        region = region if self.raw == "moving" else region.within(self.mapped.box.grown(_MARGIN_PX))
+        relief, tiles = self._read(mapping, region, _FINE_CELLS)
         points = points[:, self.mapped.box.holds(points)]
-        covered = Heights(known.astype(np.float32), relief.heights.region, relief.heights.step).at(points).mean()
-        if not covered >= _LEAST_COVERED:
-            raise self._missed(f"has heights for only {np.nan_to_num(covered):.0%} of the overlap")
+        covered = relief.heights.are_known(points).sum() / max(points.shape[1], 1)
+        if covered < _LEAST_COVERED:
+            raise self._missed(f"has heights for only {covered:.0%} of the overlap", mapping)
         gaps = f"the DEM has no heights for {1 - covered:.0%} of the overlap; they were filled from around"
-        overlap = Box.around(points if self.raw == "reference" else mapping.inverse(points))
         relief = replace(relief, heights=replace(relief.heights, tiles=tuple(map(file_record, tiles))))
-        return mapping.with_relief(relief, overlap), [Notice(Code.DEM_GAPS, gaps)] if covered < _WELL_COVERED else []
+        notices = [Notice(Code.DEM_GAPS, gaps)] if covered < _WELL_COVERED and not relief.rays else []
+        return mapping.with_relief(relief, self.overlap(mapping)), notices
+
+    def overlap(self, mapping: Mapping) -> Box:
+        """In moving pixels."""
+        footprint = self._footprint(mapping)
+        points = footprint[:, self.mapped.box.holds(footprint)]
+        overlap = Box.around(points if self.raw == "reference" else mapping.inverse(points))
+        return overlap if overlap.area else self.scenes.moving.record.grid.box
+
+    @property
+    def _scene(self) -> Scene:
+        return self.scenes.moving if self.raw == "moving" else self.scenes.reference
 
     def _footprint(self, mapping: Mapping) -> np.ndarray:
         """Points all over the raw image, in pixels of the other."""
-        if self.raw == "moving":
-            return mapping.forward(self.scenes.moving.record.grid.box.lattice(65))
-        return mapping.inverse(self.scenes.reference.record.grid.box.lattice(65))
+        return (mapping.forward if self.raw == "moving" else mapping.inverse)(self.viewing.grid.box.lattice(65))
 
     def _raw_pixel(self, mapping: Mapping) -> float:
-        size = mapping.pixel_size(self.scenes.moving.record.grid.box.middle)
-        return size if self.raw == "moving" else 1 / size
+        middle = self.viewing.grid.box.middle
+        if self.raw == "moving":
+            return mapping.pixel_size(middle)
+        return 1 / mapping.pixel_size(mapping.level.inverse(middle))
 
-    def _read(self, mapping: Mapping, region: Box, most_cells: float) -> tuple[Relief, list[str], np.ndarray]:
-        region = region.within(self.mapped.box.grown(_MARGIN_PX))
+    def _read(self, mapping: Mapping, region: Box, most_cells: float) -> tuple[Relief, list[str]]:
         region = region if region.area else self.mapped.box  # the coarse stage says that the images are apart
         tiles = tiles_over(self.files, self.mapped, region)
         # Three cells to a DEM pixel let a bilinear lookup follow the cubic surface.
@@ -79,19 +117,59 @@ class Terrain:
         step = round(max(finest, math.sqrt(region.area / most_cells)), 3)
         values = read_heights(list(tiles), self.mapped, region, step)
         if np.isnan(values).all():
-            raise self._missed("has no heights where the scene lies")
-        camera = camera_for(self.viewing, _to_lon_lat(mapping, self.raw, self.mapped))
-        return Relief(self.raw, camera, Heights(fill_voids(values), region, step)), list(tiles), np.isfinite(values)
+            raise self._missed("has no heights where the scene lies", mapping)
+        heights = _heights(values, self.mapped, region, step)
+        camera = self._camera(mapping, heights)
+        return Relief(self.raw, camera, heights, _guess(camera)), list(tiles)
 
-    def _missed(self, how: str) -> InputError:
+    def _camera(self, mapping: Mapping, heights: Heights) -> Camera:
+        if (rpc := self.viewing.grid.rpc) is None:
+            return PushBroom.of(self.viewing, _to_lon_lat(mapping, self.raw, self.mapped))
+        box = self.viewing.grid.box
+        pixels = box.grown(math.ceil(_MARGIN_SHARE * max(box.shape))).lattice(15)
+        # The correction takes these to the pixels that the RPCs speak of.
+        if self.raw == "moving":
+            level = mapping.level.forward(pixels)
+            rays = rays_of(rpc, mapping.placement.inverse(level), level, self.mapped, heights)
+        else:
+            level = mapping.level.inverse(pixels)
+            rays = rays_of(rpc, mapping.placement(level), level, self.mapped, heights)
+        if rays is None:
+            low, high = heights.limits
+            cause = f"its RPCs do not hold at the DEM's heights, from {low:.0f} to {high:.0f} m"
+            raise InputError(f"{self._scene.record.path}: {cause}; check both, and that the DEM is in metres")
+        return rays
+
+    def _missed(self, how: str, mapping: Mapping) -> InputError:
         name = self.files[0] + (f" and {len(self.files) - 1} more" if len(self.files) > 1 else "")
-        lon_lat = self.mapped.to_lon_lat(self.mapped.box.middle)
+        lon_lat = self.mapped.to_lon_lat(Box.around(self._footprint(mapping.level)).middle)
         near = "" if lon_lat is None else f", near longitude {lon_lat[0]:.2f} and latitude {lon_lat[1]:.2f}"
         return InputError(f"{name}: the DEM {how}; give --dem the tiles that cover it{near}")
 
 
+def placement_by_rpcs(scene: Scene, other: Grid, height: float, role: str) -> PlaneMap:
+    """From moving to reference pixels, for ground at one height. The scene has RPCs, and this `role`."""
+    grid = scene.record.grid
+    assert grid.rpc is not None
+    placement = level_placement(grid.rpc, grid.box, height, other, role == "reference")
+    if placement is None:
+        cause = f"its RPCs do not place it in the other image's CRS at a height of {height:.0f} m"
+        raise InputError(f"{scene.record.path}: {cause}; check that both images show the same place")
+    return placement
+
+
+def _heights(values: np.ndarray, mapped: Grid, region: Box, step: float) -> Heights:
+    voids = np.isnan(values)
+    metres = east_and_north(mapped, region, region.middle, is_true_north=True)
+    return Heights(fill_voids(values), region, step, voids=voids if voids.any() else None, metres=metres)
+
+
+def _guess(camera: Camera) -> Camera | None:
+    return camera if isinstance(camera, PushBroom) and camera.look_source == "estimated" else None
+
+
 def _to_lon_lat(mapping: Mapping, raw: str, mapped: Grid) -> Transform:
-    """Of the raw image's pixels, for ground at height zero."""
+    """Of the raw image's pixels, for level ground."""
 
     def to_lon_lat(pixels: np.ndarray) -> np.ndarray:
         found = mapped.to_lon_lat(mapping.level.forward(pixels) if raw == "moving" else mapping.level.inverse(pixels))
@@ -108,7 +186,8 @@ def with_rescaled_camera(mapping: Mapping, reference: Grid, moving: Grid) -> Map
     camera = relief.camera.rescaled(_to_lon_lat(mapping, relief.raw, reference if relief.raw == "moving" else moving))
     if camera is relief.camera:
         return None
-    return mapping.with_relief(replace(relief, camera=camera), moving.box.under(reference.box, mapping.inverse))
+    rescaled = replace(relief, camera=camera, guess=_guess(camera))
+    return mapping.with_relief(rescaled, moving.box.under(reference.box, mapping.inverse))
 
 
 def plan_terrain(scenes: Scenes, settings: Settings) -> tuple[Terrain | None, list[Notice]]:
@@ -129,9 +208,11 @@ def plan_terrain(scenes: Scenes, settings: Settings) -> tuple[Terrain | None, li
         )
     angle = product.look_angle_deg if product else None
     viewing = Viewing(scene.record.grid, angle, "estimated" if angle is None else "metadata", settings.altitude_km)
-    if settings.look_angle is not None:
-        viewing = viewing._replace(look_deg=settings.look_angle, look_source="given")
-    return Terrain(files, raw, viewing, scenes), []
+    if settings.look_angle is None:
+        return Terrain(files, raw, viewing, scenes), []
+    unused = Notice(Code.LOOK_ANGLE_UNUSED, f"the look angle is not used, as {scene.record.name} has RPCs")
+    viewing = viewing._replace(look_deg=settings.look_angle, look_source="given")
+    return Terrain(files, raw, viewing, scenes), [unused] if viewing.grid.rpc else []
 
 
 def _raw_role(scenes: Scenes, settings: Settings) -> Literal["moving", "reference"]:
@@ -150,10 +231,11 @@ def stored_relief(stage: Stage, stage_path: Path, with_heights: bool) -> Relief 
     region = Box(*record.region)
     if not 0 < region.area / record.step**2 <= 1.1 * _FINE_CELLS:
         raise InputError(f"{stage_path}: is damaged (its relief has an impossible region); register again")
-    heights = Heights(np.zeros((1, 1)), region, record.step, tuple(record.dem))
-    if with_heights:
-        paths = [locate_file(tile, stage_path) for tile in record.dem]
+    heights = Heights(np.zeros((1, 1), np.float32), region, record.step, tuple(record.dem))
+    if with_heights and record.kind != "none":
+        paths = [locate_file(tile, stage_path, flag="--dem") for tile in record.dem]
         tiles = (each.model_copy(update={"path": lasting_path(at)}) for each, at in zip(record.dem, paths, strict=True))
-        values = fill_voids(read_heights(paths, mapped, region, record.step))
-        heights = Heights(values, region, record.step, tuple(tiles))
-    return Relief(record.raw, record.camera(raw.box), heights)
+        heights = _heights(read_heights(paths, mapped, region, record.step), mapped, region, record.step)
+        heights = replace(heights, tiles=tuple(tiles))
+    camera = record.camera(raw.box)
+    return Relief(record.raw, camera, heights, _guess(camera))

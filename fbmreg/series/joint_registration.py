@@ -30,7 +30,7 @@ def joint_registration(scenes: Scenes, settings: Settings, placing: Placing, pai
         placing = placing.on_still_ground(scenes.are_placed, settings.seed)
     mapping = _with_relief(scenes, settings, placing.adjusted.mapping, pair)
     box = scenes.moving.image.box
-    own = pair.mapping.at_height_zero
+    own = pair.mapping.without_relief
     # From the pixels that the pair's errors are given in, to the reference's.
     slope = jacobian(mapping.level.forward, box.middle)
     slope = slope @ np.linalg.inv(jacobian(own.level.forward, box.middle)) if placing.is_source else slope
@@ -71,7 +71,9 @@ def joint_registration(scenes: Scenes, settings: Settings, placing: Placing, pai
 
 
 def _with_relief(scenes: Scenes, settings: Settings, level: Mapping, pair: Registration) -> Mapping:
-    """The network maps ground at height zero. The relief goes on top, with the camera that the link had."""
+    """The network maps level ground. The relief goes on top, with the camera that the link had."""
+    if pair.mapping.relief and pair.mapping.relief.camera.acts_on == "mapped":  # then the link is with the reference
+        return replace(level, relief=pair.mapping.relief)
     terrain = plan_terrain(scenes, settings)[0]
     relief = terrain.settle(level)[0].relief if terrain else None
     if relief and pair.mapping.relief:
@@ -85,7 +87,7 @@ def _carried(
     """The pair's tie points, with their residuals about the scene's own mapping."""
     points = pair.points
     if not is_source:
-        expected = pair.mapping.at_height_zero.forward(points.moving)
+        expected = pair.mapping.without_relief.forward(points.moving)
         matched = np.where(np.isnan(points.reference), expected, points.reference)
         points = replace(points, moving=matched, residuals=-points.residuals)
     residuals = slope @ points.residuals

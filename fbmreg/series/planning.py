@@ -69,7 +69,7 @@ class Member:
             scene.record.acquired,
             (directions / max(np.linalg.norm(directions), 1)).astype(np.float32),
             terrain is not None and terrain.raw == "moving",
-            terrain is not None and terrain.viewing.look_deg is None,
+            terrain is not None and (terrain.viewing.look_deg is None or terrain.viewing.grid.rpc is not None),
         )
 
 
@@ -131,4 +131,4 @@ def settings_between(target: Member, source: Member, settings: Settings, is_dire
 def link_of(ends: tuple[int, int], pair: Registration) -> Link:
     accuracy = pair.accuracy
     errors = accuracy.sampling_px, math.hypot(accuracy.bias_px, accuracy.shared_px), accuracy.structure_px
-    return Link.of(ends, pair.mapping.at_height_zero, pair.points[pair.points.inliers], *errors)
+    return Link.of(ends, pair.mapping.without_relief, pair.points[pair.points.inliers], *errors)

@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from fbmreg._runtime.workers import Progress, Workers, working
+from fbmreg.cameras.rpc import between_rpcs
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, carry, header_placement, same_crs
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform
-from fbmreg.geometry.transforms import IDENTITY, Polynomial, at_centres, pixel_size
+from fbmreg.geometry.transforms import IDENTITY, Polynomial, pixel_size
+from fbmreg.geometry.windows import shown_in
 from fbmreg.io.limits import MOST_COARSENING, MOST_GROWTH, MOST_SIDE, require_size
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs
@@ -31,7 +32,7 @@ from fbmreg.records.text import printable
 from fbmreg.redaction import redacted
 from fbmreg.results.conversion import from_record
 from fbmreg.results.registration import Registration
-from fbmreg.results.solution import Addresses, Solution, stage_of
+from fbmreg.results.solution import Addresses, Paths, Solution, stage_of
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind
 from fbmreg.scenes.provenance import files_of, lasting_path
 
@@ -41,7 +42,6 @@ _WINDOW = 512  # whole tiles of the output
 _CUBE_WINDOW = 256
 _TASK_VALUES = 4_000_000  # source pixels times bands in one task
 _INTERLEAVED_TASK_VALUES = 20_000_000
-_SMOOTH_STEP = 16
 
 
 def apply(
@@ -54,6 +54,7 @@ def apply(
     nodata: float | None = None,
     co: Options[str, str] | None = None,
     address: Addresses = None,
+    dem: Paths = None,
     overwrite: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -71,6 +72,7 @@ def apply(
         nodata: The fill value of `file`, if its tag is wrong or missing; NaN if it has none.
         co: GDAL's creation options. `{"driver": "COG"}` gives a cloud-optimised file.
         address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
+        dem: The DEM's files or folder, if they have moved since the solution was made.
         overwrite: Replace earlier outputs.
         threads: How many threads to use; by default one for each core. The result does not depend on it.
         progress: Called with what is being done, the tasks done, and the tasks in all.
@@ -82,7 +84,7 @@ def apply(
         InputError: An input or an option cannot be used.
         OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
-    solved, stage_path = stage_of(solution, Solution, address)
+    solved, stage_path = stage_of(solution, Solution, address, dem)
     path = Path(output)
     with (
         as_file(file, "file") as name,
@@ -138,7 +140,7 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
     source = resampler.source
     dataset = resampler.source.dataset
     nodata = resampler.fill.nodata
-    grid, to_source, ratio = _plan(found, request)
+    grid, to_reference, ratio = _plan(found, request)
     if not ratio <= MOST_COARSENING:
         raise InputError(
             f"{source.path}: an output pixel would span over {MOST_COARSENING} of its own, or lie where its CRS is not "
@@ -146,14 +148,14 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
         )
     stretch = round(ratio, 2) if ratio > 1.5 else 1.0  # a little coarser is not worth blurring for
     side, groups = _task_shape(source, stretch)
-    moving_px = pixel_size(onto_moving(source, found.moving.grid), source.grid.box.middle)
-    step = smooth_step(found.mapping, ratio * moving_px)
+    to_moving = onto_moving(source, found.moving.grid)
+    pixel = ratio * pixel_size(to_moving, source.grid.box.middle)
     offsets = _band_offsets(found, source)
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
 
     @lru_cache(2 * workers.count)  # a window's groups of bands follow each other
     def positions(box: Box) -> np.ndarray:
-        return at_centres(to_source, box, step)
+        return shown_in(box, to_reference, found.mapping, to_moving.inverse, pixel)
 
     def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray, bool]:
         values, valid = resampler.at(positions(task[0]), task[1], stretch, offsets)
@@ -200,13 +202,8 @@ def _task_shape(source: Raster, stretch: float) -> tuple[int, list[tuple[int, ..
     return side, [bands[first : first + group] for first in range(0, len(bands), group)]
 
 
-def smooth_step(mapping: Mapping, pixel: float) -> int:
-    """Output pixels between exact evaluations of the mapping. `pixel` is their size, in moving pixels."""
-    return int(np.clip(mapping.smooth_px / pixel, 1, _SMOOTH_STEP))
-
-
 def _plan(found: Registration, request: Request) -> tuple[Grid, Transform, float]:
-    """The output's grid, the source pixel that each of its pixels shows, and their size in source pixels."""
+    """The output's grid, the reference's pixels that its own lie on, and their size in source pixels."""
     reference = found.reference.grid
     mapping = found.mapping
     source = request.resampler.source
@@ -224,13 +221,19 @@ def _plan(found: Registration, request: Request) -> tuple[Grid, Transform, float
     else:
         raise InputError("--like and the reference must both be georeferenced, or be of one size; give another --like")
     ratio = pixel_size(to_reference, grid.box.middle) / size
-    return grid, lambda points: to_moving.inverse(mapping.inverse(to_reference(points))), ratio
+    return grid, to_reference, ratio
 
 
 def onto_moving(source: Raster, moving: Grid) -> Polynomial:
     grid = source.grid
+    # Its RPCs may have been corrected since, or be missing: the pixels are the same.
+    if moving.rpc and grid.box == moving.box and grid.transform in (None, moving.transform):
+        return IDENTITY
     if grid.is_placed and moving.is_placed:
-        placement = header_placement(grid, moving) if same_crs(grid.crs, moving.crs) else None
+        if grid.rpc and moving.rpc and moving.transform is None:
+            placement = between_rpcs(grid.rpc, grid.box, moving.rpc)
+        else:
+            placement = header_placement(grid, moving) if same_crs(grid.crs, moving.crs) else None
         if placement is not None and Box.around(placement(grid.box.lattice(3))).within(moving.box).area:
             return placement
     elif grid.box == moving.box:

@@ -12,6 +12,7 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import Polynomial, at_centres, pixel_size
+from fbmreg.geometry.windows import smooth_step
 from fbmreg.io.control_points import as_qgis_sees, write_qgis_points
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs
@@ -19,15 +20,17 @@ from fbmreg.io.outputs.copies import write_copy, write_vrt
 from fbmreg.io.paths import PathLike
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import Raster, window_of
+from fbmreg.records.base import rounded
 from fbmreg.records.choices import EXPORTS
 from fbmreg.records.outcomes import Exported
 from fbmreg.results.conversion import from_record
 from fbmreg.results.registration import Registration
-from fbmreg.results.solution import Addresses, Solution, stage_of
+from fbmreg.results.solution import Addresses, Paths, Solution, stage_of
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind, require_file
 from fbmreg.scenes.provenance import files_of
 from fbmreg.scenes.reopening import locate_image
-from fbmreg.workflows.apply import onto_moving, smooth_step
+from fbmreg.workflows.apply import onto_moving
+from fbmreg.workflows.export_rpc import corrected_rpc, require_no_sidecar
 
 _log = logging.getLogger(__name__)
 
@@ -45,6 +48,7 @@ def export(
     measured: bool = False,
     co: Options[str, str] | None = None,
     address: Addresses = None,
+    dem: Paths = None,
     overwrite: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -53,20 +57,22 @@ def export(
 
     Args:
         solution: What `fine` or `register` wrote or returned.
-        output: The file to write. For "gcps" and "header", a name that ends in .vrt gives a VRT in place of a copy.
+        output: The file to write. For a raster with new georeferencing, a name that ends in .vrt gives a VRT.
         format: "gcps" for the raster with control points that gdalwarp reads; "qgis" for the same points as a file
             for QGIS's georeferencer; "displacement" for a GeoTIFF of each moving pixel's correction and expected
-            error; "header" for the raster with a corrected transform, which needs an affine mapping.
+            error; "header" for the raster with a corrected transform, which needs an affine mapping; "rpc" for the
+            raster with corrected RPCs, which needs a solution that was made with a DEM.
         file: Another raster of the moving scene, as for `apply`. By default, the moving image.
         measured: Put control points where they were matched, noise and all, and not where the mapping puts them.
         co: GDAL's creation options for a GeoTIFF.
         address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
+        dem: The DEM's files or folder, if they have moved since the solution was made.
         overwrite: Replace earlier outputs.
         threads: How many threads to use; by default one for each core. The result does not depend on it.
         progress: Called with what is being done, the tasks done, and the tasks in all.
 
     Returns:
-        The path and format of what was written, and the number of control points in it.
+        The path and format of what was written, the number of control points in it, and what RPCs miss by.
 
     Raises:
         InputError: An input or an option cannot be used.
@@ -76,7 +82,7 @@ def export(
         raise InputError(f"there is no export format {format!r}; choose from {', '.join(EXPORTS)}")
     if (measured and format not in ("gcps", "qgis")) or (file is not None and format == "displacement"):
         raise InputError(f"the {format} format takes no {'--measured' if measured else '--file'}; leave it out")
-    solved, stage_path = stage_of(solution, Solution, address)
+    solved, stage_path = stage_of(solution, Solution, address, dem)
     path = Path(output)
     if solved.mapping.bands:
         message = "An export holds one mapping, that of band %s; `fbmreg apply` uses each band's."
@@ -98,6 +104,16 @@ def export(
         if format == "header":
             _write_raster(path, source, raster, _fixed_grid(stage_path, found, raster, to_moving), co or {})
             return Exported(path=path, format=format)
+        if format == "rpc":
+            require_no_sidecar(path)
+            rpc, rms_px, largest_px = corrected_rpc(found, raster.grid.box, to_moving, stage_path)
+            _write_raster(
+                path, source, raster, Grid(width=raster.grid.width, height=raster.grid.height, rpc=rpc), co or {}
+            )
+            if rms_px * pixel_size(found.mapping.placement, found.moving.grid.box.middle) > found.accuracy.model_rms_px:
+                message = "The RPCs miss the solution by %.2g px RMS, more than its own error; `fbmreg apply` does not."
+                _log.warning(message, rms_px)
+            return Exported(path=path, format=format, miss_rms_px=rounded(rms_px), miss_max_px=rounded(largest_px))
         moving, matched = _control_points(found, measured)
         reference = solved.reference.grid
         pixels = to_moving.inverse(moving)

@@ -10,7 +10,8 @@ from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import check_outputs, discard
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import discard_stale, set_aside
+from fbmreg.io.stage_files import discard_stale, locations_of, set_aside
+from fbmreg.pipeline.check_points import Survey, with_check_points
 from fbmreg.pipeline.refusals import require_accuracy
 from fbmreg.pipeline.register_pair import find_fine
 from fbmreg.records.stages import CoarseResult
@@ -18,6 +19,7 @@ from fbmreg.results.conversion import from_record
 from fbmreg.results.registration import CoarseRegistration, Registration
 from fbmreg.results.solution import Addresses, Solution, stage_of, write_solution
 from fbmreg.scenes.in_memory import InMemoryInputs, names_behind, with_files
+from fbmreg.scenes.provenance import with_moved_dem
 from fbmreg.scenes.reopening import reopen_scenes, stored_settings
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.terrain import plan_terrain
@@ -32,6 +34,7 @@ def fine(
     *,
     preset: str | None = None,
     config_file: PathLike | None = None,
+    check_points: PathLike | None = None,
     address: Addresses = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -45,6 +48,8 @@ def fine(
         output: The solution to write. The tie-point tables go beside it.
         preset: The name of a set of settings, as for `register`.
         config_file: A TOML file of settings, which override the preset's.
+        check_points: A file of your own points, in the formats of `gcps`. They take no part in the fit, and the
+            solution gives their errors.
         address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
         overwrite: Replace earlier outputs.
         threads: How many threads to use; by default one for each core. The result does not depend on it.
@@ -61,15 +66,18 @@ def fine(
     """
     path = Path(output)
     if overwrite:
-        set_aside(path, Solution, *names_behind(coarse, config_file))
+        set_aside(path, Solution, *names_behind(coarse, config_file, check_points))
     stage, stage_path = stage_of(coarse, CoarseResult, address)
     outputs = [path, *table_paths(path)]
+    if not all(locations_of(tile, stage_path) for tile in stage.dem):  # then a DEM that is given is the one that moved
+        stage = with_moved_dem(stage, stage_path, settings.pop("dem", None))
     stored = stored_settings(stage, stage_path)
     with InMemoryInputs(path, overwrite, *settings.values()) as file_of, ExitStack() as stack:
         chosen = resolve_settings(with_files(settings, file_of), config_file, preset, stored)
         scenes = stack.enter_context(reopen_scenes(stage, stage_path, chosen))
         workers = stack.enter_context(working(threads, progress))
-        check_outputs(outputs, scenes.inputs(chosen, stage_path, config_file), overwrite)
+        check_outputs(outputs, scenes.inputs(chosen, stage_path, config_file, check_points), overwrite)
+        survey = Survey.read(check_points, scenes)
         start = replace(from_record(stage, stage_path), settings=chosen)
         if any(getattr(chosen, key) != getattr(stored, key) for key in _RELIEF_SETTINGS):
             start = _with_new_relief(scenes, start)
@@ -77,6 +85,7 @@ def fine(
         discard_stale(path, Solution)
         with keeping_refusal(path, None, scenes, chosen):
             found = for_each_band(find_fine(scenes, start, workers), scenes, workers)
+            found = with_check_points(found, survey)
             require_accuracy(found, scenes)
     return write_solution(path, found)
 
@@ -93,6 +102,8 @@ def for_each_band(found: Registration, scenes: Scenes, workers: Workers) -> Regi
 def _with_new_relief(scenes: Scenes, start: CoarseRegistration) -> CoarseRegistration:
     terrain, notices = plan_terrain(scenes, start.settings)
     level = start.mapping.with_relief(None, start.moving.grid.box)
+    if terrain and terrain.viewing.grid.rpc:
+        level = terrain.start(level, 0).nearest_to(start.mapping, terrain.overlap(start.mapping))
     mapping, gaps = terrain.settle(level) if terrain else (level, [])
     by_text = {notice.text: notice for notice in (*start.notices, *notices, *gaps)}
     return replace(start, mapping=mapping, notices=tuple(by_text.values()))

@@ -11,6 +11,7 @@ from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import discard_stale, set_aside
+from fbmreg.pipeline.check_points import Survey, with_check_points
 from fbmreg.pipeline.refusals import require_accuracy
 from fbmreg.pipeline.register_pair import register_pair
 from fbmreg.records.settings import Settings
@@ -33,6 +34,7 @@ def register(
     *,
     preset: str | None = None,
     config_file: PathLike | None = None,
+    check_points: PathLike | None = None,
     resampling: str | None = None,
     like: RasterLike | None = None,
     co: Options[str, str] | None = None,
@@ -55,6 +57,8 @@ def register(
             `report.html`. It is made if need be. The solution is written last, so it marks a finished run.
         preset: A named set of settings: "fast", "thorough", "exhaustive", "same-grid", "hyperion-landsat" or "paper".
         config_file: A TOML file of settings, which override the preset's.
+        check_points: A file of your own points, in the formats of `gcps`. They take no part in the fit, and the
+            solution gives their errors.
         resampling: "nearest", "bilinear", "cubic" or "lanczos". By default cubic, and nearest for classes.
         like: A raster whose exact grid `registered.tif` takes. By default it is aligned with the reference.
         co: GDAL's creation options. `{"driver": "COG"}` gives a cloud-optimised file.
@@ -88,8 +92,9 @@ def register(
         search_px (float): How far off the header may be, in pixels of the coarser image. 400.
         gcps (path): Your own control points to start from, as CSV or as QGIS's `.points`.
         features (str): The coarse stage's key points: "sift" (the default), "orb" or "surf".
-        dem (path or list): Heights in metres, to correct a raw image's relief displacement.
-        look_angle (float): Of the raw image, in degrees, positive looking east. From metadata, or estimated.
+        dem (path or list): Heights in metres, to correct a raw image's relief displacement. An image with RPCs is
+            orthorectified through them. For any other, the direction in which heights lean it is fitted.
+        look_angle (float): Of a raw push-broom, in degrees, positive looking east. From metadata, or estimated.
         altitude_km (float): Of the raw image's orbit. 705.
         raw (str): Which image is raw, "moving" or "reference", if its file does not show it.
         destripe (bool): Whether to remove a raw image's column stripes for matching. True.
@@ -121,14 +126,15 @@ def register(
     """
     path = output_paths(Path(out_dir))[0]
     if overwrite:
-        set_aside(path, Solution, *names_behind(reference, moving, config_file))
+        set_aside(path, Solution, *names_behind(reference, moving, config_file, check_points))
     with (
         opened_inputs(path, reference, moving, settings, config_file, preset, overwrite) as (scenes, chosen),
         working(threads, progress) as workers,
     ):
         request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
-        others = names_behind(reference, moving, config_file, like)
-        return register_scenes(scenes, chosen, request, Path(out_dir), others, overwrite, workers)
+        others = names_behind(reference, moving, config_file, like, check_points)
+        survey = Survey.read(check_points, scenes)
+        return register_scenes(scenes, chosen, request, Path(out_dir), others, overwrite, workers, survey=survey)
 
 
 def register_scenes(
@@ -140,13 +146,14 @@ def register_scenes(
     overwrite: bool,
     workers: Workers,
     find: Find = register_pair,
+    survey: Survey | None = None,
 ) -> Solution:
     """`others` are further inputs, which no output may replace."""
     path, *_, image, page = outputs = output_paths(folder)
     clear_outputs(outputs, scenes.inputs(settings, *others), overwrite)
     with keeping_refusal(path, page, scenes, settings):
         found, scenes = find(scenes, settings, workers)
-        found = for_each_band(found, scenes, workers)
+        found = with_check_points(for_each_band(found, scenes, workers), survey)
         require_accuracy(found, scenes)
     with workers.meanwhile(partial(draw_report, found, scenes)) as report:
         write_registered(image, found, request, workers)

@@ -20,7 +20,7 @@ from fbmreg.reporting.template import REFUSED_MARK
 from fbmreg.results.conversion import from_record
 from fbmreg.results.refusal import Refused, discard_refusal, write_refusal
 from fbmreg.results.registration import Registration
-from fbmreg.results.solution import Addresses, Solution, stage_of
+from fbmreg.results.solution import Addresses, Paths, Solution, stage_of
 from fbmreg.scenes.heights import shaded_as_found
 from fbmreg.scenes.reopening import reopen_scenes, stored_settings
 from fbmreg.scenes.scene import Scenes
@@ -29,7 +29,12 @@ _log = logging.getLogger(__name__)
 
 
 def report(
-    solution: PathLike | Solution, output: PathLike, *, address: Addresses = None, overwrite: bool = False
+    solution: PathLike | Solution,
+    output: PathLike,
+    *,
+    address: Addresses = None,
+    dem: Paths = None,
+    overwrite: bool = False,
 ) -> Path:
     """Write one self-contained HTML page about a solution. It reads the two images again.
 
@@ -37,6 +42,7 @@ def report(
         solution: The file that `fine` or `register` wrote, or the record that it returned.
         output: The page to write.
         address: The signed address of an input, or a list of them. A file stores addresses without their secrets.
+        dem: The DEM's files or folder, if they have moved since the solution was made.
         overwrite: Replace an earlier page.
 
     Returns:
@@ -46,7 +52,7 @@ def report(
         InputError: An input or an option cannot be used.
         OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
-    solved, stage_path = stage_of(solution, Solution, address)
+    solved, stage_path = stage_of(solution, Solution, address, dem)
     path = Path(output)
     settings = stored_settings(solved, stage_path)
     with reopen_scenes(solved, stage_path, settings) as scenes:

@@ -51,6 +51,11 @@ def write_vrt(path: Path, source: str, grid: Grid) -> None:
 
 
 def _georeferencing(grid: Grid) -> list[ElementTree.Element]:
+    if grid.rpc is not None:
+        tags = ElementTree.Element("Metadata", domain="RPC")
+        for key, text in grid.rpc.tags().items():
+            ElementTree.SubElement(tags, "MDI", key=key).text = text
+        return [tags]
     wkt = CRS.from_user_input(grid.crs).to_wkt() if grid.crs else ""
     if grid.transform is not None:
         crs, transform = ElementTree.Element("SRS"), ElementTree.Element("GeoTransform")

@@ -135,6 +135,8 @@ def _profile(
         profile["crs"] = grid.crs or rasterio.crs.CRS()
     elif grid.transform is not None:
         profile["transform"] = rasterio.Affine(*grid.transform)
+    if grid.rpc is not None and grid.transform is None:
+        profile["rpcs"] = grid.rpc.tags()
     return profile
 
 

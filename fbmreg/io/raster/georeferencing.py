@@ -1,35 +1,56 @@
 """A file's grid, from its transform, its control points, its RPCs or its geolocation arrays."""
 
-import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import rasterio
+from pydantic import ValidationError
+from pyproj.exceptions import ProjError
 from rasterio.errors import RasterioError
-from rasterio.transform import RPCTransformer
 
 from fbmreg.errors import InputError
-from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.rpc import Rpc
 from fbmreg.geometry.transforms import Polynomial
 from fbmreg.io.paths import on_disk, starting_from
 
 _RPC_NODES, _SWATH_NODES = 9, 17  # a side
 _AFFINE_PX = 0.01
+_SAME_FOOTPRINT = 0.1  # of the image's side
 _YES = ("YES", "TRUE", "ON", "1")
 
 
 def read_grid(path: str, dataset: rasterio.DatasetReader) -> Grid:
+    if not dataset.tags(ns="RPC"):
+        return _stated_grid(path, dataset)
+    if has_derived_grid(dataset):
+        return _from_rpcs(path, dataset)
+    grid = _stated_grid(path, dataset)
+    with suppress(InputError, ProjError):  # the file is placed without them
+        by_rpcs = _from_rpcs(path, dataset)
+        if grid.crs and _have_one_footprint(grid, by_rpcs):
+            return grid.model_copy(update={"rpc": by_rpcs.rpc})
+    return grid
+
+
+def _have_one_footprint(grid: Grid, by_rpcs: Grid) -> bool:
+    """A cropped or warped raster often keeps RPCs that are no longer its own. Height moves all corners alike."""
+    corners = grid.box.lattice(2).reshape(2, -1)
+    misses = carry(corners, by_rpcs, grid) - corners
+    return bool(np.abs(misses - misses.mean(1, keepdims=True)).max() < _SAME_FOOTPRINT * max(grid.box.shape))
+
+
+def _stated_grid(path: str, dataset: rasterio.DatasetReader) -> Grid:
     width, height, (gcps, gcp_crs) = dataset.width, dataset.height, dataset.gcps
     # A file with only control points or RPCs, or with nothing, reports the identity.
     if not dataset.transform.is_identity:
         if not np.isfinite(dataset.transform[:6]).all() or dataset.transform.is_degenerate:
             raise InputError(f"{path}: its transform has no area; repair or remove its georeferencing")
         return Grid(width=width, height=height, crs=_crs_text(dataset.crs), transform=dataset.transform[:6])
-    if has_derived_grid(dataset) and not dataset.tags(ns="RPC"):
-        return _from_geolocation(path, dataset)
     if has_derived_grid(dataset):
-        return Grid(width=width, height=height, crs="EPSG:4326", gcps=_from_rpcs(path, dataset).tolist())
+        return _from_geolocation(path, dataset)
     if not gcps:
         return Grid(width=width, height=height)
     points = np.array([(gcp.col, gcp.row, gcp.x, gcp.y) for gcp in gcps])
@@ -109,19 +130,22 @@ def _coordinates(name: str, band: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
         return values * array.scales[band - 1] + array.offsets[band - 1], cols, rows
 
 
-def _from_rpcs(path: str, dataset: rasterio.DatasetReader) -> np.ndarray:
-    """Control points that say what the RPCs do of level ground at their middle height."""
-    cols, rows = Box.of(dataset.shape).lattice(_RPC_NODES).reshape(2, -1)
-    try:
-        with warnings.catch_warnings(), RPCTransformer(dataset.rpcs, RPC_PIXEL_ERROR_THRESHOLD=1e-4) as model:
-            warnings.simplefilter("ignore")
-            positions = model.xy(rows, cols, np.full(len(rows), dataset.rpcs.height_off), offset="ul")
-        points = np.column_stack([cols, rows, *positions])
-    except Exception:  # rasterio lets GDAL's own errors through, and those of parsing the numbers
-        points = np.full((1, 4), np.nan)
-    if not _spans_an_area(points):
-        raise InputError(f"{path}: its RPCs do not place it on the ground; repair or remove them")
-    return points
+def _from_rpcs(path: str, dataset: rasterio.DatasetReader) -> Grid:
+    """With control points that say what the RPCs do of level ground at their middle height."""
+    remedy = "repair or remove them"
+    words = {key.lower(): text.split() for key, text in dataset.tags(ns="RPC").items()}
+    try:  # a single number may be followed by its unit
+        rpc = Rpc.model_validate({key: each if "coeff" in key else "".join(each[:1]) for key, each in words.items()})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        cause = f"{str(problem['loc'][0]).upper()}: {problem['msg'].removeprefix('Value error, ')}"
+        raise InputError(f"{path}: its RPCs cannot be read ({cause}); {remedy}") from None
+    pixels = Box.of(dataset.shape).lattice(_RPC_NODES).reshape(2, -1)
+    lon_lat = rpc.locate(pixels, rpc.height_off)
+    points = np.concatenate([pixels, lon_lat]).T
+    if not (np.abs(lon_lat[1]) <= 90).all() or not _spans_an_area(points) or rpc.has_pole(lon_lat, rpc.height_off):
+        raise InputError(f"{path}: its RPCs do not place it on the ground; {remedy}")
+    return Grid(width=dataset.width, height=dataset.height, crs="EPSG:4326", gcps=points.tolist(), rpc=rpc)
 
 
 def _spans_an_area(points: np.ndarray) -> bool:

@@ -66,7 +66,8 @@ def fingerprints(raster: Raster) -> Iterator[str]:
 def _combined(raster: Raster, digests: list[bytes]) -> str:
     # The last digits of a grid that is worked out may differ between machines.
     grid = Grid(width=raster.grid.width, height=raster.grid.height) if has_derived_grid(raster.dataset) else raster.grid
-    return "sha256:" + hashlib.sha256(b"".join([grid.model_dump_json(exclude={"crs"}).encode(), *digests])).hexdigest()
+    described = grid.model_dump_json(exclude={"crs", "rpc"}).encode()
+    return "sha256:" + hashlib.sha256(b"".join([described, *digests])).hexdigest()
 
 
 def _digest(name: str) -> bytes | None:

@@ -1,0 +1,101 @@
+"""The ground's heights, laid on the pixels of the map-projected image."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fbmreg.geometry.pixels import Box, Transform, along, to_index
+
+_MARGIN_M = 1.0  # above and below all ground, where a ray starts and ends
+
+
+@dataclass(frozen=True)
+class Heights:
+    """Metres, with no gaps, over a part of the map-projected image, at every `step` of its pixels.
+
+    Attributes:
+        values: (rows, columns).
+        region: That they cover. Points are that image's pixels, shaped (2, ...).
+        step: Between the values, in those pixels.
+        tiles: The records of the files that they were read from.
+        voids: Which values the DEM lacks, and were filled from around; None if it lacks none.
+        metres: (2, 2). Takes a step in those pixels to metres east and north.
+    """
+
+    values: np.ndarray
+    region: Box
+    step: float
+    tiles: tuple[Any, ...] = ()
+    voids: np.ndarray | None = None
+    metres: np.ndarray = field(default_factory=lambda: np.diag([1.0, -1.0]))
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """Just under the lowest ground, and just over the highest."""
+        return float(self.values.min()) - _MARGIN_M, float(self.values.max()) + _MARGIN_M
+
+    @cached_property
+    def mean(self) -> float:
+        return round(float(self.values.mean(dtype=float)), 1)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Bilinear, and level beyond the region."""
+        from fbmreg.geometry.sight import look_up  # which imports numba
+
+        return look_up(self.values, self._indices(points)).reshape(points.shape[1:])
+
+    def are_known(self, points: np.ndarray) -> np.ndarray:
+        """Whether the DEM itself has a height there."""
+        inside = self.region.holds(points)
+        if self.voids is None:
+            return inside
+        rows, cols = np.where(inside.ravel(), self._indices(points) + 0.5, 0).astype(np.intp)
+        return inside & ~self.voids[rows, cols].reshape(inside.shape)
+
+    def where_met(self, rays: Callable[[float], np.ndarray]) -> np.ndarray:
+        """The heights at which lines of sight first meet the ground. `rays` gives where they pass a height."""
+        from fbmreg.geometry.sight import first_hits
+
+        low, high = self.limits
+        passes = [rays(height) for height in (high, (low + high) / 2, low)]
+        indices = np.array([self._indices(each) for each in passes])
+        return first_hits(self.values, indices, high, high - low, self._steepest).reshape(passes[0].shape[1:])
+
+    def are_hidden(self, points: np.ndarray, upwards: Transform) -> np.ndarray:
+        """Whether higher ground stands in the way. `upwards` gives a ray's move for each metre that it rises."""
+        from fbmreg.geometry.sight import are_hidden
+
+        box = Box.around(points).within(self.region)
+        lean = float(np.hypot(*upwards(box.lattice(2))).max())
+        if box.area and self._steepest * lean > self.step:
+            # Only the ground that a ray from here can pass over counts, and most of it is too gentle to hide any.
+            near = self._part(box.grown(math.ceil(lean * (self.limits[1] - float(self._part(box).min())))))
+            if (steepest := _steepest(near)) * lean > self.step:
+                leans = np.ascontiguousarray(upwards(points)[::-1].reshape(2, -1) / self.step)
+                hidden = are_hidden(self.values, self._indices(points), leans, float(near.max()), steepest)
+                return hidden.reshape(points.shape[1:])
+        return np.zeros(points.shape[1:], bool)
+
+    @cached_property
+    def _steepest(self) -> float:
+        return _steepest(self.values)
+
+    def _indices(self, points: np.ndarray) -> np.ndarray:
+        cells = (points - along(self.region.corner, points)) / self.step
+        return to_index(cells, Box.of(self.values.shape)).reshape(2, -1)
+
+    def _part(self, box: Box) -> np.ndarray:
+        whole = Box.of(self.values.shape)
+        cells = Box.around((box.lattice(2) - self.region.corner[:, None, None]) / self.step, 1)
+        return self.values[cells.within(whole).slices_in(whole)]
+
+
+def _steepest(values: np.ndarray) -> float:
+    """A bound on the slope in any direction, in metres for each cell."""
+    return math.hypot(*(np.abs(np.diff(values, axis=axis)).max(initial=0) for axis in range(2)))

@@ -1,0 +1,60 @@
+"""Relief that the mapping lacks, as without a DEM, or where a DEM has no trees and buildings.
+
+It moves points along the camera's lean alone. So where it is too fine for neighbours to share, it still shows: as
+scatter along the lean that is not there across it.
+"""
+
+import math
+
+import numpy as np
+
+from fbmreg.cameras.rpc import on_map
+from fbmreg.fitting.fit import MappingFit
+from fbmreg.geometry.transforms import jacobian
+from fbmreg.scenes.scene import Scenes
+from fbmreg.tiepoints import Status
+
+_DOUBTED = 2  # standard errors of the excess, which chance gives too
+
+
+def unmodelled_variances(fit: MappingFit, scenes: Scenes) -> np.ndarray:
+    """(2, 1): its mean variance on each axis, in square reference pixels. Zero where the lean is not known."""
+    if not (fit.mapping.relief or scenes.moving.record.grid.rpc or scenes.reference.record.grid.rpc):
+        return np.zeros((2, 1))
+    points = fit.points[fit.points.inliers | (fit.points.status == Status.OUTLIER)]
+    points = points[np.isfinite(points.residuals.sum(0) + points.variances.sum(0))]
+    leans = _leans(fit, scenes, points.moving, points.reference)
+    if leans is None or not (np.hypot(*leans) > 0).all():
+        return np.zeros((2, 1))
+    along = leans / np.hypot(*leans)
+    across = along[::-1] * [[-1], [1]]
+    choice = fit.choice
+    # What neighbours share is counted already.
+    residuals = points.residuals - (choice.field(points.moving) if choice.field and choice.name != "local" else 0)
+    squares = [np.sum(residuals * each, 0) ** 2 for each in (along, across)]
+    noises = [np.mean(np.einsum("an,nab,bn->n", each, points.covariance, each)) for each in (along, across)]
+    # The calibration may have taken this very scatter for one axis's noise, so only the texture's own shape counts.
+    factors = choice.factors.mean(1) ** 2
+    ratio = noises[0] / noises[1] * np.mean(factors @ across**2) / np.mean(factors @ along**2)
+    excess = squares[0] - ratio * squares[1]
+    variance = max(excess.mean() - _DOUBTED * excess.std() / math.sqrt(len(excess)), 0)
+    return variance * np.mean(along**2, 1, keepdims=True)
+
+
+def _leans(fit: MappingFit, scenes: Scenes, moving: np.ndarray, reference: np.ndarray) -> np.ndarray | None:
+    """The direction in which height moves each of these points, in the reference."""
+    relief = fit.mapping.relief
+    middle = moving.mean(1)
+    if relief and (rays := relief.rays):
+        leans = rays.upwards(relief.mapped(moving, reference), relief.heights.mean)
+        return leans if relief.raw == "moving" else jacobian(fit.mapping.level.forward, middle) @ leans
+    ours, theirs = scenes.moving.record.grid, scenes.reference.record.grid
+    if relief or ours.to_lon_lat(middle) is None or theirs.to_lon_lat(reference.mean(1)) is None:
+        return None
+    lean = np.zeros(2)
+    if rpc := ours.rpc:
+        lean += on_map(rpc, middle, rpc.height_off + 1, theirs) - on_map(rpc, middle, rpc.height_off, theirs)
+    if rpc := theirs.rpc:
+        ground = rpc.locate(reference.mean(1), rpc.height_off)
+        lean += rpc.project(ground, rpc.height_off + 1) - rpc.project(ground, rpc.height_off)
+    return np.broadcast_to(lean[:, None], moving.shape)
