@@ -5,6 +5,7 @@ import click
 import fbmreg
 from fbmreg.cli import options
 from fbmreg.cli.terminal import Terminal
+from fbmreg.records.choices import CAMERAS
 
 _seed = click.option("--seed", type=click.IntRange(0), help="[default: 0]")
 
@@ -30,6 +31,9 @@ def simulate() -> None:
 @click.option("--hurst", type=float, help="Near 0 is rough ground, near 1 smooth. [default: 0.65]")
 @click.option("--correlation", type=float, help="Between the two images' ground. [default: 0.9]")
 @click.option("--noise", type=(float, float), metavar="SI SD", help="Variance SI² + counts·SD². [default: 8 0.25]")
+@click.option("--camera", type=click.Choice(CAMERAS), help="Show the moving image over hills, and write dem.tif.")
+@click.option("--look", type=(float, float), metavar="DEG AZIMUTH", help="The camera's, off nadir. [default: 20 130]")
+@click.option("--relief", type=float, metavar="M", help="The hills' standard deviation. [default: 150]")
 @_seed
 @options.common
 def scene(output: str, **chosen: Any) -> None:
@@ -40,6 +44,7 @@ def scene(output: str, **chosen: Any) -> None:
     with Terminal(chosen) as terminal:
         made = fbmreg.simulate_scene(output, **_given(chosen))
         files = {"reference": made.reference, "moving": made.moving, "truth": made.moving.with_name("truth.json")}
+        files |= {"dem": made.dem} if made.dem else {}
         terminal.conclude([f"Wrote {', '.join(map(str, files.values()))}"], {key: str(files[key]) for key in files})
 
 

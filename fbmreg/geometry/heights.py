@@ -13,6 +13,8 @@ import numpy as np
 from fbmreg.geometry.pixels import Box, Transform, along, to_index
 
 _MARGIN_M = 1.0  # above and below all ground, where a ray starts and ends
+_CORNERS = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1]])
+_AROUND = Box(-2, -2, 2, 2).lattice(4).reshape(2, 1, -1)
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Heights:
         step: Between the values, in those pixels.
         tiles: The records of the files that they were read from.
         voids: Which values the DEM lacks, and were filled from around; None if it lacks none.
+        dem_px: The side of the DEM's own pixel, in those pixels.
         metres: (2, 2). Takes a step in those pixels to metres east and north.
     """
 
@@ -33,6 +36,7 @@ class Heights:
     step: float
     tiles: tuple[Any, ...] = ()
     voids: np.ndarray | None = None
+    dem_px: float = 0.0
     metres: np.ndarray = field(default_factory=lambda: np.diag([1.0, -1.0]))
 
     @cached_property
@@ -49,6 +53,12 @@ class Heights:
         from fbmreg.geometry.sight import look_up  # which imports numba
 
         return look_up(self.values, self._indices(points)).reshape(points.shape[1:])
+
+    def roughness(self, points: np.ndarray, side: float) -> np.ndarray:
+        """Square metres, near points (2, n): how far the middle of a square lies from the mean of its corners."""
+        near = points[..., None] + _AROUND * side
+        corners = self.at(near[..., None] + _CORNERS[:, None, None] * side / 2).mean(-1)
+        return np.mean((self.at(near) - corners) ** 2, -1)
 
     def are_known(self, points: np.ndarray) -> np.ndarray:
         """Whether the DEM itself has a height there."""

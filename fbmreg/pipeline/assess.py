@@ -10,7 +10,7 @@ from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.uncertainty import Errors, rms
 from fbmreg.geometry.coverage import holds_data, valid_positions
 from fbmreg.geometry.pixels import Box
-from fbmreg.pipeline.unmodelled_relief import unmodelled_variances
+from fbmreg.pipeline.unmodelled_relief import unmodelled_variances, unresolved_variances
 from fbmreg.records.accuracy import ErrorMap
 from fbmreg.results.budget import LEAST_POSITIONS, ErrorBudget, error_map_of
 from fbmreg.scenes.scene import Scenes
@@ -77,7 +77,8 @@ class Assessment:
 
     def _errors_at(self, positions: np.ndarray) -> Errors:
         errors = self.fit.errors_at(positions)
-        return replace(errors, structure=errors.structure + self._unmodelled_relief)
+        relief = self._unmodelled_relief + unresolved_variances(self.fit.mapping, positions)
+        return replace(errors, structure=errors.structure + relief)
 
     @cached_property
     def _unmodelled_relief(self) -> np.ndarray:

@@ -10,11 +10,24 @@ import numpy as np
 
 from fbmreg.cameras.rpc import on_map
 from fbmreg.fitting.fit import MappingFit
+from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import jacobian
 from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import Status
 
 _DOUBTED = 2  # standard errors of the excess, which chance gives too
+
+
+def unresolved_variances(mapping: Mapping, moving: np.ndarray) -> np.ndarray | float:
+    """At moving pixels (2, n), from relief within a pixel of the DEM or the raw image, which no fragment shows."""
+    if (relief := mapping.relief) is None or relief.rays is None:
+        return 0.0
+    size = mapping.pixel_size(moving.mean(1))
+    reference = mapping.forward(moving)
+    side = max(relief.heights.dem_px, relief.heights.step, size if relief.raw == "moving" else 1 / size)
+    return _ray_leans(mapping, moving, reference) ** 2 * relief.heights.roughness(
+        relief.mapped(moving, reference), side
+    )
 
 
 def unmodelled_variances(fit: MappingFit, scenes: Scenes) -> np.ndarray:
@@ -41,13 +54,20 @@ def unmodelled_variances(fit: MappingFit, scenes: Scenes) -> np.ndarray:
     return variance * np.mean(along**2, 1, keepdims=True)
 
 
+def _ray_leans(mapping: Mapping, moving: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """In reference pixels for each metre."""
+    relief = mapping.relief
+    assert relief is not None and relief.rays is not None
+    leans = relief.rays.upwards(relief.mapped(moving, reference), relief.heights.mean)
+    return leans if relief.raw == "moving" else jacobian(mapping.level.forward, moving.mean(1)) @ leans
+
+
 def _leans(fit: MappingFit, scenes: Scenes, moving: np.ndarray, reference: np.ndarray) -> np.ndarray | None:
     """The direction in which height moves each of these points, in the reference."""
     relief = fit.mapping.relief
     middle = moving.mean(1)
-    if relief and (rays := relief.rays):
-        leans = rays.upwards(relief.mapped(moving, reference), relief.heights.mean)
-        return leans if relief.raw == "moving" else jacobian(fit.mapping.level.forward, middle) @ leans
+    if relief and relief.rays:
+        return _ray_leans(fit.mapping, moving, reference)
     ours, theirs = scenes.moving.record.grid, scenes.reference.record.grid
     if relief or ours.to_lon_lat(middle) is None or theirs.to_lon_lat(reference.mean(1)) is None:
         return None

@@ -114,7 +114,8 @@ def _about_model(accuracy: Accuracy, fit: MappingFit, may_need_dem: bool) -> Ite
     if accuracy.structure_px > _NOTABLE_PX * pixel_px:
         relief = "a wrong DEM or camera, " if fit.mapping.relief else "relief without --dem, " * may_need_dem
         remedy = "" if fit.options.model in ("auto", "local") else ", and --model auto may remove it"
-        seen = f"neighbouring tie points show {accuracy.structure_px:.2f} px of displacement that the {model} model"
+        witnesses = "the heights and tie points" if fit.mapping.relief else "neighbouring tie points"
+        seen = f"{witnesses} show {accuracy.structure_px:.2f} px of displacement that the {model} model"
         text = f"{seen} does not follow ({relief}jitter, or shadows); the claimed error includes it{remedy}"
         yield Notice(Code.UNMODELLED_DISPLACEMENT, text)
     if (footprint := accuracy.footprint_rms_px or 0) > max(MOST_ERROR_PX / 2 * pixel_px, 2 * accuracy.model_rms_px):

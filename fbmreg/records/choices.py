@@ -7,6 +7,7 @@ KINDS = ("auto", "plain", "radar", "radar-db", "heights")
 MODELS = ("auto", "shift", "similarity", "affine", "homography", "polynomial", "local", "none")
 MOVING_GROUND = ("auto", "ignore", "follow")
 RESAMPLINGS = ("nearest", "bilinear", "cubic", "lanczos")
+CAMERAS = ("rpc", "parallel", "frame")
 EXPORTS = ("gcps", "qgis", "displacement", "header", "rpc")
 
 

@@ -112,13 +112,15 @@ class Terrain:
     def _read(self, mapping: Mapping, region: Box, most_cells: float) -> tuple[Relief, list[str]]:
         region = region if region.area else self.mapped.box  # the coarse stage says that the images are apart
         tiles = tiles_over(self.files, self.mapped, region)
-        # Three cells to a DEM pixel let a bilinear lookup follow the cubic surface.
-        finest = max(min(tiles.values(), default=0) / 3, self._raw_pixel(mapping) * 0.9)
+        dem_px = min(tiles.values(), default=0)
+        raw_px = self._raw_pixel(mapping)
+        # Three cells to a DEM pixel let a bilinear lookup follow the cubic surface. Under a raw pixel, one will do.
+        finest = max(dem_px / 3, min(dem_px, 0.9 * raw_px), raw_px / 3)
         step = round(max(finest, math.sqrt(region.area / most_cells)), 3)
         values = read_heights(list(tiles), self.mapped, region, step)
         if np.isnan(values).all():
             raise self._missed("has no heights where the scene lies", mapping)
-        heights = _heights(values, self.mapped, region, step)
+        heights = _heights(values, self.mapped, region, step, dem_px)
         camera = self._camera(mapping, heights)
         return Relief(self.raw, camera, heights, _guess(camera)), list(tiles)
 
@@ -158,10 +160,10 @@ def placement_by_rpcs(scene: Scene, other: Grid, height: float, role: str) -> Pl
     return placement
 
 
-def _heights(values: np.ndarray, mapped: Grid, region: Box, step: float) -> Heights:
+def _heights(values: np.ndarray, mapped: Grid, region: Box, step: float, dem_px: float) -> Heights:
     voids = np.isnan(values)
     metres = east_and_north(mapped, region, region.middle, is_true_north=True)
-    return Heights(fill_voids(values), region, step, voids=voids if voids.any() else None, metres=metres)
+    return Heights(fill_voids(values), region, step, voids=voids if voids.any() else None, dem_px=dem_px, metres=metres)
 
 
 def _guess(camera: Camera) -> Camera | None:
@@ -235,7 +237,8 @@ def stored_relief(stage: Stage, stage_path: Path, with_heights: bool) -> Relief 
     if with_heights and record.kind != "none":
         paths = [locate_file(tile, stage_path, flag="--dem") for tile in record.dem]
         tiles = (each.model_copy(update={"path": lasting_path(at)}) for each, at in zip(record.dem, paths, strict=True))
-        heights = _heights(read_heights(paths, mapped, region, record.step), mapped, region, record.step)
+        dem_px = min(tiles_over(paths, mapped, region).values(), default=0)
+        heights = _heights(read_heights(paths, mapped, region, record.step), mapped, region, record.step, dem_px)
         heights = replace(heights, tiles=tuple(tiles))
     camera = record.camera(raw.box)
     return Relief(record.raw, camera, heights, _guess(camera))

@@ -23,6 +23,7 @@ def simulate_scene(
     rng: np.random.Generator,
     *,
     moving_shape: tuple[int, int] | None = None,
+    pixel: float | None = None,
     hurst: float = 0.65,
     correlation: float = 0.9,
     noise: tuple[float, float] = (8.0, 0.25),
@@ -35,6 +36,7 @@ def simulate_scene(
         truth: From moving to reference pixels, shaped (2, ...).
         rng: Draws the ground and the noise.
         moving_shape: That of the moving image; by default the reference's.
+        pixel: The side of its pixel, in the reference's; by default that of its first.
         hurst: The ground's Hurst exponent.
         correlation: Between the ground as the two images show it.
         noise: σ_SI and σ_SD, in counts.
@@ -44,11 +46,11 @@ def simulate_scene(
         The two images, in counts. The moving one is NaN beyond the reference.
     """
     box, ground_shape = Box.of(shape), (shape[0] * _FINER, shape[1] * _FINER)
-    ground = _fractal(ground_shape, hurst, rng)
-    later = correlation * ground + np.sqrt(1 - correlation**2) * _fractal(ground_shape, hurst, rng)
+    ground = fractal(ground_shape, hurst, rng)
+    later = correlation * ground + np.sqrt(1 - correlation**2) * fractal(ground_shape, hurst, rng)
     moving_box = Box.of(moving_shape or shape)
     positions = truth(centres(moving_box))
-    pixel = np.hypot(*(positions[:, 0, 1] - positions[:, 0, 0]))
+    pixel = pixel or np.hypot(*(positions[:, 0, 1] - positions[:, 0, 0]))
     images = []
     for source, points, size in ((ground, centres(box), 1.0), (later, positions, pixel)):
         blurred = ndimage.gaussian_filter(source, _PSF_PX * _FINER * size, mode="wrap")
@@ -60,7 +62,7 @@ def simulate_scene(
     return images[0], images[1]
 
 
-def _fractal(shape: tuple[int, int], hurst: float, rng: np.random.Generator) -> np.ndarray:
+def fractal(shape: tuple[int, int], hurst: float, rng: np.random.Generator) -> np.ndarray:
     """Periodic ground of unit variance with fBm's spectrum, levelled off beyond about a hundred pixels."""
     squared = np.add.outer(fft.fftfreq(shape[0]) ** 2, fft.rfftfreq(shape[1]) ** 2)
     amplitude = (squared + (100 * _FINER) ** -2.0) ** (-(hurst + 1) / 2)

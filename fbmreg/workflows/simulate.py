@@ -13,11 +13,13 @@ from fbmreg.errors import InputError
 from fbmreg.estimators.fragment import crlb
 from fbmreg.estimators.pair import Rst, as_rst
 from fbmreg.geometry.grid import Grid
-from fbmreg.geometry.pixels import Box
-from fbmreg.geometry.transforms import Polynomial, jacobian
+from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs, discard, staged, write_text
 from fbmreg.io.paths import PathLike
+from fbmreg.records.choices import CAMERAS
+from fbmreg.simulation.cameras import Viewpoint, hills
 from fbmreg.simulation.fragments import PAPER_TEST_POINTS
 from fbmreg.simulation.scenes import similarity
 from fbmreg.simulation.scenes import simulate_scene as draw_scene
@@ -33,12 +35,14 @@ class SimulatedScene:
     Attributes:
         reference: The path of the reference.
         moving: The path of the moving image.
+        dem: The path of the heights, if there is a camera.
     """
 
     reference: Path
     moving: Path
-    truth: Polynomial
+    truth: Polynomial | Transform
     """Call it with (col, row) of moving pixels, shaped (2, ...), for where they lie in the reference."""
+    dem: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,9 @@ def simulate_scene(
     hurst: float = 0.65,
     correlation: float = 0.9,
     noise: tuple[float, float] = (8, 0.25),
+    camera: str | None = None,
+    look: tuple[float, float] = (20, 130),
+    relief: float = 150,
     seed: int = 0,
     overwrite: bool = False,
 ) -> SimulatedScene:
@@ -83,6 +90,11 @@ def simulate_scene(
         hurst: The roughness of the ground: near 0 is rough, near 1 smooth.
         correlation: Between the two images' ground, from −1 to 1.
         noise: σ_SI and σ_SD of Eq. 10, in counts. The images have 5000 ± 800.
+        camera: Shows the moving image over hills, which are written to `dem.tif`. "rpc" is a satellite whose image has
+            only RPCs; "parallel" rays and a "frame" camera give an image that is mapped as if the ground were level.
+            The shift, rotation and scale then hold for ground at the mean height.
+        look: The camera's angle off nadir, up to 45, and the azimuth that it looks towards, in degrees.
+        relief: The standard deviation of the hills, in metres, up to 300. A pixel is 30 m.
         seed: Chooses the ground and the noise.
         overwrite: Replace earlier outputs.
 
@@ -99,25 +111,48 @@ def simulate_scene(
     _require("scale", scale, 0.25, 4)
     _require("noise", noise, 0, 1000)
     _require_texture(hurst, correlation, seed)
-    paths = [Path(out_dir) / name for name in ("reference.tif", "moving.tif", "truth.json")]
+    _require("the look angle", look[0], 0, 45)
+    _require("the look's azimuth", look[1], -360, 360)
+    _require("relief", relief, 0, 300)
+    if camera not in (None, *CAMERAS):
+        raise InputError(f"there is no camera {camera!r}; choose from {', '.join(CAMERAS)}")
+    paths = [
+        Path(out_dir) / name for name in ("reference.tif", "moving.tif", "truth.json", *["dem.tif"] * bool(camera))
+    ]
     check_outputs(paths, [], overwrite)
     discard(paths)
-    truth, rng = similarity(Box.of(size[::-1]), rotation, scale, shift), np.random.default_rng(seed)
-    write_images(paths[:2], draw_scene(size[::-1], truth, rng, hurst=hurst, correlation=correlation, noise=noise))
-    matrix = np.column_stack([jacobian(truth, np.zeros(2)), truth(np.zeros(2))])
+    level, rng = similarity(Box.of(size[::-1]), rotation, scale, shift), np.random.default_rng(seed)
+    grid = _grid(size[::-1])
+    truth: Polynomial | Transform = level
+    header = grid
+    if camera:
+        heights = hills(grid.box, relief, rng)
+        viewpoint = Viewpoint.of(camera, grid, *look)
+        truth = lambda pixels: viewpoint.ground(level(pixels), heights)  # noqa: E731
+        if camera == "rpc":
+            header = Grid(width=grid.width, height=grid.height, rpc=viewpoint.rpc(grid.box, IDENTITY, heights))
+        with geotiff.create(paths[3], grid, 1, "float32", None, {}) as target:
+            target.write(heights.values, 1)
+    pixel = scale if camera else None  # slopes change the pixels' size from one to the next
+    images = draw_scene(size[::-1], truth, rng, pixel=pixel, hurst=hurst, correlation=correlation, noise=noise)
+    write_images(paths[:2], images, (grid, header))
+    matrix = np.column_stack([jacobian(level, np.zeros(2)), level(np.zeros(2))])
     record = {"format_version": 1, "moving_to_reference": matrix.round(10).tolist(), "shift_px": shift}
     record |= {"rotation_deg": rotation, "scale": scale, "hurst": hurst, "correlation": correlation}
+    record |= {"camera": camera, "look_deg": look, "relief_m": relief} if camera else {}
     write_text(paths[2], json.dumps(record | {"noise": noise, "seed": seed}, default=lambda x: x.tolist()) + "\n")
-    return SimulatedScene(paths[0], paths[1], truth)
+    return SimulatedScene(paths[0], paths[1], truth, paths[3] if camera else None)
 
 
-def write_images(paths: Sequence[Path], images: Sequence[np.ndarray]) -> None:
-    """As counts of 16 bits on one grid of 30 m."""
-    for path, values in zip(paths, images, strict=True):
-        height, width = values.shape
-        grid = Grid(width=width, height=height, crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
+def write_images(paths: Sequence[Path], images: Sequence[np.ndarray], grids: Sequence[Grid] = ()) -> None:
+    """As counts of 16 bits; by default on one grid of 30 m."""
+    for path, values, grid in zip(paths, images, grids or [_grid(each.shape) for each in images], strict=True):
         with geotiff.create(path, grid, 1, "uint16", 0, {}) as target:
             target.write(np.nan_to_num(values.clip(1, 65535)).round().astype(np.uint16), 1)
+
+
+def _grid(shape: tuple[int, ...]) -> Grid:
+    return Grid(width=shape[1], height=shape[0], crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
 
 
 def simulate_fragments(
