@@ -8,7 +8,10 @@ from fbmreg.records.stages import FORMAT_VERSION, LATEST_FORMAT_VERSION, CoarseR
 from fbmreg.results.solution import Solution
 
 FOLDER = Path(__file__).parent.parent / "docs/schemas"
-ONLY_IN_VERSION_2 = (("MappingRecord", "flow"), ("MappingRecord", "bands"), ("PolynomialRecord", "perspective"))
+NEW_IN_VERSION = {
+    2: (("MappingRecord", "flow"), ("MappingRecord", "bands"), ("PolynomialRecord", "perspective")),
+    3: (("ReliefRecord", "rays"),),
+}
 
 
 def schemas() -> dict[str, dict]:
@@ -16,15 +19,14 @@ def schemas() -> dict[str, dict]:
     for name, record in (("coarse", CoarseResult), ("solution", Solution)):
         schema = {"$schema": "https://json-schema.org/draft/2020-12/schema", **record.model_json_schema()}
         schema["required"] = ["format_version", "stage", *schema["required"]]
-        schema["properties"]["format_version"] = {"const": FORMAT_VERSION}
+        schema["properties"]["format_version"] = {}
         del schema["properties"]["fbmreg_version"]["default"]
         del schema["$defs"]["Settings"]["additionalProperties"]  # a later release may add some to this format
-        later = copy.deepcopy(schema)
-        later["properties"]["format_version"] = {"const": LATEST_FORMAT_VERSION}
-        found[f"{name}-{LATEST_FORMAT_VERSION}.schema.json"] = later
-        for part, field in ONLY_IN_VERSION_2:
-            schema["$defs"][part]["properties"][field] = {"type": "null"}
-        found[f"{name}-{FORMAT_VERSION}.schema.json"] = schema
+        for version in range(LATEST_FORMAT_VERSION, FORMAT_VERSION - 1, -1):
+            schema["properties"]["format_version"] = {"const": version}
+            found[f"{name}-{version}.schema.json"] = copy.deepcopy(schema)
+            for part, field in NEW_IN_VERSION.get(version, ()):
+                schema["$defs"][part]["properties"][field] = {"type": "null"}
     return found
 
 

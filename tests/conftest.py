@@ -53,6 +53,15 @@ def strip(tmp_path_factory):
     return make_strip(tmp_path_factory.mktemp("strip"))
 
 
+@pytest.fixture(scope="session")
+def oblique(tmp_path_factory):
+    """A scene with RPCs and its DEM, registered into `result` beside them. Tests must not change its files."""
+    folder = tmp_path_factory.mktemp("oblique")
+    made = fbmreg.simulate_scene(folder, size=(200, 180), camera="rpc", look=(25, 130), shift=(9.3, -6.25), relief=120)
+    fbmreg.register(made.reference, made.moving, folder / "result", dem=made.dem)
+    return made
+
+
 @pytest.fixture(scope="module")
 def browser():
     program = os.environ.get("FBMREG_CHROMIUM") or next(filter(None, map(shutil.which, BROWSERS)), None)

@@ -7,12 +7,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import nnls
 
 from fbmreg.cameras.frame import leaning
 from fbmreg.cameras.push_broom import PushBroom
 from fbmreg.fitting.calibration import MEDIAN_Q, Q99, STUDENT_DEGREES, student_costs
 from fbmreg.fitting.holdout import advantage, scene_blocks
 from fbmreg.fitting.models import Model, System
+from fbmreg.fitting.neighbours import nearest
 from fbmreg.fitting.robust import LEAST_FACTOR
 from fbmreg.fitting.selection import POINTS_FOR_POLYNOMIAL
 from fbmreg.geometry.mapping import Mapping
@@ -29,6 +32,8 @@ _NUDGE = 1e-4
 _USUAL_TANGENT = 0.5
 _MOST_PARAMETER = 4
 _NEAREST_CAMERA = 0.7  # the most that the relief may be of a frame camera's height
+_ALONG_AXIS = 2.5  # times farther that a neighbour may lie along one axis than across it
+_MOST_SHARED = 0.98  # or nothing would be left to fix the shift
 
 
 @dataclass(frozen=True)
@@ -88,13 +93,15 @@ def fit_lean(mapping: Mapping, points: TiePoints, fragment_px: float) -> Lean:
     ]
     most_spread = _NEAREST_CAMERA / np.abs(np.subtract(relief.heights.limits, relief.heights.mean)).max() / per_pixel
     limits = np.array([[-1, -1, 0], [1, 1, min(most_spread / _MOST_PARAMETER, 1)]]) * _MOST_PARAMETER
+    seen = seen.without_what_neighbours_share(seen.fit(kinds[-1], *limits))
     trials = [seen.fit(kind, *limits[:, :size]) for size, kind in enumerate(kinds)]
     scale = min(_scale(each.distances) for each in trials)
     costs = [student_costs(each.distances / scale) for each in trials]
     best = 0
     for size in range(1, len(trials)):
-        # A gain of z² in the cost has a standard error of 2z.
-        if 2 * advantage(costs[size], costs[best], points.clusters) > math.sqrt(Q99):
+        # A gain of z² has a standard error of 2z, and more where neighbours share their errors.
+        gain = np.sum(costs[best] - costs[size])
+        if gain > Q99 and 2 * advantage(costs[size], costs[best], points.clusters) > math.sqrt(Q99):
             best = size
     camera = trials[best].camera
     if isinstance(camera, PushBroom):
@@ -111,6 +118,7 @@ class _Seen:
     relief: Relief
     points: TiePoints
     heights: np.ndarray
+    shared: sparse.csr_array | None = None  # (n, n): the part of each point's error that its neighbours' predict
 
     @classmethod
     def of(cls, mapping: Mapping, relief: Relief, points: TiePoints, fragment_px: float) -> _Seen:
@@ -121,6 +129,29 @@ class _Seen:
         ends = list(relief.removed(points.moving, points.reference))
         ends[relief.end] = relief.camera.from_level(ends[relief.end], heights)
         return cls(mapping, relief, replace(points, moving=ends[0], reference=ends[1]), heights)
+
+    def without_what_neighbours_share(self, trial: _Trial) -> _Seen:
+        """Jitter and a lens's distortion would pass for the lean of whatever hills they fall on.
+
+        Each error is predicted from its neighbours' along rows and along columns, and only the rest is fitted
+        (Cochrane and Orcutt, 1949). Errors that are independent predict nothing, and then nothing changes.
+        """
+        count = len(self.points)
+        if count < POINTS_FOR_POLYNOMIAL:
+            return self
+        errors = (np.linalg.cholesky(self.points.covariance) @ trial.system.residuals(trial.parameters)[..., None])[
+            ..., 0
+        ]
+        errors = np.clip(errors, *np.quantile(errors, [0.05, 0.95], 0))
+        trust = trial.weights / self.points.variances.sum(0)
+        means = []
+        for stretch in np.array([[[1], [_ALONG_AXIS]], [[_ALONG_AXIS], [1]]]):
+            near = nearest(stretch * self.points.moving, stretch * self.points.moving, 3)[:, 1:]
+            shares = trust[near] / trust[near].sum(1, keepdims=True)
+            means.append(sparse.csr_array((shares.ravel(), near.ravel(), 2 * np.arange(count + 1)), (count, count)))
+        factors = nnls(np.transpose([(each @ errors).ravel() for each in means]), errors.ravel())[0]
+        factors *= _MOST_SHARED / max(factors.sum(), _MOST_SHARED)
+        return replace(self, shared=factors[0] * means[0] + factors[1] * means[1])
 
     def fit(self, kind: Callable[[np.ndarray], Camera], lowest: np.ndarray, highest: np.ndarray) -> _Trial:
         """By Gauss–Newton steps from no lean, with Student's weights."""
@@ -135,6 +166,9 @@ class _Seen:
             smooth = Model("polynomial" if len(weights) >= POINTS_FOR_POLYNOMIAL else "affine", Box.around(source))
             design = np.dstack([smooth.design(source), *slopes])
             observed = misses.T + design[..., smooth.size :] @ own
+            if self.shared is not None:
+                design = design - (self.shared @ design.reshape(len(design), -1)).reshape(design.shape)
+                observed = observed - self.shared @ observed
             system = System(whitening @ design, (whitening @ observed[..., None])[..., 0])
             for _ in range(_REWEIGHTINGS):
                 right = np.einsum("nap,na->p", system.design, system.observed * weights[:, None])

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.geometry.pixels import Box, Transform, along, to_index
+from fbmreg.geometry.pixels import Box, Transform, along, from_index
 
 _MARGIN_M = 1.0  # above and below all ground, where a ray starts and ends
 _CORNERS = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1]])
@@ -63,7 +63,7 @@ class Heights:
     def are_known(self, points: np.ndarray) -> np.ndarray:
         """Whether the DEM itself has a height there."""
         inside = self.region.holds(points)
-        if self.voids is None:
+        if self.voids is None or not self.voids[self._cells(Box.around(points))].any():
             return inside
         rows, cols = np.where(inside.ravel(), self._indices(points) + 0.5, 0).astype(np.intp)
         return inside & ~self.voids[rows, cols].reshape(inside.shape)
@@ -77,18 +77,22 @@ class Heights:
         indices = np.array([self._indices(each) for each in passes])
         return first_hits(self.values, indices, high, high - low, self._steepest).reshape(passes[0].shape[1:])
 
-    def are_hidden(self, points: np.ndarray, upwards: Transform) -> np.ndarray:
-        """Whether higher ground stands in the way. `upwards` gives a ray's move for each metre that it rises."""
+    def are_hidden(self, points: np.ndarray, box: Box, upwards: Transform) -> np.ndarray:
+        """Whether higher ground stands in the way of points in a box. `upwards` is a ray's move for a metre's rise."""
         from fbmreg.geometry.sight import are_hidden
 
-        box = Box.around(points).within(self.region)
+        box = box.within(self.region)
         lean = float(np.hypot(*upwards(box.lattice(2))).max())
         if box.area and self._steepest * lean > self.step:
             # Only the ground that a ray from here can pass over counts, and most of it is too gentle to hide any.
-            near = self._part(box.grown(math.ceil(lean * (self.limits[1] - float(self._part(box).min())))))
+            near = self.values[self._cells(box)]
+            lowest, top = float(near.min()), self.limits[1]
+            for _ in range(2):
+                near = self.values[self._cells(box.grown(math.ceil(lean * (top - lowest))))]
+                top = float(near.max())
             if (steepest := _steepest(near)) * lean > self.step:
                 leans = np.ascontiguousarray(upwards(points)[::-1].reshape(2, -1) / self.step)
-                hidden = are_hidden(self.values, self._indices(points), leans, float(near.max()), steepest)
+                hidden = are_hidden(self.values, self._indices(points), leans, top, steepest)
                 return hidden.reshape(points.shape[1:])
         return np.zeros(points.shape[1:], bool)
 
@@ -97,13 +101,16 @@ class Heights:
         return _steepest(self.values)
 
     def _indices(self, points: np.ndarray) -> np.ndarray:
-        cells = (points - along(self.region.corner, points)) / self.step
-        return to_index(cells, Box.of(self.values.shape)).reshape(2, -1)
+        first = from_index(np.zeros(2), Box.of(self.values.shape)) * self.step + self.region.corner
+        indices = np.subtract(points[::-1], along(first[::-1], points), order="C").reshape(2, -1)
+        indices /= self.step
+        return indices
 
-    def _part(self, box: Box) -> np.ndarray:
+    def _cells(self, box: Box) -> tuple[slice, slice]:
         whole = Box.of(self.values.shape)
         cells = Box.around((box.lattice(2) - self.region.corner[:, None, None]) / self.step, 1)
-        return self.values[cells.within(whole).slices_in(whole)]
+        cells = cells.within(whole)
+        return (cells if cells.area else Box(0, 0, 0, 0)).slices_in(whole)
 
 
 def _steepest(values: np.ndarray) -> float:

@@ -84,7 +84,9 @@ class Rays:
         return self
 
     def _weights(self, heights: np.ndarray | float) -> list[Any]:
-        return lagrange_weights(self.heights, heights)
+        """Of each of its own heights, in the polynomial through all of them."""
+        nodes = self.heights
+        return [math.prod((heights - other) / (node - other) for other in nodes if other != node) for node in nodes]
 
     def _offset(self, level: np.ndarray, weights: list[Any]) -> np.ndarray:
         first = self.offsets[0]
@@ -92,8 +94,3 @@ class Rays:
         terms = monomials(np.clip(unit, -_REACH, _REACH) if first.degree > 1 else unit, first.degree)
         parts = np.tensordot([each.coefficients for each in self.offsets], terms, 1)
         return sum((weight * part for weight, part in zip(weights, parts, strict=True)), np.zeros(level.shape))
-
-
-def lagrange_weights(nodes: Sequence[float], at: np.ndarray | float) -> list[Any]:
-    """The weight of each node's value in the polynomial through all of them."""
-    return [math.prod((at - other) / (node - other) for other in nodes if other != node) for node in nodes]

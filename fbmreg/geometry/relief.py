@@ -101,7 +101,7 @@ class Relief:
             return np.ones(mapped.shape[1:], bool)
         nodes = box.lattice(3)
         upwards = Polynomial.through(nodes, rays.upwards(nodes, float(self.heights.at(nodes).mean())), 1)
-        return self.heights.are_known(mapped) & ~self.heights.are_hidden(mapped, upwards)
+        return self.heights.are_known(mapped) & ~self.heights.are_hidden(mapped, box, upwards)
 
     def stored(self) -> dict[str, Any]:
         heights = {"region": self.heights.region, "step": self.heights.step, "dem": self.heights.tiles}

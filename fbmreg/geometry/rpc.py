@@ -23,8 +23,23 @@ _Coefficients = Annotated[tuple[FiniteFloat, ...], Field(min_length=20, max_leng
 class Rpc(BaseModel):
     """An image's RPCs, under GDAL's names. `line` is the row and `samp` the column, from 0 at the first pixel's centre.
 
-    Each of longitude and latitude (degrees), height (metres), line and sample has an offset and a scale. A line or a
-    sample is the ratio of two cubics in the other three, with 20 coefficients each.
+    Less its offset and over its scale, a line or a sample is the ratio of two cubics in the ground's coordinates.
+
+    Attributes:
+        long_off: The offset of longitude, in degrees.
+        lat_off: Of latitude, in degrees.
+        height_off: Of height, in metres.
+        samp_off: Of the sample.
+        line_off: Of the line.
+        long_scale: The scale of longitude.
+        lat_scale: Of latitude.
+        height_scale: Of height.
+        samp_scale: Of the sample.
+        line_scale: Of the line.
+        samp_num_coeff: The 20 coefficients of the sample's numerator.
+        samp_den_coeff: Those of its denominator.
+        line_num_coeff: The same for the line's numerator.
+        line_den_coeff: And for its denominator.
     """
 
     model_config = ConfigDict(frozen=True, defer_build=True)

@@ -36,6 +36,20 @@ def look_up(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return result
 
 
+@kernel
+def horner(coefficients: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Each pixel's own polynomials, (powers from the highest, 2, rows, cols), at its own value."""
+    result = np.empty(coefficients.shape[1:])
+    for axis in range(2):
+        for row in range(at.shape[0]):
+            for col in range(at.shape[1]):
+                value = 0.0
+                for power in range(len(coefficients)):
+                    value = value * at[row, col] + coefficients[power, axis, row, col]
+                result[axis, row, col] = value
+    return result
+
+
 @in_place
 def _clearance(heights: np.ndarray, rays: np.ndarray, point: int, top: float, span: float, share: float) -> float:
     """How far a ray is above the ground, at this share of its way down."""

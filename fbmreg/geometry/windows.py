@@ -1,13 +1,13 @@
 """The source pixels that a window of an output shows, without evaluating the whole mapping at every pixel."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform, to_index
-from fbmreg.geometry.rays import Rays, lagrange_weights
-from fbmreg.geometry.sight import look_up
+from fbmreg.geometry.sight import horner, look_up
 from fbmreg.geometry.steps import Chain
 from fbmreg.geometry.transforms import at_centres, pixel_size
 
@@ -44,31 +44,46 @@ def shown_in(box: Box, to_reference: Transform, mapping: Mapping, to_source: Tra
     reference = at_centres(to_reference, box, _SMOOTH_STEP)
     if relief.raw == "reference":
         return to_source(mapping.inverse(reference))
-    if mapping.flow is None:
-        level = _level(relief.rays, relief.heights.at(reference), to_reference, box)
-    else:
-        reference = mapping.flow.back(reference, Chain(()))
-        level = relief.back(reference, Chain(()))
-    shown = _tabulated(lambda cells: to_source(before.inverse(cells * size)), level / size, step)
+    rays = relief.rays
+
+    def level_at(pixels: np.ndarray, height: np.ndarray) -> np.ndarray:
+        return rays.to_level(to_reference(pixels), height)
+
+    def from_level(level: np.ndarray) -> np.ndarray:
+        return to_source(before.inverse(level))
+
+    if mapping.flow is None and mapping.field is None:
+        shown = _by_height(lambda at, height: from_level(level_at(at, height)), box, relief.heights.at(reference))
+    else:  # relief carries a pixel across the waves of a field, so only the steps on either side of it are smooth
+        if mapping.flow is None:
+            level = _by_height(level_at, box, relief.heights.at(reference))
+        else:
+            reference = mapping.flow.back(reference, Chain(()))
+            level = relief.back(reference, Chain(()))
+        shown = _tabulated(lambda cells: from_level(cells * size), level / size, step)
     is_seen = relief.are_seen(reference)
     return shown if is_seen.all() else np.where(is_seen, shown, np.nan)
 
 
-def _level(rays: Rays, heights: np.ndarray, to_reference: Transform, box: Box) -> np.ndarray:
-    """At any one height the level pixels are smooth, so they are worked out at a few, and interpolated between."""
+def _by_height(transform: Callable[[np.ndarray, np.ndarray], np.ndarray], box: Box, heights: np.ndarray) -> np.ndarray:
+    """A transform that is smooth at any one height, at the box's pixels: a polynomial through a few such heights."""
     middle = float(heights.min() + heights.max()) / 2
-    half = max(float(np.ptp(heights)) / 2, 1)
-    corners = to_reference(box.lattice(2))
-    for count in range(2, _MOST_HEIGHTS + 1):
-        nodes = (middle + half * np.polynomial.chebyshev.chebpts1(count)).tolist()
-        weights = lagrange_weights(nodes, middle + half)  # where the error is largest
-        guess = np.tensordot(weights, [rays.to_level(corners, node) for node in nodes], 1)
-        if not (np.abs(guess - rays.to_level(corners, middle + half)) > _CLOSE_PX).any():
-            break
-    level = np.zeros((2, *box.shape))
-    for node, weight in zip(nodes, lagrange_weights(nodes, heights), strict=True):
-        level += weight * at_centres(lambda at, h=node: rays.to_level(to_reference(at), h), box, 4 * _SMOOTH_STEP)  # type: ignore[misc]
-    return level
+    half = max(float(heights.max()) - middle, 1)
+
+    def at_heights(pixels: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """(heights, 2, rows, cols), all in one call."""
+        repeated = np.repeat(pixels[:, None], len(shares), 1)
+        return transform(repeated, middle + half * shares[:, None, None]).swapaxes(0, 1)
+
+    series = np.polynomial.chebyshev
+    shares = series.chebpts1(_MOST_HEIGHTS)
+    terms = series.chebfit(
+        shares, np.nan_to_num(at_heights(box.lattice(2), shares)).reshape(len(shares), -1), len(shares) - 1
+    )
+    nodes = series.chebpts1(max(np.flatnonzero(np.abs(terms).max(1) > _CLOSE_PX), default=0) + 1)
+    to_powers = np.linalg.inv(np.vander(nodes))
+    powers = at_centres(lambda pixels: np.tensordot(to_powers, at_heights(pixels, nodes), 1), box, 2 * _SMOOTH_STEP)
+    return horner(powers, (heights - middle) / half)
 
 
 def _tabulated(transform: Transform, points: np.ndarray, step: int) -> np.ndarray:

@@ -77,7 +77,7 @@ class Assessment:
 
     def _errors_at(self, positions: np.ndarray) -> Errors:
         errors = self.fit.errors_at(positions)
-        relief = self._unmodelled_relief + unresolved_variances(self.fit.mapping, positions)
+        relief = self._unmodelled_relief + unresolved_variances(self.fit, positions)
         return replace(errors, structure=errors.structure + relief)
 
     @cached_property

@@ -16,15 +16,20 @@ from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import Status
 
 _DOUBTED = 2  # standard errors of the excess, which chance gives too
+# A fragment shows the mean of its relief. If neighbours share none of it, about half of the variance is averaged away,
+# and more if the relief is finer still, which nothing in the tie points can show.
+_AVERAGED = 2
 
 
-def unresolved_variances(mapping: Mapping, moving: np.ndarray) -> np.ndarray | float:
+def unresolved_variances(fit: MappingFit, moving: np.ndarray) -> np.ndarray | float:
     """At moving pixels (2, n), from relief within a pixel of the DEM or the raw image, which no fragment shows."""
+    mapping = fit.mapping
     if (relief := mapping.relief) is None or relief.rays is None:
         return 0.0
     size = mapping.pixel_size(moving.mean(1))
     reference = mapping.forward(moving)
-    side = max(relief.heights.dem_px, relief.heights.step, size if relief.raw == "moving" else 1 / size)
+    raw_px, moving_px = (size, size) if relief.raw == "moving" else (1 / size, 1)
+    side = min(max(relief.heights.dem_px, relief.heights.step, raw_px), fit.options.fragment_px * moving_px / 2)
     return _ray_leans(mapping, moving, reference) ** 2 * relief.heights.roughness(
         relief.mapped(moving, reference), side
     )
@@ -51,7 +56,7 @@ def unmodelled_variances(fit: MappingFit, scenes: Scenes) -> np.ndarray:
     ratio = noises[0] / noises[1] * np.mean(factors @ across**2) / np.mean(factors @ along**2)
     excess = squares[0] - ratio * squares[1]
     variance = max(excess.mean() - _DOUBTED * excess.std() / math.sqrt(len(excess)), 0)
-    return variance * np.mean(along**2, 1, keepdims=True)
+    return _AVERAGED * variance * np.mean(along**2, 1, keepdims=True)
 
 
 def _ray_leans(mapping: Mapping, moving: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What a person should know of an accepted result, beyond its one claimed figure."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ from fbmreg.evidence.still_ground import Layer
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.lean import is_to_be_fitted
 from fbmreg.fitting.uncertainty import rms
+from fbmreg.geometry.coverage import holds_data
 from fbmreg.notices import Code, Notice
 from fbmreg.pipeline.advice import lacks_heights, may_need_dem
 from fbmreg.pipeline.candidates import Refined, Weighed
@@ -99,13 +101,19 @@ def _unseen(found: Registration, scenes: Scenes) -> list[str]:
     assert relief is not None
     is_moving_raw = relief.raw == "moving"
     mapped = relief.heights.region.lattice(_COUNTED).reshape(2, -1)
-    raw = (found.mapping.inverse if is_moving_raw else found.mapping.forward)(mapped)
-    inside = (scenes.moving if is_moving_raw else scenes.reference).record.box.holds(raw)
-    mapped = mapped[:, inside if is_moving_raw else inside & scenes.moving.record.box.holds(mapped)]
+    moving = found.mapping.inverse(mapped) if is_moving_raw else mapped
+    is_shown = scenes.moving.record.box.holds(moving)
+    if not is_moving_raw:
+        is_shown &= scenes.reference.record.box.holds(found.mapping.forward(mapped))
     known = relief.heights.are_known(mapped)
     hidden = known & ~relief.are_seen(mapped) & is_moving_raw
-    masks = {"the DEM has no heights for": ~known, "relief hides": hidden}
-    return [f"{cause} {100 * mask.mean():.2g}% of the scene's ground" for cause, mask in masks.items() if mask.any()]
+    causes = []
+    for cause, mask in {"the DEM has no heights for": ~known, "relief hides": hidden}.items():
+        if (lost := moving[:, mask & is_shown]).size:  # of which the image's own fill is no loss
+            has_data = holds_data(scenes.moving.unmasked, lost[:, :: math.ceil(lost.shape[1] / _COUNTED)])
+            share = has_data.mean() * lost.shape[1] / is_shown.sum()
+            causes += [f"{cause} {100 * share:.2g}% of the scene's ground"] if share else []
+    return causes
 
 
 def _about_model(accuracy: Accuracy, fit: MappingFit, may_need_dem: bool) -> Iterator[Notice]:

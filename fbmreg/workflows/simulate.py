@@ -26,6 +26,7 @@ from fbmreg.simulation.scenes import simulate_scene as draw_scene
 
 _SIDES = (64, 4096)  # the ground is held in memory, nine samples to a pixel
 _MOST_FRAGMENTS = 100_000
+_DEM_MARGIN_PX = 32
 
 
 @dataclass(frozen=True)
@@ -126,12 +127,12 @@ def simulate_scene(
     truth: Polynomial | Transform = level
     header = grid
     if camera:
-        heights = hills(grid.box, relief, rng)
+        heights = hills(grid.box.grown(_DEM_MARGIN_PX), relief, rng)
         viewpoint = Viewpoint.of(camera, grid, *look)
         truth = lambda pixels: viewpoint.ground(level(pixels), heights)  # noqa: E731
         if camera == "rpc":
             header = Grid(width=grid.width, height=grid.height, rpc=viewpoint.rpc(grid.box, IDENTITY, heights))
-        with geotiff.create(paths[3], grid, 1, "float32", None, {}) as target:
+        with geotiff.create(paths[3], grid.part(heights.region, 1), 1, "float32", None, {}) as target:
             target.write(heights.values, 1)
     pixel = scale if camera else None  # slopes change the pixels' size from one to the next
     images = draw_scene(size[::-1], truth, rng, pixel=pixel, hurst=hurst, correlation=correlation, noise=noise)

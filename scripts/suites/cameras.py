@@ -28,16 +28,8 @@ from suites.speed import beside, in_turns, side_by_side_columns
 GRID = Grid(width=640, height=640, crs="EPSG:32633", transform=(5, 0, 400_000, 0, -5, 5_000_000))
 IMAGE = Box(0, 0, 400, 400)
 FULL_SIDE = 8000
-GDAL_WARP = """
-import os, sys, rasterio, rasterio.shutil
-from rasterio.vrt import WarpedVRT
-raw, dem, like, output = sys.argv[1:]
-with rasterio.Env(GDAL_NUM_THREADS=str(os.cpu_count())), rasterio.open(raw) as source, rasterio.open(like) as grid:
-    onto = {"crs": grid.crs, "transform": grid.transform, "width": grid.width, "height": grid.height}
-    cubic = rasterio.enums.Resampling.cubic
-    with WarpedVRT(source, **onto, resampling=cubic, tolerance=0.01, src_crs="EPSG:4326", RPC_DEM=dem) as warped:
-        rasterio.shutil.copy(warped, output, driver="GTiff", tiled=True, compress="deflate", zlevel=1, predictor=2)
-"""
+GDALWARP = [sys.executable, Path(__file__).parents[1] / "studies/gdalwarp.py"]
+LIKE_OURS = "-r cubic -multi -wo NUM_THREADS=ALL_CPUS -co TILED=YES -co COMPRESS=DEFLATE -co ZLEVEL=1 -co PREDICTOR=2"
 
 
 @dataclass(frozen=True)
@@ -130,13 +122,13 @@ def summarise(cases: Cases) -> Cases:
     return rows
 
 
-def write_full_scene(folder: Path) -> tuple[list[Path], Transform]:
-    """As `draw`, at 2 m, 25° off nadir and turned by 11°, over mountains whose DEM has pixels of 30 m."""
+def write_full_scene(folder: Path, relief_m: float) -> tuple[list[Path], Transform]:
+    """As `draw`, at 2 m, 25° off nadir and turned by 11°, over ground whose DEM has pixels of 30 m."""
     side = math.ceil(1.25 * FULL_SIDE)
     pair = large.write_pair(folder, side, side)
     grid = GRID.model_copy(update={"width": side, "height": side, "transform": (2, 0, 400_000, 0, -2, 5_000_000)})
     image = Box(0, 0, FULL_SIDE, FULL_SIDE)
-    posts = hills(grid.box, 250, np.random.default_rng(0), 15)
+    posts = hills(grid.box, relief_m, np.random.default_rng(0), 15)
     cells = centres(Box.of(np.multiply(posts.values.shape, 5))) / 5
     between = resample(posts.values[None], np.isfinite(posts.values[None]), to_index(cells, Box.of((1, 1))), "cubic")
     heights = replace(posts, values=between[0][0], step=3)
@@ -159,18 +151,28 @@ def write_full_scene(folder: Path) -> tuple[list[Path], Transform]:
     return paths, truth
 
 
-def full_scene(bench: Bench) -> Iterator[tuple[str, Case]]:
-    """GDAL warps onto the grid that we write, with the same kernel and compression, and on every core."""
+def full_scenes(bench: Bench) -> Iterator[tuple[str, Case]]:
+    """GDAL's time grows with the ground's roughness, as it must work out more pixels exactly."""
     compile_kernels(bench.work)
-    (reference, raw, dem), truth = write_full_scene(bench.work / "scene")
+    for name, relief_m in (("mountains, with a median slope of 22°", 250), ("hills, of 4°", 40)):
+        with tempfile.TemporaryDirectory(dir=bench.work) as folder:
+            yield name, beside_gdal(replace(bench, work=Path(folder)), relief_m)
+
+
+def beside_gdal(bench: Bench, relief_m: float) -> Case:
+    """GDAL warps onto the grid that we write, with the same kernel and compression, and on every core."""
+    (reference, raw, dem), truth = write_full_scene(bench.work / "scene", relief_m)
     ours = [*FBMREG, "register", reference, raw, "--dem", dem, "-o"]
     measure([*ours, bench.work / "first"])
-    theirs = [sys.executable, "-c", GDAL_WARP, raw, dem, bench.work / "first/registered.tif", bench.work / "gdal.tif"]
+    with rasterio.open(bench.work / "first/registered.tif") as like:
+        onto = ["-t_srs", like.crs, "-te", *like.bounds, "-ts", like.width, like.height, "-overwrite"]
+    through = ["-rpc", "-to", f"RPC_DEM={dem}", "-et", 0.01, *LIKE_OURS.split(), "-co", "NUM_THREADS=ALL_CPUS"]
+    theirs = [*GDALWARP, *through, *onto, raw, bench.work / "gdal.tif"]
     solution = fbmreg.read_solution(bench.work / "first/solution.json")
     pixels = centres(solution.moving.grid.box)[:, ::37, ::37]
     error = {"error_px": rms(np.array(solution.to_reference(*pixels)) - truth(pixels))}
     costs = beside(*in_turns(bench, [*ours, bench.work / "out"], theirs))
-    yield f"{FULL_SIDE}×{FULL_SIDE}", costs | error | {"claimed_px": solution.accuracy.model_rms_px}
+    return costs | error | {"claimed_px": solution.accuracy.model_rms_px}
 
 
 ERRORS = Column("error_px", "true error, px", ".3f", "low"), Column("claimed_px", "claimed", ".3f")
@@ -179,8 +181,8 @@ PARTS = [
     Part("cameras-simulated", simulated, "scenes", (*ERRORS, *OUTCOMES, Column("camera", "camera")), summarise),
     Part(
         "cameras-speed",
-        full_scene,
-        "scene",
+        full_scenes,
+        "8000×8000 over",
         (*side_by_side_columns("register and orthorectify", "GDAL's warp alone"), *ERRORS),
         when="full",
     ),

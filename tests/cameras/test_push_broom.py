@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from fbmreg.cameras.push_broom import PushBroom
+from fbmreg.geometry.heights import Heights
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.geometry.relief import Heights, Relief
+from fbmreg.geometry.relief import Relief
 from fbmreg.simulation.scenes import similarity
 
 

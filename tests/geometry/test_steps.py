@@ -10,9 +10,10 @@ from fbmreg.cameras.push_broom import PushBroom
 from fbmreg.geometry.band_offset import BandOffset
 from fbmreg.geometry.field import Field
 from fbmreg.geometry.flow import Flow
+from fbmreg.geometry.heights import Heights
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.geometry.relief import Heights, Relief
+from fbmreg.geometry.relief import Relief
 from fbmreg.geometry.transforms import Homography
 from fbmreg.records.inputs import FileRecord
 from fbmreg.records.mapping import MappingRecord
@@ -44,7 +45,7 @@ def test_the_steps_run_in_the_order_that_the_manual_gives():
     mapping = replace(HEADER, **STEPS)
     found = mapping.forward(POINTS)
     moved = found + STEPS["flow"](found)
-    level = STEPS["relief"].remove(STEPS["offset"].onto_matched(POINTS), moved)
+    level = STEPS["relief"].removed(STEPS["offset"].onto_matched(POINTS), moved)[0]
     np.testing.assert_allclose(STEPS["correction"](HEADER.placement(level)) + STEPS["field"](level), moved, atol=1e-3)
 
 
