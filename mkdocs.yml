@@ -33,6 +33,7 @@ nav:
       - first-registration.md
       - recipes.md
       - unlike-sensors.md
+      - cameras.md
       - moving-ground.md
       - tracking.md
       - batch.md

@@ -12,7 +12,7 @@ import fbmreg
 from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.pipeline.refine import refine
 from fbmreg.records.settings import Settings
@@ -111,6 +111,26 @@ def relief() -> plt.Figure:
     return figure
 
 
+def cameras() -> plt.Figure:
+    """What `--dem` does for a scene with RPCs."""
+    figure = plt.figure(figsize=(9.6, 3), layout="constrained")
+    hills, *others = figure.subplots(1, 3)
+    pixels = centres(Box(20, 20, 280, 280))
+    with tempfile.TemporaryDirectory() as folder:
+        made = fbmreg.simulate_scene(folder, size=(300, 300), camera="rpc", look=(25, 130), relief=200)
+        with rasterio.open(made.dem) as dem:
+            heights = dem.read(1)[52:-52, 52:-52]
+        for axes, title, dem in zip(others, ("Error without the DEM", "Error with it"), ([], [made.dem]), strict=True):
+            solution = fbmreg.register(made.reference, made.moving, folder, dem=dem, max_error=9, overwrite=True)
+            errors = np.hypot(*solution.to_reference(*pixels) - made.truth(pixels))
+            shown = axes.imshow(errors, norm="log", vmin=0.003, vmax=3)
+            axes.set(title=title, xticks=[], yticks=[])
+    figure.colorbar(shown, ax=others, label="pixels")
+    figure.colorbar(hills.imshow(heights, cmap="gist_earth"), label="m")
+    hills.set(title="Heights", xticks=[], yticks=[])
+    return figure
+
+
 if __name__ == "__main__":
-    for draw in (data_path, errors, tracking, relief):
+    for draw in (data_path, errors, tracking, relief, cameras):
         draw().savefig(FOLDER / f"{draw.__name__.replace('_', '-')}.png", dpi=100, bbox_inches="tight")

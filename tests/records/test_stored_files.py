@@ -11,7 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fbmreg
+from fbmreg.geometry.heights import Heights
 from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.relief import Relief
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.control_points import read_control_points
 from fbmreg.io.outputs.atomic import staged
@@ -139,6 +141,19 @@ def test_a_stored_homography_opens_whole_and_maps_as_before():
     assert holds(json.loads(solution.model_dump_json()), json.loads(path.read_text()))
     truth = 60 + (points - 60) / (1 + (points[0] - 60) / 1000)
     np.testing.assert_allclose(solution.to_reference(*points), truth, atol=0.1)
+
+
+def test_a_stored_camera_opens_whole_and_maps_as_before():
+    path = ROOT / "tests/stored/format-3/rpc.json"
+    solution, content = read_stage(path, Solution), json.loads(path.read_text())
+    assert holds(json.loads(solution.model_dump_json()), content)
+    jsonschema.validate(content, json.loads((ROOT / "docs/schemas/solution-3.schema.json").read_text()))
+    # The simulator's camera looked 20° off nadir towards 130°, and its RPCs were (3.3, −2.25) px off.
+    points, box = Box(20, 20, 80, 80).lattice(3), solution.moving.grid.box
+    plateau = Relief("moving", solution.mapping.relief.camera(box), Heights(np.full((1, 1), 1600.0), box, 1))
+    lean = np.tan(np.radians(20)) / 30 * np.array([np.sin(np.radians(130)), -np.cos(np.radians(130))])
+    moves = solution.mapping.build(plateau).forward(points) - points
+    np.testing.assert_allclose(moves.T - ((3.3, -2.25) - 100 * lean), 0, atol=0.03)
 
 
 def test_a_stored_table_and_config_still_open():
