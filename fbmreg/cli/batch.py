@@ -11,11 +11,11 @@ from fbmreg.cli.terminal import Terminal
 @options.file("reference")
 @options.file("moving", nargs=-1)
 @options.output("Folder for the scenes' folders, summary.csv and index.html.")
-@click.option("--list", "list_file", type=click.Path(), help="A file of scenes, one to a line; - for standard input.")
+@options.scene_list
 @click.option("--joint", is_flag=True, help="Match the scenes with each other too, and adjust them together.")
 @click.option("-j", "--jobs", type=click.IntRange(1), help="Scenes at a time. [default: one for each core]")
 @click.option("--threads", type=click.IntRange(1), help="For each scene. [default: 1, or the cores left idle]")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, which must see the same files.")
+@options.scheduler
 @options.inputs
 @options.coarse
 @options.fine

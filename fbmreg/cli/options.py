@@ -80,6 +80,12 @@ moved_dem = click.option(
 check_points = click.option(
     "--check-points", type=click.Path(), help="Your own points to score the result against, in the formats of --gcps."
 )
+scene_list = click.option(
+    "--list", "list_file", type=click.Path(), help="A file of scenes, one to a line; - for standard input."
+)
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, which must see the same files."
+)
 threads = click.option("--threads", type=click.IntRange(1), help="[default: every core]")
 
 inputs = _together(

@@ -11,6 +11,7 @@ from fbmreg.notices import Code
 if TYPE_CHECKING:
     from fbmreg.records.accuracy import Accuracy
     from fbmreg.records.stages import Stage
+    from fbmreg.records.tracked import SeriesSummary
     from fbmreg.results.solution import Solution
     from fbmreg.workflows.track import TrackResult
 
@@ -151,6 +152,28 @@ def motion_lines(result: TrackResult, output: str) -> list[str]:
         f"  dates         {dates}",
         *coarse_lines(result.solution),
         *_resolution_lines(result.solution),
+        f"  written to    {output}",
+    ]
+
+
+def series_lines(series: SeriesSummary, output: str) -> list[str]:
+    rate = f"{series.unit}/yr"
+    dates = series.dates
+    matched = [pair for pair in series.pairs if pair.measured]
+    contradicted = sum(pair.measured * pair.contradicted for pair in matched) / sum(pair.measured for pair in matched)
+    moves = f"{series.moving_share:.0%} of those, at a median of {_plain(series.median_speed or 0)} {rate}"
+    still = series.still and f"a median of {_plain(series.still.median_length)} {rate} from zero"
+    gaps = [f"{each.name}, {each.date:%Y-%m-%d}: {each.measured:.0%} measured" for each in dates if each.has_gaps]
+    return [
+        f"Measured the velocity of {series.measured:.0%} of the cells, "
+        f"to a median error of {_plain(series.median_error)} {rate}.",
+        f"  moving        {moves if series.median_speed else 'nothing clearly'}",
+        f"  largest       {_plain(series.largest_speed)} {rate}",
+        f"  still ground  {still or 'none; the headers were taken as they are, and the errors leave out their own'}",
+        f"  dates         {len(dates)}, from {dates[0].date:%Y-%m-%d} to {dates[-1].date:%Y-%m-%d}",
+        *_listed("gaps", gaps),
+        f"  pairs         {len(matched)} of {len(series.pairs)} matched; "
+        f"loops contradict {contradicted:.2%} of their cells",
         f"  written to    {output}",
     ]
 

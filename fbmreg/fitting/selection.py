@@ -77,7 +77,7 @@ def choose(
 
     for name in _candidates(wanted, first, moving_ground == "auto" and not are_overlapping):
         try_model(name, first)
-    posterior = _posterior(fits["affine"], held["affine"], likeness(fits["affine"]), pixel_px)
+    posterior = affine_posterior(fits["affine"], held["affine"], likeness(fits["affine"]), pixel_px)
     flat = posterior.best(fits["affine"].model.design(points.placed))
     name = wanted if wanted in fits else _curved(fits, held, blocks, points, pixel_px) or flat
     if name == "polynomial" != wanted and "homography" not in fits:  # only what is plainly not affine can be oblique
@@ -129,7 +129,7 @@ def _redundancy(fit: RobustFit, points: TiePoints) -> float:
     return float(np.clip(1 + shared, 2, 4))  # each pixel is in four fragments
 
 
-def _posterior(affine: RobustFit, held: HeldOut, likeness: float, pixel_px: float) -> AffinePosterior:
+def affine_posterior(affine: RobustFit, held: HeldOut, likeness: float, pixel_px: float) -> AffinePosterior:
     """Neighbours that share their errors are fewer witnesses than they seem."""
     independent, jackknife = held.covariances
     independent = independent * (1 + NEIGHBOURS * max(likeness, 0))

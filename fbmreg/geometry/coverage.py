@@ -1,4 +1,4 @@
-"""Where the claimed error is taken: evenly over the ground that the moving image shows, tie points or not."""
+"""Positions that are spread evenly over some ground, such as those at which the claimed error is taken."""
 
 import math
 
@@ -31,3 +31,11 @@ def holds_data(image: Image, positions: np.ndarray) -> np.ndarray:
     """Whether the image has a valid pixel at each of the positions (2, n). Each is read by itself."""
     pixels = (Box(col, row, col + 1, row + 1) for col, row in positions.astype(int).T.tolist())
     return np.array([np.isfinite(image.read(each)).all() for each in pixels], bool)
+
+
+def spread_over(wanted: np.ndarray, most: int) -> np.ndarray:
+    """(2, n) rows and columns of at most so many, spread evenly and in no lattice."""
+    flat = np.flatnonzero(wanted)
+    if len(flat) > most:
+        flat = flat[np.arange(len(flat)) * GOLDEN % 1 < most / len(flat)][:most]
+    return np.array(np.unravel_index(flat, wanted.shape))

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from fbmreg.fitting.neighbours import connected
 from fbmreg.network.adjustment import Adjustment, adjust
 from fbmreg.network.links import Link, Node
+
+Matched = TypeVar("Matched")
 
 _ACROSS_A_BREAK, _FOR_A_WEAK_IMAGE, _THOROUGH_AT_ONCE = 3, 5, 2  # the nearest pairs that are tried
 
@@ -42,28 +45,49 @@ def grow(
         match: Gives each attempt's link, or None if the pair does not match.
         model: Of the adjustment's corrections.
     """
-    links: dict[tuple[int, int], Link] = {}
-    tried: set[Attempt] = set()
-
-    def attempt(wanted: Iterable[Attempt]) -> bool:
-        new = sorted(each for each in set(wanted) - tried if each[:2] not in links and distances[each[:2]] < np.inf)
-        tried.update(new)
-        links.update((each[:2], link) for each, link in zip(new, match(new) if new else (), strict=True) if link)
-        return bool(new)
-
-    def groups() -> np.ndarray:
-        ends = np.reshape(list(links), (-1, 2)).astype(int).T
-        return connected(ends[0], ends[1], len(distances))
-
-    attempt(planned)
-    while attempt(_across_breaks(groups(), distances)) or attempt(_thorough(groups(), distances, tried)):
-        pass
-    degrees = Counter(end for ends in links for end in ends)
-    attempt(_to_nearest([node for node, degree in degrees.items() if node and degree == 1], distances, groups()))
+    growth = Growth(distances, match)
+    links = growth.connect(planned)
     adjustment = adjust(nodes, [links[ends] for ends in sorted(links)], model)
-    if attempt(_to_nearest({end for link in adjustment.disputed for end in link.ends if end}, distances, groups())):
+    if growth.strengthen({end for link in adjustment.disputed for end in link.ends if end}):
         return adjust(nodes, [links[ends] for ends in sorted(links)], model)
     return adjustment
+
+
+@dataclass
+class Growth(Generic[Matched]):
+    """The pairs that have been tried, and what those that matched gave. See `grow` for the first two fields."""
+
+    distances: np.ndarray
+    match: Callable[[list[Attempt]], Iterable[Matched | None]]
+    links: dict[tuple[int, int], Matched] = field(default_factory=dict)
+    tried: set[Attempt] = field(default_factory=set)
+
+    def connect(self, planned: Iterable[Attempt]) -> dict[tuple[int, int], Matched]:
+        """Match the planned pairs, then others across any break, and then more for an image that has only one."""
+        self._attempt(planned)
+        while self._attempt(_across_breaks(self._groups(), self.distances)) or self._attempt(
+            _thorough(self._groups(), self.distances, self.tried)
+        ):
+            pass
+        degrees = Counter(end for ends in self.links for end in ends)
+        self.strengthen([node for node, degree in degrees.items() if node and degree == 1])
+        return self.links
+
+    def strengthen(self, weak: Iterable[int]) -> bool:
+        """Match these images with their nearest. Returns whether any such pair was new."""
+        return self._attempt(_to_nearest(weak, self.distances, self._groups()))
+
+    def _attempt(self, wanted: Iterable[Attempt]) -> bool:
+        untried = set(wanted) - self.tried
+        new = sorted(each for each in untried if each[:2] not in self.links and self.distances[each[:2]] < np.inf)
+        self.tried.update(new)
+        found = zip(new, self.match(new) if new else (), strict=True)
+        self.links.update((each[:2], link) for each, link in found if link)
+        return bool(new)
+
+    def _groups(self) -> np.ndarray:
+        ends = np.reshape(list(self.links), (-1, 2)).astype(int).T
+        return connected(ends[0], ends[1], len(self.distances))
 
 
 def _nearest_across(groups: np.ndarray, distances: np.ndarray, count: int) -> Iterable[tuple[int, int]]:

@@ -40,13 +40,13 @@ def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:
         median_moved=rounded(np.median(lengths[moved])) if moved.any() else None,
         largest=rounded(np.quantile(lengths[measured], 0.999)),
         median_error=rounded(np.median(np.hypot(*errors)[measured])),
-        still=_still(displacement[:, still], errors[:, still], is_stable_given, still.sum() / measured.sum())
+        still=still_figures(displacement[:, still], errors[:, still], is_stable_given, still.sum() / measured.sum())
         if still.any()
         else None,
     )
 
 
-def _still(displacement: np.ndarray, errors: np.ndarray, is_given: bool, share: float) -> StillGround:
+def still_figures(displacement: np.ndarray, errors: np.ndarray, is_given: bool, share: float) -> StillGround:
     deviations = displacement - np.median(displacement, 1, keepdims=True)
     return StillGround(
         is_given=is_given,

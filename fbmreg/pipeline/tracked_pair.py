@@ -8,7 +8,7 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.errors import RegistrationError, Remedy
-from fbmreg.evidence.chance import log10_false_alarms
+from fbmreg.evidence.chance import is_beyond_chance, log10_false_alarms
 from fbmreg.evidence.decision import MOST_ERROR_PX, WRONG_LAYER, Cause, decide
 from fbmreg.evidence.layers import FRINGE, cloudiness
 from fbmreg.evidence.regions import AROUND
@@ -26,6 +26,7 @@ from fbmreg.pipeline.moving_ground import errors_at_blocks, given_as_stable, mea
 from fbmreg.pipeline.refine import Refinement, fit_options
 from fbmreg.pipeline.refusals import two_mappings
 from fbmreg.pipeline.solve import Solved, concluded, weigh
+from fbmreg.pipeline.striped_field import StripedField, about_stripes
 from fbmreg.pipeline.warnings import chosen_over, where
 from fbmreg.records.settings import Settings
 from fbmreg.results.refusal import Refused
@@ -43,13 +44,16 @@ _DATUM_NODES = 5000
 _BY_CHANCE = 0.1  # more than the share of unrelated ground that the tracker matches
 
 
-def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[Solved, Motion]:
+def track_pair(
+    scenes: Scenes, settings: Settings, workers: Workers, remove_stripes: bool = False
+) -> tuple[Solved, Motion]:
     """Measure the motion of all the ground, from the ground that is still.
 
     Args:
         scenes: The two images.
         settings: `stable` gives the still ground, and a `model` of "none" takes the headers' word in its place.
         workers: The threads to match on.
+        remove_stripes: Whether to take the satellite's stripes out of the motion.
 
     Returns:
         The registration on still ground, which has not been held against `max_error`, and the motion from it.
@@ -57,7 +61,7 @@ def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[So
     Raises:
         RegistrationError: The images do not match, or the still ground cannot be told.
     """
-    start, whole = _start(scenes, settings, workers)
+    start, whole = _start(scenes, settings, workers, is_vouched_for(settings))
     weighed, samplings = weigh(whole, start, workers)
     first = weighed.refined[decide(weighed.evidence()).best]
     field = _Field.measured(first, workers)
@@ -69,6 +73,16 @@ def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[So
             what = "the ground that --stable marks" if settings.stable else "the ground"
             raise Refused(f"none of {what} could be matched", remedies=[Remedy.SAME_GROUND, Remedy.BAND])
         datum = None if settings.model == "none" else field.datum(is_still, options.pixel_px, rng)
+        striped = field.striped(datum, is_still, bool(settings.stable))
+        track = striped.track(scenes.reference.record.grid)
+        stripes_px, of_stripes = 0.0, np.zeros(1)
+        if track and remove_stripes:
+            blocks, of_stripes = striped.removed_from(field.blocks, track)
+            field = replace(field, blocks=blocks)
+            datum = datum and field.datum(is_still, options.pixel_px, rng)
+            stripes_px = track.rms_px  # which the mapping does not follow, though the motion does
+            options = replace(options, misplacement_px=math.hypot(options.misplacement_px, stripes_px))
+        del striped
         if datum and not settings.stable:
             is_still &= field.ground_of(datum)
             options = replace(options, misplacement_px=math.hypot(options.misplacement_px, datum.doubt_px))
@@ -79,7 +93,8 @@ def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[So
         refinement = Refinement(fit.points, fit, alarms, first.refinement.matcher, 1, True)
         best = Refined(replace(first.candidate, settings=settings), refinement)
         seen = _as_seen(fit.points, first.refinement.points)
-        notices = (*start.notices, *_notices(datum, settings), *_about_cloud(seen, options.pixel_px))
+        notices = (*start.notices, *about_datum(datum, settings), *_about_cloud(seen, options.pixel_px))
+        notices += tuple(about_stripes(track, remove_stripes))
         start = replace(start, settings=settings, notices=notices)
         solved = concluded(start, Weighed([best], {}), samplings, workers)
         limit_px = settings.max_error or MOST_ERROR_PX * options.pixel_px
@@ -87,19 +102,46 @@ def track_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[So
             message = two_mappings(datum.layer, datum.rival, "--stable over the still ground")
             raise Refused(message, Cause.AMBIGUOUS, best=solved.registration)
     errors = errors_at_blocks(field.tracker, solved.registration) * bool(datum)
+    if stripes_px:
+        errors = np.sqrt(np.maximum(errors**2 - stripes_px**2, 0) + 2 * of_stripes)
     blocks = rebased(field.tracker, field.blocks, fit.mapping)
     return solved, assess_motion(field.tracker, blocks, field.status, errors, is_still & bool(datum))
 
 
-def _start(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[CoarseRegistration, Scenes]:
-    """From all the ground, still or not. Where the user vouches for the datum, the headers will do."""
+def measure_pair(
+    scenes: Scenes, settings: Settings, workers: Workers, may_take_headers: bool, is_thorough: bool
+) -> tuple[Motion, Mapping]:
+    """The motion of all the ground from a rough mapping, which may follow ice, and that mapping. No datum is chosen.
+
+    Raises:
+        RegistrationError: The images do not match.
+    """
+    start, whole = _start(scenes, settings, workers, may_take_headers, is_thorough)
+    weighed = weigh(whole, start, workers)[0]
+    field = _Field.measured(weighed.refined[decide(weighed.evidence()).best], workers)
+    nothing = np.zeros(field.status.shape, bool)
+    points = tie_points(field.tracker, field.blocks, field.status, nothing, field.start, _DATUM_NODES)
+    if not np.isfinite(points.reference).any() or not (start.coarse.patches or is_beyond_chance(_false_alarms(points))):
+        raise Refused("no more of the ground matches than chance would give")
+    return assess_motion(field.tracker, field.blocks, field.status, nothing.astype(np.float32), nothing), field.start
+
+
+def is_vouched_for(settings: Settings) -> bool:
+    """Whether the user has said what the datum is. The headers will then do as a start, if no search finds one."""
+    return bool(settings.stable) or settings.model == "none"
+
+
+def _start(
+    scenes: Scenes, settings: Settings, workers: Workers, may_take_headers: bool, is_thorough: bool = True
+) -> tuple[CoarseRegistration, Scenes]:
+    """From all the ground, still or not."""
     whole = replace(scenes, reference=scenes.reference.whole)
     model = settings.model if settings.model in ("homography", "polynomial", "local") else "auto"
     rough = settings.model_copy(update={"model": model, "moving_ground": "ignore"})
     try:
-        return find_coarse(whole, rough, workers)
+        return find_coarse(whole, rough, workers, is_thorough)
     except RegistrationError:
-        if scenes.are_placed and (settings.stable or settings.model == "none"):
+        if scenes.are_placed and may_take_headers:
             return by_headers(whole, rough), whole
         raise
 
@@ -129,6 +171,10 @@ class _Field:
         )
         nodes = replace(nodes, placed=self.start.placement(nodes.moving))
         return choose_datum(nodes, self.start, pixel_px, self.first.candidate.scenes.are_placed, rng)
+
+    def striped(self, datum: Datum | None, may_be_still: np.ndarray, is_marked: bool) -> StripedField:
+        mapping = datum.layer.mapping if datum else self.start.corrected(IDENTITY)
+        return StripedField(self.tracker, rebased(self.tracker, self.blocks, mapping).field, may_be_still, is_marked)
 
     def ground_of(self, datum: Datum) -> np.ndarray:
         """The blocks that belong to it, and do not touch ground that lies apart."""
@@ -186,7 +232,7 @@ def _uncorrected(fit: MappingFit, header: Mapping) -> MappingFit:
     return MappingFit(options, header, replace(fit.choice, name="none", structure=None, field=None), points)
 
 
-def _notices(datum: Datum | None, settings: Settings) -> Iterator[Notice]:
+def about_datum(datum: Datum | None, settings: Settings) -> Iterator[Notice]:
     if datum is None:
         text = "the headers were taken as they are, so the cells' errors leave out the headers' own"
         yield Notice(Code.HEADERS_TAKEN, text)

@@ -15,7 +15,7 @@ from fbmreg.results.registration import Registration
 from fbmreg.tracking.cells import Cells
 
 _MAP_SIDE = 600  # along the longer side, as are the arrows
-_ARROWS = 32
+ARROWS = 32
 _SHORTEST_ARROW = 0.08  # of the space between two
 
 
@@ -23,22 +23,28 @@ def render_motion(solution: Registration, reference: Image, moving: Image, cells
     """The HTML page, with all its pictures in it. The first three arguments are those of `page.render`."""
     box = cells.motion.box
     rate = 1 / abs(cells.years or 1)
-    bands = cells.at(_spread(box, min(_MAP_SIDE, max(cells.motion.status.shape))))
-    errors = rate * np.hypot(*bands[2:4])
-    highest = rate * max(summary.largest, 5 * summary.median_error)
-    low, high = rate * summary.median_error * np.array([0.5, 12.5])
-    maps = {
+    bands = cells.at(spread(box, min(_MAP_SIDE, max(cells.motion.status.shape))))
+    tails = spread(box, ARROWS).reshape(2, -1)
+    maps = speed_maps(rate * bands[:4], rate * summary.largest, rate * summary.median_error) | {
         "box": box,
         "unit": f"{cells.unit}/yr" if cells.years else cells.unit,
-        "speed": _picture(rate * np.hypot(*bands[:2]) / highest, np.linspace(0, highest, 3)),
-        "errors": _picture(np.log(errors / low) / math.log(high / low), np.geomspace(low, high, 3)),
-        "arrows": _arrows(cells, box),
-        "bar": as_url(coloured(np.linspace(0, 1, 128)[None]), exact=True),
+        "arrows": arrows(tails, *cells.motion.at(tails)[:2], box),
     }
     return fill("motion.html", motion=summary, maps=maps, rate=rate, **contents(solution, reference, moving))
 
 
-def _spread(box: Box, count: int) -> np.ndarray:
+def speed_maps(bands: np.ndarray, largest: float, median_error: float) -> dict[str, Any]:
+    """The pictures of the length and of the error of vectors, from (4, rows, cols) with their standard errors."""
+    highest = max(largest, 5 * median_error)
+    low, high = median_error * np.array([0.5, 12.5])
+    return {
+        "speed": _picture(np.hypot(*bands[:2]) / highest, np.linspace(0, highest, 3)),
+        "errors": _picture(np.log(np.hypot(*bands[2:]) / low) / math.log(high / low), np.geomspace(low, high, 3)),
+        "bar": as_url(coloured(np.linspace(0, 1, 128)[None]), exact=True),
+    }
+
+
+def spread(box: Box, count: int) -> np.ndarray:
     """The middles of squares that fill the box, so many along its longer side."""
     shape = tuple(max(round(side * count / max(box.shape)), 1) for side in box.shape)
     points = centres(Box.of(shape))
@@ -49,12 +55,10 @@ def _picture(shares: np.ndarray, ticks: np.ndarray) -> dict[str, Any]:
     return {"url": as_url(coloured(shares), exact=True), "ticks": ticks}
 
 
-def _arrows(cells: Cells, box: Box) -> list[list[float]]:
+def arrows(tails: np.ndarray, moves: np.ndarray, variances: np.ndarray, box: Box) -> list[list[float]]:
     """Each arrow's tail, tip and the two ends of its head, in reference pixels."""
-    tails = _spread(box, _ARROWS).reshape(2, -1)
-    moves, variances = cells.motion.at(tails)[:2]
     lengths = np.hypot(*moves)
-    space = max(box.shape) / _ARROWS
+    space = max(box.shape) / ARROWS
     drawn = lengths > 3 * np.sqrt(variances.sum(0))
     if not drawn.any():
         return []

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 SIZE = (400, 90)
 
 _INSET = 0.02  # of the width, at each end
+_LEAST_DATES, _MOST_DATES = 3, 8  # labels
 
 
 def round_ticks(low: float, high: float) -> np.ndarray:
@@ -28,6 +30,19 @@ def horizontal(values: Sequence[float]) -> tuple[list[float], list[tuple[str, fl
         return (SIZE[0] * (_INSET + (1 - 2 * _INSET) * shares)).round(2).tolist()
 
     return across(values), list(zip([f"{tick:g}" for tick in ticks], across(ticks), strict=True))
+
+
+def by_date(dates: Sequence[datetime]) -> tuple[list[float], list[tuple[str, float]]]:
+    """As `horizontal`, with labels at the starts of years, of months or of days, whichever suit the time spanned."""
+    first, last = (np.datetime64(each, "s") for each in (min(dates), max(dates)))
+    for unit in "YMD":
+        ticks = np.arange(first.astype(f"M8[{unit}]"), last.astype(f"M8[{unit}]") + 1)
+        if len(ticks := ticks[ticks >= first]) >= _LEAST_DATES:
+            break
+    ticks = ticks[:: math.ceil(len(ticks) / _MOST_DATES) or 1]
+    times = np.concatenate([np.array(dates, "M8[s]"), ticks.astype("M8[s]")])
+    across = horizontal((times - first).astype(float).tolist())[0]
+    return across[: len(dates)], list(zip(map(str, ticks), across[len(dates) :], strict=True))
 
 
 def vertical(series: Sequence[Sequence[float | None]]) -> dict[str, Any]:

@@ -51,12 +51,21 @@ class Cells:
         """The bands at any reference pixels, shaped (2, ...)."""
         displacement, variances, status, correlation = self.motion.at(reference)
         matrices = east_and_north(self.reference, self.motion.box, reference)
-        moved = np.einsum("...ij,j...->i...", matrices, displacement)
-        squares = np.einsum("...ij,j...->i...", matrices**2, variances)
+        moved, squares = in_metres(matrices, displacement, variances)
         bands = [*moved, *np.sqrt(squares), status, np.where(status, np.nan, correlation)]
         if self.years:
-            length = np.hypot(*moved)
-            std = np.sqrt((squares * (moved**2 + 1e-30)).sum(0) / (length**2 + 2e-30))
+            length, std = length_of(moved, squares)
             bands += [*moved / self.years, length / abs(self.years), std / abs(self.years)]
         still = bilinear(self.motion.is_still, self.motion.flow.nodes(reference)) >= 1 / 2
         return np.array([*bands, still & (status == 0)], np.float32)
+
+
+def in_metres(matrices: np.ndarray, vectors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Vectors (2, ...) along columns and rows, and their variances, to the east and the north."""
+    return np.einsum("...ij,j...->i...", matrices, vectors), np.einsum("...ij,j...->i...", matrices**2, variances)
+
+
+def length_of(vectors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With its standard error."""
+    length = np.hypot(*vectors)
+    return length, np.sqrt((variances * (vectors**2 + 1e-30)).sum(0) / (length**2 + 2e-30))

@@ -111,7 +111,7 @@ def assess_motion(
     near_motion = grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
     is_still = may_be_still & is_measured
     is_calm = is_still & ~near_motion
-    variances = own * _variance_factor(displacement[:, is_calm], own[:, is_calm], shared[is_calm]) + shared
+    variances = own * variance_factor(displacement[:, is_calm], own[:, is_calm], shared[is_calm]) + shared
     origin = tracker.reference.to_image(tracker.to_pixels(np.full(2, 0.5))).tolist()
     flow = Flow((origin[0], origin[1]), (BLOCK * factor,) * 2, displacement)
     return Motion(flow, variances, status, correlation, is_still, factor)
@@ -187,7 +187,7 @@ def _stepping(curvatures: np.ndarray) -> np.ndarray:
     )
 
 
-def _variance_factor(displacement: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.float32:
+def variance_factor(displacement: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.float32:
     """What the field's variances must be multiplied by, for the still ground to lie within its errors of zero."""
     if len(shared) < _LEAST_STILL:
         return np.float32(1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fbmreg.geometry.coverage import GOLDEN
+from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.tiepoints import Status, TiePoints
@@ -19,7 +19,7 @@ def field_nodes(tracker: Tracker, blocks: BlockField, wanted: np.ndarray, most: 
 
     Their covariance is the field's, and more where it is steep, as a value there holds for no piece of ground.
     """
-    rows, cols = _some(wanted, most)
+    rows, cols = spread_over(wanted, most)
     moving, reference = _matches(tracker, np.array([cols, rows]), blocks.field[:2, rows, cols])
     at, last = np.array([rows, cols]), np.reshape(wanted.shape, (2, 1)) - 1
     sides = [
@@ -50,7 +50,9 @@ def tie_points(
     )
     thinning = max(still.sum() / most, 1)
     others = seen & ~still
-    squares = np.concatenate([_some(still, most), _some(others, min(most, math.ceil(others.sum() / thinning)))], 1)
+    squares = np.concatenate(
+        [spread_over(still, most), spread_over(others, min(most, math.ceil(others.sum() / thinning)))], 1
+    )
     is_inlier, is_matched = still[*squares], measured[*squares]
 
     inside = squares[..., None] * FRAGMENT + np.indices((FRAGMENT, FRAGMENT)).reshape(2, 1, -1)
@@ -104,11 +106,3 @@ def _counts(blocks: np.ndarray) -> np.ndarray:
     """How many of these lie in each square."""
     padded = np.pad(blocks, [(0, -side % FRAGMENT) for side in blocks.shape])
     return padded.reshape(-1, FRAGMENT, padded.shape[1] // FRAGMENT, FRAGMENT).sum((1, 3))
-
-
-def _some(wanted: np.ndarray, most: int) -> np.ndarray:
-    """(2, n) rows and columns of at most so many, spread evenly and in no lattice."""
-    flat = np.flatnonzero(wanted)
-    if len(flat) > most:
-        flat = flat[np.arange(len(flat)) * GOLDEN % 1 < most / len(flat)][:most]
-    return np.array(np.unravel_index(flat, wanted.shape))

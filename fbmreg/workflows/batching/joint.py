@@ -26,12 +26,10 @@ from fbmreg.series.placing import Placing
 from fbmreg.series.planning import Member, plan, settings_between
 from fbmreg.workflows.batching.fingerprints import combined
 from fbmreg.workflows.batching.links import LINKS, Linked, LinkTask, Surveyed, read_pair, run_link, survey
-from fbmreg.workflows.batching.processes import Lost
+from fbmreg.workflows.batching.running import Run, run_all
 from fbmreg.workflows.batching.task import Joint, Task
 
 _log = logging.getLogger(__name__)
-
-Run = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]  # tasks in; indices and results out
 
 
 def with_network(
@@ -49,7 +47,7 @@ def with_network(
         The tasks, each with what the network found for its scene; and every link.
     """
     job = tasks[0].job
-    each = partial(_run_all, run, progress)
+    each = partial(run_all, run, progress)
     surveys = each("Surveying", survey, tasks)
     # In an order of their own, so that the result does not depend on that of the list.
     usable = [k for k, found in enumerate(surveys) if isinstance(found, Surveyed)]
@@ -64,18 +62,6 @@ def with_network(
     joints |= {k: Joint(partial(_fail, InputError, why), "") for k, why in enumerate(surveys) if k not in joints}
     placed = [replace(task, joint=joints[k]) for k, task in enumerate(tasks)]
     return placed, _link_results(adjustment, [0, *(k + 1 for k in usable)])
-
-
-def _run_all(
-    run: Run, progress: Progress | None, label: str, work: Callable[[Any], Any], tasks: Sequence[Any]
-) -> list[Any]:
-    """The results in the tasks' order. That of a task whose process died is a message, as that of any failure is."""
-    results: dict[int, Any] = {}
-    for index, result in run(work, tasks):
-        results[index] = result.message if isinstance(result, Lost) else result
-        if progress:
-            progress(label, len(results), len(tasks))
-    return [results[index] for index in range(len(tasks))]
 
 
 @dataclass

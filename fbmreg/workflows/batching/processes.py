@@ -34,7 +34,7 @@ class Lost:
 
     @property
     def message(self) -> str:
-        return f"{self.cause}, perhaps out of memory; run the batch again"
+        return f"{self.cause}, perhaps out of memory; run the command again"
 
 
 @contextmanager

@@ -1,0 +1,79 @@
+"""The field of one pair of a series, kept on disk so that neither memory nor a new date needs it measured again."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio.errors import RasterioError
+
+from fbmreg.errors import InputError
+from fbmreg.geometry.flow import Flow
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
+from fbmreg.io.outputs import geotiff
+from fbmreg.io.raster.datasets import quiet_gdal, window_of
+from fbmreg.records.mapping import MappingRecord
+from fbmreg.records.tracked import PairHeader
+from fbmreg.tracking.measured import Motion
+
+_TAG = "FBMREG_PAIR"
+_STEPS = 1024  # to a pixel: rounding to them halves the file
+_LAYOUT = {"interleave": "pixel", "blockxsize": "128", "blockysize": "128"}
+
+
+@dataclass(frozen=True)
+class PairField:
+    """Where the ground of one image lies in another: at `mapping.inverse(pixel + displacement)`."""
+
+    path: Path
+    header: PairHeader
+
+    @classmethod
+    def write(cls, path: Path, motion: Motion, mapping: Mapping) -> PairField:
+        rows, cols = motion.status.shape
+        header = PairHeader(
+            origin=motion.flow.origin,
+            step=motion.flow.step,
+            shape=(rows, cols),
+            mapping=MappingRecord.of(mapping.level),
+            pixel_px=motion.pixel_px,
+            measured=float(motion.is_measured.mean()),
+        )
+        with geotiff.create(path, Grid(width=cols, height=rows), 5, "float32", math.nan, _LAYOUT) as target:
+            target.update_tags(**{_TAG: header.model_dump_json()})
+            lengths = np.round(np.array([*motion.flow.values, *np.sqrt(motion.variances)]) * _STEPS)
+            lengths[2:] = np.maximum(lengths[2:], 1)
+            target.write(np.array([*lengths / _STEPS, motion.status], np.float32))
+        return cls(path, header)
+
+    @classmethod
+    def read(cls, path: Path) -> PairField | None:
+        """None if no such file was finished, or it has been damaged since."""
+        try:
+            with quiet_gdal(), rasterio.open(path) as dataset:
+                for _, window in dataset.block_windows():
+                    dataset.read(1, window=window)
+                return cls(path, PairHeader.model_validate_json(dataset.tags()[_TAG]))
+        except (RasterioError, KeyError, ValueError):
+            return None
+
+    def at(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The displacement and its variances at pixels (2, n) of the first image. NaN where it was not measured."""
+        header = self.header
+        origin, step = np.array([header.origin, header.step])
+        box = Box.around((pixels - origin[:, None]) / step[:, None], 2).within(Box.of(header.shape))
+        if not box.area:
+            return np.full(pixels.shape, np.nan), np.full(pixels.shape, np.nan)
+        try:
+            with rasterio.open(self.path) as dataset:
+                values = dataset.read(window=window_of(box))
+        except RasterioError:
+            raise InputError(f"{self.path}: can no longer be read; run the command again") from None
+        flow = Flow(tuple(origin + box.corner * step), header.step, values[:2])
+        status = values[4].astype(np.uint8)
+        return Motion(flow, values[2:4] ** 2, status, values[4], status == 0, header.pixel_px).at(pixels)[:2]

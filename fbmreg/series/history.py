@@ -1,0 +1,255 @@
+"""The motion of a series from its datum: every date's displacement and the mean velocity, with calibrated errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.errors import Refusal
+from fbmreg.evidence.decision import MOST_ERROR_PX
+from fbmreg.evidence.regions import AROUND
+from fbmreg.fitting.calibration import APART_PX
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.pixels import Box
+from fbmreg.notices import Notice
+from fbmreg.pipeline.refusals import two_mappings
+from fbmreg.pipeline.striped_field import MOST_SEARCHED, about_stripes
+from fbmreg.pipeline.tracked_pair import about_datum
+from fbmreg.records.settings import Settings
+from fbmreg.series.common_datum import (
+    DateCorrection,
+    Sample,
+    date_corrections,
+    displacements_from,
+    still_ground,
+    still_layer,
+)
+from fbmreg.series.following import TrackedSeries
+from fbmreg.series.inversion import Inverted
+from fbmreg.series.velocity import Velocity, mean_velocity
+from fbmreg.tracking.datum import Datum
+from fbmreg.tracking.measured import variance_factor
+from fbmreg.tracking.stripes import Stripes, Track, find_track, fit_stripes, likely_angles
+
+Result = TypeVar("Result")
+
+_TILE_PX = 1024  # of the reference, whose ground is followed together
+_AT_ONCE = 4096  # pieces of ground
+_MOST_CALIBRATED = 4000
+
+
+class Followed(NamedTuple):
+    """Of some pieces of ground, in reference pixels.
+
+    Attributes:
+        displacements: (2, dates, n), since the reference's date. NaN where it is not known.
+        variances: The same for their variances.
+        velocity: Their mean velocity.
+        dates: (n,): how many dates that rests on.
+        measured: (pairs,): how many of the pieces each pair measured.
+        blunders: (pairs,): on how many of those its loops contradict it.
+    """
+
+    displacements: np.ndarray
+    variances: np.ndarray
+    velocity: Velocity
+    dates: np.ndarray
+    measured: np.ndarray
+    blunders: np.ndarray
+
+
+@dataclass(frozen=True)
+class History:
+    """A series with its datum.
+
+    Attributes:
+        series: Its pairs.
+        is_placed: Whether all its images have headers.
+        corrections: For each date. None if it shows too little of the still ground.
+        stripes: What is removed from each date, if anything.
+        factors: (dates,): on each date's variances, so that the still ground lies within them.
+        velocity_factor: The same for the velocity's.
+        doubt_px: The error over the whole time that comes from not knowing which ground is still.
+        still: (2, n): points on the still ground.
+        still_velocity: What was measured at those.
+        still_share: Of the ground that was measured.
+        notices: What a person should know of the datum.
+    """
+
+    series: TrackedSeries
+    is_placed: bool
+    corrections: list[DateCorrection | None]
+    stripes: list[Stripes | None]
+    factors: np.ndarray
+    velocity_factor: float
+    doubt_px: float
+    still: np.ndarray
+    still_velocity: Velocity
+    still_share: float
+    notices: list[Notice]
+
+    def at(self, points: np.ndarray) -> Followed:
+        """Of the ground that lay at these reference pixels (2, n) at its date. They should lie close together."""
+        inverted = self.series.follow(points)
+        placed = _placed(self.series, inverted, points, self.is_placed)
+        displacements = np.zeros(placed.shape)
+        added = np.full(placed.shape[1:], 1e6)  # a date with no datum says nothing
+        for date, (correction, stripes) in enumerate(zip(self.corrections, self.stripes, strict=True)):
+            if correction:
+                moved = correction.transform(placed[:, date]) - points
+                shifts, variances = stripes.at(points, moved) if stripes else (0, 0)
+                displacements[:, date] = correction.transform(placed[:, date] - shifts) - points
+                added[date] = correction.variances(placed[:, date]) + variances
+        inverted = replace(inverted, unusable=tuple(date for date, each in enumerate(self.corrections) if not each))
+        mean, variances = mean_velocity(inverted, displacements, self.factors, added)
+        years = self.series.network.years
+        doubt = (self.doubt_px / np.ptp(years)) ** 2 / 2
+        velocity = Velocity(mean, variances * self.velocity_factor + doubt)
+        own = inverted.axes[:, None] * self.factors[:, None] * inverted.variances
+        variances = own + added + doubt * years[:, None] ** 2
+        is_known = np.isfinite(variances)
+        return Followed(
+            np.where(is_known, displacements, np.nan),
+            np.where(is_known, variances, np.nan),
+            velocity,
+            inverted.is_seen.sum(0),
+            np.isfinite(inverted.of_pairs).sum(1),
+            inverted.is_blunder.sum(1),
+        )
+
+
+def find_history(
+    series: TrackedSeries,
+    points: np.ndarray,
+    reference: Grid,
+    is_placed: bool,
+    settings: Settings,
+    remove_stripes: bool,
+    workers: Workers,
+) -> History:
+    """Choose the still ground, correct every date by it, and scale the errors to what it shows.
+
+    Args:
+        series: The measured pairs.
+        points: (2, n) reference pixels, spread over all the ground, or over that which `stable` marks.
+        reference: Its grid.
+        is_placed: Whether all images have headers.
+        settings: The model, the seed, `max_error`, and whether there is a `stable`.
+        remove_stripes: Whether to take the satellite's stripes out of each date.
+        workers: The threads to work on.
+
+    Raises:
+        RegistrationError: No ground is still, or either of two parts may be.
+    """
+    sample = _sampled(series, points, is_placed, workers)
+    if sample.points.shape[1] < 2 * AROUND:
+        what = "the ground that --stable marks" if settings.stable else "the ground"
+        raise Refusal(f"too little of {what} could be matched; check that the images show the same clear ground")
+    datum, is_near, is_still = _chosen(sample, is_placed, settings)
+    tracks, stripes = _stripes(sample, is_near, reference, settings, remove_stripes)
+    added = np.zeros(sample.variances.shape)
+    if any(stripes):
+        moved = displacements_from(sample, date_corrections(sample, is_near, settings.model, settings.seed))
+        for date, each in enumerate(stripes):
+            if each:
+                shifts, added[date] = each.at(sample.points, moved[:, date])
+                sample.placed[:, date] -= shifts
+        datum, _, is_still = _chosen(sample, is_placed, settings)
+    corrections = date_corrections(sample, is_still, settings.model, settings.seed)
+    if not any(corrections[1:]):
+        raise Refusal("no still ground was found; give --stable, or --model none to take the headers as they are")
+    doubt_px = datum.doubt_px if datum else 0.0
+    if datum and datum.rival and doubt_px > (settings.max_error or MOST_ERROR_PX * sample.pixel_px):
+        raise Refusal(two_mappings(datum.layer, datum.rival, "--stable over the still ground"))
+    factors = np.ones(len(corrections))
+    for date, moved in enumerate(displacements_from(sample, corrections).swapaxes(0, 1)):
+        if date and (correction := corrections[date]):
+            used = is_still & np.isfinite(sample.variances[date])
+            shared = correction.variances(sample.placed[:, date, used]) + added[date, used]
+            factors[date] = variance_factor(moved[:, used], sample.variances[None, date, used], shared)
+    strongest = max(filter(None, tracks), key=lambda each: (each.is_plain, each.rms_px), default=None)
+    notices = [*about_datum(datum, settings), *about_stripes(strongest, remove_stripes)]
+    still = sample.points[:, is_still]
+    still = still[:, :: math.ceil(still.shape[1] / _MOST_CALIBRATED) or 1]
+    unknown = Velocity(still * np.nan, still * np.nan)
+    history = History(series, is_placed, corrections, stripes, factors, 1, 0, still, unknown, is_still.mean(), notices)
+    return replace(_calibrated(history, workers), doubt_px=doubt_px)
+
+
+def _calibrated(history: History, workers: Workers) -> History:
+    """With the velocities of its still ground, and the factor that their variances need."""
+    found = np.empty((2, *history.still.shape))
+    for some, velocity in _by_tiles("Calibrating", lambda some: history.at(some).velocity, history.still, workers):
+        found[..., some] = velocity
+    is_known = np.isfinite(found[0, 0])
+    mean, variances = found[..., is_known]
+    factor = float(variance_factor(mean, variances, np.zeros(is_known.sum())))
+    velocity = Velocity(mean, factor * variances)
+    return replace(history, velocity_factor=factor, still=history.still[:, is_known], still_velocity=velocity)
+
+
+def _by_tiles(
+    label: str, work: Callable[[np.ndarray], Result], points: np.ndarray, workers: Workers
+) -> Iterator[tuple[np.ndarray, Result]]:
+    """The indices of points that lie close together, and the work's result on those points."""
+    labels = np.unique(points // _TILE_PX, axis=1, return_inverse=True)[1].ravel()
+    tiles = (np.flatnonzero(labels == label) for label in range(labels.max(initial=-1) + 1))
+    groups = [part for each in tiles for part in np.array_split(each, math.ceil(len(each) / _AT_ONCE))]
+    return zip(groups, workers.map(label, lambda some: work(points[:, some]), groups), strict=True)
+
+
+def _placed(series: TrackedSeries, inverted: Inverted, points: np.ndarray, is_placed: bool) -> np.ndarray:
+    """(2, dates, n): where the headers put the ground at each date; without headers, where the rough frames do."""
+    framed = points[:, None] + inverted.displacements
+    if not is_placed:
+        return framed
+    return np.stack([frame.correction.inverse(framed[:, date]) for date, frame in enumerate(series.frames)], 1)
+
+
+def _sampled(series: TrackedSeries, points: np.ndarray, is_placed: bool, workers: Workers) -> Sample:
+    def followed(some: np.ndarray) -> np.ndarray:
+        inverted = series.follow(some)
+        return np.array([*_placed(series, inverted, some, is_placed), inverted.variances])
+
+    found = np.empty((3, len(series.frames), points.shape[1]))
+    for some, values in _by_tiles("Finding still ground", followed, points, workers):
+        found[..., some] = values
+    is_known = np.isfinite(found[2, 1:]).any(0)
+    return Sample(
+        points[:, is_known], found[:2, :, is_known], found[2][:, is_known], series.network.years, series.pixel_px
+    )
+
+
+def _chosen(sample: Sample, is_placed: bool, settings: Settings) -> tuple[Datum | None, np.ndarray, np.ndarray]:
+    """Any datum that had to be chosen, the points that lie near it, and those that are still."""
+    every = np.ones(sample.points.shape[1], bool)
+    if settings.model == "none":
+        return None, every & bool(settings.stable), ~every
+    if settings.stable:
+        return None, every, every
+    datum, misses = still_layer(sample, is_placed, np.random.default_rng(settings.seed))
+    is_still = still_ground(sample, datum, misses, settings.model, settings.seed)
+    return datum, misses < max(APART_PX * sample.pixel_px, datum.tolerance_px), is_still
+
+
+def _stripes(
+    sample: Sample, is_near: np.ndarray, reference: Grid, settings: Settings, are_fitted: bool
+) -> tuple[list[Track | None], list[Stripes | None]]:
+    """Of each date against the reference, which holds the stripes of both."""
+    corrections = date_corrections(sample, is_near, settings.model, settings.seed)
+    angles = likely_angles(reference, Box.around(sample.points))
+    tracks: list[Track | None] = [None]
+    stripes: list[Stripes | None] = [None]
+    for date, moved in list(enumerate(displacements_from(sample, corrections).swapaxes(0, 1)))[1:]:
+        is_known = np.isfinite(sample.variances[date]) & (corrections[date] is not None)
+        some = np.flatnonzero(is_known & is_near)
+        some = some[:: math.ceil(len(some) / MOST_SEARCHED) or 1]
+        tracks.append(track := find_track(sample.points[:, some], moved[:, some], sample.pixel_px, angles))
+        known = sample.points[:, is_known], moved[:, is_known], sample.variances[date, is_known], is_near[is_known]
+        stripes.append(fit_stripes(*known, track, sample.pixel_px) if track and are_fitted else None)
+    return tracks, stripes

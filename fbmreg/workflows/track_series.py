@@ -1,0 +1,242 @@
+"""`fbmreg track` with several moving images."""
+
+import datetime as dt
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fbmreg._runtime.workers import Progress, Workers, working
+from fbmreg.errors import InputError, Refusal
+from fbmreg.geometry.coverage import spread_over
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.image import View
+from fbmreg.geometry.metres import east_and_north
+from fbmreg.geometry.pixels import Box, from_index
+from fbmreg.io.limits import require_size
+from fbmreg.io.outputs import cube, geotiff
+from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
+from fbmreg.io.paths import PathLike
+from fbmreg.io.products.sources import Source
+from fbmreg.io.raster.datasets import quiet_gdal, window_of
+from fbmreg.network.growth import Growth
+from fbmreg.network.links import Node
+from fbmreg.pipeline.tracked_pair import is_vouched_for
+from fbmreg.records.settings import Settings
+from fbmreg.records.tracked import DAYS_A_YEAR, SeriesSummary
+from fbmreg.reporting.series_page import Picked, render_series
+from fbmreg.scenes.in_memory import require_file
+from fbmreg.scenes.masking import STABLE
+from fbmreg.scenes.provenance import lasting_path
+from fbmreg.scenes.scene import Scenes, open_scenes, prepare_reference
+from fbmreg.series.cells import VELOCITY_BANDS, SeriesCells
+from fbmreg.series.following import TrackedSeries
+from fbmreg.series.history import find_history
+from fbmreg.series.planning import Member, plan
+from fbmreg.series.summary import Tally
+from fbmreg.tracking.evidence import BLOCK
+from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, settings_fingerprint
+from fbmreg.workflows.batching.links import Surveyed, survey
+from fbmreg.workflows.batching.running import from_root, listed_scenes, run_all, running, share_cores
+from fbmreg.workflows.batching.task import Job, Task
+from fbmreg.workflows.batching.tracked_pairs import PAIRS, PairTracker
+from fbmreg.workflows.dates import dates_of_series
+
+_log = logging.getLogger(__name__)
+
+_NAMES = "velocity.tif", "series.nc", "report.html", "series.json"  # the last marks a finished run
+_SAMPLED, _SAMPLED_FOR_STRIPES = 10_000, 40_000  # pieces of ground that the datum is found from
+_MOST_BLOCKS = 2000**2
+
+
+@dataclass(frozen=True)
+class SeriesResult:
+    """What `track` found in a series.
+
+    Attributes:
+        velocity: The path of `velocity.tif`.
+        series: The path of `series.nc`.
+        summary: The figures of the motion, of each date and of each pair, and any warnings.
+    """
+
+    velocity: Path
+    series: Path
+    summary: SeriesSummary
+
+
+@dataclass(frozen=True)
+class SeriesRequest:
+    """The options of `track`. `others` are further inputs, which no output may replace."""
+
+    settings: Settings
+    step: int
+    remove_stripes: bool
+    co: Mapping[str, str]
+    overwrite: bool
+    jobs: int | None
+    threads: int | None
+    scheduler: str | None
+    others: Sequence[PathLike]
+
+
+def track_series(
+    reference: Any,
+    moving: Sequence[Any],
+    list_file: PathLike | None,
+    given: Sequence[dt.date | None],
+    folder: Path,
+    asked: SeriesRequest,
+    progress: Progress | None,
+) -> SeriesResult:
+    """`given` are the user's dates: the reference's, and then each moving image's, if there are any."""
+    settings = from_root(asked.settings)
+    if settings.model == "local":
+        raise InputError("--model local would take slow motion out of a series; give --remove-stripes for jitter")
+    paths, dates = _dated(lasting_path(require_file(reference, "reference")), listed_scenes(moving, list_file), given)
+    velocity, netcdf, page, record = outputs = [folder / name for name in _NAMES]
+    with open_scenes(paths[0], paths[1], settings) as scenes:
+        grid = scenes.reference.record.grid
+        inputs = [*paths, *scenes.inputs(settings, *asked.others)]
+        # A folder that holds pairs is an earlier run's, and a rerun brings its outputs up to date.
+        check_outputs(outputs, inputs, asked.overwrite or (folder / PAIRS).is_dir())
+    check_outputs([folder / PAIRS / "pair"], [], overwrite=True)
+    discard(outputs[::-1])
+    series, unmatched, is_placed = _tracked(paths, dates, grid, folder.resolve() / PAIRS, settings, asked, progress)
+    region = _region(series, grid)
+    with working(asked.threads if asked.jobs in (None, 1) else None, progress) as workers, quiet_gdal():
+        most = _SAMPLED_FOR_STRIPES if asked.remove_stripes else _SAMPLED
+        with open_scenes(paths[0], paths[1], settings) as scenes:
+            points = _sample(scenes, region, series.pixel_px, most)
+        history = find_history(series, points, grid, is_placed, settings, asked.remove_stripes, workers)
+        cells = SeriesCells(history, grid, region, asked.step)
+        require_size(f"{velocity}: would be", *cells.box.shape[::-1], 1, "raise --step")
+        tally = _write_cells(velocity, netcdf, cells, dates, asked.co, workers)
+        summary = tally.summary(paths, dates, unmatched, bool(settings.stable))
+        metres = east_and_north(grid, region, region.middle)
+        write_text(page, render_series(summary, tally.velocity, region, _picked(tally), metres, settings))
+    write_text(record, summary.model_dump_json(indent=2) + "\n")
+    return SeriesResult(velocity, netcdf, summary)
+
+
+def _dated(reference: str, scenes: list[str], given: Sequence[dt.date | None]) -> tuple[list[str], list[dt.datetime]]:
+    """The reference, and then the others from the nearest in time. A pattern of names may take in the reference too."""
+    if len(given) > 1 and len(given) - 1 != len(scenes):
+        raise InputError(
+            f"--date was given {len(given) - 1} time(s) for {len(scenes)} moving images; give one for each"
+        )
+    stated = dict(zip(scenes, given[1:], strict=False))
+    paths = [reference, *(each for each in scenes if each != reference)]
+    if len(paths) < 2:
+        raise InputError(f"{reference}: is the only image; give those of other dates too")
+    dates = dates_of_series(paths, [given[0] or stated.get(reference), *map(stated.get, paths[1:])])
+    order = sorted(range(len(paths)), key=lambda each: (abs(dates[each] - dates[0]), dates[each]))
+    return [paths[each] for each in order], [dates[each] for each in order]
+
+
+def _tracked(
+    paths: list[str],
+    dates: list[dt.datetime],
+    grid: Grid,
+    folder: Path,
+    settings: Settings,
+    asked: SeriesRequest,
+    progress: Progress | None,
+) -> tuple[TrackedSeries, dict[tuple[int, int], str], bool]:
+    """The network's pairs, why any did not match, and whether all images have headers."""
+    jobs, threads = share_cores(2 * len(paths), asked.jobs, asked.threads, asked.scheduler)
+    # No pair depends on the datum, so other still ground or another model tracks none again.
+    own = settings.model_copy(update={"stable": None, "model": "auto", "max_error": None, "each_band": False})
+    source = Source.of(paths[0])
+    fingerprint = combined(None if source.is_mosaic else image_fingerprint(source), settings_fingerprint(own))
+    prepared = prepare_reference(paths[0], own)
+    job = Job(source, prepared, own, None, None, {}, fingerprint, asked.overwrite, threads, _log.getEffectiveLevel())
+    with running(jobs, asked.scheduler) as run:
+        each = partial(run_all, run, progress)
+        surveys = [Surveyed(Member(Node(grid.box), True, 0), "")]
+        for date, found in zip(
+            dates[1:], each("Surveying", survey, [Task(job, at, folder) for at in paths[1:]]), strict=True
+        ):
+            if isinstance(found, str):
+                raise InputError(found)
+            # Relief is taken out against the reference alone.
+            is_direct = found.member.has_relief or (bool(settings.dem) and grid.transform is None)
+            surveys.append(replace(found, member=replace(found.member, date=date, is_direct=is_direct)))
+        members = [found.member for found in surveys]
+        tracker = PairTracker(job, paths, surveys, folder, is_vouched_for(settings), each)
+        planned, distances = plan(members)
+        fields = Growth(distances, tracker.match).connect(planned)
+    years = np.array([(date - dates[0]) / dt.timedelta(DAYS_A_YEAR) for date in dates])
+    series = TrackedSeries.of(years, [member.node for member in members], fields)
+    if not series.fields:
+        raise Refusal(f"no image matches the reference; of the nearest in time, {tracker.unmatched[0, 1]}")
+    unmatched = {ends: why for ends, why in tracker.unmatched.items() if ends not in fields}
+    return series, unmatched, all(member.is_placed for member in members)
+
+
+def _region(series: TrackedSeries, reference: Grid) -> Box:
+    """The part of the reference that its own pairs cover."""
+    headers = [each.header for each, ends in zip(series.fields, series.network.ends, strict=True) if not ends[0]]
+    corners = [
+        np.add(each.origin, np.multiply(each.step, ends))
+        for each in headers
+        for ends in (-0.5, np.subtract(each.shape[::-1], 0.5))
+    ]
+    return Box.around(np.transpose(corners), -1e-6).within(reference.box)
+
+
+def _sample(scenes: Scenes, region: Box, pixel_px: float, most: int) -> np.ndarray:
+    """(2, n) reference pixels, spread over the region, or over the ground in it that is marked as stable."""
+    side = max(round(BLOCK * pixel_px), math.ceil(math.sqrt(region.area / _MOST_BLOCKS)), 1)
+    view = View(scenes.reference.masking.masks.get(STABLE) or scenes.reference.image, region, side)
+    is_wanted = (
+        np.isfinite(view.read(view.box)) if STABLE in scenes.reference.masking.masks else np.ones(view.box.shape, bool)
+    )
+    return view.to_image(from_index(spread_over(is_wanted, most), view.box))
+
+
+def _write_cells(
+    velocity: Path, netcdf: Path, cells: SeriesCells, dates: list[dt.datetime], co: Mapping[str, str], workers: Workers
+) -> Tally:
+    tally = Tally(cells)
+    boxes = list(cells.box.tiles(cube.TILE, cube.TILE))
+    with (
+        geotiff.create(velocity, cells.grid, len(VELOCITY_BANDS), "float32", math.nan, co, workers.count) as target,
+        cube.create_cube(netcdf, cells.grid, sorted(dates), dates[0], cells.unit) as write,
+    ):
+        target.descriptions = VELOCITY_BANDS
+        target.units = [f"{cells.unit}/yr"] * (len(VELOCITY_BANDS) - 1) + [""]
+        spanned = {"FIRST_DATE": min(dates).isoformat(), "LAST_DATE": max(dates).isoformat()}
+        target.update_tags(REFERENCE_DATE=dates[0].isoformat(), **spanned)
+        for box, values in zip(boxes, workers.map("Inverting", cells.values, boxes), strict=True):
+            rows, cols = box.slices_in(cells.box)
+            own = Box(cols.start, rows.start, cols.stop, rows.stop)
+            target.write(values.velocity, window=window_of(own))
+            write(own, values.history)
+            tally.add(own, values)
+        if not np.isfinite(tally.velocity[0]).any():
+            raise InputError(f"no cell's middle lies on ground that was measured; lower --step from {cells.step}")
+    return tally
+
+
+def _picked(tally: Tally) -> list[Picked]:
+    """A fast cell, one of middling speed and a still one, each among those with the most dates."""
+    cells = tally.cells
+    speeds, dates = tally.velocity[4], tally.velocity[6]
+    picked = []
+    for wanted, share in (
+        (tally.is_moving, 0.95),
+        (tally.is_moving, 0.3),
+        (np.isfinite(speeds) & ~tally.is_moving, 0.5),
+    ):
+        if wanted.any():
+            indices = np.argwhere(wanted & (dates >= np.median(dates[wanted])))
+            index = indices[np.argsort(speeds[*indices.T], kind="stable")[int(share * len(indices))]]
+            point = from_index(index * tally.thinning, cells.box) * cells.step
+            values = cells.at(point[:, None])
+            picked.append(Picked(point, values.velocity[:, 0], values.history[..., 0]))
+    return picked
