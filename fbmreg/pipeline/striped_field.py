@@ -1,19 +1,38 @@
 """A tracked pair's stripes: finding them on its still ground, and taking them out of its field."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from fbmreg._runtime.workers import Workers
 from fbmreg.fitting.calibration import APART_PX
 from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.notices import Code, Notice
 from fbmreg.tracking.evidence import Tracker
-from fbmreg.tracking.rounds import BlockField
-from fbmreg.tracking.stripes import Track, find_track, fit_stripes, likely_angles
+from fbmreg.tracking.rounds import BlockField, fit_whole_field
+from fbmreg.tracking.starts import nearest_filled
+from fbmreg.tracking.stripes import Stripes, Track, find_track, fit_stripes, likely_angles
 
 MOST_SEARCHED, MOST_FITTED = 12_000, 100_000  # points
+_PASSES = 3
+_MOST_TAKEN_UP = 1 / 3  # of a block's variance
+
+
+class Destriped(NamedTuple):
+    """A field without its stripes.
+
+    Attributes:
+        blocks: It.
+        variances: (rows, cols): what their removal adds on each axis, in square reference pixels.
+        is_still: (rows, cols): the ground that they were fitted to.
+    """
+
+    blocks: BlockField
+    variances: np.ndarray
+    is_still: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -33,37 +52,57 @@ class StripedField:
     is_marked: bool
 
     def track(self, reference: Grid) -> Track | None:
-        points, displacements, _ = self._sample(self.may_be_still & self._is_near, MOST_SEARCHED)
+        points, displacements, _ = self._sample(spread_over(self.may_be_still & self._is_near(), MOST_SEARCHED))
         if not points.size:
             return None
         return find_track(
             points, displacements, self.tracker.reference.factor, likely_angles(reference, Box.around(points))
         )
 
-    def removed_from(self, blocks: BlockField, track: Track) -> tuple[BlockField, np.ndarray]:
-        """The blocks without the stripes, and the variance (rows, cols) that this adds, in square reference pixels."""
+    def removed_from(self, blocks: BlockField, track: Track, workers: Workers) -> Destriped:
+        """The blocks without the stripes.
+
+        The field's windows smooth the stripes, and shrink to follow them. So the stripes are taken out of the blocks'
+        own evidence, the field is fitted again, and what it still shows of them is added to their next estimate.
+        """
         factor = self.tracker.reference.factor
-        is_near = self._is_near[*spread_over(self.may_be_still, MOST_FITTED)]
-        stripes = fit_stripes(*self._sample(self.may_be_still, MOST_FITTED), is_near, track, factor)
-        field = blocks.field.copy()
+        at = spread_over(self.may_be_still, MOST_FITTED)
+        points, displacements, variances = self._sample(at)
+        to_datum = displacements - blocks.field[:2, *at] * factor
+        for _ in range(_PASSES):
+            stripes = fit_stripes(points, displacements, variances, self._is_near(track.reach_px)[*at], track, factor)
+            cleaned, added = self._without(stripes, blocks)
+            fit_whole_field(cleaned, workers)
+            left = cleaned.field[:, *at].astype(float)
+            found = left[:2] * factor + to_datum + stripes.at(points, self.field[:2, *at] * factor)[0]
+            displacements = np.where(np.isfinite(found), found, displacements)
+            variances = np.where(np.isfinite(left[2]), left[2:].mean(0) * factor**2, variances)
+        is_sampled, is_still = np.zeros((2, *added.shape), bool)
+        is_sampled[*at], is_still[*at] = True, stripes.is_still
+        is_still = nearest_filled(is_still[None], is_sampled)[0] & self.may_be_still
+        # A fit takes up some of its own data's noise, and carries that to all other ground.
+        taken_up = added / (stripes.scale * cleaned.field[2:] * factor**2 + 1e-12)
+        cleaned.field[2:] *= 1 - is_still * np.minimum(taken_up, _MOST_TAKEN_UP)
+        return Destriped(cleaned, added * ~is_still, is_still)
+
+    def _without(self, stripes: Stripes, blocks: BlockField) -> tuple[BlockField, np.ndarray]:
+        factor = self.tracker.reference.factor
         displacement = blocks.evidence.displacement.copy()
-        variances = np.empty(field.shape[1:], np.float32)
+        variances = np.empty(displacement.shape[1:], np.float32)
         for box in self.tracker.blocks.tiles(128, self.tracker.blocks.right):
             part = box.slices_in(self.tracker.blocks)
             shifts, variances[part] = stripes.at(self._in_reference(centres(box)), self.field[:2, *part] * factor)
-            field[:2, *part] -= shifts / factor
             displacement[:, *part] -= shifts / factor
-        return replace(blocks, field=field, evidence=replace(blocks.evidence, displacement=displacement)), variances
+        evidence = replace(blocks.evidence, displacement=displacement)
+        return replace(blocks, field=blocks.field.copy(), evidence=evidence), variances
 
-    @property
-    def _is_near(self) -> np.ndarray:
-        return (np.hypot(*self.field[:2]) < APART_PX) | self.is_marked
+    def _is_near(self, reach_px: float = 0) -> np.ndarray:
+        return (np.hypot(*self.field[:2]) < APART_PX + reach_px / self.tracker.reference.factor) | self.is_marked
 
     def _in_reference(self, blocks: np.ndarray) -> np.ndarray:
         return self.tracker.reference.to_image(self.tracker.to_pixels(blocks))
 
-    def _sample(self, wanted: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        at = spread_over(wanted, most)
+    def _sample(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         factor = self.tracker.reference.factor
         values = self.field[:, *at].astype(float)
         return self._in_reference(at[::-1] + 0.5), values[:2] * factor, values[2:].mean(0) * factor**2

@@ -75,13 +75,10 @@ def track_pair(
         datum = None if settings.model == "none" else field.datum(is_still, options.pixel_px, rng)
         striped = field.striped(datum, is_still, bool(settings.stable))
         track = striped.track(scenes.reference.record.grid)
-        stripes_px, of_stripes = 0.0, np.zeros(1)
-        if track and remove_stripes:
-            blocks, of_stripes = striped.removed_from(field.blocks, track)
-            field = replace(field, blocks=blocks)
+        destriped = striped.removed_from(field.blocks, track, workers) if track and remove_stripes else None
+        if destriped:
+            field = replace(field, blocks=destriped.blocks)
             datum = datum and field.datum(is_still, options.pixel_px, rng)
-            stripes_px = track.rms_px  # which the mapping does not follow, though the motion does
-            options = replace(options, misplacement_px=math.hypot(options.misplacement_px, stripes_px))
         del striped
         if datum and not settings.stable:
             is_still &= field.ground_of(datum)
@@ -96,14 +93,17 @@ def track_pair(
         notices = (*start.notices, *about_datum(datum, settings), *_about_cloud(seen, options.pixel_px))
         notices += tuple(about_stripes(track, remove_stripes))
         start = replace(start, settings=settings, notices=notices)
-        solved = concluded(start, Weighed([best], {}), samplings, workers)
+        stored = _misplaced(best, track.rms_px) if track and remove_stripes else best
+        solved = concluded(start, Weighed([stored], {}), samplings, workers)
         limit_px = settings.max_error or MOST_ERROR_PX * options.pixel_px
         if datum and datum.rival and not settings.stable and datum.doubt_px > limit_px:
             message = two_mappings(datum.layer, datum.rival, "--stable over the still ground")
             raise Refused(message, Cause.AMBIGUOUS, best=solved.registration)
     errors = errors_at_blocks(field.tracker, solved.registration) * bool(datum)
-    if stripes_px:
-        errors = np.sqrt(np.maximum(errors**2 - stripes_px**2, 0) + 2 * of_stripes)
+    if destriped and best.assessment:  # the motion is rid of the stripes, though the mapping is not
+        own = errors_at_blocks(field.tracker, replace(solved.registration, error_map=best.assessment.error_map()))
+        errors = np.sqrt(own**2 * bool(datum) + 2 * destriped.variances)
+        is_still &= destriped.is_still | bool(settings.stable)
     blocks = rebased(field.tracker, field.blocks, fit.mapping)
     return solved, assess_motion(field.tracker, blocks, field.status, errors, is_still & bool(datum))
 
@@ -201,6 +201,14 @@ class _Field:
         if fit and options.model == "auto" and _is_unproven(fit):
             fit = replace(fitted(replace(options, model="shift")) or fit, options=options)
         return _uncorrected(fit, mapping.corrected(IDENTITY)) if fit and datum is None else fit
+
+
+def _misplaced(best: Refined, rms_px: float) -> Refined:
+    """With a further error that its mapping does not follow."""
+    fit = best.refinement.fit
+    assert fit is not None
+    options = replace(fit.options, misplacement_px=math.hypot(fit.options.misplacement_px, rms_px))
+    return replace(best, refinement=replace(best.refinement, fit=replace(fit, options=options)))
 
 
 def _is_unproven(fit: MappingFit) -> bool:

@@ -80,9 +80,14 @@ def track_blocks(tracker: Tracker, workers: Workers, proposed: np.ndarray | None
         gains.append(state.evidence.correlation(3) > np.maximum(likeness + _GAIN, _TRUSTED[1]))
         if number >= max(_SEARCHES) and np.mean(gains[0] | gains[1]) < _LEAST_GAINED:
             break
-    _refit(state, np.ones(shape, bool), workers)
-    sharpen_breaks(state.blocks, state.field, workers)
+    fit_whole_field(state, workers)
     return state
+
+
+def fit_whole_field(state: BlockField, workers: Workers) -> None:
+    """Fit its field to its evidence, in place, with any breaks."""
+    _refit(state, np.ones(state.trust.shape, bool), workers)
+    sharpen_breaks(state.blocks, state.field, workers)
 
 
 def _start(

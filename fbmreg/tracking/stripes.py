@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.linalg import solveh_banded
 
 from fbmreg.evidence.layers import LEAST_TOLERANCE_PX
@@ -29,7 +30,7 @@ _CORRELATION_PX = 48  # over which a profile is carried across lines that have n
 _LEAST_POINTS = 400
 _EVIDENT = 8  # standard errors; neighbouring lines share their errors, so chance reaches about 5
 _PLAIN_PX, _PLAIN_SHARE = 0.05, 1 / 3  # the RMS of stripes that are plain to see, and their share of the variance
-_FITS, _UNSELECTED_FITS = 12, 4
+_POLISHES, _FITS = 5, 6
 _SMOOTHED, _MARGIN = 9, 25  # neighbours
 # A sun-synchronous orbit runs within 30° of north up to this latitude, and in any direction beyond it.
 _WIDEST_DEG, _POLAR_DEG = 35, 68
@@ -52,6 +53,11 @@ class Track(NamedTuple):
     def rms_px(self) -> float:
         return math.sqrt(2 * sum(self.variances))
 
+    @property
+    def reach_px(self) -> float:
+        """How far they may displace still ground."""
+        return 3 * self.rms_px
+
 
 class _Profile(NamedTuple):
     distances: np.ndarray
@@ -61,10 +67,19 @@ class _Profile(NamedTuple):
 
 @dataclass(frozen=True)
 class Stripes:
-    """What the stripes add to a displacement. Lengths are in reference pixels."""
+    """What the stripes add to a displacement. Lengths are in reference pixels.
+
+    Attributes:
+        track: Their direction.
+        profiles: Along it and across it.
+        is_still: (n,): which of the points they were fitted to.
+        scale: How far the squared residuals of those exceed their stated variances.
+    """
 
     track: Track
     profiles: tuple[_Profile, ...]
+    is_still: np.ndarray
+    scale: float
 
     def at(self, points: np.ndarray, moved: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Their displacement at points (2, ...), and the variance of its error on each axis, shaped (...).
@@ -159,26 +174,43 @@ def fit_stripes(
     # Points on one line that lie close together are one witness.
     area = math.pi * np.median(np.sum((points - points[:, near[:, -1]]) ** 2, 0)) / _MARGIN
     worth = min(area / (width * _PIECE_PX * pixel_px), 1)
-    parts = np.zeros((2, *points.shape))
-    residuals = displacements - _affine(points, displacements, is_near / variances)
-    for number in range(_FITS):
+    parts, residuals = _polished(points, displacements, lines, is_near)
+    priors = np.maximum(track.variances, parts[..., is_near].var(-1).mean(1))
+    for _ in range(_FITS):
         squares = np.sum(residuals**2, 0) / variances
         scale = max(np.median(squares[is_near]) / MEDIAN_Q, 1e-3)
-        if number >= _UNSELECTED_FITS:
-            misses = np.hypot(*np.median(residuals[:, near[:, :_SMOOTHED]], -1))
-            has_moved = misses > max(3.5 * math.sqrt(scale * np.median(variances)), LEAST_TOLERANCE_PX * pixel_px)
-            is_near = is_left if (is_left := has_moved[near].mean(1) < 0.1).any() else is_near
+        misses = np.hypot(*np.median(residuals[:, near[:, :_SMOOTHED]], -1))
+        has_moved = misses > max(3.5 * math.sqrt(scale * np.median(variances)), LEAST_TOLERANCE_PX * pixel_px)
+        is_near = is_left if (is_left := has_moved[near].mean(1) < 0.1).any() else is_near
         weights = is_near * (STUDENT_DEGREES + 2) / (STUDENT_DEGREES * scale + squares) / variances
         residuals = residuals - _affine(points, residuals, weights)
         shifts = []
         for k in range(2):
             residuals = residuals + parts[k]
             sums = [np.bincount(lines[k], worth * weights * each, len(distances[k])) for each in (1, *residuals)]
-            shifts.append((_precision(sums[0], track.variances[k]), np.transpose(sums[1:])))
+            shifts.append((_precision(sums[0], priors[k]), np.transpose(sums[1:])))
             parts[k] = solveh_banded(*shifts[k])[lines[k]].T
             residuals = residuals - parts[k]
-    profiles = zip(distances, shifts, strict=True)
-    return Stripes(track, tuple(_Profile(at, solveh_banded(*each).T, _variances(each[0])) for at, each in profiles))
+    systems = zip(distances, shifts, strict=True)
+    profiles = tuple(_Profile(at, solveh_banded(*each).T, _variances(each[0])) for at, each in systems)
+    return Stripes(track, profiles, is_near, scale)
+
+
+def _polished(
+    points: np.ndarray, displacements: np.ndarray, lines: list[np.ndarray], is_near: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each profile's part (2, 2, n) and what is left (2, n), by Tukey's median polish: most of a line decides it."""
+    parts = np.zeros((2, *points.shape))
+    residuals = displacements.copy()
+    for _ in range(_POLISHES):
+        lengths = np.hypot(*residuals)
+        residuals -= _affine(points, residuals, is_near / (lengths + np.median(lengths[is_near]) + 1e-9))
+        for part, own in zip(parts, lines, strict=True):
+            held = np.unique(own[is_near])
+            medians = [np.interp(own, held, ndimage.median(each[is_near], own[is_near], held)) for each in residuals]
+            part += medians
+            residuals -= medians
+    return parts, residuals
 
 
 def _axes(points: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
