@@ -35,6 +35,7 @@ class Layer:
         extent: The area that it spans, over that of all the matched ground. Still ground tends to lie round what
             moves. None where the points are too few to say.
         shear_px: The RMS of the part of its correction that is no shift, rotation or scale, in the same pixels.
+        plausibility: A factor on its odds from other evidence, such as the other dates of a series.
     """
 
     mapping: Mapping
@@ -44,6 +45,7 @@ class Layer:
     header_px: float | None
     extent: float | None = None
     shear_px: float = 0.0
+    plausibility: float = 1.0
 
     def odds(self, others: list[Layer]) -> float:
         """That it is the still ground, and none of the others, up to a factor that they all share."""
@@ -64,8 +66,8 @@ class Layer:
     def _prior(self) -> float:
         """Two mapped products seldom differ by a shear, and flowing ice often does."""
         if self.header_px is None:
-            return 1.0
-        return shift_density(self.header_px) / (1 + (self.shear_px / LEAST_TOLERANCE_PX) ** 2)
+            return self.plausibility
+        return self.plausibility * shift_density(self.header_px) / (1 + (self.shear_px / LEAST_TOLERANCE_PX) ** 2)
 
     @property
     def _rigidity(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fbmreg.evidence.layers import FRINGE
 from fbmreg.evidence.regions import AROUND
-from fbmreg.fitting.calibration import MEDIAN_Q
+from fbmreg.fitting.calibration import MEDIAN_Q, STUDENT_DEGREES
 from fbmreg.fitting.holdout import hold_out, scene_blocks
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
 from fbmreg.fitting.neighbours import nearest
@@ -35,6 +35,7 @@ class Sample:
         points: (2, n): where each lay at the reference's date.
         placed: (2, dates, n): where the headers say that it lay at each date.
         variances: (dates, n): of that, on each axis; infinite where it is not known.
+        biases: (dates, n): the mean square of its likely bias.
         years: (dates,).
         pixel_px: The side of the coarser image's pixel.
     """
@@ -42,6 +43,7 @@ class Sample:
     points: np.ndarray
     placed: np.ndarray
     variances: np.ndarray
+    biases: np.ndarray
     years: np.ndarray
     pixel_px: float
 
@@ -94,20 +96,38 @@ def still_layer(sample: Sample, is_placed: bool, rng: np.random.Generator) -> tu
         for date, weights in enumerate(sample.weights):
             affines[date] += np.linalg.lstsq(terms * weights @ terms.T, terms * weights @ misses[:, date].T)[0].T
     times = sample.years[is_linked] / np.ptp(sample.years)
-    drift = np.polyfit(times, affines[is_linked].reshape(len(times), -1), 1)[0].reshape(2, 3)
+    lines = np.polyfit(times, affines[is_linked].reshape(len(times), -1), 1)
+    drift = lines[0].reshape(2, 3)
+    departures = affines[is_linked] - (np.vander(times, 2) @ lines).reshape(-1, 2, 3)
     rise, variances, _ = sample.trend(displacements - (affines @ terms).swapaxes(0, 1))
     moved = sample.points + rise + drift @ terms
     covariance = variances[:, None, None] * np.eye(2)
     nodes = TiePoints.at(moved, placed=moved, reference=sample.points, covariance=covariance)
-    datum = choose_datum(nodes, Mapping(IDENTITY), sample.pixel_px, is_placed, rng)
+
+    def plausibility(mapping: Mapping) -> float:
+        """Still ground turns, stretches and shears over time only as far as the headers' own scatter can make it."""
+        freedom = min(len(times) - 2, STUDENT_DEGREES)
+        if freedom < 1 or not is_placed:
+            return 1.0
+        tilt = _linear_parts(np.linalg.lstsq(terms.T, (mapping.forward(moved) - moved).T)[0].T)
+        scatter = np.sum(_linear_parts(departures) ** 2, 1) / (len(times) - 2) / np.sum((times - times.mean()) ** 2)
+        return float(np.prod((1 + tilt**2 / (scatter + np.median(variances)) / freedom) ** -((freedom + 1) / 2)))
+
+    datum = choose_datum(nodes, Mapping(IDENTITY), sample.pixel_px, is_placed, rng, plausibility)
     return datum, np.hypot(*(sample.points - datum.layer.mapping.forward(moved)))
+
+
+def _linear_parts(affines: np.ndarray) -> np.ndarray:
+    """(4, ...): the scale, the rotation and the two shears of affines (..., 2, 3)."""
+    (xx, xy), (yx, yy) = np.moveaxis(affines[..., 1:], (-2, -1), (0, 1))
+    return np.array([xx + yy, yx - xy, xx - yy, xy + yx]) / 2
 
 
 def still_ground(sample: Sample, datum: Datum, misses: np.ndarray, model: str, seed: int) -> np.ndarray:
     """The points of the datum's layer, less any whose trend shows that they creep."""
     near = nearest(sample.points, sample.points, min(AROUND + 1, len(misses)))
     in_layer = (misses < FITTED * datum.tolerance_px) & ~(misses > FRINGE * datum.tolerance_px)[near].any(1)
-    is_still = in_layer & bool(datum.layer.share)
+    is_still = in_layer & (misses < datum.tolerance_px) & bool(datum.layer.share)
     for _ in range(_SELECTIONS):
         corrections = date_corrections(sample, is_still, model, seed)
         known = replace(

@@ -12,6 +12,7 @@ from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian
 from fbmreg.io.outputs.pair_fields import PairField
 from fbmreg.network.links import Node
 from fbmreg.series.inversion import DateNetwork, Inverted, invert
+from fbmreg.tracking.measured import SMOOTHED_NODES
 
 _RESAMPLED_PX = 0.25  # how far a position may be off, before the pairs that start there are read again
 
@@ -64,7 +65,7 @@ class TrackedSeries:
         """
         first, second = self.network.ends.T
         years = self.network.years
-        steps, variances = np.empty((2, 2, len(first), points.shape[1]))
+        steps, variances, biases = found = np.empty((3, 2, len(first), points.shape[1]))
         guesses = np.zeros((2, len(years), points.shape[1]))
         errors = np.zeros(guesses.shape[1:])
         for date in range(len(years)):
@@ -77,23 +78,25 @@ class TrackedSeries:
                 guesses[:, date, is_better] = (guesses[:, first[pair]] + steps[:, pair])[:, is_better]
                 errors[date, is_better] = error[is_better]
             for pair in np.flatnonzero(first == date).tolist():
-                steps[:, pair], variances[:, pair] = self._step(pair, points + guesses[:, date])
-        inverted = invert(self.network, steps, variances, guesses)
+                found[:, :, pair] = self._step(pair, points + guesses[:, date])
+        inverted = invert(self.network, steps, variances, biases, guesses)
         is_off = np.abs(inverted.displacements - guesses).max(0) > _RESAMPLED_PX
         if not is_off[first].any():
             return inverted
         for pair, date in enumerate(first):
             if (off := is_off[date]).any():
-                found = self._step(pair, (points + inverted.displacements[:, date])[:, off])
-                steps[:, pair, off], variances[:, pair, off] = found
-        return invert(self.network, steps, variances, inverted.displacements)
+                found[:, :, pair, off] = self._step(pair, (points + inverted.displacements[:, date])[:, off])
+        return invert(self.network, steps, variances, biases, inverted.displacements)
 
-    def _step(self, pair: int, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _step(self, pair: int, start: np.ndarray) -> np.ndarray:
+        """(3, 2, n): how far the ground at these positions went in a pair, the variances, and the likely bias."""
         first, second = (self.frames[date] for date in self.network.ends[pair])
         field = self.fields[pair]
         pixels = first.inverse(start)
-        displacement, variances = field.at(pixels)
+        if (motion := field.around(pixels, 2 * SMOOTHED_NODES + 2)) is None:
+            return np.full((3, *start.shape), np.nan)
+        displacement, variances, *_ = motion.at(pixels)
         steps = second.forward(field.header.mapping.without_relief().inverse(pixels + displacement)) - start
-        variances = jacobian(first.forward, np.array(field.header.origin)) ** 2 @ variances
-        is_known = np.isfinite(steps.sum(0) + variances.sum(0))
-        return np.where(is_known, steps, np.nan), np.where(is_known, variances, np.nan)
+        slope = jacobian(first.forward, np.array(field.header.origin))
+        found = np.array([steps, slope**2 @ variances, slope @ motion.smoothing_bias(pixels)])
+        return np.where(np.isfinite(found).all((0, 1)), found, np.nan)

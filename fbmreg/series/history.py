@@ -13,7 +13,6 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.errors import Refusal
 from fbmreg.evidence.decision import MOST_ERROR_PX
 from fbmreg.evidence.regions import AROUND
-from fbmreg.fitting.calibration import APART_PX
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
 from fbmreg.notices import Notice
@@ -109,8 +108,10 @@ class History:
         mean, variances = mean_velocity(inverted, displacements, self.factors, added)
         years = self.series.network.years
         doubt = (self.doubt_px / np.ptp(years)) ** 2 / 2
-        velocity = Velocity(mean, variances * self.velocity_factor + doubt)
-        own = inverted.axes[:, None] * self.factors[:, None] * inverted.variances
+        times = years[:, None] * np.isfinite(inverted.variances)
+        bias = np.sum(times * inverted.biases, 1) / (np.sum(times**2, 0) + 1e-12)
+        velocity = Velocity(mean, variances * self.velocity_factor + bias**2 + doubt)
+        own = inverted.axes[:, None] * self.factors[:, None] * inverted.variances + inverted.biases**2
         variances = own + added + doubt * years[:, None] ** 2
         is_known = np.isfinite(variances)
         return Followed(
@@ -150,11 +151,11 @@ def find_history(
     if sample.points.shape[1] < 2 * AROUND:
         what = "the ground that --stable marks" if settings.stable else "the ground"
         raise Refusal(f"too little of {what} could be matched; check that the images show the same clear ground")
-    datum, is_near, is_still = _chosen(sample, is_placed, settings)
-    tracks, stripes = _stripes(sample, is_near, reference, settings, remove_stripes)
+    datum, misses, is_still = _chosen(sample, is_placed, settings)
+    tracks, stripes = _stripes(sample, misses, is_still, reference, settings, remove_stripes)
     added = np.zeros(sample.variances.shape)
     if any(stripes):
-        moved = displacements_from(sample, date_corrections(sample, is_near, settings.model, settings.seed))
+        moved = displacements_from(sample, date_corrections(sample, is_still, settings.model, settings.seed))
         for date, each in enumerate(stripes):
             if each:
                 shifts, added[date] = each.at(sample.points, moved[:, date])
@@ -170,7 +171,7 @@ def find_history(
     for date, moved in enumerate(displacements_from(sample, corrections).swapaxes(0, 1)):
         if date and (correction := corrections[date]):
             used = is_still & np.isfinite(sample.variances[date])
-            shared = correction.variances(sample.placed[:, date, used]) + added[date, used]
+            shared = correction.variances(sample.placed[:, date, used]) + (added + sample.biases)[date, used]
             factors[date] = variance_factor(moved[:, used], sample.variances[None, date, used], shared)
     strongest = max(filter(None, tracks), key=lambda each: (each.is_plain, each.rms_px), default=None)
     notices = [*about_datum(datum, settings), *about_stripes(strongest, remove_stripes)]
@@ -214,42 +215,51 @@ def _placed(series: TrackedSeries, inverted: Inverted, points: np.ndarray, is_pl
 def _sampled(series: TrackedSeries, points: np.ndarray, is_placed: bool, workers: Workers) -> Sample:
     def followed(some: np.ndarray) -> np.ndarray:
         inverted = series.follow(some)
-        return np.array([*_placed(series, inverted, some, is_placed), inverted.variances])
+        return np.array(
+            [*_placed(series, inverted, some, is_placed), inverted.variances, np.mean(inverted.biases**2, 0)]
+        )
 
-    found = np.empty((3, len(series.frames), points.shape[1]))
+    found = np.empty((4, len(series.frames), points.shape[1]))
     for some, values in _by_tiles("Finding still ground", followed, points, workers):
         found[..., some] = values
     is_known = np.isfinite(found[2, 1:]).any(0)
-    return Sample(
-        points[:, is_known], found[:2, :, is_known], found[2][:, is_known], series.network.years, series.pixel_px
-    )
+    found = found[..., is_known]
+    return Sample(points[:, is_known], found[:2], found[2], found[3], series.network.years, series.pixel_px)
 
 
 def _chosen(sample: Sample, is_placed: bool, settings: Settings) -> tuple[Datum | None, np.ndarray, np.ndarray]:
-    """Any datum that had to be chosen, the points that lie near it, and those that are still."""
+    """Any datum that had to be chosen, how far each point went from it over the whole time, and which are still."""
     every = np.ones(sample.points.shape[1], bool)
-    if settings.model == "none":
-        return None, every & bool(settings.stable), ~every
-    if settings.stable:
-        return None, every, every
+    if settings.stable or settings.model == "none":
+        return None, np.where(every & bool(settings.stable), 0, np.inf), every & (settings.model != "none")
     datum, misses = still_layer(sample, is_placed, np.random.default_rng(settings.seed))
     is_still = still_ground(sample, datum, misses, settings.model, settings.seed)
-    return datum, misses < max(APART_PX * sample.pixel_px, datum.tolerance_px), is_still
+    return datum, misses, is_still
 
 
 def _stripes(
-    sample: Sample, is_near: np.ndarray, reference: Grid, settings: Settings, are_fitted: bool
+    sample: Sample, misses: np.ndarray, is_still: np.ndarray, reference: Grid, settings: Settings, are_fitted: bool
 ) -> tuple[list[Track | None], list[Stripes | None]]:
-    """Of each date against the reference, which holds the stripes of both."""
-    corrections = date_corrections(sample, is_near, settings.model, settings.seed)
+    """Of each date against the reference, which holds the stripes of both.
+
+    Stripes do not add up over time. So ground whose trend is more than they could give it has moved, however slowly.
+    """
+    corrections = date_corrections(sample, is_still, settings.model, settings.seed)
+    moved = displacements_from(sample, corrections)
     angles = likely_angles(reference, Box.around(sample.points))
+    is_known = np.isfinite(sample.variances) & [[each is not None] for each in corrections]
+    is_still = is_still | (misses == 0)
     tracks: list[Track | None] = [None]
-    stripes: list[Stripes | None] = [None]
-    for date, moved in list(enumerate(displacements_from(sample, corrections).swapaxes(0, 1)))[1:]:
-        is_known = np.isfinite(sample.variances[date]) & (corrections[date] is not None)
-        some = np.flatnonzero(is_known & is_near)
+    for date in range(1, len(corrections)):
+        some = np.flatnonzero(is_known[date] & is_still)
         some = some[:: math.ceil(len(some) / MOST_SEARCHED) or 1]
-        tracks.append(track := find_track(sample.points[:, some], moved[:, some], sample.pixel_px, angles))
-        known = sample.points[:, is_known], moved[:, is_known], sample.variances[date, is_known], is_near[is_known]
-        stripes.append(fit_stripes(*known, track, sample.pixel_px) if track and are_fitted else None)
+        tracks.append(find_track(sample.points[:, some], moved[:, date, some], sample.pixel_px, angles))
+    reach_px = math.sqrt(np.mean([each.reach_px**2 if each else 0 for each in tracks[1:]]) / 2)  # of one image
+    is_near = is_still | (misses < reach_px * np.ptp(sample.years) / np.linalg.norm(sample.years - sample.years.mean()))
+    stripes: list[Stripes | None] = [None] * len(tracks)
+    for date, track in enumerate(tracks):
+        if track and are_fitted:
+            used = is_known[date] & is_near
+            known = sample.points[:, used], moved[:, date, used], sample.variances[date, used], is_near[used]
+            stripes[date] = fit_stripes(*known, track, sample.pixel_px)
     return tracks, stripes

@@ -16,7 +16,7 @@ from itertools import combinations
 
 import numpy as np
 
-from fbmreg.fitting.calibration import GATE
+from fbmreg.fitting.calibration import GATE, STUDENT_DEGREES
 
 _UNKNOWN = 1e6  # the variance of a guess, in square pixels
 _LEAST_OWN = 0.1  # the share of a pair's variance that is its own, even where its images explain all of it
@@ -85,6 +85,7 @@ class Inverted:
     Attributes:
         network: The dates and pairs.
         displacements: (2, dates, n). Where no chain of pairs leads to a date, it is a guess.
+        biases: (2, dates, n): what the pairs' likely biases add up to in those.
         of_images: (dates, n): the variance that each image gives to all its pairs alike.
         of_pairs: (pairs, n): the rest of each pair's. NaN where it measured nothing.
         axes: (2, n): each axis's variance, over the mean of the two.
@@ -94,6 +95,7 @@ class Inverted:
 
     network: DateNetwork
     displacements: np.ndarray
+    biases: np.ndarray
     of_images: np.ndarray
     of_pairs: np.ndarray
     axes: np.ndarray
@@ -135,48 +137,56 @@ class Inverted:
         return cofactors + own[:, :1, None] + own[:, 1:, None] * np.eye(cofactors.shape[1]), fixed
 
 
-def invert(network: DateNetwork, steps: np.ndarray, variances: np.ndarray, guesses: np.ndarray) -> Inverted:
+def invert(
+    network: DateNetwork, steps: np.ndarray, variances: np.ndarray, biases: np.ndarray, guesses: np.ndarray
+) -> Inverted:
     """Least squares, in which a pair that its loops contradict takes the contradiction as its error.
 
     Args:
         network: The dates and pairs.
         steps: (2, pairs, n): how far the ground went from each pair's first date to its second. NaN where not measured.
         variances: (2, pairs, n): of those.
+        biases: (2, pairs, n): the errors that they are likely to have, with their signs.
         guesses: (2, dates, n): a rough displacement, which stands where the pairs say nothing.
     """
     stated = variances.mean(0)
     widened = stated.copy()
-    displacements = guesses.copy()
+    solved = np.empty((4, *guesses.shape[1:]))
     first, second = network.ends.T
-    misses = np.nan_to_num(steps - (guesses[:, second] - guesses[:, first]))
+    misses = np.nan_to_num([*(steps - (guesses[:, second] - guesses[:, first])), *biases])
     for chunk in network.chunks(steps.shape[2]):
         active = np.arange(steps.shape[2])[chunk]
         for left in range(_MOST_BLUNDERS, -1, -1):
-            changes, blunders = _solve(network, misses[..., active], widened[:, active])
-            displacements[..., active] = guesses[..., active] + changes
+            solved[..., active], blunders = _solve(network, misses[..., active], widened[:, active])
             widened[:, active] += blunders if left else 0
             if not (active := active[blunders.any(0)]).size:
                 break
     of_images = _of_images(network, stated)
     of_pairs = np.maximum(widened - of_images[first] - of_images[second], _LEAST_OWN * stated)
     shares = np.nansum(variances / stated, 1) + 1e-9
-    return Inverted(network, displacements, of_images, of_pairs, shares / shares.mean(0), widened > stated)
+    axes = shares / shares.mean(0)
+    return Inverted(network, guesses + solved[:2], solved[2:], of_images, of_pairs, axes, widened > stated)
 
 
 def _solve(network: DateNetwork, misses: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The changes to the dates, and the variance to add to the pairs that loops contradict most."""
+    """The changes to the dates, and the variance to add to the pairs that loops contradict most.
+
+    Only the first two of the `misses` are measurements. Any others are carried through the same solution.
+    """
     weights = np.nan_to_num(1 / variances)
     cofactors = network.cofactors(weights)
     first, second = network.ends.T
     signs = np.equal.outer(range(len(network.years)), second) * 1.0 - np.equal.outer(range(len(network.years)), first)
     changes = (cofactors @ (signs @ (weights * misses)).T).T
-    squares = np.sum((misses - changes[:, second] + changes[:, first]) ** 2, 0)
+    squares = np.sum((misses[:2] - changes[:2, second] + changes[:2, first]) ** 2, 0)
     checked = 1 - weights * _of_steps(cofactors, network.ends)  # the share of a pair's error that loops can show
     is_checked = checked > 1e-4
     checked = np.where(is_checked, checked, 1)
     scores = is_checked * weights * squares / checked
     is_suspect = (scores > GATE / 2) & (scores > _AS_SUSPECT * scores.max(0))
-    return changes, is_suspect * squares / checked**2 / 2
+    # Errors have long tails, so of pairs that are as suspect, the least precise is by far the likeliest to be wrong.
+    odds = is_suspect * np.nan_to_num(variances) ** (STUDENT_DEGREES / 2)
+    return changes, odds / (odds.max(0) + 1e-300) * squares / checked**2 / 2
 
 
 def _of_steps(cofactors: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The datum of a measured field: the rigid ground in it that is most likely to be still."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +44,12 @@ class Datum:
 
 
 def choose_datum(
-    points: TiePoints, start: Mapping, pixel_px: float, is_placed: bool, rng: np.random.Generator
+    points: TiePoints,
+    start: Mapping,
+    pixel_px: float,
+    is_placed: bool,
+    rng: np.random.Generator,
+    plausibility: Callable[[Mapping], float] = lambda _: 1.0,
 ) -> Datum:
     """Find the rigid layers of a field, and weigh them.
 
@@ -54,6 +59,7 @@ def choose_datum(
         pixel_px: The side of the coarser image's pixel.
         is_placed: Whether both images have headers.
         rng: Draws RANSAC's samples.
+        plausibility: A further factor on the odds of the layer that has a mapping.
     """
     errors = np.sqrt(points.variances.sum(0))
     tolerance = max(2 * float(np.median(errors)), LEAST_TOLERANCE_PX * pixel_px)
@@ -75,6 +81,7 @@ def choose_datum(
             header_px=rms((corrected - placed) ** 2) / stored_px if is_placed else None,
             extent=_extent(points.reference[:, members]) / _extent(points.reference),
             shear_px=shear_px(placed, corrected) / pixel_px if is_placed else 0.0,
+            plausibility=plausibility(mapping),
         )
 
     header = start.corrected(IDENTITY)

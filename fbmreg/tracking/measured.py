@@ -24,6 +24,9 @@ _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
 _FACTORS = 0.75 * 1.05 ** np.arange(36)
 _LEAST_STILL, _MOST_STILL = 400, 200_000  # blocks to calibrate on
+# The tracker rounds a slow flow off by this share of its detail below a Gaussian of so many blocks.
+_ROUNDED, _SMOOTHING = 0.5, 4
+SMOOTHED_NODES = 3 * _SMOOTHING
 
 
 class CellStatus(IntEnum):
@@ -87,6 +90,24 @@ class Motion:
         displacement = np.where(status, np.nan, bilinear(self.flow.values, nodes))
         variances = np.where(status, np.nan, bilinear(self.variances, nodes))
         return displacement, variances, status, bilinear(self.correlation, nodes)
+
+    def smoothing_bias(self, reference: np.ndarray) -> np.ndarray:
+        """(2, ...) at reference pixels: about how far the windows have rounded the field off, with its sign.
+
+        It is what smoothing the field once more would do. Windows shrink where that would stand out from the noise,
+        so it is at most two standard errors. Along a chain of pairs it adds up as the motion does, and not as noise.
+        """
+        weights = self.is_measured.astype(np.float32)
+
+        def smoothed(values: np.ndarray) -> np.ndarray:
+            return cv2.GaussianBlur(values, (2 * SMOOTHED_NODES + 1,) * 2, _SMOOTHING, borderType=cv2.BORDER_REPLICATE)
+
+        detail = np.nan_to_num(self.flow.values)
+        total = smoothed(weights) + 1e-6
+        for _ in range(2):  # which leaves a quadratic as it is, as the windows do
+            detail = detail - np.array([smoothed(each * weights) for each in detail]) / total
+        errors = 2 * np.sqrt(np.nan_to_num(self.variances))
+        return bilinear(np.clip(-_ROUNDED * detail, -errors, errors), self.flow.nodes(reference))
 
 
 def assess_motion(

@@ -62,13 +62,13 @@ class PairField:
         except (RasterioError, KeyError, ValueError):
             return None
 
-    def at(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The displacement and its variances at pixels (2, n) of the first image. NaN where it was not measured."""
+    def around(self, pixels: np.ndarray, margin: int) -> Motion | None:
+        """Its nodes around pixels (2, n) of the first image, and so many more. None if it has none there."""
         header = self.header
         origin, step = np.array([header.origin, header.step])
-        box = Box.around((pixels - origin[:, None]) / step[:, None], 2).within(Box.of(header.shape))
+        box = Box.around((pixels - origin[:, None]) / step[:, None], margin).within(Box.of(header.shape))
         if not box.area:
-            return np.full(pixels.shape, np.nan), np.full(pixels.shape, np.nan)
+            return None
         try:
             with rasterio.open(self.path) as dataset:
                 values = dataset.read(window=window_of(box))
@@ -76,4 +76,4 @@ class PairField:
             raise InputError(f"{self.path}: can no longer be read; run the command again") from None
         flow = Flow(tuple(origin + box.corner * step), header.step, values[:2])
         status = values[4].astype(np.uint8)
-        return Motion(flow, values[2:4] ** 2, status, values[4], status == 0, header.pixel_px).at(pixels)[:2]
+        return Motion(flow, values[2:4] ** 2, status, values[4], status == 0, header.pixel_px)
