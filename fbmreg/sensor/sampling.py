@@ -74,7 +74,7 @@ def find_sampling(image: Image, part: Box) -> Sampling:
 
 
 def _textured_windows(image: Image, part: Box) -> np.ndarray:
-    """The more textured half of the windows that are mostly valid, as water and cloud show only noise."""
+    """The half of the mostly valid windows with the most of the finest detail. Water has none, and cloud is soft."""
     if min(part.shape) < _SIDE:
         return np.empty((0, _SIDE, _SIDE))
     steps = np.arange(_WINDOWS) + 0.5
@@ -82,7 +82,7 @@ def _textured_windows(image: Image, part: Box) -> np.ndarray:
     corners = (part.corner[:, None] + room * np.array([steps * GOLDEN % 1, steps / _WINDOWS])).astype(int)
     windows = np.array([image.read(Box(x, y, x + _SIDE, y + _SIDE)) for x, y in corners.T.tolist()])
     windows = windows[np.isfinite(windows).mean((1, 2)) > 0.5]
-    texture = _second_differences(windows, 4)
+    texture = _second_differences(windows, 1)
     return windows[(texture > 0) & (texture >= np.median(texture))] if len(windows) else windows
 
 

@@ -40,6 +40,7 @@ Result = TypeVar("Result")
 _TILE_PX = 1024  # of the reference, whose ground is followed together
 _AT_ONCE = 4096  # pieces of ground
 _MOST_CALIBRATED = 4000
+_LEAST_FACTOR = 0.65  # lower than for a pair, as the rounding of moving ground is counted apart
 
 
 class Followed(NamedTuple):
@@ -172,7 +173,7 @@ def find_history(
         if date and (correction := corrections[date]):
             used = is_still & np.isfinite(sample.variances[date])
             shared = correction.variances(sample.placed[:, date, used]) + (added + sample.biases)[date, used]
-            factors[date] = variance_factor(moved[:, used], sample.variances[None, date, used], shared)
+            factors[date] = variance_factor(moved[:, used], sample.variances[None, date, used], shared, _LEAST_FACTOR)
     strongest = max(filter(None, tracks), key=lambda each: (each.is_plain, each.rms_px), default=None)
     notices = [*about_datum(datum, settings), *about_stripes(strongest, remove_stripes)]
     still = sample.points[:, is_still]

@@ -1,5 +1,6 @@
 """The measured motion: which blocks count as measured, and their errors, calibrated on the still ground."""
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -22,10 +23,10 @@ _LEAST_PATCH, _CLEAR_CORRELATION = 100, 0.6  # a patch of fewer blocks, alone am
 _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved, and the blocks around it
 # The squared misses, in standard errors, that 95% and 99.5% of the still ground must stay under.
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
-_FACTORS = 0.75 * 1.05 ** np.arange(36)
+_LEAST_FACTOR, _MOST_FACTOR, _FACTOR_STEP = 0.75, 4.2, 1.05  # on standard errors
 _LEAST_STILL, _MOST_STILL = 400, 200_000  # blocks to calibrate on
 # The tracker rounds a slow flow off by this share of its detail below a Gaussian of so many blocks.
-_ROUNDED, _SMOOTHING = 0.5, 4
+_ROUNDED, _SMOOTHING = 0.45, 5
 SMOOTHED_NODES = 3 * _SMOOTHING
 
 
@@ -208,12 +209,17 @@ def _stepping(curvatures: np.ndarray) -> np.ndarray:
     )
 
 
-def variance_factor(displacement: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.float32:
-    """What the field's variances must be multiplied by, for the still ground to lie within its errors of zero."""
+def variance_factor(
+    displacement: np.ndarray, own: np.ndarray, shared: np.ndarray, least: float = _LEAST_FACTOR
+) -> np.float32:
+    """What the field's variances must be multiplied by, for the still ground to lie within its errors of zero.
+
+    Moving ground errs more than still ground can show, so standard errors shrink by the `least` factor at most.
+    """
     if len(shared) < _LEAST_STILL:
         return np.float32(1)
     some = slice(None, None, 1 + len(shared) // _MOST_STILL)
-    for factor in _FACTORS**2:
+    for factor in (least * _FACTOR_STEP ** np.arange(math.log(_MOST_FACTOR / least, _FACTOR_STEP))) ** 2:
         misses = np.sum(displacement[:, some] ** 2 / (factor * own[:, some] + shared[some]), 0)
         if all(np.mean(misses < limit) >= share for share, limit in _COVERED):
             break

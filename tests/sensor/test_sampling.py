@@ -60,6 +60,15 @@ def test_the_soft_rims_of_cloud_do_not_make_sharp_ground_look_enlarged():
     assert find_sampling(image, image.box) == Sampling()
 
 
+def test_nor_does_cloud_whose_soft_texture_has_more_contrast_than_the_ground():
+    rng = np.random.default_rng(0)
+    ground = simulate_scene(SHAPE, IDENTITY, rng, hurst=0.4)[0]
+    tops = ndimage.gaussian_filter(rng.standard_normal(SHAPE), 3)
+    ground[:, :130] = 9000 + 2000 * tops[:, :130] / tops.std()
+    image = ArrayImage(ground)
+    assert find_sampling(image, image.box) == Sampling()
+
+
 @pytest.mark.parametrize("factor", [2, 3])
 def test_a_staggered_view_shows_a_ramp_where_it_says_and_an_empty_box_is_empty(factor):
     image = ArrayImage(centres(Box(0, 0, 60, 60))[0].astype(np.float32))
