@@ -40,7 +40,7 @@ Result = TypeVar("Result")
 _TILE_PX = 1024  # of the reference, whose ground is followed together
 _AT_ONCE = 4096  # pieces of ground
 _MOST_CALIBRATED = 4000
-_LEAST_FACTOR = 0.65  # lower than for a pair, as the rounding of moving ground is counted apart
+_LEAST_FACTOR = 0.6  # lower than for a pair, as the rounding of moving ground is counted apart
 
 
 class Followed(NamedTuple):

@@ -85,9 +85,8 @@ class Tally:
         for date, known, errors in zip(order.tolist(), self._known, np.concatenate(self._errors, 1), strict=True):
             errors = errors[np.isfinite(errors)]
             linked = int((network.ends == date).sum())
-            apart = (
-                f"it matches no image that is linked with the reference, and against that, {unmatched.get((0, date))}"
-            )
+            cause = unmatched.get((0, date), "").partition("; ")[0]  # without the advice, which is for a pair
+            apart = f"it matches neither its neighbours nor the reference, as when it is all cloud ({cause})"
             images.append(
                 SeriesDate(
                     path=paths[date],

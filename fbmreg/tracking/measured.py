@@ -27,6 +27,7 @@ _LEAST_FACTOR, _MOST_FACTOR, _FACTOR_STEP = 0.75, 4.2, 1.05  # on standard error
 _LEAST_STILL, _MOST_STILL = 400, 200_000  # blocks to calibrate on
 # The tracker rounds a slow flow off by this share of its detail below a Gaussian of so many blocks.
 _ROUNDED, _SMOOTHING = 0.45, 5
+_FOLLOWED = 3  # standard errors, from which the windows follow that detail
 SMOOTHED_NODES = 3 * _SMOOTHING
 
 
@@ -96,7 +97,7 @@ class Motion:
         """(2, ...) at reference pixels: about how far the windows have rounded the field off, with its sign.
 
         It is what smoothing the field once more would do. Windows shrink where that would stand out from the noise,
-        so it is at most two standard errors. Along a chain of pairs it adds up as the motion does, and not as noise.
+        and it then fades. Along a chain of pairs it adds up as the motion does, and not as noise.
         """
         weights = self.is_measured.astype(np.float32)
 
@@ -107,8 +108,9 @@ class Motion:
         total = smoothed(weights) + 1e-6
         for _ in range(2):  # which leaves a quadratic as it is, as the windows do
             detail = detail - np.array([smoothed(each * weights) for each in detail]) / total
-        errors = 2 * np.sqrt(np.nan_to_num(self.variances))
-        return bilinear(np.clip(-_ROUNDED * detail, -errors, errors), self.flow.nodes(reference))
+        bias = -_ROUNDED * detail
+        bias = np.nan_to_num(bias / (1 + bias**2 / (_FOLLOWED**2 * self.variances)))
+        return bilinear(bias, self.flow.nodes(reference))
 
 
 def assess_motion(
