@@ -241,10 +241,10 @@ def _uncorrected(fit: MappingFit, header: Mapping) -> MappingFit:
 
 
 def about_datum(datum: Datum | None, settings: Settings) -> Iterator[Notice]:
-    if datum is None:
+    if settings.model == "none":
         text = "the headers were taken as they are, so the cells' errors leave out the headers' own"
         yield Notice(Code.HEADERS_TAKEN, text)
-    elif settings.stable:
+    elif settings.stable or datum is None:
         return
     elif datum.rival:
         seen = f"the ground {where(datum.layer.points)} was taken as still, but that {where(datum.rival.points)} may be"

@@ -25,6 +25,7 @@ _ALTERNATIONS = 12
 _SELECTIONS = 3
 _MOVING = -2 * math.log(1e-3)  # the squared trend, in standard errors, that still ground exceeds once in a thousand
 _MOST_FITTED = 2000
+_LEAST_DRIFT_PX = 0.3  # that headers may share over the years, however well they agree from date to date
 
 
 @dataclass(frozen=True)
@@ -103,24 +104,37 @@ def still_layer(sample: Sample, is_placed: bool, rng: np.random.Generator) -> tu
     moved = sample.points + rise + drift @ terms
     covariance = variances[:, None, None] * np.eye(2)
     nodes = TiePoints.at(moved, placed=moved, reference=sample.points, covariance=covariance)
+    has_scatter = is_placed and len(times) > 2  # which then says more than what is known of headers in general
+    floors = np.array([(_LEAST_DRIFT_PX * sample.pixel_px) ** 2, *[np.median(variances)] * 4])
 
     def plausibility(mapping: Mapping) -> float:
-        """Still ground turns, stretches and shears over time only as far as the headers' own scatter can make it."""
-        freedom = min(len(times) - 2, STUDENT_DEGREES)
-        if freedom < 1 or not is_placed:
-            return 1.0
-        tilt = _linear_parts(np.linalg.lstsq(terms.T, (mapping.forward(moved) - moved).T)[0].T)
-        scatter = np.sum(_linear_parts(departures) ** 2, 1) / (len(times) - 2) / np.sum((times - times.mean()) ** 2)
-        return float(np.prod((1 + tilt**2 / (scatter + np.median(variances)) / freedom) ** -((freedom + 1) / 2)))
+        affine = np.linalg.lstsq(terms.T, (mapping.forward(moved) - moved).T)[0].T
+        return _drift_density(affine, departures, times, floors) if has_scatter else 1.0
 
-    datum = choose_datum(nodes, Mapping(IDENTITY), sample.pixel_px, is_placed, rng, plausibility)
+    datum = choose_datum(nodes, Mapping(IDENTITY), sample.pixel_px, is_placed and not has_scatter, rng, plausibility)
     return datum, np.hypot(*(sample.points - datum.layer.mapping.forward(moved)))
 
 
-def _linear_parts(affines: np.ndarray) -> np.ndarray:
-    """(4, ...): the scale, the rotation and the two shears of affines (..., 2, 3)."""
-    (xx, xy), (yx, yy) = np.moveaxis(affines[..., 1:], (-2, -1), (0, 1))
-    return np.array([xx + yy, yx - xy, xx - yy, xy + yx]) / 2
+def _drift_density(affine: np.ndarray, departures: np.ndarray, times: np.ndarray, floors: np.ndarray) -> float:
+    """Still ground shifts, turns, stretches and shears over time only as far as the headers' scatter can make it seem.
+
+    Args:
+        affine: (2, 3): how some ground changed over the whole time.
+        departures: (dates, 2, 3): of each date's header from the trend of all.
+        times: (dates,), in units of the whole time.
+        floors: (5,): the least variances of the parts that `_squared_parts` gives.
+    """
+    dimensions = np.array([2, 1, 1, 1, 1])
+    freedom = dimensions * (len(times) - 2)
+    scatter = _squared_parts(departures).sum(1) / freedom / np.sum((times - times.mean()) ** 2) + floors
+    degrees = np.minimum(freedom, STUDENT_DEGREES)
+    return float(np.prod((1 + _squared_parts(affine) / scatter / degrees) ** (-(degrees + dimensions) / 2)))
+
+
+def _squared_parts(affines: np.ndarray) -> np.ndarray:
+    """(5, ...): of the shift, the scale, the rotation and the two shears of affines (..., 2, 3)."""
+    (x, xx, xy), (y, yx, yy) = np.moveaxis(affines, (-2, -1), (0, 1))
+    return np.array([2 * np.hypot(x, y), xx + yy, yx - xy, xx - yy, xy + yx]) ** 2 / 4
 
 
 def still_ground(sample: Sample, datum: Datum, misses: np.ndarray, model: str, seed: int) -> np.ndarray:

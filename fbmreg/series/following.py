@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class TrackedSeries:
         every = [frames.get(date, Mapping(node.placement)) for date, node in enumerate(nodes)]
         return cls(DateNetwork(years, np.reshape(ends, (-1, 2))), [fields[each] for each in ends], every)
 
-    @property
+    @cached_property
     def pixel_px(self) -> float:
         """The side of a pixel as most pairs matched it, in reference pixels."""
         sizes = [

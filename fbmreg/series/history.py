@@ -32,7 +32,7 @@ from fbmreg.series.following import TrackedSeries
 from fbmreg.series.inversion import Inverted
 from fbmreg.series.velocity import Velocity, mean_velocity
 from fbmreg.tracking.datum import Datum
-from fbmreg.tracking.measured import variance_factor
+from fbmreg.tracking.measured import MOST_CELL_ERROR_PX, variance_factor
 from fbmreg.tracking.stripes import Stripes, Track, find_track, fit_stripes, likely_angles
 
 Result = TypeVar("Result")
@@ -112,6 +112,7 @@ class History:
         times = years[:, None] * np.isfinite(inverted.variances)
         bias = np.sum(times * inverted.biases, 1) / (np.sum(times**2, 0) + 1e-12)
         velocity = Velocity(mean, variances * self.velocity_factor + bias**2 + doubt)
+        velocity = velocity.unless_vague(MOST_CELL_ERROR_PX * self.series.pixel_px / np.ptp(years))
         own = inverted.axes[:, None] * self.factors[:, None] * inverted.variances + inverted.biases**2
         variances = own + added + doubt * years[:, None] ** 2
         is_known = np.isfinite(variances)

@@ -18,6 +18,11 @@ class Velocity(NamedTuple):
     mean: np.ndarray
     variances: np.ndarray
 
+    def unless_vague(self, most_error: float) -> "Velocity":
+        """NaN where the error exceeds this and a third of the speed, as where one short pair matched by chance."""
+        is_vague = self.variances.sum(0) > np.maximum(most_error, np.hypot(*self.mean) / 3) ** 2
+        return Velocity(*np.where(is_vague, np.nan, self))
+
 
 def mean_velocity(inverted: Inverted, displacements: np.ndarray, factors: np.ndarray, added: np.ndarray) -> Velocity:
     """The slope of a line where the flow is steady, and else the whole displacement over the whole time.

@@ -5,6 +5,7 @@ import numpy as np
 from fbmreg.geometry.pixels import Box, Transform, along
 
 _STEPS = 40
+_MODULE_PX = 90
 
 
 def glacier(box: Box, speed_px: float, half_width_px: float, degrees: float) -> Transform:
@@ -25,6 +26,30 @@ def fault(box: Box, slip_px: float, degrees: float) -> Transform:
         return direction * slip_px * (across > 0)
 
     return flow
+
+
+def landslide(middle: tuple[float, float], radius_px: float, slip_px: tuple[float, float]) -> Transform:
+    """A round patch that moves one way, and slows to nothing at its rim."""
+
+    def flow(points: np.ndarray) -> np.ndarray:
+        distances = np.hypot(*(points - along(middle, points)))
+        return along(slip_px, points) * np.maximum(1 - (distances / radius_px) ** 4, 0)
+
+    return flow
+
+
+def striped(header_error: Transform, box: Box, degrees: float, rng: np.random.Generator, rms_px: float) -> Transform:
+    """With a satellite's jitter along a track so many degrees from straight down, and its modules' steps across it."""
+    steps = rng.normal(0, rms_px / 2, (2, 2 * max(box.shape) // _MODULE_PX + 1))
+    periods, phases = rng.uniform(50, 100, 2), rng.uniform(0, 1, 2)
+
+    def seen(points: np.ndarray) -> np.ndarray:
+        direction, across = _axes(box, degrees, points)
+        turns = np.sum(direction * points, 0) / along(periods, points) + along(phases, points)
+        jitter = rms_px / np.sqrt(2) * np.sin(2 * np.pi * turns)
+        return header_error(points) + jitter + steps[:, (across // _MODULE_PX).astype(int)]
+
+    return seen
 
 
 def came_from(flow: Transform, header_error: Transform) -> Transform:

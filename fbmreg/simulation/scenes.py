@@ -6,8 +6,9 @@ from scipy import fft, ndimage
 from fbmreg.geometry.pixels import Box, Transform, centres, to_index
 from fbmreg.geometry.transforms import Polynomial
 
-_FINER = 3  # ground samples to a pixel, so that the pixels alias as a sensor's do
+FINER = 3  # ground samples to a pixel, so that the pixels alias as a sensor's do
 _PSF_PX = 0.5
+_NOISE, _LEVEL = (8.0, 0.25), (5000.0, 800.0)
 
 
 def similarity(box: Box, degrees: float = 0, scale: float = 1, shift: tuple[float, float] = (0, 0)) -> Polynomial:
@@ -26,8 +27,8 @@ def simulate_scene(
     pixel: float | None = None,
     hurst: float = 0.65,
     correlation: float = 0.9,
-    noise: tuple[float, float] = (8.0, 0.25),
-    level: tuple[float, float] = (5000, 800),
+    noise: tuple[float, float] = _NOISE,
+    level: tuple[float, float] = _LEVEL,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw a reference and a moving image of one fractal ground, each blurred by a sensor and with Eq. 10's noise.
 
@@ -45,26 +46,34 @@ def simulate_scene(
     Returns:
         The two images, in counts. The moving one is NaN beyond the reference.
     """
-    box, ground_shape = Box.of(shape), (shape[0] * _FINER, shape[1] * _FINER)
+    box, ground_shape = Box.of(shape), (shape[0] * FINER, shape[1] * FINER)
     ground = fractal(ground_shape, hurst, rng)
     later = correlation * ground + np.sqrt(1 - correlation**2) * fractal(ground_shape, hurst, rng)
     moving_box = Box.of(moving_shape or shape)
     positions = truth(centres(moving_box))
     pixel = pixel or np.hypot(*(positions[:, 0, 1] - positions[:, 0, 0]))
-    images = []
-    for source, points, size in ((ground, centres(box), 1.0), (later, positions, pixel)):
-        blurred = ndimage.gaussian_filter(source, _PSF_PX * _FINER * size, mode="wrap")
-        indices = to_index(points * _FINER, Box.of(ground_shape))
-        seen = ndimage.map_coordinates(blurred, indices, order=3, mode="grid-wrap")
-        counts = np.maximum(level[0] + level[1] * seen, 100)
-        counts += rng.standard_normal(counts.shape) * np.sqrt(noise[0] ** 2 + counts * noise[1] ** 2)
-        images.append(np.where(box.holds(points), counts, np.nan))
-    return images[0], images[1]
+    reference = photographed(ground, centres(box), rng, 1.0, noise, level)
+    return reference, np.where(box.holds(positions), photographed(later, positions, rng, pixel, noise, level), np.nan)
+
+
+def photographed(
+    ground: np.ndarray,
+    points: np.ndarray,
+    rng: np.random.Generator,
+    pixel: float = 1.0,
+    noise: tuple[float, float] = _NOISE,
+    level: tuple[float, float] = _LEVEL,
+) -> np.ndarray:
+    """The counts of a sensor at reference pixels (2, ...) of a periodic ground. The rest is as for `simulate_scene`."""
+    blurred = ndimage.gaussian_filter(ground, _PSF_PX * FINER * pixel, mode="wrap")
+    indices = to_index(points * FINER, Box.of(ground.shape))
+    counts = np.maximum(level[0] + level[1] * ndimage.map_coordinates(blurred, indices, order=3, mode="grid-wrap"), 100)
+    return counts + rng.standard_normal(counts.shape) * np.sqrt(noise[0] ** 2 + counts * noise[1] ** 2)
 
 
 def fractal(shape: tuple[int, int], hurst: float, rng: np.random.Generator) -> np.ndarray:
     """Periodic ground of unit variance with fBm's spectrum, levelled off beyond about a hundred pixels."""
     squared = np.add.outer(fft.fftfreq(shape[0]) ** 2, fft.rfftfreq(shape[1]) ** 2)
-    amplitude = (squared + (100 * _FINER) ** -2.0) ** (-(hurst + 1) / 2)
+    amplitude = (squared + (100 * FINER) ** -2.0) ** (-(hurst + 1) / 2)
     ground = fft.irfft2(fft.rfft2(rng.standard_normal(shape)) * amplitude, shape)
     return (ground - ground.mean()) / ground.std()

@@ -16,8 +16,11 @@ from fbmreg.tracking.starts import grown
 
 _LEAST_CORRELATION = 0.2
 _BESIDE_PERFECT = 0.85  # the least correlation there
-_MOST_ERROR_PX = 2.0
-_LARGEST_ERRORS = ((0.3, 0.7), (0.6, _MOST_ERROR_PX))  # at these correlations, these errors; a weak match may be false
+MOST_CELL_ERROR_PX = 2.0
+_LARGEST_ERRORS = (
+    (0.3, 0.7),
+    (0.6, MOST_CELL_ERROR_PX),
+)  # at these correlations, these errors; a weak match may be false
 _SHARED_ERRORS = ((0.3, 0.6), (0.3, 0.04))  # at these correlations, these shares of the largest squared error nearby
 _LEAST_PATCH, _CLEAR_CORRELATION = 100, 0.6  # a patch of fewer blocks, alone among unmatched ground, must be this clear
 _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved, and the blocks around it

@@ -64,7 +64,9 @@ def _place(file: Any, grid: Grid) -> dict[str, str]:
     axes = {each.get("axis"): each for each in crs.cs_to_cf()} if crs and is_upright else {}
     for name, first, step, count in (("x", c, a, grid.width), ("y", f, e, grid.height)):
         variable = file.create_variable(name, (name,), data=first + step * (np.arange(count) + 0.5))
-        _describe(variable, **axes.get(name.upper(), {"long_name": f"{name} in cells"}))
+        # GDAL prefers a named axis to the `GeoTransform`, which alone can hold a rotation.
+        plain = {"long_name": f"{name} in cells"} | ({} if crs else {"axis": name.upper()})
+        _describe(variable, **axes.get(name.upper(), plain))
     if crs is None or grid.transform is None:
         return {}
     transform = " ".join(repr(grid.transform[index]) for index in (2, 0, 1, 5, 3, 4))
