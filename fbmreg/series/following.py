@@ -13,7 +13,7 @@ from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian
 from fbmreg.io.outputs.pair_fields import PairField
 from fbmreg.network.links import Node
 from fbmreg.series.inversion import DateNetwork, Inverted, invert
-from fbmreg.tracking.measured import SMOOTHED_NODES
+from fbmreg.tracking.measured import ROUNDING, SMOOTHED_NODES
 
 _RESAMPLED_PX = 0.25  # how far a position may be off, before the pairs that start there are read again
 
@@ -66,7 +66,8 @@ class TrackedSeries:
         """
         first, second = self.network.ends.T
         years = self.network.years
-        steps, variances, biases = found = np.empty((3, 2, len(first), points.shape[1]))
+        found = np.empty((2 + len(ROUNDING), 2, len(first), points.shape[1]))
+        steps, variances, biases = found[0], found[1], found[2:]
         guesses = np.zeros((2, len(years), points.shape[1]))
         errors = np.zeros(guesses.shape[1:])
         for date in range(len(years)):
@@ -90,14 +91,14 @@ class TrackedSeries:
         return invert(self.network, steps, variances, biases, inverted.displacements)
 
     def _step(self, pair: int, start: np.ndarray) -> np.ndarray:
-        """(3, 2, n): how far the ground at these positions went in a pair, the variances, and the likely bias."""
+        """(..., 2, n): how far the ground at these positions went in a pair, the variances, and likely biases."""
         first, second = (self.frames[date] for date in self.network.ends[pair])
         field = self.fields[pair]
         pixels = first.inverse(start)
-        if (motion := field.around(pixels, 2 * SMOOTHED_NODES + 2)) is None:
-            return np.full((3, *start.shape), np.nan)
+        if (motion := field.around(pixels, SMOOTHED_NODES)) is None:
+            return np.full((2 + len(ROUNDING), *start.shape), np.nan)
         displacement, variances, *_ = motion.at(pixels)
         steps = second.forward(field.header.mapping.without_relief().inverse(pixels + displacement)) - start
         slope = jacobian(first.forward, np.array(field.header.origin))
-        found = np.array([steps, slope**2 @ variances, slope @ motion.smoothing_bias(pixels)])
+        found = np.array([steps, slope**2 @ variances, *slope @ motion.smoothing_bias(pixels)])
         return np.where(np.isfinite(found).all((0, 1)), found, np.nan)

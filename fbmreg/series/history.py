@@ -110,10 +110,10 @@ class History:
         years = self.series.network.years
         doubt = (self.doubt_px / np.ptp(years)) ** 2 / 2
         times = years[:, None] * np.isfinite(inverted.variances)
-        bias = np.sum(times * inverted.biases, 1) / (np.sum(times**2, 0) + 1e-12)
-        velocity = Velocity(mean, variances * self.velocity_factor + bias**2 + doubt)
+        biases = np.sum(times * inverted.biases, -2) / (np.sum(times**2, 0) + 1e-12)
+        velocity = Velocity(mean, variances * self.velocity_factor + np.sum(biases**2, 0) + doubt)
         velocity = velocity.unless_vague(MOST_CELL_ERROR_PX * self.series.pixel_px / np.ptp(years))
-        own = inverted.axes[:, None] * self.factors[:, None] * inverted.variances + inverted.biases**2
+        own = inverted.axes[:, None] * self.factors[:, None] * inverted.variances + np.sum(inverted.biases**2, 0)
         variances = own + added + doubt * years[:, None] ** 2
         is_known = np.isfinite(variances)
         return Followed(
@@ -218,7 +218,7 @@ def _sampled(series: TrackedSeries, points: np.ndarray, is_placed: bool, workers
     def followed(some: np.ndarray) -> np.ndarray:
         inverted = series.follow(some)
         return np.array(
-            [*_placed(series, inverted, some, is_placed), inverted.variances, np.mean(inverted.biases**2, 0)]
+            [*_placed(series, inverted, some, is_placed), inverted.variances, np.sum(inverted.biases**2, (0, 1)) / 2]
         )
 
     found = np.empty((4, len(series.frames), points.shape[1]))

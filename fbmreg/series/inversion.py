@@ -85,7 +85,7 @@ class Inverted:
     Attributes:
         network: The dates and pairs.
         displacements: (2, dates, n). Where no chain of pairs leads to a date, it is a guess.
-        biases: (2, dates, n): what the pairs' likely biases add up to in those.
+        biases: (kinds, 2, dates, n): what the pairs' likely biases add up to in those.
         of_images: (dates, n): the variance that each image gives to all its pairs alike.
         of_pairs: (pairs, n): the rest of each pair's. NaN where it measured nothing.
         axes: (2, n): each axis's variance, over the mean of the two.
@@ -146,14 +146,14 @@ def invert(
         network: The dates and pairs.
         steps: (2, pairs, n): how far the ground went from each pair's first date to its second. NaN where not measured.
         variances: (2, pairs, n): of those.
-        biases: (2, pairs, n): the errors that they are likely to have, with their signs.
+        biases: (kinds, 2, pairs, n): errors that they are likely to have, with their signs.
         guesses: (2, dates, n): a rough displacement, which stands where the pairs say nothing.
     """
     stated = variances.mean(0)
     widened = stated.copy()
-    solved = np.empty((4, *guesses.shape[1:]))
+    solved = np.empty((2 + 2 * len(biases), *guesses.shape[1:]))
     first, second = network.ends.T
-    misses = np.nan_to_num([*(steps - (guesses[:, second] - guesses[:, first])), *biases])
+    misses = np.nan_to_num([*(steps - (guesses[:, second] - guesses[:, first])), *biases.reshape(-1, *stated.shape)])
     for chunk in network.chunks(steps.shape[2]):
         active = np.arange(steps.shape[2])[chunk]
         for left in range(_MOST_BLUNDERS, -1, -1):
@@ -165,7 +165,8 @@ def invert(
     of_pairs = np.maximum(widened - of_images[first] - of_images[second], _LEAST_OWN * stated)
     shares = np.nansum(variances / stated, 1) + 1e-9
     axes = shares / shares.mean(0)
-    return Inverted(network, guesses + solved[:2], solved[2:], of_images, of_pairs, axes, widened > stated)
+    biases = solved[2:].reshape(-1, *guesses.shape)
+    return Inverted(network, guesses + solved[:2], biases, of_images, of_pairs, axes, widened > stated)
 
 
 def _solve(network: DateNetwork, misses: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -28,10 +28,11 @@ _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
 _LEAST_FACTOR, _MOST_FACTOR, _FACTOR_STEP = 0.75, 4.2, 1.05  # on standard errors
 _LEAST_STILL, _MOST_STILL = 400, 200_000  # blocks to calibrate on
-# The tracker rounds a slow flow off by this share of its detail below a Gaussian of so many blocks.
-_ROUNDED, _SMOOTHING = 0.45, 5
+# The tracker rounds a slow flow off by these multiples of its detail below Gaussians of so many blocks: over the
+# flow's shoulder, and at the kink where it meets still ground. `scripts/benchmark series-known` shows how true that is.
+ROUNDING = ((0.45, 5), (2.0, 2))
 _FOLLOWED = 3  # standard errors, from which the windows follow that detail
-SMOOTHED_NODES = 3 * _SMOOTHING
+SMOOTHED_NODES = 30  # around a node, that its detail depends on
 
 
 class CellStatus(IntEnum):
@@ -97,23 +98,28 @@ class Motion:
         return displacement, variances, status, bilinear(self.correlation, nodes)
 
     def smoothing_bias(self, reference: np.ndarray) -> np.ndarray:
-        """(2, ...) at reference pixels: about how far the windows have rounded the field off, with its sign.
+        """(widths, 2, ...) at reference pixels: about how far the windows have rounded the field off, with its sign.
 
         It is what smoothing the field once more would do. Windows shrink where that would stand out from the noise,
         and it then fades. Along a chain of pairs it adds up as the motion does, and not as noise.
         """
         weights = self.is_measured.astype(np.float32)
+        biases = np.array([-share * _detail(self.flow.values, weights, width) for share, width in ROUNDING])
+        biases = np.nan_to_num(biases / (1 + biases**2 / (_FOLLOWED**2 * self.variances)))
+        return bilinear(biases, self.flow.nodes(reference))
 
-        def smoothed(values: np.ndarray) -> np.ndarray:
-            return cv2.GaussianBlur(values, (2 * SMOOTHED_NODES + 1,) * 2, _SMOOTHING, borderType=cv2.BORDER_REPLICATE)
 
-        detail = np.nan_to_num(self.flow.values)
-        total = smoothed(weights) + 1e-6
-        for _ in range(2):  # which leaves a quadratic as it is, as the windows do
-            detail = detail - np.array([smoothed(each * weights) for each in detail]) / total
-        bias = -_ROUNDED * detail
-        bias = np.nan_to_num(bias / (1 + bias**2 / (_FOLLOWED**2 * self.variances)))
-        return bilinear(bias, self.flow.nodes(reference))
+def _detail(field: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
+    """What a Gaussian leaves over, twice. That is nothing of a quadratic, which the windows follow too."""
+
+    def smoothed(values: np.ndarray) -> np.ndarray:
+        return cv2.GaussianBlur(values, (2 * round(3 * width) + 1,) * 2, width, borderType=cv2.BORDER_REPLICATE)
+
+    detail = np.nan_to_num(field)
+    total = smoothed(weights) + 1e-6
+    for _ in range(2):
+        detail = detail - np.array([smoothed(each * weights) for each in detail]) / total
+    return detail
 
 
 def assess_motion(
