@@ -36,6 +36,7 @@ nav:
       - cameras.md
       - moving-ground.md
       - tracking.md
+      - velocities.md
       - batch.md
       - each-band.md
       - python.md

@@ -18,7 +18,7 @@ from tests.support.pairs import SHIFTED, make_pair, read, run, write
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUN = [page for page in PAGES if page.stem not in ("products", "hyperion")]
+RUN = [page for page in PAGES if page.stem not in ("products", "hyperion", "velocities")]  # the last has its own test
 
 
 def blocks(page):

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +16,8 @@ import fbmreg
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.scenes import scene as inputs
 from fbmreg.simulation.scenes import simulate_scene
-from fbmreg.workflows import batch
 from tests.support.pairs import GRID, counts, read, refusal, run, write
+from tests.support.tasks import in_this_process
 
 MARKUP = "=1+1;<img src=x onerror=alert(1)>\"'&amp;{{7*7}}#?%41\n.tif"
 CORRUPT, UNRELATED = 4, 7
@@ -132,10 +131,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_solutions(series, done, t
 
 @pytest.fixture
 def here(series, tmp_path, monkeypatch):
-    """Runs a batch of two scenes in this process, which is quicker and can be watched. Returns who was skipped."""
-    monkeypatch.setattr(
-        batch, "local_processes", lambda _: nullcontext(lambda work, tasks: enumerate(map(work, tasks)))
-    )
+    """Runs a batch of two scenes in this process. Returns who was skipped."""
     (tmp_path / "in").mkdir()
     for path in (series[0], *series[-2:]):
         shutil.copy(path, tmp_path / "in")
@@ -145,7 +141,8 @@ def here(series, tmp_path, monkeypatch):
         result = fbmreg.batch("reference.tif", ["18.tif", "19.tif"], "out", **options)
         return [scene.skipped for scene in result.scenes]
 
-    return again
+    with in_this_process():
+        yield again
 
 
 def test_a_rerun_does_only_what_has_changed(here, tmp_path, monkeypatch):

@@ -17,7 +17,7 @@ from fbmreg.io.products.dates import date_in
 from fbmreg.simulation.motion import came_from, fault, glacier
 from fbmreg.simulation.scenes import similarity
 from fbmreg.tracking import evidence, windows
-from fbmreg.workflows.track import _dates
+from fbmreg.workflows.dates import dates_of_pair
 from tests.support.pairs import BOX, CRS, GRID, ROOT, SHIFTED, make_pair, read, refusal, run, write
 
 FLOW = glacier(BOX, 6, 45, 20)
@@ -188,8 +188,8 @@ def test_true_north_is_turned_against_a_polar_grid():
 def test_a_date_with_no_time_takes_the_others_hour():
     late = datetime(2021, 7, 17, 21, 3)
     for given, found in (((date(2021, 7, 1), None), (None, late)), ((None, None), (datetime(2021, 7, 1), late))):
-        assert _dates(given, found) == (datetime(2021, 7, 1, 21, 3), late)
-    assert _dates((datetime(2021, 7, 1), None), (None, late))[0].hour == 0
+        assert dates_of_pair(given, found) == (datetime(2021, 7, 1, 21, 3), late)
+    assert dates_of_pair((datetime(2021, 7, 1), None), (None, late))[0].hour == 0
 
 
 def test_a_date_in_the_name_outranks_the_tag_of_saving(pair, tmp_path):
