@@ -22,9 +22,9 @@ from fbmreg.tiepoints import TiePoints
 from fbmreg.tracking.datum import FITTED, Datum, choose_datum
 
 _ALTERNATIONS = 12
-_SELECTIONS = 3
+_SELECTIONS, _SETTLED = 3, 0.02  # at most so many, until under this share of the still ground changes
 _MOVING = -2 * math.log(1e-3)  # the squared trend, in standard errors, that still ground exceeds once in a thousand
-_MOST_FITTED = 2000
+_MOST_FITTED, _ROUGHLY_FITTED = 2000, 500  # points
 _LEAST_DRIFT_PX = 0.3  # that headers may share over the years, however well they agree from date to date
 
 
@@ -143,7 +143,7 @@ def still_ground(sample: Sample, datum: Datum, misses: np.ndarray, model: str, s
     in_layer = (misses < FITTED * datum.tolerance_px) & ~(misses > FRINGE * datum.tolerance_px)[near].any(1)
     is_still = in_layer & (misses < datum.tolerance_px) & bool(datum.layer.share)
     for _ in range(_SELECTIONS):
-        corrections = date_corrections(sample, is_still, model, seed)
+        corrections = date_corrections(sample, is_still, model, seed, _ROUGHLY_FITTED)
         known = replace(
             sample, variances=np.where([[each is not None] for each in corrections], sample.variances, np.inf)
         )
@@ -153,7 +153,9 @@ def still_ground(sample: Sample, datum: Datum, misses: np.ndarray, model: str, s
         squares = np.sum(rise**2, 0) / variances
         is_moving = squares > _MOVING * np.median(squares[is_still]) / MEDIAN_Q
         is_moving &= is_moving[near].mean(1) > 1 / 2
-        is_still = in_layer & ~is_moving[near].any(1)
+        before, is_still = is_still, in_layer & ~is_moving[near].any(1)
+        if np.mean(before != is_still) < _SETTLED * is_still.mean():
+            break
     return is_still
 
 
@@ -163,19 +165,23 @@ def displacements_from(sample: Sample, corrections: list[DateCorrection | None])
     return np.stack([each.transform(placed) if each else placed for each, placed in dates], 1) - sample.points[:, None]
 
 
-def date_corrections(sample: Sample, is_still: np.ndarray, model: str, seed: int) -> list[DateCorrection | None]:
+def date_corrections(
+    sample: Sample, is_still: np.ndarray, model: str, seed: int, most: int = _MOST_FITTED
+) -> list[DateCorrection | None]:
     """For each date, of which the first is the reference's. None where it shows too little of the still ground."""
     if model == "none":
         return [DateCorrection(IDENTITY)] * len(sample.years)
     dates = range(1, len(sample.years))
-    return [DateCorrection(IDENTITY), *(_correction(sample, date, is_still, model, seed) for date in dates)]
+    return [DateCorrection(IDENTITY), *(_correction(sample, date, is_still, model, seed, most) for date in dates)]
 
 
-def _correction(sample: Sample, date: int, is_still: np.ndarray, name: str, seed: int) -> DateCorrection | None:
+def _correction(
+    sample: Sample, date: int, is_still: np.ndarray, name: str, seed: int, most: int
+) -> DateCorrection | None:
     used = np.flatnonzero(is_still & np.isfinite(sample.variances[date]))
     if len(used) < 2 * AROUND:
         return None
-    used = used[:: math.ceil(len(used) / _MOST_FITTED)]
+    used = used[:: math.ceil(len(used) / most)]
     placed, matched = sample.placed[:, date, used], sample.points[:, used]
     covariance = sample.variances[date, used, None, None] * np.eye(2)
     points = TiePoints.at(matched, placed=placed, reference=matched, covariance=covariance)

@@ -40,6 +40,7 @@ Result = TypeVar("Result")
 _TILE_PX = 1024  # of the reference, whose ground is followed together
 _AT_ONCE = 4096  # pieces of ground
 _MOST_CALIBRATED = 4000
+_MOST_INSPECTED = 12  # dates that are searched for stripes, if only for a warning
 _LEAST_FACTOR = 0.6  # lower than for a pair, as the rounding of moving ground is counted apart
 
 
@@ -154,16 +155,17 @@ def find_history(
         what = "the ground that --stable marks" if settings.stable else "the ground"
         raise Refusal(f"too little of {what} could be matched; check that the images show the same clear ground")
     datum, misses, is_still = _chosen(sample, is_placed, settings)
-    tracks, stripes = _stripes(sample, misses, is_still, reference, settings, remove_stripes)
+    corrections = date_corrections(sample, is_still, settings.model, settings.seed)
+    tracks, stripes = _stripes(sample, corrections, misses, is_still, reference, remove_stripes)
     added = np.zeros(sample.variances.shape)
     if any(stripes):
-        moved = displacements_from(sample, date_corrections(sample, is_still, settings.model, settings.seed))
+        moved = displacements_from(sample, corrections)
         for date, each in enumerate(stripes):
             if each:
                 shifts, added[date] = each.at(sample.points, moved[:, date])
                 sample.placed[:, date] -= shifts
         datum, _, is_still = _chosen(sample, is_placed, settings)
-    corrections = date_corrections(sample, is_still, settings.model, settings.seed)
+        corrections = date_corrections(sample, is_still, settings.model, settings.seed)
     if not any(corrections[1:]):
         raise Refusal("no still ground was found; give --stable, or --model none to take the headers as they are")
     doubt_px = datum.doubt_px if datum else 0.0
@@ -240,22 +242,26 @@ def _chosen(sample: Sample, is_placed: bool, settings: Settings) -> tuple[Datum 
 
 
 def _stripes(
-    sample: Sample, misses: np.ndarray, is_still: np.ndarray, reference: Grid, settings: Settings, are_fitted: bool
+    sample: Sample,
+    corrections: list[DateCorrection | None],
+    misses: np.ndarray,
+    is_still: np.ndarray,
+    reference: Grid,
+    are_fitted: bool,
 ) -> tuple[list[Track | None], list[Stripes | None]]:
     """Of each date against the reference, which holds the stripes of both.
 
     Stripes do not add up over time. So ground whose trend is more than they could give it has moved, however slowly.
     """
-    corrections = date_corrections(sample, is_still, settings.model, settings.seed)
     moved = displacements_from(sample, corrections)
     angles = likely_angles(reference, Box.around(sample.points))
     is_known = np.isfinite(sample.variances) & [[each is not None] for each in corrections]
     is_still = is_still | (misses == 0)
-    tracks: list[Track | None] = [None]
-    for date in range(1, len(corrections)):
+    tracks: list[Track | None] = [None] * len(corrections)
+    for date in range(1, len(corrections), 1 if are_fitted else math.ceil(len(corrections) / _MOST_INSPECTED)):
         some = np.flatnonzero(is_known[date] & is_still)
         some = some[:: math.ceil(len(some) / MOST_SEARCHED) or 1]
-        tracks.append(find_track(sample.points[:, some], moved[:, date, some], sample.pixel_px, angles))
+        tracks[date] = find_track(sample.points[:, some], moved[:, date, some], sample.pixel_px, angles)
     reach_px = math.sqrt(np.mean([each.reach_px**2 if each else 0 for each in tracks[1:]]) / 2)  # of one image
     is_near = is_still | (misses < reach_px * np.ptp(sample.years) / np.linalg.norm(sample.years - sample.years.mean()))
     stripes: list[Stripes | None] = [None] * len(tracks)

@@ -119,11 +119,13 @@ def stripes(bench: Bench) -> Iterator[tuple[str, Case]]:
 
 
 def cost(bench: Bench) -> Iterator[tuple[str, Case]]:
-    """The memory is that of the largest process."""
+    """Both long series move 4 px in all, as a pair that moves farther takes longer. Memory is the largest process's."""
     compile_kernels(bench.work, "--glacier")
-    paths = write_series(bench.work / "long", Scenario(41, lambda time, at: 4 * time * TONGUE(at)), bench.seed)
-    for name, count, options in (("20 dates", 20, []), ("40 dates", 40, ["--overwrite"]), ("a 41st date", 41, [])):
-        yield f"{name} of 384×384", track(paths[:count], *options)._asdict()
+    for count in (20, 40):
+        scenario = Scenario(count + 1, lambda time, at: 4 * time * TONGUE(at))
+        paths = write_series(bench.work / str(count), scenario, bench.seed)
+        yield f"{count} dates of 384×384", track(paths[:-1])._asdict()
+    yield "a 41st date added to those", track(paths)._asdict()
     for side in (1000, 2000):
         box = Box(0, 0, side, side)
         flow = glacier(box, 3, side / 6, -25)

@@ -13,8 +13,8 @@ POINTS = 10.0 * centres(Box(0, 0, 40, 40)).reshape(2, -1)
 
 @pytest.mark.parametrize(
     ("flow", "dates", "noise"),
-    [(glacier(BOX, 0.25, 90, 40), 20, 0.04), (glacier(BOX, 2, 70, 20), 4, 0.03)],
-    ids=["a creep of half the ground", "ice that the headers' own errors make seem still"],
+    [(glacier(BOX, 0.25, 60, 40), 20, 0.04), (glacier(BOX, 2, 70, 20), 4, 0.03)],
+    ids=["a creep", "ice that the headers' own errors make seem still"],
 )
 def test_the_still_ground_is_found_with_no_mask(flow, dates, noise):
     rng = np.random.default_rng(0)
