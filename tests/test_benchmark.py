@@ -45,6 +45,7 @@ def test_the_manual_shows_the_stored_figures():
     assert [manual.with_tables(page, parts, figures.read(figures.STORED)) for page in pages] == pages
 
 
+@pytest.mark.trial
 def test_without_imagery_the_simulated_parts_run_and_other_seeds_are_not_called_sound(tmp_path, monkeypatch):
     monkeypatch.delenv("FBMREG_IMAGERY", raising=False)
     words = ["scenes", "pairs", "--runs", "1", "--seed", "900", "--compare", "-o", tmp_path / "figures.json"]

@@ -104,6 +104,7 @@ def test_cloud_that_drifts_between_bands_does_not_leave_them_apart(tmp_path):
     assert miss(fbmreg.register(cube, cube, tmp_path / "out", each_band=True), 2, truths[1]) < 0.08
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize(
     ("count", "offset"),
     [(2, lambda at: at + np.array([0.6 * np.sin(at[1] / 40), 0 * at[1]])), (26, lambda at: at + 12.0)],

@@ -35,7 +35,10 @@ def test_features_find_inverted_contrast_at_another_scale(tmp_path):
     assert pair.error(found) < 0.3
 
 
-@pytest.mark.parametrize(("degrees", "scale"), [(2, 1.02), (131, 1.02), (-60, 0.88)])
+@pytest.mark.parametrize(
+    ("degrees", "scale"),
+    [pytest.param(2, 1.02, marks=pytest.mark.trial), pytest.param(131, 1.02, marks=pytest.mark.trial), (-60, 0.88)],
+)
 def test_area_search_finds_inverted_contrast_far_from_its_header(tmp_path, monkeypatch, degrees, scale):
     monkeypatch.setattr("fbmreg.coarse_stage.proposals.vote", lambda *_, **__: None)
     header = {"transform": GRID @ Affine.translation(260, -150)}

@@ -121,6 +121,7 @@ def test_cloud_in_one_image_is_unchecked_and_not_moved(tmp_path):
     assert 0.1 < solution.accuracy.unchecked_share < 0.26 and solution.accuracy.model_rms_px < 0.03
 
 
+@pytest.mark.trial
 def test_a_small_island_registers(tmp_path):
     rng, box = np.random.default_rng(0), Box(0, 0, 480, 480)
     images = simulate_scene(box.shape, SHIFTED, rng)

@@ -46,7 +46,7 @@ def test_radar_is_recognised_and_matched_by_its_edges_within_the_claim(tmp_path)
     assert by_texture.accuracy.model_rms_px > 2 * solution.accuracy.model_rms_px
 
 
-@pytest.mark.parametrize(("degrees", "scale"), [(117, 0.52), (-38, 1.9)])
+@pytest.mark.parametrize(("degrees", "scale"), [pytest.param(117, 0.52, marks=pytest.mark.trial), (-38, 1.9)])
 def test_any_rotation_and_scale_is_found_without_a_header(tmp_path, degrees, scale):
     pair = radar_pair(tmp_path, similarity(BOX, degrees, scale), transform=None, crs=None)
     found = fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json", ref_kind="plain")
@@ -121,6 +121,7 @@ def test_heights_without_a_crs_are_refused(terrain, tmp_path):
         fbmreg.coarse(bare, terrain.moving, tmp_path / "coarse.json", ref_kind="heights")
 
 
+@pytest.mark.trial
 def test_landsat_on_srtm_recovers_a_shift_of_its_header(imagery, tmp_path):
     with rasterio.open(imagery / "zion/landsat_b4.tif") as source:
         values, grid, crs = source.read(1)[300:900, 300:900], source.transform, source.crs

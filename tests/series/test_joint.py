@@ -73,6 +73,7 @@ def test_the_index_draws_the_network_by_date(done, show):
     )
 
 
+@pytest.mark.trial
 def test_a_killed_run_resumes_and_a_new_date_matches_only_its_own_links(series, done, tmp_path):
     command = [sys.executable, "-m", "fbmreg", "batch", *series[:-1], "-o", tmp_path, "--joint", "--search-px", "20"]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
@@ -87,6 +88,7 @@ def test_a_killed_run_resumes_and_a_new_date_matches_only_its_own_links(series, 
     assert solutions(tmp_path) == solutions(done.index.parent)
 
 
+@pytest.mark.trial
 def test_a_cluster_gives_the_same_and_a_stranger_is_refused_alone(series, done, tmp_path):
     from distributed import LocalCluster
 
@@ -101,6 +103,7 @@ def test_a_cluster_gives_the_same_and_a_stranger_is_refused_alone(series, done, 
     assert solutions(tmp_path / "out") == solutions(done.index.parent)
 
 
+@pytest.mark.trial
 def test_relief_is_corrected_through_a_link_to_another_scene(strip, tmp_path):
     """The raw strip and a terrain-corrected scene, neither with a date, onto a reference that shows only the second."""
     scene = shutil.copy(strip.reference, tmp_path / "LC08_L1TP_190029_X_B4.TIF")

@@ -117,6 +117,7 @@ def test_all_four_parameters_may_be_free_and_the_noise_given(pair, tmp_path):
     assert solution.fit.moving_noise.dependent_std == 0.25
 
 
+@pytest.mark.trial
 def test_the_dense_estimator_registers_a_scene(tmp_path):
     pair, mask = make_pair(tmp_path, SHIFTED), np.ones(BOX.shape, np.uint8)
     mask[100:127, 100:136] = 0  # leaves a dozen fragments, as each takes seconds
@@ -179,6 +180,7 @@ def test_a_changed_input_is_noticed(tmp_path):
         fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json")
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize(
     ("first", "second", "limit_px"),
     [

@@ -50,6 +50,7 @@ def test_a_rim_of_rock_is_the_datum_of_a_cut_that_is_mostly_ice(ground, tmp_path
     assert "still_ground_chosen" in codes and "may_be_cloud" not in codes
 
 
+@pytest.mark.trial
 def test_stable_ground_that_is_thinner_than_a_fragment_registers(ground, tmp_path):
     pair = pair_with(tmp_path, ground, tongue(8, 114))
     stable = write(tmp_path / "rock.tif", (np.abs(np.abs(ROWS - 128) - 120) < 4).astype(np.uint8))

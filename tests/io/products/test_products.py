@@ -94,6 +94,7 @@ def test_an_l1r_is_read_rightly_despite_its_hdr(strip, l1r, name):
     np.testing.assert_array_equal(values, [strip.values + 30, strip.values + 200])
 
 
+@pytest.mark.trial
 def test_the_chain_script_carries_an_l1r_onto_landsat_with_all_its_bands(strip, l1r, tmp_path):
     reference, out = landsat(tmp_path / "landsat", read(strip.reference)), tmp_path / "out"
     options = ["--preset", "hyperion-landsat", "--dem", strip.dem, "--look-angle", str(LOOK_DEG)]
@@ -197,6 +198,7 @@ def test_several_products_or_none_in_a_folder(pair, tmp_path):
         Source.of(str(tmp_path))
 
 
+@pytest.mark.trial
 def test_landsat_7_lands_alike_on_the_30_m_and_the_15_m_band(imagery, tmp_path):
     folder, on_map = imagery / "montana-west", []
     for band in ("B4", "B8"):
