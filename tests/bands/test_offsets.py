@@ -85,6 +85,7 @@ def test_a_camera_with_a_lens_for_each_band_is_aligned_to_its_own_first_band(tmp
     assert max(miss(solution, band, truths[band - 1]) for band in (1, 2, 3)) < 0.08
 
 
+@pytest.mark.trial
 def test_the_bands_are_matched_by_the_estimator_that_was_asked_for(tmp_path, monkeypatch):
     _, bands, truths = make_cube(tmp_path, [(0, 0), (0.7, -0.4), (0, 0), (0, 0)])
     cube = write(tmp_path / "cube.tif", counts(bands[:2]))

@@ -28,6 +28,7 @@ def test_each_kind_of_feature_finds_a_rotated_image(pair, tmp_path, features):
     assert found.header_error.shift_px == pytest.approx((12.3, -7.6), abs=0.1)
 
 
+@pytest.mark.trial
 def test_features_find_inverted_contrast_at_another_scale(tmp_path):
     pair = make_pair(tmp_path, similarity(BOX, 40, 1.4), edit=lambda values: 20000 - values)
     found = locate(pair, tmp_path)

@@ -13,6 +13,7 @@ def attempt(imagery, monkeypatch):
     return lambda kind, seed: attempt(imagery, kind, seed, threads=None)
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize(("seed", "most_px"), [(0, 0.003), (3, 0.2), (6, 0.01), (15, 0.005), (42, 0.2)])
 def test_a_related_pair_registers(attempt, seed, most_px):
     assert attempt("related", seed)["error_px"] < most_px
@@ -38,6 +39,7 @@ DISTURBED = {
 }
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("seed", DISTURBED.values(), ids=DISTURBED)
 def test_a_disturbed_pair_is_registered_and_claims_its_error(attempt, seed):
     assert attempt("disturbed", seed)["outcome"] == "right"

@@ -134,6 +134,7 @@ def test_a_small_island_registers(tmp_path):
     assert solution.accuracy.unchecked_share > 0.9
 
 
+@pytest.mark.trial
 def test_a_refusal_advises_only_what_was_not_tried(jittery, tmp_path):
     def advice(**settings):
         with pytest.raises(fbmreg.RegistrationError) as refusal:

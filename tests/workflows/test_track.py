@@ -108,6 +108,7 @@ def test_a_fault_over_most_of_the_scene_needs_stable_ground_and_stays_sharp(tmp_
     fbmreg.report(tmp_path / "out/solution.json", tmp_path / "again.html")
 
 
+@pytest.mark.trial
 def test_a_flow_of_40_px_is_found(tmp_path):
     box = Box(0, 0, 400, 300)
     flow = glacier(box, 40, 85, 0)
