@@ -116,4 +116,5 @@ def about_stripes(track: Track | None, were_to_be_removed: bool) -> list[Notice]
         return []
     seen = f"the still ground shows stripes of {track.rms_px:.2g} px RMS"
     cause = "as a satellite's jitter and detector modules leave"
-    return [Notice(Code.STRIPES, f"{seen}, {cause}; --remove-stripes takes them out")]
+    remedy = "--remove-stripes takes them out, and with them any slow motion that crosses the scene in a straight line"
+    return [Notice(Code.STRIPES, f"{seen}, {cause}; {remedy}")]
