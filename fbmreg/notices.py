@@ -35,6 +35,7 @@ class Code(StrEnum):
     ERRORS_FROM_RESIDUALS = auto()
     BANDS_APART = auto()
     BAND_NOT_MATCHED = auto()
+    BANDS_LEFT_OUT = auto()
     LINK_DROPPED = auto()
     LINK_DISPUTED = auto()
     UNCODED = auto()

@@ -75,7 +75,9 @@ def with_each_band(found: Registration, scene: Scene, workers: Workers) -> Regis
 
 
 def _usable(scene: Scene) -> list[int]:
-    return [index for index, band in scene.bands.items() if band.use != "empty" and index != scene.raster.alpha]
+    return [
+        index for index, band in scene.bands.items() if band.use not in ("empty", "bad") and index != scene.raster.alpha
+    ]
 
 
 def _is_blank(image: Image, boxes: Sequence[Box]) -> bool:

@@ -189,7 +189,7 @@ class _Seen:
         heights = self.relief.heights
         used = self.relief.mapped(self.points.moving, self.points.reference)
         is_reference = self.relief.raw == "moving"
-        to_reference = np.eye(2) if is_reference else jacobian(self.mapping.level.forward, image.middle)
+        to_reference = np.eye(2) if is_reference else jacobian(self.mapping.smooth.forward, image.middle)
 
         def effects(mapped: np.ndarray) -> list[np.ndarray]:
             rise = heights.at(mapped) - heights.mean

@@ -7,11 +7,14 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
+from pydantic.json_schema import SkipJsonSchema
 from pyproj import CRS, Transformer
+from pyproj.crs import CompoundCRS
 from pyproj.exceptions import CRSError
 
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.rpc import Rpc
+from fbmreg.geometry.swath import Swath
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian, monomials
 
 _EXACT_PX = 1e-4
@@ -33,6 +36,8 @@ class Grid(BaseModel):
         gcps: (col, row, x, y) of each control point, where there is no transform. If the file has only RPCs, these
             say what those do of level ground at their middle height.
         rpc: The camera's rational polynomial coefficients, if it has any.
+        swath: Where each pixel has its own coordinates, what the control points' polynomial leaves of them. A stage
+            file holds this once, in its mapping.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -43,6 +48,7 @@ class Grid(BaseModel):
     transform: tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat] | None = None
     gcps: tuple[tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat], ...] | None = None
     rpc: Rpc | None = None
+    swath: SkipJsonSchema[Swath | None] = Field(default=None, exclude=True)
 
     @property
     def box(self) -> Box:
@@ -51,6 +57,11 @@ class Grid(BaseModel):
     @property
     def is_placed(self) -> bool:
         return self.transform is not None or self.gcps is not None
+
+    @property
+    def smooth(self) -> Grid:
+        """The grid of a swath's straightened pixels. Any other is its own."""
+        return self.model_copy(update={"swath": None}) if self.swath else self
 
     def fault(self) -> str | None:
         """Why a stored grid cannot be used, if it cannot."""
@@ -67,16 +78,21 @@ class Grid(BaseModel):
         return None
 
     def to_map(self) -> Polynomial:
-        """Pixels to coordinates in `crs`. Control points get a polynomial of a degree that they can support."""
+        """Straightened pixels to coordinates in `crs`. Control points get a polynomial of a degree they support."""
         if self.gcps is None:
             return IDENTITY if self.transform is None else Polynomial.affine(np.reshape(self.transform, (2, 3)))
         pixels, positions = np.array(self.gcps).T.reshape(2, 2, -1)
         positions[0] = self.unwrapped(positions[0], positions[0, 0])
         return Polynomial.through(pixels, positions, _supported_degree(pixels, positions))
 
+    def on_map(self, pixels: np.ndarray) -> np.ndarray:
+        """The coordinates in `crs` of pixels shaped (2, ...)."""
+        return self.to_map()(self.swath.straightened(pixels) if self.swath else pixels)
+
     def from_map(self, positions: np.ndarray) -> np.ndarray:
         to_map = self.to_map()
-        return to_map.inverse(np.array([self.unwrapped(positions[0], to_map(self.box.middle)[0]), positions[1]]))
+        found = to_map.inverse(np.array([self.unwrapped(positions[0], to_map(self.box.middle)[0]), positions[1]]))
+        return self.swath.pixels(found) if self.swath else found
 
     def unwrapped(self, x: np.ndarray, near: float) -> np.ndarray:
         """Longitudes run on past ±180°, to stay near one of them. Other coordinates are unchanged."""
@@ -86,12 +102,12 @@ class Grid(BaseModel):
         """None if the grid is not on the Earth."""
         if self.crs is None or not self.is_placed or not is_on_earth(self.crs):
             return None
-        lon, lat = reproject(self.to_map()(points), self.crs, "EPSG:4326")
+        lon, lat = reproject(self.on_map(points), self.crs, "EPSG:4326")
         return np.array([(lon + 180) % 360 - 180, lat])
 
     def pixel_m(self, point: np.ndarray) -> float | None:
         """The side of a pixel on the ground; None if the grid is not on the Earth."""
-        corners = self.to_lon_lat(point[:, None] + np.array([[0, 1, 1, 0], [0, 0, 1, 1]]))
+        corners = self.smooth.to_lon_lat(point[:, None] + np.array([[0, 1, 1, 0], [0, 0, 1, 1]]))
         if corners is None or not np.isfinite(corners).all():
             return None
         geod = CRS("EPSG:4326").get_geod()
@@ -115,6 +131,19 @@ def is_on_earth(crs: str) -> bool:
     return datum is not None and 6.3e6 < datum.semi_major_metre < 6.4e6
 
 
+def with_vertical(crs: str | None, of_values: str | None) -> str | None:
+    """The horizontal part of one CRS, with the vertical datum of another or none. Resampling changes no height."""
+    if crs is None or crs == of_values:
+        return crs
+    parts = CRS(crs).sub_crs_list or [CRS(crs)]
+    vertical = [part for part in CRS(of_values).sub_crs_list if part.is_vertical] if of_values else []
+    if len(parts) == 1 and not vertical:
+        return crs
+    horizontal = parts[0].to_2d()
+    name = " + ".join(part.name for part in (horizontal, *vertical))
+    return (CompoundCRS(name, [horizontal, *vertical]) if vertical else horizontal).to_wkt()
+
+
 def same_crs(first: str | None, second: str | None) -> bool:
     """A missing CRS is taken to be the other one."""
     return first is None or second is None or first == second or CRS(first).equals(second, ignore_axis_order=True)
@@ -129,16 +158,17 @@ def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.
 
 def carry(points: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """Pixels of one grid as pixels of another, by their headers. NaN where a projection is not defined."""
-    return target.from_map(reproject(source.to_map()(points), source.crs, target.crs))
+    return target.from_map(reproject(source.on_map(points), source.crs, target.crs))
 
 
 def header_placement(source: Grid, target: Grid) -> Polynomial | None:
     """`carry` as the simplest polynomial that follows it over the source; None if none does.
 
-    A solution stores this, so it does not change with the version of PROJ or of its datum grids.
+    Of a swath, it is the straightened pixels that count. A solution stores this, so it does not change with the
+    version of PROJ or of its datum grids.
     """
     nodes = source.box.lattice(21)
-    carried = carry(nodes, source, target)
+    carried = carry(nodes, source.smooth, target.smooth)
     if not np.isfinite(carried).all():
         return None
     for degree in range(1, _HIGHEST_DEGREE + 1):

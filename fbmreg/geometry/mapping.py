@@ -13,6 +13,7 @@ from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.relief import Relief
 from fbmreg.geometry.steps import Chain, Step
+from fbmreg.geometry.swath import Swath
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, jacobian, pixel_size
 
 
@@ -24,6 +25,7 @@ class Mapping:
         placement: Where the headers put a moving pixel.
         correction: The global model that was fitted: a polynomial or a homography.
         field: The local displacement.
+        ref_swath: Of a reference that is a swath. The steps before it lead to its straightened pixels.
         relief: The raw image's camera, and the heights. Without it, all ground counts as level.
         flow: Of ground that moved, if that is followed.
         offset: Of one band, if the mapping is not the matched band's.
@@ -32,6 +34,7 @@ class Mapping:
     placement: PlaneMap
     correction: PlaneMap = IDENTITY
     field: Field | None = None
+    ref_swath: Swath | None = None
     relief: Relief | None = None
     flow: Flow | None = None
     offset: BandOffset | None = None
@@ -52,12 +55,17 @@ class Mapping:
         """Matched points as the correction should map them: placed, and rid of relief."""
         if self.relief is not None:
             moving, reference = self.relief.removed(moving, reference)
-        return self.placement(moving), reference
+        return self.placement(moving), self.ref_swath.straightened(reference) if self.ref_swath else reference
 
     @property
     def level(self) -> Mapping:
         """The global part alone."""
         return Mapping(self.placement, self.correction)
+
+    @property
+    def smooth(self) -> Mapping:
+        """The global part, of a swath's straightened pixels. Its slope at one point stands for that around it."""
+        return Mapping(self.placement.smooth, self.correction)
 
     @property
     def without_relief(self) -> Mapping:
@@ -69,7 +77,7 @@ class Mapping:
         """A bound on the field's slope, in moving pixels. Under 1, the mapping is one to one."""
         if self.field is None:
             return 0.0
-        return self.field.steepest(np.linalg.inv(jacobian(self.level.forward, np.array(self.placement.origin))))
+        return self.field.steepest(np.linalg.inv(jacobian(self.smooth.forward, np.array(self.placement.origin))))
 
     @property
     def smooth_px(self) -> float:
@@ -95,4 +103,4 @@ class Mapping:
 
     def pixel_size(self, moving: np.ndarray) -> float:
         """The side of a moving pixel at one point, in reference pixels."""
-        return pixel_size(self.level.forward, moving)
+        return pixel_size(self.smooth.forward, moving)

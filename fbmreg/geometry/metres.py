@@ -24,7 +24,7 @@ def east_and_north(grid: Grid, region: Box, points: np.ndarray, is_true_north: b
     """
     if not has_metres(grid):
         return np.broadcast_to(np.diag([1.0, -1.0]), (*points.shape[1:], 2, 2))
-    crs, slopes = CRS(grid.crs), jacobian(grid.to_map(), points)
+    crs, slopes = CRS(grid.crs), jacobian(grid.on_map, points)
     unit = crs.axis_info[0].unit_conversion_factor  # to metres, or to radians
     if crs.is_geographic:
         return slopes * unit * _radii(grid.to_map()(points)[1] * unit)[..., None]
@@ -33,7 +33,7 @@ def east_and_north(grid: Grid, region: Box, points: np.ndarray, is_true_north: b
         true = _on_the_ground(grid, points.reshape(2, -1)).reshape(slopes.shape)
         return np.where(np.isfinite(true), true, slopes)
     nodes = region.lattice(_SCALE_NODES).reshape(2, -1)
-    distortions = _on_the_ground(grid, nodes) @ np.linalg.inv(jacobian(grid.to_map(), nodes) * unit)
+    distortions = _on_the_ground(grid, nodes) @ np.linalg.inv(jacobian(grid.on_map, nodes) * unit)
     _, scales, axes = np.linalg.svd(np.where(np.isfinite(distortions), distortions, np.eye(2)))
     if np.abs(scales - 1).max() < _TRUE_SCALE:
         return slopes

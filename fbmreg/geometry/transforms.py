@@ -95,6 +95,11 @@ class PlaneMap(ABC):
     def refitted(self, source: np.ndarray, target: np.ndarray) -> PlaneMap:
         """The map of its own kind that best takes these points to those."""
 
+    @property
+    def smooth(self) -> PlaneMap:
+        """Without what changes from pixel to pixel, which only a swath's placement has."""
+        return self
+
     def forward(self, moving: np.ndarray, before: Chain) -> np.ndarray:
         return self(before.forward(moving))
 

@@ -9,9 +9,11 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform, to_index
 from fbmreg.geometry.sight import horner, look_up
 from fbmreg.geometry.steps import Chain
-from fbmreg.geometry.transforms import at_centres, pixel_size
+from fbmreg.geometry.swath import SwathPlacement
+from fbmreg.geometry.transforms import at_centres, jacobian, pixel_size
 
 _SMOOTH_STEP = 16
+_FIELD_STEP = 4
 _CLOSE_PX = 5e-4  # that a polynomial in height must follow the rays within
 _MOST_HEIGHTS = 12
 _MOST_GROWTH = 9  # of a window's area, as relief spreads its level pixels
@@ -33,6 +35,8 @@ def shown_in(box: Box, to_reference: Transform, mapping: Mapping, to_source: Tra
         pixel: The side of an output pixel, in moving pixels.
     """
     relief = mapping.relief
+    if isinstance(mapping.placement, SwathPlacement) or mapping.ref_swath:
+        return to_source(_in_swath(box, to_reference, mapping, pixel))
     if relief is None or relief.rays is None:
         return at_centres(lambda at: to_source(mapping.inverse(to_reference(at))), box, smooth_step(mapping, pixel))
     before = replace(mapping, relief=None, flow=None)
@@ -63,6 +67,25 @@ def shown_in(box: Box, to_reference: Transform, mapping: Mapping, to_source: Tra
         shown = _tabulated(lambda cells: from_level(cells * size), level / size, step)
     is_seen = relief.are_seen(reference)
     return shown if is_seen.all() else np.where(is_seen, shown, np.nan)
+
+
+def _in_swath(box: Box, to_reference: Transform, mapping: Mapping, pixel: float) -> np.ndarray:
+    """Moving pixels, where one image is a swath. Its offsets change from pixel to pixel, and the rest may be smooth."""
+    placement = mapping.placement
+    rest = replace(mapping, placement=placement.smooth)
+    if not isinstance(placement, SwathPlacement) or not rest.smooth_px:
+        reference = at_centres(to_reference, box, _SMOOTH_STEP)
+        shown = mapping.inverse(reference)
+        relief = mapping.relief
+        return np.where(relief.are_seen(reference), shown, np.nan) if relief and relief.raw == "moving" else shown
+    straightened = at_centres(lambda at: rest.inverse(to_reference(at)), box, smooth_step(rest, pixel))
+    shown = placement.swath.pixels(straightened)
+    if (field := mapping.field) is None or not (around := Box.around(shown)).area:
+        return shown
+    # The field was taken at the straightened pixel, and belongs to the swath's own. Both are close, so once will do.
+    to_moving = np.linalg.inv(jacobian(rest.level.forward, around.middle))
+    change = _tabulated(field, straightened, _FIELD_STEP) - _tabulated(field, shown, _FIELD_STEP)
+    return placement.swath.pixels(straightened + np.tensordot(to_moving, change, 1))
 
 
 def _by_height(transform: Callable[[np.ndarray, np.ndarray], np.ndarray], box: Box, heights: np.ndarray) -> np.ndarray:

@@ -88,8 +88,8 @@ def _into(path: Path, reference: Grid, positions: np.ndarray, crs: str | None, n
         x, y = reproject(positions, crs, reference.crs)
     except (CRSError, ProjError):
         raise InputError(f"{path}: its #CRS line cannot be converted to the reference's CRS; correct it") from None
-    to_map = as_qgis_sees(reference)
-    return to_map.inverse(np.array([reference.unwrapped(x, to_map(reference.box.middle)[0]), y]))
+    to_map = _qgis_frame(reference)
+    return reference.from_map(np.array([x, y])) if reference.is_placed else to_map.inverse(np.array([x, y]))
 
 
 def _table(path: Path, text: str) -> tuple[np.ndarray, list[tuple[str, str]], list[int]]:

@@ -1,4 +1,4 @@
-"""Sizes far beyond real use. Past them a file is broken or a mistake, and is refused before any work."""
+"""Sizes and waits far beyond real use. Past them an input is broken or a mistake, and is refused."""
 
 from fbmreg.errors import InputError
 
@@ -13,7 +13,11 @@ MOST_COARSENING = 256  # an output's pixel, in pixels of its source
 MOST_CONFIG_BYTES = 1_000_000
 MOST_METADATA_BYTES = 2_000_000
 MOST_LIST_BYTES = 50_000_000  # control points and polygons
+MOST_FETCHED_BYTES = 2_000_000_000  # from servers that cannot send a part of a file
 MOST_STAGE_BYTES = 400_000_000  # a million tie points
+
+RETRIES, FIRST_PAUSE_S = 5, 0.5  # of a request that a busy server turns away
+SILENCE_S = 60  # that a server may keep us waiting
 
 
 def require_size(subject: str, width: int, height: int, bands: int, remedy: str) -> None:

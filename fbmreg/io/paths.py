@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
+from urllib.parse import unquote
 
 PathLike = str | os.PathLike[str]
 
@@ -12,6 +13,7 @@ _WRAPPER = re.compile(
     r'|(?:zip|tar|gzip|vrt|file)(?:\+file)?://|[A-Z][A-Z\d_]+:(?!//)(?:\d+:)?"?)+',
     re.IGNORECASE,
 )
+_ITEM = re.compile(r"(.*\.(?:geo)?json|https?://.*)#([^#]*)", re.IGNORECASE)
 _END = re.compile(r'[/\\}!":?&]|\Z')
 
 
@@ -23,8 +25,14 @@ def on_disk(name: str) -> str | None:
     """The file or folder that a name is, or points into. None if there is none."""
     wrapper, rest = _split(name)
     if not wrapper:
-        return name if os.path.exists(name) else None  # noqa: PTH110  (never raises)
+        return next(filter(os.path.exists, (name, split_item(name)[0])), None)
     return next((rest[: end.start()] for end in _END.finditer(rest) if os.path.isfile(rest[: end.start()])), None)  # noqa: PTH113
+
+
+def split_item(name: str) -> tuple[str, str | None]:
+    """The file or address of a STAC item collection, and the id that follows its "#", if any does."""
+    match = None if os.path.exists(name) else _ITEM.fullmatch(name)  # noqa: PTH110  (never raises)
+    return (match[1], unquote(match[2])) if match else (name, None)
 
 
 def around_file(name: str) -> tuple[str, str, str] | None:

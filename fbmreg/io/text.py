@@ -2,11 +2,14 @@
 
 import codecs
 import json
+import re
 from pathlib import Path
 from typing import IO, Any
+from xml.etree import ElementTree
 
 from fbmreg.errors import InputError
 from fbmreg.io.archives import File
+from fbmreg.io.limits import MOST_LIST_BYTES
 
 
 def read_text(path: File, most_bytes: int, fallback: str | None = None) -> str:
@@ -29,8 +32,13 @@ def read_stream(file: IO[bytes], path: File | str, most_bytes: int, fallback: st
         raw += chunk
         if len(raw) > most_bytes:
             raise _too_large(path, most_bytes)
+    return decoded(bytes(raw), path, fallback)
+
+
+def decoded(raw: bytes, path: File | str, fallback: str | None = None) -> str:
+    """As `read_text`, from bytes."""
     try:
-        text = raw.decode(_encoding(bytes(raw[:4])))
+        text = raw.decode(_encoding(raw[:4]))
     except UnicodeDecodeError:
         if fallback is None:
             raise InputError(f"{path}: is not text in UTF-8 or UTF-16; check the path, or save it as UTF-8") from None
@@ -44,6 +52,18 @@ def read_json(path: Path, most_bytes: int, remedy: str, fallback: str | None = N
         return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({error}); {remedy}") from None
+
+
+def read_xml(path: File) -> ElementTree.Element:
+    """A product's XML file, without the namespaces of its tags."""
+    text = read_text(path, MOST_LIST_BYTES, fallback="latin-1")
+    try:
+        root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))  # its encoding is already undone
+    except (ValueError, SyntaxError) as error:
+        raise InputError(f"{path}: is not whole ({error}); fetch it again") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
 
 
 def _too_large(path: File | str, most_bytes: int) -> InputError:

@@ -41,7 +41,7 @@ class Equation:
         misses = target.forward(link.mapping.forward(link.points)) - source.forward(link.points)
         affine, anchors = Polynomial.through(link.points, misses, 1), source.forward(link.anchors)
         first, second = (models[end].design(anchors).reshape(6, -1) for end in link.ends)
-        scale = np.kron(np.eye(3), jacobian(target.level.forward, link.mapping.forward(link.points.mean(1))))
+        scale = np.kron(np.eye(3), jacobian(target.smooth.forward, link.mapping.forward(link.points.mean(1))))
         covariance = scale @ link.covariance @ scale.T
         covariance += 1e-4 * np.trace(covariance) * np.eye(6)
         other = float(np.mean(np.sum((misses - affine(link.points)) ** 2, 0)))

@@ -19,6 +19,7 @@ from fbmreg.geometry.grid import header_placement
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.relief import Relief
+from fbmreg.geometry.swath import of_swath
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial
 from fbmreg.io.control_points import read_control_points
 from fbmreg.notices import Code, Notice
@@ -232,4 +233,4 @@ def placement_of(scenes: Scenes) -> Mapping:
             f"{moving.name} reaches beyond where the projection of {reference.name} is usable; check both CRSs, "
             "or crop it to the reference's surroundings"
         )
-    return Mapping(placement)
+    return Mapping(of_swath(placement, moving.grid.swath), ref_swath=reference.grid.swath)

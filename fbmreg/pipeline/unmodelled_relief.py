@@ -64,7 +64,7 @@ def _ray_leans(mapping: Mapping, moving: np.ndarray, reference: np.ndarray) -> n
     relief = mapping.relief
     assert relief is not None and relief.rays is not None
     leans = relief.rays.upwards(relief.mapped(moving, reference), relief.heights.mean)
-    return leans if relief.raw == "moving" else jacobian(mapping.level.forward, moving.mean(1)) @ leans
+    return leans if relief.raw == "moving" else jacobian(mapping.smooth.forward, moving.mean(1)) @ leans
 
 
 def _leans(fit: MappingFit, scenes: Scenes, moving: np.ndarray, reference: np.ndarray) -> np.ndarray | None:

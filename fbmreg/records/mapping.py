@@ -13,6 +13,7 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.rays import Rays
 from fbmreg.geometry.relief import Camera, Relief
+from fbmreg.geometry.swath import Swath, of_swath
 from fbmreg.geometry.transforms import Homography, PlaneMap, Polynomial, decompose, jacobian
 from fbmreg.records.base import Pair, Record, Rows
 from fbmreg.records.inputs import FileRecord
@@ -53,6 +54,19 @@ class PolynomialRecord(Record):
         if not np.linalg.cond(linear) < 1e6:
             raise ValueError("the mapping cannot be inverted")
         return self
+
+
+class PlacementRecord(PolynomialRecord):
+    """Where the headers put the moving image, with the fields of a `PolynomialRecord`.
+
+    Attributes:
+        swath: Of a swath, the offsets that are added to a pixel before the polynomial. It needs format version 3.
+    """
+
+    swath: Swath | None = None
+
+    def build(self) -> PlaneMap:
+        return of_swath(super().build(), self.swath)
 
 
 class RaysRecord(Record):
@@ -227,14 +241,17 @@ class MappingRecord(Record):
         correction: The global model that was fitted.
         relief: The raw image's relief, if a DEM was used.
         field: The local field, if the model is local.
+        ref_swath: Of a reference that is a swath, the offsets from its pixels to where that sum lies. It needs format
+            version 3.
         flow: With `moving_ground="follow"`, the motion that is taken off that position. It needs format version 2.
         bands: With `each_band`, every band of the moving raster in order. It needs format version 2.
     """
 
-    placement: PolynomialRecord
+    placement: PlacementRecord
     correction: PolynomialRecord
     relief: ReliefRecord | None = None
     field: FieldRecord | None = None
+    ref_swath: Swath | None = None
     flow: FlowRecord | None = None
     bands: list[BandRecord] | None = None
 
@@ -247,7 +264,7 @@ class MappingRecord(Record):
     @property
     def least_format_version(self) -> int:
         """Over 1 if it holds what a reader of an earlier version would pass over, and so misread."""
-        if self.relief and self.relief.rays:
+        if (self.relief and self.relief.rays) or self.placement.swath or self.ref_swath:
             return 3
         return 2 if self.correction.perspective or self.flow or self.bands else 1
 
@@ -259,7 +276,8 @@ class MappingRecord(Record):
 
     def without_relief(self) -> Mapping:
         """The mapping of still, level ground."""
-        return Mapping(self.placement.build(), self.correction.build(), self.field.build() if self.field else None)
+        field = self.field.build() if self.field else None
+        return Mapping(self.placement.build(), self.correction.build(), field, self.ref_swath)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

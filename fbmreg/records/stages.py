@@ -4,7 +4,7 @@ Users keep these files. A field may be added with a default; any other change ne
 migration in `io.stage_files`.
 """
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, model_validator
 
@@ -99,6 +99,16 @@ class Stage(Record):
         if isinstance(content, dict) and "notices" not in content and isinstance(content.get("warnings"), list):
             return content | {"notices": [{"code": Code.UNCODED, "text": text} for text in content["warnings"]]}
         return content
+
+    @model_validator(mode="after")
+    def _with_swaths(self) -> Self:
+        """They are large, so only the mapping stores them."""
+        for name, swath in (("moving", self.mapping.placement.swath), ("reference", self.mapping.ref_swath)):
+            image = getattr(self, name)
+            if image.grid.swath != swath:
+                grid = image.grid.model_copy(update={"swath": swath})
+                object.__setattr__(self, name, image.model_copy(update={"grid": grid}))
+        return self
 
     @property
     def dem(self) -> list[FileRecord]:

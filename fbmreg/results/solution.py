@@ -147,7 +147,7 @@ def _carried(
         raise InputError(f"{unplaced[0]}: has no georeferencing; use pixel coordinates")
     points = coordinates.reshape(2, -1)
     if points.size:
-        points = maps[1].grid.to_map()(transform(maps[0].grid.from_map(points))) if maps else transform(points)
+        points = maps[1].grid.on_map(transform(maps[0].grid.from_map(points))) if maps else transform(points)
     first, second = points.reshape(coordinates.shape)
     return first, second
 

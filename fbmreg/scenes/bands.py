@@ -1,19 +1,24 @@
 """Choosing the two bands to match."""
 
 import math
-from functools import cache, partial
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from fbmreg.errors import InputError
-from fbmreg.io.products.product import BandInfo
 from fbmreg.io.products.sources import Source
+from fbmreg.io.raster.band_info import BandInfo
+from fbmreg.io.raster.datasets import Raster, equal_to
+from fbmreg.io.raster.fill import USUAL_FILL
 from fbmreg.io.raster.kinds import POLARISATIONS
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.contrast import shows_ground
 
-_BLANK, _NOISE, _GROUND = range(3)
+_BLANK, _SPARSE, _NOISE, _GROUND = range(4)
+_NEARLY_EMPTY = 0.5  # of the ground that another band covers
+_COMPARED = 12  # bands
 _RED_NM = 655  # sharp, little haze, and on every sensor
 _NEAR_INFRARED_NM = 860  # where water is dark and fields differ, as they do to radar
 _MOST_MISS = 0.12  # of the wavelength that was asked for
@@ -30,23 +35,63 @@ def choose_bands(reference: Source, moving: Source, settings: Settings) -> tuple
     # Two files with as many bands most likely have the same ones, in the same order.
     are_alike = len(theirs) == len(ours)
     pairs = list(product(theirs, ours))
-    pairs.sort(key=lambda pair: (_cost(pair), are_alike and pair[0].number != pair[1].number))
-    first, second = (cache(partial(_content, *each)) for each in ((reference, len(theirs)), (moving, len(ours))))
-    ranked = product((_GROUND, _NOISE), pairs)
+    pairs.sort(key=lambda pair: (_cost(pair), _are_named_apart(*pair), are_alike and pair[0].number != pair[1].number))
+    first, second = _Content(reference, theirs), _Content(moving, ours)
+    ranked = product((_GROUND, _NOISE, _SPARSE), pairs)
     usable = (pair for least, pair in ranked if first(pair[0]) >= least and second(pair[1]) >= least)
     return next(usable, pairs[0])
 
 
-def _content(source: Source, choices: int, band: BandInfo) -> int:
-    """What a band shows. The only choice is not looked at."""
-    if choices == 1:
-        return _GROUND
-    with source.open_band(band.number) as (raster, index):
-        if raster.is_blank(index):
-            return _BLANK
-        read = raster.windows(index)
-        windows = [np.where(valid & (values != 0), values.astype(float), np.nan) for values, valid in read]
-    return _GROUND if shows_ground(windows) else _NOISE
+@dataclass
+class _Content:
+    """What each of an image's candidate bands shows. The only choice is not looked at."""
+
+    source: Source
+    choices: list[BandInfo]
+    _known: dict[int, int] = field(default_factory=dict)
+
+    def __call__(self, band: BandInfo) -> int:
+        if band.number not in self._known:
+            self._known[band.number] = _GROUND if len(self.choices) == 1 else self._of(band)
+        return self._known[band.number]
+
+    def _of(self, band: BandInfo) -> int:
+        with self.source.open_band(band.number) as (raster, index):
+            if raster.is_blank(index):
+                return _BLANK
+            windows = _windows(raster, index)
+        # The files of a product all cover the same ground, and some may have to be fetched.
+        if (
+            (share := _share(windows)) < _NEARLY_EMPTY
+            and self.source.has_one_file
+            and share < _NEARLY_EMPTY * self._most
+        ):
+            return _SPARSE
+        return _GROUND if shows_ground(windows) else _NOISE
+
+    @cached_property
+    def _most(self) -> float:
+        """The largest share of the image that one of them covers."""
+        some = self.choices[:: math.ceil(len(self.choices) / _COMPARED)]
+        with self.source.open(some[0].number) as (raster, numbers):
+            indices = [numbers.index(band.number) + 1 for band in some]
+            return max((_share(_windows(raster, each)) for each in indices if not raster.is_blank(each)), default=0)
+
+
+def _windows(raster: Raster, index: int) -> list[np.ndarray]:
+    fill = (*USUAL_FILL, *raster.tags[index - 1])
+    return [
+        np.where(valid & ~equal_to(values, fill), values.astype(float), np.nan)
+        for values, valid in raster.windows(index)
+    ]
+
+
+def _share(windows: list[np.ndarray]) -> float:
+    return float(np.mean([np.isfinite(each).mean() for each in windows]))
+
+
+def _are_named_apart(first: BandInfo, second: BandInfo) -> bool:
+    return first.name.isdecimal() or first.name.lower() != second.name.lower()
 
 
 def _cost(pair: tuple[BandInfo, BandInfo]) -> float:
@@ -66,6 +111,7 @@ def _candidates(source: Source, number: int | None, wavelength_nm: float | None,
         raise InputError(
             f"{source.path}: has only uncalibrated Hyperion bands, which are empty; use 8 to 57 or 77 to 224"
         )
+    filled = [band for band in filled if band.use != "bad"] or filled
     if wavelength_nm is not None:
         return [_by_wavelength(source, filled, wavelength_nm, prefix)]
     return [band for band in filled if band.use == "good"] or filled
@@ -75,7 +121,7 @@ def _by_number(source: Source, number: int, prefix: str) -> BandInfo:
     if source.product and source.product.named_band == number:  # a band file answers to its own number too
         number = 1
     if number not in source.bands:
-        there = list(source.bands)
+        there = sorted(source.bands)
         choice = f"from {there[0]} to {there[-1]}" if len(there) > 12 else "as " + " or ".join(map(str, there))
         raise InputError(f"{source.path}: has no band {number}; give {prefix}bidx {choice}")
     if source.bands[number].use == "empty":

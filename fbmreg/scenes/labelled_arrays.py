@@ -10,7 +10,7 @@ from pyproj.exceptions import CRSError
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.raster.georeferencing import grid_through, spread_indices
+from fbmreg.io.raster.swaths import grid_through, spread_indices
 
 _NAMES = (("x", "y"), ("xc", "yc"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
 

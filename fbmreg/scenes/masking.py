@@ -14,7 +14,7 @@ from fbmreg.geometry.image import Image
 from fbmreg.io.products.product import Quality
 from fbmreg.io.products.sentinel2 import CLOUDED_CLASSES
 from fbmreg.io.raster.band import Band
-from fbmreg.io.raster.datasets import Raster
+from fbmreg.io.raster.datasets import Raster, open_raster
 from fbmreg.io.raster.masks import Mask, Masked, RasterMask, open_mask
 from fbmreg.records.settings import Settings
 from fbmreg.redaction import base_name
@@ -54,15 +54,17 @@ class Masking:
     choice: MaskChoice
 
     @classmethod
-    def of(cls, stack: ExitStack, image: Image, raster: Raster, choice: MaskChoice, quality: Quality | None) -> Masking:
+    def of(
+        cls, stack: ExitStack, image: Image, raster: Raster, choice: MaskChoice, qualities: Sequence[Quality]
+    ) -> Masking:
         """The masks stay open for as long as `stack` does."""
         masks = {}
         if choice.path:
             mask = stack.enter_context(open_mask(choice.path, raster.grid, values=choice.values))
             invert = choice.invert or (isinstance(mask, RasterMask) and mask.marks_clear_ground and not choice.values)
             image = masks[base_name(choice.path)] = Masked.of(image, raster.grid, mask, invert, raster.part)
-        if quality:
-            mask = stack.enter_context(open_mask(str(quality.file), raster.grid, quality.rule))
+        for quality in qualities:
+            mask = _product_mask(stack, quality, raster)
             image = masks[quality.name] = Masked.of(image, raster.grid, mask)
         if not choice.stable:
             return cls(image, image, masks, choice)
@@ -93,6 +95,19 @@ class Masking:
                 f"--{prefix}mask-values, such as {example} for Sentinel-2's SCL"
             )
         return f"add --invert-{prefix}mask if it marks what to use"
+
+
+def _product_mask(stack: ExitStack, quality: Quality, image: Raster) -> RasterMask:
+    path = str(quality.file)
+    raster = stack.enter_context(quality.opener() if quality.opener else open_raster(path))
+    remedy = "fetch it again, or set quality_mask = false"
+    if np.dtype(raster.dataset.dtypes[0]).kind == "f":
+        raise InputError(f"{path}: holds fractions, not quality bits; {remedy}")
+    if raster.dataset.count < max(quality.bands):
+        raise InputError(f"{path}: has no band {max(quality.bands)}, which should mark cloud; {remedy}")
+    # A raw image's mask has its pixels, whatever rough header it may carry.
+    is_on_pixels = image.grid.transform is None and raster.grid.box == image.grid.box
+    return RasterMask(path, image.grid if is_on_pixels else raster.grid, raster, quality.rule, quality.bands)
 
 
 def _classes(mask: Mask) -> list[float]:

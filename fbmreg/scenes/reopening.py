@@ -32,8 +32,8 @@ def stored_settings(stage: Stage, stage_path: Path) -> Settings:
 def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings) -> Iterator[Scenes]:
     """The images that a stage file was made from, unchanged since. Each is taken for what it was then."""
     records = stage.reference, stage.moving
-    paths = [locate_image(record, stage_path) for record in records]
-    with open_scenes(paths[0], paths[1], settings) as scenes:
+    sources = [source_of(record, locate_image(record, stage_path)) for record in records]
+    with open_scenes(sources[0], sources[1], settings, all_bands=settings.each_band) as scenes:
         for scene, record in zip((scenes.reference, scenes.moving), records, strict=True):
             if scene.record.grid.box != record.grid.box:
                 raise InputError(f"{record.path}: that band lies on another grid; run `fbmreg coarse` again with it")
@@ -46,8 +46,13 @@ def locate_image(record: Input, stage_path: Path) -> str:
     return locate_file(record, stage_path, partial(_fingerprints, record))
 
 
+def source_of(record: Input, path: str) -> Source:
+    """What an earlier release took for a plain raster stays one, though this release may know its product."""
+    return Source.of(path, as_plain=record.product is None)
+
+
 def _fingerprints(record: Input, path: str) -> Generator[str, None, None]:
-    source = replace(Source.of(path), part=record.part and record.box)
+    source = replace(source_of(record, path), part=record.part and record.box)
     if record.band in source.bands:
-        with source.open(record.band) as (raster, _):
+        with source.with_only(record.band).open(record.band) as (raster, _):
             yield from source.fingerprints(raster, record.band)

@@ -14,9 +14,9 @@ from fbmreg.geometry.image import Image, Remembered
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.paths import PathLike
 from fbmreg.io.products.dates import acquisition_date
-from fbmreg.io.products.product import BandInfo
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.band import Band, Reading
+from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.datasets import Raster, decoding_once
 from fbmreg.io.raster.elevation import dem_files
 from fbmreg.io.raster.kinds import ANY_RADAR
@@ -114,7 +114,11 @@ class Scenes:
 
 @contextmanager
 def open_scenes(
-    reference: PathLike, moving: PathLike, settings: Settings, prepared: Prepared | None = None
+    reference: PathLike | Source,
+    moving: PathLike | Source,
+    settings: Settings,
+    prepared: Prepared | None = None,
+    all_bands: bool = True,
 ) -> Iterator[Scenes]:
     """Open two inputs, choose their bands, and make those ready to match, for as long as the block lasts.
 
@@ -123,6 +127,7 @@ def open_scenes(
         moving: The same for the moving image.
         settings: The bands, fill values and masks.
         prepared: What earlier calls worked out about this reference. What is missing from it is added.
+        all_bands: Whether the moving image's other bands are wanted too, even if they must be fetched from a server.
 
     Yields:
         The two scenes.
@@ -130,10 +135,11 @@ def open_scenes(
     Raises:
         InputError: An input, a band or a mask cannot be used.
     """
-    theirs = Source.of(os.fspath(reference))
-    ours = Source.of(os.fspath(moving))
+    theirs, ours = (each if isinstance(each, Source) else Source.of(os.fspath(each)) for each in (reference, moving))
     theirs = around(theirs, ours, settings)
     bands = choose_bands(theirs, ours, settings)
+    theirs = theirs.with_only(bands[0].number)
+    ours = ours if all_bands else ours.with_only(bands[1].number)
     prepared = {} if prepared is None or theirs.is_mosaic else prepared
     with ExitStack() as stack:
         second = _open_scene(stack, "moving", ours, bands[1], settings, {})
@@ -150,7 +156,7 @@ def prepare_reference(reference: str, settings: Settings) -> Prepared:
         return prepared
     band = choose_bands(source, source, settings.model_copy(update={"bidx": None, "wavelength": None}))[0]
     with ExitStack() as stack:
-        _open_scene(stack, "reference", source, band, settings, prepared)
+        _open_scene(stack, "reference", source.with_only(band.number), band, settings, prepared)
     return prepared
 
 
@@ -169,13 +175,18 @@ def _open_scene(
     raster, numbers = stack.enter_context(source.open(band.number))
     product = source.product
     raster.require_whole()
-    notices = list(product.notices) if product and settings.quality_mask else []
+    notices = (
+        [each for each in product.notices if settings.quality_mask or each.code != Code.CLOUDS_NOT_MASKED]
+        if product
+        else []
+    )
     if other and _lies_in_crs_of(raster.grid, other):
         raster.grid = raster.grid.model_copy(update={"crs": other.crs})
         text = f"the {role} has no CRS, so it was taken to be in that of the other image"
         notices.append(Notice(Code.CRS_ASSUMED, text))
     index = numbers.index(band.number) + 1
-    is_raw = product.cube is not None if product else settings.raw == role or raster.grid.gcps is not None
+    is_raw = product.is_raw if product else None
+    is_raw = settings.raw == role or raster.grid.gcps is not None if is_raw is None else is_raw
     if is_new := band.number not in prepared:
         plain = Band.for_matching(raster, index, nodata, _kind(settings, role, source, band))
         stripes = _stripes(source, plain) if _is_striped(is_raw, raster.grid) and settings.destripe else None
@@ -184,9 +195,9 @@ def _open_scene(
         prepared[band.number] = Preparation(fingerprint, mask, plain.reading, stripes)
     known = prepared[band.number]
     unmasked = Band(raster, index, known.reading)
-    quality = product.quality if product and settings.quality_mask else None
+    qualities = product.qualities if product and settings.quality_mask else ()
     destriped = Destriped(unmasked, *known.stripes) if known.stripes else unmasked
-    masking = Masking.of(stack, destriped, raster, choice, quality)
+    masking = Masking.of(stack, destriped, raster, choice, qualities)
     if is_new:
         known.masked.update(masking.shares(unmasked))
     record = Input(
@@ -196,7 +207,7 @@ def _open_scene(
         grid=raster.grid,
         product=product.kind if product else None,
         band_name=band.name,
-        wavelength_nm=band.wavelength_nm,
+        wavelength_nm=band.wavelength_nm and round(band.wavelength_nm, 1),
         mask=known.mask,
         stable=file_record(choice.stable) if choice.stable else None,
         acquired=acquisition_date(source, raster),

@@ -219,7 +219,8 @@ def plan_terrain(scenes: Scenes, settings: Settings) -> tuple[Terrain | None, li
 
 def _raw_role(scenes: Scenes, settings: Settings) -> Literal["moving", "reference"]:
     def rawness(scene: Scene) -> int:
-        return 1 if scene.is_raw else -1 if scene.source.product else 0
+        product = scene.source.product
+        return -1 if product and product.terrain_corrected else 1 if scene.is_raw else -1 if product else 0
 
     return settings.raw or ("reference" if rawness(scenes.reference) > max(rawness(scenes.moving), 0) else "moving")
 

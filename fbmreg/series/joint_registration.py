@@ -32,8 +32,8 @@ def joint_registration(scenes: Scenes, settings: Settings, placing: Placing, pai
     box = scenes.moving.image.box
     own = pair.mapping.without_relief
     # From the pixels that the pair's errors are given in, to the reference's.
-    slope = jacobian(mapping.level.forward, box.middle)
-    slope = slope @ np.linalg.inv(jacobian(own.level.forward, box.middle)) if placing.is_source else slope
+    slope = jacobian(mapping.smooth.forward, box.middle)
+    slope = slope @ np.linalg.inv(jacobian(own.smooth.forward, box.middle)) if placing.is_source else slope
 
     def moved(pixels: np.ndarray) -> np.ndarray:
         """The squared displacement, which lies where the pair saw it, if it saw any."""

@@ -14,14 +14,15 @@ import numpy as np
 from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.cameras.rpc import between_rpcs
 from fbmreg.errors import InputError
-from fbmreg.geometry.grid import Grid, carry, header_placement, same_crs
-from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.geometry.grid import Grid, carry, header_placement, same_crs, with_vertical
+from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, pixel_size
 from fbmreg.geometry.windows import shown_in
 from fbmreg.io.limits import MOST_COARSENING, MOST_GROWTH, MOST_SIDE, require_size
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.paths import PathLike
+from fbmreg.io.products import enmap
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import Raster, window_of
 from fbmreg.io.raster.resampler import Resampler
@@ -35,11 +36,13 @@ from fbmreg.results.registration import Registration
 from fbmreg.results.solution import Addresses, Paths, Solution, stage_of
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind
 from fbmreg.scenes.provenance import files_of, lasting_path
+from fbmreg.scenes.reopening import source_of
 
 _log = logging.getLogger(__name__)
 
 _WINDOW = 512  # whole tiles of the output
 _CUBE_WINDOW = 256
+_SAME_SWATH_PX = 20  # a raster may have only the polynomial of a swath
 _TASK_VALUES = 4_000_000  # source pixels times bands in one task
 _INTERLEAVED_TASK_VALUES = 20_000_000
 
@@ -88,15 +91,28 @@ def apply(
     path = Path(output)
     with (
         as_file(file, "file") as name,
-        Source.of(name).open(solved.moving.grid.box) as (raster, _),
+        of_moving_scene(name, solved, stage_path).open(solved.moving.grid.box) as (raster, _),
         working(threads, progress) as workers,
     ):
-        if nodata is None and redacted(lasting_path(name)) in map(redacted, locations_of(solved.moving, stage_path)):
+        if nodata is None and _is_moving(name, solved, stage_path):
             nodata = solved.settings.nodata
         raster.require_whole()
         request = Request.of(raster, resampling, like, nodata, co)
         check_outputs([path], [stage_path, *names_behind(file, like), *files_of(solved, stage_path)], overwrite)
         return write_registered(path, from_record(solved, stage_path), request, workers)
+
+
+def of_moving_scene(name: str, solved: Solution, stage_path: Path) -> Source:
+    """A raster that a solution is to be used on."""
+    source = source_of(solved.moving, name) if _is_moving(name, solved, stage_path) else Source.of(name)
+    kinds = {solved.moving.product or "", source.product.kind if source.product else ""}
+    if len(kinds) > 1 and all(kind.startswith(enmap.RAW) for kind in kinds):
+        raise InputError(f"{name}: its spectrometer has a geometry of its own; register it by itself")
+    return source
+
+
+def _is_moving(name: str, solved: Solution, stage_path: Path) -> bool:
+    return redacted(lasting_path(name)) in map(redacted, locations_of(solved.moving, stage_path))
 
 
 @dataclass(frozen=True)
@@ -125,7 +141,7 @@ class Request:
         resampler = Resampler.of(source, resampling, nodata)
         if co:
             dataset = source.dataset
-            geotiff.try_options(dataset.count, dataset.dtypes[0], resampler.fill.nodata, co, dataset)
+            geotiff.try_options(dataset.count, dataset.dtypes[0], resampler.fill.nodata, co, source)
         return cls(resampler, grid, co or {})
 
 
@@ -155,6 +171,8 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
 
     @lru_cache(2 * workers.count)  # a window's groups of bands follow each other
     def positions(box: Box) -> np.ndarray:
+        if grid.swath:
+            return to_moving.inverse(found.mapping.inverse(to_reference(centres(box))))
         return shown_in(box, to_reference, found.mapping, to_moving.inverse, pixel)
 
     def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -162,7 +180,7 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
         return values, np.asarray(valid.all(0)) if offsets else valid[0].copy(), bool(valid.any())
 
     with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, request.co, workers.count) as target:
-        geotiff.copy_description(dataset, target)
+        geotiff.copy_description(source, target)
         filled = np.empty(0, bool)
         covered = False
         done = workers.map("Resampling", resample, tasks)
@@ -208,7 +226,7 @@ def _plan(found: Registration, request: Request) -> tuple[Grid, Transform, float
     mapping = found.mapping
     source = request.resampler.source
     to_moving = onto_moving(source, found.moving.grid)
-    size = pixel_size(lambda points: mapping.level.forward(to_moving(points)), source.grid.box.middle)
+    size = pixel_size(lambda points: mapping.smooth.forward(to_moving(points)), source.grid.box.middle)
     if request.like is None:
         footprint = mapping.forward(to_moving(source.grid.box.lattice(257)))
         grid, to_reference = _aligned_grid(reference, source, footprint, size)
@@ -221,7 +239,7 @@ def _plan(found: Registration, request: Request) -> tuple[Grid, Transform, float
     else:
         raise InputError("--like and the reference must both be georeferenced, or be of one size; give another --like")
     ratio = pixel_size(to_reference, grid.box.middle) / size
-    return grid, to_reference, ratio
+    return grid.model_copy(update={"crs": with_vertical(grid.crs, source.grid.crs)}), to_reference, ratio
 
 
 def onto_moving(source: Raster, moving: Grid) -> Polynomial:
@@ -229,11 +247,15 @@ def onto_moving(source: Raster, moving: Grid) -> Polynomial:
     # Its RPCs may have been corrected since, or be missing: the pixels are the same.
     if moving.rpc and grid.box == moving.box and grid.transform in (None, moving.transform):
         return IDENTITY
-    if grid.is_placed and moving.is_placed:
+    if moving.swath or (grid.swath and moving.gcps is None):  # no polynomial leads from other pixels to its own
+        if grid.box == moving.box and grid.transform is None and _lies_on(grid, moving):
+            return IDENTITY
+    elif grid.is_placed and moving.is_placed:
         if grid.rpc and moving.rpc and moving.transform is None:
             placement = between_rpcs(grid.rpc, grid.box, moving.rpc)
         else:
-            placement = header_placement(grid, moving) if same_crs(grid.crs, moving.crs) else None
+            horizontal = (with_vertical(each.crs, None) for each in (grid, moving))
+            placement = header_placement(grid, moving) if same_crs(*horizontal) else None
         if placement is not None and Box.around(placement(grid.box.lattice(3))).within(moving.box).area:
             return placement
     elif grid.box == moving.box:
@@ -242,6 +264,12 @@ def onto_moving(source: Raster, moving: Grid) -> Polynomial:
         f"{source.path}: does not share the moving image's georeferencing; give a raster of that scene in its CRS, "
         f"or one of its {moving.width} × {moving.height} pixels with no georeferencing"
     )
+
+
+def _lies_on(grid: Grid, swath: Grid) -> bool:
+    """Whether a raster of a swath's size is of that scene, and not of the next, as far as its header tells."""
+    corners = swath.box.lattice(2)
+    return not grid.is_placed or bool(np.abs(carry(corners, grid, swath) - corners).max() < _SAME_SWATH_PX)
 
 
 def _aligned_grid(reference: Grid, source: Raster, footprint: np.ndarray, size: float) -> tuple[Grid, Transform]:

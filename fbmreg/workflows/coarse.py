@@ -51,7 +51,10 @@ def coarse(
     if overwrite:
         set_aside(path, CoarseResult, *names_behind(reference, moving, config_file))
     with (
-        opened_inputs(path, reference, moving, settings, config_file, preset, overwrite) as (scenes, chosen),
+        opened_inputs(path, reference, moving, settings, config_file, preset, overwrite, all_bands=False) as (
+            scenes,
+            chosen,
+        ),
         working(threads, progress) as workers,
     ):
         check_outputs([path], scenes.inputs(chosen, config_file), overwrite)

@@ -6,8 +6,9 @@ from contextlib import suppress
 from itertools import pairwise
 
 from fbmreg.errors import InputError
-from fbmreg.io.products.dates import acquisition_date, date_in
+from fbmreg.io.products.dates import acquisition_date
 from fbmreg.io.products.sources import Source
+from fbmreg.io.products.times import date_in
 from fbmreg.redaction import base_name
 
 _LEAST_INTERVAL = dt.timedelta(hours=1)  # between dates that were found; closer ones say when the files were written
@@ -60,6 +61,8 @@ def dates_of_series(paths: Sequence[str], given: Sequence[dt.date | None]) -> li
 
 def _date_of(path: str) -> dt.datetime | None:
     source = Source.of(path)
+    if source.product and source.product.acquired:
+        return source.product.acquired
     if source.is_mosaic:  # which may be too large to open whole
         return date_in(base_name(path))
     with source.open_band(next(iter(source.bands))) as (raster, _):

@@ -9,7 +9,8 @@ import numpy as np
 
 from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import InputError
-from fbmreg.geometry.grid import Grid, reproject
+from fbmreg.geometry.grid import Grid, reproject, with_vertical
+from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import Polynomial, at_centres, pixel_size
 from fbmreg.geometry.windows import smooth_step
@@ -29,7 +30,7 @@ from fbmreg.results.solution import Addresses, Paths, Solution, stage_of
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind, require_file
 from fbmreg.scenes.provenance import files_of
 from fbmreg.scenes.reopening import locate_image
-from fbmreg.workflows.apply import onto_moving
+from fbmreg.workflows.apply import of_moving_scene, onto_moving
 from fbmreg.workflows.export_rpc import corrected_rpc, require_no_sidecar
 
 _log = logging.getLogger(__name__)
@@ -96,7 +97,10 @@ def export(
 
     raster_like = locate_image(solved.moving, stage_path) if file is None else file
     raster_like = require_file(raster_like, "file") if path.suffix.lower() == ".vrt" else raster_like
-    with as_file(raster_like, "file") as name, (source := Source.of(name)).open(solved.moving.grid.box) as (raster, _):
+    with (
+        as_file(raster_like, "file") as name,
+        (source := of_moving_scene(name, solved, stage_path)).open(solved.moving.grid.box) as (raster, _),
+    ):
         check_outputs([path], [*inputs, *names_behind(raster_like)], overwrite)
         raster.require_whole()
         found = from_record(solved, stage_path)
@@ -110,7 +114,10 @@ def export(
             _write_raster(
                 path, source, raster, Grid(width=raster.grid.width, height=raster.grid.height, rpc=rpc), co or {}
             )
-            if rms_px * pixel_size(found.mapping.placement, found.moving.grid.box.middle) > found.accuracy.model_rms_px:
+            if (
+                rms_px * pixel_size(found.mapping.smooth.placement, found.moving.grid.box.middle)
+                > found.accuracy.model_rms_px
+            ):
                 message = "The RPCs miss the solution by %.2g px RMS, more than its own error; `fbmreg apply` does not."
                 _log.warning(message, rms_px)
             return Exported(path=path, format=format, miss_rms_px=rounded(rms_px), miss_max_px=rounded(largest_px))
@@ -118,10 +125,12 @@ def export(
         reference = solved.reference.grid
         pixels = to_moving.inverse(moving)
         if format == "qgis":
-            write_qgis_points(path, pixels, as_qgis_sees(reference)(matched), raster.grid, reference.crs)
+            on_map = reference.on_map(matched) if reference.is_placed else as_qgis_sees(reference)(matched)
+            write_qgis_points(path, pixels, on_map, raster.grid, reference.crs)
         else:
-            gcps = np.concatenate([pixels, reference.to_map()(matched)]).T.tolist()
-            grid = Grid(width=raster.grid.width, height=raster.grid.height, crs=reference.crs, gcps=gcps)
+            gcps = np.concatenate([pixels, reference.on_map(matched)]).T.tolist()
+            crs = with_vertical(reference.crs, raster.grid.crs)
+            grid = Grid(width=raster.grid.width, height=raster.grid.height, crs=crs, gcps=gcps)
             _write_raster(path, source, raster, grid, co or {})
     return Exported(path=path, format=format, points=moving.shape[1])
 
@@ -152,16 +161,16 @@ def _fixed_grid(stage_path: Path, found: Registration, raster: Raster, to_moving
     if not reference.is_placed:
         raise InputError(f"{stage_path}: its reference has no georeferencing to pass on; use `fbmreg apply`")
     pixels = own.box.lattice(129).reshape(2, -1)
-    positions = reference.to_map()(mapping.forward(to_moving(pixels)))
+    positions = reference.on_map(mapping.forward(to_moving(pixels)))
     misses = []
     for crs in dict.fromkeys([own.crs if own.crs and reference.crs else reference.crs, reference.crs]):
         x, y = reproject(positions, reference.crs, crs)
-        grid = Grid(width=own.width, height=own.height, crs=crs)
+        grid = Grid(width=own.width, height=own.height, crs=with_vertical(crs, own.crs))
         if not np.isfinite([x, y]).all():
             continue
         target = np.array([grid.unwrapped(x, own.to_map()(pixels[:, 0])[0] if crs == own.crs else x[0]), y])
         fitted = Polynomial.through(pixels, target, 1)
-        scale = pixel_size(lambda points: mapping.level.forward(to_moving(points)), own.box.middle)
+        scale = pixel_size(lambda points: mapping.smooth.forward(to_moving(points)), own.box.middle)
         misses.append(scale * np.hypot(*(fitted.inverse(target) - pixels)).max())
         if misses[-1] <= _AFFINE_PX:
             matrix = np.column_stack([fitted.coefficients[:, 1:] / fitted.unit, fitted(np.zeros(2))])
@@ -176,10 +185,11 @@ def _write_displacement(path: Path, found: Registration, options: Options[str, s
     grid = found.moving.grid
     mapping = found.mapping
     errors = found.error_map
+    header = Mapping(mapping.placement, ref_swath=mapping.ref_swath)
     step = smooth_step(mapping, 1)
 
     def bands(box: Box) -> np.ndarray:
-        shifts = at_centres(lambda points: mapping.forward(points) - mapping.placement(points), box, step)
+        shifts = at_centres(lambda points: mapping.forward(points) - header.forward(points), box, step)
         return np.array([*shifts, errors.at(centres(box)) if errors else np.full(box.shape, np.nan)], np.float32)
 
     boxes = list(grid.box.tiles(512, 512))

@@ -22,9 +22,11 @@ def opened_inputs(
     preset: str | None,
     overwrite: bool,
     defaults: Settings | None = None,
+    all_bands: bool = True,
 ) -> Iterator[tuple[Scenes, Settings]]:
     """The scenes stay open for as long as the block lasts. Those in memory are saved beside the stage file."""
     with InMemoryInputs(stage_path, overwrite, reference, moving, *settings.values()) as file_of:
         chosen = resolve_settings(with_files(settings, file_of), config_file, preset, defaults)
-        with open_scenes(file_of(reference, "reference"), file_of(moving, "moving"), chosen) as scenes:
+        paths = file_of(reference, "reference"), file_of(moving, "moving")
+        with open_scenes(*paths, chosen, all_bands=all_bands) as scenes:
             yield scenes, chosen

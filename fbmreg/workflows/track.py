@@ -2,11 +2,14 @@
 
 import datetime as dt
 import math
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fbmreg._runtime.workers import Progress, working
 from fbmreg.errors import InputError
@@ -16,6 +19,7 @@ from fbmreg.io.outputs.atomic import write_text
 from fbmreg.io.outputs.displacement import write_displacement
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
+from fbmreg.io.stac import with_items_listed
 from fbmreg.io.stage_files import set_aside
 from fbmreg.pipeline.motion_summary import summarise
 from fbmreg.pipeline.moving_ground import expecting_motion
@@ -114,8 +118,9 @@ def track(
         >>> result.motion.still.nmad
     """
     images: list[Any] = list(moving) if isinstance(moving, list | tuple | set | Iterator) else [moving]
-    dates_given = [] if date is None else [date] if isinstance(date, str | dt.date) else list(date)
-    is_series = len(images) != 1 or list_file is not None
+    is_series = len(images) != 1 or list_file is not None or _is_collection(images[0])
+    dates_given: list[Any] = [] if date is None else list(date) if np.ndim(date) else [date]  # type: ignore[arg-type]
+    dates_given = dates_given if is_series else dates_given[-1:]  # as of any option that is repeated, the last counts
     path, *_, raster, page = outputs = output_paths(Path(out_dir))
     if overwrite and not is_series:
         set_aside(path, Solution, *names_behind(reference, *images, config_file))
@@ -131,11 +136,12 @@ def track(
         others = names_behind(list_file, config_file)
         asked = SeriesRequest(chosen, int(step), remove_stripes, co or {}, overwrite, jobs, threads, scheduler, others)
         return track_series(reference, images, list_file, given, Path(out_dir), asked, progress)
-    if len(given) > 2:
-        raise InputError(f"--date was given {len(given) - 1} times for one moving image; give it once")
     [moving] = images
     with (
-        opened_inputs(path, reference, moving, settings, config_file, preset, overwrite, _DEFAULTS) as (scenes, chosen),
+        opened_inputs(path, reference, moving, settings, config_file, preset, overwrite, _DEFAULTS, False) as (
+            scenes,
+            chosen,
+        ),
         working(threads, progress) as workers,
     ):
         chosen = chosen.model_copy(update={"moving_ground": "ignore", "each_band": False})
@@ -157,6 +163,10 @@ def track(
             write_text(page, report())
         solution = write_solution(path, found)
     return TrackResult(raster, summary, solution)
+
+
+def _is_collection(moving: Any) -> bool:
+    return isinstance(moving, str | os.PathLike) and len(with_items_listed([os.fspath(moving)])) > 1
 
 
 def output_paths(folder: Path) -> list[Path]:

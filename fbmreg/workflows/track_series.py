@@ -99,7 +99,7 @@ def track_series(
         raise InputError("--model local would take slow motion out of a series; give --remove-stripes for jitter")
     paths, dates = _dated(lasting_path(require_file(reference, "reference")), listed_scenes(moving, list_file), given)
     velocity, netcdf, page, record = outputs = [folder / name for name in _NAMES]
-    with open_scenes(paths[0], paths[1], settings) as scenes:
+    with open_scenes(paths[0], paths[1], settings, all_bands=False) as scenes:
         grid = scenes.reference.record.grid
         inputs = [*paths, *scenes.inputs(settings, *asked.others)]
         # A folder that holds pairs is an earlier run's, and a rerun brings its outputs up to date.
@@ -110,7 +110,7 @@ def track_series(
     region = _region(series, grid)
     with working(asked.threads if asked.jobs in (None, 1) else None, progress) as workers, quiet_gdal():
         most = _SAMPLED_FOR_STRIPES if asked.remove_stripes else _SAMPLED
-        with open_scenes(paths[0], paths[1], settings) as scenes:
+        with open_scenes(paths[0], paths[1], settings, all_bands=False) as scenes:
             points = _sample(scenes, region, series.pixel_px, most)
         history = find_history(series, points, grid, is_placed, settings, asked.remove_stripes, workers)
         cells = SeriesCells(history, grid, region, asked.step)

@@ -61,6 +61,33 @@ def test_what_is_redacted(text, expected):
     assert redacted(text) == redacted(expected) == expected
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "/vsicurl?cookie=a=1; b=made-up&url=http://h/a.tif",
+        "/vsicurl?url=http://h/a.tif&header.Authorization=Bearer made-up",
+        "/vsicurl/cookie=made-up&url=http://h/a.tif",
+        "/vsicurl?cookie:made-up=1&url=http://h/a.tif",
+        "/vsicurl?cookie%3Dmade-up&url=http://h/a.tif",
+        '/vsicurl?cookie="a: made-up"&url=http://h/a.tif',
+        "/vsicached?file=%2Fvsicurl%2Fhttp%3A%2F%2Fh%2Fa.tif%3Fsig%3Dmade-up",
+        'http://h/a.tif?sig="made-up"',
+        "http://h/a.tif?sig='a made-up'&b=1",
+        "http://h/a.tif;jsessionid=made-up",
+        'NETCDF:"/vsicurl/http://h/a.nc?sig=made-up==":b',
+        'PG:dbname=a password = "b made-up" table=d',
+        r"PG:dbname=a password='b\' made-up' table=d",
+        "postgresql://me:made-up@h/a",
+        "PLMosaic:api_key=made-up,mosaic=a",
+        "<GDAL_WMS><ServerUrl>http://h/</ServerUrl><UserPwd>me:made-up</UserPwd></GDAL_WMS>",
+    ],
+)
+def test_every_spelling_of_a_secret_goes_and_the_message_stays(name):
+    stored, message = redacted(name), redacted(f"{name}: cannot be fetched; check the address")
+    assert "made-up" not in stored + message and redacted(stored) == stored
+    assert message.endswith("cannot be fetched; check the address")
+
+
 def test_no_stage_writes_the_secret_and_each_takes_the_address_again(pair, site, tmp_path, caplog):
     moving, solution = f"{site}/moving.tif?sig={SECRET}", tmp_path / "solution.json"
     found = run("coarse", pair.reference, moving, "-o", tmp_path / "coarse.json", "-v", "--json", "--preset", "fast")

@@ -13,7 +13,7 @@ import fbmreg
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.metres import east_and_north
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.io.products.dates import date_in
+from fbmreg.io.products.times import date_in
 from fbmreg.simulation.motion import came_from, fault, glacier
 from fbmreg.simulation.scenes import similarity
 from fbmreg.tracking import evidence, windows
@@ -52,7 +52,7 @@ def flowing(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def tracked(flowing):
-    dates = {"ref_date": "2020-01-01T00:00", "date": "2020-03-14T01:12"}  # a fifth of a year
+    dates = {"ref_date": "2020-01-01T00:00", "date": np.datetime64("2020-03-14T01:12")}  # a fifth of a year
     return fbmreg.track(flowing.reference, flowing.moving, flowing.moving.parent / "out", threads=2, **dates)
 
 
@@ -146,6 +146,8 @@ def test_bad_dates_are_one_line(pair, tmp_path):
     command = "track", pair.reference, pair.moving, "-o", tmp_path
     assert "is not a date" in refusal(*command, "--date", "last July")
     assert "give both" in refusal(*command, "--date", "2020-07-01")
+    repeated = "--date", "2020-08-01", "--date", "2020-07-01"
+    assert "dates are the same" in refusal(*command, *repeated, "--ref-date", "2020-07-01")
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,12 @@ from rasterio.crs import CRS
 
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.resampling import mark_missing
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import staged
 from fbmreg.io.paths import rewritten
-from fbmreg.io.raster.datasets import Raster, open_raster, window_of
+from fbmreg.io.raster.datasets import Raster, equal_to, open_raster, window_of
+from fbmreg.io.raster.fill import has_unlike_tags, shared_nodata
 from fbmreg.redaction import redacted
 
 _ROWS, _VALUES = 512, 8_000_000  # at a time
@@ -23,10 +25,15 @@ def write_copy(path: Path, source: Raster, grid: Grid, options: Mapping[str, str
     dataset = source.dataset
     masked = geotiff.has_mask(dataset)
     cols = max(_VALUES // (_ROWS * dataset.count) // 256, 1) * 256
-    with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], dataset.nodata, options) as target:
-        geotiff.copy_description(dataset, target)
+    is_unlike = has_unlike_tags(source)
+    nodata = shared_nodata(source) if is_unlike else dataset.nodata
+    with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, options) as target:
+        geotiff.copy_description(source, target)
         for box in grid.box.tiles(_ROWS, cols):
-            target.write(source.read(dataset.indexes, box)[0], window=window_of(box))
+            values = source.read(dataset.indexes, box)[0]
+            for band, tag in zip(values, source.tags, strict=True) if is_unlike else ():
+                mark_missing(band, ~equal_to(band, tag), nodata)
+            target.write(values, window=window_of(box))
             if masked:
                 target.write_mask(dataset.read_masks(1, window=window_of(box)), window=window_of(box))
 

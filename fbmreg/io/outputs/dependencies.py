@@ -38,7 +38,7 @@ def files_behind(inputs: Iterable[str | os.PathLike[str]], folders: Iterable[Pat
 def _parts(name: str) -> list[object]:
     with suppress(InputError, OSError, ValueError):
         if product := find_product(name):
-            return [*product.files.values(), *product.companions]
+            return [*product.files.values(), *product.companions, *product.read_too]
         file = file_named(name)
         return [*(rasters_in(file) if file and file.is_dir() else vector_files(name))]
     return []

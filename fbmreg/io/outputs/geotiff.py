@@ -18,7 +18,8 @@ from rasterio.errors import RasterioError
 from fbmreg.errors import InputError, OutputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.io.outputs.atomic import discard, scratch, sidecars, staged
-from fbmreg.io.raster.datasets import quiet_gdal
+from fbmreg.io.raster.band_info import nanometres
+from fbmreg.io.raster.datasets import Raster, quiet_gdal
 
 _DEFAULTS = {"tiled": "yes", "compress": "deflate", "zlevel": "1", "interleave": "band", "bigtiff": "if_safer"}
 
@@ -48,7 +49,7 @@ def try_options(
     dtype: str,
     nodata: float | None,
     options: Mapping[str, str],
-    source: rasterio.DatasetReader | None = None,
+    source: Raster | None = None,
 ) -> None:
     """Write a few such pixels in memory, so that unusable creation options fail before any long work."""
     grid, cog = Grid(width=_TRIAL_SIDE, height=_TRIAL_SIDE), is_cog(options)
@@ -162,8 +163,9 @@ def _check_blocks(path: Path, directory: int, sparse: bool) -> None:
                     raise RasterioError("the file was cut short")
 
 
-def copy_description(source: rasterio.DatasetReader, target: rasterio.io.DatasetWriter) -> None:
+def copy_description(raster: Raster, target: rasterio.io.DatasetWriter) -> None:
     """Tags, wavelengths, scales, band names, units and colours; but no statistics, nor tags of the old geometry."""
+    source = raster.dataset
     for band, domain in product((0, *source.indexes), (None, "IMAGERY")):
         if tags := lasting_tags(source.tags(band, domain), bool(target.gcps[0])):
             target.update_tags(band, domain, **tags)
@@ -176,6 +178,28 @@ def copy_description(source: rasterio.DatasetReader, target: rasterio.io.Dataset
             target.set_band_unit(band, unit)
     with suppress(ValueError):  # no colour table
         target.write_colormap(1, source.colormap(1))
+    _add_described(raster, target)
+
+
+def _add_described(raster: Raster, target: rasterio.io.DatasetWriter) -> None:
+    """What a product or a header says of the bands, where the file's own tags do not."""
+    scales, offsets = list(target.scales), list(target.offsets)
+    has_bad_bands = any(band.use in ("bad", "empty") for band in raster.described.values())
+    for index, band in raster.described.items():
+        plain, imagery = band.tags()
+        own = {key.lower(): value for key, value in raster.dataset.tags(index).items()}
+        if "wavelength" in own:  # whose unit the width must share
+            is_in_micrometres = nanometres(1, own["wavelength"]) == 1000
+            plain = {key: plain[key] for key in plain.keys() & {"bbl", "fwhm"}}
+            plain |= {"fwhm": imagery["FWHM_UM"]} if is_in_micrometres and "FWHM_UM" in imagery else {}
+        plain = ({"bbl": "1"} if has_bad_bands else {}) | plain
+        target.update_tags(index, **{key: value for key, value in plain.items() if key not in own})
+        target.update_tags(index, "IMAGERY", **imagery)
+        if band.scale is not None and (scales[index - 1], offsets[index - 1]) == (1, 0):
+            scales[index - 1], offsets[index - 1] = band.scale, band.offset
+        if band.unit and not raster.dataset.units[index - 1]:
+            target.set_band_unit(index, band.unit)
+    target.scales, target.offsets = scales, offsets
 
 
 def lasting_tags(tags: Mapping[str, str], has_gcps: bool) -> dict[str, str]:

@@ -3,8 +3,10 @@
 import re
 
 from fbmreg.io.archives import File
-from fbmreg.io.products.product import BandInfo, Product, lone_band, siblings_of
+from fbmreg.io.products.hyperion_l1r import open_l1r
+from fbmreg.io.products.product import RADIANCE, Product, lone_band, siblings_of
 from fbmreg.io.products.usgs import MTL_NAME, read_metadata
+from fbmreg.io.raster.band_info import BandInfo, use_at
 
 _HYPERION_BAND = re.compile(r"EO1H\w+_B(?P<band>\d{3})_(?P<level>L1T|L1GST)\.TIFF?")
 
@@ -14,8 +16,9 @@ def _hyperion(number: int) -> BandInfo:
     nm = 355.59 + 10.175 * (number - 1) if number <= 70 else 851.92 + 10.088 * (number - 71)
     if not (8 <= number <= 57 or 77 <= number <= 224):
         return BandInfo(number, f"B{number:03}", round(nm, 1), "empty")
-    absorbed = 900 < nm < 980 or 1100 < nm < 1170 or 1330 < nm < 1500 or 1780 < nm < 2030 or nm > 2350  # by the air
-    return BandInfo(number, f"B{number:03}", round(nm, 1), "poor" if absorbed or nm < 470 else "good")
+    return BandInfo(
+        number, f"B{number:03}", round(nm, 1), use_at(nm), scale=1 / (40 if number <= 70 else 80), unit=RADIANCE
+    )
 
 
 HYPERION = {number: _hyperion(number) for number in range(1, 243)}
@@ -35,5 +38,13 @@ def from_l1r(cube: File) -> Product:
     for name, path in siblings.items():  # the MET has no look angle, but the same scene's L1T does
         if look_angle is None and name.startswith(cube.stem.upper()) and MTL_NAME.fullmatch(name):
             look_angle = read_metadata(path).number("SENSOR_LOOK_ANGLE")
-    files = dict.fromkeys(HYPERION, cube)
-    return Product("Hyperion L1R", HYPERION, files, metadata, False, look_angle, cube=cube)
+    return Product(
+        "Hyperion L1R",
+        HYPERION,
+        dict.fromkeys(HYPERION, cube),
+        metadata,
+        False,
+        look_angle,
+        opener=open_l1r,
+        is_raw=True,
+    )

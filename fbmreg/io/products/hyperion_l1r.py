@@ -2,43 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import rasterio
 
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.archives import File
 from fbmreg.io.products.product import Product
-from fbmreg.io.products.stacks import describe, open_description
+from fbmreg.io.products.stacks import open_cube
 from fbmreg.io.products.usgs import Metadata
 from fbmreg.io.raster.datasets import Raster
 
 _FILL = -32768  # zero is a real radiance here
 
 
-class _Cube(Raster):
-    def __init__(self, path: str, description: rasterio.DatasetReader, cube: Any, failure: type[Exception]) -> None:
-        super().__init__(path, description)
-        self._cube, self._failure = cube, failure
-
-    def _pixels(self, bands: Sequence[int], box: Box) -> np.ndarray:
-        first = min(bands) - 1
-        try:
-            block = self._cube[box.top : box.bottom, first : max(bands), box.left : box.right]
-        except (self._failure, ValueError):
-            raise InputError(
-                f"{self.path}: its pixels cannot be read; it may be cut short, so fetch it again"
-            ) from None
-        block = np.reshape(block, (box.shape[0], -1, box.shape[1]))
-        return np.ascontiguousarray(block.swapaxes(0, 1)[np.subtract(bands, first + 1)], np.int16)
-
-
 @contextmanager
-def open_l1r(path: str, product: Product, file: File) -> Iterator[Raster]:
+def open_l1r(path: str, product: Product) -> Iterator[Raster]:
+    file = product.first_file
     if not isinstance(file, Path):
         raise InputError(f"{path}: holds a Hyperion L1R, and HDF4 cannot be read inside an archive; unpack it")
     try:
@@ -62,9 +44,18 @@ def open_l1r(path: str, product: Product, file: File) -> Iterator[Raster]:
         except (HDF4Error, UnicodeError, TypeError):
             raise InputError(f"{file}: is not an HDF4 file that can be read; fetch it again") from None
         grid = _grid(product.metadata, int(shapes[name][0]), int(shapes[name][2]))
-        described = describe(grid, "int16", _FILL, list(product.bands.values()))
-        description = stack.enter_context(open_description(described))
-        yield _Cube(path, description, cube, HDF4Error)
+
+        def read(bands: Sequence[int], box: Box) -> np.ndarray:
+            first = min(bands) - 1
+            try:
+                block = cube[box.top : box.bottom, first : max(bands), box.left : box.right]
+            except (HDF4Error, ValueError):
+                raise InputError(f"{path}: its pixels cannot be read; it may be cut short, so fetch it again") from None
+            block = np.reshape(block, (box.shape[0], -1, box.shape[1]))
+            return np.ascontiguousarray(block.swapaxes(0, 1)[np.subtract(bands, first + 1)], np.int16)
+
+        described = [replace(band, fill=_FILL) for band in product.bands.values()]
+        yield stack.enter_context(open_cube(path, grid, "int16", described, read, is_interleaved=False))
 
 
 def _grid(metadata: Metadata | None, lines: int, samples: int) -> Grid:

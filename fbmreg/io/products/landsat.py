@@ -3,6 +3,8 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from fbmreg.io.archives import File
 from fbmreg.io.products.product import Product, Quality, band_table, lone_band, siblings_of
 from fbmreg.io.raster.masks import Rule
@@ -16,38 +18,63 @@ MSS = band_table({1: 550, 2: 650, 3: 750, 4: 950}, set())  # as numbered on Land
 EARLY_MSS = band_table({4: 550, 5: 650, 6: 750, 7: 950, 8: 11500}, {8})  # and on Landsat 1 to 3
 SENSORS = {"TM": TM, "ETM": ETM, "ETM+": ETM, "MSS": MSS, "OLI": OLI, "OLI_TIRS": OLI, "TIRS": OLI}
 
-# True for fill, cloud and cloud shadow, by Landsat collection; 0 is before the collections, which flag no shadow.
-QUALITY_RULES: dict[int, Rule] = {
-    0: lambda bits: (bits & 1 > 0) | (bits >> 14 & 3 == 3),
-    1: lambda bits: (bits & 0b10001 > 0) | (bits >> 7 & 3 == 3),
-    2: lambda bits: bits & 0b11011 > 0,
-}
 
+def _before_collections(bits: np.ndarray) -> np.ndarray:
+    return (bits & 1 > 0) | (bits >> 14 & 3 == 3)
+
+
+def _collection_1(bits: np.ndarray) -> np.ndarray:
+    return (bits & 0b10001 > 0) | (bits >> 7 & 3 == 3)
+
+
+def _collection_2(bits: np.ndarray) -> np.ndarray:
+    return bits & 0b11011 > 0
+
+
+def _ard_of_collection_1(bits: np.ndarray) -> np.ndarray:
+    return bits & 0b101001 > 0
+
+
+# True for fill, cloud and cloud shadow, by Landsat collection; 0 is before the collections, which flag no shadow.
+QUALITY_RULES: dict[int, Rule] = {0: _before_collections, 1: _collection_1, 2: _collection_2}
+
+# A level of CU, AK or HI is the region of a tile of Analysis Ready Data (ARD).
 _LANDSAT_BAND = re.compile(
-    r"(?P<scene>L(?P<sensor>[COTEM])0(?P<craft>[1-57-9])_(?P<level>L[12]\w\w)_\w+?)(?:_S[RT])?_B(?P<band>\d\d?)\.TIFF?"
+    r"(?P<scene>L(?P<sensor>[COTEM])0(?P<craft>[1-57-9])_(?P<level>L[12]\w\w|CU|AK|HI)_\w+?)"
+    r"_(?:(?P<kind>S[RT]|TOA|TA|BT)_?)?B(?P<band>\d\d?)\.TIFF?"
 )
-_QUALITY_NAMES = {"_QA_PIXEL.TIF": 2, "_BQA.TIF": 1}  # and their collections
+_QUALITY_NAMES = {"_QA_PIXEL.TIF": _collection_2, "_BQA.TIF": _collection_1, "_PIXELQA.TIF": _ard_of_collection_1}
+_ABOVE_THE_AIR = ("TOA", "TA", "BT")
+_COLLECTION_2 = re.compile(r".*_02(_(T1|T2|RT))?")
+_LEVEL_2_SCALES = {"SR": (2.75e-5, -0.2, None), "ST": (0.00341802, 149.0, "K")}  # the same for all of Collection 2
 
 
 def from_band_name(path: File) -> Product | None:
     """The product of a band file that has lost its MTL; None if the name is not Landsat's."""
     if not (match := _LANDSAT_BAND.fullmatch(path.name.upper())):
         return None
-    craft = int(match["craft"])
+    craft, number = int(match["craft"]), int(match["band"])
     bands = (EARLY_MSS if craft < 4 else MSS) if match["sensor"] == "M" else {4: TM, 5: TM, 7: ETM}.get(craft, OLI)
-    product = lone_band(path, f"Landsat {craft}", match["level"], bands, int(match["band"]))
+    if number in bands and match["kind"] in _LEVEL_2_SCALES and _COLLECTION_2.fullmatch(match["scene"]):
+        scale, offset, unit = _LEVEL_2_SCALES[match["kind"]]
+        bands = bands | {number: replace(bands[number], scale=scale, offset=offset, unit=unit)}
+    level = match["level"] if match["level"].startswith("L") else "ARD"
+    product = lone_band(path, f"Landsat {craft}", level, bands, number)
     siblings = siblings_of(path)
-    for ending, collection in _QUALITY_NAMES.items():
+    for ending, rule in _QUALITY_NAMES.items():
         if product and (file := siblings.get(match["scene"] + ending)):
-            return replace(product, quality=Quality("the quality band", file, QUALITY_RULES[collection]))
+            return replace(product, qualities=(Quality("the quality band", file, rule),))
     return product
 
 
-def among(files: list[File]) -> dict[str, Product]:
-    """The products that band files without an MTL make up, by their scenes' names."""
-    found: dict[str, Product] = {}
+def among(files: list[File]) -> dict[tuple[str, str], Product]:
+    """The products that band files without an MTL make up, by their folders and their scenes' names."""
+    found: dict[tuple[str, str], Product] = {}
     for file in files:
         if (match := _LANDSAT_BAND.fullmatch(file.name.upper())) and (band := from_band_name(file)):
-            known = found.get(match["scene"], band).files | band.files
-            found[match["scene"]] = replace(band, files=dict(sorted(known.items())), named_band=None)
+            key = str(file.parent), match["scene"] + "_TOA" * (match["kind"] in _ABOVE_THE_AIR)
+            known = found.get(key, band)
+            described = known.bands | {number: band.bands[number] for number in band.files}
+            together = dict(sorted((known.files | band.files).items()))
+            found[key] = replace(band, bands=described, files=together, named_band=None)
     return found

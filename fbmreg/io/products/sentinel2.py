@@ -8,7 +8,9 @@ import numpy as np
 
 from fbmreg.io.archives import File, files_in
 from fbmreg.io.products.landsat import OLI
-from fbmreg.io.products.product import BandInfo, Product, Quality, band_table
+from fbmreg.io.products.product import Product, Quality, band_table
+from fbmreg.io.products.sentinel2_metadata import sensing_time, texts_around, with_scales
+from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.masks import Rule
 
 MSI = band_table(
@@ -18,10 +20,17 @@ METADATA_NAME = re.compile(r"(S2[A-D]_\w+_)?MTD_\w+\.XML|MANIFEST\.SAFE|TILEINFO
 
 # No data, defective, cloud shadow, cloud and cirrus; and in HLS, cloud, its surroundings, its shadow, and fill.
 CLOUDED_CLASSES = (0, 1, 3, 8, 9, 10)
-QUALITY_RULES: dict[str, Rule] = {
-    "SCL": lambda classes: np.isin(classes, CLOUDED_CLASSES),
-    "Fmask": lambda bits: bits & 0b1110 > 0,
-}
+
+
+def _clouded_classes(classes: np.ndarray) -> np.ndarray:
+    return np.isin(classes, CLOUDED_CLASSES)
+
+
+def _clouded_bits(bits: np.ndarray) -> np.ndarray:
+    return bits & 0b1110 > 0
+
+
+QUALITY_RULES: dict[str, Rule] = {"SCL": _clouded_classes, "Fmask": _clouded_bits}
 
 _FILE = re.compile(
     r"(?:(?P<scene>(?:S2[A-D]_|(?:L2A_)?T\d\d[A-Z]{3}_).*)_|(?P<hls>HLS\.[LS]30\..*)\.)?"
@@ -37,12 +46,19 @@ class _Layer(NamedTuple):
     file: File
 
 
-def among(files: list[File]) -> dict[str, Product]:
-    """The products that these files make up, by their scenes' names. Of a band's resolutions, the finest is taken."""
-    scenes: dict[str, dict[str, File]] = {}
-    for layer in sorted(filter(None, map(_layer, files)), key=lambda each: -each.metres):
-        scenes.setdefault(layer.scene or _scene_folder(layer.file).name, {})[layer.name] = layer.file
-    return {scene: product for scene, layers in scenes.items() if (product := _product(scene, layers)).files}
+def among(files: list[File]) -> dict[tuple[str, str], Product]:
+    """The products that these files make up, by their folders and scenes. Of a band, the finest pixels are taken."""
+    layers = [each for each in map(_layer, files) if each and each.file.parent.name.lower() != "preview"]
+    # Level 1C names its bands as Level 2A does, but without their pixels' size.
+    sized = {(_scene_folder(each.file), each.scene, each.name) for each in layers if each.metres}
+    mixed = {key[:2] for each in layers if not each.metres and (key := (_scene_folder(each.file), *each[:2])) in sized}
+    scenes: dict[tuple[str, str], dict[str, File]] = {}
+    for layer in sorted(layers, key=lambda each: -each.metres):
+        folder = _scene_folder(layer.file)
+        level = " L1C" if (folder, layer.scene) in mixed and not layer.metres else ""
+        scenes.setdefault((str(folder), layer.scene + level), {})[layer.name] = layer.file
+    products = {key: _product(key[1].removesuffix(" L1C"), each) for key, each in scenes.items()}
+    return {key: product for key, product in products.items() if product.files}
 
 
 def from_band_name(path: File) -> Product | None:
@@ -51,7 +67,7 @@ def from_band_name(path: File) -> Product | None:
     if own is None or not own.name.startswith("B"):
         return None
     folder = _scene_folder(path)
-    near = files_in(folder, int(folder != path.parent))
+    near = files_in(folder, int(folder != path.absolute().parent))
     layers = [each for each in filter(None, map(_layer, near)) if each.scene == own.scene]
     has_own_layer = any(each.name in ("SCL", "B8A") for each in layers)
     is_known = has_own_layer or any(METADATA_NAME.fullmatch(each.name) for each in near)
@@ -72,7 +88,7 @@ def _layer(file: File) -> _Layer | None:
 
 def _scene_folder(file: File) -> File:
     folder = file.absolute().parent
-    return folder.parent if _RESOLUTION_FOLDER.fullmatch(folder.name.upper()) else file.parent
+    return folder.parent if _RESOLUTION_FOLDER.fullmatch(folder.name.upper()) else folder
 
 
 def _product(scene: str, layers: dict[str, File]) -> Product:
@@ -80,6 +96,12 @@ def _product(scene: str, layers: dict[str, File]) -> Product:
     bands = OLI if kind == "HLS L30" else MSI
     files = {13 if name == "B8A" else int(name[1:]): file for name, file in layers.items() if name.startswith("B")}
     present = [name for name in QUALITY_RULES if name.upper() in layers]
-    clouds = (Quality(name, layers[name.upper()], QUALITY_RULES[name]) for name in present)
-    known = {number: files[number] for number in sorted(files) if number in bands}
-    return Product(kind, bands, known, quality=next(clouds, None))
+    texts = texts_around(next(iter(files.values())), scene) if files and kind == "Sentinel-2" else {}
+    return Product(
+        kind,
+        with_scales(bands, texts),
+        {number: files[number] for number in sorted(files) if number in bands},
+        qualities=tuple(Quality(name, layers[name.upper()], QUALITY_RULES[name]) for name in present[:1]),
+        acquired=None if scene else sensing_time(texts),  # a scene's name holds its date
+        read_too=tuple(texts),
+    )

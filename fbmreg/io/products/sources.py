@@ -10,15 +10,17 @@ from dataclasses import dataclass, replace
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.archives import File, file_digest, file_named
+from fbmreg.io.addresses import Address
+from fbmreg.io.archives import ARCHIVE, File, Member, file_digest, file_named, files_in
 from fbmreg.io.limits import require_size
 from fbmreg.io.products.hyperion import HYPERION
-from fbmreg.io.products.hyperion_l1r import open_l1r
-from fbmreg.io.products.product import BandInfo, Product
-from fbmreg.io.products.recognise import find_product
-from fbmreg.io.products.stacks import bands_of, open_stack
+from fbmreg.io.products.plain_bands import bands_of
+from fbmreg.io.products.product import Product
+from fbmreg.io.products.recognise import DEEPEST, find_product, name_within
+from fbmreg.io.products.stacks import as_stored, open_stack
 from fbmreg.io.products.tiles import Tiles, rasters_in
 from fbmreg.io.raster import lineage
+from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.datasets import Raster, open_raster
 
 
@@ -34,8 +36,9 @@ class Source:
     part: Box | None = None  # of a mosaic, all that may be read
 
     @classmethod
-    def of(cls, path: str) -> Source:
-        product = find_product(path)
+    def of(cls, path: str, as_plain: bool = False) -> Source:
+        """`as_plain` takes it for no product, as the release that made a stage file of it may have."""
+        product = None if as_plain else find_product(path)
         if product is None:
             source = cls(path, None, {}, _content(path))
             with source._open_plain() as raster:
@@ -51,6 +54,19 @@ class Source:
     def whole_product(self) -> Product | None:
         return self.product if self.product and self.product.named_band is None else None
 
+    @property
+    def has_one_file(self) -> bool:
+        """Whether all its bands are read together."""
+        return not (product := self.whole_product) or len(set(product.files.values())) == 1
+
+    def with_only(self, number: int) -> Source:
+        """Without the other bands that would have to be fetched from a server."""
+        if (product := self.whole_product) is None:
+            return self
+        own = product.files[number]
+        files = {each: file for each, file in product.files.items() if file == own or not isinstance(file, Address)}
+        return replace(self, product=replace(product, files=files))
+
     def read_grid(self) -> Grid:
         """That of one of its bands, which all cover the same ground."""
         with self.open_band(next(iter(self.bands))) if self.whole_product else self._open_plain() as opened:
@@ -61,12 +77,15 @@ class Source:
         """A raster with the given band, or bands of the given size, and the number of each band in it."""
         product = self.whole_product
         with ExitStack() as stack:
-            if product and not product.cube:
+            if product and product.opener:
+                raster, numbers = stack.enter_context(product.opener(self.path, product)), list(product.files)
+            elif product:
                 raster, numbers = stack.enter_context(open_stack(self.path, product, like))
             else:
-                opened = open_l1r(self.path, product, product.cube) if product and product.cube else self._open_plain()
-                raster = stack.enter_context(opened)
+                raster = stack.enter_context(self._open_plain())
                 numbers = list(raster.dataset.indexes)
+                own = raster.described or bands_of(raster)
+                raster.described = own | ({1: as_stored(self.product, self.bands[1], raster)} if self.product else {})
             raster.part = (self.part or raster.part).within(raster.grid.box)
             _require_size(raster)
             yield raster, numbers
@@ -75,12 +94,13 @@ class Source:
     def open_band(self, number: int) -> Iterator[tuple[Raster, int]]:
         """A raster that holds one band, and the band's index in it. A product's other files are not opened."""
         product = self.whole_product
-        if product and not product.cube:
+        if product and not product.opener:
             with open_raster(str(product.files[number])) as raster:
-                yield raster, 1
+                as_stored(product, product.bands[number], raster)  # which fails if the file lacks it
+                yield raster, product.bands[number].index
         else:
-            with self.open(number) as (raster, _):
-                yield raster, number
+            with self.open(number) as (raster, numbers):
+                yield raster, numbers.index(number) + 1
 
     def fingerprints(self, raster: Raster, number: int) -> Iterator[str]:
         """A digest of what matching reads, and then the one that release 0.1.0 stored."""
@@ -88,7 +108,7 @@ class Source:
         if product is None:
             yield from lineage.fingerprints(raster)
             return
-        digests = [file_digest(path) for path in (product.files[number], *product.companions)]
+        digests = [digest_of(product.files[number], product.bands[number].index), *map(digest_of, product.companions)]
         for taken in (digests, digests[:1]) if product.metadata is None else (digests,):
             yield "sha256:" + hashlib.sha256(b"".join(taken)).hexdigest()
 
@@ -98,6 +118,14 @@ class Source:
         return open_raster(str(self.content or self.path))
 
 
+def digest_of(file: File | Address, index: int = 1) -> bytes:
+    """Of a product's file. One on a server would take too long to fetch whole, so one of its bands is sampled."""
+    if not isinstance(file, Address):
+        return file_digest(file)
+    with open_raster(str(file)) as raster:
+        return hashlib.sha256(raster.samples(index).tobytes()).digest()
+
+
 def _content(path: str) -> Tiles | File | None:
     folder = file_named(path)
     if folder is None or not folder.is_dir():
@@ -105,6 +133,9 @@ def _content(path: str) -> Tiles | File | None:
     with suppress(InputError), open_raster(path):  # some formats are folders
         return None
     files = rasters_in(folder)
+    if not files and (packed := [each for each in files_in(folder, DEEPEST) if ARCHIVE.search(each.name)]):
+        remedy = "unpack it, and name that" if isinstance(folder, Member) else "name that"
+        raise InputError(f"{path}: holds no raster, but the archive {name_within(path, str(packed[0]))}; {remedy}")
     return Tiles.of(path, files) if len(files) > 1 else next(iter(files), None)
 
 
@@ -113,10 +144,13 @@ def _require_size(raster: Raster) -> None:
 
 
 def _plain_bands(raster: Raster) -> dict[int, BandInfo]:
-    bands = bands_of(raster)
-    if len(bands) == len(HYPERION) and bands[25].wavelength_nm in (None, HYPERION[25].wavelength_nm):
+    bands = raster.described or bands_of(raster)
+    if len(bands) == len(HYPERION) and round(bands[25].wavelength_nm or 0, 1) in (0, HYPERION[25].wavelength_nm):
         # A stacked Hyperion cube, most likely. That is only a guess, so no band is ruled out.
         return {
-            n: replace(info, name=str(n), use="good" if info.use == "good" else "poor") for n, info in HYPERION.items()
+            n: replace(
+                info, name=str(n), use="bad" if bands[n].use == "bad" else "good" if info.use == "good" else "poor"
+            )
+            for n, info in HYPERION.items()
         }
     return bands

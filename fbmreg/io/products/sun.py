@@ -25,7 +25,7 @@ def sun_of(source: Source, raster: Raster) -> Sun | None:
     if product and product.metadata:
         tags |= {key: value for group in product.metadata.groups.values() for key, value in group.items()}
     elif product and product.kind == "Sentinel-2" and product.files:
-        tags |= _from_tile(next(iter(product.files.values())))
+        tags |= _from_tile(product.first_file)
     azimuth, elevation, zenith = (_number(tags, name) for name in (_AZIMUTH, _ELEVATION, _ZENITH))
     elevation = 90 - zenith if elevation is None and zenith is not None else elevation
     if azimuth is None or elevation is None or not (abs(azimuth) <= 360 and 0 < elevation <= 90):

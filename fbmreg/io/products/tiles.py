@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
@@ -13,15 +13,17 @@ import numpy as np
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, same_crs
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.archives import File, files_in
-from fbmreg.io.products.product import BandInfo
-from fbmreg.io.products.recognise import DEEPEST
-from fbmreg.io.products.stacks import bands_of, describe, open_description
+from fbmreg.io.archives import File, files_in, gdal_name
+from fbmreg.io.products.plain_bands import bands_of
+from fbmreg.io.products.recognise import DEEPEST, name_within
+from fbmreg.io.products.stacks import describe, open_description
+from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.datasets import Raster, open_raster
 
 _RASTER = re.compile(r"\.(tiff?|jp2|img|bil|bsq|bip|ntf|hgt|ecw)$", re.I)
 _PICTURE = re.compile(r"\.(png|jpe?g|nc|vrt)$", re.I)  # beside other rasters, these are previews or copies
 _ALIGNED_PX = 1e-3
+_SAME_PLACE = 0.75  # the share of two footprints that is common to both
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class _Tile:
     file: File
     grid: Grid
     layout: tuple[str, ...]  # the type of each band
-    nodata: float | None
+    nodata: tuple[float | None, ...]
 
 
 @dataclass(frozen=True)
@@ -45,27 +47,40 @@ class Tiles:
     def of(cls, path: str, files: Sequence[File]) -> Tiles:
         tiles = [_read_header(file) for file in files]
         boxes = [_placed(path, tile, tiles[0]) for tile in tiles]
-        if len(set(boxes)) < len(boxes):
-            first, second = [tile.file.name for tile, box in zip(tiles, boxes, strict=True) if boxes.count(box) > 1][:2]
+        if twins := _of_one_place(np.array(boxes)):
+            first, second = (name_within(path, str(tiles[each].file)) for each in twins)
             raise InputError(
                 f"{path}: holds bands or dates of one place, such as {first} and {second}; name one raster"
             )
         whole = Box.around(np.reshape(boxes, (-1, 2)).T.astype(float))
         boxes = [Box(*np.subtract(box, 2 * whole[:2]).tolist()) for box in boxes]
         with open_raster(str(files[0])) as raster:
-            bands, alpha = list(bands_of(raster).values()), raster.alpha
+            dataset, alpha = raster.dataset, raster.alpha
+            bands = [
+                replace(band, fill=fill, unit=unit, scale=band.scale or scale, offset=band.offset or offset)
+                for band, fill, unit, scale, offset in zip(
+                    bands_of(raster).values(),
+                    dataset.nodatavals,
+                    dataset.units,
+                    dataset.scales,
+                    dataset.offsets,
+                    strict=True,
+                )
+            ]
         return cls(tiles[0].grid.part(whole, 1), bands, alpha, list(zip(tiles, boxes, strict=True)))
 
     @contextmanager
     def open(self, path: str) -> Iterator[Raster]:
         first = self.placed[0][0]
-        root = describe(self.grid, first.layout[0], first.nodata, self.bands)
+        root = describe(self.grid, first.layout[0], self.bands)
         for index, band in enumerate(root.findall("VRTRasterBand"), 1):
             if index == self.alpha:
                 SubElement(band, "ColorInterp").text = "Alpha"
             band.extend(_source(tile, box, index) for tile, box in self.placed)
         with open_description(root) as dataset:
-            yield Raster(path, dataset)
+            raster = Raster(path, dataset)
+            raster.described = dict(enumerate(self.bands, 1))
+            yield raster
 
 
 def rasters_in(folder: File) -> list[File]:
@@ -74,9 +89,20 @@ def rasters_in(folder: File) -> list[File]:
     return rasters or [each for each in files if _PICTURE.search(each.name)]
 
 
+def _of_one_place(boxes: np.ndarray) -> tuple[int, int] | None:
+    """Two of (n, 4) boxes that nearly coincide, as a scene's footprints do from date to date."""
+    areas = (boxes[:, 2:] - boxes[:, :2]).prod(1, float)
+    for first, box in enumerate(boxes):
+        later = boxes[first + 1 :]
+        shared = (np.minimum(later[:, 2:], box[2:]) - np.maximum(later[:, :2], box[:2])).clip(0).prod(1, float)
+        if (is_same := shared > _SAME_PLACE * (areas[first] + areas[first + 1 :] - shared)).any():
+            return first, first + 1 + int(is_same.argmax())
+    return None
+
+
 def _read_header(file: File) -> _Tile:
     with open_raster(str(file)) as raster:
-        return _Tile(file, raster.grid, raster.dataset.dtypes, raster.dataset.nodata)
+        return _Tile(file, raster.grid, raster.dataset.dtypes, raster.dataset.nodatavals)
 
 
 def _placed(path: str, tile: _Tile, first: _Tile) -> Box:
@@ -99,9 +125,9 @@ def _placed(path: str, tile: _Tile, first: _Tile) -> Box:
 
 def _source(tile: _Tile, box: Box, band: int) -> Element:
     source, size = Element("ComplexSource"), {"xSize": str(tile.grid.width), "ySize": str(tile.grid.height)}
-    SubElement(source, "SourceFilename", relativeToVRT="0").text = str(tile.file.absolute())
+    SubElement(source, "SourceFilename", relativeToVRT="0").text = gdal_name(str(tile.file.absolute()))
     SubElement(source, "SourceBand").text = str(band)
     SubElement(source, "SrcRect", {"xOff": "0", "yOff": "0"} | size)
     SubElement(source, "DstRect", {"xOff": str(box.left), "yOff": str(box.top)} | size)
-    SubElement(source, "NODATA").text = str(tile.nodata or 0)  # so that a collar does not cover a neighbour
+    SubElement(source, "NODATA").text = str(tile.nodata[band - 1] or 0)  # so that a collar does not cover a neighbour
     return source

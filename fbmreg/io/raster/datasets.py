@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,14 +13,17 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.env import get_gdal_config
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from fbmreg.errors import InputError
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.archives import ARCHIVE
-from fbmreg.io.limits import MOST_BLOCK_VALUES
+from fbmreg.io.addresses import WEB, copy_in_memory, not_fetched
+from fbmreg.io.archives import gdal_name, is_archive, member_named
+from fbmreg.io.limits import FIRST_PAUSE_S, MOST_BLOCK_VALUES, RETRIES, SILENCE_S
 from fbmreg.io.paths import is_remote, on_disk
+from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.georeferencing import read_grid
 from fbmreg.records.text import is_utf8
 from fbmreg.redaction import redacted
@@ -28,6 +32,15 @@ _CACHE_BYTES = 256_000_000  # GDAL's default is a share of the machine's memory
 _SPARE_BYTES, _MOST_CACHE_BYTES = 64_000_000, 600_000_000
 _reserved: list[int] = []
 _SAMPLE_SIDE, _THINNED_SIDE = 64, 1024
+_NO_PARTS = re.compile("Range downloading not supported|response code: 206")  # the server mishandles byte ranges
+# Unless the user has set them. GDAL about doubles the pause after each refusal, and gives up a transfer that stalls.
+_PATIENCE = {
+    "GDAL_HTTP_MAX_RETRY": RETRIES,
+    "GDAL_HTTP_RETRY_DELAY": FIRST_PAUSE_S,
+    "GDAL_HTTP_CONNECTTIMEOUT": SILENCE_S,
+    "GDAL_HTTP_LOW_SPEED_TIME": SILENCE_S,
+    "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
+}
 
 
 def _without_secrets(record: logging.LogRecord) -> bool:
@@ -47,6 +60,7 @@ class Raster:
         self.path, self.dataset, self._lock = path, dataset, threading.Lock()
         self.grid = read_grid(path, dataset)
         self.part = self.grid.box  # what may be read; of a mosaic, only the surroundings of the other image
+        self.described: dict[int, BandInfo] = {}  # by index, what is known of the bands beyond GDAL's own view
         self.tags = [() if tag is None else (tag,) for tag in dataset.nodatavals]
         # GDAL heeds alpha only as the last of two or four bands of 8 or 16 bits, and only without a nodata tag.
         alphas = [band for band, kind in enumerate(dataset.colorinterp[1:], 2) if kind == ColorInterp.alpha]
@@ -67,6 +81,7 @@ class Raster:
             values = self._pixels(bands, box)
             masks = [self.dataset.read_masks(list(bands), window=window_of(box))] if self._has_mask_band else []
             masks += [self._pixels([self.alpha], box)] if self.alpha else []
+        values = self._in_order(values)
         valid = np.isfinite(values) if values.dtype.kind == "f" else np.ones(values.shape, bool)
         for mark in {mark for mark in fill if fits(mark, values.dtype)}:
             valid &= values != values.dtype.type(mark)
@@ -74,12 +89,20 @@ class Raster:
             valid &= mask > 0
         return values, valid
 
+    def read_values(self, bands: Sequence[int], box: Box) -> np.ndarray:
+        """The values alone."""
+        with self._reading():
+            return self._pixels(bands, box)
+
+    @staticmethod
+    def thinned_shape(box: Box) -> tuple[int, ...]:
+        return tuple(min(side, _THINNED_SIDE) for side in box.shape)
+
     def thinned(self, band: int, box: Box | None = None, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """Evenly spread pixels of a box, or of all that may be read: by default up to 1024 a side."""
         box = box or self.part
         with self._reading():
-            shape = shape or tuple(min(side, _THINNED_SIDE) for side in box.shape)
-            return self.dataset.read(band, window=window_of(box), out_shape=shape)
+            return self.dataset.read(band, window=window_of(box), out_shape=shape or self.thinned_shape(box))
 
     def require_whole(self) -> None:
         """Fail now if the file was cut short, which loses the first pixel or the last of its first band or its last."""
@@ -102,6 +125,10 @@ class Raster:
 
     def _pixels(self, bands: Sequence[int], box: Box) -> np.ndarray:
         return self.dataset.read(list(bands), window=window_of(box))
+
+    def _in_order(self, values: np.ndarray) -> np.ndarray:
+        """With each band's pixels together. Other threads may read meanwhile."""
+        return values
 
     def windows(self, band: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """Nine small windows spread over the band: the values of each, and which of them are valid."""
@@ -149,6 +176,7 @@ def equal_to(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
 def quiet_gdal(**options: object) -> Iterator[None]:
     # GDAL would leave a .properties file beside each compressed archive of the user's.
     options |= {"GDAL_CACHEMAX": max([_CACHE_BYTES, *_reserved]), "CPL_VSIL_GZIP_WRITE_PROPERTIES": False}
+    options |= {key: str(value) for key, value in _PATIENCE.items() if get_gdal_config(key) is None}
     with rasterio.Env(**options), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         yield
@@ -167,11 +195,12 @@ def decoding_once(*rasters: Raster) -> Iterator[None]:
 
 
 @contextmanager
-def open_raster(path: str) -> Iterator[Raster]:
+def open_raster(path: str, header_only: bool = False) -> Iterator[Raster]:
     """Open a raster for as long as the block lasts.
 
     Args:
         path: Any name that GDAL reads.
+        header_only: No pixels will be read, so a file in an archive need not be compared with its checksum.
 
     Yields:
         The raster, which several threads may read.
@@ -180,6 +209,9 @@ def open_raster(path: str) -> Iterator[Raster]:
         InputError: It is missing, damaged, complex-valued, or has no bands of its own.
     """
     with quiet_gdal(), _open(path) as dataset:
+        own = [] if header_only else dataset.files if member_named(path) else dataset.files[:1]
+        for member in filter(None, map(member_named, own)):
+            member.require_sound()
         if not dataset.count:
             parts = dataset.subdatasets
             remedy = f"name one of its parts, such as {parts[0]}" if parts else "check the path"
@@ -201,10 +233,11 @@ def open_raster(path: str) -> Iterator[Raster]:
 def _open(path: str) -> rasterio.DatasetReader:
     if not is_utf8(path):
         raise InputError(f"{path}: its name is not UTF-8, which GDAL needs; rename it")
+    name = gdal_name(path)
     try:
-        return rasterio.open(path)
+        return rasterio.open(name)
     except (RasterioError, ValueError) as error:
-        if os.path.isdir(path) or (ARCHIVE.search(path) and on_disk(path)):  # noqa: PTH112
+        if os.path.isdir(path) or is_archive(path):  # noqa: PTH112
             raise InputError(f"{path}: holds no product or raster that we know; name a raster in it") from None
         if on_disk(path) is None and not is_remote(path):
             raise InputError(f"{path}: no such file; check the path") from None
@@ -213,10 +246,11 @@ def _open(path: str) -> rasterio.DatasetReader:
                 f"{path}: is HDF4, of which only Hyperion L1R is read; convert the band to GeoTIFF with the "
                 "gdal_translate of a GDAL that has HDF4"
             ) from None
+        if name == path and WEB.match(path.removeprefix("/vsicurl/")) and _NO_PARTS.search(str(error)):
+            copy_in_memory(path)
+            return _open(path)
         if "HTTP" in str(error) or "CURL" in str(error):
-            raise InputError(
-                f"{path}: cannot be fetched ({_one_line(error)}); check the address, and that its signature is valid"
-            ) from None
+            raise not_fetched(path, _one_line(error)) from None
         raise InputError(
             f"{path}: not a raster that can be read ({_one_line(error)}); give a GeoTIFF or the like"
         ) from None

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.io.raster.band_sample import BandSample
-from fbmreg.io.raster.datasets import fits
+from fbmreg.io.raster.datasets import Raster, fits
 from fbmreg.records.text import printable
 
 _log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ class Fill:
     @classmethod
     def of(cls, sample: BandSample, given: float | None, classes: bool) -> Fill:
         dataset = sample.raster.dataset
-        dtype, tag = np.dtype(dataset.dtypes[0]), dataset.nodata
+        dtype, tag = np.dtype(dataset.dtypes[0]), dataset.nodatavals[sample.band - 1]
         if given is not None:
             return cls(given, missing=(given,)) if fits(given, dtype) else cls(None)
         tag = tag if tag is not None and fits(tag, dtype) else None
@@ -47,6 +47,25 @@ class Fill:
         nodata = next((each for each in (tag, guess) if each is not None), math.nan if dtype.kind == "f" else None)
         apart = () if classes else (*sample.inferred_nodata, *sample.corners, *_far_sentinels(sample))
         return cls(nodata, True, () if guess is None else (guess,), apart)
+
+
+def has_unlike_tags(raster: Raster) -> bool:
+    """Whether its bands differ in their nodata values, as those of a VRT can."""
+    return len({str(tag) for band, tag in enumerate(raster.tags, 1) if band != raster.alpha}) > 1
+
+
+def shared_nodata(raster: Raster) -> float:
+    """One value for a GeoTIFF of bands that each have their own: that which lies farthest from the data of all."""
+    dtype = np.dtype(raster.dataset.dtypes[0])
+    if dtype.kind == "f":
+        return math.nan
+    samples = [BandSample.of(raster, band) for band in raster.dataset.indexes if band != raster.alpha]
+    values = np.unique(
+        np.concatenate([each.values[~np.isin(each.values, raster.tags[each.band - 1])] for each in samples])
+    )
+    tags = sorted({tag for tags in raster.tags for tag in tags if fits(tag, dtype)})
+    candidates = [*tags, np.iinfo(dtype).min, np.iinfo(dtype).max]
+    return float(max(candidates, key=lambda each: np.abs(values - each).min(initial=np.inf)))
 
 
 def suspects(sample: BandSample) -> tuple[float, ...]:

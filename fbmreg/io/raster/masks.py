@@ -17,6 +17,7 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, header_placement
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box, along, centres
+from fbmreg.geometry.swath import of_swath
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial, at_centres, pixel_size
 from fbmreg.io.raster.datasets import Raster, equal_to, open_raster
 from fbmreg.io.raster.polygons import Polygons
@@ -48,12 +49,13 @@ class RasterMask:
     grid: Grid
     raster: Raster
     rule: Rule
+    bands: tuple[int, ...] = (1,)  # it marks what the rule does in any of them
 
     def marked(self, box: Box) -> np.ndarray:
-        return self.rule(self.raster.read([1], box)[0][0])
+        return np.asarray(self.rule(self.raster.read_values(self.bands, box)).any(0))
 
     def thinned(self, box: Box) -> np.ndarray:
-        return self.rule(self.raster.thinned(1, box))
+        return np.logical_or.reduce([self.rule(self.raster.thinned(band, box)) for band in self.bands])
 
     @property
     def marks_clear_ground(self) -> bool:
@@ -63,16 +65,13 @@ class RasterMask:
 
 
 @contextmanager
-def open_mask(
-    path: str, image: Grid, rule: Rule | None = None, values: Sequence[float] | None = None
-) -> Iterator[Mask]:
+def open_mask(path: str, image: Grid, values: Sequence[float] | None = None) -> Iterator[Mask]:
     """Open polygons, or a raster, for as long as the block lasts.
 
     Args:
         path: A vector file, or any raster.
         image: The grid of the image that it is for.
-        rule: For a product's quality band, which values it marks.
-        values: For the user's raster, the same. By default it marks all that is neither zero nor its background.
+        values: Those that a raster marks by. By default it marks all that is neither zero nor its background.
     """
     if is_vector(path):
         if values:
@@ -80,10 +79,8 @@ def open_mask(
         yield Polygons.over(path, image)
         return
     with open_raster(path) as raster:
-        if rule and np.dtype(raster.dataset.dtypes[0]).kind == "f":
-            raise InputError(f"{path}: holds fractions, not quality bits; fetch it again, or set quality_mask = false")
-        mask = RasterMask(path, raster.grid, raster, rule or partial(equal_to, marks=values or ()))
-        yield mask if rule or values else replace(mask, rule=partial(_is_drawn, _background(mask, image)))
+        mask = RasterMask(path, raster.grid, raster, partial(equal_to, marks=values or ()))
+        yield mask if values else replace(mask, rule=partial(_is_drawn, _background(mask, image)))
 
 
 def _is_drawn(background: Sequence[float], values: np.ndarray) -> np.ndarray:
@@ -99,7 +96,7 @@ def _background(mask: RasterMask, image: Grid) -> tuple[float, ...]:
     return (0,) if (seen == 0).any() and equal_to(seen, (0, tag)).all() else (0, tag)
 
 
-def _onto(mask: Mask, image: Grid) -> Polynomial:
+def _onto(mask: Mask, image: Grid) -> PlaneMap:
     to_mask = IDENTITY if image.box == mask.grid.box else None
     if image.is_placed and mask.grid.is_placed:
         try:
@@ -108,7 +105,7 @@ def _onto(mask: Mask, image: Grid) -> Polynomial:
             to_mask = None
     if to_mask is None or not _over(mask, to_mask, image.box).area:
         raise InputError(f"{mask.path}: does not lie on the image that it should mask; check its georeferencing")
-    return to_mask
+    return of_swath(to_mask, image.swath) if mask.grid.transform else to_mask
 
 
 def _over(mask: Mask, to_mask: PlaneMap, box: Box) -> Box:
@@ -138,9 +135,10 @@ class Masked:
 
     def read(self, box: Box) -> np.ndarray:
         values = self.image.read(box)
-        side = math.ceil(_WINDOW / max(pixel_size(self.to_mask, box.within(self.box).middle), 4))
+        step = 32 if self.to_mask.smooth_px else 1
+        side = math.ceil(_WINDOW / max(pixel_size(self.to_mask.smooth, box.within(self.box).middle), 4))
         for part in box.within(self.box).tiles(side, side):
-            values[part.slices_in(box)][self._hidden(at_centres(self.to_mask, part, 32), self.mask.marked)] = np.nan
+            values[part.slices_in(box)][self._hidden(at_centres(self.to_mask, part, step), self.mask.marked)] = np.nan
         return values
 
     def hidden_share(self, part: Box, valid: np.ndarray) -> float:

@@ -22,6 +22,7 @@ from fbmreg.records.text import printable
 _log = logging.getLogger(__name__)
 
 _THINNED_SIDE = 1024
+_SWAY_PX = 64  # that a swath may lie outside its polynomial
 _FINER = 3  # pixels of the drawing to one of the image
 
 
@@ -88,6 +89,6 @@ def _canvas(image: Grid, crs: str | None) -> Grid:
     pixel = pixel_size(carried, image.box.middle) / _FINER
     if not 0 < pixel < math.inf:
         raise ValueError("the image lies outside the CRS")
-    box = Box.around(carried(image.box.lattice(17)) / pixel, 8)
+    box = Box.around(carried(image.box.grown(_SWAY_PX * bool(image.swath)).lattice(17)) / pixel, 8)
     transform = (pixel, 0, box.left * pixel, 0, pixel, box.top * pixel)
     return Grid(width=box.shape[1], height=box.shape[0], crs=crs, transform=transform)

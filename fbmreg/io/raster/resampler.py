@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from rasterio.enums import ColorInterp
@@ -14,9 +14,11 @@ from fbmreg.geometry import resampling
 from fbmreg.geometry.pixels import Box, Transform, to_index
 from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import Raster, equal_to, fits
-from fbmreg.io.raster.fill import Fill
+from fbmreg.io.raster.fill import Fill, has_unlike_tags, shared_nodata
+from fbmreg.io.raster.flags import holds_flags, is_named_as_flags
 
-_MOST_MIXED_BANDS = 24  # a larger stack is taken to be all of one kind
+# A larger stack is taken to be all of one kind, but for its last band and any that is named as flags.
+_MOST_MIXED_BANDS = 24
 _TOGETHER = 4  # bands, whose floats then stay in the processor's cache
 
 
@@ -26,6 +28,7 @@ class Resampler:
     method: str
     fill: Fill
     classes: frozenset[int]  # bands that take the nearest value whatever the method
+    own_fills: Mapping[int, Fill] = field(default_factory=dict)  # where the bands differ in that
 
     @classmethod
     def of(cls, source: Raster, method: str | None, nodata: float | None) -> Resampler:
@@ -37,17 +40,25 @@ class Resampler:
         if nodata is not None and not math.isnan(nodata) and not fits(nodata, dtype):
             raise InputError(f"{source.path}: its type {dtype} cannot hold the nodata value {nodata:g}; give another")
         bands = [band for band in dataset.indexes if band != source.alpha]
-        if len(bands) > _MOST_MIXED_BANDS:
-            bands = [next((band for band in bands if not source.is_blank(band)), 1)]
-        classes, measured = set(), None
+        is_unlike = nodata is None and has_unlike_tags(source)
+        if len(bands) > _MOST_MIXED_BANDS and not is_unlike:
+            first = next((band for band in bands if not source.is_blank(band)), 1)
+            bands = sorted({first, bands[-1], *(band for band in bands if is_named_as_flags(source, band))})
+        classes, flags, own_fills, measured = set(), set(), {}, None
         for band in bands:
             sample = BandSample.of(source, band)
-            if dataset.colorinterp[band - 1] == ColorInterp.palette or sample.holds_classes():
+            if holds_flags(sample):
+                flags.add(band)
+            elif dataset.colorinterp[band - 1] == ColorInterp.palette or sample.holds_classes():
                 classes.add(band)
             else:
                 measured = measured or sample
-        fill = Fill.of(measured or sample, nodata, measured is None)
-        return cls(source, method or ("cubic" if measured else "nearest"), fill, frozenset(() if method else classes))
+            if is_unlike:
+                own_fills[band] = Fill.of(sample, None, band in classes | flags)
+        fill = Fill(shared_nodata(source)) if is_unlike else Fill.of(measured or sample, nodata, measured is None)
+        if method is None or not (measured or classes):
+            method, flags = "cubic" if measured else "nearest", flags | classes
+        return cls(source, method, fill, frozenset(flags), own_fills)
 
     def at(
         self, positions: np.ndarray, bands: Sequence[int], stretch: float, offsets: Sequence[Transform] = ()
@@ -76,13 +87,14 @@ class Resampler:
     def _resample(
         self, values: np.ndarray, valid: np.ndarray, indices: np.ndarray, bands: Sequence[int], stretch: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        for index, band in enumerate(bands):
+        fills = [self.own_fills.get(band, self.fill) for band in bands]
+        for index, (band, fill) in enumerate(zip(bands, fills, strict=True)):
             if band != self.source.alpha:
-                tag = self.source.tags[band - 1] if self.fill.tagged else ()
-                valid[index] &= ~equal_to(values[index], (*self.fill.missing, *tag))
+                tag = self.source.tags[band - 1] if fill.tagged else ()
+                valid[index] &= ~equal_to(values[index], (*fill.missing, *tag))
         if self.method == "nearest":
             return resampling.resample(values, valid, indices, "nearest")
-        unmixed = valid & equal_to(values, self.fill.apart)
+        unmixed = valid & [equal_to(each, fill.apart) for each, fill in zip(values, fills, strict=True)]
         are_classes = [band in self.classes for band in bands]
         unmixed[are_classes] = valid[are_classes]
         result, found = resampling.resample(values, valid & ~unmixed, indices, self.method, stretch)

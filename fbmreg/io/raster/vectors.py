@@ -3,19 +3,22 @@
 import struct
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fbmreg.errors import InputError
+from fbmreg.io.archives import Member, file_named, files_in
 from fbmreg.io.limits import MOST_LIST_BYTES
+from fbmreg.io.paths import on_disk
 from fbmreg.io.text import read_json
 
 Polygon = list[np.ndarray]  # rings shaped (2, points), the outer one first
 
 _GEOJSON = (".geojson", ".json")
+_OTHERS = (".shp", ".shp.zip", ".shz", ".fgb", ".kml", ".kmz", ".gml")
 _SHAPEFILE_PARTS = (".shx", ".prj", ".dbf", ".cpg")
 _REMEDY = "give GeoJSON of polygons"
 _WKB_POLYGON, _WKB_COLLECTIONS = 3, (6, 7)
@@ -29,12 +32,12 @@ def is_vector(path: str) -> bool:
             return bool(_layers(path))
         except InputError:
             return False
-    return name.endswith((*_GEOJSON, ".shp", ".shp.zip", ".fgb", ".kml"))
+    return name.endswith((*_GEOJSON, *_OTHERS)) or bool(_packed_vectors(path))
 
 
 def vector_files(path: str) -> list[Path]:
     """The file itself, and the other parts of a Shapefile."""
-    file = Path(path)
+    file = Path(on_disk(path) or path)
     suffixes = [each for part in _SHAPEFILE_PARTS for each in (part, part.upper())] * (file.suffix.lower() == ".shp")
     return [file, *filter(Path.is_file, map(file.with_suffix, suffixes))]
 
@@ -43,20 +46,55 @@ def read_polygons(path: str) -> tuple[list[Polygon], str | None]:
     """The polygons, and the CRS if the file names one."""
     if path.lower().endswith(_GEOJSON):
         return _read_geojson(Path(path))
-    layers = _layers(path)
-    if len(layers) != 1:
+    name = _unpacked_name(path)
+    layers = _layers(name)
+    # Google Earth makes a layer of each folder of one drawing. Sentinel-2's GML has none if there is no cloud.
+    if len(layers) != 1 and not name.lower().endswith((".kml", ".gml") if not layers else ".kml"):
         raise InputError(f"{path}: holds {len(layers)} layers of shapes; save the mask's layer to a file of its own")
-    with _through_pyogrio(path) as pyogrio:
-        about, _, geometries, _ = pyogrio.raw.read(path, layer=layers[0], columns=[], force_2d=True)
     shapes: list[Polygon] = []
-    for geometry in filter(None, geometries):
-        _add_wkb(path, geometry, 0, shapes)
-    return shapes, about["crs"]
+    crs = None
+    for layer in layers:
+        with _through_pyogrio(path) as pyogrio:
+            about, _, geometries, _ = pyogrio.raw.read(name, layer=layer, columns=[], force_2d=True, **_options(name))
+        crs = about["crs"]
+        for geometry in filter(None, geometries):
+            _add_wkb(path, geometry, 0, shapes)
+    return shapes, crs
+
+
+def _packed_vectors(path: str) -> list[Member]:
+    """Those in an archive, unless it holds a raster."""
+    archive = file_named(path)
+    files = files_in(archive, 4) if isinstance(archive, Member) and archive.is_dir() else []
+    if not path.lower().endswith(".kmz") and any(each.suffix.lower() in (".tif", ".tiff", ".jp2") for each in files):
+        return []
+    return [each for each in files if isinstance(each, Member) and each.name.lower().endswith(_OTHERS)]
+
+
+def _unpacked_name(path: str) -> str:
+    """Of the one vector file in an archive, whatever folder it lies in."""
+    if not (packed := _packed_vectors(path)):
+        return path
+    if len(packed) > 1:
+        raise InputError(f"{path}: holds {packed[0].name} and {packed[1].name}; name one, as {packed[0]}")
+    for part in packed[0].parent.iterdir():
+        if part.stem == packed[0].stem and part.is_file():
+            part.require_sound()
+    return str(packed[0])
+
+
+def _options(name: str) -> dict[str, str]:
+    """GDAL would leave a .gfs file beside a GML, and fetch the schema that it names."""
+    return {"WRITE_GFS": "NO", "DOWNLOAD_SCHEMA": "NO"} if name.lower().endswith(".gml") else {}
 
 
 def _layers(path: str) -> list[str]:
     """Those that may hold polygons, or else all that hold shapes."""
     with _through_pyogrio(path) as pyogrio:
+        if options := _options(path):  # which only this way of opening takes
+            with suppress(pyogrio.errors.DataLayerError, IndexError):
+                return [pyogrio.read_info(path, **options)["layer_name"]]
+            return []
         kinds = {name: kind for name, kind in pyogrio.list_layers(path) if kind}
     return [name for name, kind in kinds.items() if "Point" not in kind and "Line" not in kind] or list(kinds)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fbmreg.io.archives import file_digest
-from fbmreg.io.products.sources import Source
+from fbmreg.io.products.sources import Source, digest_of
 from fbmreg.io.raster.elevation import dem_files
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.provenance import file_fingerprint
@@ -23,7 +23,10 @@ def image_fingerprint(source: Source) -> str:
         with source.open(1) as (raster, _):
             return next(source.fingerprints(raster, 1))
     bands = product.files.values() if product.named_band is None else [product.files[product.named_band]]
-    return combined(*(file_digest(file).hex() for file in dict.fromkeys([*bands, *product.companions])))
+    digests = [digest_of(file).hex() for file in dict.fromkeys([*bands, *product.companions])]
+    # An item is not digested itself, as its addresses are signed anew and its collection grows.
+    described = [list(product.bands.values()), product.acquired] if product.item else []
+    return combined(*digests, *described)
 
 
 def settings_fingerprint(settings: Settings) -> str:

@@ -16,6 +16,7 @@ from fbmreg.errors import InputError
 from fbmreg.io.limits import MOST_CONFIG_BYTES
 from fbmreg.io.outputs.atomic import is_temporary, write_text
 from fbmreg.io.paths import relative_to, starting_from
+from fbmreg.io.stac import item_named
 from fbmreg.io.stage_files import locations_of
 from fbmreg.io.text import read_text
 from fbmreg.records.inputs import FileRecord
@@ -57,7 +58,7 @@ def assign_folders(scenes: Sequence[str], out_dir: Path) -> list[Path]:
             owned[redacted(owner)].append(folder)
     taken, folders = {_folded(name) for name in (SUMMARY, INDEX, *(each.name for each in there))}, []
     for scene in scenes:
-        new = (out_dir / name for name in _names(without_query(scene)) if _folded(name) not in taken)
+        new = (out_dir / name for name in _names(scene) if _folded(name) not in taken)
         folders.append(own.pop(0) if (own := owned[redacted(scene)]) else next(new))
         taken.add(_folded(folders[-1].name))
     return folders
@@ -79,8 +80,12 @@ def _is_empty(folder: Path) -> bool:
 
 def _names(scene: str) -> Iterator[str]:
     """Fit for any file system, and never taken for an option or a formula."""
+    item = None
+    with suppress(InputError):  # its own task will say so
+        item = item_named(scene)
+    scene = without_query(scene)
     stem = Path(scene).name if os.path.isdir(scene) else Path(re.sub(r"(?i)(?<=\.tar)\.gz$", "", scene)).stem  # noqa: PTH112  (never raises)
-    name = re.sub(r'^[-+=@. ]|[/\\:*?"<>|]', "_", printable(stem))
+    name = re.sub(r'^[-+=@. ]|[/\\:*?"<>|]', "_", printable(item.id if item else stem))
     name = name.encode()[:_MOST_NAME_BYTES].decode(errors="ignore").rstrip(". ") or "_"
     yield name
     yield (name := f"{name}-{hashlib.sha256(printable(scene).encode()).hexdigest()[:8]}")

@@ -1,11 +1,13 @@
 """The tasks of a joint run that come before the scenes' own: looking at a scene, and matching two images."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
-from fbmreg._runtime.workers import working
+from fbmreg._runtime.workers import Workers, working
 from fbmreg.errors import InputError, RegistrationError
 from fbmreg.io.limits import MOST_CONFIG_BYTES
 from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
@@ -19,12 +21,14 @@ from fbmreg.records.text import printable
 from fbmreg.results.conversion import from_record, to_record
 from fbmreg.results.registration import Registration
 from fbmreg.results.solution import Solution
-from fbmreg.scenes.scene import open_scenes
+from fbmreg.scenes.scene import Scenes, open_scenes
 from fbmreg.series.planning import Member, link_of
 from fbmreg.workflows.batching.fingerprints import combined
 from fbmreg.workflows.batching.task import Job, Task, guarded, on_reference
 
 LINKS = ".links"  # the folder of the pairs' solutions; no scene's folder starts with a dot
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,24 @@ class LinkTask:
     def refusal_path(self) -> Path:
         return self.path.with_suffix(".refused.txt" if self.is_thorough else ".unmatched.txt")
 
+    def stored_refusal(self) -> str | None:
+        """Why an earlier run found no match, unless all is to be done again."""
+        is_stored = not self.job.overwrite and self.refusal_path.is_file()
+        return read_text(self.refusal_path, MOST_CONFIG_BYTES).strip() if is_stored else None
+
+    def matched(self, match: Callable[[Scenes, Workers], Found]) -> Found | str:
+        """What `match` finds in the two open images; or why it refuses them, which is stored."""
+        check_outputs([self.path, self.refusal_path], [], overwrite=True)
+        discard([self.path, self.refusal_path])
+        job = self.job
+        on_target = partial(open_scenes, self.target, all_bands=False) if self.target else partial(on_reference, job)
+        try:
+            with on_target(self.source, self.settings) as scenes, working(job.threads, None) as workers:
+                return match(scenes, workers)
+        except RegistrationError as error:
+            write_text(self.refusal_path, (refusal := printable(str(error))) + "\n")
+            return refusal
+
 
 @dataclass(frozen=True)
 class Linked:
@@ -74,23 +96,19 @@ def run_link(task: LinkTask) -> Linked | str:
 
 
 def _link(task: LinkTask) -> Linked | str:
-    if not task.job.overwrite:
-        if task.refusal_path.is_file():
-            return read_text(task.refusal_path, MOST_CONFIG_BYTES).strip()
-        with suppress(InputError):
-            return _linked(task, read_pair(task.path))
-    check_outputs([task.path, task.refusal_path], [], overwrite=True)
-    discard([task.refusal_path])
-    job = task.job
-    settings = task.settings
-    on_target = partial(open_scenes, task.target) if task.target else partial(on_reference, job)
-    try:
-        with on_target(task.source, settings) as scenes, working(job.threads, None) as workers:
-            found, scenes = register_pair(scenes, settings, workers, task.is_thorough)
-            require_accuracy(found, scenes)
-    except RegistrationError as error:
-        write_text(task.refusal_path, (refusal := printable(str(error))) + "\n")
+    if refusal := task.stored_refusal():
         return refusal
+    with suppress(InputError):
+        if not task.job.overwrite:
+            return _linked(task, read_pair(task.path))
+
+    def registered(scenes: Scenes, workers: Workers) -> Registration:
+        found, scenes = register_pair(scenes, task.settings, workers, task.is_thorough)
+        require_accuracy(found, scenes)
+        return found
+
+    if isinstance(found := task.matched(registered), str):
+        return found
     write_stage(task.path, to_record(found, Solution))
     return _linked(task, found)
 

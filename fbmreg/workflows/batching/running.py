@@ -14,6 +14,7 @@ from fbmreg.estimators.fragment import match_fragment
 from fbmreg.fine_stage.noise import estimate_noise
 from fbmreg.geometry.resampling import resample
 from fbmreg.io.paths import PathLike, starting_from
+from fbmreg.io.stac import with_items_listed
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.in_memory import RasterLike, require_file
 from fbmreg.scenes.provenance import lasting_path
@@ -51,12 +52,13 @@ def run_all(
 
 
 def listed_scenes(moving: RasterLike | Iterable[RasterLike], list_file: PathLike | None) -> list[str]:
-    """From the root, and each once."""
+    """From the root, and each once. A STAC item collection stands for its items."""
     is_one = isinstance(moving, str | np.ndarray) or not isinstance(moving, Iterable)
     given: list[Any] = [moving] if is_one else list(cast(Iterable[RasterLike], moving))
     scenes = []
-    for each in given + (read_list(Path(list_file)) if list_file else []):
-        scenes.append(name := starting_from(Path.cwd(), require_file(each, "moving")))  # even if it is missing
+    names = [require_file(each, "moving") for each in given] + (read_list(Path(list_file)) if list_file else [])
+    for each in with_items_listed(names):
+        scenes.append(name := starting_from(Path.cwd(), each))  # even if it is missing
         with suppress(InputError):  # its own task will say so
             scenes[-1] = lasting_path(name)
     if not scenes:

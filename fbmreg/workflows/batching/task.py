@@ -134,18 +134,18 @@ def _finished(task: Task, fingerprint: str) -> SceneResult | None:
 
 def _register(task: Task) -> Solution:
     job = task.job
-    with on_reference(job, task.scene, job.settings) as scenes, working(job.threads, None) as workers:
+    with on_reference(job, task.scene, job.settings, True) as scenes, working(job.threads, None) as workers:
         request = Request.of(scenes.moving.raster, job.resampling, job.like, job.settings.nodata, job.co)
         find = task.joint.find if task.joint else register_pair
         return register_scenes(scenes, job.settings, request, task.folder, [job.like], True, workers, find)
 
 
-def on_reference(job: Job, scene: str, settings: Settings) -> AbstractContextManager[Scenes]:
+def on_reference(job: Job, scene: str, settings: Settings, all_bands: bool = False) -> AbstractContextManager[Scenes]:
     """Open a scene and the job's reference, with what this thread has already worked out about that."""
     if getattr(_latest, "key", None) != (key := (job.fingerprint, job.settings.ref_mask, job.settings.stable)):
         _latest.key = key
         _latest.prepared = {band: replace(each, overviews={}) for band, each in job.prepared.items()}
-    return open_scenes(job.reference.path, scene, settings, _latest.prepared)
+    return open_scenes(job.reference.path, scene, settings, _latest.prepared, all_bands)
 
 
 class _Collector(logging.Handler):

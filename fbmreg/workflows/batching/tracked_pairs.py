@@ -7,21 +7,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fbmreg._runtime.workers import working
-from fbmreg.errors import InputError, OutputError, RegistrationError
-from fbmreg.io.limits import MOST_CONFIG_BYTES
-from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
+from fbmreg.errors import InputError, OutputError
 from fbmreg.io.outputs.pair_fields import PairField
-from fbmreg.io.text import read_text
 from fbmreg.network.growth import Attempt
 from fbmreg.pipeline.tracked_pair import measure_pair
 from fbmreg.records.text import printable
 from fbmreg.redaction import base_name
-from fbmreg.scenes.scene import open_scenes
 from fbmreg.series.planning import settings_between
 from fbmreg.workflows.batching.fingerprints import combined
 from fbmreg.workflows.batching.links import LinkTask, Surveyed
-from fbmreg.workflows.batching.task import Job, guarded, on_reference
+from fbmreg.workflows.batching.task import Job, guarded
 
 _log = logging.getLogger(__name__)
 
@@ -48,23 +43,16 @@ def run_pair(task: PairTask) -> PairField | Unmatched | str:
 
 
 def _tracked(task: PairTask) -> PairField | Unmatched:
-    job = task.job
     if not task.path.parent.is_dir():
         raise OutputError(f"{task.path.parent}: a worker cannot see it; give a folder that all machines share")
-    if not job.overwrite and task.refusal_path.is_file():
-        return Unmatched(read_text(task.refusal_path, MOST_CONFIG_BYTES).strip())
-    if not job.overwrite and (earlier := PairField.read(task.path)):
+    if refusal := task.stored_refusal():
+        return Unmatched(refusal)
+    if not task.job.overwrite and (earlier := PairField.read(task.path)):
         return earlier
-    check_outputs([task.path, task.refusal_path], [], overwrite=True)
-    discard([task.path, task.refusal_path])
-    on_target = partial(open_scenes, task.target) if task.target else partial(on_reference, job)
-    try:
-        with on_target(task.source, task.settings) as scenes, working(job.threads, None) as workers:
-            found = measure_pair(scenes, task.settings, workers, task.may_take_headers, task.is_thorough)
-    except RegistrationError as error:
-        write_text(task.refusal_path, (why := printable(str(error))) + "\n")
-        return Unmatched(why)
-    return PairField.write(task.path, *found)
+    found = task.matched(
+        lambda scenes, workers: measure_pair(scenes, task.settings, workers, task.may_take_headers, task.is_thorough)
+    )
+    return Unmatched(found) if isinstance(found, str) else PairField.write(task.path, *found)
 
 
 @dataclass

@@ -94,7 +94,12 @@ def test_the_three_formats_of_a_real_mtl_say_the_same(imagery):
     stem = imagery / "metadata/LC08_L2SP_008059_20191201_20200825_02_T1_MTL"
     text, *others = (from_mtl(stem.with_suffix(each)) for each in (".txt", ".xml", ".json"))
     for each in others:
-        assert (each.kind, each.bands, each.files, each.quality) == (text.kind, text.bands, text.files, text.quality)
+        assert (each.kind, each.bands, each.files, each.qualities) == (
+            text.kind,
+            text.bands,
+            text.files,
+            text.qualities,
+        )
 
 
 def test_a_product_with_only_json_or_no_metadata(product, tmp_path):

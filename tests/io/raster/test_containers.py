@@ -103,7 +103,7 @@ def test_a_name_that_is_not_utf8_is_named_as_the_cause(pair, tmp_path):
         ("empty.tif", "not a raster"),
         ("cut.zip", "not a whole archive"),
         ("old.hdf", "is HDF4"),
-        ("packed", "holds no product"),
+        ("packed", "but the archive a b.zip; name that"),
         ("complex.tif", "complex numbers"),
         ("orphan.vrt", "cannot be read"),
     ],

@@ -1,0 +1,205 @@
+"""A swath: an image in its sensor's geometry, with a position on the ground for every pixel.
+
+A polynomial follows those positions only roughly, as the platform rolls and the ground has relief. A pixel's
+*straightened* position is the one that the polynomial takes to the pixel's true place.
+"""
+
+from __future__ import annotations
+
+import base64
+import math
+import zlib
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
+
+from fbmreg._runtime.compiled import in_place, kernel
+from fbmreg.geometry.pixels import Box, along
+from fbmreg.geometry.steps import Chain
+from fbmreg.geometry.transforms import PlaneMap, Polynomial
+
+MOST_NODES = 4_000_000
+
+_PARTS = 512  # of a pixel, that an offset is rounded to
+_INVERTED_PX = 1e-5
+_MOST_STEPS = 40
+_MIXED_DEGREE = 5  # follows the placement and a curved map together
+
+_Step = Annotated[float, Field(ge=1e-3, le=1e9)]
+_Count = Annotated[int, Field(ge=2)]
+
+
+class Swath(BaseModel):
+    """The offsets from a swath's pixels to their straightened positions. They are bilinear between nodes.
+
+    As a `Step`, it leads from the straightened pixels of a reference to its own.
+
+    Attributes:
+        origin: The (column, row) of the first node.
+        step: From one node to the next, along columns and along rows.
+        shape: How many rows and columns of nodes there are.
+        offsets: Along columns and then along rows, in whole 512ths of a pixel, and differenced along both axes. They
+            are little-endian 32-bit integers, whose first bytes come first, compressed by zlib, in base 64.
+    """
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    origin: tuple[FiniteFloat, FiniteFloat]
+    step: tuple[_Step, _Step]
+    shape: tuple[_Count, _Count]
+    offsets: str = Field(repr=False)
+
+    smooth_px: ClassVar[float] = 0.0
+
+    @classmethod
+    def of(cls, origin: np.ndarray, step: np.ndarray, offsets: np.ndarray) -> Swath:
+        """From offsets in pixels, shaped (2, rows, cols)."""
+        whole = np.rint(offsets * _PARTS).astype("<i4")
+        differences = np.diff(np.diff(whole, axis=1, prepend=0), axis=2, prepend=0).astype("<i4")
+        packed = zlib.compress(differences.reshape(-1, 1).view(np.uint8).T.tobytes(), 3)
+        text = base64.b64encode(packed).decode()
+        return cls(origin=origin.tolist(), step=step.tolist(), shape=offsets.shape[1:], offsets=text)
+
+    def straightened(self, pixels: np.ndarray) -> np.ndarray:
+        """Of pixels shaped (2, ...)."""
+        return self._carried(pixels, is_back=False)
+
+    def pixels(self, straightened: np.ndarray) -> np.ndarray:
+        """The inverse of `straightened`. NaN where the swath folds over itself so that none is found."""
+        return self._carried(straightened, is_back=True)
+
+    def forward(self, moving: np.ndarray, before: Chain) -> np.ndarray:
+        return self.pixels(before.forward(moving))
+
+    def back(self, reference: np.ndarray, before: Chain) -> np.ndarray:
+        return before.back(self.straightened(reference))
+
+    def stored(self) -> dict[str, Any]:
+        return self.model_dump()
+
+    def _carried(self, points: np.ndarray, is_back: bool) -> np.ndarray:
+        origin = along(self.origin, points)
+        step = along(self.step, points)
+        nodes = np.ascontiguousarray(((points - origin) / step).reshape(2, -1), float)
+        offsets = _unpacked(self.offsets, self.shape, self.step)
+        return _carry(offsets, nodes, is_back).reshape(points.shape) * step + origin
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _unpacked(self.offsets, self.shape, self.step)
+        return self
+
+
+@dataclass(frozen=True)
+class SwathPlacement(PlaneMap):
+    """A polynomial of a swath's straightened pixels."""
+
+    swath: Swath
+
+    smooth_px = 0.0
+
+    @cached_property
+    def smooth(self) -> Polynomial:
+        return Polynomial(self.origin, self.unit, self.coefficients)
+
+    @property
+    def model(self) -> str:
+        return "polynomial"
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.smooth.matrix
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self.smooth(self.swath.straightened(points))
+
+    def inverse(self, points: np.ndarray) -> np.ndarray:
+        return self.swath.pixels(self.smooth.inverse(points))
+
+    def refitted(self, source: np.ndarray, target: np.ndarray) -> PlaneMap:
+        return of_swath(self.smooth.refitted(self.swath.straightened(source), target), self.swath)
+
+    def then(self, second: PlaneMap) -> PlaneMap:
+        nodes = Box(-1, -1, 1, 1).lattice(21) * self.unit + np.reshape(self.origin, (2, 1, 1))
+        degree = self.smooth.degree if second.model == "affine" else max(self.smooth.degree, _MIXED_DEGREE)
+        return of_swath(Polynomial.through(nodes, second(self.smooth(nodes)), degree), self.swath)
+
+    def stored(self) -> dict[str, Any]:
+        return super().stored() | {"swath": self.swath.stored()}
+
+
+def of_swath(placement: PlaneMap, swath: Swath | None) -> PlaneMap:
+    """The map of a swath's own pixels, from a polynomial of its straightened ones."""
+    return SwathPlacement(placement.origin, placement.unit, placement.coefficients, swath) if swath else placement
+
+
+@lru_cache(4)
+def _unpacked(text: str, shape: tuple[int, int], step: tuple[float, float]) -> np.ndarray:
+    """(rows, cols, 2), in steps between nodes."""
+    size = 8 * math.prod(shape)
+    try:
+        raw = zlib.decompressobj().decompress(base64.b64decode(text), min(size, 8 * MOST_NODES))
+    except (zlib.error, ValueError):
+        raw = b""
+    if len(raw) != size:
+        raise ValueError("its offsets are not whole")
+    differences = np.frombuffer(raw, np.uint8).reshape(4, -1).T.copy().view("<i4").reshape(2, *shape)
+    whole = differences.cumsum(1, np.int32).cumsum(2, np.int32)
+    return np.ascontiguousarray(np.moveaxis(whole, 0, -1) / np.multiply(step, _PARTS), np.float32)
+
+
+@in_place
+def _cell(at: float, count: int) -> tuple[int, float, float]:
+    """The node before a position, the way on from it, and whether the offset still changes there."""
+    held = min(max(at, -1.0), float(count))  # the last cell's slope holds for one more
+    first = min(max(math.floor(held), 0), count - 2)
+    return first, held - first, 1.0 if held == at else 0.0
+
+
+@in_place
+def _offset(offsets: np.ndarray, col: float, row: float, axis: int) -> tuple[float, float, float]:
+    """Along one axis, with its slopes along columns and rows."""
+    left, across, changes_across = _cell(col, offsets.shape[1])
+    top, down, changes_down = _cell(row, offsets.shape[0])
+    corner = offsets[top, left, axis]
+    right = offsets[top, left + 1, axis] - corner
+    below = offsets[top + 1, left, axis] - corner
+    twist = offsets[top + 1, left + 1, axis] - corner - right - below
+    value = corner + right * across + (below + twist * across) * down
+    return value, (right + twist * down) * changes_across, (below + twist * across) * changes_down
+
+
+@in_place
+def _inverted(offsets: np.ndarray, x: float, y: float) -> tuple[float, float]:
+    """Newton's method. At a fold, and once that has failed to settle, it takes half steps along the miss."""
+    col, row = x, y
+    for count in range(_MOST_STEPS):
+        along_col, a, b = _offset(offsets, col, row, 0)
+        along_row, c, d = _offset(offsets, col, row, 1)
+        miss_x, miss_y = x - col - along_col, y - row - along_row
+        if max(abs(miss_x), abs(miss_y)) < _INVERTED_PX:
+            return col, row
+        area = (1 + a) * (1 + d) - b * c
+        if area < 0.25 or 8 <= count < _MOST_STEPS - 8:
+            col, row = col + miss_x / 2, row + miss_y / 2
+        else:
+            col, row = col + ((1 + d) * miss_x - b * miss_y) / area, row + ((1 + a) * miss_y - c * miss_x) / area
+    return np.nan, np.nan
+
+
+@kernel
+def _carry(offsets: np.ndarray, nodes: np.ndarray, is_back: bool) -> np.ndarray:
+    result = np.empty_like(nodes)
+    for point in range(nodes.shape[1]):
+        col, row = nodes[0, point], nodes[1, point]
+        if math.isnan(col + row):
+            col = row = np.nan
+        elif is_back:
+            col, row = _inverted(offsets, col, row)
+        else:
+            col, row = col + _offset(offsets, col, row, 0)[0], row + _offset(offsets, col, row, 1)[0]
+        result[0, point], result[1, point] = col, row
+    return result
