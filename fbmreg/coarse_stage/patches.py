@@ -59,6 +59,9 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int
     area = min(shared.area, reference.box.area / scale**2)
     if isinstance(moving, LoadedView):  # an island, or a narrow footprint, needs smaller patches than its box would
         area = min(area, 2 * np.isfinite(moving.values).sum())
+    if isinstance(reference, LoadedView):  # and so does a reference of which only patches are left
+        covered = reference.box.under(moving.part, lambda points: reference.from_image(mapping.forward(points)))
+        area = min(area, 2 * np.isfinite(reference.values[covered.slices_in(reference.box)]).sum() / scale**2)
     side = pooled * int(np.clip(math.sqrt(area / _ENOUGH_PATCHES) / pooled, *_SIDES))
     step = max(side, math.ceil(math.sqrt(shared.area / (8 * MOST_PATCHES))))
     boxes = [Box(*tile[:2], tile.left + side, tile.top + side) for tile in shared.tiles(step, step)]
@@ -76,7 +79,7 @@ def _match_patch(
         return None
     positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown((REACH + 1) * window.pooled)))))
     around = window.of(sample(reference, positions))
-    if not has_edges(around):
+    if not (has_edges(around) or has_edges(around[:, REACH:-REACH, REACH:-REACH])):
         return None
     scores = agreement(*correlations(around, patch))
     row, col = (int(index) for index in np.unravel_index(scores.argmax(), scores.shape))
