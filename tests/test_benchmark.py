@@ -9,11 +9,6 @@ import pytest
 from tests.support.pairs import ROOT
 
 
-@pytest.fixture(autouse=True)
-def scripts(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-
-
 def compared(changes):
     from suites.compare import compare
     from suites.pairs import PARTS

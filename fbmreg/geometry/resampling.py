@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from fbmreg._runtime.compiled import in_place, kernel
+from fbmreg._runtime.compiled import in_place, inlined, kernel
 
 _RADII = {"nearest": 1, "bilinear": 1, "cubic": 2, "lanczos": 3}
 _FLOAT_GAP = 1e-6  # GDAL takes a float within half this share of the nodata value for it
@@ -45,20 +45,23 @@ def mark_missing(values: np.ndarray, valid: np.ndarray, fill: float | None) -> n
     mark = values.dtype.type(fill or 0)
     if fill is not None and math.isfinite(fill):
         inwards = 1 if fill <= 0 else -1
-        if values.dtype.kind == "f":
-            gap = max(_FLOAT_GAP * abs(fill), float(np.finfo(values.dtype).tiny))
-            values[(values > np.float64(fill - gap)) & (values < np.float64(fill + gap))] = fill + inwards * gap
-        else:
+        if values.dtype.kind != "f":
             values[values == mark] = int(mark) + inwards
+        elif not float(values.min(initial=np.inf)) > fill + (gap := _gap(fill, values.dtype)):
+            values[(values > np.float64(fill - gap)) & (values < np.float64(fill + gap))] = fill + inwards * gap
     if not valid.all():
-        values[~valid] = mark
+        np.copyto(values, mark, where=~valid)
     return values
+
+
+def _gap(fill: float, dtype: np.dtype) -> float:
+    return max(_FLOAT_GAP * abs(fill), float(np.finfo(dtype).tiny))
 
 
 def _to_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The kernel overshoots at edges, which must saturate and not wrap round."""
     if dtype.kind == "f":
-        return np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype, copy=False)
+        return np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max, out=values).astype(dtype, copy=False)
     limits = np.iinfo(dtype)
     highest = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
     return np.clip(np.rint(values, out=values), limits.min, highest, out=values).astype(dtype)
@@ -115,26 +118,56 @@ def _slope(band: np.ndarray, row: int, col: int, down: int, right: int) -> float
     return summed / max(count, 1)
 
 
+@inlined
+def _four(band: np.ndarray, row: int, left: int, weights: tuple[float, float, float, float]) -> float:
+    """The weighted sum of four pixels side by side. Written out, as a loop of unknown length takes thrice as long."""
+    r = np.uint64(row)
+    first = weights[0] * band[r, np.uint64(left)] + weights[1] * band[r, np.uint64(left + 1)]
+    return first + weights[2] * band[r, np.uint64(left + 2)] + weights[3] * band[r, np.uint64(left + 3)]
+
+
+@in_place
+def _summed(band: np.ndarray, top: int, left: int, weights: np.ndarray, down: int, across: int) -> float:
+    value = 0.0
+    for r in range(weights.shape[1]):
+        line = 0.0
+        for c in range(weights.shape[1]):
+            line += weights[across, c] * band[np.uint64(top + r), np.uint64(left + c)]
+        value += weights[down, r] * line
+    return value
+
+
 @kernel
 def _convolve(source: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    count, rows, cols = source.shape
-    taps, result = weights.shape[1], np.empty((count, indices.shape[1]), source.dtype)
-    for index in range(count):
-        band = source[index]
-        for point in range(indices.shape[1]):
-            row, col, value = indices[0, point], indices[1, point], np.nan
-            if -1 < row < rows and -1 < col < cols:
-                top, left = math.floor(row), math.floor(col)
-                down, across = np.uint64((row - top) * _PHASES + 0.5), np.uint64((col - left) * _PHASES + 0.5)
-                top, left = top + 1 - taps // 2, left + 1 - taps // 2
-                if 0 <= top <= rows - taps and 0 <= left <= cols - taps:
-                    value = 0.0
-                    for r in range(taps):
-                        line = 0.0
-                        for c in range(taps):
-                            line += weights[across, c] * band[np.uint64(top + r), np.uint64(left + c)]
-                        value += weights[down, r] * line
-                if math.isnan(value):
-                    value = _beside_gap(band, row, col)
-            result[index, point] = value
+    result = np.full((len(source), indices.shape[1]), np.nan, source.dtype)
+    _convolve_into(result, source, indices, weights)
     return result
+
+
+@in_place
+def _convolve_into(result: np.ndarray, source: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> None:
+    count, rows, cols = source.shape
+    taps = weights.shape[1]
+    for point in range(indices.shape[1]):
+        row, col = indices[0, point], indices[1, point]
+        if not (-1 < row < rows and -1 < col < cols):
+            continue
+        top, left = math.floor(row), math.floor(col)
+        down, across = np.uint64((row - top) * _PHASES + 0.5), np.uint64((col - left) * _PHASES + 0.5)
+        top, left = top + 1 - taps // 2, left + 1 - taps // 2
+        is_inside = 0 <= top <= rows - taps and 0 <= left <= cols - taps
+        if is_inside and taps == 4:
+            along = weights[across, 0], weights[across, 1], weights[across, 2], weights[across, 3]
+            for index in range(count):
+                band = source[index]
+                upper = weights[down, 0] * _four(band, top, left, along)
+                upper += weights[down, 1] * _four(band, top + 1, left, along)
+                lower = weights[down, 2] * _four(band, top + 2, left, along)
+                result[index, point] = upper + lower + weights[down, 3] * _four(band, top + 3, left, along)
+        elif is_inside:
+            for index in range(count):
+                result[index, point] = _summed(source[index], top, left, weights, down, across)
+    for index in range(count):
+        for point in range(indices.shape[1]):
+            if math.isnan(result[index, point]) and -1 < indices[0, point] < rows and -1 < indices[1, point] < cols:
+                result[index, point] = _beside_gap(source[index], indices[0, point], indices[1, point])

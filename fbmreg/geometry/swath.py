@@ -180,13 +180,14 @@ def _inverted(offsets: np.ndarray, x: float, y: float) -> tuple[float, float]:
         along_col, a, b = _offset(offsets, col, row, 0)
         along_row, c, d = _offset(offsets, col, row, 1)
         miss_x, miss_y = x - col - along_col, y - row - along_row
-        if max(abs(miss_x), abs(miss_y)) < _INVERTED_PX:
-            return col, row
         area = (1 + a) * (1 + d) - b * c
-        if area < 0.25 or 8 <= count < _MOST_STEPS - 8:
+        is_settled = max(abs(miss_x), abs(miss_y)) < _INVERTED_PX
+        if area < 0.25 or (8 <= count < _MOST_STEPS - 8 and not is_settled):
             col, row = col + miss_x / 2, row + miss_y / 2
         else:
             col, row = col + ((1 + d) * miss_x - b * miss_y) / area, row + ((1 + a) * miss_y - c * miss_x) / area
+        if is_settled:
+            return col, row
     return np.nan, np.nan
 
 

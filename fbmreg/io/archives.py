@@ -29,6 +29,7 @@ ARCHIVE = re.compile(r"\.(zip|tar|tgz|tar\.gz)$", re.I)
 _INTO_ARCHIVE = re.compile(r"/vsi(zip|tar)/\{?|(zip|tar)(\+file)?://", re.I)
 _SETTLED_S = 3
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\3\4"
+_TAR_MARK = slice(257, 262)
 _RASTER_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89HDF", b"\0\0\0\x0cjP")
 _GDAL_UNPACKS = re.compile(r"\.(tgz|tar\.gz)$", re.I)  # it goes by the suffix
 _SIDECAR = re.compile(r"(\.\w+)?(\.(hdr|rpb|aux\.xml|wld|\w\ww|prj|msk)|_rpc\.txt)", re.I)
@@ -161,7 +162,7 @@ def is_archive(path: str) -> bool:
         start = file.read(4096)
         start = zlib.decompressobj(31).decompress(start, tarfile.BLOCKSIZE) if start.startswith(_GZIP) else start
     is_named = bool(ARCHIVE.search(path)) and not start.startswith(_RASTER_STARTS)
-    return is_named or start.startswith(_ZIP) or start[257:262] == b"ustar"
+    return is_named or start.startswith(_ZIP) or start[_TAR_MARK] == b"ustar"
 
 
 def member_named(name: str) -> Member | None:
@@ -234,8 +235,9 @@ class _Index:
 @lru_cache(8)
 def _index_of(archive: Path, *version: int) -> _Index:
     with archive.open("rb") as file:
-        start = file.read(4)
-    if not start.startswith(_ZIP) and (start.startswith(_GZIP) or not zipfile.is_zipfile(archive)):
+        start = file.read(tarfile.BLOCKSIZE)
+    is_tar = start.startswith(_GZIP) or start[_TAR_MARK] == b"ustar" or archive.suffix.lower() != ".zip"
+    if is_tar and not start.startswith(_ZIP):
         return _tar_index(archive, start.startswith(_GZIP))
     index = _Index(is_zip=True)
     with zipfile.ZipFile(archive) as zipped:

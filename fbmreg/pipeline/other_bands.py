@@ -1,6 +1,7 @@
 """The other bands of the moving image as witnesses: one mapping serves them all only if they lie on each other."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fbmreg.fine_stage.matching import MatchOptions, match
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.io.raster.band import Band
+from fbmreg.io.raster.cubes import Cube
 from fbmreg.notices import Code, Notice
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import Scene
@@ -43,7 +45,10 @@ def offsets_of_bands(scene: Scene, points: TiePoints, settings: Settings, worker
     offsets: dict[str, float] = {}
     for at in np.unique(np.linspace(0, len(others) - 1, _MOST_BANDS).round().astype(int)):
         index, band = others[at]
-        image = Band.for_matching(scene.raster, index, settings.nodata)
+        if isinstance(scene.raster, Cube):  # its bands are alike, and to read one whole is to read them all
+            image = replace(scene.unmasked, index=index, may_be_held=False)
+        else:
+            image = Band.for_matching(scene.raster, index, settings.nodata)
         found = match(image, scene.unmasked, Mapping(IDENTITY), positions, MatchOptions(), workers)
         shifts = (found.reference - found.moving)[:, found.inliers]
         shift = np.median(shifts, 1, keepdims=True) if shifts.size else np.zeros((2, 1))

@@ -10,7 +10,7 @@ from pyproj.exceptions import CRSError
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.raster.swaths import grid_through, spread_indices
+from fbmreg.io.raster.swaths import grid_of_coordinates, grid_through, spread_indices
 
 _NAMES = (("x", "y"), ("xc", "yc"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
 
@@ -45,6 +45,9 @@ def unlabelled(array: Any, role: str) -> tuple[np.ndarray, Grid, float | None]:
         crs = "EPSG:4326" if str(placing[0]).lower().startswith("lon") and not (crs and CRS(crs).is_geographic) else crs
         points = np.reshape([*np.meshgrid(cols + 0.5, rows + 0.5), x, y], (4, -1)).T.astype(float)
         grid = grid_through(Box.of(values.shape), points, crs) or grid
+        if all({*array.coords[name].dims} == {across, down} for name in placing):
+            every = np.array([array.coords[name].transpose(down, across) for name in placing])
+            grid = grid_of_coordinates(grid.box, every, crs) or grid
     elif stored := _grid_mapping(array).get("GeoTransform"):
         c, a, b, f, d, e = map(float, stored.split())
         grid = Grid(width=grid.width, height=grid.height, crs=crs, transform=(a, b, c, d, e, f))

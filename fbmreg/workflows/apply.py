@@ -24,6 +24,7 @@ from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.paths import PathLike
 from fbmreg.io.products import enmap
 from fbmreg.io.products.sources import Source
+from fbmreg.io.raster.cubes import Cube
 from fbmreg.io.raster.datasets import Raster, window_of
 from fbmreg.io.raster.resampler import Resampler
 from fbmreg.io.stage_files import locations_of
@@ -44,7 +45,7 @@ _WINDOW = 512  # whole tiles of the output
 _CUBE_WINDOW = 256
 _SAME_SWATH_PX = 20  # a raster may have only the polynomial of a swath
 _TASK_VALUES = 4_000_000  # source pixels times bands in one task
-_INTERLEAVED_TASK_VALUES = 20_000_000
+_INTERLEAVED_TASK_BYTES = 40_000_000
 
 
 def apply(
@@ -216,7 +217,10 @@ def _task_shape(source: Raster, stretch: float) -> tuple[int, list[tuple[int, ..
     bands = source.dataset.indexes
     side = _WINDOW if len(bands) * (_WINDOW * stretch) ** 2 <= _TASK_VALUES else _CUBE_WINDOW
     side = max(min(side, _WINDOW // math.ceil(stretch / 4)), 8)
-    group = max(int((_INTERLEAVED_TASK_VALUES if source.is_interleaved else _TASK_VALUES) / (side * stretch) ** 2), 1)
+    size = max(np.dtype(source.dataset.dtypes[0]).itemsize, 2) if isinstance(source, Cube) else 2
+    group = max(
+        int((_INTERLEAVED_TASK_BYTES / size if source.is_interleaved else _TASK_VALUES) / (side * stretch) ** 2), 1
+    )
     return side, [bands[first : first + group] for first in range(0, len(bands), group)]
 
 

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from studies import large
+from studies import emit, large
 from studies.costs import FBMREG, Cost, compile_kernels, measure, middle
 from studies.releases import LAST_RELEASE, Release
 from threadpoolctl import threadpool_limits
@@ -61,6 +61,17 @@ with rasterio.open(sys.argv[1]) as source:
     options = {"tiled": True, "blockxsize": 256, "blockysize": 256, "compress": "deflate", "zlevel": 1, "predictor": 2}
     with rasterio.open(sys.argv[2], "w", **source.profile | options, num_threads=threads) as target:
         target.write(warped, 1)
+"""
+COPY_EMIT = """
+import h5py, rasterio, sys
+cube = h5py.File(sys.argv[1])["reflectance"]
+options = {"tiled": True, "compress": "deflate", "zlevel": 1, "predictor": 3, "interleave": "band", "bigtiff": "yes"}
+options |= dict(zip(("height", "width", "count"), cube.shape))
+with rasterio.Env(GDAL_CACHEMAX=256_000_000), rasterio.open(sys.argv[2], "w", dtype="float32", **options) as out:
+    for top in range(0, out.height, 256):
+        for left in range(0, out.width, 256):
+            block = cube[top : top + 256, left : left + 256].transpose(2, 0, 1)
+            out.write(block, window=((top, top + block.shape[1]), (left, left + block.shape[2])))
 """
 DECODE = "import rasterio, sys; [rasterio.open(path).read(1).sum() for path in sys.argv[1:]]"
 
@@ -245,6 +256,18 @@ def cube(bench: Bench) -> Iterator[tuple[str, Case]]:
         yield interleave, beside(*in_turns(bench, ours, copy))
 
 
+def emit_scene(bench: Bench) -> Iterator[tuple[str, Case]]:
+    """The copy has our output's tiles and compression, and stays in the sensor's geometry."""
+    compile_kernels(bench.work)
+    reference, scene, truth = emit.write_full_scene(bench.work / "scene", np.random.default_rng(bench.seed))
+    fbmreg.coarse(reference, scene, bench.work / "coarse.json")  # which compiles the swath's kernel
+    ours = [*FBMREG, "register", reference, scene, "-o", bench.work / "result", "--overwrite"]
+    costs = beside(*in_turns(bench, ours, [sys.executable, "-c", COPY_EMIT, scene, bench.work / "copy.tif"]))
+    solution = fbmreg.read_solution(bench.work / "result/solution.json")
+    error = rms(np.array(solution.to_reference(*centres(solution.moving.grid.box))) - truth)
+    yield "1280×1242, with 285 bands", costs | {"error_px": error, "claimed_px": solution.accuracy.model_rms_px}
+
+
 def batch(bench: Bench) -> Iterator[tuple[str, Case]]:
     """The moving image many times over, on every core."""
     for pair in every_pair(bench):
@@ -281,6 +304,13 @@ PARTS = [
     _named("speed-peers", beside_peers, "work", side_by_side_columns("fbmreg", "the peer")),
     _named("speed-jpeg2000", jpeg_2000, "work", side_by_side_columns("`register`", "only decoding them")),
     _named("speed-cube", cube, "stored by", side_by_side_columns("`apply`", "a copy")),
+    Part(
+        "speed-emit",
+        emit_scene,
+        "an EMIT scene of",
+        [*side_by_side_columns("`register`", "a copy to GeoTIFF"), _ERRORS[0], Column("claimed_px", "claimed", ".3f")],
+        when="full",
+    ),
     _named("speed-size", size, "work", side_by_side_columns("that", "a full scene")),
     _named("speed-stages", stages, "command", [SECONDS, MEGABYTES]),
     _named("speed-fragments", fragments, "estimator", [Column(kind, f"{kind}, ms", ",.2f") for kind in FRAGMENT_KINDS]),

@@ -11,7 +11,7 @@ from fbmreg.coarse_stage.voting import vote
 from fbmreg.geometry.image import ArrayImage, View
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.simulation.scenes import similarity, simulate_scene
-from tests.support.pairs import BOX, GRID, SHAPE, SHIFTED, TURNED, make_pair, seen_through, write, write_pair
+from tests.support.pairs import BOX, GRID, SHAPE, SHIFTED, TURNED, make_pair, read, seen_through, write, write_pair
 
 
 def locate(pair, folder, **settings):
@@ -142,3 +142,10 @@ def test_crests_that_fit_the_troughs_half_a_wavelength_off_are_refused(tmp_path)
     images = (each + rng.normal(0, 20, SHAPE) for each in (ground, seen_through(ground, SHIFTED)))
     with pytest.raises(fbmreg.RegistrationError, match="repeating pattern"):
         locate(write_pair(tmp_path, *images, SHIFTED), tmp_path)
+
+
+def test_a_reference_of_which_a_tenth_is_left_in_patches(tmp_path):
+    pair = make_pair(tmp_path, SHIFTED, seed=3)
+    rock = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=BOX.shape), 7)
+    write(pair.reference, read(pair.reference) * (rock > np.quantile(rock, 0.88)), nodata=0)
+    assert pair.error(fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json")) < 1

@@ -1,44 +1,21 @@
 """Signed addresses: their secrets reach the server, and nothing that we write."""
 
-import subprocess
-import sys
-
 import pytest
 
 import fbmreg
+from fbmreg.io.products.sources import Source
+from fbmreg.io.raster.datasets import open_raster
 from fbmreg.redaction import redacted
-from tests.support.pairs import refusal, run
+from tests.support.pairs import BOX, read, refusal, run
+from tests.support.server import serving
 
 SECRET = "made-up/tok%2Ben"
-# In a process of its own, as GDAL holds Python's lock while it fetches.
-SERVER = """
-import http.server, pathlib, sys
-class Handler(http.server.BaseHTTPRequestHandler):
-    def log_message(self, *_): ...
-    def do_GET(self):
-        name, _, query = self.path[1:].partition("?")
-        if "sig=made-up" not in query or name not in ("reference.tif", "moving.tif"):
-            return self.send_error(403)
-        data = pathlib.Path(sys.argv[1], name).read_bytes()
-        first, last = self.headers.get("Range", "bytes=0-")[6:].split("-")
-        part = data[int(first) : int(last or len(data)) + 1]
-        self.send_response(206 if "Range" in self.headers else 200)
-        self.send_header("Content-Range", f"bytes {first}-{int(first) + len(part) - 1}/{len(data)}")
-        self.send_header("Content-Length", str(len(part)))
-        self.end_headers()
-        self.wfile.write(part * (self.command == "GET"))
-    do_HEAD = do_GET
-server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-print(server.server_port, flush=True)
-server.serve_forever()
-"""
 
 
 @pytest.fixture(scope="module")
 def site(pair):
-    with subprocess.Popen([sys.executable, "-c", SERVER, pair.reference.parent], stdout=subprocess.PIPE) as server:
-        yield f"http://127.0.0.1:{int(server.stdout.readline())}"
-        server.kill()
+    with serving(pair.reference.parent) as server:
+        yield server.address
 
 
 def leaks(folder, *outcomes):
@@ -113,3 +90,21 @@ def test_a_batch_writes_no_secret_and_knows_a_scene_that_is_signed_anew(site, tm
     first, second = batch(SECRET), batch("made-up-anew")
     assert "Registered 1 of 2" in first.stdout and "skipped       1" in second.stdout
     assert "check the address" in first.stderr and not leaks(tmp_path, first, second)
+
+
+@pytest.mark.parametrize("manner", [{"busy": 2}, {"ranges": False}])
+def test_a_busy_server_is_asked_again_and_one_without_ranges_is_read_whole(pair, manner):
+    name = f"moving.tif?sig={SECRET}"
+    with serving(pair.reference.parent, **manner) as server, open_raster(f"{server.address}/{name}") as raster:
+        assert (raster.read([1], BOX)[0][0] == read(pair.moving)).all()
+
+
+def test_retries_have_a_limit(pair, monkeypatch):
+    monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.001")
+    pauses = []
+    monkeypatch.setattr("fbmreg.io.addresses.time.sleep", pauses.append)
+    with serving(pair.reference.parent, busy=999) as server:
+        for name in ("moving.tif", "item.json"):
+            with pytest.raises(fbmreg.InputError, match="the server is busy"):
+                Source.of(f"{server.address}/{name}?sig={SECRET}")
+    assert [each for each in pauses if each >= 0.5] == [0.5, 1, 2, 4, 8]

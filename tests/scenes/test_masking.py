@@ -1,6 +1,8 @@
 """Masks as users have them, and what is said when one hides everything."""
 
+import shutil
 import struct
+from pathlib import Path
 
 import numpy as np
 import pyogrio.raw
@@ -10,6 +12,7 @@ from rasterio import Affine
 
 import fbmreg
 from fbmreg.io.configs import resolve_settings
+from fbmreg.io.raster.vectors import is_vector, read_polygons
 from fbmreg.scenes.scene import open_scenes
 from tests.support.pairs import BOX, CRS, GRID, refusal, run, write
 
@@ -91,3 +94,20 @@ def test_no_part_of_a_shapefile_is_replaced(pair, tmp_path):
     mask = shapes(tmp_path / "m.shp")
     with pytest.raises(fbmreg.OutputError, match="one of the inputs"):
         fbmreg.coarse(pair.reference, pair.moving, tmp_path / "m.prj", mask=mask, overwrite=True)
+
+
+@pytest.mark.parametrize("name", ["a.gml", "a.kmz", "a.zip"])
+def test_polygons_as_gml_kmz_or_a_zipped_shapefile(tmp_path, name):
+    ring = np.array([[15, 15.1, 15.1, 15, 15], [45, 45, 45.2, 45.2, 45]])
+    wkb = np.array([struct.pack("<BIII10d", 1, 3, 1, 5, *ring.T.ravel())], object)
+    (folder := tmp_path / "packed/inner").mkdir(parents=True)
+    file = {"a.gml": tmp_path / name, "a.kmz": folder.parent / "doc.kml", "a.zip": folder / "a.shp"}[name]
+    driver = "KML" if name == "a.kmz" else None
+    pyogrio.raw.write(file, wkb, [], [], geometry_type="Polygon", crs="EPSG:4326", driver=driver)
+    (tmp_path / "a.xsd").unlink(missing_ok=True)
+    if name != "a.gml":
+        Path(shutil.make_archive(tmp_path / "a", "zip", folder.parent)).rename(tmp_path / name)
+    before = set(tmp_path.iterdir())
+    [[found]], crs = read_polygons(str(tmp_path / name))
+    assert is_vector(str(tmp_path / name)) and crs == "EPSG:4326" and set(tmp_path.iterdir()) == before
+    assert {*map(tuple, found.T)} == {*map(tuple, ring.T)}

@@ -20,6 +20,7 @@ from fbmreg.geometry.grid import Grid
 from fbmreg.io.outputs.atomic import discard, scratch, sidecars, staged
 from fbmreg.io.raster.band_info import nanometres
 from fbmreg.io.raster.datasets import Raster, quiet_gdal
+from fbmreg.io.raster.georeferencing import SWATH_TAGS
 
 _DEFAULTS = {"tiled": "yes", "compress": "deflate", "zlevel": "1", "interleave": "band", "bigtiff": "if_safer"}
 
@@ -91,6 +92,8 @@ def create(
     profile = _profile(grid, count, dtype, nodata, {} if cog else options, threads)
     with _writing(path) as temporary:
         with rasterio.open(temporary, "w", **profile) as dataset:
+            if grid.swath:
+                dataset.update_tags(ns=SWATH_TAGS, **{"swath": grid.swath.model_dump_json()})
             yield dataset
             masked = has_mask(dataset)
         _check_whole(temporary, profile, masked)
@@ -188,10 +191,11 @@ def _add_described(raster: Raster, target: rasterio.io.DatasetWriter) -> None:
     for index, band in raster.described.items():
         plain, imagery = band.tags()
         own = {key.lower(): value for key, value in raster.dataset.tags(index).items()}
-        if "wavelength" in own:  # whose unit the width must share
-            is_in_micrometres = nanometres(1, own["wavelength"]) == 1000
-            plain = {key: plain[key] for key in plain.keys() & {"bbl", "fwhm"}}
-            plain |= {"fwhm": imagery["FWHM_UM"]} if is_in_micrometres and "FWHM_UM" in imagery else {}
+        if "wavelength" in own or "CENTRAL_WAVELENGTH_UM" in raster.dataset.tags(index, "IMAGERY"):
+            widths = {"fwhm": plain["fwhm"]} if "fwhm" in plain and "wavelength" in own else {}
+            if widths and nanometres(1, own["wavelength"]) == 1000:  # a width has the unit of its wavelength
+                widths = {"fwhm": imagery["FWHM_UM"]}
+            plain = {key: plain[key] for key in plain.keys() & {"bbl"}} | widths
         plain = ({"bbl": "1"} if has_bad_bands else {}) | plain
         target.update_tags(index, **{key: value for key, value in plain.items() if key not in own})
         target.update_tags(index, "IMAGERY", **imagery)

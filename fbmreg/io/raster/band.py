@@ -64,6 +64,7 @@ class Band:
     raster: Raster
     index: int
     reading: Reading
+    may_be_held: bool = True  # whether enough of it will be read to make that worth while
 
     @classmethod
     def for_matching(cls, raster: Raster, index: int, nodata: float | None, kind: str = "auto") -> Band:
@@ -82,7 +83,8 @@ class Band:
         return np.isfinite(values) & ~equal_to(values, self.reading.fill)
 
     def read(self, box: Box) -> np.ndarray:
-        return self._held.read(box) if self.box.area <= _MOST_HELD_PIXELS else self._from_file(box)
+        is_held = self.may_be_held and self.box.area <= _MOST_HELD_PIXELS
+        return self._held.read(box) if is_held else self._from_file(box)
 
     @cached_property
     def _held(self) -> ArrayImage:

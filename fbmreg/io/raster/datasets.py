@@ -166,8 +166,9 @@ def fits(value: float, dtype: np.dtype) -> bool:
 
 def equal_to(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
     found = np.zeros(values.shape, bool)
+    least = values.min() if len(marks) > 2 and values.size else math.nan  # fill mostly lies below the data
     for mark in set(marks):
-        if fits(mark, values.dtype):
+        if fits(mark, values.dtype) and not values.dtype.type(mark) < least:
             found |= values == values.dtype.type(mark)
     return found
 

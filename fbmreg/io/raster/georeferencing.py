@@ -14,8 +14,11 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.rpc import Rpc
+from fbmreg.geometry.swath import Swath
 from fbmreg.io.paths import on_disk, starting_from
 from fbmreg.io.raster.swaths import grid_of_coordinates, on_earth, spans_an_area, stride_for
+
+SWATH_TAGS = "FBMREG"  # the domain in which a GeoTIFF of ours holds a swath's offsets
 
 _RPC_NODES = 9  # a side
 _SAME_FOOTPRINT = 0.1  # of the image's side
@@ -56,7 +59,16 @@ def _stated_grid(path: str, dataset: rasterio.DatasetReader) -> Grid:
     points = np.array([(gcp.col, gcp.row, gcp.x, gcp.y) for gcp in gcps])
     if not spans_an_area(points):
         raise InputError(f"{path}: its control points lie on one line; give it at least three that do not")
-    return Grid(width=width, height=height, crs=_crs_text(gcp_crs), gcps=points.tolist())
+    return Grid(width=width, height=height, crs=_crs_text(gcp_crs), gcps=points.tolist(), swath=_own_swath(dataset))
+
+
+def _own_swath(dataset: rasterio.DatasetReader) -> Swath | None:
+    """That which we wrote beside the control points, unless another program has cut the raster since."""
+    with suppress(KeyError, ValidationError):
+        swath = Swath.model_validate_json(dataset.tags(ns=SWATH_TAGS)["swath"])
+        spare = dataset.shape - np.multiply(swath.shape, swath.step[::-1])
+        return swath if (np.abs(spare) < swath.step[::-1]).all() else None
+    return None
 
 
 def has_derived_grid(dataset: rasterio.DatasetReader) -> bool:

@@ -56,6 +56,9 @@ def test_a_data_array_is_placed_by_its_coordinates_however_it_was_cut(pair):
     lon, lat = lon_lat(centres(BOX))
     swath = whole[0].drop_vars(["x", "y", "spatial_ref"]).assign_coords(lon=(("y", "x"), lon), lat=(("y", "x"), lat))
     np.testing.assert_allclose(grid_of(swath).to_lon_lat(POINTS), lon_lat(POINTS), rtol=0, atol=1e-6)
+    rolled = lon_lat(centres(BOX) + np.sin(centres(BOX)[1] / 5))
+    swath = swath.assign_coords(lon=(("y", "x"), rolled[0]), lat=(("y", "x"), rolled[1]))
+    np.testing.assert_allclose(grid_of(swath).to_lon_lat(centres(BOX)), rolled, rtol=0, atol=1e-6)
     with pytest.raises(fbmreg.InputError, match="select one image"):
         grid_of(whole[0].expand_dims(time=2, layer=2))
 
