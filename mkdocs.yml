@@ -42,6 +42,7 @@ nav:
       - python.md
       - products.md
       - hyperion.md
+      - spectrometers.md
   - Reference:
       - commands.md
       - inputs.md

@@ -127,7 +127,7 @@ def _four(band: np.ndarray, row: int, left: int, weights: tuple[float, float, fl
 
 
 @in_place
-def _summed(band: np.ndarray, top: int, left: int, weights: np.ndarray, down: int, across: int) -> float:
+def _summed(band: np.ndarray, top: int, left: int, weights: np.ndarray, down: np.uint64, across: np.uint64) -> float:
     value = 0.0
     for r in range(weights.shape[1]):
         line = 0.0

@@ -99,6 +99,6 @@ class TrackedSeries:
             return np.full((2 + len(ROUNDING), *start.shape), np.nan)
         displacement, variances, *_ = motion.at(pixels)
         steps = second.forward(field.header.mapping.without_relief().inverse(pixels + displacement)) - start
-        slope = jacobian(first.forward, np.array(field.header.origin))
+        slope = jacobian(first.smooth.forward, np.array(field.header.origin))
         found = np.array([steps, slope**2 @ variances, *slope @ motion.smoothing_bias(pixels)])
         return np.where(np.isfinite(found).all((0, 1)), found, np.nan)

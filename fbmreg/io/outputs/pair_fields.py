@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +40,7 @@ class PairField:
             origin=motion.flow.origin,
             step=motion.flow.step,
             shape=(rows, cols),
-            mapping=MappingRecord.of(mapping.level),
+            mapping=MappingRecord.of(replace(mapping.level, ref_swath=mapping.ref_swath)),
             pixel_px=motion.pixel_px,
             measured=float(motion.is_measured.mean()),
         )
