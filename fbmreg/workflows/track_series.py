@@ -101,6 +101,8 @@ def track_series(
     velocity, netcdf, page, record = outputs = [folder / name for name in _NAMES]
     with open_scenes(paths[0], paths[1], settings, all_bands=False) as scenes:
         grid = scenes.reference.record.grid
+        if grid.swath:  # each date's correction is smooth on a map, and would not be in the pixels of a rolling sensor
+            raise InputError(f"{paths[0]}: is a swath, and a series needs a reference on a map grid; give such a one")
         inputs = [*paths, *scenes.inputs(settings, *asked.others)]
         # A folder that holds pairs is an earlier run's, and a rerun brings its outputs up to date.
         check_outputs(outputs, inputs, asked.overwrite or (folder / PAIRS).is_dir())

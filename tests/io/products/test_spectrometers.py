@@ -88,6 +88,9 @@ def test_a_swath_may_be_the_reference(emit, tmp_path):
     fbmreg.coarse(emit.moving, emit.reference, tmp_path / "coarse.json")
     solution, pixels = fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json"), centres(SWATH)[:, ::9, 40::9]
     assert np.hypot(*(solution.to_reference(*truth(pixels)) - pixels)).mean() < 0.04
+    assert "needs a reference on a map" in refusal(
+        "track", emit.moving, emit.reference, "--list", os.devnull, "--date", "2024-01-01", "-o", tmp_path / "series"
+    )
 
 
 def test_emit_without_its_mask_warns_and_cut_short_is_one_line(emit, tmp_path):
