@@ -64,12 +64,18 @@ def _best_similarity(matches: Matches, area_px: float) -> tuple[float, complex, 
         return None
     factors = factors[first, rank]
     offsets = targets[first] - factors * sources[first]
-    misses = np.abs(factors[:, None] * sources[near[first]] + offsets[:, None] - targets[near[first]])
-    promising = np.argsort(-np.sum(misses < 2 * _TOLERANCE_PX, 1), kind="stable")[: 2 * _VOTERS]
-    misses, voters = misses[promising], near[first[promising]]
-    for ends in (sources, targets):  # a pair that shares a clump with the two that proposed has no vote
+    starts, ends = sources[near], targets[near]
+
+    def misses_of(some: np.ndarray) -> np.ndarray:
+        return np.abs(factors[some, None] * starts[first[some]] + offsets[some, None] - ends[first[some]])
+
+    parts = np.array_split(np.arange(first.size), first.size // _VOTERS + 1)  # which stay in the processor's cache
+    votes = np.concatenate([np.count_nonzero(misses_of(part) < 2 * _TOLERANCE_PX, 1) for part in parts])
+    promising = np.argsort(-votes, kind="stable")[: 2 * _VOTERS]
+    misses, voters = misses_of(promising), near[first[promising]]
+    for spots in (sources, targets):  # a pair that shares a clump with the two that proposed has no vote
         for proposer in (first[promising], near[first, rank][promising]):
-            misses[np.abs(ends[voters] - ends[proposer, None]) < 3 * _TOLERANCE_PX] = np.inf
+            misses[np.abs(spots[voters] - spots[proposer, None]) < 3 * _TOLERANCE_PX] = np.inf
     alarms = log10_false_alarms(chance_of_landing(np.maximum(misses, _TOLERANCE_PX / 2), area_px), tests=first.size)
     best = promising[alarms.argmin()]
     return float(alarms.min()), factors[best], offsets[best]

@@ -5,11 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from fbmreg._runtime.compiled import in_place, inlined, kernel
+from fbmreg._runtime.compiled import in_place, kernel
+from fbmreg.geometry.cubic_sum import four_by_four
 
 _RADII = {"nearest": 1, "bilinear": 1, "cubic": 2, "lanczos": 3}
 _FLOAT_GAP = 1e-6  # GDAL takes a float within half this share of the nodata value for it
 _PHASES = 4096  # positions are rounded to this fraction of a pixel
+_AT_ONCE = 1024  # positions, whose places then stay in the processor's cache
 
 
 def margin(method: str, stretch: float) -> int:
@@ -18,23 +20,31 @@ def margin(method: str, stretch: float) -> int:
 
 
 def resample(
-    values: np.ndarray, valid: np.ndarray, indices: np.ndarray, method: str, stretch: float = 1.0
+    values: np.ndarray,
+    valid: np.ndarray,
+    indices: np.ndarray,
+    method: str,
+    stretch: float = 1.0,
+    first: tuple[float, float] = (0.0, 0.0),
 ) -> tuple[np.ndarray, np.ndarray]:
     """Bands (count, rows, cols) at (2, ...) fractional indices, in their own type, and where the result is valid.
 
     An output pixel is valid where the nearest source pixel is. Invalid pixels never enter a sum: beside them, the
     result is linear in the valid ones. `stretch` widens the kernel where the output is coarser than the source.
+    `first` is the index of the first row and column, if they do not count from zero.
     """
-    flat, shape = indices.reshape(2, -1), (len(values), *indices.shape[1:])
+    shape = (len(values), *indices.shape[1:])
     if method == "nearest":
-        nearest = np.floor(np.nan_to_num(flat, nan=-1) + 0.5)
+        nearest = np.floor(np.nan_to_num(indices.reshape(2, -1) - np.array(first)[:, None], nan=-1) + 0.5)
         inside = ((nearest >= 0) & (nearest < np.array(values.shape[1:])[:, None])).all(0)
         rows, cols = (nearest * inside).astype(np.intp)
         return values[:, rows, cols].reshape(shape), (valid[:, rows, cols] & inside).reshape(shape)
-    source = values.astype(np.result_type(values.dtype, np.float32))
+    source = values.astype(np.result_type(values.dtype, np.float32), order="C")
     if not valid.all():
         source[~valid] = np.nan
-    result = _convolve(source, np.ascontiguousarray(flat), _weights(method, stretch)).reshape(shape)
+    rows, cols = (np.ascontiguousarray(each, float).ravel() for each in indices)
+    weights = _weights(method, stretch)
+    result = _convolve(source, rows, cols, first, weights, weights.astype(source.dtype)).reshape(shape)
     if (missing := np.isnan(result)).any():
         result[missing] = 0
     return _to_type(result, values.dtype), ~missing
@@ -118,14 +128,6 @@ def _slope(band: np.ndarray, row: int, col: int, down: int, right: int) -> float
     return summed / max(count, 1)
 
 
-@inlined
-def _four(band: np.ndarray, row: int, left: int, weights: tuple[float, float, float, float]) -> float:
-    """The weighted sum of four pixels side by side. Written out, as a loop of unknown length takes thrice as long."""
-    r = np.uint64(row)
-    first = weights[0] * band[r, np.uint64(left)] + weights[1] * band[r, np.uint64(left + 1)]
-    return first + weights[2] * band[r, np.uint64(left + 2)] + weights[3] * band[r, np.uint64(left + 3)]
-
-
 @in_place
 def _summed(band: np.ndarray, top: int, left: int, weights: np.ndarray, down: np.uint64, across: np.uint64) -> float:
     value = 0.0
@@ -137,37 +139,64 @@ def _summed(band: np.ndarray, top: int, left: int, weights: np.ndarray, down: np
     return value
 
 
-@kernel
-def _convolve(source: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    result = np.full((len(source), indices.shape[1]), np.nan, source.dtype)
-    _convolve_into(result, source, indices, weights)
-    return result
+@in_place
+def _locate(
+    rows: np.ndarray,
+    cols: np.ndarray,
+    first: tuple[float, float],
+    shape: tuple[int, int],
+    taps: int,
+    places: np.ndarray,
+) -> None:
+    """For each position: where its square starts, or −1 if that is not all inside, and its two phases."""
+    before = taps // 2 - 1
+    for point in range(len(rows)):
+        row, col = rows[point] - first[0] - before, cols[point] - first[1] - before
+        is_inside = (row >= 0) & (row < shape[0] - taps + 1) & (col >= 0) & (col < shape[1] - taps + 1)
+        row, col = row if is_inside else 0.0, col if is_inside else 0.0
+        top, left = np.floor(row), np.floor(col)
+        places[0, point] = top * shape[1] + left if is_inside else -1.0
+        places[1, point], places[2, point] = (row - top) * _PHASES + 0.5, (col - left) * _PHASES + 0.5
 
 
 @in_place
-def _convolve_into(result: np.ndarray, source: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> None:
-    count, rows, cols = source.shape
-    taps = weights.shape[1]
-    for point in range(indices.shape[1]):
-        row, col = indices[0, point], indices[1, point]
-        if not (-1 < row < rows and -1 < col < cols):
-            continue
-        top, left = math.floor(row), math.floor(col)
-        down, across = np.uint64((row - top) * _PHASES + 0.5), np.uint64((col - left) * _PHASES + 0.5)
-        top, left = top + 1 - taps // 2, left + 1 - taps // 2
-        is_inside = 0 <= top <= rows - taps and 0 <= left <= cols - taps
-        if is_inside and taps == 4:
-            along = weights[across, 0], weights[across, 1], weights[across, 2], weights[across, 3]
-            for index in range(count):
-                band = source[index]
-                upper = weights[down, 0] * _four(band, top, left, along)
-                upper += weights[down, 1] * _four(band, top + 1, left, along)
-                lower = weights[down, 2] * _four(band, top + 2, left, along)
-                result[index, point] = upper + lower + weights[down, 3] * _four(band, top + 3, left, along)
-        elif is_inside:
-            for index in range(count):
-                result[index, point] = _summed(source[index], top, left, weights, down, across)
-    for index in range(count):
-        for point in range(indices.shape[1]):
-            if math.isnan(result[index, point]) and -1 < indices[0, point] < rows and -1 < indices[1, point] < cols:
-                result[index, point] = _beside_gap(source[index], indices[0, point], indices[1, point])
+def _sum_squares(band: np.ndarray, places: np.ndarray, weights: np.ndarray, rounded: np.ndarray, to: np.ndarray) -> int:
+    """Returns how many sums are NaN. Each loop is kept short, as it runs for every pixel that is written."""
+    if weights.shape[1] == 4 and min(band.shape) >= 4:
+        for point in range(len(to)):
+            value = four_by_four(band, max(places[0, point], 0), rounded, places[1, point], places[2, point])
+            to[point] = value if places[0, point] >= 0 else np.float32(np.nan)
+    else:
+        for point in range(len(to)):
+            start, down, across = places[0, point], np.uint64(places[1, point]), np.uint64(places[2, point])
+            top, left = divmod(start, band.shape[1])
+            to[point] = _summed(band, top, left, weights, down, across) if start >= 0 else np.nan
+    missing = 0
+    for point in range(len(to)):
+        missing += math.isnan(to[point])
+    return missing
+
+
+@kernel
+def _convolve(
+    source: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    first: tuple[float, float],
+    weights: np.ndarray,
+    rounded: np.ndarray,
+) -> np.ndarray:
+    """`rounded` are the weights in the source's type."""
+    count, height, width = source.shape
+    result, places = np.empty((count, len(rows)), source.dtype), np.empty((3, _AT_ONCE), np.int64)
+    for start in range(0, len(rows), _AT_ONCE):
+        end = min(start + _AT_ONCE, len(rows))
+        _locate(rows[start:end], cols[start:end], first, (height, width), weights.shape[1], places)
+        for index in range(count):
+            if not _sum_squares(source[index], places, weights, rounded, result[index, start:end]):
+                continue
+            for point in range(start, end):
+                row, col = rows[point] - first[0], cols[point] - first[1]
+                if math.isnan(result[index, point]) and -1 < row < height and -1 < col < width:
+                    result[index, point] = _beside_gap(source[index], row, col)
+    return result

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fbmreg.geometry.pixels import Box, Transform, along, centres, from_index
 from fbmreg.geometry.steps import Chain
 
-_MOST_SIDE = 2048  # that is interpolated at a time: the weights grow as its square
 _MIXED_DEGREE = 4  # follows a homography and a curved polynomial together, which are neither
 _HORIZON = 1e-3
 
@@ -33,16 +33,14 @@ def at_centres(transform: Transform, box: Box, step: int) -> np.ndarray:
     """`transform(centres(box))` for a smooth transform, evaluated every `step` pixels and cubic between."""
     if step == 1:
         return transform(centres(box))
-    if max(box.shape) > _MOST_SIDE:
-        result = np.empty((2, *box.shape))
-        for part in box.tiles(_MOST_SIDE, _MOST_SIDE):
-            result[:, *part.slices_in(box)] = at_centres(transform, part, step)
-        return result
     nodes = [np.arange(-1, math.ceil(side / step) + 2) * step for side in box.shape]
-    rows = _lagrange(np.abs(np.arange(box.shape[0])[:, None] - nodes[0]) / step)
-    cols = _lagrange(np.abs(np.arange(box.shape[1])[:, None] - nodes[1]) / step)
     values = transform(from_index(np.array(np.meshgrid(*nodes, indexing="ij")), box))
-    return rows @ values @ cols.T if np.isfinite(values).all() else transform(centres(box))
+    if not box.area or not np.isfinite(values).all():
+        return transform(centres(box))
+    weights = _lagrange(np.abs(np.arange(step)[:, None] / step - np.arange(-1, 3)))
+    lines = (sliding_window_view(values, 4, -1) @ weights.T).reshape(*values.shape[:-1], -1)[..., : box.shape[1]]
+    result = weights @ sliding_window_view(lines, 4, -2).swapaxes(-1, -2)
+    return result.reshape(*values.shape[:-2], -1, box.shape[1])[..., : box.shape[0], :]
 
 
 def _lagrange(x: np.ndarray) -> np.ndarray:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from rasterio.enums import ColorInterp
 
 from fbmreg.errors import InputError
 from fbmreg.geometry import resampling
-from fbmreg.geometry.pixels import Box, Transform, to_index
+from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import Raster, equal_to, fits
 from fbmreg.io.raster.fill import Fill, has_unlike_tags, shared_nodata
@@ -75,31 +76,32 @@ class Resampler:
         values = np.zeros((len(bands), *positions.shape[1:]), source.dataset.dtypes[0])
         valid, together = np.zeros(values.shape, bool), 1 if offsets else _TOGETHER
         if box.area and is_anywhere:
-            (theirs, known), indices = source.read(bands, box), to_index(positions, box)
+            theirs, known = source.read(bands, box)
             for first in range(0, len(bands), together):
                 some = slice(first, first + together)
-                indices = to_index(offsets[bands[first] - 1](positions), box) if offsets else indices
-                values[some], valid[some] = self._resample(theirs[some], known[some], indices, bands[some], stretch)
+                own = offsets[bands[first] - 1](positions) if offsets else positions
+                values[some], valid[some] = self._resample(theirs[some], known[some], box, own, bands[some], stretch)
         for index, band in enumerate(bands):
             resampling.mark_missing(values[index], valid[index], None if band == source.alpha else self.fill.nodata)
         return values, valid
 
     def _resample(
-        self, values: np.ndarray, valid: np.ndarray, indices: np.ndarray, bands: Sequence[int], stretch: float
+        self, values: np.ndarray, valid: np.ndarray, box: Box, at: np.ndarray, bands: Sequence[int], stretch: float
     ) -> tuple[np.ndarray, np.ndarray]:
+        resample = partial(resampling.resample, values, indices=at[::-1], first=(box.top + 0.5, box.left + 0.5))
         fills = [self.own_fills.get(band, self.fill) for band in bands]
         for index, (band, fill) in enumerate(zip(bands, fills, strict=True)):
             if band != self.source.alpha:
                 tag = self.source.tags[band - 1] if fill.tagged else ()
                 valid[index] &= ~equal_to(values[index], (*fill.missing, *tag))
         if self.method == "nearest":
-            return resampling.resample(values, valid, indices, "nearest")
+            return resample(valid, method="nearest")
         unmixed = valid & [equal_to(each, fill.apart) for each, fill in zip(values, fills, strict=True)]
         are_classes = [band in self.classes for band in bands]
         unmixed[are_classes] = valid[are_classes]
-        result, found = resampling.resample(values, valid & ~unmixed, indices, self.method, stretch)
+        result, found = resample(valid & ~unmixed, method=self.method, stretch=stretch)
         if unmixed.any():
-            nearest, kept = resampling.resample(values, unmixed, indices, "nearest")
+            nearest, kept = resample(unmixed, method="nearest")
             np.copyto(result, nearest, where=kept)
             found |= kept
         return result, found
