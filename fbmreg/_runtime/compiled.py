@@ -15,10 +15,10 @@ from subprocess import DEVNULL
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import compiler, event, types
-from numba.core.runtime import rtsys
+from numba.core import event
 
-from fbmreg._runtime.workers import Workers
+from fbmreg._runtime import hooks
+from fbmreg._runtime.workers import has_a_core_to_spare
 from fbmreg.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -30,15 +30,13 @@ _PACKAGE = Path(__file__).parents[1]
 _CONFIG: Any = numba.config
 
 
-def helper(function: Function, **options: Any) -> Function:
+def helper(function: Function, **options: bool) -> Function:
     """Compile a function that only kernels call."""
     if _CONFIG.DISABLE_JIT:
         return function
-    options |= _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # compiles sooner
-    compiled: Any = numba.njit(**options)(function)
-    # Or each constant argument would count as a type of its own, and have the function compiled again.
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda arguments, named: template(tuple(map(types.unliteral, arguments)), named)
+    leaner: dict[str, Any] = hooks.leaner_code(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options) or {}
+    compiled = numba.njit(**_OPTIONS, **leaner)(function)
+    hooks.one_copy_for_all_constants(compiled)
     return cast(Function, compiled)
 
 
@@ -58,30 +56,19 @@ def kernel(function: Function) -> Function:
         return cast(Function, _refuse_uncompiled)
     # numba checks only the kernel's own file for changes, and would keep stale copies of its helpers.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
-    options: dict[str, Any] = _OPTIONS | {"nogil": True, "pipeline_class": _SelfContained}
+    options: dict[str, Any] = _OPTIONS | {"nogil": True} | (hooks.own_copies() or {})
     try:
-        compiled: Any = numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return cast(Function, numba.njit(**options)(function))
-    save = compiled._cache.save_overload
-
-    def save_if_possible(*arguments: Any) -> None:
-        with suppress(OSError):  # on a full disk, the run can go on without a cache
-            save(*arguments)
-
-    def load_without_the_compiler(signature: Any, context: Any) -> Any:
-        """numba would first import all that it can compile, though cached code needs only its runtime."""
-        rtsys.initialize(context)
-        _BESIDE.wait_for(compiled)
-        return compiled._cache._load_overload(signature, context)
-
-    compiled._cache.save_overload, compiled._cache.load_overload = save_if_possible, load_without_the_compiler
+    hooks.full_disk(compiled)
+    hooks.quick_loading(compiled)
     return cast(Function, compiled)
 
 
 def compile_beside(compiled: Any, *example: Any) -> None:
-    """Have another process compile this kernel into the cache, as soon as this one has to compile any other."""
-    if getattr(getattr(compiled, "_cache", None), "cache_path", None):
+    """Have another process compile this kernel into the cache, while this one compiles others on several threads."""
+    if hooks.second_process(compiled, _BESIDE.wait):
         _BESIDE.kernel, _BESIDE.example = compiled, example
 
 
@@ -91,9 +78,10 @@ class _Beside:
     kernel: Any = None
     example: tuple[Any, ...] = ()
     _process: subprocess.Popen[bytes] | None = None
+    _is_too_late = False
 
-    def start(self, compiling: Any) -> None:
-        if self.kernel in (None, compiling) or self.kernel.signatures or Workers().count == 1 or self._process:
+    def start(self) -> None:
+        if self.kernel is None or self._is_too_late or self._process or not has_a_core_to_spare():
             return
         code = f"import {self.kernel.__module__}, {__name__} as own; own._BESIDE.kernel(*own._BESIDE.example)"
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
@@ -103,8 +91,9 @@ class _Beside:
             )
             atexit.register(self._process.kill)
 
-    def wait_for(self, compiled: Any) -> None:
-        if self._process and compiled is self.kernel:
+    def wait(self) -> None:
+        self._is_too_late = True
+        if self._process:
             self._process.wait()
 
 
@@ -113,28 +102,6 @@ _BESIDE = _Beside()
 
 def _refuse_uncompiled(*_: Any) -> None:
     raise InputError("NUMBA_DISABLE_JIT is set, and fbmreg's kernels exist only as compiled code; unset it")
-
-
-class _SelfContained(compiler.Compiler):
-    """Keeps a kernel to its own copies of its helpers.
-
-    Or the run that compiles it would call the helpers as they were compiled alone, and round unlike every later run.
-    """
-
-    def define_pipelines(self) -> Any:
-        library = self.state.library = self.state.targetctx.codegen().create_library(self.state.func_id.func_qualname)
-        library.enable_object_caching()
-        if optimise := getattr(library, "_optimize_final_module", None):
-
-            def optimise_with_own_copies() -> None:
-                for function in library._final_module.functions:
-                    if function.linkage.name == "linkonce_odr" and "fbmreg" in function.name:
-                        # LLVM may change how it is called, so no other code must find it by its old name.
-                        function.linkage, function.name = "internal", f"{function.name}.own"
-                optimise()
-
-            library._optimize_final_module = optimise_with_own_copies
-        return super().define_pipelines()
 
 
 @cache
@@ -147,24 +114,19 @@ def _digest(folder: Path) -> str:
 
 
 class _WhileCompiling(event.Listener):
-    """Says once why the first run is slow, and shortens it: LLVM's level 3 takes longer and gains nothing here."""
+    """Says once why the first run is slow."""
 
-    def __init__(self) -> None:
-        self._said = False
-        self._levels: list[Any] = []  # to go back to, as other code in the process may use numba too
+    _said = False
 
     def on_start(self, started: Any) -> None:
-        self._levels.append(level := _CONFIG.OPT)
         if started.data["dispatcher"].py_func.__module__.startswith("fbmreg."):
-            _CONFIG.OPT = type(level)(min(level, 2))
             if not self._said:
                 self._said = True
                 logging.getLogger(__name__).warning("Compiling kernels, which takes about 20 seconds the first time.")
-                _BESIDE.start(started.data["dispatcher"])
+            _BESIDE.start()
 
     def on_end(self, ended: Any) -> None:
-        if self._levels:
-            _CONFIG.OPT = self._levels.pop()
+        pass
 
 
 event.register("numba:compile", _WhileCompiling())

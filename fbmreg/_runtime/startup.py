@@ -2,15 +2,12 @@
 
 import ctypes
 import gc
-import importlib
 import os
 import signal
 import sys
 import threading
-import types
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -51,17 +48,3 @@ def unwinding_when_told_to_stop() -> Iterator[None]:
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
-
-
-def defer_unused_imports() -> None:
-    """SciPy touches every name in NumPy, and so would import its Fortran wrapper and its test tools."""
-    import numpy as np
-
-    for name in ("f2py", "testing"):
-        if f"numpy.{name}" not in sys.modules:
-            setattr(np, name, _Deferred(f"numpy.{name}"))
-
-
-class _Deferred(types.ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        return getattr(importlib.import_module(self.__name__), name)

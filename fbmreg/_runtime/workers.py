@@ -1,12 +1,13 @@
 """Running tasks on threads, in order, with progress."""
 
 import os
+import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from threadpoolctl import threadpool_limits
 
@@ -15,6 +16,8 @@ from fbmreg.errors import InputError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]  # what is being done, tasks done, tasks in all
+
+_MOST_AHEAD = 3
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,47 @@ class Workers:
         with ThreadPoolExecutor(1) as pool:
             yield pool.submit(work).result
 
+    def ahead(self, produce: Callable[["Workers"], Iterator[Result]]) -> Generator[Result, None, None]:
+        """What `produce` yields. With several threads, it runs on meanwhile, and stops soon after this is closed."""
+        if self.count == 1:
+            yield from produce(self)
+            return
+        is_unwanted = threading.Event()
+
+        def progress(label: str, done: int, total: int) -> None:
+            if self.progress:
+                self.progress(label, total if is_unwanted.is_set() else done, total)
+            if is_unwanted.is_set():
+                raise CancelledError
+
+        items, end = produce(Workers(self.threads, progress)), object()
+        pool = ThreadPoolExecutor(1)
+        try:
+            pending = deque(pool.submit(next, items, end) for _ in range(_MOST_AHEAD))
+            while (item := pending.popleft().result()) is not end:
+                pending.append(pool.submit(next, items, end))
+                yield cast(Result, item)
+        finally:
+            is_unwanted.set()
+            pool.shutdown(cancel_futures=True)
+
+
+_AT_WORK: list[Workers] = []
+
 
 @contextmanager
 def working(threads: int | None, progress: Progress | None) -> Iterator[Workers]:
     """Our threads take whole tasks. BLAS gets one, or it would fight them, and round differently on each machine."""
     if threads is not None and threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}")
-    with threadpool_limits(1):
-        yield Workers(threads, progress)
+    _AT_WORK.append(workers := Workers(threads, progress))
+    try:
+        with threadpool_limits(1):
+            yield workers
+    finally:
+        _AT_WORK.remove(workers)
+
+
+def has_a_core_to_spare() -> bool:
+    """Whether a command is at work, and none was limited to one thread."""
+    return min((each.count for each in list(_AT_WORK)), default=1) > 1

@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import click
 
-from fbmreg._runtime.startup import defer_unused_imports
 from fbmreg.records.text import printable
 
 
@@ -28,7 +27,6 @@ class Terminal:
         self._bar: Any = None
 
     def __enter__(self) -> Self:
-        defer_unused_imports()
         # From deep in our own imports, numba's can straddle two blocks of Python's stack, which costs 0.15 s.
         import_module("fbmreg._runtime.compiled")
         logger = logging.getLogger("fbmreg")

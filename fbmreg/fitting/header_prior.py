@@ -48,7 +48,8 @@ class AffinePosterior:
     def of(cls, fitted: np.ndarray, covariance: np.ndarray, pixel_px: float) -> "AffinePosterior":
         """`pixel_px` is the coarser image's pixel, in the units of the parameters."""
         sizes = np.geomspace(_LEAST_PX, _TAIL_PX[1], 12) * pixel_px
-        sizes = np.concatenate([sizes, np.zeros(len(sizes))])
+        odds = np.append(np.ones(len(sizes)), len(sizes))  # none at all is as likely as all the others together
+        sizes = np.append(sizes, 0)
         priors = np.repeat(list(product(sizes**2, repeat=2)), 2, 1)[..., None] * np.eye(4)
         _, xx, xy, _, yx, yy = np.eye(len(fitted))
         rows = np.array([xx + yy, yx - xy, xx - yy, xy + yx]) / 2  # scale and rotation, and the two kinds of shear
@@ -58,7 +59,7 @@ class AffinePosterior:
         own = rows @ shared
         inverses = np.linalg.inv(own + priors)
         logs = (np.linalg.slogdet(inverses)[1] - further @ inverses @ further) / 2
-        weights = np.exp(logs - logs.max())
+        weights = np.exp(logs - logs.max()) * np.outer(odds, odds).ravel()
         means = fitted - inverses @ further @ shared.T
         within = covariance - shared @ np.average(inverses, 0, weights) @ shared.T
         simpler = {

@@ -1,7 +1,9 @@
 """The model for a scene: no more parameters than its tie points earn, against the word of the headers."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -61,15 +63,19 @@ def choose(
     "auto", no model is chosen that could bend towards it: no field, and no polynomial unless the start is one.
     """
 
-    def likeness(fit: RobustFit) -> float:
-        return 0.0 if are_overlapping else neighbour_correlation(fit, points, pixel_px)
-
-    displaced = likeness(first) > _DISPLACED
+    displaced = not are_overlapping and neighbour_correlation(first, points, pixel_px) > _DISPLACED
     locking = prior_locking(points, sines) if displaced else estimate_locking(first, points, sines)
     points = replace(points, reference=points.reference - locking.strength * locking.shape)
     blocks = scene_blocks(points.moving, first.inliers)
     fits: dict[str, RobustFit] = {}
     held: dict[str, HeldOut] = {}
+
+    @cache
+    def waviness(name: str) -> float:
+        return neighbour_correlation(fits[name], points, pixel_px)
+
+    def likeness(name: str) -> float:
+        return 0.0 if are_overlapping else waviness(name)
 
     def try_model(name: str, near: RobustFit) -> None:
         fits[name] = refit(Model.near(name, first.model.region, near.correction), points, first)
@@ -77,18 +83,18 @@ def choose(
 
     for name in _candidates(wanted, first, moving_ground == "auto" and not are_overlapping):
         try_model(name, first)
-    posterior = affine_posterior(fits["affine"], held["affine"], likeness(fits["affine"]), pixel_px)
+    posterior = affine_posterior(fits["affine"], held["affine"], likeness("affine"), pixel_px)
     flat = posterior.best(fits["affine"].model.design(points.placed))
-    name = wanted if wanted in fits else _curved(fits, held, blocks, points, pixel_px) or flat
+    name = wanted if wanted in fits else _curved(fits, held, blocks, points, waviness) or flat
     if name == "polynomial" != wanted and "homography" not in fits:  # only what is plainly not affine can be oblique
         try_model("homography", fits[name])
-        name = _curved(fits, held, blocks, points, pixel_px) or name
+        name = _curved(fits, held, blocks, points, waviness) or name
     lower = np.linalg.cholesky(points.covariance)
     misses = {name: (lower @ each.residuals[..., None])[..., 0].T for name, each in held.items()}
     fit, affine = fits[name], (fits["affine"].model, posterior) if fits[name].model.size < 6 else None
 
     structure, field, shortfall = None, None, 1.0
-    if likeness(fit) or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
+    if likeness(name) or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
         structure = find_structure(fit, points, pixel_px)
         field, (misses["local"], variances) = structure.field(image), structure.held_out(points.clusters)
         shortfall = _shortfall(structure, misses["local"], variances)
@@ -139,11 +145,15 @@ def affine_posterior(affine: RobustFit, held: HeldOut, likeness: float, pixel_px
 
 
 def _curved(
-    fits: dict[str, RobustFit], held: dict[str, HeldOut], blocks: np.ndarray, points: TiePoints, pixel_px: float
+    fits: dict[str, RobustFit],
+    held: dict[str, HeldOut],
+    blocks: np.ndarray,
+    points: TiePoints,
+    waviness: Callable[[str], float],
 ) -> str | None:
     """The curved model that predicts held-out parts of the scene clearly better than an affine, if one does."""
-    tightest = min(fits.values(), key=lambda fit: fit.factor)
-    scale, wavy = tightest.group_factors[points.groups] ** 2, neighbour_correlation(tightest, points, pixel_px)
+    tightest = min(fits, key=lambda name: fits[name].factor)
+    scale = fits[tightest].group_factors[points.groups] ** 2
     distances = {name: np.sum(each.residuals**2, 1) / scale for name, each in held.items()}
     costs = {name: student_costs(each) for name, each in distances.items()}
     curved = {name: costs.pop(name) for name in ("homography", "polynomial") if name in costs}
@@ -151,7 +161,10 @@ def _curved(
         name
         for name, each in curved.items()
         if advantage(each, costs["affine"], blocks) > _ADVANTAGE
-        and (wavy < _DISPLACED or np.median(distances[name]) < _POLYNOMIAL_SHARE**2 * np.median(distances["affine"]))
+        and (
+            waviness(tightest) < _DISPLACED
+            or np.median(distances[name]) < _POLYNOMIAL_SHARE**2 * np.median(distances["affine"])
+        )
     ]
     return better[advantage(curved[better[-1]], curved[better[0]], blocks) > _ADVANTAGE / 2] if better else None
 

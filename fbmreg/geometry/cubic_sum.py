@@ -9,8 +9,7 @@ from numba.extending import intrinsic
 _TAPS = 4
 
 
-@intrinsic
-def four_by_four(typing_context: Any, values: Any, first: Any, weights: Any, down: Any, across: Any) -> Any:
+def _four_by_four(typing_context: Any, values: Any, first: Any, weights: Any, down: Any, across: Any) -> Any:
     """Of the square that starts at the flat index `first`, under the rows `down` and `across` of `weights`.
 
     Both arrays are contiguous and of one type. The weights of a row sum to one, so the sum is taken about one of the
@@ -40,3 +39,6 @@ def four_by_four(typing_context: Any, values: Any, first: Any, weights: Any, dow
         return builder.fadd(summed, builder.extract_element(level, lane(0)))
 
     return values.dtype(values, types.intp, weights, types.intp, types.intp), generate
+
+
+four_by_four: Any = intrinsic(_four_by_four)

@@ -78,7 +78,7 @@ class Refined:
         gaps = np.hypot(*(matched.reference - self.candidate.mapping.forward(matched.moving)))
         return bool(np.mean(gaps < FARTHEST_PX * fit.options.pixel_px) < 1 / AROUND)
 
-    @property
+    @cached_property
     def is_good(self) -> bool:
         """Whether no other way of matching need be tried. None may replace one that saw ground lie apart."""
         if (fit := self.refinement.sound_fit) is None or self.has_left_its_start:

@@ -16,6 +16,7 @@ from fbmreg.estimators.mlfbm.conditionals import MOST_NEIGHBOURS, add_up, condit
 from fbmreg.estimators.mlfbm.kriging import Ground, describe, gather, predict
 from fbmreg.estimators.mlfbm.nonstationary import copy_pixels, rescore
 from fbmreg.estimators.mlfbm.preparation import HURST, METRIC, MOVING_UNIT, UNIT, prepare
+from fbmreg.estimators.mlfbm.simd import WIDTH, load, store
 from fbmreg.estimators.mlfbm.texture import locking_without_blur
 from fbmreg.estimators.mlfbm.triangular import solve_free
 from fbmreg.estimators.mlfbm.workspace import (
@@ -25,6 +26,7 @@ from fbmreg.estimators.mlfbm.workspace import (
     DT,
     GAIN,
     NOISE,
+    OF_ERROR,
     OWN_VARIANCE,
     PARAMETERS,
     Workspace,
@@ -40,6 +42,8 @@ _MOST_STRETCH = 2.0
 _RADIUS = 0.3  # of a fragment's side: how far a rotation or a scaling of one unit moves its pixels
 _LONGEST_STEP_PX = 0.5
 _REGATHER_PX = 0.6  # beyond this the squares no longer surround their pixels
+# A further climb is given up if it comes this near to the best peak, or stays under this share of its Wald statistic.
+_SAME_PEAK_PX, _OUTDONE = 0.3, 0.4
 # How to climb: the neighbours of a pixel, and the squared length of the last step, in standard errors.
 _SENSOR, _PURE = (10, 0.04), (12, 0.3)
 _TEXTURE_SETTLED = 2.0  # the geometry hardly depends on the other parameters
@@ -47,7 +51,8 @@ _NOISE_FLOOR = 3e-4  # of the texture's variance; float32 cannot factorise less,
 # The last step's score is that of all neighbours at the top, less that of a few, plus their mean at the corners.
 _POSITIONS = np.array([(0.0,) * 4] * 2 + [(a, b, c, a * b * c) for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)])
 _SHARES = np.array([1.0, -1.0] + [1 / 8] * 8)
-_WIDTH = 1.2  # of the peak, in standard errors: a rough one is wider than its information says
+# How far those corners lie: the size of the likelihood's wrinkles, but at most so many standard errors.
+_WRINKLE_PX, _MOST_WIDTH = 0.09, 1.6
 
 
 class FastMlfbm(Estimator):
@@ -162,13 +167,18 @@ def _climb(
     own: np.ndarray,
     parameters: np.ndarray,
     free: np.ndarray,
+    best: np.ndarray,
+    highest: float,
 ) -> np.ndarray:
-    """Move the parameters to the nearest peak, and return the stationary model's information; NaN if none."""
+    """Move the parameters to the nearest peak, and return the stationary model's information.
+
+    That is NaN if there is no peak, or none that could take the place of the `best`, whose Wald statistic is `highest`.
+    """
     radius_px, least_noise = _RADIUS * len(moving), parameters[NOISE]
     previous, drift, length = np.zeros(PARAMETERS), np.zeros(PARAMETERS), 1.0
     neighbours, settled = _SENSOR if ground.blur_squared > 0 else _PURE
     squares, count = gather(reference, moving, workspace, ground, parameters)
-    for _ in range(_MOST_EVALUATIONS):
+    for evaluations in range(1, _MOST_EVALUATIONS + 1):
         if count < _LEAST_PIXELS:
             return np.full((PARAMETERS, PARAMETERS), np.nan)
         score, bound = _evaluate(workspace, squares, ground, own, parameters, neighbours)
@@ -187,6 +197,10 @@ def _climb(
             unsettled += move**2 * information[p, p] / (settled if p < GAIN else _TEXTURE_SETTLED)
         if not unsettled > 1:
             break
+        is_same = math.hypot(parameters[DT] - best[DT], parameters[DS] - best[DS]) < _SAME_PEAK_PX
+        is_lower = evaluations > 1 and parameters[GAIN] ** 2 * bound[GAIN, GAIN] < _OUTDONE * highest
+        if ground.blur_squared > 0 and (is_same or is_lower):  # without blur, peaks are narrow and lie close together
+            return np.full((PARAMETERS, PARAMETERS), np.nan)
         previous = step
         if _travel_px(drift, radius_px) > _REGATHER_PX:
             squares, count = gather(reference, moving, workspace, ground, parameters)
@@ -205,15 +219,18 @@ def _centre(
     free: np.ndarray,
     radius_px: float,
 ) -> np.ndarray:
-    """One last step, from the top of the peak towards its mean. Returns the information averaged over the peak.
+    """One last step, from the top of the peak towards its mean. Returns the information about that mean.
 
     Pure fBm is rough, and so is its likelihood, whose top is then a worse estimate than its mean. The step follows the
-    score averaged over positions one standard error around.
+    score averaged over positions about a standard error around. Only the part of each pixel's slopes that lasts over
+    those tells of the geometry, so the information is that of the averaged slopes, and less than the bound's.
     """
     score, averaged, near = np.zeros(PARAMETERS), np.zeros((PARAMETERS, PARAMETERS)), parameters.copy()
-    reach = np.zeros(PARAMETERS)
+    at_top = np.zeros((PARAMETERS, PARAMETERS))  # what all neighbours add to a few
+    reach, lasting = np.zeros(PARAMETERS), np.zeros((2 * PARAMETERS, workspace.end), np.float32)
+    width = min(_WRINKLE_PX * math.sqrt((information[DT, DT] + information[DS, DS]) / 2), _MOST_WIDTH)
     for p in range(GAIN):
-        reach[p] = _WIDTH * free[p] / math.sqrt(information[p, p])
+        reach[p] = width * free[p] / math.sqrt(information[p, p])
     share = min(1.0, 2 * _LONGEST_STEP_PX / _travel_px(reach, radius_px))
     for k in range(len(_POSITIONS)):
         for p in range(GAIN):
@@ -223,11 +240,21 @@ def _centre(
             score[p] += _SHARES[k] * slope[p]
             for q in range(PARAMETERS):
                 averaged[p, q] += _SHARES[k] * curvature[p, q]
+                at_top[p, q] += _SHARES[k] * curvature[p, q] * (k < 2)
+        for image in range(len(lasting) if k >= 2 else 0):
+            for at in range(workspace.first, workspace.end, WIDTH):
+                summed = load(lasting, image, at) + _SHARES[k] * load(workspace.images, OF_ERROR + image, at)
+                store(lasting, image, at, summed)
+                store(workspace.images, OF_ERROR + image, at, summed)
     step = _step(parameters, score, averaged, free, parameters[NOISE])
     share = min(1.0, _LONGEST_STEP_PX / _travel_px(step, radius_px))
     for p in range(PARAMETERS):
         parameters[p] += share * step[p]
-    return averaged
+    kept = add_up(workspace)[1]
+    for p in range(PARAMETERS):
+        for q in range(PARAMETERS):
+            kept[p, q] += at_top[p, q]
+    return kept
 
 
 @inlined
@@ -264,7 +291,7 @@ def _fit(
         parameters[GAIN] = min(max(found[2], -1.0), 1.0)
         parameters[OWN_VARIANCE] = max(1 - parameters[GAIN] ** 2, 0.1)
         parameters[NOISE] = max(noise_variance[1] / moving_unit**2, floor)
-        information = _climb(reference, moving, workspace, ground, own, parameters, free)
+        information = _climb(reference, moving, workspace, ground, own, parameters, free, best, highest)
         # Peaks rest on different sets of pixels, so their likelihoods do not compare; their Wald statistics do.
         wald = parameters[GAIN] ** 2 * information[GAIN, GAIN]
         if wald > highest:

@@ -117,20 +117,27 @@ class _Likelihood:
     def __init__(self, positions: np.ndarray, values: np.ndarray, noise: np.ndarray) -> None:
         self._lags = positions[..., None] - positions[..., None, :]
         self._values, self._noise = values[..., None], noise[..., None] * np.eye(noise.shape[1])
+        self._bordered = np.full((len(values), values.shape[1] + 1, values.shape[1] + 1), 1e300)
+        self._bordered[:, -1, :-1] = self._bordered[:, :-1, -1] = values
 
     def cost(self, process: Process) -> float:
-        covariance = self._signal(process)[2] + math.exp(process.log_noise) * self._noise
-        misfit = np.sum(self._values * np.linalg.solve(covariance, self._values))
-        return float(misfit + np.linalg.slogdet(covariance)[1].sum()) / 2
+        """With the values as a last row, one factorisation gives both the determinant and the misfit."""
+        self._bordered[:, :-1, :-1] = self._signal(process)[2] + math.exp(process.log_noise) * self._noise
+        try:
+            lower = np.linalg.cholesky(self._bordered)
+        except np.linalg.LinAlgError:
+            return math.inf
+        return float(np.sum(lower[:, -1, :-1] ** 2) / 2 + np.log(lower.diagonal(0, 1, 2)[:, :-1]).sum())
 
     def slopes(self, process: Process) -> tuple[np.ndarray, np.ndarray]:
         """The score, and the average of the observed and the expected information, which needs no matrix products."""
         (ahead, aside), squared, signal = self._signal(process)
-        noise, powered = math.exp(process.log_noise) * self._noise, squared ** (process.power / 2)
+        logs = np.log(squared)
+        noise, powered = math.exp(process.log_noise) * self._noise, np.exp(process.power / 2 * logs)
         fall = signal * powered * process.power / squared
         stretch = math.exp(process.log_width - process.log_length)
         by_angle = -fall * ahead * aside * (stretch - 1 / stretch)
-        by_power = -signal * powered * np.log(squared) / 2
+        by_power = -signal * powered * logs / 2
         changes = np.array([signal, fall * ahead**2, fall * aside**2, by_angle, by_power, noise])
         inverse = np.linalg.inv(signal + noise)
         weights = inverse @ self._values

@@ -109,10 +109,15 @@ def serve() -> None:
     """The other end of the pipes."""
     results = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a library prints must not pass for a result
+    # On Windows, any use of a pipe waits while a thread reads it, and NumPy looks at standard input as it is imported
+    # (CPython's gh-78961, NumPy's gh-24290). So the pipe must have ceased to be that before it is listened to.
+    calls = os.fdopen(os.dup(0), "rb")
+    os.dup2(nothing := os.open(os.devnull, os.O_RDONLY), 0)
+    os.close(nothing)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # which a job in the background starts without
     tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
     with tuned_process(), suppress(KeyboardInterrupt, BrokenPipeError), unwinding_when_told_to_stop():
-        threading.Thread(target=_listen, args=(os.fdopen(os.dup(0), "rb"), tasks), daemon=True).start()
+        threading.Thread(target=_listen, args=(calls, tasks), daemon=True).start()
         while call := tasks.get():
             work, task = call
             pickle.dump(work(task), results)

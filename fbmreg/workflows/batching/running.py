@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from fbmreg._runtime.workers import Progress, Workers
+from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import InputError
 from fbmreg.estimators.fragment import match_fragment
 from fbmreg.fine_stage.noise import estimate_noise
@@ -29,7 +29,8 @@ Run = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
 def running(jobs: int, scheduler: str | None) -> Iterator[Run]:
     """On so many local processes, or else on the scheduler's cluster, for as long as the block lasts."""
     if scheduler is None:
-        _compile_kernels()
+        with working(jobs, None):
+            _compile_kernels()
         with local_processes(jobs) as run:
             yield run
     else:

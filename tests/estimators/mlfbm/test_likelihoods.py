@@ -103,7 +103,8 @@ def test_fast_estimator_agrees_with_the_dense_one():
         fast, dense = (fbmreg.match_fragment(*pair, START, method=method) for method in ("mlfbm", "mlfbm-exact"))
         assert np.abs(np.subtract(dense.rst, CASE.rst) / dense.std).max() < 3.5
         assert np.abs(np.subtract(fast.rst, dense.rst) / dense.std).max() < 1.2
-        assert fast.std == pytest.approx(dense.std, rel=0.35)
+        # The dense one states the bound, which no estimate from so few pixels attains.
+        assert np.divide(fast.std, dense.std) == pytest.approx(1.2, abs=0.3)
         assert fast.correlation == pytest.approx(dense.correlation, abs=0.04)
         assert fast.amplitude == pytest.approx(dense.amplitude, rel=0.2)
 
