@@ -3,12 +3,13 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import TypeVar, cast
+from typing import TypeVar
 
+import cv2
 from threadpoolctl import threadpool_limits
 
 from fbmreg.errors import InputError
@@ -16,8 +17,6 @@ from fbmreg.errors import InputError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]  # what is being done, tasks done, tasks in all
-
-_MOST_AHEAD = 3
 
 
 @dataclass(frozen=True)
@@ -52,30 +51,6 @@ class Workers:
         with ThreadPoolExecutor(1) as pool:
             yield pool.submit(work).result
 
-    def ahead(self, produce: Callable[["Workers"], Iterator[Result]]) -> Generator[Result, None, None]:
-        """What `produce` yields. With several threads, it runs on meanwhile, and stops soon after this is closed."""
-        if self.count == 1:
-            yield from produce(self)
-            return
-        is_unwanted = threading.Event()
-
-        def progress(label: str, done: int, total: int) -> None:
-            if self.progress:
-                self.progress(label, total if is_unwanted.is_set() else done, total)
-            if is_unwanted.is_set():
-                raise CancelledError
-
-        items, end = produce(Workers(self.threads, progress)), object()
-        pool = ThreadPoolExecutor(1)
-        try:
-            pending = deque(pool.submit(next, items, end) for _ in range(_MOST_AHEAD))
-            while (item := pending.popleft().result()) is not end:
-                pending.append(pool.submit(next, items, end))
-                yield cast(Result, item)
-        finally:
-            is_unwanted.set()
-            pool.shutdown(cancel_futures=True)
-
 
 _AT_WORK: list[Workers] = []
 
@@ -87,10 +62,20 @@ def working(threads: int | None, progress: Progress | None) -> Iterator[Workers]
         raise InputError(f"threads must be at least 1, not {threads}")
     _AT_WORK.append(workers := Workers(threads, progress))
     try:
-        with threadpool_limits(1):
+        with threadpool_limits(1), _opencv_limited(workers.count):
             yield workers
     finally:
         _AT_WORK.remove(workers)
+
+
+@contextmanager
+def _opencv_limited(threads: int) -> Iterator[None]:
+    """OpenCV has threads of its own. Their number must not be set from two threads, so only the main one sets it."""
+    with ExitStack() as stack:
+        if threads < (before := cv2.getNumThreads()) and threading.current_thread() is threading.main_thread():
+            stack.callback(cv2.setNumThreads, before)
+            cv2.setNumThreads(threads)
+        yield
 
 
 def has_a_core_to_spare() -> bool:

@@ -50,18 +50,25 @@ def match_features(reference: np.ndarray, moving: np.ndarray, kind: str, is_fain
         return Matches(*np.empty((3, 0), complex))
     likeness = ours.descriptors @ theirs.descriptors.T
     # A point that is like many others says little, so each pair is held against the second best of both its points.
-    seconds = [np.partition(each, -2)[:, -2] / 2 for each in (likeness, np.ascontiguousarray(likeness.T))]
+    seconds = [_second_best(each) / 2 for each in (likeness, likeness.T)]
     likeness -= seconds[0][:, None]
     likeness -= seconds[1]
     source, target = best_pairs(likeness)
     return Matches(ours.positions[source], theirs.positions[target], theirs.frames[target] / ours.frames[source])
 
 
+def _second_best(likeness: np.ndarray) -> np.ndarray:
+    """Of each row. A few rows are copied at a time, so as to stay in the processor's cache."""
+    return np.concatenate([np.partition(rows.copy(), -2)[:, -2].copy() for rows in np.array_split(likeness, 64)])
+
+
 def best_pairs(likeness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows and the columns of the largest entries, the largest first."""
     flat = likeness.ravel()
-    best = np.argpartition(flat, -min(_MOST_MATCHES, flat.size))[-_MOST_MATCHES:]
-    return np.divmod(best[np.argsort(-flat[best], kind="stable")], likeness.shape[1])
+    some = flat[:: max(flat.size // (64 * _MOST_MATCHES), 1)]  # its best are no better than the best of all
+    best = np.flatnonzero(flat >= np.sort(some)[-_MOST_MATCHES:][0])
+    best = best[flat[best] >= np.sort(flat[best])[-_MOST_MATCHES:][0]]
+    return np.divmod(best[np.argsort(-flat[best], kind="stable")[:_MOST_MATCHES]], likeness.shape[1])
 
 
 @lru_cache(2)  # plain and faint: the next proposal, and the next scene of a batch, ask again

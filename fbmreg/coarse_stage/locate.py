@@ -2,10 +2,9 @@
 
 import logging
 import math
-from collections.abc import Generator, Iterator
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -84,13 +83,12 @@ class Search:
             RegistrationError: An image is blank, or the headers put the two too far apart.
         """
         found: list[Candidate] = []
-        with closing(self._proposals(is_thorough, found)) as proposals:
-            for overviews, proposal, is_quick in proposals:
-                found.append(candidate := Candidate(proposal.source, self._checked(overviews, proposal), overviews))
-                _log.info("%s: %s", candidate.source, candidate.outcome)
-                support = candidate.support
-                if support.is_conclusive or (support.is_trusted and not is_quick):
-                    break
+        for overviews, proposal, is_quick in self._proposals(is_thorough, found):
+            found.append(candidate := Candidate(proposal.source, self._checked(overviews, proposal), overviews))
+            _log.info("%s: %s", candidate.source, candidate.outcome)
+            support = candidate.support
+            if support.is_conclusive or (support.is_trusted and not is_quick):
+                break
         return found
 
     def twins(self, candidate: Candidate) -> list[tuple[Support, float]]:
@@ -126,16 +124,15 @@ class Search:
         sharper = check(*views, support.mapping, self.rng)
         return sharper if sharper.is_trusted else support
 
-    def _proposals(self, is_thorough: bool, found: list[Candidate]) -> Generator[tuple[Overviews, Proposal, bool]]:
+    def _proposals(self, is_thorough: bool, found: list[Candidate]) -> Iterator[tuple[Overviews, Proposal, bool]]:
         for overviews in self._overviews():
             for proposal in quick_proposals(overviews, self.start, self.is_guided, self.features):
                 yield overviews, proposal, True
             if any(each.support.is_trusted for each in found):
                 return
-            if is_thorough:  # the checks hold Python's lock, and the searches do not, so the two can run side by side
-                slow = partial(slow_proposals, overviews, self.start, math.isfinite(self.search_px), self.features)
-                with closing(self.workers.ahead(slow)) as proposals:
-                    yield from ((overviews, proposal, False) for proposal in proposals)
+            has_header = math.isfinite(self.search_px)
+            slow = slow_proposals(overviews, self.start, has_header, self.features, self.workers) if is_thorough else ()
+            yield from ((overviews, proposal, False) for proposal in slow)
 
     def _overviews(self) -> Iterator[Overviews]:
         """Of the land alone if there is little, and then of the whole, in which faint ground may yet be found."""

@@ -47,22 +47,34 @@ def _distinct(matches: Matches) -> Matches:
     return Matches(*(np.delete(each, repeats[:, 1]) for each in matches))
 
 
+def _proposers(matches: Matches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The voters of the first pairs, and the two pairs of each similarity that is proposed, the most alike first."""
+    sources, targets, turns = matches
+    directions = turns / np.abs(turns)
+    tree = cKDTree(np.column_stack([np.log(np.abs(turns)), directions.real, directions.imag]), leafsize=64)
+    voters, proposing = [], []
+    for start in range(0, len(turns), _VOTERS):
+        own = slice(start, start + _VOTERS)
+        voters.append(near := tree.query(tree.data[own], min(_VOTERS, len(turns)))[1])
+        expected = (sources[own, None] - sources[near]) * (turns[own, None] + turns[near]) / 2
+        is_alike = np.abs(targets[own, None] - targets[near] - expected) < _TURN * np.abs(expected)
+        rows, ranks = np.nonzero(is_alike & (near < near[:, :1]))
+        proposing.append([start + rows, near[rows, ranks]])
+        if sum(len(each[0]) for each in proposing) >= _MOST_SIMILARITIES:
+            break
+    first, second = np.concatenate(proposing, 1)[:, :_MOST_SIMILARITIES]
+    return np.concatenate(voters), first, second
+
+
 def _best_similarity(matches: Matches, area_px: float) -> tuple[float, complex, complex] | None:
     """The logarithm of its false alarms, and the factor and offset that take a source to its target."""
     sources, targets, turns = matches
     if len(turns) < 3:
         return None
-
-    directions = turns / np.abs(turns)
-    tree = cKDTree(np.column_stack([np.log(np.abs(turns)), directions.real, directions.imag]))
-    near = tree.query(tree.data, min(_VOTERS, len(turns)))[1]
-    with np.errstate(all="ignore"):
-        factors = (targets[:, None] - targets[near]) / (sources[:, None] - sources[near])
-        mismatch = np.abs(2 * factors / (turns[:, None] + turns[near]) - 1)
-    first, rank = (each[:_MOST_SIMILARITIES] for each in np.nonzero((mismatch < _TURN) & (near < near[:, :1])))
+    near, first, second = _proposers(matches)
     if not first.size:
         return None
-    factors = factors[first, rank]
+    factors = (targets[first] - targets[second]) / (sources[first] - sources[second])
     offsets = targets[first] - factors * sources[first]
     starts, ends = sources[near], targets[near]
 
@@ -74,7 +86,7 @@ def _best_similarity(matches: Matches, area_px: float) -> tuple[float, complex, 
     promising = np.argsort(-votes, kind="stable")[: 2 * _VOTERS]
     misses, voters = misses_of(promising), near[first[promising]]
     for spots in (sources, targets):  # a pair that shares a clump with the two that proposed has no vote
-        for proposer in (first[promising], near[first, rank][promising]):
+        for proposer in (first[promising], second[promising]):
             misses[np.abs(spots[voters] - spots[proposer, None]) < 3 * _TOLERANCE_PX] = np.inf
     alarms = log10_false_alarms(chance_of_landing(np.maximum(misses, _TOLERANCE_PX / 2), area_px), tests=first.size)
     best = promising[alarms.argmin()]

@@ -65,13 +65,16 @@ def has_edges(channels: np.ndarray) -> bool:
 
 def agreement(single: np.ndarray, double: np.ndarray) -> np.ndarray:
     """One score from the correlations of the direction, of either sign, and of its double angle."""
-    return np.sqrt(np.square(single) + np.square(np.maximum(double, 0)))
+    scores = np.maximum(double, 0)
+    scores *= scores
+    scores += np.square(single)
+    return np.sqrt(scores, out=scores)
 
 
 def correlations(around: np.ndarray, patch: np.ndarray) -> np.ndarray:
     """Those of the direction and of its double angle, at every shift of a patch within a larger orientation."""
     parts = [cv2.matchTemplate(theirs, ours, cv2.TM_CCORR) for theirs, ours in zip(around, patch, strict=True)]
-    return _by_angle(np.array(parts))
+    return np.array([sum(parts[:2]), sum(parts[2:], 0 * parts[0])])  # one channel alone counts as a direction
 
 
 def spectra(channels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
@@ -84,10 +87,8 @@ def agreements(window: np.ndarray, tile: np.ndarray, size: tuple[int, ...]) -> I
 
     The index is where the tile's first pixel lies, which the rotation makes its last. It wraps round at `size`.
     """
-    for products in (window * tile.conj(), window * tile):
-        yield agreement(*fft.irfft2(_by_angle(products), size, overwrite_x=True))
-
-
-def _by_angle(channels: np.ndarray) -> np.ndarray:
-    """The sums for the direction and for its double angle. One channel alone counts as a direction."""
-    return np.array([channels[:2].sum(0), channels[2:].sum(0)])
+    for each in (tile.conj(), tile):
+        by_angle = window[::2] * each[::2]
+        by_angle += window[1::2] * each[1::2]
+        # Axis by axis, or SciPy would copy the spectrum first.
+        yield agreement(*fft.irfft(fft.ifft(by_angle, axis=-2, overwrite_x=True), size[1]))

@@ -90,7 +90,7 @@ def list_parts() -> None:
 @click.option("--commit", help="Measure this commit's fbmreg in place of the checkout's.")
 @click.option("--imagery", type=_FOLDER, envvar="FBMREG_IMAGERY", help="The folder of real scenes.")
 @click.option("--pair", "pairs", type=_FOLDER, multiple=True, help="For `speed`: reference.tif and moving.tif to time.")
-@click.option("--peer", "peers", multiple=True, help="Another tool, for `speed-peers` or `tracking`.")
+@click.option("--peer", "peers", multiple=True, help="[NAME: ]COMMAND, for `speed-peers` or `tracking`.")
 @click.option("--manual", "only_manual", is_flag=True, help="Only write the manual's tables from the committed file.")
 @click.option("--list", "only_list", is_flag=True, help="Only list the parts.")
 def main(

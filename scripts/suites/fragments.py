@@ -60,8 +60,10 @@ def at_test_points(bench: Bench) -> Iterator[tuple[str, Case]]:
 
 
 def with_mean(cases: Cases) -> Cases:
-    means = {key: np.mean([case[key] for case in cases.values()]) for key in ("efficiency", "stated")}
-    return cases | {"mean": means}
+    def mean(last: int) -> Case:
+        return {key: np.mean([case[key] for case in list(cases.values())[:last]]) for key in ("efficiency", "stated")}
+
+    return cases | {f"**mean of 1 to {last}**": mean(last) for last in (8, 9)}
 
 
 PARTS = [

@@ -17,14 +17,13 @@ import fbmreg
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.io.outputs import geotiff
-from suites.parts import Bench, Case, Cases, Column, Part, count, in_parallel, rms
+from suites.parts import UNSEEN_SEEDS, Bench, Case, Cases, Column, Part, count, in_parallel, rms
 
 ANY_ERROR_PX = 1000  # an unrelated pair must be refused for want of evidence, and not for the size of its error
 WRONG_PX = 1
 MOST_RATIO = 3  # of the true error to the claimed one
 MOST_HIDDEN = 0.03  # the share of the overlap that may err by more than both the map allows and LEAST_ERROR_PX
 LEAST_ERROR_PX = 0.1
-UNSEEN_SEEDS = 30_000  # nothing was tuned on the pairs from here on
 LEAST_COUNTED_PX = 0.003  # a claim, or a true error, counts as at least this much
 USEFUL = (0.5, 3)  # the range of a claim over the true error in which it is both true and of use
 
@@ -108,6 +107,7 @@ PARTS = [
         ("related", "related", 40, 0, "quick"),
         ("related-unseen", "related", 40, UNSEEN_SEEDS, "full"),
         ("unrelated", "unrelated", 16, 0, "quick"),
+        ("unrelated-unseen", "unrelated", 16, UNSEEN_SEEDS, "named"),
         ("disturbed", "disturbed", 30, 0, "quick"),
         ("disturbed-unseen", "disturbed", 30, UNSEEN_SEEDS, "full"),
     )

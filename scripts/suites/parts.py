@@ -1,6 +1,7 @@
 """What a suite is made of: parts, which measure cases, and the columns of their tables."""
 
 import logging
+import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -17,6 +18,8 @@ import fbmreg
 Case = dict[str, Any]  # what was measured on one input; its "outcome", if it has one, is a word such as "refused"
 Cases = dict[str, Case]  # by a name that stands for the same input in every run
 
+UNSEEN_SEEDS = 30_000  # nothing may be tuned on the cases from here on
+
 
 @dataclass(frozen=True)
 class Bench:
@@ -28,7 +31,12 @@ class Bench:
     is_quick: bool = False
     runs: int | None = None
     pairs: Sequence[Path] = ()
-    peers: Sequence[str] = ()
+    peers: Sequence[str] = ()  # each a command, perhaps after "NAME: "
+
+    @property
+    def named_peers(self) -> dict[str, str]:
+        parts = [re.fullmatch(r"(?s)(?:(\w+): )?(.*)", peer).groups() for peer in self.peers]
+        return {name or f"peer {number}": command for number, (name, command) in enumerate(parts, 1)}
 
     def seeds(self, full: int, quick: int) -> range:
         """Those of a quick run are the first of a full one, so that the two can be compared."""

@@ -3,6 +3,7 @@
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.io.outputs import geotiff
 from fbmreg.simulation.scenes import similarity, simulate_scene
-from suites.parts import Bench, Case, Cases, Column, Part, in_parallel, rms, solve
+from suites.parts import UNSEEN_SEEDS, Bench, Case, Cases, Column, Part, in_parallel, rms, solve
 
 BOX = Box(0, 0, 512, 512)
 GRID = Grid(width=512, height=512, crs="EPSG:32633", transform=(30, 0, 400_000, 0, -30, 5_000_000))
@@ -71,8 +72,8 @@ def attempt(task: tuple[str, int]) -> Case:
     }
 
 
-def measure(bench: Bench) -> Iterator[tuple[str, Case]]:
-    tasks = [(kind, seed) for kind in KINDS for seed in bench.seeds(20, 3)]
+def measure(first: int, bench: Bench) -> Iterator[tuple[str, Case]]:
+    tasks = [(kind, first + seed) for kind in KINDS for seed in bench.seeds(20, 3)]
     return zip((f"{kind} {seed}" for kind, seed in tasks), in_parallel(attempt, tasks), strict=True)
 
 
@@ -107,4 +108,7 @@ COLUMNS = (
     Column("in_ellipses", "tie points in their 95% ellipses", ".1%", 0.95, noise=0.005),
     Column("model", "commonest model"),
 )
-PARTS = [Part("scenes-simulated", measure, "scenes", COLUMNS, summarise)]
+PARTS = [
+    Part("scenes-simulated", partial(measure, 0), "scenes", COLUMNS, summarise),
+    Part("scenes-unseen", partial(measure, UNSEEN_SEEDS), "scenes", COLUMNS, summarise, when="full"),
+]

@@ -12,13 +12,16 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from importlib import import_module
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
 import rasterio
+from scipy import ndimage
 from studies import emit, large
 from studies.costs import FBMREG, Cost, compile_kernels, measure, middle
+from studies.crops import load
 from studies.releases import LAST_RELEASE, Release
 from threadpoolctl import threadpool_limits
 
@@ -28,6 +31,7 @@ from fbmreg.estimators.pair import FragmentPair, Search, centred_coordinates
 from fbmreg.estimators.registry import ESTIMATOR_NAMES, estimator_named
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.simulation.fragments import FragmentCase
+from fbmreg.workflows.simulate import write_images
 from suites.parts import Bench, Case, Column, Part, rms
 
 SMALL = (564, 714)
@@ -91,14 +95,16 @@ def beside(ours: Cost, theirs: Cost) -> Case:
     return ours._asdict() | other | {"ratio": ours.seconds / theirs.seconds}
 
 
-def in_turns(bench: Bench, *commands: Sequence[object], repeats: int = 3, **expected: object) -> list[Cost]:
+def in_turns(
+    bench: Bench, *commands: Sequence[object], repeats: int = 3, statuses: Sequence[int] = (), may_fail: bool = False
+) -> list[Cost]:
     """The median of runs that take turns, so that a slow spell of the machine falls on all."""
     costs: list[list[Cost]] = [[] for _ in commands]
     for _ in bench.seeds(repeats, 3):
-        for command, own in zip(commands, costs, strict=True):
+        for command, own, status in zip_longest(commands, costs, statuses, fillvalue=0):
             if sum(cost.seconds for cost in own) < ENOUGH_SECONDS:
                 shutil.rmtree(bench.work / "out", ignore_errors=True)
-                own.append(measure(command, **expected))
+                own.append(measure(command, may_fail=may_fail, status=status))
     return [middle(own) for own in costs]
 
 
@@ -139,7 +145,7 @@ def beside_release(bench: Bench) -> Iterator[tuple[str, Case]]:
 
     def timed(pair: Path, repeats: int = 3, status: int = 0) -> Case:
         commands = [each.command("register", *images(pair), "-o", bench.work / "out") for each in releases]
-        return beside(*in_turns(bench, *commands, repeats=repeats, status=status))
+        return beside(*in_turns(bench, *commands, repeats=repeats, statuses=[status] * 2))
 
     yield "a small pair, 564×714", timed(small_pair(bench), repeats=9)  # short runs vary the most
     if not bench.is_quick:
@@ -187,12 +193,43 @@ def errors_beside_ecc(bench: Bench, pair: Path) -> Case:
 
 def beside_peers(bench: Bench) -> Iterator[tuple[str, Case]]:
     """A peer is a command with {reference}, {moving} and {output} in it, which must write the warped image too."""
-    for pair in every_pair(bench):
+    for pair in every_pair(bench) if bench.peers else ():
         names = dict(zip(("reference", "moving", "output"), (*images(pair), bench.work / "out"), strict=True))
-        peers = [[word.format(**names) for word in shlex.split(peer)] for peer in bench.peers]
+        peers = [[word.format(**names) for word in shlex.split(peer)] for peer in bench.named_peers.values()]
         ours, *theirs = in_turns(bench, register(bench, pair), *peers, may_fail=True)
-        for number, cost in enumerate(theirs, 1):
-            yield f"{pair.name}, beside peer {number}", beside(ours, cost)
+        for name, cost in zip(bench.named_peers, theirs, strict=True):
+            yield f"{pair.name}, beside {name}", beside(ours, cost)
+
+
+def refusals(bench: Bench) -> Iterator[tuple[str, Case]]:
+    """Crops of the small pair's size are tried on one of Landsat, beside another band of that, which registers."""
+    compile_kernels(bench.work)
+    sources = {
+        "reference": "zion/landsat_b5.tif",
+        "related": "zion/landsat_b4.tif",
+        "another place": "berlin/ref_S2A_20160608T153121_T33UUU_sub.jp2",
+        "a glacier": "yahtse/LC80630182016200LGN00_B8.tif",
+    }
+    crops = {name: load(bench.imagery, file, 1) for name, file in sources.items()}
+    crops["heights"] = ndimage.zoom(load(bench.imagery, "zion/srtm.tif", 1)[::-1], 3, order=1)
+    paths = {name: bench.work / f"{name}.tif" for name in crops}
+    write_images(
+        list(paths.values()), [each[-SMALL[1] - 100 : -100, -SMALL[0] - 100 : -100] for each in crops.values()]
+    )
+    reference = paths.pop("reference")
+    commands = {name: [*FBMREG, "register", reference, path, "-o", bench.work / "out"] for name, path in paths.items()}
+    related = commands.pop("related")
+    for name, command in commands.items():
+        yield name, beside(*in_turns(bench, command, related, statuses=(3, 0)))
+
+
+def hooks(bench: Bench) -> Iterator[tuple[str, Case]]:
+    """The demo on an empty cache, and then on a full one, without each of our hooks into numba."""
+    for number, without in enumerate(["none", *import_module("fbmreg._runtime.hooks").NAMES, "all"]):
+        release = Release.of(None, bench.work / str(number))
+        demo = ["env", f"FBMREG_WITHOUT_HOOKS={without}", *release.command("demo", "-o", bench.work / "out")]
+        first, later = (in_turns(replace(bench, runs=runs), demo)[0] for runs in (1, 3))
+        yield without, {"first": first.seconds, "later": later.seconds}
 
 
 def jpeg_2000(bench: Bench) -> Iterator[tuple[str, Case]]:
@@ -300,6 +337,10 @@ _ERRORS = [Column("error_px", "our error, px", ".3f", "low", floor=0.001), Colum
 PARTS = [
     Part("speed-release", beside_release, "work", _RELEASES),
     Part("speed-others", beside_others, "work", side_by_side_columns("fbmreg", "the other") + _ERRORS, when="full"),
+    Part("speed-refusals", refusals, "of", side_by_side_columns("a refusal", "a success"), dict, True, "full"),
+    _named(
+        "speed-hooks", hooks, "without", [Column("first", "first run, s", ".0f"), Column("later", "later, s", ".1f")]
+    ),
     _named("speed-exhaustive", exhaustive, "work", _RELEASES),
     _named("speed-peers", beside_peers, "work", side_by_side_columns("fbmreg", "the peer")),
     _named("speed-jpeg2000", jpeg_2000, "work", side_by_side_columns("`register`", "only decoding them")),

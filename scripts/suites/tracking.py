@@ -16,6 +16,7 @@ from scipy import ndimage
 from studies import large
 from studies.costs import FBMREG, Cost, compile_kernels, measure, middle
 from studies.crops import crop, load
+from studies.releases import LAST_RELEASE, Release
 
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.simulation.motion import came_from, fault, glacier
@@ -83,7 +84,7 @@ def cells(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def programs(bench: Bench) -> dict[str, str]:
-    return {"fbmreg": OURS} | {f"peer {number}": peer for number, peer in enumerate(bench.peers, 1)}
+    return {"fbmreg": OURS} | bench.named_peers
 
 
 def known_motion(bench: Bench) -> Iterator[tuple[str, Case]]:
@@ -127,17 +128,22 @@ def write_dates(folder: Path, dates: list[np.ndarray]) -> Path:
     return folder
 
 
-def real_ice(bench: Bench) -> Iterable[tuple[str, Case]]:
+def real_ice(is_beside_others: bool, bench: Bench) -> Iterable[tuple[str, Case]]:
     """Yahtse Glacier, whose rock should not move. The programs take turns."""
     compile_kernels(bench.work, "--glacier")
+    compared = {"fbmreg": OURS}
+    if is_beside_others:
+        release = Release.of(LAST_RELEASE, bench.work).command()
+        measure([*release, "demo", "-o", bench.work / "released", "--glacier"])
+        compared = programs(bench) | {"the last release": shlex.join(release)}
     dates = [load(bench.imagery, f"yahtse/LC80630182016{day}LGN00_B8.tif", 1) for day in (200, 216)]
     folder = write_dates(bench.work / "yahtse", dates)
     with rasterio.open(bench.imagery / "yahtse/labels.tif") as labelled:
         labels = labelled.read(1)
-    costs: dict[str, list[Cost]] = {label: [] for label in programs(bench)}
+    costs: dict[str, list[Cost]] = {label: [] for label in compared}
     cases = {}
     for _ in bench.seeds(3, 1):
-        for label, program in programs(bench).items():
+        for label, program in compared.items():
             costs[label].append(track(program, folder, "--step", STEP))
             positions, measured, _ = cells(folder)
             kinds = labels[*positions[::-1].astype(int)]
@@ -147,6 +153,8 @@ def real_ice(bench: Bench) -> Iterable[tuple[str, Case]]:
                 "ice_px": np.nanmedian(lengths[kinds == 2]),
                 "empty": np.isnan(lengths[kinds > 0]).mean(),
             }
+    for label in list(cases)[1:]:
+        cases[label]["ratio"] = cases["fbmreg"]["seconds"] / cases[label]["seconds"]
     return cases.items()
 
 
@@ -160,6 +168,14 @@ def size(bench: Bench) -> Iterator[tuple[str, Case]]:
 
 _real = partial(Part, needs_imagery=True)
 _EMPTY = Column("empty", "cells left empty", ".0%", "low", floor=0.005)
+_ON_ICE = [
+    Column("rock_px", "median motion of rock, px", ".3f", "low"),
+    Column("ice_px", "median motion of ice, px", ".2f"),
+    _EMPTY,
+    SECONDS,
+    MEGABYTES,
+    Column("ratio", "our time over its time", ".2f", "low", noise=0.3),
+]
 PARTS = [
     _real(
         "tracking-known",
@@ -181,18 +197,7 @@ PARTS = [
         ],
         when="full",
     ),
-    _real(
-        "tracking-ice",
-        real_ice,
-        "by",
-        [
-            Column("rock_px", "median motion of rock, px", ".3f", "low"),
-            Column("ice_px", "median motion of ice, px", ".2f"),
-            _EMPTY,
-            SECONDS,
-            MEGABYTES,
-        ],
-        when="full",
-    ),
+    _real("tracking-ice", partial(real_ice, False), "by", _ON_ICE, when="full"),
+    _real("tracking-peers", partial(real_ice, True), "by", _ON_ICE, when="named"),
     Part("tracking-size", size, "pixels", [SECONDS, MEGABYTES], when="named"),
 ]

@@ -36,10 +36,8 @@ def test_features_find_inverted_contrast_at_another_scale(tmp_path):
     assert pair.error(found) < 0.3
 
 
-@pytest.mark.parametrize(
-    ("degrees", "scale"),
-    [pytest.param(2, 1.02, marks=pytest.mark.trial), pytest.param(131, 1.02, marks=pytest.mark.trial), (-60, 0.88)],
-)
+@pytest.mark.trial
+@pytest.mark.parametrize(("degrees", "scale"), [(2, 1.02), (131, 1.02), (-60, 0.88)])
 def test_area_search_finds_inverted_contrast_far_from_its_header(tmp_path, monkeypatch, degrees, scale):
     monkeypatch.setattr("fbmreg.coarse_stage.proposals.vote", lambda *_, **__: None)
     header = {"transform": GRID @ Affine.translation(260, -150)}
@@ -104,6 +102,7 @@ def test_a_repeating_pattern_is_refused_unless_the_header_can_tell(tmp_path):
     assert pair.error(locate(pair, tmp_path, search_px=15)) < 0.3
 
 
+@pytest.mark.trial
 def test_a_pattern_that_repeats_within_the_patches_own_search_is_refused(tmp_path):
     rng = np.random.default_rng(0)
     ground = np.tile(5000 + 3000 * ndimage.gaussian_filter(rng.normal(size=(8, 8)), 0.9, mode="wrap"), (80, 80))

@@ -19,6 +19,7 @@ def test_a_related_pair_registers(attempt, seed, most_px):
     assert attempt("related", seed)["error_px"] < most_px
 
 
+@pytest.mark.trial
 def test_an_unrelated_pair_is_refused(attempt):
     assert "no part of the moving image was found" in attempt("unrelated", 0)["why"]
 

@@ -94,6 +94,7 @@ def test_the_index_links_each_report_and_plots_each_scene(done, show):
     assert page.locator(".plot").last.locator("circle").count() == 18 and page.locator(".gap").count() == 4
 
 
+@pytest.mark.trial
 def test_killed_halfway_and_run_again_it_ends_the_same_and_redoes_nothing(series, done, tmp_path):
     arguments = ["batch", *series[:11], "-o", tmp_path, *SEARCH]
     with subprocess.Popen([sys.executable, "-m", "fbmreg", *arguments], stderr=subprocess.PIPE) as process:
@@ -109,6 +110,7 @@ def test_killed_halfway_and_run_again_it_ends_the_same_and_redoes_nothing(series
     assert solutions(tmp_path).items() <= solutions(done[0]).items()
 
 
+@pytest.mark.trial
 def test_a_cluster_that_loses_a_worker_gives_the_local_solutions(series, done, tmp_path):
     from distributed import Client, LocalCluster
 

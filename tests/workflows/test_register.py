@@ -158,6 +158,7 @@ def with_shifted_start(pair, folder, pixels):
     return folder / "coarse.json"
 
 
+@pytest.mark.trial
 def test_fine_repeats_from_a_poor_start(pair, tmp_path):
     solution = fbmreg.fine(with_shifted_start(pair, tmp_path, 2.4), tmp_path / "solution.json")
     assert solution.fit.passes == 2

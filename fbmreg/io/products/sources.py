@@ -42,10 +42,9 @@ class Source:
         if product is None:
             source = cls(path, None, {}, _content(path))
             with source._open_plain() as raster:
-                source = replace(source, bands=_plain_bands(raster), is_mosaic=lineage.is_mosaic(raster.dataset))
-                if not source.is_mosaic:
+                if not (is_mosaic := lineage.is_mosaic(raster.dataset)):
                     _require_size(raster)
-            return source
+                return replace(source, bands=_plain_bands(raster), is_mosaic=is_mosaic)
         if product.named_band is not None:
             return cls(path, product, {1: replace(product.bands[product.named_band], number=1)})
         return cls(path, product, {number: product.bands[number] for number in product.files})

@@ -47,6 +47,7 @@ def test_all_but_ssd_take_inverted_contrast(method):
     assert fit.correlation < -0.8
 
 
+@pytest.mark.trial
 def test_a_baseline_registers_a_scene_and_says_that_it_has_no_bound(tmp_path):
     pair = make_pair(tmp_path, SHIFTED)
     solution = fbmreg.register(pair.reference, pair.moving, tmp_path, estimator="ncc-laplacian", max_fragments=120)

@@ -184,6 +184,7 @@ def test_a_side_over_32767(tmp_path):
         assert out.height == 33_001
 
 
+@pytest.mark.trial
 def test_a_chip_without_a_header_is_found_in_a_large_scene(tmp_path):
     scene = counts(simulate_scene(SCENE.shape, SHIFTED, np.random.default_rng(0))[0])
     truth = Polynomial.affine([[1, 0, 500.3], [0, 1, 402.6]])

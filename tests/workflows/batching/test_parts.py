@@ -38,6 +38,11 @@ def test_a_process_that_dies_costs_only_its_own_task():
         assert dict(run_locally(eval, tasks)) == {0: 2, 1: Lost("its process ended on signal 9"), 2: 3}
 
 
+def test_a_task_that_reads_standard_input_neither_waits_nor_takes_the_next_task():
+    with local_processes(1) as run_locally:
+        assert dict(run_locally(eval, ["__import__('os').read(0, 9)", "2"])) == {0: b"", 1: 2}
+
+
 def test_a_list_comes_from_standard_input_without_a_device(monkeypatch):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO("a.tif\r\né.tif\r\n".encode("utf-16"))))
     assert read_list(Path("-")) == ["./a.tif", "./é.tif"]

@@ -1,0 +1,53 @@
+"""The README's table, which quotes stored figures of several parts."""
+
+from typing import Any
+
+_ROWS = (
+    (
+        "200 rotated, clouded and noisy pairs of real crops, over half of them an image against itself",
+        "{related[right]} are within a pixel, with a median error of {related[median_px]:.3f} px; "
+        "{related[refused]} are refused and {related[wrong]} wrong",
+        "",
+    ),
+    (
+        "200 pairs with a seam, a glacier, drifting cloud or enlarged pixels",
+        "{disturbed[right]} err by under three times the claim, {disturbed[wrong]} by more, "
+        "and {disturbed[refused]} are refused",
+        "",
+    ),
+    ("200 unrelated pairs", "{unrelated[refused]} are refused", ""),
+    ("80 simulated scenes", "the true error is {scenes[error_px]:.3f} px, or {scenes[ratio]:.2f} times the claim", ""),
+    (
+        "registering a 564×714 pair",
+        "{small[seconds]:.1f} s, with an error of {ecc[error_px]:.2f} px",
+        "AROSICS {small[other_seconds]:.1f} s; "
+        "OpenCV's ECC {ecc[other_seconds]:.1f} s and {ecc[other_error_px]:.2f} px",
+    ),
+    (
+        "registering a 7936×8064 scene",
+        "{full[seconds]:.0f} s and {full[megabytes]:.0f} MB",
+        "AROSICS {full[other_seconds]:.0f} s and {full[other_megabytes]:.0f} MB",
+    ),
+    (
+        "tracking Yahtse Glacier",
+        "{ice[seconds]:.0f} s and {ice[megabytes]:.0f} MB",
+        "autoRIFT {autorift[seconds]:.0f} s and {autorift[megabytes]:.0f} MB",
+    ),
+)
+_SOURCES = {  # the part, and its row
+    "related": ("pairs-related-unseen", "200 related"),
+    "disturbed": ("pairs-disturbed-unseen", "200 disturbed"),
+    "unrelated": ("pairs-unrelated-unseen", "200 unrelated"),
+    "scenes": ("scenes-unseen", "all"),
+    "ecc": ("speed-others", "the small pair, beside OpenCV's ECC"),
+    "small": ("speed-peers", "a small pair, beside AROSICS"),
+    "full": ("speed-peers", "a full scene, beside AROSICS"),
+    "ice": ("tracking-peers", "fbmreg"),
+    "autorift": ("tracking-peers", "autoRIFT"),
+}
+
+
+def headline(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
+    """Its lines, the heading first."""
+    rows = {name: figures[part].get("table", figures[part]["cases"])[row] for name, (part, row) in _SOURCES.items()}
+    return [["on", "`fbmreg`", "other tools"], *([cell.format(**rows) for cell in row] for row in _ROWS)]
