@@ -13,7 +13,7 @@ if [ ! -e "$stamp" ]; then
     fi
     echo "Installing fbmreg into $venv" >&2
     "$python" -m venv "$venv"
-    (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$1")
+    (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --prefer-binary --editable "$1")
     touch "$stamp"
 fi
 export PATH=$venv/bin:$PATH
