@@ -29,8 +29,10 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
-  - Using it:
+  - Tutorial:
+      - installation.md
       - first-registration.md
+  - How-to guides:
       - recipes.md
       - unlike-sensors.md
       - cameras.md
@@ -39,19 +41,19 @@ nav:
       - velocities.md
       - batch.md
       - each-band.md
-      - python.md
-      - products.md
       - hyperion.md
       - spectrometers.md
+      - python.md
+  - Explanation:
+      - accuracy.md
+      - speed.md
+      - method.md
+      - estimator.md
   - Reference:
       - commands.md
       - inputs.md
+      - products.md
       - files.md
       - api.md
       - glossary.md
-  - How it works, and how well:
-      - method.md
-      - estimator.md
-      - accuracy.md
-      - speed.md
-  - contributing.md
+      - contributing.md

@@ -102,6 +102,9 @@ class RaysRecord(Record):
 class ReliefRecord(Record):
     """The relief displacement of a raw, off-nadir image (§4.1).
 
+    A push-broom moves the raw image's pixels along their rows, from where they would be at height zero. With any other
+    camera, a pixel shows the ground where its ray first meets the DEM.
+
     Attributes:
         raw: Which image is the raw one.
         kind: Its camera: "push-broom", "rpc", "parallel" rays, a "frame" camera, or "none" if heights were found to
@@ -188,7 +191,7 @@ class _TwoAxes(Lattice):
 
 
 class FieldRecord(_TwoAxes):
-    """The local field, as a cubic B-spline over moving pixels.
+    """The local field, as a cubic B-spline with knots at origin + (i, j) · step. Beyond them, the last repeats.
 
     Attributes:
         col: The coefficients of the displacement along the reference's columns, in its pixels.
@@ -201,6 +204,8 @@ class FieldRecord(_TwoAxes):
 
 class FlowRecord(_TwoAxes):
     """How far the ground has moved, at the nodes of a lattice over the reference. All is in reference pixels.
+
+    It is bilinear between them. The ground at p lies where the rest of the mapping gives p + flow(p).
 
     Attributes:
         origin: The (column, row) of the first node.
