@@ -44,12 +44,22 @@ def match_patches(
 ) -> Iterator[list[float]]:
     """Of each patch that has a peak, in random order: its middle, the same moved to the peak, and the peak's height.
 
-    Positions are in pixels of the moving view. Flat ground has no peak, and so counts for nothing.
+    Positions are in pixels of the moving view. Flat ground has no peak, and so counts for nothing. A patch with little
+    of the reference around it has few other places to land in, and proves less. Such patches come last, and only where
+    they are over a third, as on a reference of islands.
     """
     boxes = _choose_patches(reference, moving, mapping, window.pooled)
+    confined, free = [], 0
     for box in (boxes[index] for index in rng.permutation(len(boxes))):
         if peak := _match_patch(reference, moving, mapping, box, window):
-            yield [*box.middle, *box.middle + peak[0], peak[1]]
+            found = [*box.middle, *box.middle + peak.shift, peak.height]
+            if peak.is_confined:
+                confined.append(found)
+            else:
+                free += 1
+                yield found
+    if len(confined) > free / 2:
+        yield from confined
 
 
 def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int) -> list[Box]:
@@ -70,23 +80,26 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int
     return [box for box, kept in zip(boxes, inside, strict=True) if kept]
 
 
-def _match_patch(
-    reference: View, moving: View, mapping: Mapping, box: Box, window: Window
-) -> tuple[np.ndarray, float] | None:
-    """The shift, in the moving view, at which the patch best fits the reference, and how far that stands out."""
+class _Peak(NamedTuple):
+    shift: np.ndarray  # in the moving view, at which a patch best fits the reference
+    height: float  # over the mean score
+    is_confined: bool
+
+
+def _match_patch(reference: View, moving: View, mapping: Mapping, box: Box, window: Window) -> _Peak | None:
     patch = window.of(moving.read(box.grown(window.pooled)))
     if not has_edges(patch):
         return None
     positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown((REACH + 1) * window.pooled)))))
     around = window.of(sample(reference, positions))
-    if not (has_edges(around) or has_edges(around[:, REACH:-REACH, REACH:-REACH])):
+    if (is_confined := not has_edges(around)) and not has_edges(around[:, REACH:-REACH, REACH:-REACH]):
         return None
     scores = agreement(*correlations(around, patch))
     row, col = (int(index) for index in np.unravel_index(scores.argmax(), scores.shape))
     if not (0 < row < 2 * REACH and 0 < col < 2 * REACH):
         return None
     peak = np.array([col + _vertex(scores[row, col - 1 : col + 2]), row + _vertex(scores[row - 1 : row + 2, col])])
-    return (peak - REACH) * window.pooled, float(scores[row, col] / scores.mean())
+    return _Peak((peak - REACH) * window.pooled, float(scores[row, col] / scores.mean()), is_confined)
 
 
 def _vertex(three: np.ndarray) -> float:

@@ -74,7 +74,7 @@ def agreement(single: np.ndarray, double: np.ndarray) -> np.ndarray:
 def correlations(around: np.ndarray, patch: np.ndarray) -> np.ndarray:
     """Those of the direction and of its double angle, at every shift of a patch within a larger orientation."""
     parts = [cv2.matchTemplate(theirs, ours, cv2.TM_CCORR) for theirs, ours in zip(around, patch, strict=True)]
-    return np.array([sum(parts[:2]), sum(parts[2:], 0 * parts[0])])  # one channel alone counts as a direction
+    return _by_angle(np.array(parts))
 
 
 def spectra(channels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
@@ -88,7 +88,10 @@ def agreements(window: np.ndarray, tile: np.ndarray, size: tuple[int, ...]) -> I
     The index is where the tile's first pixel lies, which the rotation makes its last. It wraps round at `size`.
     """
     for each in (tile.conj(), tile):
-        by_angle = window[::2] * each[::2]
-        by_angle += window[1::2] * each[1::2]
         # Axis by axis, or SciPy would copy the spectrum first.
-        yield agreement(*fft.irfft(fft.ifft(by_angle, axis=-2, overwrite_x=True), size[1]))
+        yield agreement(*fft.irfft(fft.ifft(_by_angle(window * each), axis=-2, overwrite_x=True), size[1]))
+
+
+def _by_angle(channels: np.ndarray) -> np.ndarray:
+    """The sums for the direction and for its double angle. One channel alone counts as a direction."""
+    return channels[::2] + channels[1::2] if len(channels) > 1 else np.array([channels[0], 0 * channels[0]])

@@ -29,9 +29,10 @@ def test_the_best_pairs_are_the_largest_entries_in_order(shape):
     assert np.array_equal(features._second_best(likeness.T), np.sort(likeness, 0)[-2])
 
 
-def test_scores_from_spectra_are_those_of_sliding_a_patch():
+@pytest.mark.parametrize("channels", [1, 4])
+def test_scores_from_spectra_are_those_of_sliding_a_patch(channels):
     rng = np.random.default_rng(2)
-    around, patch = (rng.normal(size=(4, *shape)).astype(np.float32) for shape in ((20, 23), (8, 9)))
+    around, patch = (rng.normal(size=(channels, *shape)).astype(np.float32) for shape in ((20, 23), (8, 9)))
     plain, rotated = agreements(spectra(around, (20, 23)), spectra(patch, (20, 23)), (20, 23))
     assert plain[:13, :15] == pytest.approx(agreement(*correlations(around, patch)), abs=1e-3)
     assert rotated[7:, 8:] == pytest.approx(agreement(*correlations(around, patch[:, ::-1, ::-1].copy())), abs=1e-3)

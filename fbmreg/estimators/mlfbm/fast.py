@@ -42,8 +42,6 @@ _MOST_STRETCH = 2.0
 _RADIUS = 0.3  # of a fragment's side: how far a rotation or a scaling of one unit moves its pixels
 _LONGEST_STEP_PX = 0.5
 _REGATHER_PX = 0.6  # beyond this the squares no longer surround their pixels
-# A further climb is given up if it comes this near to the best peak, or stays under this share of its Wald statistic.
-_SAME_PEAK_PX, _OUTDONE = 0.3, 0.4
 # How to climb: the neighbours of a pixel, and the squared length of the last step, in standard errors.
 _SENSOR, _PURE = (10, 0.04), (12, 0.3)
 _TEXTURE_SETTLED = 2.0  # the geometry hardly depends on the other parameters
@@ -167,18 +165,13 @@ def _climb(
     own: np.ndarray,
     parameters: np.ndarray,
     free: np.ndarray,
-    best: np.ndarray,
-    highest: float,
 ) -> np.ndarray:
-    """Move the parameters to the nearest peak, and return the stationary model's information.
-
-    That is NaN if there is no peak, or none that could take the place of the `best`, whose Wald statistic is `highest`.
-    """
+    """Move the parameters to the nearest peak, and return the stationary model's information; NaN if none."""
     radius_px, least_noise = _RADIUS * len(moving), parameters[NOISE]
     previous, drift, length = np.zeros(PARAMETERS), np.zeros(PARAMETERS), 1.0
     neighbours, settled = _SENSOR if ground.blur_squared > 0 else _PURE
     squares, count = gather(reference, moving, workspace, ground, parameters)
-    for evaluations in range(1, _MOST_EVALUATIONS + 1):
+    for _ in range(_MOST_EVALUATIONS):
         if count < _LEAST_PIXELS:
             return np.full((PARAMETERS, PARAMETERS), np.nan)
         score, bound = _evaluate(workspace, squares, ground, own, parameters, neighbours)
@@ -197,10 +190,6 @@ def _climb(
             unsettled += move**2 * information[p, p] / (settled if p < GAIN else _TEXTURE_SETTLED)
         if not unsettled > 1:
             break
-        is_same = math.hypot(parameters[DT] - best[DT], parameters[DS] - best[DS]) < _SAME_PEAK_PX
-        is_lower = evaluations > 1 and parameters[GAIN] ** 2 * bound[GAIN, GAIN] < _OUTDONE * highest
-        if ground.blur_squared > 0 and (is_same or is_lower):  # without blur, peaks are narrow and lie close together
-            return np.full((PARAMETERS, PARAMETERS), np.nan)
         previous = step
         if _travel_px(drift, radius_px) > _REGATHER_PX:
             squares, count = gather(reference, moving, workspace, ground, parameters)
@@ -291,7 +280,7 @@ def _fit(
         parameters[GAIN] = min(max(found[2], -1.0), 1.0)
         parameters[OWN_VARIANCE] = max(1 - parameters[GAIN] ** 2, 0.1)
         parameters[NOISE] = max(noise_variance[1] / moving_unit**2, floor)
-        information = _climb(reference, moving, workspace, ground, own, parameters, free, best, highest)
+        information = _climb(reference, moving, workspace, ground, own, parameters, free)
         # Peaks rest on different sets of pixels, so their likelihoods do not compare; their Wald statistics do.
         wald = parameters[GAIN] ** 2 * information[GAIN, GAIN]
         if wald > highest:
