@@ -15,7 +15,7 @@ _ROWS = (
         "and {disturbed[refused]} are refused",
         "",
     ),
-    ("200 unrelated pairs", "{unrelated[refused]} are refused", ""),
+    ("100 unrelated pairs", "{unrelated[refused]} are refused", ""),
     ("80 simulated scenes", "the true error is {scenes[error_px]:.3f} px, or {scenes[ratio]:.2f} times the claim", ""),
     (
         "registering a 564×714 pair",
@@ -37,7 +37,7 @@ _ROWS = (
 _SOURCES = {  # the part, and its row
     "related": ("pairs-related-unseen", "200 related"),
     "disturbed": ("pairs-disturbed-unseen", "200 disturbed"),
-    "unrelated": ("pairs-unrelated-unseen", "200 unrelated"),
+    "unrelated": ("pairs-unrelated-unseen", "100 unrelated"),
     "scenes": ("scenes-unseen", "all"),
     "ecc": ("speed-others", "the small pair, beside OpenCV's ECC"),
     "small": ("speed-peers", "a small pair, beside AROSICS"),

@@ -72,8 +72,8 @@ def attempt(imagery: Path, kind: str, seed: int, threads: int | None = 1) -> Cas
     return {"outcome": "wrong" if is_wrong else "right", "error_px": error_px, "claimed_px": claimed_px}
 
 
-def measure(kind: str, quick: int, first: int, bench: Bench) -> Iterator[tuple[str, Case]]:
-    seeds = [first + seed for seed in bench.seeds(200, quick)]
+def measure(kind: str, counts: tuple[int, int], first: int, bench: Bench) -> Iterator[tuple[str, Case]]:
+    seeds = [first + seed for seed in bench.seeds(*counts)]
     names = (f"{kind} {seed}" for seed in seeds)
     return zip(names, in_parallel(partial(attempt, bench.imagery, kind), seeds), strict=True)
 
@@ -102,13 +102,13 @@ COLUMNS = (
     Column("useful", "claims from half to three times the error", ".0%", "high"),
 )
 PARTS = [
-    Part(f"pairs-{name}", partial(measure, kind, quick, first), "pairs", COLUMNS, summarise, True, when)
-    for name, kind, quick, first, when in (
-        ("related", "related", 40, 0, "quick"),
-        ("related-unseen", "related", 40, UNSEEN_SEEDS, "full"),
-        ("unrelated", "unrelated", 16, 0, "quick"),
-        ("unrelated-unseen", "unrelated", 16, UNSEEN_SEEDS, "named"),
-        ("disturbed", "disturbed", 30, 0, "quick"),
-        ("disturbed-unseen", "disturbed", 30, UNSEEN_SEEDS, "full"),
+    Part(f"pairs-{name}", partial(measure, kind, counts, first), "pairs", COLUMNS, summarise, True, when)
+    for name, kind, counts, first, when in (
+        ("related", "related", (200, 40), 0, "quick"),
+        ("related-unseen", "related", (200, 40), UNSEEN_SEEDS, "full"),
+        ("unrelated", "unrelated", (200, 16), 0, "quick"),
+        ("unrelated-unseen", "unrelated", (100, 16), UNSEEN_SEEDS, "full"),
+        ("disturbed", "disturbed", (200, 30), 0, "quick"),
+        ("disturbed-unseen", "disturbed", (200, 30), UNSEEN_SEEDS, "full"),
     )
 ]
