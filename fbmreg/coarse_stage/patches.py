@@ -44,34 +44,31 @@ def match_patches(
 ) -> Iterator[list[float]]:
     """Of each patch that has a peak, in random order: its middle, the same moved to the peak, and the peak's height.
 
-    Positions are in pixels of the moving view. Flat ground has no peak, and so counts for nothing. A patch with little
-    of the reference around it has few other places to land in, and proves less. Such patches come last, and only where
-    they are over a third, as on a reference of islands.
+    Positions are in pixels of the moving view. Flat ground has no peak, and so counts for nothing.
     """
-    boxes = _choose_patches(reference, moving, mapping, window.pooled)
-    confined, free = [], 0
+    islands = _islands(reference, moving, mapping)
+    boxes = _choose_patches(reference, moving, mapping, window.pooled, islands)
     for box in (boxes[index] for index in rng.permutation(len(boxes))):
-        if peak := _match_patch(reference, moving, mapping, box, window):
-            found = [*box.middle, *box.middle + peak.shift, peak.height]
-            if peak.is_confined:
-                confined.append(found)
-            else:
-                free += 1
-                yield found
-    if len(confined) > free / 2:
-        yield from confined
+        if peak := _match_patch(reference, moving, mapping, box, window, bool(islands)):
+            yield [*box.middle, *box.middle + peak[0], peak[1]]
 
 
-def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int) -> list[Box]:
+def _islands(reference: View, moving: View, mapping: Mapping) -> int:
+    """How many pixels of the reference are left, if so few that a usual search would find too little in it; else 0."""
+    if not isinstance(reference, LoadedView):
+        return 0
+    covered = reference.box.under(moving.part, lambda points: reference.from_image(mapping.forward(points)))
+    valid = np.isfinite(reference.values[covered.slices_in(reference.box)])
+    return 0 if has_edges(valid[None]) else int(valid.sum())
+
+
+def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int, islands: int) -> list[Box]:
     """Patches that do not overlap, spread over what the mapping says is common to both images."""
     shared = moving.box.under(reference.part, lambda points: moving.from_image(mapping.inverse(points)))
     scale = mapping.pixel_size(moving.part.middle) * moving.factor / reference.factor
-    area = min(shared.area, reference.box.area / scale**2)
+    area = min(shared.area, (2 * islands or reference.box.area) / scale**2)
     if isinstance(moving, LoadedView):  # an island, or a narrow footprint, needs smaller patches than its box would
         area = min(area, 2 * np.isfinite(moving.values).sum())
-    if isinstance(reference, LoadedView):  # and so does a reference of which only patches are left
-        covered = reference.box.under(moving.part, lambda points: reference.from_image(mapping.forward(points)))
-        area = min(area, 2 * np.isfinite(reference.values[covered.slices_in(reference.box)]).sum() / scale**2)
     side = pooled * int(np.clip(math.sqrt(area / _ENOUGH_PATCHES) / pooled, *_SIDES))
     step = max(side, math.ceil(math.sqrt(shared.area / (8 * MOST_PATCHES))))
     boxes = [Box(*tile[:2], tile.left + side, tile.top + side) for tile in shared.tiles(step, step)]
@@ -80,26 +77,23 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int
     return [box for box, kept in zip(boxes, inside, strict=True) if kept]
 
 
-class _Peak(NamedTuple):
-    shift: np.ndarray  # in the moving view, at which a patch best fits the reference
-    height: float  # over the mean score
-    is_confined: bool
-
-
-def _match_patch(reference: View, moving: View, mapping: Mapping, box: Box, window: Window) -> _Peak | None:
+def _match_patch(
+    reference: View, moving: View, mapping: Mapping, box: Box, window: Window, is_on_islands: bool
+) -> tuple[np.ndarray, float] | None:
+    """The shift, in the moving view, at which the patch best fits the reference, and how far that stands out."""
     patch = window.of(moving.read(box.grown(window.pooled)))
     if not has_edges(patch):
         return None
     positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown((REACH + 1) * window.pooled)))))
     around = window.of(sample(reference, positions))
-    if (is_confined := not has_edges(around)) and not has_edges(around[:, REACH:-REACH, REACH:-REACH]):
+    if not (has_edges(around) or (is_on_islands and has_edges(around[:, REACH:-REACH, REACH:-REACH]))):
         return None
     scores = agreement(*correlations(around, patch))
     row, col = (int(index) for index in np.unravel_index(scores.argmax(), scores.shape))
     if not (0 < row < 2 * REACH and 0 < col < 2 * REACH):
         return None
     peak = np.array([col + _vertex(scores[row, col - 1 : col + 2]), row + _vertex(scores[row - 1 : row + 2, col])])
-    return _Peak((peak - REACH) * window.pooled, float(scores[row, col] / scores.mean()), is_confined)
+    return (peak - REACH) * window.pooled, float(scores[row, col] / scores.mean())
 
 
 def _vertex(three: np.ndarray) -> float:
