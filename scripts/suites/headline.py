@@ -15,33 +15,29 @@ _ROWS = (
         "and {disturbed[refused]} are refused",
         "",
     ),
-    ("100 unrelated pairs", "{unrelated[refused]} are refused", ""),
     ("80 simulated scenes", "the true error is {scenes[error_px]:.3f} px, or {scenes[ratio]:.2f} times the claim", ""),
     (
         "registering a 564×714 pair",
-        "{small[seconds]:.1f} s, with an error of {ecc[error_px]:.2f} px",
-        "AROSICS {small[other_seconds]:.1f} s; "
-        "OpenCV's ECC {ecc[other_seconds]:.1f} s and {ecc[other_error_px]:.2f} px",
+        "{small[seconds]:.1f} s, with an error of {small[error_px]:.2f} px",
+        "OpenCV's ECC: {small[other_seconds]:.1f} s, {small[other_error_px]:.2f} px",
     ),
     (
         "registering a 7936×8064 scene",
-        "{full[seconds]:.0f} s and {full[megabytes]:.0f} MB",
-        "AROSICS {full[other_seconds]:.0f} s and {full[other_megabytes]:.0f} MB",
+        "{full[seconds]:.1f} s, {full[megabytes]:.0f} MB",
+        "rasterio only shifting it: {full[other_seconds]:.1f} s, {full[other_megabytes]:.0f} MB",
     ),
     (
         "tracking Yahtse Glacier",
-        "{ice[seconds]:.0f} s and {ice[megabytes]:.0f} MB",
-        "autoRIFT {autorift[seconds]:.0f} s and {autorift[megabytes]:.0f} MB",
+        "{ice[seconds]:.0f} s, {ice[megabytes]:.0f} MB",
+        "autoRIFT: {autorift[seconds]:.0f} s, {autorift[megabytes]:.0f} MB",
     ),
 )
 _SOURCES = {  # the part, and its row
     "related": ("pairs-related-unseen", "200 related"),
     "disturbed": ("pairs-disturbed-unseen", "200 disturbed"),
-    "unrelated": ("pairs-unrelated-unseen", "100 unrelated"),
     "scenes": ("scenes-unseen", "all"),
-    "ecc": ("speed-others", "the small pair, beside OpenCV's ECC"),
-    "small": ("speed-peers", "a small pair, beside AROSICS"),
-    "full": ("speed-peers", "a full scene, beside AROSICS"),
+    "small": ("speed-others", "the small pair, beside OpenCV's ECC"),
+    "full": ("speed-others", "the full scene, beside a bare read, shift and write"),
     "ice": ("tracking-peers", "fbmreg"),
     "autorift": ("tracking-peers", "autoRIFT"),
 }

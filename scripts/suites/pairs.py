@@ -107,7 +107,7 @@ PARTS = [
         ("related", "related", (200, 40), 0, "quick"),
         ("related-unseen", "related", (200, 40), UNSEEN_SEEDS, "full"),
         ("unrelated", "unrelated", (200, 16), 0, "quick"),
-        ("unrelated-unseen", "unrelated", (100, 16), UNSEEN_SEEDS, "full"),
+        ("unrelated-unseen", "unrelated", (100, 16), UNSEEN_SEEDS, "named"),
         ("disturbed", "disturbed", (200, 30), 0, "quick"),
         ("disturbed-unseen", "disturbed", (200, 30), UNSEEN_SEEDS, "full"),
     )
