@@ -28,18 +28,24 @@ def equally_good_mappings(overviews: Overviews, found: Support, threads: int) ->
 
     They lie at any shift, upright or rotated by 180°. Where no peak is ambiguous, that is the one found, alone.
     """
+
+    def is_lobe(other: Mapping) -> bool:
+        return moved(found.mapping, other, overviews.moving) < REACH
+
     with fft.set_workers(threads):
-        # Most pairs show at a fraction of the cost that nothing comes near the answer.
+        # Most pairs show at a fraction of the cost that nothing comes near the answer. Pooling hides a pattern finer
+        # than the patches' reach, so most of those must have chosen the same peak.
         pooled = round(math.sqrt(overviews.moving.box.area / _PREVIEW_CELLS))
-        if 1 < pooled < min(overviews.moving.box.shape) / _STEP:
+        if found.is_conclusive and 1 < pooled < min(overviews.moving.box.shape) / _STEP:
             rough = _peaks(overviews, found, pooled, _AS_GOOD / 2)
-            if len(rough) == 1 and rough[0] is found.mapping:
-                return rough
+            # Gradients correlate negatively two cells apart, which gives any peak side lobes of half its height.
+            if rough and rough[0] is found.mapping and all(map(is_lobe, rough[1:])):
+                return rough[:1]
         peaks = _peaks(overviews, found, 1, _AS_GOOD)
     # Unlike images can give one peak two lobes, between which the patches have chosen. A pattern gives a row of peaks.
     others = [each for each in peaks if each is not found.mapping]
-    is_lobe = len(others) == 1 and moved(found.mapping, others[0], overviews.moving) < REACH
-    return [found.mapping] if not others or (is_lobe and len(peaks) == 2) else peaks
+    has_two_lobes = len(peaks) == 2 and len(others) == 1 and is_lobe(others[0])
+    return [found.mapping] if not others or has_two_lobes else peaks
 
 
 def _peaks(overviews: Overviews, found: Support, pooled: int, share: float) -> list[Mapping]:

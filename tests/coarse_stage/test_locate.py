@@ -1,10 +1,14 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from rasterio import Affine
 from rasterio.control import GroundControlPoint
 from scipy import ndimage
+from studies import large
 
 import fbmreg
+from fbmreg.coarse_stage import ambiguity
 from fbmreg.coarse_stage.check import check
 from fbmreg.coarse_stage.features import Matches
 from fbmreg.coarse_stage.voting import vote
@@ -100,6 +104,14 @@ def test_a_repeating_pattern_is_refused_unless_the_header_can_tell(tmp_path):
     with pytest.raises(fbmreg.RegistrationError, match="repeating pattern"):
         locate(pair, tmp_path)
     assert pair.error(locate(pair, tmp_path, search_px=15)) < 0.3
+
+
+def test_a_peaks_own_side_lobes_do_not_call_for_the_full_search_for_a_pattern(tmp_path, monkeypatch):
+    monkeypatch.setattr(ambiguity, "_peaks", peaks := Mock(wraps=ambiguity._peaks))
+    folder = large.write_pair(tmp_path / "pair", 500, 600)
+    fbmreg.coarse(folder / "reference.tif", folder / "moving.tif", tmp_path / "coarse.json")
+    [call] = peaks.call_args_list
+    assert call.args[2] > 1 and len(ambiguity._peaks(*call.args)) > 1
 
 
 @pytest.mark.trial
