@@ -50,6 +50,8 @@ class Displacements:
         near = nearest(positions, positions[:, own], min(AROUND + 1, count))[:, 1:]
         chances = np.where(taking_part[near], self._chances(own, near), 1)
         seeds[own] |= log10_false_alarms(chances, tests=len(own)) < LOG10_FALSE_WARNINGS
+        if not seeds.any():
+            return seeds
         first, which = np.nonzero(chances < _CARRYING)
         labels = connected(own[first], near[first, which], count)
         return np.isin(labels, labels[seeds])

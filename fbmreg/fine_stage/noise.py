@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
 
 from fbmreg.estimators.mlfbm import texture
 from fbmreg.fine_stage.tiling import Cluster, fragment_values
@@ -88,12 +87,19 @@ def estimate_noise(patches: np.ndarray, blur_px: float) -> Noise:
         steps, precisions = _noise_steps(patches, variances, blur_px)
         weights = np.sqrt(precisions / np.maximum(1, np.abs(steps) * np.sqrt(precisions) / _OUTLYING) ** 2)
         sizes = np.linalg.norm(design * weights[:, None], axis=0) + 1e-300  # the columns differ by many powers of ten
-        fitted = nnls(design * weights[:, None] / sizes, (variances + steps) * weights)[0] / sizes
+        fitted = _nonnegative_pair(design * weights[:, None] / sizes, (variances + steps) * weights) / sizes
         # No round may reach zero, where the likelihood has no useful slope.
         coefficients = np.maximum(fitted, 0.2 * coefficients)
         if np.allclose(design @ coefficients, variances, rtol=0.03, atol=0):
             break
     return Noise(*(float(value) for value in np.sqrt(coefficients)))
+
+
+def _nonnegative_pair(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Least squares for two columns of unit length. SciPy's `nnls` would add its slow import to every run."""
+    both = np.linalg.lstsq(columns, values)[0]
+    alone = np.maximum(values @ columns, 0)
+    return both if both.min() >= 0 else alone * (np.arange(2) == alone.argmax())
 
 
 def _noise_steps(patches: np.ndarray, variances: np.ndarray, blur_px: float) -> tuple[np.ndarray, np.ndarray]:

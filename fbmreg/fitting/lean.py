@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import nnls
 
 from fbmreg.cameras.frame import leaning
 from fbmreg.cameras.push_broom import PushBroom
@@ -136,12 +135,13 @@ class _Seen:
         Each error is predicted from its neighbours' along rows and along columns, and only the rest is fitted
         (Cochrane and Orcutt, 1949). Errors that are independent predict nothing, and then nothing changes.
         """
+        from scipy.optimize import nnls  # slow to import, and only a lean needs it
+
         count = len(self.points)
         if count < POINTS_FOR_POLYNOMIAL:
             return self
-        errors = (np.linalg.cholesky(self.points.covariance) @ trial.system.residuals(trial.parameters)[..., None])[
-            ..., 0
-        ]
+        whitened = trial.system.residuals(trial.parameters)
+        errors = (np.linalg.cholesky(self.points.covariance) @ whitened[..., None])[..., 0]
         errors = np.clip(errors, *np.quantile(errors, [0.05, 0.95], 0))
         trust = trial.weights / self.points.variances.sum(0)
         means = []

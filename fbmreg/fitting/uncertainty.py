@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from fbmreg.fitting.calibration import robust_std
 from fbmreg.fitting.holdout import HeldOut
@@ -51,8 +50,13 @@ def circular_error(variances: np.ndarray, share: float) -> float:
     """The distance that this share of all the positions' errors stay under, if each is normal."""
     directions = np.cos((np.arange(16)[:, None] + 0.5) * np.pi / 32) ** 2
     spreads = 2 * (directions * variances[0] + (1 - directions) * variances[1])
-    farthest = math.sqrt(-2 * spreads.max() * math.log1p(-share))  # beyond what the widest spread alone would give
-    return brentq(lambda distance: np.exp(-(distance**2) / spreads).mean() - (1 - share), 0, farthest, rtol=1e-7)
+    # The logarithm of the share beyond is convex in the squared distance, so Newton's steps rise to the root.
+    squared, step = 0.0, math.inf
+    while step > 1e-7 * squared:
+        beyond = np.exp(-squared / spreads)
+        step = math.log(beyond.mean() / (1 - share)) * beyond.sum() / np.sum(beyond / spreads)
+        squared += step
+    return math.sqrt(squared)
 
 
 def point_covariance(choice: Choice, bound: np.ndarray, groups: np.ndarray) -> np.ndarray:

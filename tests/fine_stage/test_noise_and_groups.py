@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.optimize import nnls
 
 from fbmreg.fine_stage.groups import classify, is_normal
-from fbmreg.fine_stage.noise import Noise, estimate_noise
+from fbmreg.fine_stage.noise import Noise, _nonnegative_pair, estimate_noise
 from fbmreg.simulation.fragments import FragmentCase
 
 
@@ -48,3 +49,12 @@ def test_each_kind_of_texture_falls_in_its_group(group, blur, spiky):
     fragments = ndimage.gaussian_filter(source, (0, *blur), mode="wrap")
     # Smooth increments are far from independent, so Lilliefors rejects many that are normal.
     assert np.mean(classify(fragments) == group) > 0.5
+
+
+def test_two_nonnegative_coefficients_are_scipys():
+    rng = np.random.default_rng(0)
+    for case in range(200):
+        columns, values = rng.normal(case % 3, 1, (9, 2)), rng.normal(size=9)
+        columns /= np.linalg.norm(columns, axis=0)
+        columns[:, 1] *= case % 10 > 0  # an image with no positive value
+        assert _nonnegative_pair(columns, values) == pytest.approx(nnls(columns, values)[0], abs=1e-9)

@@ -145,6 +145,9 @@ def test_the_field_falls_back_to_the_global_fit_where_there_are_no_points():
 
 
 def test_circular_errors_match_their_closed_forms():
+    # Nine tenths of the positions have no error to speak of, so the limit is the median of the others.
+    mixed = np.repeat([[1e-10] * 9 + [4.0]], 2, 0)
+    assert circular_error(mixed, 0.95) == pytest.approx(2 * np.sqrt(2 * np.log(2)), rel=1e-6)
     assert circular_error(np.full((2, 5), 4.0), 0.9) == pytest.approx(2 * np.sqrt(2 * np.log(10)), rel=1e-4)
     assert circular_error(np.array([[4.0], [1e-12]]), 0.95) == pytest.approx(2 * 1.95996, rel=1e-3)
 
