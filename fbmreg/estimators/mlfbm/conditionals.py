@@ -66,8 +66,11 @@ def own_covariance(coordinates: np.ndarray, rst: np.ndarray, ground: Ground, blu
 
 
 @in_place
-def condition(workspace: Workspace, own: np.ndarray, parameters: np.ndarray, size: int) -> None:
-    """Fill in each pixel's error given `size` neighbours, and how the parameters change it."""
+def condition(workspace: Workspace, own: np.ndarray, parameters: np.ndarray, size: int, has_variance: bool) -> None:
+    """Fill in each pixel's error given `size` neighbours, and how the parameters change it.
+
+    `has_variance` says whether `predict` has filled in the kriging variance.
+    """
     images, gain, own_variance = workspace.images, parameters[GAIN], parameters[OWN_VARIANCE]
     factor, vectors = scratch(MOST_NEIGHBOURS, MOST_NEIGHBOURS), scratch(4, MOST_NEIGHBOURS)
     for at in range(workspace.first, workspace.end, WIDTH):
@@ -120,9 +123,10 @@ def condition(workspace: Workspace, own: np.ndarray, parameters: np.ndarray, siz
             for i in range(size):
                 other = at + _EARLIER[i, 0] * workspace.stride + _EARLIER[i, 1]
                 of_mean += vectors[_W, i] * (load(images, PREDICTED + k, other) - here)
-                part = vectors[_W, i] * load(images, KRIGING_VARIANCE + k, other)
-                of_error -= part * vectors[_BETA, i]
-                of_variance += part * vectors[_W, i]
+                if has_variance:
+                    part = vectors[_W, i] * load(images, KRIGING_VARIANCE + k, other)
+                    of_error -= part * vectors[_BETA, i]
+                    of_variance += part * vectors[_W, i]
             if k > 0:
                 store(images, OF_ERROR + k - 1, at, gain**2 * of_error - gain * of_mean)
                 store(images, OF_VARIANCE + k - 1, at, gain**2 * of_variance)

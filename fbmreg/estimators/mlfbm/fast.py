@@ -48,7 +48,7 @@ _TEXTURE_SETTLED = 2.0  # the geometry hardly depends on the other parameters
 _NOISE_FLOOR = 3e-4  # of the texture's variance; float32 cannot factorise less, unless H is small
 # The last step's score is that of all neighbours at the top, less that of a few, plus their mean at the corners.
 _POSITIONS = np.array([(0.0,) * 4] * 2 + [(a, b, c, a * b * c) for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)])
-_SHARES = np.array([1.0, -1.0] + [1 / 8] * 8)
+_SHARES, _FIRST_CORNER = np.array([1.0, -1.0] + [1 / 8] * 8), 2
 # How far those corners lie: the size of the likelihood's wrinkles, but at most so many standard errors.
 _WRINKLE_PX, _MOST_WIDTH = 0.09, 1.6
 
@@ -152,7 +152,7 @@ def _evaluate(
     workspace: Workspace, squares: np.ndarray, ground: Ground, own: np.ndarray, parameters: np.ndarray, neighbours: int
 ) -> tuple[np.ndarray, np.ndarray]:
     predict(workspace, squares, ground, parameters)
-    condition(workspace, own, parameters, neighbours)
+    condition(workspace, own, parameters, neighbours, ground.blur_squared == 0)
     return add_up(workspace)
 
 
@@ -229,12 +229,16 @@ def _centre(
             score[p] += _SHARES[k] * slope[p]
             for q in range(PARAMETERS):
                 averaged[p, q] += _SHARES[k] * curvature[p, q]
-                at_top[p, q] += _SHARES[k] * curvature[p, q] * (k < 2)
-        for image in range(len(lasting) if k >= 2 else 0):
+        if k < _FIRST_CORNER:  # one loop for both, as numba compiles each call of `_evaluate` anew
+            at_top = averaged.copy()
+            continue
+        for image in range(len(lasting)):
             for at in range(workspace.first, workspace.end, WIDTH):
-                summed = load(lasting, image, at) + _SHARES[k] * load(workspace.images, OF_ERROR + image, at)
-                store(lasting, image, at, summed)
-                store(workspace.images, OF_ERROR + image, at, summed)
+                slopes = load(workspace.images, OF_ERROR + image, at)
+                store(lasting, image, at, load(lasting, image, at) + _SHARES[k] * slopes)
+    for image in range(len(lasting)):
+        for at in range(workspace.first, workspace.end, WIDTH):
+            store(workspace.images, OF_ERROR + image, at, load(lasting, image, at))
     step = _step(parameters, score, averaged, free, parameters[NOISE])
     share = min(1.0, _LONGEST_STEP_PX / _travel_px(step, radius_px))
     for p in range(PARAMETERS):

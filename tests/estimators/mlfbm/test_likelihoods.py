@@ -32,7 +32,8 @@ def conditional_terms(reference, moving, coordinates, blur_px, anchor, parameter
         workspace.lay_out(moving, coordinates),
     )
     kriging.predict(laid, kriging.gather(reference, moving, laid, ground, anchor)[0], ground, parameters)
-    conditionals.condition(laid, conditionals.own_covariance(coordinates, anchor, ground, blur_px), parameters, 12)
+    own = conditionals.own_covariance(coordinates, anchor, ground, blur_px)
+    conditionals.condition(laid, own, parameters, 12, ground.blur_squared == 0)
     return laid.images, conditionals.add_up(laid)[0]
 
 
