@@ -6,10 +6,10 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
 
-import cv2
 from threadpoolctl import threadpool_limits
 
 from fbmreg.errors import InputError
@@ -53,6 +53,7 @@ class Workers:
 
 
 _AT_WORK: list[Workers] = []
+_OWN_THREADS = ContextVar("threads", default=1)  # of the command that this thread runs; a task has only itself
 
 
 @contextmanager
@@ -61,16 +62,28 @@ def working(threads: int | None, progress: Progress | None) -> Iterator[Workers]
     if threads is not None and threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}")
     _AT_WORK.append(workers := Workers(threads, progress))
+    before = _OWN_THREADS.set(workers.count)
     try:
         with threadpool_limits(1), _opencv_limited(workers.count):
             yield workers
     finally:
         _AT_WORK.remove(workers)
+        _OWN_THREADS.reset(before)
+
+
+def side_by_side(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """A few tasks deep inside a stage, such as one for each axis, on the threads of the command at work."""
+    if (threads := min(_OWN_THREADS.get(), len(tasks))) < 2:
+        return [work(task) for task in tasks]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, tasks))
 
 
 @contextmanager
 def _opencv_limited(threads: int) -> Iterator[None]:
     """OpenCV has threads of its own. Their number must not be set from two threads, so only the main one sets it."""
+    import cv2  # the process that only compiles has no use for it
+
     with ExitStack() as stack:
         if threads < (before := cv2.getNumThreads()) and threading.current_thread() is threading.main_thread():
             stack.callback(cv2.setNumThreads, before)

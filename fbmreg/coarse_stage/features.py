@@ -59,7 +59,11 @@ def match_features(reference: np.ndarray, moving: np.ndarray, kind: str, is_fain
 
 def _second_best(likeness: np.ndarray) -> np.ndarray:
     """Of each row. A few rows are copied at a time, so as to stay in the processor's cache."""
-    return np.concatenate([np.partition(rows.copy(), -2)[:, -2].copy() for rows in np.array_split(likeness, 64)])
+    seconds = []
+    for rows in map(np.ndarray.copy, np.array_split(likeness, 64)):
+        rows[np.arange(len(rows)), rows.argmax(1)] = -np.inf
+        seconds.append(rows.max(1))
+    return np.concatenate(seconds)
 
 
 def best_pairs(likeness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +71,7 @@ def best_pairs(likeness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     flat = likeness.ravel()
     some = flat[:: max(flat.size // (64 * _MOST_MATCHES), 1)]  # its best are no better than the best of all
     best = np.flatnonzero(flat >= np.sort(some)[-_MOST_MATCHES:][0])
-    best = best[flat[best] >= np.sort(flat[best])[-_MOST_MATCHES:][0]]
+    best = best[flat[best] >= np.sort(flat[best])[-_MOST_MATCHES:][0]]  # sorting values is far quicker than indices
     return np.divmod(best[np.argsort(-flat[best], kind="stable")[:_MOST_MATCHES]], likeness.shape[1])
 
 

@@ -18,6 +18,7 @@ MOST_PATCHES = 160
 
 _SIDES = (14, 32)  # patches shrink to the first, if the overlap would hold too few of the second
 _ENOUGH_PATCHES = 96
+_SPARSE = 0.3  # the share of valid pixels under which a reference counts as islands
 
 
 class Window(NamedTuple):
@@ -46,27 +47,28 @@ def match_patches(
 
     Positions are in pixels of the moving view. Flat ground has no peak, and so counts for nothing.
     """
-    islands = _islands(reference, moving, mapping)
-    boxes = _choose_patches(reference, moving, mapping, window.pooled, islands)
+    island_area = _island_area(reference, moving, mapping)
+    boxes = _choose_patches(reference, moving, mapping, window.pooled, island_area)
     for box in (boxes[index] for index in rng.permutation(len(boxes))):
-        if peak := _match_patch(reference, moving, mapping, box, window, bool(islands)):
+        if peak := _match_patch(reference, moving, mapping, box, window, island_area is not None):
             yield [*box.middle, *box.middle + peak[0], peak[1]]
 
 
-def _islands(reference: View, moving: View, mapping: Mapping) -> int:
-    """How many pixels of the reference are left, if so few that a usual search would find too little in it; else 0."""
+def _island_area(reference: View, moving: View, mapping: Mapping) -> int | None:
+    """How many pixels of the reference are left, if so few that a usual search would find too little in it."""
     if not isinstance(reference, LoadedView):
-        return 0
+        return None
     covered = reference.box.under(moving.part, lambda points: reference.from_image(mapping.forward(points)))
     valid = np.isfinite(reference.values[covered.slices_in(reference.box)])
-    return 0 if has_edges(valid[None]) else int(valid.sum())
+    area = int(np.count_nonzero(valid))
+    return area if 0 < area < _SPARSE * valid.size else None
 
 
-def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int, islands: int) -> list[Box]:
+def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int, island_area: int | None) -> list[Box]:
     """Patches that do not overlap, spread over what the mapping says is common to both images."""
     shared = moving.box.under(reference.part, lambda points: moving.from_image(mapping.inverse(points)))
     scale = mapping.pixel_size(moving.part.middle) * moving.factor / reference.factor
-    area = min(shared.area, (2 * islands or reference.box.area) / scale**2)
+    area = min(shared.area, (2 * island_area if island_area else reference.box.area) / scale**2)
     if isinstance(moving, LoadedView):  # an island, or a narrow footprint, needs smaller patches than its box would
         area = min(area, 2 * np.isfinite(moving.values).sum())
     side = pooled * int(np.clip(math.sqrt(area / _ENOUGH_PATCHES) / pooled, *_SIDES))

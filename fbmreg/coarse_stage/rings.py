@@ -7,6 +7,7 @@ ground is hidden. The surroundings are sampled on rings, so that one Fourier ser
 import cv2
 import numpy as np
 
+from fbmreg._runtime.workers import side_by_side
 from fbmreg.coarse_stage.features import Matches, best_pairs
 from fbmreg.geometry.detail import finest
 from fbmreg.geometry.pixels import Box, from_index
@@ -27,7 +28,7 @@ def match_rings(reference: np.ndarray, moving: np.ndarray) -> Matches:
     known = _harmonics(theirs, targets, 1)
     sought = np.array([_harmonics(ours, sources, 1 / scale) for scale in _SCALES])
 
-    likeness = np.max([_best_correlations(each, known) for each in sought], 0)
+    likeness = np.max(side_by_side(lambda each: _best_correlations(each, known), list(sought)), 0)
     # A spot that is like many others says little.
     scores = [(likeness - likeness.mean(k, keepdims=True)) / (likeness.std(k, keepdims=True) + 1e-9) for k in (0, 1)]
     source, target = best_pairs(scores[0] + scores[1])

@@ -7,6 +7,7 @@ two that do propose a similarity, and the other pairs vote on it.
 import numpy as np
 from scipy.spatial import cKDTree
 
+from fbmreg._runtime.workers import side_by_side
 from fbmreg.coarse_stage.features import Matches
 from fbmreg.evidence.chance import chance_of_landing, is_beyond_chance, log10_false_alarms
 from fbmreg.fitting.models import Model, System
@@ -48,14 +49,16 @@ def _distinct(matches: Matches) -> Matches:
 
 
 def _proposers(matches: Matches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The voters of the first pairs, and the two pairs of each similarity that is proposed, the most alike first."""
+    """The voters of each pair, and the two pairs of each similarity that is proposed, the most alike first."""
     sources, targets, turns = matches
     directions = turns / np.abs(turns)
-    tree = cKDTree(np.column_stack([np.log(np.abs(turns)), directions.real, directions.imag]), leafsize=64)
-    voters, proposing = [], []
+    tree = cKDTree(np.column_stack([np.log(np.abs(turns)), directions.real, directions.imag]))
+    quarters = np.array_split(tree.data, 4)
+    voters = np.concatenate(side_by_side(lambda some: tree.query(some, min(_VOTERS, len(turns)))[1], quarters))
+    proposing = []
     for start in range(0, len(turns), _VOTERS):
         own = slice(start, start + _VOTERS)
-        voters.append(near := tree.query(tree.data[own], min(_VOTERS, len(turns)))[1])
+        near = voters[own]
         expected = (sources[own, None] - sources[near]) * (turns[own, None] + turns[near]) / 2
         is_alike = np.abs(targets[own, None] - targets[near] - expected) < _TURN * np.abs(expected)
         rows, ranks = np.nonzero(is_alike & (near < near[:, :1]))
@@ -63,7 +66,7 @@ def _proposers(matches: Matches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if sum(len(each[0]) for each in proposing) >= _MOST_SIMILARITIES:
             break
     first, second = np.concatenate(proposing, 1)[:, :_MOST_SIMILARITIES]
-    return np.concatenate(voters), first, second
+    return voters, first, second
 
 
 def _best_similarity(matches: Matches, area_px: float) -> tuple[float, complex, complex] | None:

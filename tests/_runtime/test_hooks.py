@@ -4,13 +4,14 @@ import json
 import os
 import subprocess
 import sys
+import threading
 from unittest.mock import Mock
 
 import cv2
 import pytest
 
 from fbmreg._runtime import compiled, hooks
-from fbmreg._runtime.workers import working
+from fbmreg._runtime.workers import side_by_side, working
 
 KERNELS = """
 import numpy as np
@@ -74,6 +75,19 @@ def test_a_second_process_compiles_only_with_a_second_thread(monkeypatch, thread
         beside.start()
         beside.start()
     assert started.call_count == processes
+
+
+def test_tasks_side_by_side_keep_their_order_and_the_commands_number_of_threads():
+    def threads_used():
+        return set(side_by_side(lambda _: threading.get_ident(), range(4)))
+
+    own, both_started = {threading.get_ident()}, threading.Barrier(2, timeout=30)
+    with working(1, None):
+        assert threads_used() == own
+    with working(2, None) as workers:
+        assert side_by_side(lambda task: (both_started.wait(), task)[1], "abcd") == list("abcd")
+        assert all(workers.map("", lambda _: threads_used() == {threading.get_ident()}, range(2)))
+    assert threads_used() == own
 
 
 def test_opencv_keeps_to_the_number_of_threads_and_gets_its_own_back():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fbmreg._runtime.workers import side_by_side
 from fbmreg.fitting.calibration import (
     APART_PX,
     FARTHEST_PX,
@@ -63,7 +64,7 @@ class Structure:
 
     def variances(self, moving: np.ndarray) -> np.ndarray:
         """(noise or unrevealed, axis, positions)."""
-        return np.stack([axis.variances(moving) for axis in self.axes], 1)
+        return np.stack(side_by_side(lambda axis: axis.variances(moving), self.axes), 1)
 
     def held_out(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _held_out(self.axes, labels)
@@ -77,7 +78,7 @@ class Structure:
         step = (step * max(math.sqrt(np.prod((high - low) / step) / _MOST_KNOTS), 1)).round(2)
         origin, counts = (low - 2 * step).round(2), np.ceil((high - low) / step).astype(int) + 5
         knots = np.array(np.meshgrid(*(origin[axis] + step[axis] * np.arange(counts[axis]) for axis in range(2))))
-        values = np.array([axis.mean(knots.reshape(2, -1)) for axis in self.axes])
+        values = np.array(side_by_side(lambda axis: axis.mean(knots.reshape(2, -1)), self.axes))
         return Field.through(origin, step, values.reshape(knots.shape))
 
     def _detail(self, axis: Kriging) -> np.ndarray:
@@ -116,7 +117,8 @@ def find_structure(fit: RobustFit, points: TiePoints, pixel_px: float) -> Struct
     for _ in range(2):
         kept, noise = weights > 0, points.variances / np.maximum(weights, _REJECTED)
         axes = zip(residuals[:, kept], noise[:, kept], processes, strict=True)
-        fitted = [fit_process(points.moving[:, kept], values, own, spacing, start) for values, own, start in axes]
+        tasks = [(points.moving[:, kept], values, own, spacing, start) for values, own, start in axes]
+        fitted = side_by_side(lambda task: fit_process(*task), tasks)
         processes, factors = [*fitted], np.exp([process.log_noise / 2 for process in fitted])
         covariance = points.covariance * np.outer(factors, factors)
         misses, variances = _held_out(_kriging(fitted, points, residuals, weights), np.arange(len(points)))
@@ -138,5 +140,5 @@ def _kriging(
 
 
 def _held_out(axes: tuple[Kriging, Kriging], labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    residuals, variances = np.stack([axis.held_out(labels) for axis in axes], 1)
+    residuals, variances = np.stack(side_by_side(lambda axis: axis.held_out(labels), axes), 1)
     return residuals, variances
