@@ -19,6 +19,7 @@ from studies.releases import Release, commit_name
 
 from suites import SUITES, figures, manual, parts_of
 from suites.compare import compare
+from suites.headline import headline
 from suites.parts import Bench, Part
 
 _MEASURED_COMMIT = "FBMREG_BENCHMARK_COMMIT"  # set in the process that --commit starts
@@ -120,6 +121,8 @@ def main(
     failed = []
     for part in (part for part in parts if part not in left_out):
         entry = run(part, **options)
+        if store:
+            headline(figures.read(figures.STORED) | {part.name: entry})  # so that no row that it quotes is lost
         for path in filter(None, [output, store and figures.STORED]):
             figures.update(path, {part.name: entry})
         if is_compared:

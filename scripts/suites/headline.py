@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import click
+
 _ROWS = (
     (
         "200 rotated, clouded and noisy pairs of real crops, over half of them an image against itself",
@@ -45,5 +47,9 @@ _SOURCES = {  # the part, and its row
 
 def headline(figures: dict[str, dict[str, Any]]) -> list[list[str]]:
     """Its lines, the heading first."""
-    rows = {name: figures[part].get("table", figures[part]["cases"])[row] for name, (part, row) in _SOURCES.items()}
+    rows = {}
+    for name, (part, row) in _SOURCES.items():
+        if (found := figures[part].get("table", figures[part]["cases"]).get(row)) is None:
+            raise click.ClickException(f"the README quotes {row!r} of {part}, which is missing; give its --peer")
+        rows[name] = found
     return [["on", "`fbmreg`", "other tools"], *([cell.format(**rows) for cell in row] for row in _ROWS)]

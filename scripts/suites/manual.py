@@ -1,15 +1,15 @@
 """The manual's tables. Each stands between `<!-- benchmark: PART -->` and `<!-- /benchmark -->`."""
 
 import re
-from pathlib import Path
 from typing import Any
+
+from studies.releases import ROOT
 
 from suites.figures import plain
 from suites.headline import headline
 from suites.parts import Cases, Part
 
-_ROOT = Path(__file__).parents[2]
-PAGES = [_ROOT / "README.md", *sorted((_ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _TABLE = re.compile(r"(?ms)^(<!-- benchmark: ([-\w]+) -->\n).*?^(<!-- /benchmark -->)")
 
 
