@@ -33,7 +33,7 @@ def match_rings(reference: np.ndarray, moving: np.ndarray) -> Matches:
     scores = [(likeness - likeness.mean(k, keepdims=True)) / (likeness.std(k, keepdims=True) + 1e-9) for k in (0, 1)]
     source, target = best_pairs(scores[0] + scores[1])
 
-    products = np.array([np.vecdot(each[:, source], known[:, target]) for each in sought])
+    products = np.einsum("shpr,hpr->shp", sought[:, :, source].conj(), known[:, target])
     correlations = np.abs(np.fft.irfft(products, _ANGLES, axis=1)).reshape(-1, len(source))
     scale, angle = np.divmod(correlations.argmax(0), _ANGLES)
     turns = np.array(_SCALES)[scale] * np.exp(2j * np.pi * angle / _ANGLES)
@@ -69,17 +69,13 @@ def _harmonics(detail: np.ndarray, spots: np.ndarray, scale: float) -> np.ndarra
 
 def _best_correlations(sought: np.ndarray, known: np.ndarray) -> np.ndarray:
     """(sought, known): the size of each pair's correlation at its best rotation, but for a common factor."""
-    # Half a turn changes the sign of the odd harmonics alone, so the better of the two has the sum of both sizes.
-    parity = np.arange(len(known)).reshape(-1, 2).T
-    units = np.fft.irfft(np.eye(len(known))[parity, None] * [[1], [1j]], _ANGLES)[..., : _ANGLES // 2]
-    units = units.reshape(2, len(known), -1).transpose(0, 2, 1).astype(np.float32)
-    theirs = np.concatenate([known.real, known.imag], 2)[parity].transpose(0, 1, 3, 2).copy()
-    ours = np.stack([np.concatenate([each.real, each.imag], 2) for each in (sought, 1j * sought)], 1)[parity]
+    count = len(known)
+    units = np.fft.irfft(np.concatenate([np.eye(count), 1j * np.eye(count)]), _ANGLES).T.astype(np.float32)
+    theirs = np.concatenate([known.real, known.imag], 2).transpose(0, 2, 1).copy()
+    ours = np.array([np.concatenate([each.real, each.imag], 2) for each in (sought, 1j * sought)])
     best = []
-    for start in range(0, sought.shape[1], 2):  # so few that their correlations stay in the processor's cache
-        some = ours[..., start : start + 2, :]
-        products = some.reshape(*parity.shape, -1, some.shape[-1]) @ theirs
-        parts = units @ products.reshape(2, len(known), -1)
-        even, odd = np.abs(parts, out=parts)
-        best.append(np.add(even, odd, out=even).max(0).reshape(-1, known.shape[1]))
+    for start in range(0, ours.shape[2], 4):  # so few that their correlations stay in the processor's cache
+        products = ours[:, :, start : start + 4] @ theirs
+        correlations = units @ products.reshape(2 * count, -1)
+        best.append(np.abs(correlations, out=correlations).max(0).reshape(products.shape[2:]))
     return np.concatenate(best)
