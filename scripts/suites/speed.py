@@ -20,7 +20,7 @@ import numpy as np
 import rasterio
 from scipy import ndimage
 from studies import emit, large
-from studies.costs import FBMREG, Cost, compile_kernels, measure, middle
+from studies.costs import FAILED, FBMREG, Cost, compile_kernels, measure, middle
 from studies.crops import load
 from studies.releases import LAST_RELEASE, Release
 from threadpoolctl import threadpool_limits
@@ -92,7 +92,7 @@ def side_by_side_columns(ours: str, theirs: str) -> list[Column]:
 
 def beside(ours: Cost, theirs: Cost) -> Case:
     other = {f"other_{name}": value for name, value in theirs._asdict().items()}
-    return ours._asdict() | other | {"ratio": ours.seconds / theirs.seconds}
+    return ours._asdict() | other | {"ratio": None if theirs == FAILED else ours.seconds / theirs.seconds}
 
 
 def in_turns(
@@ -113,11 +113,12 @@ def images(pair: Path) -> tuple[Path, Path]:
 
 
 def small_pair(bench: Bench) -> Path:
-    return bench.pairs[0] if bench.pairs else large.write_pair(bench.work / "a small pair", *SMALL)
+    """Its folder has no space in its name, as AROSICS takes none."""
+    return bench.pairs[0] if bench.pairs else large.write_pair(bench.work / "small-pair", *SMALL)
 
 
 def full_scene(bench: Bench) -> Path:
-    return bench.pairs[-1] if bench.pairs else large.write_pair(bench.work / "a full scene", *FULL_SCENE)
+    return bench.pairs[-1] if bench.pairs else large.write_pair(bench.work / "full-scene", *FULL_SCENE)
 
 
 def every_pair(bench: Bench) -> Sequence[Path]:
