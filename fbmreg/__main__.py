@@ -1,12 +1,12 @@
 """The `fbmreg` program."""
 
-from fbmreg._runtime.startup import tuned_process
+from fbmreg._runtime.startup import tune_process
 from fbmreg.cli import main
 
 
 def run() -> None:
-    with tuned_process():
-        main(prog_name="fbmreg")
+    tune_process()
+    main(prog_name="fbmreg")
 
 
 if __name__ == "__main__":

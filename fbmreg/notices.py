@@ -11,7 +11,6 @@ class Code(StrEnum):
     CRS_ASSUMED = auto()
     NO_GEOREFERENCING = auto()
     HEIGHTS_UNCERTAIN = auto()
-    DEM_GAPS = auto()
     DEM_UNUSED = auto()
     LOOK_ANGLE_UNUSED = auto()
     LOOK_ANGLE_ESTIMATED = auto()

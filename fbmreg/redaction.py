@@ -15,6 +15,7 @@ _QUOTED = re.compile(rf"([?&/;][\w.-]+=){_IN_QUOTES}")
 # GDAL's own options, such as a cookie or a header, may hold spaces. In a message, a colon ends the name.
 _OPTIONS = re.compile(r"(/vsicurl(?:_streaming)?(?:\?|/(?![a-z]+://)(?=.*url[=:%])))(.*?)(?=: |\}/|$)", re.I | re.M)
 _QUERY = re.compile(r"""(?<=\?)[^\s"{}<>]*[^\s"'{}<>:;,.)]""")  # without the punctuation of a sentence around it
+_SEARCH = re.compile(r"(\.(geo)?json|/items/?|/search/?)\?\Z", re.I)
 _LOGIN = re.compile(r"(?<=://)[^/?\s]+(?=@)")
 _PASSWORD = re.compile(
     rf"((?:password|pwd|api_?key|token|sessionid)\s*=\s*|<(?:UserPwd|Cookie)>)(?!{MARK})(?:{_IN_QUOTES}|[^\s&<]+)", re.I
@@ -31,7 +32,7 @@ def redacted(text: str) -> str:
         return text
     text = _QUOTED.sub(rf"\1{MARK}", text)
     text = _OPTIONS.sub(lambda options: options[1] + _parameters(options[2]), text)
-    text = _QUERY.sub(lambda query: _parameters(query[0]), text)
+    text = _QUERY.sub(_query, text)
     return _PASSWORD.sub(rf"\1{MARK}", _LOGIN.sub(MARK, text))
 
 
@@ -42,12 +43,20 @@ def is_redacted(name: str) -> bool:
 
 def without_query(name: str) -> str:
     """What stays the same when an address is signed anew. Other names are unchanged."""
-    return redacted(name).partition("?")[0] if _NETWORK.search(name) and "/vsicurl?" not in name else redacted(name)
+    has_query = _NETWORK.search(name) and "/vsicurl?" not in name
+    return re.sub(r"\?[^#]*", "", redacted(name)) if has_query else redacted(name)
 
 
 def base_name(name: str) -> str:
     """The last part of a path or an address, without any query."""
     return Path(without_query(name)).name
+
+
+def _query(found: re.Match[str]) -> str:
+    """The id that names one item of a search is no secret, and is all that tells the item from the others."""
+    query, mark, item_id = found[0].rpartition("#")
+    is_item = query and _SEARCH.search(found.string, 0, found.start()) and re.fullmatch(r"[\w.~%-]+", item_id)
+    return _parameters(query) + mark + item_id if is_item else _parameters(found[0])
 
 
 def _parameters(query: str) -> str:

@@ -1,5 +1,6 @@
 """Setting up a process of our own. A program that imports the library is left as it is."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -12,18 +13,14 @@ from contextlib import contextmanager, suppress
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-@contextmanager
-def tuned_process() -> Iterator[None]:
+def tune_process() -> None:
     """To start and end quickly. It must come before NumPy is imported."""
     # We give BLAS one thread anyway. Those that it starts on import would spin for half a second.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.pop("NUMBA_DISABLE_JIT", None)  # meant for other programs: our kernels exist only as compiled code
     gc.set_threshold(700_000)  # imports make a great many objects, and no garbage
     reuse_freed_memory()
-    try:
-        yield
-    finally:
-        gc.freeze()  # or Python would search them all again as it exits
+    atexit.register(gc.freeze)  # or Python would search them all again as it exits
 
 
 def reuse_freed_memory() -> None:

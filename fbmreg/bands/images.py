@@ -44,7 +44,8 @@ def band_images(scene: Scene, indices: Sequence[int], boxes: Sequence[Box], noda
         values, valid = raster.read(indices, box, reading.fill)
         window = np.where(valid, (values - reading.offset) * reading.gain, math.nan).astype(np.float32)
         if scene.is_striped:  # the stripes of neighbouring bands are alike, and would hold them together
+            along_track = 2 if scene.source.has_detectors_in_rows else 1
             with warnings.catch_warnings(action="ignore"):
-                window += np.nanmean(window, (1, 2), keepdims=True) - np.nanmean(window, 1, keepdims=True)
+                window += np.nanmean(window, (1, 2), keepdims=True) - np.nanmean(window, along_track, keepdims=True)
         windows.append(window)
     return [Windows(raster.grid.box, np.array(boxes), [each[k] for each in windows]) for k in range(len(indices))]

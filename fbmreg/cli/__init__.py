@@ -5,6 +5,7 @@ Each command has one file, which parses its options, makes one call to the libra
 of these files, so that `--help` stays quick.
 """
 
+import errno
 import io
 import sys
 from typing import Any
@@ -25,6 +26,8 @@ from fbmreg.cli.track import track
 from fbmreg.errors import FbmregError
 from fbmreg.records.text import printable
 from fbmreg.version import __version__
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # beyond our outputs: for temporary files, or for the summary
 
 
 class _Group(click.Group):
@@ -48,6 +51,13 @@ class _Group(click.Group):
         except FbmregError as error:
             click.echo(f"Error: {printable(str(error))}", err=True)
             ctx.exit(error.exit_status)
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            click.echo(
+                f"Error: {printable(str(error.filename or 'a file'))}: {error.strerror}; free some space", err=True
+            )
+            ctx.exit(1)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(130)

@@ -111,13 +111,13 @@ def check(
 
 def moved(before: Mapping, after: Mapping, moving: View) -> float:
     """The most that two mappings differ by, in pixels of the view."""
-    points = moving.part.lattice(3)
-    return float(np.hypot(*(before.inverse(after.forward(points)) - points)).max()) / moving.factor
+    moves = moving.part.traced(lambda points: before.inverse(after.forward(points)) - points)
+    return float(np.hypot(*moves).max()) / moving.factor if moves.size else math.inf
 
 
 def plausible(mapping: Mapping, moving: View, most_scale: float) -> bool:
     """Whether a correction is one that a header could be wrong by."""
-    linear = jacobian(mapping.correction, mapping.placement(moving.part.middle))
+    linear = jacobian(mapping.correction, mapping.placement.smooth(moving.part.middle))
     longer, shorter = np.linalg.svd(linear, compute_uv=False)
     return bool(1 / most_scale < shorter and longer < most_scale and longer < _MOST_DISTORTION * shorter)
 
@@ -178,5 +178,5 @@ def _false_alarms(misses: np.ndarray, free: int) -> float:
 
 
 def _is_one_to_one(mapping: Mapping, moving: View) -> bool:
-    points = moving.image.box.lattice(5)
-    return bool(np.abs(mapping.level.inverse(mapping.level.forward(points)) - points).max() < 1)
+    placed = moving.image.box.traced(mapping.placement)
+    return bool((np.abs(mapping.correction.inverse(mapping.correction(placed)) - placed) < 1).all())

@@ -45,14 +45,14 @@ def make_overviews(
     size = mapping.pixel_size(moving.box.middle)
     reach = min(search_px * max(size, 1), sum(reference.box.shape) + size * sum(moving.box.shape))
     if math.isfinite(search_px):
-        near = Box.around(mapping.inverse(reference.box.grown(math.ceil(reach)).lattice(9)))
+        near = Box.around(reference.box.grown(math.ceil(reach)).traced(mapping.inverse))
         part = part.within(near) if near.area else part
     if not part.area:
         raise _apart(search_px)
-    outline = mapping.forward(part.lattice(9))
+    outline = part.traced(mapping.forward)
     footprint = Box.around(outline)
     # Any rotation about the middle must stay inside the window.
-    radius = np.hypot(*(outline - footprint.middle[:, None, None])).max()
+    radius = np.hypot(*(outline - footprint.middle[:, None])).max(initial=0)
     window = Box.around(footprint.middle, radius + reach).within(reference.box)
     if not window.area or not footprint.grown(math.ceil(reach)).within(reference.box).area:
         raise _apart(search_px)
@@ -65,7 +65,8 @@ def make_overviews(
         small = View(moving, part, max(round(factor / size), 1)).loaded()
         surroundings = theirs()
     frame = View(reference, footprint, factor)
-    positions = at_centres(lambda at: mapping.inverse(frame.to_image(at)), frame.box, 3 if mapping.relief else 16)
+    step = 1 if not mapping.placement.smooth_px else 3 if mapping.relief else 16
+    positions = at_centres(lambda at: mapping.inverse(frame.to_image(at)), frame.box, step)
     values = sample(small, small.from_image(positions))
     placed = LoadedView(reference, footprint, factor, values)
     return Overviews(surroundings, small, placed, reach / factor)

@@ -177,10 +177,10 @@ class Matcher:
         points = TiePoints.at(own_middles, placed=mapping.placement(own_middles), groups=classify(moving))
         pixels = boxes[:2, :, None, None] + centres(Box.of(moving.shape))[:, None]
         positions = forward(pixels) + offsets[..., None, None]
-        if (relief := mapping.relief) and relief.rays and relief.heights.voids is not None:
+        if (relief := mapping.relief) and relief.heights.voids is not None:
             # Heights that were filled in would pass for ground that has moved.
             mapped = relief.mapped(pair.moving.to_image(pixels), pair.reference.to_image(positions))
-            origins[:, relief.heights.are_known(mapped).mean((1, 2)) < _LEAST_KNOWN] = np.nan
+            origins[:, relief.are_known(mapped).mean((1, 2)) < _LEAST_KNOWN] = np.nan
         if (cut := self.cut(moving, positions, origins)) is None:
             return points
         kept, fits = cut.kept, self.estimator.fit_stack(cut.stack, self.search)

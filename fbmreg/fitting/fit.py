@@ -7,6 +7,7 @@ import numpy as np
 
 from fbmreg.fitting.lean import Lean, fit_lean, is_to_be_fitted
 from fbmreg.fitting.models import GLOBAL_MODELS, Model
+from fbmreg.fitting.pointing import has_pointing, magnification, pointed
 from fbmreg.fitting.robust import RobustFit, fit_robustly
 from fbmreg.fitting.selection import POINTS_FOR_POLYNOMIAL, Choice, choose
 from fbmreg.fitting.uncertainty import Errors, expected_errors, point_covariance, shared_variance
@@ -73,7 +74,9 @@ class MappingFit:
         errors = expected_errors(self.choice, self.mapping.placement.inverse(source), source, self.options.pixel_px)
         shared = shared_variance(self.points, self.choice, self.options.pixel_px) + self.options.misplacement_px**2 / 2
         camera = self.lean.variances(self.lean.relief.mapped(moving, reference)) if self.lean else 0
-        return replace(errors, sampling=errors.sampling + camera, shared=np.full(source.shape, shared))
+        stretch = magnification(self.mapping, self.points.moving[:, self.points.inliers], moving) ** 2
+        sampling, structure = stretch * errors.sampling + camera, stretch * errors.structure
+        return Errors(sampling, structure, stretch * errors.bias, stretch * np.full(source.shape, shared))
 
 
 @dataclass(frozen=True)
@@ -120,6 +123,10 @@ def fit_roughly(points: TiePoints, start: Mapping, options: FitOptions, rng: np.
     if lean:
         start = start.with_relief(lean.relief, Box.around(points.moving))
         model = Model.near(name, model.region, start.correction)
+    if has_pointing(start):
+        start = pointed(start, _without_relief(points[usable], start), name, rng)
+        points = replace(points, placed=start.placement(points.moving))
+        model = Model.near(name, model.region, start.correction)
     level = _without_relief(points, start)
     fit = fit_robustly(model, level[usable], rng, options.pixel_px)
     return RoughFit(start, points, level, fit, lean) if fit.inliers.sum() > model.least_points else None
@@ -138,16 +145,10 @@ def fit_mapping(rough: RoughFit, options: FitOptions) -> MappingFit | None:
     # From the fit, as a match's own fraction of a pixel holds the very error that is to be explained.
     fractions = start.corrected(rough.fit.correction).forward(points.moving[:, usable]) / options.lattice_px - 0.5
     sines = options.pixel_locking * kept.coherence * np.sin(2 * np.pi * fractions)
-    choice = choose(
-        options.model,
-        rough.fit,
-        kept,
-        sines,
-        options.image,
-        options.pixel_px,
-        options.moving_ground,
-        options.are_overlapping,
-    )
+    ground = options.image, options.pixel_px, options.moving_ground, options.are_overlapping
+    choice = choose(options.model, rough.fit, kept, sines, *ground)
+    if has_pointing(start) and choice.name in ("shift", "similarity") and options.model != "shift":
+        choice = choose("affine", rough.fit, kept, sines, *ground)  # the pointing was one, and has its error
     status = points.status.copy()
     status[np.flatnonzero(usable)[~choice.inliers]] = Status.OUTLIER
     mapping = start.corrected(choice.fit.correction, choice.field if choice.name == "local" else None)

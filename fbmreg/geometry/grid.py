@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -118,7 +119,9 @@ class Grid(BaseModel):
         height, width = box.shape
         if self.gcps is not None:
             gcps = tuple((col / pixel - box.left, row / pixel - box.top, x, y) for col, row, x, y in self.gcps)
-            return Grid(width=width, height=height, crs=self.crs, gcps=gcps, rpc=self.rpc and self.rpc.part(box, pixel))
+            return Grid(
+                width=width, height=height, crs=self.crs, gcps=gcps, rpc=self.rpc and self.rpc.part(box.corner, pixel)
+            )
         if self.transform is None:
             return Grid(width=width, height=height)
         (a, b, _, d, e, _), (x, y) = self.transform, self.to_map()(box.corner * pixel)
@@ -152,8 +155,13 @@ def same_crs(first: str | None, second: str | None) -> bool:
 def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
     if same_crs(source, target):
         return points
-    moved = np.array(Transformer.from_crs(source, target, always_xy=True).transform(*points))
+    moved = np.array(_transformer(source, target).transform(*points))
     return np.where(np.isfinite(moved), moved, np.nan)
+
+
+@lru_cache(8)
+def _transformer(source: str, target: str) -> Transformer:
+    return Transformer.from_crs(source, target, always_xy=True)
 
 
 def carry(points: np.ndarray, source: Grid, target: Grid) -> np.ndarray:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import cv2
 import numpy as np
 
 from fbmreg.geometry.pixels import Box, Transform, along, from_index
+from fbmreg.geometry.voids import distance_to, filled, without_pinholes
 
 _MARGIN_M = 1.0  # above and below all ground, where a ray starts and ends
 _CORNERS = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1]])
@@ -26,7 +28,9 @@ class Heights:
         region: That they cover. Points are that image's pixels, shaped (2, ...).
         step: Between the values, in those pixels.
         tiles: The records of the files that they were read from.
-        voids: Which values the DEM lacks, and were filled from around; None if it lacks none.
+        units_m: Metres to a unit of each of those files' heights.
+        voids: Which values lie in a void of the DEM that is more than a pinhole; None if it has no gap at all.
+        gaps: How far each value lies from one that the DEM has, in steps up to 255; None likewise.
         dem_px: The side of the DEM's own pixel, in those pixels.
         metres: (2, 2). Takes a step in those pixels to metres east and north.
     """
@@ -35,9 +39,20 @@ class Heights:
     region: Box
     step: float
     tiles: tuple[Any, ...] = ()
+    units_m: tuple[float, ...] = ()
     voids: np.ndarray | None = None
+    gaps: np.ndarray | None = None
     dem_px: float = 0.0
     metres: np.ndarray = field(default_factory=lambda: np.diag([1.0, -1.0]))
+
+    @classmethod
+    def filling(cls, values: np.ndarray, region: Box, step: float, dem_px: float, metres: np.ndarray) -> Heights:
+        """From values that have NaN wherever the DEM has no height."""
+        heights = cls(filled(values), region, step, dem_px=dem_px, metres=metres)
+        if not (missing := np.isnan(values)).any():
+            return heights
+        gaps = np.ceil(distance_to(~missing).clip(max=255)).astype(np.uint8)
+        return replace(heights, voids=without_pinholes(missing, max(dem_px / step, 1)), gaps=gaps)
 
     @cached_property
     def limits(self) -> tuple[float, float]:
@@ -54,14 +69,28 @@ class Heights:
 
         return look_up(self.values, self._indices(points)).reshape(points.shape[1:])
 
-    def roughness(self, points: np.ndarray, side: float) -> np.ndarray:
+    def roughness(self, points: np.ndarray, side: np.ndarray | float) -> np.ndarray:
         """Square metres, near points (2, n): how far the middle of a square lies from the mean of its corners."""
-        near = points[..., None] + _AROUND * side
-        corners = self.at(near[..., None] + _CORNERS[:, None, None] * side / 2).mean(-1)
+        sides = np.reshape(side, (-1, 1))
+        near = points[..., None] + _AROUND * sides
+        corners = self.at(near[..., None] + _CORNERS[:, None, None] * sides[..., None] / 2).mean(-1)
         return np.mean((self.at(near) - corners) ** 2, -1)
 
+    def filled_variances(self, points: np.ndarray, reach: float = 0) -> np.ndarray:
+        """Square metres, of the heights that were filled in at points (2, n); or the most within `reach` pixels.
+
+        A height that lies so far from known ones errs as much as the terrain around it bends over that distance.
+        """
+        if self.gaps is None:
+            return np.zeros(points.shape[1])
+        side = 2 * round(reach / self.step) + 1
+        gaps = cv2.dilate(self.gaps, np.ones((side, side), np.uint8)) if side > 1 else self.gaps
+        nearest = np.nan_to_num(self._indices(points) + 0.5).clip(0, np.reshape(gaps.shape, (2, 1)) - 1)
+        distances = gaps[*nearest.astype(np.intp)] * self.step
+        return np.where(distances > 0, self.roughness(points, 2 * distances + self.dem_px), 0)
+
     def are_known(self, points: np.ndarray) -> np.ndarray:
-        """Whether the DEM itself has a height there."""
+        """Whether the DEM has a height there, or lacks it only in a pinhole."""
         inside = self.region.holds(points)
         if self.voids is None or not self.voids[self._cells(Box.around(points))].any():
             return inside

@@ -12,6 +12,7 @@ from fbmreg.geometry.field import Field
 from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.relief import Relief
+from fbmreg.geometry.reprojection import with_pointing
 from fbmreg.geometry.steps import Chain, Step
 from fbmreg.geometry.swath import Swath
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, jacobian, pixel_size
@@ -56,6 +57,16 @@ class Mapping:
         if self.relief is not None:
             moving, reference = self.relief.removed(moving, reference)
         return self.placement(moving), self.ref_swath.straightened(reference) if self.ref_swath else reference
+
+    @property
+    def header(self) -> Mapping:
+        """What the headers alone say of level ground."""
+        return Mapping(self.uncorrected.placement, ref_swath=self.ref_swath)
+
+    @property
+    def uncorrected(self) -> Mapping:
+        """Without all that was fitted, but with its relief."""
+        return replace(self, placement=with_pointing(self.placement, None), correction=IDENTITY, field=None)
 
     @property
     def level(self) -> Mapping:

@@ -61,7 +61,14 @@ class Box(NamedTuple):
 
     def under(self, other: Box, transform: Transform) -> Box:
         """The part of this box that another covers, once the transform has carried it here."""
-        return self.within(Box.around(transform(other.lattice(9))))
+        return self.within(Box.around(other.traced(transform)))
+
+    def traced(self, transform: Transform) -> np.ndarray:
+        """(2, n) points that span what a transform makes of this box, as far as it is defined there."""
+        points = transform(self.lattice(9))
+        if not np.isfinite(points).all():  # the edge of what is defined must be followed more closely
+            points = transform(self.lattice(129))
+        return points[:, np.isfinite(points).all(0)]
 
     def slices_in(self, outer: Box) -> tuple[slice, slice]:
         """Where this box lies in an array that holds `outer`."""

@@ -94,18 +94,23 @@ class Relief:
     def back(self, reference: np.ndarray, before: Chain) -> np.ndarray:
         return (self._to_raw if self.raw == "moving" else self._from_raw)(reference, before.back)
 
+    def are_known(self, mapped: np.ndarray) -> np.ndarray:
+        """Whether the DEM has the heights of these pixels of the map-projected image, or none are needed."""
+        return np.ones(mapped.shape[1:], bool) if self.is_idle else self.heights.are_known(mapped)
+
     def are_seen(self, mapped: np.ndarray) -> np.ndarray:
         """Whether the DEM has the heights of these pixels of the map-projected image, and no relief hides them."""
         box = Box.around(mapped)
         if (rays := self.rays) is None or not box.area:
-            return np.ones(mapped.shape[1:], bool)
+            return self.are_known(mapped)
         nodes = box.lattice(3)
         upwards = Polynomial.through(nodes, rays.upwards(nodes, float(self.heights.at(nodes).mean())), 1)
         return self.heights.are_known(mapped) & ~self.heights.are_hidden(mapped, box, upwards)
 
     def stored(self) -> dict[str, Any]:
         heights = {"region": self.heights.region, "step": self.heights.step, "dem": self.heights.tiles}
-        return {"raw": self.raw} | self.camera.stored() | heights
+        units = {"units_m": self.heights.units_m} if set(self.heights.units_m) - {1} else {}
+        return {"raw": self.raw} | self.camera.stored() | heights | units
 
     def _to_raw(self, mapped: np.ndarray, across: Transform) -> np.ndarray:
         """`across` takes level pixels of the map-projected image to those of the raw one."""

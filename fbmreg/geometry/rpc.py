@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator
 
-from fbmreg.geometry.pixels import Box, along
+from fbmreg.geometry.pixels import along
 
 # The powers of longitude, latitude and height in each term, in the order of the RPC00B standard.
 _TERMS = "000 100 010 001 110 101 011 200 020 002 111 300 120 102 210 030 012 201 021 003"
@@ -110,9 +110,9 @@ class Rpc(BaseModel):
         below = np.tensordot([self.samp_den_coeff, self.line_den_coeff], self._terms(lon_lat, heights), 1)
         return bool(np.ptp(np.sign(below).reshape(2, -1), axis=1).any())
 
-    def part(self, box: Box, pixel: float) -> Rpc:
-        """Those of `box`, which counts pixels that are `pixel` times as large as ours from our corner."""
-        col, row = (np.array(self._middle_pixel) / pixel - box.corner - _CENTRE).tolist()
+    def part(self, corner: np.ndarray, pixel: float) -> Rpc:
+        """Those of an image whose pixels are `pixel` times as large as ours, and whose corner is counted in them."""
+        col, row = (np.array(self._middle_pixel) / pixel - corner - _CENTRE).tolist()
         scales = {"samp_scale": self.samp_scale / pixel, "line_scale": self.line_scale / pixel}
         return self.model_copy(update=scales | {"samp_off": col, "line_off": row})
 

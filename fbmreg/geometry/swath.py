@@ -2,6 +2,9 @@
 
 A polynomial follows those positions only roughly, as the platform rolls and the ground has relief. A pixel's
 *straightened* position is the one that the polynomial takes to the pixel's true place.
+
+Where a scan covers ground of the one before, the positions step back. The swath is *torn* there: nothing is
+interpolated across the tear, and ground that is shown twice is taken from the scan in which it lies deeper.
 """
 
 from __future__ import annotations
@@ -11,7 +14,7 @@ import math
 import zlib
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Protocol, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
@@ -26,10 +29,23 @@ MOST_NODES = 4_000_000
 _PARTS = 512  # of a pixel, that an offset is rounded to
 _INVERTED_PX = 1e-5
 _MOST_STEPS = 40
+_LEAST_ADVANCE = 0.25  # of the usual one, from one node to the next
+_NO_TEAR = 127  # nodes away; none is nearer
+_MOST_SCANS = 4  # that cover one place
 _MIXED_DEGREE = 5  # follows the placement and a curved map together
 
 _Step = Annotated[float, Field(ge=1e-3, le=1e9)]
 _Count = Annotated[int, Field(ge=2)]
+
+
+class Straightening(Protocol):
+    """From an image's pixels to positions that a polynomial can place, and back. Both are shaped (2, ...)."""
+
+    def straightened(self, pixels: np.ndarray) -> np.ndarray: ...
+
+    def pixels(self, straightened: np.ndarray) -> np.ndarray: ...
+
+    def stored(self) -> dict[str, Any]: ...
 
 
 class Swath(BaseModel):
@@ -68,7 +84,7 @@ class Swath(BaseModel):
         return self._carried(pixels, is_back=False)
 
     def pixels(self, straightened: np.ndarray) -> np.ndarray:
-        """The inverse of `straightened`. NaN where the swath folds over itself so that none is found."""
+        """The inverse of `straightened`. NaN where the swath is so crumpled that none is found."""
         return self._carried(straightened, is_back=True)
 
     def forward(self, moving: np.ndarray, before: Chain) -> np.ndarray:
@@ -84,8 +100,8 @@ class Swath(BaseModel):
         origin = along(self.origin, points)
         step = along(self.step, points)
         nodes = np.ascontiguousarray(((points - origin) / step).reshape(2, -1), float)
-        offsets = _unpacked(self.offsets, self.shape, self.step)
-        return _carry(offsets, nodes, is_back).reshape(points.shape) * step + origin
+        lattice = self.offsets, self.shape, self.step
+        return _carry(_unpacked(*lattice), _tears(*lattice), nodes, is_back).reshape(points.shape) * step + origin
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -95,9 +111,9 @@ class Swath(BaseModel):
 
 @dataclass(frozen=True)
 class SwathPlacement(PlaneMap):
-    """A polynomial of a swath's straightened pixels."""
+    """A polynomial of an image's straightened pixels."""
 
-    swath: Swath
+    swath: Straightening
 
     smooth_px = 0.0
 
@@ -128,10 +144,10 @@ class SwathPlacement(PlaneMap):
         return of_swath(Polynomial.through(nodes, second(self.smooth(nodes)), degree), self.swath)
 
     def stored(self) -> dict[str, Any]:
-        return super().stored() | {"swath": self.swath.stored()}
+        return super().stored() | {"swath" if isinstance(self.swath, Swath) else "reprojection": self.swath.stored()}
 
 
-def of_swath(placement: PlaneMap, swath: Swath | None) -> PlaneMap:
+def of_swath(placement: PlaneMap, swath: Straightening | None) -> PlaneMap:
     """The map of a swath's own pixels, from a polynomial of its straightened ones."""
     return SwathPlacement(placement.origin, placement.unit, placement.coefficients, swath) if swath else placement
 
@@ -151,6 +167,23 @@ def _unpacked(text: str, shape: tuple[int, int], step: tuple[float, float]) -> n
     return np.ascontiguousarray(np.moveaxis(whole, 0, -1) / np.multiply(step, _PARTS), np.float32)
 
 
+@lru_cache(4)
+def _tears(text: str, shape: tuple[int, int], step: tuple[float, float]) -> np.ndarray:
+    """(rows, cols, 2): how many nodes on, along columns and along rows, the nearest tear follows. Empty if whole."""
+    offsets = _unpacked(text, shape, step)
+    tears = np.full(offsets.shape, _NO_TEAR, np.int8)
+    for axis in range(2):
+        along_first = np.swapaxes(offsets[..., axis], 0, 1 - axis)
+        steps_back = np.pad(np.diff(along_first, axis=0) < _LEAST_ADVANCE - 1, ((1, 1), (0, 0)), constant_values=True)
+        is_torn = steps_back[1:-1] & ~steps_back[:-2] & ~steps_back[2:]  # several in a row are a true fold
+        nearest = np.swapaxes(tears[..., axis], 0, 1 - axis)
+        edges, lines = np.nonzero(is_torn)
+        for away in sorted(range(1 - _NO_TEAR, _NO_TEAR), key=lambda away: -abs(away + 0.5)) if edges.size else ():
+            is_inside = (edges >= away) & (edges - away < len(nearest))
+            nearest[edges[is_inside] - away, lines[is_inside]] = away
+    return tears if (tears != _NO_TEAR).any() else tears[:0]
+
+
 @in_place
 def _cell(at: float, count: int) -> tuple[int, float, float]:
     """The node before a position, the way on from it, and whether the offset still changes there."""
@@ -160,10 +193,15 @@ def _cell(at: float, count: int) -> tuple[int, float, float]:
 
 
 @in_place
-def _offset(offsets: np.ndarray, col: float, row: float, axis: int) -> tuple[float, float, float]:
-    """Along one axis, with its slopes along columns and rows."""
+def _offset(offsets: np.ndarray, tears: np.ndarray, col: float, row: float, axis: int) -> tuple[float, float, float]:
+    """Along one axis, with its slopes along columns and rows. In a torn cell, the nearer whole one runs on."""
     left, across, changes_across = _cell(col, offsets.shape[1])
     top, down, changes_down = _cell(row, offsets.shape[0])
+    if len(tears):
+        if tears[top, left, 1] == 0 or tears[top, left + 1, 1] == 0:
+            top, down = (top - 1, down + 1) if down <= 0.5 else (top + 1, down - 1)
+        if tears[top, left, 0] == 0 or tears[top + 1, left, 0] == 0:
+            left, across = (left - 1, across + 1) if across <= 0.5 else (left + 1, across - 1)
     corner = offsets[top, left, axis]
     right = offsets[top, left + 1, axis] - corner
     below = offsets[top + 1, left, axis] - corner
@@ -173,16 +211,17 @@ def _offset(offsets: np.ndarray, col: float, row: float, axis: int) -> tuple[flo
 
 
 @in_place
-def _inverted(offsets: np.ndarray, x: float, y: float) -> tuple[float, float]:
-    """Newton's method. At a fold, and once that has failed to settle, it takes half steps along the miss."""
-    col, row = x, y
+def _inverted(
+    offsets: np.ndarray, tears: np.ndarray, x: float, y: float, col: float, row: float
+) -> tuple[float, float]:
+    """Newton's method from (col, row). At a fold, and once that has failed to settle, it takes half steps."""
     for count in range(_MOST_STEPS):
-        along_col, a, b = _offset(offsets, col, row, 0)
-        along_row, c, d = _offset(offsets, col, row, 1)
+        along_col, a, b = _offset(offsets, tears, col, row, 0)
+        along_row, c, d = _offset(offsets, tears, col, row, 1)
         miss_x, miss_y = x - col - along_col, y - row - along_row
         area = (1 + a) * (1 + d) - b * c
         is_settled = max(abs(miss_x), abs(miss_y)) < _INVERTED_PX
-        if area < 0.25 or (8 <= count < _MOST_STEPS - 8 and not is_settled):
+        if area < _LEAST_ADVANCE or (8 <= count < _MOST_STEPS - 8 and not is_settled):
             col, row = col + miss_x / 2, row + miss_y / 2
         else:
             col, row = col + ((1 + d) * miss_x - b * miss_y) / area, row + ((1 + a) * miss_y - c * miss_x) / area
@@ -191,16 +230,44 @@ def _inverted(offsets: np.ndarray, x: float, y: float) -> tuple[float, float]:
     return np.nan, np.nan
 
 
+@in_place
+def _nearest_tear(tears: np.ndarray, col: float, row: float) -> tuple[float, float, float]:
+    """How deep a position lies in its scan, and the (column, row) of the node just beyond the nearest tear."""
+    rows, cols = tears.shape[:2]
+    left, top = min(max(round(col), 0), cols - 1), min(max(round(row), 0), rows - 1)
+    across, down = left + tears[top, left, 0] + 0.5 - col, top + tears[top, left, 1] + 0.5 - row
+    if abs(across) < abs(down):
+        return min(abs(across), col + 0.5, cols - 0.5 - col), col + across + math.copysign(0.5, across), row
+    return min(abs(down), row + 0.5, rows - 0.5 - row), col, row + down + math.copysign(0.5, down)
+
+
+@in_place
+def _deepest(offsets: np.ndarray, tears: np.ndarray, x: float, y: float) -> tuple[float, float]:
+    """Of the pixels that are straightened to (x, y), the one that is farthest from a tear."""
+    col, row, depth, start_col, start_row = np.nan, np.nan, -np.inf, x, y
+    for _ in range(_MOST_SCANS):
+        other_col, other_row = _inverted(offsets, tears, x, y, start_col, start_row)
+        if not len(tears):
+            return other_col, other_row
+        if math.isnan(other_col):
+            break
+        other_depth, start_col, start_row = _nearest_tear(tears, other_col, other_row)
+        if other_depth < depth + _INVERTED_PX:
+            break
+        col, row, depth = other_col, other_row, other_depth
+    return col, row
+
+
 @kernel
-def _carry(offsets: np.ndarray, nodes: np.ndarray, is_back: bool) -> np.ndarray:
+def _carry(offsets: np.ndarray, tears: np.ndarray, nodes: np.ndarray, is_back: bool) -> np.ndarray:
     result = np.empty_like(nodes)
     for point in range(nodes.shape[1]):
         col, row = nodes[0, point], nodes[1, point]
         if math.isnan(col + row):
             col = row = np.nan
         elif is_back:
-            col, row = _inverted(offsets, col, row)
+            col, row = _deepest(offsets, tears, col, row)
         else:
-            col, row = col + _offset(offsets, col, row, 0)[0], row + _offset(offsets, col, row, 1)[0]
+            col, row = col + _offset(offsets, tears, col, row, 0)[0], row + _offset(offsets, tears, col, row, 1)[0]
         result[0, point], result[1, point] = col, row
     return result

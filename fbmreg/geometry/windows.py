@@ -10,7 +10,7 @@ from fbmreg.geometry.pixels import Box, Transform, to_index
 from fbmreg.geometry.sight import horner, look_up
 from fbmreg.geometry.steps import Chain
 from fbmreg.geometry.swath import SwathPlacement
-from fbmreg.geometry.transforms import at_centres, jacobian, pixel_size
+from fbmreg.geometry.transforms import IDENTITY, at_centres, jacobian, pixel_size
 
 _SMOOTH_STEP = 16
 _FIELD_STEP = 4
@@ -25,7 +25,7 @@ def smooth_step(mapping: Mapping, pixel: float) -> int:
 
 
 def shown_in(box: Box, to_reference: Transform, mapping: Mapping, to_source: Transform, pixel: float) -> np.ndarray:
-    """`to_source(mapping.inverse(to_reference(centres(box))))`, but NaN where a raw moving image shows no such ground.
+    """`to_source(mapping.inverse(to_reference(centres(box))))`, but NaN on ground that is hidden or has no height.
 
     Args:
         box: A window of the output.
@@ -34,6 +34,19 @@ def shown_in(box: Box, to_reference: Transform, mapping: Mapping, to_source: Tra
         to_source: From moving pixels to those of the raster that is resampled. It must be smooth.
         pixel: The side of an output pixel, in moving pixels.
     """
+    relief = mapping.relief
+    if relief and relief.raw == "reference":
+        moving = _shown_in(box, to_reference, mapping, IDENTITY, pixel)
+        return np.where(relief.are_known(moving), to_source(moving), np.nan)
+    shown = _shown_in(box, to_reference, mapping, to_source, pixel)
+    if relief is None or relief.is_idle:
+        return shown
+    reference = at_centres(to_reference, box, _SMOOTH_STEP)
+    is_seen = relief.are_seen(mapping.flow.back(reference, Chain(())) if mapping.flow else reference)
+    return shown if is_seen.all() else np.where(is_seen, shown, np.nan)
+
+
+def _shown_in(box: Box, to_reference: Transform, mapping: Mapping, to_source: Transform, pixel: float) -> np.ndarray:
     relief = mapping.relief
     if isinstance(mapping.placement, SwathPlacement) or mapping.ref_swath:
         return to_source(_in_swath(box, to_reference, mapping, pixel))
@@ -57,16 +70,13 @@ def shown_in(box: Box, to_reference: Transform, mapping: Mapping, to_source: Tra
         return to_source(before.inverse(level))
 
     if mapping.flow is None and mapping.field is None:
-        shown = _by_height(lambda at, height: from_level(level_at(at, height)), box, relief.heights.at(reference))
-    else:  # relief carries a pixel across the waves of a field, so only the steps on either side of it are smooth
-        if mapping.flow is None:
-            level = _by_height(level_at, box, relief.heights.at(reference))
-        else:
-            reference = mapping.flow.back(reference, Chain(()))
-            level = relief.back(reference, Chain(()))
-        shown = _tabulated(lambda cells: from_level(cells * size), level / size, step)
-    is_seen = relief.are_seen(reference)
-    return shown if is_seen.all() else np.where(is_seen, shown, np.nan)
+        return _by_height(lambda at, height: from_level(level_at(at, height)), box, relief.heights.at(reference))
+    # Relief carries a pixel across the waves of a field, so only the steps on either side of it are smooth.
+    if mapping.flow is None:
+        level = _by_height(level_at, box, relief.heights.at(reference))
+    else:
+        level = relief.back(mapping.flow.back(reference, Chain(())), Chain(()))
+    return _tabulated(lambda cells: from_level(cells * size), level / size, step)
 
 
 def _in_swath(box: Box, to_reference: Transform, mapping: Mapping, pixel: float) -> np.ndarray:
@@ -74,10 +84,7 @@ def _in_swath(box: Box, to_reference: Transform, mapping: Mapping, pixel: float)
     placement = mapping.placement
     rest = replace(mapping, placement=placement.smooth)
     if not isinstance(placement, SwathPlacement) or not rest.smooth_px:
-        reference = at_centres(to_reference, box, _SMOOTH_STEP)
-        shown = mapping.inverse(reference)
-        relief = mapping.relief
-        return np.where(relief.are_seen(reference), shown, np.nan) if relief and relief.raw == "moving" else shown
+        return mapping.inverse(at_centres(to_reference, box, _SMOOTH_STEP))
     straightened = at_centres(lambda at: rest.inverse(to_reference(at)), box, smooth_step(rest, pixel))
     shown = placement.swath.pixels(straightened)
     if (field := mapping.field) is None or not (around := Box.around(shown)).area:

@@ -1,4 +1,4 @@
-"""Files inside a zip or a tar, seen like those on disk. Nothing is unpacked."""
+"""Files inside a zip or a tar, seen like those on disk, and the names that GDAL finds them by. Nothing is unpacked."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import os
 import posixpath
 import re
 import tarfile
-import time
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -27,14 +26,10 @@ from fbmreg.io.paths import around_file
 ARCHIVE = re.compile(r"\.(zip|tar|tgz|tar\.gz)$", re.I)
 
 _INTO_ARCHIVE = re.compile(r"/vsi(zip|tar)/\{?|(zip|tar)(\+file)?://", re.I)
-_SETTLED_S = 3
-_GZIP, _ZIP = b"\x1f\x8b", b"PK\3\4"
-_TAR_MARK = slice(257, 262)
-_RASTER_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89HDF", b"\0\0\0\x0cjP")
 _GDAL_UNPACKS = re.compile(r"\.(tgz|tar\.gz)$", re.I)  # it goes by the suffix
 _SIDECAR = re.compile(r"(\.\w+)?(\.(hdr|rpb|aux\.xml|wld|\w\ww|prj|msk)|_rpc\.txt)", re.I)
 _METADATA = re.compile(r".*(_MTL.*|\.MET)", re.I)
-_MOST_KEPT = 16
+_FAULTS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, tarfile.TarError, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True, order=True)
@@ -89,7 +84,7 @@ class Member:
                     yield file
             else:
                 with tarfile.open(self.archive) as tar:
-                    yield _extracted(tar, index.entries[self.inner])
+                    yield tar.extractfile(index.entries[self.inner]) or io.BytesIO()
 
     @property
     def size(self) -> int:
@@ -111,12 +106,13 @@ class Member:
         index = self._index
         if index.is_zip:
             return str(self)
-        tar = f"/vsigzip/{self.archive}" if index.is_compressed else str(self.archive)
+        is_compressed = index.format == "tar.gz"
+        tar = f"/vsigzip/{self.archive}" if is_compressed else str(self.archive)
         entry = index.entries[self.inner]
         if "path" not in entry.pax_headers or (entry.name.isascii() and len(entry.name) < tarfile.LENGTH_NAME):
-            if index.is_compressed == bool(_GDAL_UNPACKS.search(self.archive.name)):
+            if is_compressed == bool(_GDAL_UNPACKS.search(self.archive.name)):
                 return str(self)
-            hidden = tar if index.is_compressed else f"/vsicached?file={quote(tar)}&chunk_size=32768"
+            hidden = tar if is_compressed else f"/vsicached?file={quote(tar)}&chunk_size=32768"
             return f"/vsitar/{{{hidden}}}/{self.inner}"
         # GDAL cannot read such a name, so it is handed the file's own bytes, and sees nothing beside them.
         beside = (
@@ -154,15 +150,8 @@ def file_named(name: str) -> File | None:
 
 
 def is_archive(path: str) -> bool:
-    """By its content. One that is only named so counts too, unless it is a raster: it is then a damaged one."""
-    if not os.path.isfile(path):  # noqa: PTH113  (never raises)
-        return False
-    start = b""
-    with suppress(OSError, zlib.error), Path(path).open("rb") as file:
-        start = file.read(4096)
-        start = zlib.decompressobj(31).decompress(start, tarfile.BLOCKSIZE) if start.startswith(_GZIP) else start
-    is_named = bool(ARCHIVE.search(path)) and not start.startswith(_RASTER_STARTS)
-    return is_named or start.startswith(_ZIP) or start[_TAR_MARK] == b"ustar"
+    """By its content."""
+    return os.path.isfile(path) and _format_of(Path(path)) is not None  # noqa: PTH113  (never raises)
 
 
 def member_named(name: str) -> Member | None:
@@ -189,41 +178,18 @@ def files_in(folder: File, depth: int) -> list[File]:
         return []
 
 
-def file_digest(file: File) -> bytes:
-    """Of its contents."""
-    if isinstance(file, Member) and file.known_digest:
-        file.require_sound()
-        return file.known_digest
-    try:
-        return _remembered_digest(file, version_of(file))
-    except OSError as error:
-        raise InputError(f"{file}: cannot be read ({error.strerror}); check its permissions") from None
-
-
-def version_of(file: File) -> object:
-    """A key to remember something of the file by. It is another one once the file may have changed."""
-    about = (file if isinstance(file, Path) else file.archive).stat()
-    if time.time() - about.st_ctime < _SETTLED_S:  # a second change could keep the same time stamp
-        return object()
-    return about.st_dev, about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
-
-
-@lru_cache(4096)
-def _remembered_digest(file: File, version: object) -> bytes:
-    """A batch asks for one file's digest several times."""
-    with file.open("rb") as opened:
-        return _digest(opened)
-
-
 @dataclass
 class _Index:
-    is_zip: bool
-    is_compressed: bool = False  # of a tar
+    format: str
     entries: dict[PurePosixPath, Any] = field(default_factory=dict)  # zipfile's or tarfile's own
     folders: dict[PurePosixPath, set[PurePosixPath]] = field(default_factory=lambda: {PurePosixPath(): set()})
     digests: dict[PurePosixPath, bytes] = field(default_factory=dict)
     texts: dict[PurePosixPath, bytes] = field(default_factory=dict)
     sound: set[PurePosixPath] = field(default_factory=set)
+
+    @property
+    def is_zip(self) -> bool:
+        return self.format == "zip"
 
     def add(self, name: str, entry: Any) -> PurePosixPath:
         self.entries[inner := _inner(name)] = entry
@@ -232,45 +198,40 @@ class _Index:
         return inner
 
 
+def _format_of(file: Path) -> str | None:
+    """ "zip", "tar" or "tar.gz"; None for any other file."""
+    for name, mode in (("tar", "r:"), ("tar.gz", "r:gz")):
+        with suppress(*_FAULTS), tarfile.open(file, mode) as tar:  # type: ignore[call-overload]
+            if tar.firstmember:  # a raw raster that starts with zeros reads as an empty tar
+                return name
+    with suppress(*_FAULTS), zipfile.ZipFile(file):
+        return "zip"
+    return None
+
+
 @lru_cache(8)
 def _index_of(archive: Path, *version: int) -> _Index:
-    with archive.open("rb") as file:
-        start = file.read(tarfile.BLOCKSIZE)
-    is_tar = start.startswith(_GZIP) or start[_TAR_MARK] == b"ustar" or archive.suffix.lower() != ".zip"
-    if is_tar and not start.startswith(_ZIP):
-        return _tar_index(archive, start.startswith(_GZIP))
-    index = _Index(is_zip=True)
-    with zipfile.ZipFile(archive) as zipped:
-        for entry in zipped.infolist():
-            if not entry.is_dir():  # a zip already holds a checksum of each file
-                index.digests[index.add(entry.filename, entry)] = f"{entry.CRC} {entry.file_size}".encode()
-    return index
-
-
-def _tar_index(archive: Path, is_compressed: bool) -> _Index:
-    """A compressed tar can only be read from its start, so all that is wanted of it is taken in this one pass."""
-    index = _Index(is_zip=False, is_compressed=is_compressed)
-    with tarfile.open(archive, "r:gz" if is_compressed else "r:") as tar:
-        for entry in filter(tarfile.TarInfo.isfile, tar):
-            inner, file = index.add(entry.name, entry), _extracted(tar, entry)
-            if _METADATA.fullmatch(inner.name) and entry.size <= MOST_METADATA_BYTES and len(index.texts) < _MOST_KEPT:
-                index.texts[inner] = file.read()
-            elif is_compressed:
-                index.digests[inner] = _digest(file)
-        # tarfile takes a cut between two files for the end.
-        if is_compressed:
-            _digest(tar.fileobj)
-        elif archive.stat().st_size < tar.offset + tarfile.BLOCKSIZE:
+    index = _Index(_format_of(archive) or "")
+    if index.format == "zip":
+        with zipfile.ZipFile(archive) as zipped:
+            for entry in zipped.infolist():
+                if not entry.is_dir():  # a zip already holds a checksum of each file
+                    index.digests[index.add(entry.filename, entry)] = f"{entry.CRC} {entry.file_size}".encode()
+        return index
+    with tarfile.open(archive) as tar:
+        for member in filter(tarfile.TarInfo.isfile, tar):
+            inner = index.add(member.name, member)
+            if index.format == "tar.gz":  # it can only be read from its start, so this one pass takes all that it can
+                file: Any = tar.extractfile(member)
+                if member.size <= MOST_METADATA_BYTES and _METADATA.fullmatch(inner.name):
+                    index.texts[inner] = file.read()
+                else:
+                    index.digests[inner] = hashlib.file_digest(file, "sha256").digest()
+        # tarfile takes a cut between two files for the end. Reading on also checks gzip's own checksum.
+        stream: Any = tar.fileobj
+        if stream.seek(0, os.SEEK_END) < tar.offset + tarfile.BLOCKSIZE:
             raise EOFError("it ends too early")
     return index
-
-
-def _extracted(tar: tarfile.TarFile, entry: tarfile.TarInfo) -> IO[bytes]:
-    return tar.extractfile(entry) or io.BytesIO()
-
-
-def _digest(file: Any) -> bytes:
-    return hashlib.file_digest(file, "sha256").digest()
 
 
 def _inner(name: str) -> PurePosixPath:
@@ -285,8 +246,9 @@ def _reading(archive: Path) -> Iterator[None]:
         raise InputError(f"{archive}: cannot be read ({error.strerror}); check its permissions") from None
     except InputError:
         raise
-    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, tarfile.TarError, zipfile.BadZipFile) as error:
-        cause = " ".join(str(error).split())
-        raise InputError(
-            f"{archive}: is not a whole archive ({cause}); it may be damaged or cut short, so fetch it again"
-        ) from None
+    except _FAULTS as error:
+        raise damaged_archive(archive, " ".join(str(error).split())) from None
+
+
+def damaged_archive(archive: Path | str, cause: str) -> InputError:
+    return InputError(f"{archive}: is not a whole archive ({cause}); it may be damaged or cut short, so fetch it again")

@@ -61,7 +61,7 @@ def _preset_path(name: str) -> Path:
 
 
 def _read_config(path: Path) -> dict[str, Any]:
-    text = read_text(path, MOST_CONFIG_BYTES, fallback="latin-1")
+    text = read_text(path, MOST_CONFIG_BYTES)
     try:
         written = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -55,7 +55,7 @@ def read_control_points(
 
     A raw reference puts map coordinates only roughly on its pixels, which is an error if they `must_be_exact`.
     """
-    text = read_text(path, MOST_LIST_BYTES, fallback="latin-1")
+    text = read_text(path, MOST_LIST_BYTES)
     numbers, names, lines = _table(path, text)
     ours, theirs = numbers[:2], numbers[2:]
     if names[0] in _QGIS_SOURCES:

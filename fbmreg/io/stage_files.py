@@ -4,7 +4,6 @@ import json
 import os
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,9 +13,9 @@ from pydantic import ValidationError
 
 from fbmreg.errors import InputError
 from fbmreg.io.limits import MOST_SIDE, MOST_STAGE_BYTES, require_size
-from fbmreg.io.outputs.atomic import begins_with, discard, rename, write_text
-from fbmreg.io.paths import PathLike, on_disk, relative_to, rewritten, starting_from
-from fbmreg.io.text import read_json
+from fbmreg.io.outputs.atomic import write_text
+from fbmreg.io.paths import on_disk, relative_to, rewritten, starting_from
+from fbmreg.io.text import read_bytes
 from fbmreg.records.inputs import FileRecord
 from fbmreg.records.stages import LATEST_FORMAT_VERSION, SolutionRecord, Stage
 from fbmreg.records.table import Table, json_form
@@ -50,7 +49,11 @@ def _with_rows(text: str, table: Table) -> Iterator[str]:
 def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
     wanted = kind.model_fields["stage"].default
     remedy = f"give the file that `{_WRITERS[wanted]}` wrote"
-    content = read_json(path, MOST_STAGE_BYTES, remedy)
+    raw = read_bytes(path, MOST_STAGE_BYTES)
+    try:
+        content = json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error}); {remedy}") from None
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
         raise InputError(f"{path}: not a file of fbmreg's; {remedy}")
     if content["format_version"] > LATEST_FORMAT_VERSION:
@@ -89,26 +92,6 @@ def _fault(stage: Stage) -> str | None:
     if not is_utf8(json.dumps(words, ensure_ascii=False, default=str)):
         return "it holds text that is not Unicode"
     return None
-
-
-def set_aside(path: Path, kind: type[Stage], *inputs: PathLike | None) -> None:
-    """Rename an earlier run's stage file. However early this run fails, it neither passes for new nor is lost."""
-    with suppress(OSError):
-        if _is_stage(path, kind) and not any(each and Path(each).exists() and path.samefile(each) for each in inputs):
-            rename(path, _stale(path))
-
-
-def discard_stale(path: Path, kind: type[Stage]) -> None:
-    with suppress(OSError):
-        discard([_stale(path)] if _is_stage(_stale(path), kind) else [])
-
-
-def _stale(path: Path) -> Path:
-    return Path(f"{path}.stale")
-
-
-def _is_stage(path: Path, kind: type[Stage]) -> bool:
-    return begins_with(path, '"format_version"') and begins_with(path, f'"{kind.model_fields["stage"].default}"')
 
 
 def locations_of(record: FileRecord, stage_path: Path) -> list[str]:

@@ -1,13 +1,18 @@
 """What to advise when a run is refused: only what it has not tried, and what its inputs allow."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fbmreg.errors import Refusal, RegistrationError, Remedy
+from fbmreg.io.raster.elevation import tiles_over
 from fbmreg.records.settings import Settings
+from fbmreg.redaction import base_name
 from fbmreg.scenes.scene import Scenes
+from fbmreg.scenes.terrain import plan_terrain
 
 _NEARLY_ALL = 0.98
+_COARSE = 2  # a DEM's pixel, in those of the coarser image
 
 
 @contextmanager
@@ -18,7 +23,8 @@ def advising(scenes: Scenes, settings: Settings) -> Iterator[None]:
     except RegistrationError as refusal:
         _blame_masks(scenes)
         remedies = refusal.remedies if isinstance(refusal, Refusal) else ()
-        if remedies and lacks_heights(scenes, settings):  # whatever failed, relief is the likeliest cause
+        # Whatever failed, relief is then the likeliest cause.
+        if remedies and (lacks_heights(scenes, settings) or _coarse_dem(scenes, settings)):
             remedies = list(dict.fromkeys([Remedy.DEM, *remedies]))
         if advice := [text for remedy in remedies if (text := _worded(remedy, scenes, settings))]:
             listed = ", ".join(advice[:-1]) + ", or " * (len(advice) > 1) + advice[-1]
@@ -48,10 +54,27 @@ def lacks_heights(scenes: Scenes, settings: Settings) -> str | None:
     return names[0] if names and not settings.dem else None
 
 
+def _coarse_dem(scenes: Scenes, settings: Settings) -> str | None:
+    """The advice to give a finer DEM, if the one in use is too coarse to hold the relief that the images show."""
+    terrain = plan_terrain(scenes, settings)[0]
+    if terrain is None:
+        return None
+    mapped = terrain.mapped
+    tiles = tiles_over(terrain.files, mapped, mapped.box)
+    sizes = [each.record.grid.pixel_m(each.record.grid.box.middle) for each in (scenes.reference, scenes.moving)]
+    finest = min(tiles, key=tiles.__getitem__, default=None)
+    dem_m = tiles[finest] * (mapped.pixel_m(mapped.box.middle) or 0) if finest else 0
+    if finest is None or dem_m < _COARSE * max(filter(None, sizes), default=math.inf):
+        return None
+    return f"give a finer --dem than {base_name(finest)}, whose pixels of {dem_m:.3g} m may miss the relief"
+
+
 def _worded(remedy: Remedy, scenes: Scenes, settings: Settings) -> str | None:
     choices = {"--bidx": scenes.moving, "--ref-bidx": scenes.reference}
     band_flags = " or ".join(flag for flag, scene in choices.items() if len(scene.source.bands) > 1)
     has_mask = settings.mask or settings.ref_mask
+    if remedy is Remedy.DEM and settings.dem:
+        return _coarse_dem(scenes, settings)
     applies, text = {
         Remedy.SAME_GROUND: (True, "check that they show the same clear ground"),
         Remedy.BAND: (True, f"match other bands with {band_flags}" if band_flags else "give files of more alike bands"),

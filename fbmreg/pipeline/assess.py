@@ -10,7 +10,7 @@ from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.uncertainty import Errors, rms
 from fbmreg.geometry.coverage import holds_data, valid_positions
 from fbmreg.geometry.pixels import Box
-from fbmreg.pipeline.unmodelled_relief import unmodelled_variances, unresolved_variances
+from fbmreg.pipeline.unmodelled_relief import filled_variances, unmodelled_variances, unresolved_variances
 from fbmreg.records.accuracy import ErrorMap
 from fbmreg.results.budget import LEAST_POSITIONS, ErrorBudget, error_map_of
 from fbmreg.scenes.scene import Scenes
@@ -49,7 +49,7 @@ class Assessment:
         errors = self._errors_at(self.overlap)
         moved = self._moved_variances(self.overlap)
         moving = self.scenes.moving.unmasked
-        footprint = self._positions if self._shared == moving.box else valid_positions(moving, moving.box)
+        footprint = self._positions if self._shared == moving.box else self._written_in(moving.box)
         return ErrorBudget(
             variances=errors.total + moved,
             pixel_m=self.scenes.reference.record.grid.pixel_m(fit.points.reference[:, fit.points.inliers].mean(1)),
@@ -69,15 +69,21 @@ class Assessment:
     def error_map(self) -> ErrorMap:
         """The error over the moving image."""
 
-        def variances(at: np.ndarray) -> np.ndarray:
-            still = self._errors_at(at).total * _concentration(self.fit, at)
-            return still + self._counts_moved * self.ground.cautious_variances(at, self._unseen)
+        def variances(nodes: np.ndarray) -> np.ndarray:
+            is_placed = np.isfinite(self.fit.mapping.placement(nodes)[0])
+            at = nodes[:, is_placed]
+            still = self._errors_at(at, np.diff(np.unique(nodes[0])).max()).total * _concentration(self.fit, at)
+            found = np.full(nodes.shape, np.nan)
+            found[:, is_placed] = still + self._counts_moved * self.ground.cautious_variances(at, self._unseen)
+            return found
 
         return error_map_of(variances, self.scenes.moving.unmasked.box)
 
-    def _errors_at(self, positions: np.ndarray) -> Errors:
+    def _errors_at(self, positions: np.ndarray, reach_px: float = 0) -> Errors:
+        """A position stands for the pixels within `reach_px`, among which a gap in the DEM is not to be missed."""
         errors = self.fit.errors_at(positions)
         relief = self._unmodelled_relief + unresolved_variances(self.fit, positions)
+        relief = relief + filled_variances(self.fit.mapping, positions, reach_px)
         return replace(errors, structure=errors.structure + relief)
 
     @cached_property
@@ -90,7 +96,17 @@ class Assessment:
 
     @cached_property
     def _positions(self) -> np.ndarray:
-        return valid_positions(self.scenes.moving.unmasked, self._shared)
+        return self._written_in(self._shared)
+
+    def _written_in(self, part: Box) -> np.ndarray:
+        """(2, n) moving pixels that hold data, and that the output does not leave empty for want of a place."""
+        positions = valid_positions(self.scenes.moving.unmasked, part)
+        mapping = self.fit.mapping
+        reference = mapping.forward(positions)
+        is_placed = np.isfinite(reference[0])
+        if relief := mapping.relief:
+            is_placed &= relief.are_known(relief.mapped(positions, reference))
+        return positions[:, is_placed]
 
     @cached_property
     def _kinds(self) -> np.ndarray:

@@ -15,11 +15,10 @@ from fbmreg.coarse_stage.locate import Candidate, Search
 from fbmreg.errors import InputError, RegistrationError, Remedy
 from fbmreg.evidence.decision import Cause, Evidence, decide
 from fbmreg.evidence.regions import AROUND
-from fbmreg.geometry.grid import header_placement
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.relief import Relief
-from fbmreg.geometry.swath import of_swath
+from fbmreg.geometry.reprojection import placement_between, reprojection_of
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial
 from fbmreg.io.control_points import read_control_points
 from fbmreg.notices import Code, Notice
@@ -119,7 +118,7 @@ def _search_scenes(
     elif unplaced:
         text = f"{unplaced[-1]} has no georeferencing, so the whole reference was searched"
         notices.append(Notice(Code.NO_GEOREFERENCING, text))
-    mapping, gaps = terrain.settle(mapping) if terrain else (mapping, [])
+    mapping = terrain.settle(mapping) if terrain else mapping
     return CoarseRegistration(
         reference=scenes.reference.record,
         moving=scenes.moving.record,
@@ -127,7 +126,7 @@ def _search_scenes(
         mapping=mapping,
         coarse=check,
         alternatives=alternatives,
-        notices=(*scenes.reference.notices, *scenes.moving.notices, *notices, *gaps),
+        notices=(*scenes.reference.notices, *scenes.moving.notices, *notices),
     )
 
 
@@ -135,14 +134,14 @@ def by_headers(scenes: Scenes, settings: Settings) -> CoarseRegistration:
     """The headers' placement, unchecked, as a start. Both images must have one."""
     terrain, notices = plan_terrain(scenes, settings)
     header = placement_of(scenes)
-    mapping, gaps = terrain.settle(terrain.start(header, 0)) if terrain else (header, [])
+    mapping = terrain.settle(terrain.start(header, 0)) if terrain else header
     return CoarseRegistration(
         reference=scenes.reference.record,
         moving=scenes.moving.record,
         settings=settings,
         mapping=mapping,
         coarse=CoarseCheck(method="header", patches=0, inliers=0, residual_rms_px=1),
-        notices=(*scenes.reference.notices, *scenes.moving.notices, *notices, *gaps),
+        notices=(*scenes.reference.notices, *scenes.moving.notices, *notices),
     )
 
 
@@ -223,7 +222,7 @@ def placement_of(scenes: Scenes) -> Mapping:
         for role, scene, other in (("moving", scenes.moving, reference), ("reference", scenes.reference, moving)):
             if (rpc := scene.record.grid.rpc) and scene.record.grid.transform is None and other.grid.transform:
                 return Mapping(placement_by_rpcs(scene, other.grid, rpc.height_off, role))
-        placement = header_placement(moving.grid, reference.grid)
+        placement = placement_between(moving.grid, reference.grid)
     except ProjError:
         raise InputError(
             f"{moving.path}: its CRS cannot be converted to that of {reference.name}; check both"
@@ -233,4 +232,13 @@ def placement_of(scenes: Scenes) -> Mapping:
             f"{moving.name} reaches beyond where the projection of {reference.name} is usable; check both CRSs, "
             "or crop it to the reference's surroundings"
         )
-    return Mapping(of_swath(placement, moving.grid.swath), ref_swath=reference.grid.swath)
+    return Mapping(placement, ref_swath=reference.grid.swath)
+
+
+def require_even_pixels(placement: PlaneMap, scenes: Scenes) -> None:
+    """Tracking, and a network of scenes, take the pixels of an image to have about one size on the reference."""
+    if reprojection_of(placement):
+        raise RegistrationError(
+            f"{scenes.moving.record.name} reaches to where its projection or that of {scenes.reference.record.name} "
+            "ends, so it can only be registered by itself; do that and use the output, or crop it"
+        )

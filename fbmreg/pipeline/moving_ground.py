@@ -20,6 +20,7 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.notices import Code
 from fbmreg.pipeline.advice import advising
+from fbmreg.pipeline.locate import require_even_pixels
 from fbmreg.pipeline.refine import Refinement
 from fbmreg.pipeline.solve import Solved
 from fbmreg.records.accuracy import ErrorMap
@@ -80,6 +81,7 @@ def measure_motion(solved: Solved, workers: Workers) -> Motion:
 
 def tracker_of(scenes: Scenes, refinement: Refinement, mapping: Mapping) -> Tracker:
     """One that measures the displacement from a mapping, with the resolution and the noise of a refinement."""
+    require_even_pixels(mapping.placement, scenes)
     matcher, fit = refinement.matcher, refinement.sound_fit
     pair = matcher.pair
     reference = replace(pair.reference, image=scenes.reference.with_moving_ground)

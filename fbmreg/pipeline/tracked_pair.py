@@ -17,7 +17,6 @@ from fbmreg.fitting.fit import FitOptions, MappingFit, fit_mapping, fit_roughly
 from fbmreg.fitting.neighbours import nearest
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.notices import Code, Notice
 from fbmreg.pipeline.advice import advising
 from fbmreg.pipeline.candidates import Refined, Weighed
@@ -161,7 +160,7 @@ class _Field:
         scenes, sound = first.candidate.scenes, first.refinement.sound_fit
         start = sound.mapping if sound else first.candidate.mapping
         tracker = tracker_of(scenes, first.refinement, start)
-        by_header = measured_from(tracker, start.corrected(IDENTITY)) if scenes.are_placed else None
+        by_header = measured_from(tracker, start.uncorrected) if scenes.are_placed else None
         blocks = track_blocks(tracker, workers, by_header)
         return cls(first, start, tracker, blocks, status_of(tracker, blocks, by_header))
 
@@ -173,7 +172,7 @@ class _Field:
         return choose_datum(nodes, self.start, pixel_px, self.first.candidate.scenes.are_placed, rng)
 
     def striped(self, datum: Datum | None, may_be_still: np.ndarray, is_marked: bool) -> StripedField:
-        mapping = datum.layer.mapping if datum else self.start.corrected(IDENTITY)
+        mapping = datum.layer.mapping if datum else self.start.uncorrected
         return StripedField(self.tracker, rebased(self.tracker, self.blocks, mapping).field, may_be_still, is_marked)
 
     def ground_of(self, datum: Datum) -> np.ndarray:
@@ -200,7 +199,7 @@ class _Field:
         fit = fitted(options)
         if fit and options.model == "auto" and _is_unproven(fit):
             fit = replace(fitted(replace(options, model="shift")) or fit, options=options)
-        return _uncorrected(fit, mapping.corrected(IDENTITY)) if fit and datum is None else fit
+        return _uncorrected(fit, mapping.uncorrected) if fit and datum is None else fit
 
 
 def _misplaced(best: Refined, rms_px: float) -> Refined:

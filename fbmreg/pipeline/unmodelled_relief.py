@@ -35,6 +35,19 @@ def unresolved_variances(fit: MappingFit, moving: np.ndarray) -> np.ndarray | fl
     )
 
 
+def filled_variances(mapping: Mapping, moving: np.ndarray, reach_px: float = 0) -> np.ndarray | float:
+    """At moving pixels (2, n), from heights that the DEM lacks there, or within so many of those pixels."""
+    if (relief := mapping.relief) is None or relief.is_idle or relief.heights.gaps is None:
+        return 0.0
+    reference = mapping.forward(moving)
+    mapped = relief.mapped(moving, reference)
+    heights = relief.heights.at(mapped)
+    low, high = (relief.removed(moving, reference, heights + rise) for rise in (0, 1))
+    leans = high[1] - low[1] - jacobian(mapping.smooth.forward, moving.mean(1)) @ (high[0] - low[0])
+    size = mapping.pixel_size(moving.mean(1)) if relief.raw == "moving" else 1
+    return leans**2 * relief.heights.filled_variances(mapped, reach_px * size)
+
+
 def unmodelled_variances(fit: MappingFit, scenes: Scenes) -> np.ndarray:
     """(2, 1): its mean variance on each axis, in square reference pixels. Zero where the lean is not known."""
     if not (fit.mapping.relief or scenes.moving.record.grid.rpc or scenes.reference.record.grid.rpc):

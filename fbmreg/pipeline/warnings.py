@@ -92,7 +92,7 @@ def _about_relief(found: Registration, scenes: Scenes) -> Iterator[Notice]:
         camera = f"{record.look_angle_deg:+.2f} deg" if record.kind == "push-broom" else record.description
         text = f"no look angle was given, so it was estimated from the tie points: {camera}"
         yield Notice(Code.LOOK_ANGLE_ESTIMATED, text.removesuffix(" (estimated)"))
-    if relief.rays and (causes := _unseen(found, scenes)):
+    if not relief.is_idle and (causes := _unseen(found, scenes)):
         yield Notice(Code.GROUND_NOT_SEEN, f"{' and '.join(causes)}; that ground is left empty in the output")
 
 

@@ -20,11 +20,14 @@ class FileRecord(Record):
         path: Its absolute path when the result was made. An address is stored without its secrets.
         relative_path: Its path from the stage file, where it is looked for first.
         fingerprint: A digest of its contents, which shows whether it has changed.
+        supplement: The same for what lies outside it: a sidecar that changes how it is read, or its server's mark of
+            its version. It is empty if there is neither, and None if the release that wrote it did not look.
     """
 
     path: Location
     relative_path: str | None = None
     fingerprint: str
+    supplement: str | None = None
 
     @property
     def name(self) -> str:

@@ -13,6 +13,7 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.rays import Rays
 from fbmreg.geometry.relief import Camera, Relief
+from fbmreg.geometry.reprojection import Reprojection, reprojection_of
 from fbmreg.geometry.swath import Swath, of_swath
 from fbmreg.geometry.transforms import Homography, PlaneMap, Polynomial, decompose, jacobian
 from fbmreg.records.base import Pair, Record, Rows
@@ -61,12 +62,15 @@ class PlacementRecord(PolynomialRecord):
 
     Attributes:
         swath: Of a swath, the offsets that are added to a pixel before the polynomial. It needs format version 3.
+        reprojection: Where no polynomial follows the two projections, what takes a pixel through them before the
+            polynomial. It needs format version 4.
     """
 
     swath: Swath | None = None
+    reprojection: Reprojection | None = None
 
     def build(self) -> PlaneMap:
-        return of_swath(super().build(), self.swath)
+        return of_swath(super().build(), self.swath or self.reprojection)
 
 
 class RaysRecord(Record):
@@ -120,6 +124,7 @@ class ReliefRecord(Record):
         region: (left, top, right, bottom) of the heights, in pixels of the other image.
         step: Between the heights, in those pixels.
         dem: The DEM's tiles.
+        units_m: Metres to a unit of each tile's heights, if not all are in metres. It needs format version 4.
     """
 
     raw: Literal["moving", "reference"]
@@ -134,6 +139,7 @@ class ReliefRecord(Record):
     region: tuple[int, int, int, int]
     step: PositiveFloat
     dem: Annotated[list[FileRecord], Field(min_length=1)]
+    units_m: list[Annotated[float, Field(gt=0, le=1000)]] | None = None
 
     def camera(self, raw: Box) -> Camera:
         """Of a raw image of this size."""
@@ -143,7 +149,7 @@ class ReliefRecord(Record):
         rays = self.rays
         assert rays is not None
         offsets = (Polynomial(rays.origin, rays.unit, np.array(each)) for each in zip(rays.col, rays.row, strict=True))
-        described = self.model_dump(exclude={"raw", "kind", "rays", "region", "step", "dem"})
+        described = self.model_dump(exclude={"raw", "kind", "rays", "region", "step", "dem", "units_m"})
         return Rays(self.kind, tuple(rays.heights), tuple(offsets), described)
 
     @property
@@ -164,6 +170,8 @@ class ReliefRecord(Record):
     def _check(self) -> Self:
         if not (self.altitude_km and self.column_m if self.kind == "push-broom" else self.rays):
             raise ValueError("its camera is incomplete")
+        if self.units_m and len(self.units_m) != len(self.dem):
+            raise ValueError("its units are not those of its tiles")
         return self
 
 
@@ -269,6 +277,8 @@ class MappingRecord(Record):
     @property
     def least_format_version(self) -> int:
         """Over 1 if it holds what a reader of an earlier version would pass over, and so misread."""
+        if (self.relief and self.relief.units_m) or self.placement.reprojection:
+            return 4
         if (self.relief and self.relief.rays) or self.placement.swath or self.ref_swath:
             return 3
         return 2 if self.correction.perspective or self.flow or self.bands else 1
@@ -308,6 +318,14 @@ class HeaderError(Record):
 
     @classmethod
     def of(cls, mapping: Mapping, moving: Box) -> Self:
-        placed = mapping.placement(moving.middle)
-        parts = decompose(jacobian(mapping.correction, placed))
-        return cls(shift_px=(mapping.correction(placed) - placed).tolist(), **parts._asdict())
+        header = mapping.header.placement
+        placed = header(moving.middle)
+        if np.isnan(placed).any():  # the other projection does not show that ground
+            placed = header(np.array(header.origin))
+
+        def corrected(points: np.ndarray) -> np.ndarray:
+            is_pointed = reprojection_of(header) is not None
+            return mapping.correction(mapping.placement(header.inverse(points)) if is_pointed else points)
+
+        parts = decompose(jacobian(corrected, placed))
+        return cls(shift_px=(corrected(placed) - placed).tolist(), **parts._asdict())

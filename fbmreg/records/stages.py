@@ -18,7 +18,7 @@ from fbmreg.records.table import TiePoint
 from fbmreg.version import __version__
 
 FORMAT_VERSION = 1
-LATEST_FORMAT_VERSION = 3  # a file takes the lowest version that can hold its mapping
+LATEST_FORMAT_VERSION = 4  # a file takes the lowest version that can hold its mapping
 
 _AffineRow = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
 

@@ -91,6 +91,7 @@ class SeriesDate(Record):
         measured: The share of the cells with a velocity that have a displacement at this date.
         median_error: The median RMS error of that displacement; None if there is none.
         message: Why it has none, if it has none.
+        fingerprint: A digest of its contents, by which a rerun knows it. None for a mosaic, and before release 0.3.
     """
 
     path: Location
@@ -99,6 +100,7 @@ class SeriesDate(Record):
     measured: FiniteFloat
     median_error: FiniteFloat | None = None
     message: str = ""
+    fingerprint: str | None = None
 
     @property
     def name(self) -> str:

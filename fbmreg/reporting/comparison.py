@@ -29,7 +29,7 @@ class Comparison:
 
 def whole(reference: LoadedView, moving: Image, mapping: Mapping) -> Comparison:
     is_reduced = reference.factor > 4 and mapping.relief is None  # so far that no field would show
-    ways = mapping.placement.inverse, mapping.level.inverse if is_reduced else mapping.inverse
+    ways = mapping.header.inverse, mapping.level.inverse if is_reduced else mapping.inverse
     before, after = (at_centres(_from(reference, way), reference.box, 4) for way in ways)
     factor = max(round(reference.factor / mapping.pixel_size(moving.box.middle)), 1)
     part = moving.box.within(Box.around(np.stack([before, after], 1), factor))
@@ -47,7 +47,7 @@ def crops(reference: Image, moving: Image, mapping: Mapping, points: TiePoints, 
     compared = []
     for label, box in zip(_CROPS, _crop_boxes(mapping.forward(points.moving[:, points.inliers]), extent), strict=False):
         theirs = grey(reference.read(box))
-        before = grey(sample(moving, mapping.placement.inverse(centres(box))))
+        before = grey(sample(moving, mapping.header.inverse(centres(box))))
         after = grey(sample(moving, mapping.inverse(centres(box))))
         urls = [as_url(each, exact=True) for each in (theirs, before, after)]
         boards = tuple(as_url(chequerboard(theirs, each), exact=True) for each in (before, after))

@@ -59,7 +59,11 @@ def correction_arrows(points: TiePoints, mapping: Mapping, extent: Box) -> dict[
     points = points[thinned(mapping.forward(points.moving), cell)]
     positions = mapping.forward(points.moving)
     local = len(mapping.steps) > len(mapping.level.steps)
-    moves = positions - mapping.level.forward(mapping.inverse(positions)) if local else positions - points.placed
+    moves = (
+        positions - mapping.level.forward(mapping.inverse(positions))
+        if local
+        else positions - mapping.header.forward(points.moving)
+    )
     moves = moves - moves.mean(1, keepdims=True) if mapping.relief else moves
     longest = float(np.hypot(*moves).max())
     scale = _one_digit(0.8 * cell / max(longest, 0.01))
@@ -69,7 +73,7 @@ def correction_arrows(points: TiePoints, mapping: Mapping, extent: Box) -> dict[
 def error_picture(errors: ErrorMap, mapping: Mapping, image: Box, extent: Box) -> dict[str, Any]:
     """Over all of the moving image, so that it shows how the error grows where there are no tie points."""
     level = mapping.level
-    footprint = Box.around(level.forward(image.lattice(9)))
+    footprint = Box.around(image.traced(level.forward))
     counts = np.maximum(np.array(footprint.shape[::-1]) * _MAP_SIDE // max(footprint.shape), 2)
     ranges = (np.linspace(footprint[axis], footprint[axis + 2], counts[axis]) for axis in range(2))
     moving = level.inverse(np.array(np.meshgrid(*ranges)))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from fbmreg.errors import Refusal, RegistrationError, Remedy
+from fbmreg.errors import InputError, Refusal, RegistrationError, Remedy
 from fbmreg.evidence.decision import Cause
 from fbmreg.io.outputs.atomic import begins_with, check_outputs, discard, write_text
 from fbmreg.io.outputs.tables import write_csv
@@ -55,6 +55,14 @@ def discard_refusal(solution: Path) -> None:
     record, points = refusal_paths(solution)
     if begins_with(record, _MARK):
         discard([points, record] if begins_with(points, ",".join(COLUMNS)[:100]) else [record])
+
+
+def require_not_superseded(solution: Path) -> None:
+    """A script that missed a refusal must not go on with the solution of the run before it."""
+    record = refusal_paths(solution)[0]
+    if begins_with(record, _MARK):
+        remedy = f"register again, or to use it all the same, delete {record.name} beside it"
+        raise InputError(f"{solution}: is of an earlier run, and the latest one there was refused; {remedy}")
 
 
 def write_refusal(solution: Path, error: RegistrationError, inputs: Sequence[PathLike]) -> None:

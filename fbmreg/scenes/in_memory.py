@@ -2,23 +2,25 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from rasterio.io import DatasetReader, DatasetReaderBase
 from rasterio.vrt import WarpedVRT
 
-from fbmreg.errors import InputError, OutputError
+from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.io.limits import require_size
 from fbmreg.io.outputs import geotiff
-from fbmreg.io.outputs.atomic import check_outputs, discard
+from fbmreg.io.outputs.atomic import check_outputs, restored_on_failure
 from fbmreg.io.paths import PathLike
+from fbmreg.io.products.dates import DATE_TAG
 from fbmreg.io.raster.datasets import fits, open_raster
-from fbmreg.scenes.labelled_arrays import DataArray, unlabelled
+from fbmreg.scenes.labelled_arrays import DataArray, date_of, unlabelled
 
 RasterLike: TypeAlias = PathLike | DatasetReaderBase | DataArray
 ImageLike: TypeAlias = RasterLike | np.ndarray
@@ -78,7 +80,7 @@ def write_as_file(path: Path, raster: Any, role: str) -> None:
         _write_array(path, _bands_first(raster, role), role)
     elif isinstance(raster, DataArray):
         values, grid, nodata = unlabelled(raster, role)
-        _write_array(path, values, role, grid, nodata)
+        _write_array(path, values, role, grid, nodata, date_of(raster))
     else:
         require_size(f"{raster.name}: is", raster.width, raster.height, raster.count, "crop it")
         geotiff.copy(raster, path)
@@ -99,7 +101,12 @@ def _bands_first(array: np.ndarray, role: str) -> np.ndarray:
 
 
 def _write_array(
-    path: Path, array: np.ndarray, role: str, grid: Grid | None = None, nodata: float | None = None
+    path: Path,
+    array: np.ndarray,
+    role: str,
+    grid: Grid | None = None,
+    nodata: float | None = None,
+    date: datetime | None = None,
 ) -> None:
     if array.ndim not in (2, 3) or not array.size or array.dtype.kind not in "buif" or array.dtype.itemsize > 8:
         raise InputError(
@@ -113,34 +120,28 @@ def _write_array(
     plain = {"photometric": "minisblack"}  # or a fourth band of bytes would be taken for alpha
     nodata = nodata if nodata is not None and fits(nodata, np.dtype(dtype)) else None
     with geotiff.create(path, grid or Grid(width=width, height=height), count, dtype, nodata, plain) as target:
+        target.update_tags(**{DATE_TAG: date.isoformat()} if date else {})
         target.write(np.asarray(bands, dtype))
         if np.ma.is_masked(bands):
             target.write_mask(~np.ma.getmaskarray(bands).any(0))
 
 
-class InMemoryInputs:
+class InMemoryInputs(ExitStack):
     """Gives each input raster a file. One that has none is saved beside the stage file, which has to name it.
 
-    If the block fails, no stage file names the new copies, so they are removed, and the run can be tried again.
+    If the block fails, no stage file names the new copies. They are removed, and an earlier run's are put back.
     """
 
     def __init__(self, stage_path: Path, overwrite: bool, *inputs: Any) -> None:
+        super().__init__()
         self._stage_path, self._overwrite, self._inputs = stage_path, overwrite, names_behind(*inputs)
-        self._made: list[Path] = []
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        with suppress(OutputError):
-            discard(self._made if failure else [])
 
     def __call__(self, raster: ImageLike, role: str) -> str:
         if (name := own_file(raster, role)) is not None:
             return name
         copy = self._stage_path.with_name(f"{self._stage_path.stem}.{role}.tif")
         check_outputs([self._stage_path, copy], [*self._inputs, *names_behind(raster)], self._overwrite)
-        self._made += [] if copy.exists() else [copy]
+        self.enter_context(restored_on_failure([copy]))
         write_as_file(copy, raster, role)
         return str(copy)
 

@@ -1,6 +1,7 @@
 """An `xarray.DataArray` as bands on a grid. Its coordinates place it: slicing outdates its stored transform."""
 
 from contextlib import suppress
+from datetime import datetime
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,6 +11,8 @@ from pyproj.exceptions import CRSError
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
+from fbmreg.io.products.dates import date_in_tags
+from fbmreg.io.products.times import moment_in
 from fbmreg.io.raster.swaths import grid_of_coordinates, grid_through, spread_indices
 
 _NAMES = (("x", "y"), ("xc", "yc"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
@@ -54,6 +57,14 @@ def unlabelled(array: Any, role: str) -> tuple[np.ndarray, Grid, float | None]:
     with suppress(TypeError, ValueError):
         return values, grid, float(array.attrs.get("_FillValue", array.attrs.get("nodata")))
     return values, grid, None
+
+
+def date_of(array: Any) -> datetime | None:
+    """When it was taken, by its one time coordinate, or else by the attributes that were its file's tags."""
+    time = array.coords.get("time")
+    if time is not None and time.size == 1 and time.dtype.kind == "M":
+        return moment_in(str(np.datetime_as_string(np.ravel(time)[0], "s")))
+    return date_in_tags({str(key): value for key, value in array.attrs.items()})
 
 
 def _on_lattice(array: Any, names: tuple[Any, Any], indices: dict[Any, np.ndarray]) -> list[Any]:

@@ -6,11 +6,11 @@ from contextlib import closing
 from pathlib import Path
 
 from fbmreg.errors import InputError
-from fbmreg.io.archives import file_digest
+from fbmreg.io.digests import file_digest
 from fbmreg.io.paths import PathLike, rewritten
 from fbmreg.io.raster.datasets import open_raster
 from fbmreg.io.raster.elevation import dem_files
-from fbmreg.io.raster.lineage import fingerprints
+from fbmreg.io.raster.fingerprints import Fingerprint, fingerprints
 from fbmreg.io.raster.vectors import is_vector, vector_files
 from fbmreg.io.stage_files import AnyStage, locations_of
 from fbmreg.records.inputs import FileRecord
@@ -31,22 +31,33 @@ def lasting_path(path: str) -> str:
     return lasting
 
 
-def file_fingerprints(path: str) -> Generator[str, None, None]:
-    """A digest of a mask or a DEM tile, and then any other that an earlier release may have stored."""
+def file_fingerprints(path: str) -> Generator[Fingerprint, None, None]:
+    """That of a mask or a DEM tile, and then any other that an earlier release may have stored."""
     if is_vector(path):
-        yield "sha256:" + b"".join(map(file_digest, vector_files(path))).hex()
+        yield Fingerprint("sha256:" + b"".join(map(file_digest, vector_files(path))).hex())
         return
     with open_raster(path) as raster:
         yield from fingerprints(raster)
 
 
-def file_fingerprint(path: str) -> str:
+def file_fingerprint(path: str) -> Fingerprint:
     with closing(file_fingerprints(path)) as found:
         return next(found)
 
 
 def file_record(path: str) -> FileRecord:
-    return FileRecord(path=lasting_path(path), fingerprint=file_fingerprint(path))
+    contents, supplement = file_fingerprint(path)
+    return FileRecord(path=lasting_path(path), fingerprint=contents, supplement=supplement)
+
+
+def is_unchanged(record: FileRecord, found: Generator[Fingerprint, None, None]) -> bool:
+    """`found` are the fingerprints that the file has now."""
+    with closing(found):
+        return any(each.is_that_of(record) for each in found)
+
+
+def changed_meanwhile(path: str) -> InputError:
+    return InputError(f"{path}: changed while it was being read, so no result was stored; run the command again")
 
 
 def files_of(stage: Stage, stage_path: Path) -> list[str]:
@@ -69,12 +80,16 @@ def with_moved_dem(stage: AnyStage, stage_path: Path, dem: PathLike | Sequence[P
     for path in sorted(dem_files(given), key=lambda path: base_name(path) not in names):
         if wanted <= found.keys():
             break
-        found |= dict.fromkeys(wanted.intersection(file_fingerprints(path)), lasting_path(path))
+        own = list(file_fingerprints(path))
+        same = (tile.fingerprint for tile in relief.dem if any(each.is_that_of(tile) for each in own))
+        found |= dict.fromkeys(same, lasting_path(path))
     if not found:
         remedy = f"give {', '.join(sorted(names))} unchanged, or register again"
         raise InputError(f"{given[0]}: is not the DEM that {stage_path} was made with; {remedy}")
     tiles = [
-        FileRecord(path=found[tile.fingerprint], fingerprint=tile.fingerprint) if tile.fingerprint in found else tile
+        tile.model_copy(update={"path": found[tile.fingerprint], "relative_path": None})
+        if tile.fingerprint in found
+        else tile
         for tile in relief.dem
     ]
     mapping = stage.mapping.model_copy(update={"relief": relief.model_copy(update={"dem": tiles})})
@@ -84,7 +99,7 @@ def with_moved_dem(stage: AnyStage, stage_path: Path, dem: PathLike | Sequence[P
 def locate_file(
     record: FileRecord,
     stage_path: Path,
-    digests: Callable[[str], Generator[str, None, None]] = file_fingerprints,
+    digests: Callable[[str], Generator[Fingerprint, None, None]] = file_fingerprints,
     flag: str | None = None,
 ) -> str:
     """Where the file is now, unchanged. `flag` is the option that can say where it has gone, if there is one."""
@@ -95,7 +110,6 @@ def locate_file(
         remedy = f"say where it is now with {flag}" if flag else "register again"
         raise InputError(f"{record.path}: is named in {stage_path} but is gone; put it back, or {remedy}")
     for location in locations:
-        with closing(digests(location)) as found:
-            if record.fingerprint in found:
-                return location
+        if is_unchanged(record, digests(location)):
+            return location
     raise InputError(f"{locations[0]}: has changed since {stage_path} was written; register again")

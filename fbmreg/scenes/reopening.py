@@ -1,6 +1,6 @@
 """The two images of a stage file, found and opened again."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,11 +9,12 @@ from typing import Any
 
 from fbmreg.errors import InputError
 from fbmreg.io.products.sources import Source
-from fbmreg.records.inputs import Input
+from fbmreg.io.raster.fingerprints import Fingerprint
+from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import Stage
 from fbmreg.scenes.heights import shaded_as_found
-from fbmreg.scenes.provenance import locate_file
+from fbmreg.scenes.provenance import changed_meanwhile, file_fingerprints, is_unchanged, locate_file
 from fbmreg.scenes.radar import taken_as_radar
 from fbmreg.scenes.scene import Scenes, open_scenes
 
@@ -24,7 +25,10 @@ def stored_settings(stage: Stage, stage_path: Path) -> Settings:
     changes["stable"] = stage.reference.stable and locate_file(stage.reference.stable, stage_path)
     for prefix, record in (("ref_", stage.reference), ("", stage.moving)):
         mask = record.mask and locate_file(record.mask, stage_path)
-        changes |= {f"{prefix}bidx": record.band, f"{prefix}wavelength": None, f"{prefix}mask": mask}
+        band = record.band
+        if record.product:  # only a product's bands have names to go by
+            band = _band_of(record, source_of(record, locate_image(record, stage_path)))
+        changes |= {f"{prefix}bidx": band, f"{prefix}wavelength": None, f"{prefix}mask": mask}
     return stage.settings.model_copy(update=changes)
 
 
@@ -51,8 +55,28 @@ def source_of(record: Input, path: str) -> Source:
     return Source.of(path, as_plain=record.product is None)
 
 
-def _fingerprints(record: Input, path: str) -> Generator[str, None, None]:
+def require_unchanged(reference: Input, moving: Input, dem: Sequence[FileRecord]) -> None:
+    """Fail if a file was changed while a run read it: the result would be of neither version.
+
+    Raises:
+        InputError: One of the images, masks or DEM tiles no longer has the fingerprint that the run took.
+    """
+    others = filter(None, (reference.mask, reference.stable, moving.mask, *dem))
+    now = [(record, _fingerprints(record, record.path)) for record in (reference, moving)]
+    for record, found in [*now, *((each, file_fingerprints(each.path)) for each in others)]:
+        if not is_unchanged(record, found):
+            raise changed_meanwhile(record.path)
+
+
+def _band_of(record: Input, source: Source) -> int:
+    """Its number now. An item's bands may have been numbered otherwise by the release that stored it."""
+    is_item = source.product is not None and source.product.item is not None
+    named = [number for number, band in source.bands.items() if is_item and band.name == record.band_name]
+    return named[0] if len(named) == 1 else record.band
+
+
+def _fingerprints(record: Input, path: str) -> Generator[Fingerprint, None, None]:
     source = replace(source_of(record, path), part=record.part and record.box)
-    if record.band in source.bands:
-        with source.with_only(record.band).open(record.band) as (raster, _):
-            yield from source.fingerprints(raster, record.band)
+    if (band := _band_of(record, source)) in source.bands:
+        with source.with_only(band).open(band) as (raster, _):
+            yield from source.fingerprints(raster, band)

@@ -19,6 +19,7 @@ from fbmreg.io.raster.band import Band, Reading
 from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.datasets import Raster, decoding_once
 from fbmreg.io.raster.elevation import dem_files
+from fbmreg.io.raster.fingerprints import Fingerprint
 from fbmreg.io.raster.kinds import ANY_RADAR
 from fbmreg.io.raster.levels import from_levels, has_levels
 from fbmreg.notices import Code, Notice
@@ -35,15 +36,17 @@ from fbmreg.sensor.stripes import Destriped, destripe
 
 _log = logging.getLogger(__name__)
 
+Stripes = tuple[np.ndarray, np.ndarray, bool]  # the fields of a `Destriped`, but for its image
+
 
 @dataclass(frozen=True)
 class Preparation:
     """What it takes time to work out about a band. It holds no open file, so it can go to another process."""
 
-    fingerprint: str
+    fingerprint: Fingerprint
     mask: FileRecord | None
     reading: Reading
-    stripes: tuple[np.ndarray, np.ndarray] | None  # gains and offsets
+    stripes: Stripes | None
     masked: dict[str, float] = field(default_factory=dict)  # the share that each mask hides, once it is measured
     overviews: dict[tuple[Box, int], np.ndarray] = field(default_factory=dict)
 
@@ -202,7 +205,8 @@ def _open_scene(
         known.masked.update(masking.shares(unmasked))
     record = Input(
         path=lasting_path(source.path),
-        fingerprint=known.fingerprint,
+        fingerprint=known.fingerprint.contents,
+        supplement=known.fingerprint.supplement,
         band=band.number,
         grid=raster.grid,
         product=product.kind if product else None,
@@ -210,7 +214,7 @@ def _open_scene(
         wavelength_nm=band.wavelength_nm and round(band.wavelength_nm, 1),
         mask=known.mask,
         stable=file_record(choice.stable) if choice.stable else None,
-        acquired=acquisition_date(source, raster),
+        acquired=acquisition_date(source, raster, index),
         masked=known.masked,
         part=source.part,
         kind=None if known.reading.kind in ("plain", "heights") else known.reading.kind,
@@ -223,7 +227,7 @@ def _open_scene(
 
 
 def _is_striped(is_raw: bool, grid: Grid) -> bool:
-    """Whether each column is one detector's, as it was read out. A product with RPCs has been calibrated and merged."""
+    """Whether its detectors are as they were read out. A product with RPCs has been calibrated and merged."""
     return is_raw and grid.rpc is None
 
 
@@ -240,7 +244,7 @@ def _lies_in_crs_of(grid: Grid, other: Grid) -> bool:
     return can_borrow and bool(grid.box.under(other.box, lambda points: carry(points, other, grid)).area)
 
 
-def _stripes(source: Source, band: Band) -> tuple[np.ndarray, np.ndarray]:
-    destriped = destripe(band)
-    _log.info("%s: stripes removed; dead columns: %s", printable(source.path), destriped.dead_columns or "none")
-    return destriped.gains, destriped.offsets
+def _stripes(source: Source, band: Band) -> Stripes:
+    destriped = destripe(band, source.has_detectors_in_rows)
+    _log.info("%s: stripes removed; dead detectors: %s", printable(source.path), destriped.dead_detectors or "none")
+    return destriped.gains, destriped.offsets, destriped.is_by_rows

@@ -18,7 +18,7 @@ from fbmreg.geometry.metres import east_and_north
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.relief import Camera, Relief
 from fbmreg.geometry.transforms import PlaneMap
-from fbmreg.io.raster.elevation import dem_files, fill_voids, read_heights, tiles_over
+from fbmreg.io.raster.elevation import dem_files, read_heights, tiles_over, unit_of
 from fbmreg.notices import Code, Notice
 from fbmreg.records.settings import Settings
 from fbmreg.records.stages import Stage
@@ -30,7 +30,6 @@ _FINE_CELLS = 16e6
 # Around the footprint, for the relief itself and for what the fine stage may still move.
 _MARGIN_PX, _MARGIN_SHARE = 64, 0.03
 _LEAST_COVERED = 0.5
-_WELL_COVERED = 0.98
 
 
 @dataclass(frozen=True)
@@ -71,8 +70,8 @@ class Terrain:
         region = Box.around(footprint.middle, reach).within(self.mapped.box.grown(_MARGIN_PX))
         return self._read(header, region, _COARSE_CELLS)[0]
 
-    def settle(self, mapping: Mapping) -> tuple[Mapping, list[Notice]]:
-        """The mapping with full heights where the raw image does lie, and any warning."""
+    def settle(self, mapping: Mapping) -> Mapping:
+        """The mapping with full heights where the raw image does lie."""
         points = self._footprint(mapping)
         region = Box.around(points)
         region = region.grown(max(_MARGIN_PX, math.ceil(_MARGIN_SHARE * max(region.shape))))
@@ -83,10 +82,8 @@ class Terrain:
         covered = relief.heights.are_known(points).sum() / max(points.shape[1], 1)
         if covered < _LEAST_COVERED:
             raise self._missed(f"has heights for only {covered:.0%} of the overlap", mapping)
-        gaps = f"the DEM has no heights for {1 - covered:.0%} of the overlap; they were filled from around"
         relief = replace(relief, heights=replace(relief.heights, tiles=tuple(map(file_record, tiles))))
-        notices = [Notice(Code.DEM_GAPS, gaps)] if covered < _WELL_COVERED and not relief.rays else []
-        return mapping.with_relief(relief, self.overlap(mapping)), notices
+        return mapping.with_relief(relief, self.overlap(mapping))
 
     def overlap(self, mapping: Mapping) -> Box:
         """In moving pixels."""
@@ -117,10 +114,9 @@ class Terrain:
         # Three cells to a DEM pixel let a bilinear lookup follow the cubic surface. Under a raw pixel, one will do.
         finest = max(dem_px / 3, min(dem_px, 0.9 * raw_px), raw_px / 3)
         step = round(max(finest, math.sqrt(region.area / most_cells)), 3)
-        values = read_heights(list(tiles), self.mapped, region, step)
-        if np.isnan(values).all():
+        heights = _read_heights({tile: unit_of(tile) for tile in tiles}, self.mapped, region, step, dem_px)
+        if heights.gaps is not None and heights.gaps.all():
             raise self._missed("has no heights where the scene lies", mapping)
-        heights = _heights(values, self.mapped, region, step, dem_px)
         camera = self._camera(mapping, heights)
         return Relief(self.raw, camera, heights, _guess(camera)), list(tiles)
 
@@ -139,7 +135,7 @@ class Terrain:
         if rays is None:
             low, high = heights.limits
             cause = f"its RPCs do not hold at the DEM's heights, from {low:.0f} to {high:.0f} m"
-            raise InputError(f"{self._scene.record.path}: {cause}; check both, and that the DEM is in metres")
+            raise InputError(f"{self._scene.record.path}: {cause}; check both, and the DEM's unit")
         return rays
 
     def _missed(self, how: str, mapping: Mapping) -> InputError:
@@ -160,10 +156,11 @@ def placement_by_rpcs(scene: Scene, other: Grid, height: float, role: str) -> Pl
     return placement
 
 
-def _heights(values: np.ndarray, mapped: Grid, region: Box, step: float, dem_px: float) -> Heights:
-    voids = np.isnan(values)
+def _read_heights(units: dict[str, float], mapped: Grid, region: Box, step: float, dem_px: float) -> Heights:
+    """`units` are the files, with the metres to a unit of each."""
+    values = read_heights(units, mapped, region, step, dem_px)
     metres = east_and_north(mapped, region, region.middle, is_true_north=True)
-    return Heights(fill_voids(values), region, step, voids=voids if voids.any() else None, dem_px=dem_px, metres=metres)
+    return replace(Heights.filling(values, region, step, dem_px, metres), units_m=tuple(units.values()))
 
 
 def _guess(camera: Camera) -> Camera | None:
@@ -212,6 +209,9 @@ def plan_terrain(scenes: Scenes, settings: Settings) -> tuple[Terrain | None, li
     viewing = Viewing(scene.record.grid, angle, "estimated" if angle is None else "metadata", settings.altitude_km)
     if settings.look_angle is None:
         return Terrain(files, raw, viewing, scenes), []
+    if scene.source.has_detectors_in_rows:  # a push-broom's look is along the rows, so its lean is fitted instead
+        text = f"the look angle is not used, as the rows of {scene.record.name} lie along its track"
+        return Terrain(files, raw, viewing, scenes), [Notice(Code.LOOK_ANGLE_UNUSED, text)]
     unused = Notice(Code.LOOK_ANGLE_UNUSED, f"the look angle is not used, as {scene.record.name} has RPCs")
     viewing = viewing._replace(look_deg=settings.look_angle, look_source="given")
     return Terrain(files, raw, viewing, scenes), [unused] if viewing.grid.rpc else []
@@ -234,12 +234,14 @@ def stored_relief(stage: Stage, stage_path: Path, with_heights: bool) -> Relief 
     region = Box(*record.region)
     if not 0 < region.area / record.step**2 <= 1.1 * _FINE_CELLS:
         raise InputError(f"{stage_path}: is damaged (its relief has an impossible region); register again")
-    heights = Heights(np.zeros((1, 1), np.float32), region, record.step, tuple(record.dem))
+    units_m = tuple(record.units_m or [1.0] * len(record.dem))
+    heights = Heights(np.zeros((1, 1), np.float32), region, record.step, tuple(record.dem), units_m)
     if with_heights and record.kind != "none":
         paths = [locate_file(tile, stage_path, flag="--dem") for tile in record.dem]
         tiles = (each.model_copy(update={"path": lasting_path(at)}) for each, at in zip(record.dem, paths, strict=True))
         dem_px = min(tiles_over(paths, mapped, region).values(), default=0)
-        heights = _heights(read_heights(paths, mapped, region, record.step), mapped, region, record.step, dem_px)
-        heights = replace(heights, tiles=tuple(tiles))
+        units = dict(zip(paths, units_m, strict=True))
+        heights = _read_heights(units, mapped, region, record.step, dem_px)
+        heights = replace(heights, tiles=tuple(tiles), units_m=units_m)
     camera = record.camera(raw.box)
     return Relief(record.raw, camera, heights, _guess(camera))

@@ -1,4 +1,4 @@
-"""Column stripes and dead detectors of a raw push-broom image, removed for matching."""
+"""The stripes and dead detectors of a raw push-broom image, removed for matching."""
 
 import warnings
 from dataclasses import dataclass
@@ -20,52 +20,57 @@ class Destriped:
     image: Image
     gains: np.ndarray  # NaN for a dead detector
     offsets: np.ndarray
+    is_by_rows: bool = False  # whether the detectors are the image's rows, and not its columns
 
     @property
     def box(self) -> Box:
         return self.image.box
 
     @property
-    def dead_columns(self) -> list[int]:
+    def dead_detectors(self) -> list[int]:
         return np.flatnonzero(np.isnan(self.gains)).tolist()
 
     def read(self, box: Box) -> np.ndarray:
-        columns = np.clip(np.arange(box.left, box.right), 0, len(self.gains) - 1)
-        return ((self.image.read(box) - self.offsets[columns]) / self.gains[columns]).astype(np.float32)
+        detectors = np.arange(box.top, box.bottom)[:, None] if self.is_by_rows else np.arange(box.left, box.right)
+        detectors = np.clip(detectors, 0, len(self.gains) - 1)
+        return ((self.image.read(box) - self.offsets[detectors]) / self.gains[detectors]).astype(np.float32)
 
 
-def destripe(image: Image) -> Destriped:
+def destripe(image: Image, is_by_rows: bool = False) -> Destriped:
     """Find each detector's gain or offset, and the dead ones.
 
     A stripe is what the upper and lower half of a column share, so an image without any is barely changed.
 
     Args:
         image: A raw push-broom band, whose columns are the detectors.
+        is_by_rows: Its rows are the detectors instead.
 
     Returns:
-        The image with its stripes removed and its dead columns missing.
+        The image with its stripes removed and its dead detectors missing.
     """
-    values = _sample_rows(image)
+    values = _sample_lines(image, is_by_rows)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # empty columns
         dead = _dead(values)
         values[:, dead] = np.nan
         gains, offsets = np.where(dead, np.nan, 1.0), np.zeros(len(dead))
         if len(values) < _LEAST_ROWS or (~dead).sum() < 8:
-            return Destriped(image, np.ones(len(dead)), offsets)
+            return Destriped(image, np.ones(len(dead)), offsets, is_by_rows)
         additive, additive_share = _stripes(values[:, ~dead])
         scaled, scaled_share = _stripes(np.log(values[:, ~dead])) if np.nanmin(values) > 0 else (additive, -1.0)
     if scaled_share > additive_share:
         gains[~dead] = np.exp(scaled)
     else:
         offsets[~dead] = additive
-    return Destriped(image, gains, offsets)
+    return Destriped(image, gains, offsets, is_by_rows)
 
 
-def _sample_rows(image: Image) -> np.ndarray:
+def _sample_lines(image: Image, is_by_rows: bool) -> np.ndarray:
+    """Shaped (lines, detectors)."""
     rows, cols = image.box.shape
-    strips = list(image.box.tiles(64, cols))
-    return np.vstack([image.read(strip) for strip in strips[:: -(-rows * cols // _MOST_PIXELS)]])
+    strips = list(image.box.tiles(rows, 64) if is_by_rows else image.box.tiles(64, cols))
+    sampled = [image.read(strip) for strip in strips[:: -(-rows * cols // _MOST_PIXELS)]]
+    return np.hstack(sampled).T.copy() if is_by_rows else np.vstack(sampled)
 
 
 def _dead(values: np.ndarray) -> np.ndarray:

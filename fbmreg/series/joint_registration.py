@@ -75,7 +75,7 @@ def _with_relief(scenes: Scenes, settings: Settings, level: Mapping, pair: Regis
     if pair.mapping.relief and pair.mapping.relief.camera.acts_on == "mapped":  # then the link is with the reference
         return replace(level, relief=pair.mapping.relief)
     terrain = plan_terrain(scenes, settings)[0]
-    relief = terrain.settle(level)[0].relief if terrain else None
+    relief = terrain.settle(level).relief if terrain else None
     if relief and pair.mapping.relief:
         relief = replace(relief, camera=pair.mapping.relief.camera)
     return replace(level, relief=relief)

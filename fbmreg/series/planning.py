@@ -14,7 +14,7 @@ from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box
 from fbmreg.network.growth import Attempt
 from fbmreg.network.links import Link, Node
-from fbmreg.pipeline.locate import placement_of
+from fbmreg.pipeline.locate import placement_of, require_even_pixels
 from fbmreg.records.settings import Settings
 from fbmreg.records.tracked import DAYS_A_YEAR
 from fbmreg.results.registration import Registration
@@ -62,8 +62,10 @@ class Member:
         gradients = np.nan_to_num(np.gradient(cv2.resize(small, (_THUMBNAIL,) * 2, interpolation=cv2.INTER_AREA)))
         # Only their directions count, or a few clouds would decide.
         directions = (gradients / (np.hypot(*gradients) + 1e-30)).ravel()
+        node = Node(box, placement_of(scenes).placement) if is_placed else Node(box)
+        require_even_pixels(node.placement, scenes)
         return cls(
-            Node(box, placement_of(scenes).placement) if is_placed else Node(box),
+            node,
             is_placed,
             scene.record.band,
             scene.record.acquired,

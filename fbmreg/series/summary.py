@@ -60,10 +60,11 @@ class Tally:
         self,
         paths: Sequence[str],
         dates: Sequence[datetime],
+        fingerprints: Sequence[str | None],
         unmatched: dict[tuple[int, int], str],
         is_stable_given: bool,
     ) -> SeriesSummary:
-        """`paths` and `dates` are in the network's order, and `unmatched` says why each pair that failed did."""
+        """The first three are in the network's order, and `unmatched` says why each pair that failed did."""
         history = self.cells.history
         network = history.series.network
         order = np.argsort(network.years)
@@ -91,6 +92,7 @@ class Tally:
                 SeriesDate(
                     path=paths[date],
                     date=dates[date],
+                    fingerprint=fingerprints[date],
                     pairs=linked,
                     measured=round(known / count, 4),
                     median_error=rounded(np.median(errors)) if errors.size else None,

@@ -17,7 +17,7 @@ from fbmreg.fitting.ransac import ransac
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
-from fbmreg.geometry.transforms import IDENTITY, Polynomial
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.tiepoints import TiePoints
 
 FITTED = 2  # in tolerances: ground this near to the still layer is fitted with it, and its scatter is in the claim
@@ -84,7 +84,7 @@ def choose_datum(
             plausibility=plausibility(mapping),
         )
 
-    header = start.corrected(IDENTITY)
+    header = start.uncorrected
     bases = [header, start] if is_placed else [start]
     mappings = [each for base in bases for each in _shifted(base, points, tolerance)]
     layers = [each for each in map(layer, [*mappings, *_tilted(header, points, tolerance, rng)]) if each]

@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Mapping as Options
 from dataclasses import dataclass
+from datetime import datetime
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -21,18 +22,23 @@ from fbmreg.geometry.windows import shown_in
 from fbmreg.io.limits import MOST_COARSENING, MOST_GROWTH, MOST_SIDE, require_size
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs
+from fbmreg.io.outputs.emptiness import Emptiness
 from fbmreg.io.paths import PathLike
 from fbmreg.io.products import enmap
+from fbmreg.io.products.dates import DATE_TAG, date_of_product
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.cubes import Cube
 from fbmreg.io.raster.datasets import Raster, window_of
-from fbmreg.io.raster.resampler import Resampler
+from fbmreg.io.raster.resampler import Resampled, Resampler
 from fbmreg.io.stage_files import locations_of
+from fbmreg.notices import Code
 from fbmreg.records.choices import RESAMPLINGS
 from fbmreg.records.outcomes import Applied
+from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
 from fbmreg.redaction import redacted
 from fbmreg.results.conversion import from_record
+from fbmreg.results.refusal import require_not_superseded
 from fbmreg.results.registration import Registration
 from fbmreg.results.solution import Addresses, Paths, Solution, stage_of
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind
@@ -89,16 +95,20 @@ def apply(
         OutputError: An output cannot be written, or exists and `overwrite` is false.
     """
     solved, stage_path = stage_of(solution, Solution, address, dem)
+    require_not_superseded(stage_path)
     path = Path(output)
     with (
         as_file(file, "file") as name,
-        of_moving_scene(name, solved, stage_path).open(solved.moving.grid.box) as (raster, _),
+        (source := of_moving_scene(name, solved, stage_path)).open(solved.moving.grid.box) as (raster, _),
         working(threads, progress) as workers,
     ):
-        if nodata is None and _is_moving(name, solved, stage_path):
-            nodata = solved.settings.nodata
+        said = solved.settings if _is_moving(name, solved, stage_path) else Settings()
+        nodata = said.nodata if nodata is None else nodata
+        for notice in source.product.notices if source.product else ():
+            if notice.code == Code.BANDS_LEFT_OUT:
+                _log.warning("%s", printable(notice.text))
         raster.require_whole()
-        request = Request.of(raster, resampling, like, nodata, co)
+        request = Request.of(source, raster, resampling, like, nodata, co, said.kind)
         check_outputs([path], [stage_path, *names_behind(file, like), *files_of(solved, stage_path)], overwrite)
         return write_registered(path, from_record(solved, stage_path), request, workers)
 
@@ -123,27 +133,31 @@ class Request:
     resampler: Resampler
     like: Grid | None
     co: Options[str, str]
+    acquired: datetime | None  # by the product's metadata, which do not go with the output
 
     @classmethod
     def of(
         cls,
-        source: Raster,
+        source: Source,
+        raster: Raster,
         resampling: str | None,
         like: RasterLike | None,
         nodata: float | None,
         co: Options[str, str] | None,
+        kind: str,
     ) -> Request:
+        """`raster` is the source, opened. `nodata` and `kind` are what the user said of it."""
         grid = None
         check_request(resampling, co)
         if like is not None:
-            with as_file(like, "like") as name, Source.of(name).open(source.grid.box) as (template, _):
+            with as_file(like, "like") as name, Source.of(name).open(raster.grid.box) as (template, _):
                 grid = template.grid
-            require_size(f"{name}: asks for", grid.width, grid.height, source.dataset.count, "give another --like")
-        resampler = Resampler.of(source, resampling, nodata)
+            require_size(f"{name}: asks for", grid.width, grid.height, raster.dataset.count, "give another --like")
+        resampler = Resampler.of(raster, resampling, nodata, kind == "heights")
         if co:
-            dataset = source.dataset
-            geotiff.try_options(dataset.count, dataset.dtypes[0], resampler.fill.nodata, co, source)
-        return cls(resampler, grid, co or {})
+            dataset = raster.dataset
+            geotiff.try_options(dataset.count, dataset.dtypes[0], resampler.nodata, co, raster)
+        return cls(resampler, grid, co or {}, date_of_product(source.product) if source.product else None)
 
 
 def check_request(resampling: str | None, co: Options[str, str] | None) -> None:
@@ -156,7 +170,7 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
     resampler = request.resampler
     source = resampler.source
     dataset = resampler.source.dataset
-    nodata = resampler.fill.nodata
+    nodata = resampler.nodata
     grid, to_reference, ratio = _plan(found, request)
     if not ratio <= MOST_COARSENING:
         raise InputError(
@@ -176,23 +190,25 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
             return to_moving.inverse(found.mapping.inverse(to_reference(centres(box))))
         return shown_in(box, to_reference, found.mapping, to_moving.inverse, pixel)
 
-    def resample(task: tuple[Box, tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray, bool]:
-        values, valid = resampler.at(positions(task[0]), task[1], stretch, offsets)
-        return values, np.asarray(valid.all(0)) if offsets else valid[0].copy(), bool(valid.any())
+    def resample(task: tuple[Box, tuple[int, ...]]) -> Resampled:
+        return resampler.at(positions(task[0]), task[1], stretch, offsets)
 
     with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, request.co, workers.count) as target:
         geotiff.copy_description(source, target)
+        if request.acquired:
+            target.update_tags(**{DATE_TAG: request.acquired.isoformat()})
+        emptiness = Emptiness(target, resampler.is_nodata_guessed)
         filled = np.empty(0, bool)
         covered = False
-        done = workers.map("Resampling", resample, tasks)
-        for (box, bands), (values, valid, has_data) in zip(tasks, done, strict=True):
-            window = window_of(box)
-            covered = covered or has_data
-            if has_data or source.alpha:  # GDAL fills the other windows with nodata, and compresses it only once
-                target.write(values, list(bands), window=window)
-            filled = valid if bands[0] == 1 else filled & valid if offsets else filled
-            if nodata is None and bands[-1] == dataset.count:  # every value is taken, so a mask marks what is empty
-                target.write_mask(filled, window=window)
+        for (box, bands), done in zip(tasks, workers.map("Resampling", resample, tasks), strict=True):
+            covered = covered or done.has_data
+            if done.has_data or source.alpha:  # GDAL fills the other windows with nodata, and compresses it only once
+                target.write(done.values, list(bands), window=window_of(box))
+            if done.has_valid_nodata:
+                emptiness.give_up_nodata()
+            filled = done.is_filled if bands[0] == 1 else filled & done.is_filled if offsets else filled
+            if bands[-1] == dataset.count:
+                emptiness.add(box, filled)
         if request.like is not None and not covered:
             raise InputError(f"{source.path}: none of it falls on the grid of --like; give a raster of the same place")
     return Applied(path=path, width=grid.width, height=grid.height, bands=dataset.count, resampling=resampler.method)
@@ -207,6 +223,10 @@ def _band_offsets(found: Registration, source: Raster) -> list[Transform]:
             message = "%s: has %d band(s), and not the %d that were registered, so it takes the mapping of band %s"
             _log.warning(message, printable(source.path), source.dataset.count, len(bands), found.moving.band_name)
         return []
+    by_name = {band.name: band for band in bands}
+    names = [band.name for band in source.described.values()]
+    if sorted(by_name) == sorted(names):  # an item's bands may have had another order in the release that stored them
+        bands = [by_name[name] for name in names]
     points = source.grid.box.lattice(9)
     offsets = (band.offset.build() for band in bands)
     return [offset.refitted(to_moving.inverse(offset(to_moving(points))), points) for offset in offsets]
@@ -249,7 +269,8 @@ def _plan(found: Registration, request: Request) -> tuple[Grid, Transform, float
 def onto_moving(source: Raster, moving: Grid) -> Polynomial:
     grid = source.grid
     # Its RPCs may have been corrected since, or be missing: the pixels are the same.
-    if moving.rpc and grid.box == moving.box and grid.transform in (None, moving.transform):
+    is_off_the_map = grid.transform in (None, moving.transform) or (grid.crs is None and moving.transform is None)
+    if (moving.rpc or (grid.rpc and moving.crs is None)) and grid.box == moving.box and is_off_the_map:
         return IDENTITY
     if moving.swath or (grid.swath and moving.gcps is None):  # no polynomial leads from other pixels to its own
         if grid.box == moving.box and grid.transform is None and _lies_on(grid, moving):

@@ -9,7 +9,7 @@ from typing import Any
 from fbmreg._runtime.workers import Progress
 from fbmreg.errors import InputError, OutputError
 from fbmreg.io.configs import resolve_settings
-from fbmreg.io.outputs.atomic import begins_with, check_outputs, discard, write_text
+from fbmreg.io.outputs.atomic import begins_with, check_outputs, exclusive, together, write_text
 from fbmreg.io.paths import PathLike, on_disk
 from fbmreg.io.products.sources import Source
 from fbmreg.records.outcomes import BatchResult, LinkResult, SceneResult
@@ -19,7 +19,7 @@ from fbmreg.scenes.in_memory import RasterLike, names_behind, require_file, with
 from fbmreg.scenes.provenance import lasting_path
 from fbmreg.scenes.scene import prepare_reference
 from fbmreg.workflows.apply import check_request
-from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, settings_fingerprint
+from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint, settings_fingerprint
 from fbmreg.workflows.batching.folders import INDEX, SUMMARY, assign_folders
 from fbmreg.workflows.batching.processes import Lost
 from fbmreg.workflows.batching.running import from_root, listed_scenes, running, share_cores
@@ -90,30 +90,39 @@ def batch(
         raise InputError("--joint adjusts still ground, and cannot follow motion; leave out --moving-ground follow")
     source = Source.of(reference)
     whole = None if source.is_mosaic else image_fingerprint(source)  # of a mosaic, each task takes its own part
+    shared = inputs_fingerprint(reference, chosen)
     parts = whole, settings_fingerprint(chosen), like and image_fingerprint(Source.of(like))
     fingerprint, level = combined(*parts, resampling, dict(co or {})), _log.getEffectiveLevel()
     prepared = prepare_reference(reference, chosen)
-    job = Job(source, prepared, chosen, resampling, like, dict(co or {}), fingerprint, overwrite, threads, level)
+    job = Job(
+        source, prepared, chosen, resampling, like, dict(co or {}), fingerprint, shared, overwrite, threads, level
+    )
 
     inputs = [reference, *scenes, *names_behind(list_file, config_file, like, chosen.gcps)]
-    for path, mark in ((folder / SUMMARY, SUMMARY_MARK), (folder / INDEX, INDEX_MARK)):
-        _require_apart([path], inputs)
-        check_outputs([path], [], overwrite or begins_with(path, mark))
-    folders = assign_folders(scenes, folder.resolve())
-    _require_apart([path for each in folders for path in output_paths(each)], inputs)
-    tasks = [Task(job, *each) for each in zip(scenes, folders, strict=True)]
     links: list[LinkResult] = []
-    with running(jobs, scheduler) as run:
-        discard([folder / SUMMARY, folder / INDEX])  # so that they cannot pass for this run's
-        if joint:
-            from fbmreg.workflows.batching.joint import with_network  # a plain batch needs none of it
+    with exclusive(folder):
+        tasks = _tasks(job, scenes, folder, inputs)
+        with running(jobs, scheduler) as run:
+            if joint:
+                from fbmreg.workflows.batching.joint import with_network  # a plain batch needs none of it
 
-            of_links = settings_fingerprint(chosen.model_copy(update={"max_error": None, "each_band": False}))
-            tasks, links = with_network(tasks, combined(whole, of_links), run, progress)
-        results = _gather(tasks, run(run_task, tasks), progress)
-    write_text(folder / INDEX, render_index(base_name(reference), results, links))
-    write_summary(folder / SUMMARY, results)
+                of_links = settings_fingerprint(chosen.model_copy(update={"max_error": None, "each_band": False}))
+                tasks, links = with_network(tasks, combined(whole, of_links), run, progress)
+            results = _gather(tasks, run(run_task, tasks), progress)
+        with together():
+            write_text(folder / INDEX, render_index(base_name(reference), results, links))
+            write_summary(folder / SUMMARY, results)
     return BatchResult(scenes=results, summary=folder / SUMMARY, index=folder / INDEX, links=links)
+
+
+def _tasks(job: Job, scenes: Sequence[str], folder: Path, inputs: Sequence[PathLike]) -> list[Task]:
+    """One for each scene, once it is certain that no output would replace a file of the user's."""
+    _require_apart([folder / SUMMARY, folder / INDEX], inputs)
+    for path, mark in ((folder / SUMMARY, SUMMARY_MARK), (folder / INDEX, INDEX_MARK)):
+        check_outputs([path], [], job.overwrite or begins_with(path, mark))
+    folders = assign_folders(scenes, folder.resolve())
+    _require_apart([path for each in folders if each.exists() for path in output_paths(each)], inputs)
+    return [Task(job, *each) for each in zip(scenes, folders, strict=True)]
 
 
 def _require_apart(outputs: Sequence[Path], inputs: Sequence[PathLike]) -> None:

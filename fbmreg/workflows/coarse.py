@@ -4,14 +4,15 @@ from pathlib import Path
 from typing import Any
 
 from fbmreg._runtime.workers import Progress, working
-from fbmreg.io.outputs.atomic import check_outputs, discard
+from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import discard_stale, set_aside, write_stage
+from fbmreg.io.stage_files import write_stage
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.records.stages import CoarseResult
 from fbmreg.results.conversion import to_record
-from fbmreg.scenes.in_memory import ImageLike, names_behind
+from fbmreg.scenes.in_memory import ImageLike
 from fbmreg.workflows.inputs import opened_inputs
+from fbmreg.workflows.storing import storing
 
 
 def coarse(
@@ -48,8 +49,6 @@ def coarse(
         RegistrationError: The image was not found, or fits in several places.
     """
     path = Path(output)
-    if overwrite:
-        set_aside(path, CoarseResult, *names_behind(reference, moving, config_file))
     with (
         opened_inputs(path, reference, moving, settings, config_file, preset, overwrite, all_bands=False) as (
             scenes,
@@ -58,8 +57,8 @@ def coarse(
         working(threads, progress) as workers,
     ):
         check_outputs([path], scenes.inputs(chosen, config_file), overwrite)
-        discard([path])
-        discard_stale(path, CoarseResult)
-        result = to_record(find_coarse(scenes, chosen, workers)[0], CoarseResult)
-        write_stage(path, result)
+        found = find_coarse(scenes, chosen, workers)[0]
+        result = to_record(found, CoarseResult)
+        with storing(found, path):
+            write_stage(path, result)
     return result

@@ -8,10 +8,10 @@ from itertools import pairwise
 from fbmreg.errors import InputError
 from fbmreg.io.products.dates import acquisition_date
 from fbmreg.io.products.sources import Source
-from fbmreg.io.products.times import date_in
+from fbmreg.io.products.times import date_in_name
 from fbmreg.redaction import base_name
 
-_LEAST_INTERVAL = dt.timedelta(hours=1)  # between dates that were found; closer ones say when the files were written
+_LEAST_INTERVAL = dt.timedelta(hours=1)  # between dates that were found; closer ones are of one pass
 
 
 def parsed_date(date: str | dt.date | None, option: str) -> dt.date | None:
@@ -64,9 +64,10 @@ def _date_of(path: str) -> dt.datetime | None:
     if source.product and source.product.acquired:
         return source.product.acquired
     if source.is_mosaic:  # which may be too large to open whole
-        return date_in(base_name(path))
+        return date_in_name(base_name(path))
     with source.open_band(next(iter(source.bands))) as (raster, _):
-        return acquisition_date(source, raster)
+        dates = {acquisition_date(source, raster, index) for index in {1, raster.dataset.count}}
+    return dates.pop() if len(dates) == 1 else None  # the bands of one file may be many dates
 
 
 def _with_hours(given: Sequence[dt.date | None], found: Sequence[dt.datetime | None]) -> list[dt.datetime | None]:

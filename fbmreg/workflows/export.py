@@ -10,7 +10,6 @@ import numpy as np
 from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject, with_vertical
-from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import Polynomial, at_centres, pixel_size
 from fbmreg.geometry.windows import smooth_step
@@ -25,13 +24,14 @@ from fbmreg.records.base import rounded
 from fbmreg.records.choices import EXPORTS
 from fbmreg.records.outcomes import Exported
 from fbmreg.results.conversion import from_record
+from fbmreg.results.refusal import require_not_superseded
 from fbmreg.results.registration import Registration
 from fbmreg.results.solution import Addresses, Paths, Solution, stage_of
 from fbmreg.scenes.in_memory import RasterLike, as_file, names_behind, require_file
 from fbmreg.scenes.provenance import files_of
 from fbmreg.scenes.reopening import locate_image
 from fbmreg.workflows.apply import of_moving_scene, onto_moving
-from fbmreg.workflows.export_rpc import corrected_rpc, require_no_sidecar
+from fbmreg.workflows.export_rpc import corrected_rpc
 
 _log = logging.getLogger(__name__)
 
@@ -84,6 +84,7 @@ def export(
     if (measured and format not in ("gcps", "qgis")) or (file is not None and format == "displacement"):
         raise InputError(f"the {format} format takes no {'--measured' if measured else '--file'}; leave it out")
     solved, stage_path = stage_of(solution, Solution, address, dem)
+    require_not_superseded(stage_path)
     path = Path(output)
     if solved.mapping.bands:
         message = "An export holds one mapping, that of band %s; `fbmreg apply` uses each band's."
@@ -109,7 +110,6 @@ def export(
             _write_raster(path, source, raster, _fixed_grid(stage_path, found, raster, to_moving), co or {})
             return Exported(path=path, format=format)
         if format == "rpc":
-            require_no_sidecar(path)
             rpc, rms_px, largest_px = corrected_rpc(found, raster.grid.box, to_moving, stage_path)
             _write_raster(
                 path, source, raster, Grid(width=raster.grid.width, height=raster.grid.height, rpc=rpc), co or {}
@@ -175,8 +175,10 @@ def _fixed_grid(stage_path: Path, found: Registration, raster: Raster, to_moving
         if misses[-1] <= _AFFINE_PX:
             matrix = np.column_stack([fitted.coefficients[:, 1:] / fitted.unit, fitted(np.zeros(2))])
             return grid.model_copy(update={"transform": tuple(matrix.ravel().tolist())})
+    if not misses:
+        raise InputError(f"{stage_path}: a part of its image has no place on the reference's map; use `fbmreg apply`")
     raise InputError(
-        f"{stage_path}: its mapping is not affine, so a header would be up to {min(misses, default=math.inf):.2g} px "
+        f"{stage_path}: its mapping is not affine, so a header would be up to {min(misses):.2g} px "
         "wrong; use `fbmreg apply`, or register with --model affine"
     )
 
@@ -185,7 +187,7 @@ def _write_displacement(path: Path, found: Registration, options: Options[str, s
     grid = found.moving.grid
     mapping = found.mapping
     errors = found.error_map
-    header = Mapping(mapping.placement, ref_swath=mapping.ref_swath)
+    header = mapping.header
     step = smooth_step(mapping, 1)
 
     def bands(box: Box) -> np.ndarray:

@@ -53,11 +53,3 @@ def corrected_rpc(found: Registration, box: Box, to_moving: Polynomial, stage_pa
     seen = found.mapping.forward(to_moving(pixels))
     misses = np.hypot(*(rpc.project(to_lon_lat(seen), relief.heights.at(seen)) - pixels))
     return FittedRpc(rpc, float(np.sqrt(np.mean(misses**2))), float(misses.max()))
-
-
-def require_no_sidecar(path: Path) -> None:
-    """GDAL prefers such a file to the RPCs inside the GeoTIFF, and it may be the user's only copy."""
-    stem = path.stem.lower()
-    for each in path.parent.iterdir() if path.parent.is_dir() and path.suffix.lower() != ".vrt" else ():
-        if each.name.lower() in (f"{stem}.rpb", f"{stem}_rpc.txt", f"{stem}.rpc"):
-            raise InputError(f"{each}: would be read in place of the corrected RPCs; give the output another name")

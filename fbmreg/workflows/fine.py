@@ -7,10 +7,10 @@ from typing import Any
 
 from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.io.configs import resolve_settings
-from fbmreg.io.outputs.atomic import check_outputs, discard
+from fbmreg.io.outputs.atomic import check_outputs, exclusive
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import discard_stale, locations_of, set_aside
+from fbmreg.io.stage_files import locations_of
 from fbmreg.pipeline.check_points import Survey, with_check_points
 from fbmreg.pipeline.refusals import require_accuracy
 from fbmreg.pipeline.register_pair import find_fine
@@ -18,12 +18,13 @@ from fbmreg.records.stages import CoarseResult
 from fbmreg.results.conversion import from_record
 from fbmreg.results.registration import CoarseRegistration, Registration
 from fbmreg.results.solution import Addresses, Solution, stage_of, write_solution
-from fbmreg.scenes.in_memory import InMemoryInputs, names_behind, with_files
+from fbmreg.scenes.in_memory import InMemoryInputs, with_files
 from fbmreg.scenes.provenance import with_moved_dem
 from fbmreg.scenes.reopening import reopen_scenes, stored_settings
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.terrain import plan_terrain
 from fbmreg.workflows.report import keeping_refusal
+from fbmreg.workflows.storing import storing
 
 _RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
 
@@ -65,14 +66,16 @@ def fine(
         RegistrationError: No registration can be trusted, or none is within `max_error`.
     """
     path = Path(output)
-    if overwrite:
-        set_aside(path, Solution, *names_behind(coarse, config_file, check_points))
     stage, stage_path = stage_of(coarse, CoarseResult, address)
     outputs = [path, *table_paths(path)]
     if not all(locations_of(tile, stage_path) for tile in stage.dem):  # then a DEM that is given is the one that moved
         stage = with_moved_dem(stage, stage_path, settings.pop("dem", None))
     stored = stored_settings(stage, stage_path)
-    with InMemoryInputs(path, overwrite, *settings.values()) as file_of, ExitStack() as stack:
+    with (
+        exclusive(path.parent, path.name),
+        InMemoryInputs(path, overwrite, *settings.values()) as file_of,
+        ExitStack() as stack,
+    ):
         chosen = resolve_settings(with_files(settings, file_of), config_file, preset, stored)
         scenes = stack.enter_context(reopen_scenes(stage, stage_path, chosen))
         workers = stack.enter_context(working(threads, progress))
@@ -81,13 +84,12 @@ def fine(
         start = replace(from_record(stage, stage_path), settings=chosen)
         if any(getattr(chosen, key) != getattr(stored, key) for key in _RELIEF_SETTINGS):
             start = _with_new_relief(scenes, start)
-        discard(outputs)
-        discard_stale(path, Solution)
         with keeping_refusal(path, None, scenes, chosen):
             found = for_each_band(find_fine(scenes, start, workers), scenes, workers)
             found = with_check_points(found, survey)
             require_accuracy(found, scenes)
-    return write_solution(path, found)
+        with storing(found, path):
+            return write_solution(path, found)
 
 
 def for_each_band(found: Registration, scenes: Scenes, workers: Workers) -> Registration:
@@ -104,6 +106,6 @@ def _with_new_relief(scenes: Scenes, start: CoarseRegistration) -> CoarseRegistr
     level = start.mapping.with_relief(None, start.moving.grid.box)
     if terrain and terrain.viewing.grid.rpc:
         level = terrain.start(level, 0).nearest_to(start.mapping, terrain.overlap(start.mapping))
-    mapping, gaps = terrain.settle(level) if terrain else (level, [])
-    by_text = {notice.text: notice for notice in (*start.notices, *notices, *gaps)}
+    mapping = terrain.settle(level) if terrain else level
+    by_text = {notice.text: notice for notice in (*start.notices, *notices)}
     return replace(start, mapping=mapping, notices=tuple(by_text.values()))

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from fbmreg._runtime.workers import Progress, Workers, working
-from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
+from fbmreg.io.outputs.atomic import exclusive, write_text
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import discard_stale, set_aside
 from fbmreg.pipeline.check_points import Survey, with_check_points
 from fbmreg.pipeline.refusals import require_accuracy
 from fbmreg.pipeline.register_pair import register_pair
@@ -22,7 +21,8 @@ from fbmreg.scenes.scene import Scenes
 from fbmreg.workflows.apply import Request, write_registered
 from fbmreg.workflows.fine import for_each_band
 from fbmreg.workflows.inputs import opened_inputs
-from fbmreg.workflows.report import draw_report, is_refusal, keeping_refusal
+from fbmreg.workflows.report import draw_report, keeping_refusal
+from fbmreg.workflows.storing import check_results, storing
 
 Find = Callable[[Scenes, Settings, Workers], tuple[Registration, Scenes]]  # as `register_pair` does
 
@@ -62,8 +62,7 @@ def register(
         resampling: "nearest", "bilinear", "cubic" or "lanczos". By default cubic, and nearest for classes.
         like: A raster whose exact grid `registered.tif` takes. By default it is aligned with the reference.
         co: GDAL's creation options. `{"driver": "COG"}` gives a cloud-optimised file.
-        overwrite: Replace earlier outputs. They are removed as the work starts, even if it then fails. If it
-            cannot start, they stay, with the solution renamed to `solution.json.stale`.
+        overwrite: Replace earlier outputs, once the new ones are whole. If the run fails or is refused, they stay.
         threads: How many threads to use; by default one for each core. The result does not depend on it.
         progress: Called with what is being done, the tasks done, and the tasks in all.
         **settings: Those below, which override the config file. Where `ref_` can go in front of a name, that sets the
@@ -125,13 +124,14 @@ def register(
         >>> col, row = solution.to_reference(100.5, 200.5)
     """
     path = output_paths(Path(out_dir))[0]
-    if overwrite:
-        set_aside(path, Solution, *names_behind(reference, moving, config_file, check_points))
     with (
+        exclusive(Path(out_dir)),
         opened_inputs(path, reference, moving, settings, config_file, preset, overwrite) as (scenes, chosen),
         working(threads, progress) as workers,
     ):
-        request = Request.of(scenes.moving.raster, resampling, like, chosen.nodata, co)
+        request = Request.of(
+            scenes.moving.source, scenes.moving.raster, resampling, like, chosen.nodata, co, chosen.kind
+        )
         others = names_behind(reference, moving, config_file, like, check_points)
         survey = Survey.read(check_points, scenes)
         return register_scenes(scenes, chosen, request, Path(out_dir), others, overwrite, workers, survey=survey)
@@ -147,26 +147,20 @@ def register_scenes(
     workers: Workers,
     find: Find = register_pair,
     survey: Survey | None = None,
+    before_solution: Callable[[], None] = lambda: None,
 ) -> Solution:
-    """`others` are further inputs, which no output may replace."""
+    """`others` are further inputs, which no output may replace. `before_solution` may write or refuse one more."""
     path, *_, image, page = outputs = output_paths(folder)
-    clear_outputs(outputs, scenes.inputs(settings, *others), overwrite)
+    check_results(outputs, scenes.inputs(settings, *others), overwrite)
     with keeping_refusal(path, page, scenes, settings):
         found, scenes = find(scenes, settings, workers)
         found = with_check_points(for_each_band(found, scenes, workers), survey)
         require_accuracy(found, scenes)
-    with workers.meanwhile(partial(draw_report, found, scenes)) as report:
+    with storing(found, path, page), workers.meanwhile(partial(draw_report, found, scenes)) as report:
         write_registered(image, found, request, workers)
         write_text(page, report())
-    return write_solution(path, found)
-
-
-def clear_outputs(outputs: Sequence[Path], inputs: Sequence[PathLike], overwrite: bool) -> None:
-    """Check a run's outputs, and remove earlier ones. The first is the solution, and the last is the report."""
-    check_outputs(outputs[:-1], inputs, overwrite)
-    check_outputs(outputs[-1:], inputs, overwrite or is_refusal(outputs[-1]))
-    discard(outputs)
-    discard_stale(outputs[0], Solution)
+        before_solution()
+        return write_solution(path, found)
 
 
 def output_paths(folder: Path) -> list[Path]:

@@ -11,7 +11,7 @@ from pyproj.exceptions import ProjError
 from fbmreg.errors import FbmregError, RegistrationError
 from fbmreg.evidence.decision import Cause
 from fbmreg.geometry.grid import Grid, carry
-from fbmreg.io.outputs.atomic import begins_with, check_outputs, write_text
+from fbmreg.io.outputs.atomic import begins_with, check_outputs, discard, write_text
 from fbmreg.io.paths import PathLike
 from fbmreg.records.settings import Settings
 from fbmreg.reporting.page import render
@@ -26,6 +26,8 @@ from fbmreg.scenes.reopening import reopen_scenes, stored_settings
 from fbmreg.scenes.scene import Scenes
 
 _log = logging.getLogger(__name__)
+
+REFUSAL_PAGE = "refused.html"
 
 
 def report(
@@ -67,18 +69,28 @@ def draw_report(found: Registration, scenes: Scenes, refusal: str | None = None)
 
 @contextmanager
 def keeping_refusal(solution: Path, page: Path | None, scenes: Scenes, settings: Settings) -> Iterator[None]:
-    """If the block refuses, keep its evidence beside where the solution would have been, and show why on a page."""
-    discard_refusal(solution)
+    """If the block refuses, keep its evidence beside where the solution would have been, and show why on a page.
+
+    An earlier result stays, and so does its page.
+    """
     try:
         yield
     except RegistrationError as error:
         with _or_warn("The refusal's evidence was not kept"):
+            discard_refusal(solution)
             write_refusal(solution, error, scenes.inputs(settings))
         if page:
             with _or_warn("No report was written"):
+                page = page.with_name(REFUSAL_PAGE) if page.exists() and not is_refusal(page) else page
+                check_outputs([page], [], overwrite=is_refusal(page))
                 write_text(page, _draw_refusal(error, scenes, settings))
                 _log.warning("%s shows why there is no result.", page)
         raise
+
+
+def discard_refusal_page(page: Path) -> None:
+    """That which a refused run put beside an earlier result's page."""
+    discard(filter(is_refusal, [page.with_name(REFUSAL_PAGE)]))
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian
 from fbmreg.io.outputs import geotiff
-from fbmreg.io.outputs.atomic import check_outputs, discard, staged, write_text
+from fbmreg.io.outputs.atomic import check_outputs, staged, together, write_text
 from fbmreg.io.paths import PathLike
 from fbmreg.records.choices import CAMERAS
 from fbmreg.simulation.cameras import Viewpoint, hills
@@ -121,7 +121,6 @@ def simulate_scene(
         Path(out_dir) / name for name in ("reference.tif", "moving.tif", "truth.json", *["dem.tif"] * bool(camera))
     ]
     check_outputs(paths, [], overwrite)
-    discard(paths)
     level, rng = similarity(Box.of(size[::-1]), rotation, scale, shift), np.random.default_rng(seed)
     grid = _grid(size[::-1])
     truth: Polynomial | Transform = level
@@ -132,16 +131,18 @@ def simulate_scene(
         truth = lambda pixels: viewpoint.ground(level(pixels), heights)  # noqa: E731
         if camera == "rpc":
             header = Grid(width=grid.width, height=grid.height, rpc=viewpoint.rpc(grid.box, IDENTITY, heights))
-        with geotiff.create(paths[3], grid.part(heights.region, 1), 1, "float32", None, {}) as target:
-            target.write(heights.values, 1)
     pixel = scale if camera else None  # slopes change the pixels' size from one to the next
     images = draw_scene(size[::-1], truth, rng, pixel=pixel, hurst=hurst, correlation=correlation, noise=noise)
-    write_images(paths[:2], images, (grid, header))
     matrix = np.column_stack([jacobian(level, np.zeros(2)), level(np.zeros(2))])
     record = {"format_version": 1, "moving_to_reference": matrix.round(10).tolist(), "shift_px": shift}
     record |= {"rotation_deg": rotation, "scale": scale, "hurst": hurst, "correlation": correlation}
     record |= {"camera": camera, "look_deg": look, "relief_m": relief} if camera else {}
-    write_text(paths[2], json.dumps(record | {"noise": noise, "seed": seed}, default=lambda x: x.tolist()) + "\n")
+    with together():
+        if camera:
+            with geotiff.create(paths[3], grid.part(heights.region, 1), 1, "float32", None, {}) as target:
+                target.write(heights.values, 1)
+        write_images(paths[:2], images, (grid, header))
+        write_text(paths[2], json.dumps(record | {"noise": noise, "seed": seed}, default=lambda x: x.tolist()) + "\n")
     return SimulatedScene(paths[0], paths[1], truth, paths[3] if camera else None)
 
 

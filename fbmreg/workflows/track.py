@@ -15,12 +15,11 @@ from fbmreg._runtime.workers import Progress, working
 from fbmreg.errors import InputError
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs import geotiff
-from fbmreg.io.outputs.atomic import write_text
+from fbmreg.io.outputs.atomic import exclusive, write_text
 from fbmreg.io.outputs.displacement import write_displacement
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stac import with_items_listed
-from fbmreg.io.stage_files import set_aside
 from fbmreg.pipeline.motion_summary import summarise
 from fbmreg.pipeline.moving_ground import expecting_motion
 from fbmreg.pipeline.refusals import require_accuracy
@@ -33,8 +32,8 @@ from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind, require
 from fbmreg.tracking.cells import Cells
 from fbmreg.workflows.dates import dates_of_pair, parsed_date
 from fbmreg.workflows.inputs import opened_inputs
-from fbmreg.workflows.register import clear_outputs
 from fbmreg.workflows.report import keeping_refusal
+from fbmreg.workflows.storing import check_results, storing
 
 # The registration's error is then well below a cell's, and more fragments would only take time.
 _DEFAULTS = Settings(max_fragments=900)
@@ -88,7 +87,8 @@ def track(
             written last. For a series: `velocity.tif`, `series.nc`, `report.html`, and last `series.json`.
         step: The side of a cell, in reference pixels. It does not change what is measured.
         date: When the moving image was taken, such as "2016-08-03" or "2016-08-03T20:30". By default it comes from
-            the product's metadata, the file's name or its tags. With both dates known, velocities are written too.
+            the product's metadata, the file's tags or its name, and never from when the file was saved.
+            With both dates known, velocities are written too.
             For a series, a list with one for each moving image.
         ref_date: The same for the reference.
         remove_stripes: Take the satellite's jitter, and the steps between its detector modules, out of the motion.
@@ -122,8 +122,6 @@ def track(
     dates_given: list[Any] = [] if date is None else list(date) if np.ndim(date) else [date]  # type: ignore[arg-type]
     dates_given = dates_given if is_series else dates_given[-1:]  # as of any option that is repeated, the last counts
     path, *_, raster, page = outputs = output_paths(Path(out_dir))
-    if overwrite and not is_series:
-        set_aside(path, Solution, *names_behind(reference, *images, config_file))
     if not isinstance(step, Integral) or not 1 <= step <= _MOST_STEP:
         raise InputError(f"step must be a whole number of pixels from 1 to {_MOST_STEP}, not {step!r}")
     given = [parsed_date(ref_date, "--ref-date"), *(parsed_date(each, "--date") for each in dates_given)]
@@ -135,9 +133,11 @@ def track(
         chosen = resolve_settings(with_files(settings, require_file), config_file, preset, _DEFAULTS)
         others = names_behind(list_file, config_file)
         asked = SeriesRequest(chosen, int(step), remove_stripes, co or {}, overwrite, jobs, threads, scheduler, others)
-        return track_series(reference, images, list_file, given, Path(out_dir), asked, progress)
+        with exclusive(Path(out_dir)):
+            return track_series(reference, images, list_file, given, Path(out_dir), asked, progress)
     [moving] = images
     with (
+        exclusive(Path(out_dir)),
         opened_inputs(path, reference, moving, settings, config_file, preset, overwrite, _DEFAULTS, False) as (
             scenes,
             chosen,
@@ -146,7 +146,7 @@ def track(
     ):
         chosen = chosen.model_copy(update={"moving_ground": "ignore", "each_band": False})
         dates = dates_of_pair([*given, None][:2], (scenes.reference.record.acquired, scenes.moving.record.acquired))
-        clear_outputs(outputs, scenes.inputs(chosen, *names_behind(reference, moving, config_file)), overwrite)
+        check_results(outputs, scenes.inputs(chosen, *names_behind(reference, moving, config_file)), overwrite)
         with keeping_refusal(path, page, scenes, chosen):
             solved, motion = track_pair(scenes, chosen, workers, remove_stripes)
             scenes = solved.scenes
@@ -158,10 +158,13 @@ def track(
         summary = summarise(cells, bool(chosen.stable))
         tags = {"REFERENCE_DATE": dates[0].isoformat(), "MOVING_DATE": dates[1].isoformat()} if dates else {}
         shown = scenes.reference.with_moving_ground, scenes.moving.image
-        with workers.meanwhile(lambda: render_motion(found, *shown, cells, summary)) as report:
+        with (
+            storing(found, path, page),
+            workers.meanwhile(lambda: render_motion(found, *shown, cells, summary)) as report,
+        ):
             write_displacement(raster, cells, tags, co or {}, workers)
             write_text(page, report())
-        solution = write_solution(path, found)
+            solution = write_solution(path, found)
     return TrackResult(raster, summary, solution)
 
 

@@ -20,7 +20,7 @@ from fbmreg.geometry.metres import east_and_north
 from fbmreg.geometry.pixels import Box, from_index
 from fbmreg.io.limits import require_size
 from fbmreg.io.outputs import cube, geotiff
-from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
+from fbmreg.io.outputs.atomic import check_outputs, together, write_text
 from fbmreg.io.paths import PathLike
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import quiet_gdal, window_of
@@ -40,7 +40,8 @@ from fbmreg.series.history import find_history
 from fbmreg.series.planning import Member, plan
 from fbmreg.series.summary import Tally
 from fbmreg.tracking.evidence import BLOCK
-from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, settings_fingerprint
+from fbmreg.workflows.batching.earlier_series import require_same_series
+from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint, settings_fingerprint
 from fbmreg.workflows.batching.links import Surveyed, survey
 from fbmreg.workflows.batching.running import from_root, listed_scenes, run_all, running, share_cores
 from fbmreg.workflows.batching.task import Job, Task
@@ -104,24 +105,27 @@ def track_series(
         if grid.swath:  # each date's correction is smooth on a map, and would not be in the pixels of a rolling sensor
             raise InputError(f"{paths[0]}: is a swath, and a series needs a reference on a map grid; give such a one")
         inputs = [*paths, *scenes.inputs(settings, *asked.others)]
-        # A folder that holds pairs is an earlier run's, and a rerun brings its outputs up to date.
-        check_outputs(outputs, inputs, asked.overwrite or (folder / PAIRS).is_dir())
+        # Whether an earlier series is this one shows only in its images' fingerprints, which the survey takes.
+        check_outputs(outputs, inputs, asked.overwrite or record.exists() or (folder / PAIRS).is_dir())
     check_outputs([folder / PAIRS / "pair"], [], overwrite=True)
-    discard(outputs[::-1])
-    series, unmatched, is_placed = _tracked(paths, dates, grid, folder.resolve() / PAIRS, settings, asked, progress)
+    series, unmatched, surveys = _tracked(paths, dates, grid, record, settings, asked, progress)
     region = _region(series, grid)
-    with working(asked.threads if asked.jobs in (None, 1) else None, progress) as workers, quiet_gdal():
+    with working(asked.threads if asked.jobs in (None, 1) else None, progress) as workers, quiet_gdal(), together():
         most = _SAMPLED_FOR_STRIPES if asked.remove_stripes else _SAMPLED
         with open_scenes(paths[0], paths[1], settings, all_bands=False) as scenes:
             points = _sample(scenes, region, series.pixel_px, most)
+        is_placed = all(each.member.is_placed for each in surveys)
         history = find_history(series, points, grid, is_placed, settings, asked.remove_stripes, workers)
+        about_files = dict.fromkeys(notice for each in surveys for notice in each.notices)
+        history = replace(history, notices=[*about_files, *history.notices])
         cells = SeriesCells(history, grid, region, asked.step)
         require_size(f"{velocity}: would be", *cells.box.shape[::-1], 1, "raise --step")
         tally = _write_cells(velocity, netcdf, cells, dates, asked.co, workers)
-        summary = tally.summary(paths, dates, unmatched, bool(settings.stable))
+        fingerprints = [each.fingerprint or None for each in surveys]
+        summary = tally.summary(paths, dates, fingerprints, unmatched, bool(settings.stable))
         metres = east_and_north(grid, region, region.middle)
         write_text(page, render_series(summary, tally.velocity, region, _picked(tally), metres, settings))
-    write_text(record, summary.model_dump_json(indent=2) + "\n")
+        write_text(record, summary.model_dump_json(indent=2) + "\n")
     return SeriesResult(velocity, netcdf, summary)
 
 
@@ -144,19 +148,21 @@ def _tracked(
     paths: list[str],
     dates: list[dt.datetime],
     grid: Grid,
-    folder: Path,
+    record: Path,
     settings: Settings,
     asked: SeriesRequest,
     progress: Progress | None,
-) -> tuple[TrackedSeries, dict[tuple[int, int], str], bool]:
-    """The network's pairs, why any did not match, and whether all images have headers."""
+) -> tuple[TrackedSeries, dict[tuple[int, int], str], list[Surveyed]]:
+    """The network's pairs, why any did not match, and what is known of each image."""
+    folder = record.parent.resolve() / PAIRS
     jobs, threads = share_cores(2 * len(paths), asked.jobs, asked.threads, asked.scheduler)
     # No pair depends on the datum, so other still ground or another model tracks none again.
     own = settings.model_copy(update={"stable": None, "model": "auto", "max_error": None, "each_band": False})
     source = Source.of(paths[0])
-    fingerprint = combined(None if source.is_mosaic else image_fingerprint(source), settings_fingerprint(own))
+    whole = None if source.is_mosaic else image_fingerprint(source)
+    digests = combined(whole, settings_fingerprint(own)), inputs_fingerprint(paths[0], own)
     prepared = prepare_reference(paths[0], own)
-    job = Job(source, prepared, own, None, None, {}, fingerprint, asked.overwrite, threads, _log.getEffectiveLevel())
+    job = Job(source, prepared, own, None, None, {}, *digests, asked.overwrite, threads, _log.getEffectiveLevel())
     with running(jobs, asked.scheduler) as run:
         each = partial(run_all, run, progress)
         surveys = [Surveyed(Member(Node(grid.box), True, 0), "")]
@@ -168,6 +174,9 @@ def _tracked(
             # Relief is taken out against the reference alone.
             is_direct = found.member.has_relief or (bool(settings.dem) and grid.transform is None)
             surveys.append(replace(found, member=replace(found.member, date=date, is_direct=is_direct)))
+        known = [replace(surveys[0], fingerprint=combined(whole) if whole else ""), *surveys[1:]]
+        if not asked.overwrite:
+            require_same_series(record, paths, [each.fingerprint for each in known])
         members = [found.member for found in surveys]
         tracker = PairTracker(job, paths, surveys, folder, is_vouched_for(settings), each)
         planned, distances = plan(members)
@@ -177,7 +186,7 @@ def _tracked(
     if not series.fields:
         raise Refusal(f"no image matches the reference; of the nearest in time, {tracker.unmatched[0, 1]}")
     unmatched = {ends: why for ends, why in tracker.unmatched.items() if ends not in fields}
-    return series, unmatched, all(member.is_placed for member in members)
+    return series, unmatched, known
 
 
 def _region(series: TrackedSeries, reference: Grid) -> Box:

@@ -35,14 +35,17 @@ def test_the_chain_of_commands(pair, tmp_path):
     assert len(list(tmp_path.glob("mine.tiepoints.*"))) == 2
 
 
-def test_a_failed_rerun_exits_3_and_leaves_no_solution(pair, result, tmp_path):
+def test_a_refused_rerun_exits_3_and_keeps_the_old_result_from_being_used(pair, result, tmp_path):
     folder = shutil.copytree(result, tmp_path / "out")
     flat = write(tmp_path / "flat.tif", np.full((99, 99), 5, np.uint8))
     refused = run("register", pair.reference, flat, "-o", folder)
     assert (refused.exit_code, (folder / "solution.json").exists()) == (1, True)
     assert "--overwrite" in last_line(refused)
     failed = run("register", pair.reference, flat, "-o", folder, "--overwrite")
-    assert (failed.exit_code, failed.stdout, (folder / "solution.json").exists()) == (3, "", False)
+    assert (failed.exit_code, failed.stdout, (folder / "refused.json").exists()) == (3, "", True)
+    assert all((folder / path.name).read_bytes() == path.read_bytes() for path in result.iterdir())
+    applied = run("apply", folder / "solution.json", pair.moving, "-o", tmp_path / "a.tif")
+    assert (applied.exit_code, "refused.json" in last_line(applied)) == (1, True)
 
 
 def test_an_input_is_never_overwritten_even_through_a_link(pair, result, tmp_path):

@@ -48,7 +48,7 @@ def test_rpcs_agree_with_gdal_both_ways(seed, lon):
 def test_the_rpcs_of_a_part_show_the_same_ground():
     rpc, part = random_rpc(3), Box(100, 40, 900, 700)
     ground = rpc.locate((part.lattice(3) * 4), 500)
-    np.testing.assert_allclose(rpc.part(part, 4).project(ground, 500), Box.of(part.shape).lattice(3), atol=1e-5)
+    np.testing.assert_allclose(rpc.part(part.corner, 4).project(ground, 500), Box.of(part.shape).lattice(3), atol=1e-5)
 
 
 def test_rpcs_are_fitted_to_a_corrected_camera():

@@ -102,9 +102,9 @@ def test_a_busy_server_is_asked_again_and_one_without_ranges_is_read_whole(pair,
 def test_retries_have_a_limit(pair, monkeypatch):
     monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.001")
     pauses = []
-    monkeypatch.setattr("fbmreg.io.addresses.time.sleep", pauses.append)
+    monkeypatch.setattr("time.sleep", pauses.append)
     with serving(pair.reference.parent, busy=999) as server:
         for name in ("moving.tif", "item.json"):
             with pytest.raises(fbmreg.InputError, match="the server is busy"):
                 Source.of(f"{server.address}/{name}?sig={SECRET}")
-    assert [each for each in pauses if each >= 0.5] == [0.5, 1, 2, 4, 8]
+    assert [each for each in pauses if each >= 0.5] == [1, 2, 4, 8] * 2

@@ -1,5 +1,6 @@
 """Our parsers, fed damaged input, give a result or our own error. Control points are in test_control_points.py."""
 
+import hashlib
 import json
 from contextlib import suppress
 from functools import reduce
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 import fbmreg
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.image import ArrayImage
-from fbmreg.io import archives
+from fbmreg.io import digests
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.products.recognise import find_product
 from fbmreg.io.raster.masks import Masked, open_mask
@@ -175,11 +176,11 @@ def test_a_stage_file_with_an_odd_member_gives_an_output_or_our_own_error(pair, 
 
 
 def test_a_file_is_hashed_once_until_it_changes(tmp_path, monkeypatch):
-    hashed, digest = [], archives._digest
-    monkeypatch.setattr(archives, "_SETTLED_S", -1)
-    monkeypatch.setattr(archives, "_digest", lambda file: hashed.append(file) or digest(file))
+    hashed, digest = [], hashlib.file_digest
+    monkeypatch.setattr(digests, "_SETTLED_S", -1)
+    monkeypatch.setattr(hashlib, "file_digest", lambda *arguments: hashed.append(1) or digest(*arguments))
     (path := tmp_path / "a").write_text("one")
-    first = archives.file_digest(path)
-    assert (archives.file_digest(path), len(hashed)) == (first, 1)
+    first = digests.file_digest(path)
+    assert (digests.file_digest(path), len(hashed)) == (first, 1)
     path.write_text("another")
-    assert archives.file_digest(path) != first
+    assert digests.file_digest(path) != first

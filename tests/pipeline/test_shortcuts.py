@@ -89,7 +89,7 @@ def test_interleaved_bands_are_read_together_and_land_as_each_alone(pair, result
         Raster, "_pixels", lambda self, bands, box: reads.append(len(bands)) or pixels(self, bands, box)
     )
     fbmreg.apply(result / "solution.json", tmp_path / "cube.tif", tmp_path / "all.tif")
-    assert set(reads) == {1, 70}  # the sample of one band, and the windows
+    assert set(reads) == {1, 68, 70}  # samples of the first band, the last and all between; and the windows
     with rasterio.open(tmp_path / "all.tif") as together, rasterio.open(tmp_path / "alone.tif") as alone:
         np.testing.assert_array_equal(together.read(70), alone.read(1))
 

@@ -8,7 +8,7 @@ from rasterio.control import GroundControlPoint
 
 import fbmreg
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.io.raster.elevation import fill_voids
+from fbmreg.geometry.voids import filled
 from tests.support.pairs import GRID, read, run, write
 from tests.support.strips import CORNERS, DEAD_COLUMN, DEM_GRID, HEADER, LOOK_DEG, STRIP, ground, true_error
 
@@ -17,8 +17,8 @@ def test_a_void_is_filled_smoothly_from_around():
     plane = centres(Box(0, 0, 90, 70)).sum(0).astype(np.float32)
     holed = plane.copy()
     holed[30:42, 40:55] = np.nan
-    np.testing.assert_allclose(fill_voids(holed), plane, atol=6)
-    np.testing.assert_array_equal(fill_voids(holed)[:30], plane[:30])
+    np.testing.assert_allclose(filled(holed), plane, atol=6)
+    np.testing.assert_array_equal(filled(holed)[:30], plane[:30])
 
 
 def test_a_raw_strip_is_registered_and_its_output_is_free_of_relief(strip, tmp_path):

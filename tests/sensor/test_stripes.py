@@ -14,6 +14,6 @@ def test_stripes_go_and_the_ground_stays(kind):
     striped = clean * (1 + pattern) if kind == "gains" else clean + 5000 * pattern
     striped[:, 20], striped[:, 60] = 7, striped[:, 60] / 2
     image = destripe(ArrayImage(striped))
-    assert image.dead_columns == [20, 60]
+    assert image.dead_detectors == [20, 60]
     left = np.diff(image.read(image.box) - clean, axis=1)
     assert np.nanstd(left) < (3 if kind == "none" else 0.1 * np.sqrt(2) * 0.02 * 5000)

@@ -34,7 +34,7 @@ def series(tmp_path_factory):
         header = GRID @ Affine.translation(date * STEP, 0) @ ~Affine.translation(*true_shift(date) * (date > 0))
         values = counts(np.mean(layers[date : date + 3], 0))[:, date * STEP :][:, :96]
         paths.append(
-            write(folder / f"{'rdcba'[date]}.tif", values, {"TIFFTAG_DATETIME": f"200{date}:06:01"}, transform=header)
+            write(folder / f"{'rdcba'[date]}.tif", values, {"ACQUISITION_DATE": f"200{date}-06-01"}, transform=header)
         )
     return paths
 

@@ -162,7 +162,7 @@ def test_a_rerun_does_only_what_has_changed(here, tmp_path, monkeypatch):
     assert here(mask=mask) == here(mask=mask, overwrite=True) == [False, False]
     Path("19.tif").unlink()
     assert here(mask=mask) == [True, False]
-    assert [path.name for path in Path("out/19").glob("solution*")] == ["solution.json.stale"]
+    assert [path.name for path in Path("out/19").glob("solution*")] == ["solution.json"]
 
 
 def test_the_reference_is_prepared_once(here, monkeypatch):
@@ -202,7 +202,7 @@ def test_nothing_of_the_users_is_replaced(here):
         (("gone.tif", "18.tif"), "gone.tif: no such file"),
         (("reference.tif", "18.tif", "--mask", "gone.tif"), "gone.tif: no such file"),
         (("reference.tif", "--list", os.devnull), "names no scene"),
-        (("reference.tif", "--list", "18.tif"), "not a list of scenes"),
+        (("reference.tif", "--list", "18.tif"), "is not text"),
         (("reference.tif", "18.tif", "--co", "driver=PNG"), "no output driver"),
         (("reference.tif", "18.tif", "--scheduler", "nonsense://"), "no Dask scheduler answers"),
     ],

@@ -82,8 +82,9 @@ def test_an_export_says_what_rpcs_cannot_hold_and_spares_a_sidecar(oblique, tmp_
     outcome = run("export", tmp_path / "jitter.json", "-f", "rpc", "-o", tmp_path / "a.tif")
     assert float(outcome.stdout.split("could not hold ")[1].split()[0]) == pytest.approx(0.33, abs=0.04)
     assert "more than its own error" in outcome.stderr
-    (tmp_path / "b.RPB").write_text("the user's")
-    assert "b.RPB: would be read" in refusal("export", solution_of(oblique), "-f", "rpc", "-o", tmp_path / "b.tif")
+    write(tmp_path / "b.tif", np.ones((9, 9), np.uint8), rpcs=rpcs_of(oblique.moving), rpb="yes").unlink()
+    assert "by b.RPB beside it" in refusal("export", solution_of(oblique), "-f", "rpc", "-o", tmp_path / "b.tif")
+    assert [path.name for path in tmp_path.glob("b.*")] == ["b.RPB"]
 
 
 @pytest.mark.parametrize(

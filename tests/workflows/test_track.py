@@ -13,7 +13,6 @@ import fbmreg
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.metres import east_and_north
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.io.products.times import date_in
 from fbmreg.simulation.motion import came_from, fault, glacier
 from fbmreg.simulation.scenes import similarity
 from fbmreg.tracking import evidence, windows
@@ -148,21 +147,6 @@ def test_bad_dates_are_one_line(pair, tmp_path):
     assert "give both" in refusal(*command, "--date", "2020-07-01")
     repeated = "--date", "2020-08-01", "--date", "2020-07-01"
     assert "dates are the same" in refusal(*command, *repeated, "--ref-date", "2020-07-01")
-
-
-@pytest.mark.parametrize(
-    ("text", "taken"),
-    [
-        ("LC08_L2SP_008059_20191201_20200825_02_T1_SR_B4.TIF", datetime(2019, 12, 1)),
-        ("LC80630182016200LGN00_B8.tif", datetime(2016, 7, 18)),
-        ("T12SUG_20170615T181921_B04.jp2", datetime(2017, 6, 15, 18, 19, 21)),
-        ("HLS.L30.T12SUG.2017166T181921.v2.0.B04.tif", datetime(2017, 6, 15, 18, 19, 21)),
-        ("2016:07:18 20:30:00", datetime(2016, 7, 18, 20, 30)),
-        ("tile_20169999_512.tif", None),
-    ],
-)
-def test_dates_in_names_and_tags(text, taken):
-    assert date_in(text) == taken
 
 
 @pytest.mark.parametrize(

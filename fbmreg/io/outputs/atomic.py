@@ -3,15 +3,26 @@
 import hashlib
 import os
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
 from fbmreg.errors import OutputError
 from fbmreg.io.outputs.dependencies import files_behind
 from fbmreg.records.text import is_utf8
 
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
+
+
+class _Staged(NamedTuple):
+    temporary: Path
+    path: Path
+    outdated: Sequence[Path]
+
+
+_waiting: ContextVar[list[_Staged] | None] = ContextVar("waiting", default=None)
 
 
 def check_outputs(paths: Sequence[Path], inputs: Iterable[str | os.PathLike[str]], overwrite: bool) -> None:
@@ -54,7 +65,7 @@ def sidecars(path: Path) -> list[Path]:
 
 
 def discard(paths: Iterable[Path]) -> None:
-    """Remove outputs that the user agreed to overwrite, so that they cannot pass for the results of this run."""
+    """Remove files of ours, if they are there."""
     for path in paths:
         with _writing(path):
             if os.path.lexists(path):
@@ -78,13 +89,103 @@ def scratch(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """A temporary name beside `path`, which takes its place if the block ends well."""
+def staged(path: Path, outdated: Sequence[Path] = (), check: Callable[[], None] | None = None) -> Iterator[Path]:
+    """A temporary name beside `path`, which takes its place if the block ends well.
+
+    Args:
+        path: The output.
+        outdated: Files that describe an earlier output of that name, and go with it.
+        check: Called with the new file in place. If it raises, all is put back as it was.
+    """
     with scratch(path) as temporary, _writing(path):
         yield temporary
         with temporary.open("rb+") as file:  # a network disk may say only now that it is full
             os.fsync(file.fileno())
-        temporary.replace(path)
+        if check:
+            with restored_on_failure([path, *outdated]):
+                temporary.replace(path)
+                check()
+        elif (waiting := _waiting.get()) is None:
+            _move_in([_Staged(temporary, path, outdated)])
+        else:
+            waiting.append(_Staged(temporary.rename(_temporary(path)), path, outdated))
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """The outputs that this thread stages in the block take their places only when all of them are whole.
+
+    The last one marks a finished run. So its predecessor goes first, and never stands beside another run's files.
+    """
+    waiting: list[_Staged] = []
+    outer = _waiting.set(waiting)
+    try:
+        yield
+        discard(each.path for each in waiting[-1:])
+        try:
+            _move_in(waiting)
+        finally:  # once begun, it is finished even after Ctrl-C
+            _move_in(waiting)
+    finally:
+        _waiting.reset(outer)
+        with suppress(OutputError):
+            discard(each.temporary for each in waiting)
+
+
+def _move_in(waiting: list[_Staged]) -> None:
+    while waiting:
+        temporary, path, outdated = waiting[0]
+        if temporary.exists():
+            rename(temporary, path)
+        discard(outdated)
+        del waiting[0]
+
+
+@contextmanager
+def restored_on_failure(paths: Sequence[Path]) -> Iterator[None]:
+    """Clear these names for the block. If it fails, they get back the files that they had, or none."""
+    aside = {path: _temporary(path) for path in paths if os.path.lexists(path)}
+    for path, hidden in aside.items():
+        rename(path, hidden)
+    try:
+        yield
+    except BaseException:
+        discard(paths)
+        for path, hidden in aside.items():
+            rename(hidden, path)
+        raise
+    discard(aside.values())
+
+
+@contextmanager
+def exclusive(folder: Path, name: str = "") -> Iterator[None]:
+    """Keep other runs out of a folder, or off one output in it, for as long as the block lasts.
+
+    The system frees the lock of a run that was killed. A folder that was made for the lock alone is removed again.
+
+    Raises:
+        OutputError: Another run is writing there, or the folder cannot be written.
+    """
+    from filelock import FileLock, Timeout
+
+    with _writing(folder):
+        made = [each for each in (folder, *folder.parents) if not each.exists()]
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / f".fbmreg-{_short_digest(name)}.lock", blocking=False)
+        try:
+            lock.acquire()
+        except Timeout:
+            remedy = "wait for it to end, or choose another output"
+            raise OutputError(f"{folder / name}: another run of fbmreg is writing there; {remedy}") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            Path(lock.lock_file).unlink()
+        lock.release()
+        with suppress(OSError):
+            for each in made:
+                each.rmdir()
 
 
 def is_temporary(path: Path) -> bool:
@@ -109,8 +210,11 @@ def write_text(path: Path, text: str | Iterator[str]) -> None:
 
 
 def _temporary(path: Path, token: str | None = None) -> Path:
-    owner = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]
-    return path.with_name(f".fbmreg-{owner}-{token or secrets.token_hex(4)}.part")
+    return path.with_name(f".fbmreg-{_short_digest(path.name)}-{token or secrets.token_hex(4)}.part")
+
+
+def _short_digest(name: str) -> str:
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:12]
 
 
 @contextmanager

@@ -2,14 +2,18 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import rasterio.shutil
+from pyproj.exceptions import ProjError
 from rasterio.crs import CRS
 
-from fbmreg.errors import InputError
-from fbmreg.geometry.grid import Grid
+from fbmreg.errors import InputError, OutputError
+from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.resampling import mark_missing
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import staged
@@ -19,6 +23,7 @@ from fbmreg.io.raster.fill import has_unlike_tags, shared_nodata
 from fbmreg.redaction import redacted
 
 _ROWS, _VALUES = 512, 8_000_000  # at a time
+_READ_BACK_PX = 1e-3
 
 
 def write_copy(path: Path, source: Raster, grid: Grid, options: Mapping[str, str]) -> None:
@@ -27,7 +32,8 @@ def write_copy(path: Path, source: Raster, grid: Grid, options: Mapping[str, str
     cols = max(_VALUES // (_ROWS * dataset.count) // 256, 1) * 256
     is_unlike = has_unlike_tags(source)
     nodata = shared_nodata(source) if is_unlike else dataset.nodata
-    with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, options) as target:
+    check = partial(_require_placed, path, grid)
+    with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, options, check=check) as target:
         geotiff.copy_description(source, target)
         for box in grid.box.tiles(_ROWS, cols):
             values = source.read(dataset.indexes, box)[0]
@@ -43,7 +49,7 @@ def write_vrt(path: Path, source: str, grid: Grid) -> None:
         raise InputError(f"{source}: a VRT would have to hold this address's secrets; write a .tif")
     # GDAL keeps a relative name as it is, which would hold only in the present folder.
     name = rewritten(source, os.path.abspath)
-    with staged(path.absolute()) as temporary, open_raster(name) as raster:
+    with staged(path.absolute(), check=partial(_require_placed, path, grid)) as temporary, open_raster(name) as raster:
         rasterio.shutil.copy(raster.dataset, temporary, driver="VRT")
         root = ElementTree.parse(temporary).getroot()
         for old in [*root]:
@@ -55,6 +61,27 @@ def write_vrt(path: Path, source: str, grid: Grid) -> None:
         root[:0] = _georeferencing(grid)
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(temporary, encoding="utf-8")
+
+
+def _require_placed(path: Path, grid: Grid) -> None:
+    """Read an export back under its own name, as GDAL prefers some files beside a raster to what is inside it."""
+    beside: list[str] = []
+    with suppress(InputError, ProjError), open_raster(str(path), header_only=True) as written:
+        beside = [name for name in written.dataset.files[1:] if path.suffix.lower() != ".vrt"]
+        if _misses(written.grid, grid) < _READ_BACK_PX:
+            return
+    cause = f"GDAL would place it by {Path(beside[-1]).name} beside it" if beside else "GDAL does not place it"
+    raise OutputError(f"{path}: {cause}, and not as it was written; give the output another name")
+
+
+def _misses(found: Grid, wanted: Grid) -> float:
+    """The farthest that a pixel lies from where it should."""
+    pixels = wanted.box.lattice(5)
+    if rpc := wanted.rpc:
+        heights = rpc.height_off + rpc.height_scale * np.linspace(-1, 1, 5)
+        back = found.rpc.project(rpc.locate(pixels, heights), heights) if found.rpc else np.inf
+        return float(np.nanmax(np.abs(back - pixels)))
+    return float(np.abs(carry(pixels, found, wanted) - carry(pixels, wanted, wanted)).max())
 
 
 def _georeferencing(grid: Grid) -> list[ElementTree.Element]:

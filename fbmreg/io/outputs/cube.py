@@ -1,6 +1,8 @@
 """`series.nc`: the displacement at every date, as a netCDF cube that follows the CF conventions."""
 
 import datetime as dt
+import io
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +13,7 @@ from pyproj import CRS
 
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.outputs.atomic import discard, sidecars, staged
+from fbmreg.io.outputs.atomic import sidecars, staged
 from fbmreg.version import __version__
 
 TILE = 64  # cells a side of a chunk
@@ -32,10 +34,11 @@ def create_cube(
     """Yields a function that takes a box of the grid, and its four variables shaped (4, dates, rows, cols)."""
     import h5netcdf  # only a series needs it
 
-    with staged(path) as temporary, temporary.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+    with staged(path, sidecars(path)) as temporary, _Unfailing(temporary, "w+") as raw, h5netcdf.File(raw, "w") as file:
         file.dimensions = {"time": len(dates), "y": grid.height, "x": grid.width}
         about = "Each cell follows the ground that lay in it at the reference's date."
         _describe(file, Conventions="CF-1.8", source=f"fbmreg {__version__}", comment=about)
+        _describe(file, title="Displacement of the ground at each date", history="Written by fbmreg track.")
         _describe(file, reference_date=reference_date.isoformat())
         seconds = np.array([(date - _EPOCH).total_seconds() for date in dates])
         time = file.create_variable("time", ("time",), data=seconds)
@@ -52,7 +55,37 @@ def create_cube(
                 file[name][:, *box.slices_in(grid.box)] = each
 
         yield write
-    discard(sidecars(path))
+
+
+class _Unfailing(io.FileIO):
+    """HDF5 can crash after a write has failed. So this file keeps the failure to itself until it is closed."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        with self._noting():
+            while rest:
+                rest = rest[super().write(rest) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting():
+            super().truncate(size)
+        return size or 0
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+        if self._failure:
+            raise self._failure
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as failure:
+            self._failure = failure
 
 
 def _place(file: Any, grid: Grid) -> dict[str, str]:
@@ -71,8 +104,19 @@ def _place(file: Any, grid: Grid) -> dict[str, str]:
         return {}
     transform = " ".join(repr(grid.transform[index]) for index in (2, 0, 1, 5, 3, 4))
     mapping = file.create_variable("crs", (), data=np.int32(0))
-    _describe(mapping, **crs.to_cf(), spatial_ref=crs.to_wkt(), GeoTransform=transform)
+    _describe(mapping, **_grid_mapping(crs), spatial_ref=crs.to_wkt(), GeoTransform=transform)
     return {"grid_mapping": "crs"}
+
+
+def _grid_mapping(crs: CRS) -> dict[str, Any]:
+    """CF wants the latitude of origin even where the standard parallel implies it, and pyproj then leaves it out."""
+    described = crs.to_cf()
+    name, parallel = described.get("grid_mapping_name"), described.get("standard_parallel")
+    if parallel is not None and name == "polar_stereographic":
+        described.setdefault("latitude_of_projection_origin", math.copysign(90, parallel))
+    elif parallel is not None and name == "lambert_conformal_conic":
+        described.setdefault("latitude_of_projection_origin", parallel)
+    return described
 
 
 def _describe(target: Any, **attributes: Any) -> None:

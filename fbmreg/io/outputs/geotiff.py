@@ -1,7 +1,7 @@
 """Writing a GeoTIFF that describes its pixels as its source does."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import product
 from pathlib import Path
@@ -17,7 +17,7 @@ from rasterio.errors import RasterioError
 
 from fbmreg.errors import InputError, OutputError
 from fbmreg.geometry.grid import Grid
-from fbmreg.io.outputs.atomic import discard, scratch, sidecars, staged
+from fbmreg.io.outputs.atomic import scratch, sidecars, staged
 from fbmreg.io.raster.band_info import nanometres
 from fbmreg.io.raster.datasets import Raster, quiet_gdal
 from fbmreg.io.raster.georeferencing import SWATH_TAGS
@@ -85,12 +85,19 @@ def _lower(options: Mapping[str, str]) -> dict[str, Any]:
 
 @contextmanager
 def create(
-    path: Path, grid: Grid, count: int, dtype: str, nodata: float | None, options: Mapping[str, str], threads: int = 1
+    path: Path,
+    grid: Grid,
+    count: int,
+    dtype: str,
+    nodata: float | None,
+    options: Mapping[str, str],
+    threads: int = 1,
+    check: Callable[[], None] | None = None,
 ) -> Iterator[rasterio.io.DatasetWriter]:
-    """GDAL makes a COG only as a copy, so a plain file is written first."""
+    """GDAL makes a COG only as a copy, so a plain file is written first. `check` is that of `atomic.staged`."""
     cog = is_cog(options)
     profile = _profile(grid, count, dtype, nodata, {} if cog else options, threads)
-    with _writing(path) as temporary:
+    with _writing(path, check) as temporary:
         with rasterio.open(temporary, "w", **profile) as dataset:
             if grid.swath:
                 dataset.update_tags(ns=SWATH_TAGS, **{"swath": grid.swath.model_dump_json()})
@@ -112,15 +119,14 @@ def copy(dataset: rasterio.io.DatasetReaderBase, path: Path) -> None:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[Path]:
-    with staged(path) as temporary, quiet_gdal(**_NO_SIDECARS):
+def _writing(path: Path, check: Callable[[], None] | None = None) -> Iterator[Path]:
+    # GDAL would read an earlier file's overviews or georeferencing in place of the new one's.
+    with staged(path, sidecars(path), check) as temporary, quiet_gdal(**_NO_SIDECARS):
         try:
             yield temporary
         except (RasterioError, CPLE_BaseError) as error:
             cause = " ".join(str(error.__cause__ or error).split())
             raise OutputError(f"{path}: cannot be written ({cause}); check the free space and any --co") from None
-    # GDAL would read an earlier file's overviews or georeferencing in place of the new one's.
-    discard(sidecars(path))
 
 
 def _profile(

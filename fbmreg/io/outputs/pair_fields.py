@@ -16,6 +16,7 @@ from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.outputs import geotiff
+from fbmreg.io.outputs.seals import is_intact, seal
 from fbmreg.io.raster.datasets import quiet_gdal, window_of
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.tracked import PairHeader
@@ -49,15 +50,21 @@ class PairField:
             lengths = np.round(np.array([*motion.flow.values, *np.sqrt(motion.variances)]) * _STEPS)
             lengths[2:] = np.maximum(lengths[2:], 1)
             target.write(np.array([*lengths / _STEPS, motion.status], np.float32))
+        seal(path)
         return cls(path, header)
 
     @classmethod
     def read(cls, path: Path) -> PairField | None:
         """None if no such file was finished, or it has been damaged since."""
+        if not is_intact(path):
+            return None
         try:
-            with quiet_gdal(), rasterio.open(path) as dataset:
+            with quiet_gdal(), rasterio.open(path) as dataset, np.errstate(all="ignore"):
                 for _, window in dataset.block_windows():
-                    dataset.read(1, window=window)
+                    if (
+                        dataset.read(window=window) * _STEPS % 1 > 0
+                    ).any():  # all that shows of an unsealed one's damage
+                        return None
                 return cls(path, PairHeader.model_validate_json(dataset.tags()[_TAG]))
         except (RasterioError, KeyError, ValueError):
             return None

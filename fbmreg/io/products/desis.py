@@ -12,7 +12,7 @@ from fbmreg.io.products.product import Product, Quality, is_flagged, unmasked
 from fbmreg.io.raster.band_info import BandInfo, use_at
 from fbmreg.io.text import read_text
 
-NAME = re.compile(r"(?P<scene>DESIS-HSI-(?P<level>L1B|L1C|L2A)-.*)-(METADATA|SPECTRAL_IMAGE)\w*\.\w+", re.I)
+NAME = re.compile(r"(?P<scene>DESIS-HSI-(?P<level>L1B|L1C|L2A)-.*)-(METADATA|SPECTRAL_IMAGE)\w*\.(XML\.)?\w+", re.I)
 
 _RADIANCE = "mW/(cm2 sr um)"
 _BACKGROUND = -32768
@@ -53,7 +53,7 @@ def from_file(file: File) -> Product | None:
 def _in_header(delivery: Delivery, unit: str | None) -> list[BandInfo]:
     if (file := delivery.files.get("SPECTRAL_IMAGE.HDR") or delivery.files.get("SPECTRAL_IMAGE.TIF.HDR")) is None:
         return []
-    header = read_envi_header(read_text(file, MOST_METADATA_BYTES, fallback="latin-1"))
+    header = read_envi_header(read_text(file, MOST_METADATA_BYTES))
     listed = of_each_band(header, len(re.findall(r"[^{},\s]+", header.get("wavelength", ""))))
     bands = [from_tags(number, f"B{number:03}", tags) for number, tags in enumerate(listed, 1)]
     return [

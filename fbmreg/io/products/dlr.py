@@ -19,7 +19,7 @@ from fbmreg.io.raster.band_info import BandInfo, nanometres, number_in, use_at
 from fbmreg.io.raster.datasets import Raster, open_raster
 from fbmreg.io.text import read_xml
 
-_RASTERS = (".TIF", ".TIFF", "_COG.TIF", "_COG.TIFF", ".BSQ", ".BIL", ".BIP", ".JP2")
+_RASTERS = (".TIF", ".TIFF", ".GEOTIFF", "_COG.TIF", "_COG.TIFF", ".BSQ", ".BIL", ".BIP", ".JP2")
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class Delivery:
     @classmethod
     def beside(cls, file: File, scene: str) -> "Delivery":
         start = f"{scene.upper()}-"
-        files = {name.removeprefix(start): each for name, each in siblings_of(file).items() if name.startswith(start)}
+        own = {name.removeprefix(start): each for name, each in siblings_of(file).items() if name.startswith(start)}
+        files = {name.replace(".XML.XML", ".XML"): each for name, each in own.items()}  # as DLR's portal names it
         return cls(files, read_xml(files["METADATA.XML"]) if "METADATA.XML" in files else None)
 
     def raster(self, layer: str) -> File | None:

@@ -36,6 +36,7 @@ def from_file(file: File, container: Any) -> Product | None:
     """None if the open file is not laid out as EMIT's are."""
     if (name := _cube_in(container)) is None:
         return None
+    hdf5.require_limits(file, container[name], 2)
     bands = {band.number: band for band in _bands(container, name)}
     mask = _mask_beside(file) if name in _SPECTRAL else None
     return Product(
@@ -117,6 +118,7 @@ def _open(path: str, product: Product) -> Iterator[Raster]:
 def _open_clouds(file: File) -> Iterator[Raster]:
     """By the layers' names, where the file has them: later versions have more layers."""
     with hdf5.opened(file) as container, hdf5.understanding(file):
+        hdf5.require_limits(file, container["mask"], 2)
         titles = _listed(container, "mask_bands", container["mask"].shape[2])
     layers = [layer for layer, title in enumerate(titles) if _CLOUD_FLAG.search(str(title))]
     with hdf5.open_flags(file, "mask", layers or _CLOUD_LAYERS) as raster:

@@ -19,7 +19,8 @@ from fbmreg.io.raster.georeferencing import grid_of_rpcs
 from fbmreg.notices import Code, Notice
 
 NAME = re.compile(
-    r"(?P<scene>ENMAP\d\d-_*(?P<level>L1B|L1C|L2A)-.*)-(METADATA|SPECTRAL_IMAGE(?P<part>_VNIR|_SWIR)?)\w*\.\w+", re.I
+    r"(?P<scene>ENMAP\d\d-_*(?P<level>L1B|L1C|L2A)-.*)-(METADATA|SPECTRAL_IMAGE(?P<part>_VNIR|_SWIR)?)\w*\.(XML\.)?\w+",
+    re.I,
 )
 RAW = "EnMAP L1B"
 
@@ -35,7 +36,7 @@ def from_file(file: File) -> Product | None:
     level = match["level"]
     delivery = Delivery.beside(file, match["scene"])
     bands = [
-        replace(band, fill=_BACKGROUND.get(level)) for band in delivery.bands(None if level == "L2A" else _RADIANCE)
+        replace(band, fill=_BACKGROUND.get(level, 0)) for band in delivery.bands(None if level == "L2A" else _RADIANCE)
     ]
     if delivery.xml is None:
         return None

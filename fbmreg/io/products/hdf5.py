@@ -1,10 +1,11 @@
 """Reading the HDF5 and netCDF-4 files of spectrometers, whose rows and bands GDAL's drivers mistake."""
 
+import math
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from functools import lru_cache, partial
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,12 +14,13 @@ import numpy as np
 from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.archives import File, Member, version_of
-from fbmreg.io.limits import require_size
+from fbmreg.io.archives import File, Member
+from fbmreg.io.digests import version_of
+from fbmreg.io.limits import require_block_size, require_size
 from fbmreg.io.products.stacks import open_cube
 from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.datasets import Raster
-from fbmreg.io.raster.swaths import grid_of_coordinates, on_earth
+from fbmreg.io.raster.swaths import grid_of_coordinates, on_earth, thinned
 
 _SIGNATURE = b"\x89HDF"
 _CACHE_BYTES = 64_000_000  # of decoded chunks
@@ -36,11 +38,23 @@ def opened(file: File) -> Iterator[Any]:
     """An `h5py.File`, for as long as the block lasts."""
     import h5py
 
-    with understanding(file):
-        source = file if isinstance(file, Path) else _unpacked(file, version_of(file))
-        container = h5py.File(source, "r", rdcc_nbytes=_CACHE_BYTES, rdcc_nslots=100_003, locking=False)
-    with container:
+    with ExitStack() as stack:
+        with understanding(file):
+            # Given a name, HDF5 would refuse a file that the caller has open with other locks than ours.
+            source = (
+                stack.enter_context(file.open("rb")) if isinstance(file, Path) else _unpacked(file, version_of(file))
+            )
+            container = stack.enter_context(h5py.File(source, "r", rdcc_nbytes=_CACHE_BYTES, rdcc_nslots=100_003))
         yield container
+
+
+def require_limits(file: File, stored: Any, band_axis: int | None = None) -> None:
+    """Hold a data set to the limits on any image. A small file can declare a vast one."""
+    shape = list(stored.shape)
+    bands = 1 if band_axis is None else shape.pop(band_axis)
+    height, width = shape
+    require_size(f"{file}: is", width, height, bands, "crop it")
+    require_block_size(file, math.prod(stored.chunks or ()))
 
 
 @contextmanager
@@ -74,23 +88,26 @@ def read_bands(file: File, cube: Any, band_axis: int, indices: Sequence[int], bo
 
 def swath_grid(file: File, lon: str, lat: str, shape: tuple[int, ...]) -> Grid:
     """From the data sets of these names, which give the middle of each pixel of a cube of (lines, samples)."""
-    require_size(f"{file}: is", shape[1], shape[0], 1, "crop it")
     return _swath_grid(file, version_of(file), lon, lat, tuple(shape))
 
 
 @contextmanager
 def open_flags(file: File, name: str, layers: Sequence[int] | None = None) -> Iterator[Raster]:
     """A mask that is 1 where a data set is; or where any of these layers of its last axis is. It has no grid."""
-    with opened(file) as container, understanding(file):
-        stored = container[name][()]
-        flags = (stored == 1 if layers is None else (stored[..., list(layers)] == 1).any(-1)).astype(np.uint8)
-        grid = Grid(width=flags.shape[1], height=flags.shape[0])
-    with open_cube(str(file), grid, "uint8", [BandInfo(1, name)], partial(_part_of, flags)) as raster:
-        yield raster
+    with opened(file) as container:
+        with understanding(file):
+            stored = container[name]
+            require_limits(file, stored, None if layers is None else 2)
+            grid = Grid(width=stored.shape[1], height=stored.shape[0])
 
+        def read(bands: Sequence[int], box: Box) -> np.ndarray:
+            with understanding(file):
+                values = stored[box.slices_in(grid.box)]
+                flags = values == 1 if layers is None else (values[..., list(layers)] == 1).any(-1)
+            return flags[None].astype(np.uint8)
 
-def _part_of(flags: np.ndarray, bands: Sequence[int], box: Box) -> np.ndarray:
-    return flags[None, *box.slices_in(Box.of(flags.shape))].copy()
+        with open_cube(str(file), grid, "uint8", [BandInfo(1, name)], read) as raster:
+            yield raster
 
 
 @lru_cache(2)
@@ -98,9 +115,12 @@ def _swath_grid(file: File, version: object, lon: str, lat: str, shape: tuple[in
     with opened(file) as container, understanding(file):
         if {container[lon].shape, container[lat].shape} != {shape}:
             raise ValueError("its longitudes and latitudes are not those of its pixels")
-        lon_lat = on_earth(np.array([container[lon][()], container[lat][()]]))
+        require_limits(file, container[lon])
+        require_limits(file, container[lat])
+        arrays = container[lon], container[lat]
+        lon_lat, strides = thinned(lambda m, n: on_earth(np.array([each[::m, ::n] for each in arrays])), shape)
     lon_lat[:, (lon_lat == 0).all(0)] = np.nan
-    if (grid := grid_of_coordinates(Box.of(shape), lon_lat, "EPSG:4326")) is None:
+    if (grid := grid_of_coordinates(Box.of(shape), lon_lat, "EPSG:4326", step=strides)) is None:
         raise InputError(f"{file}: its longitudes and latitudes do not place it on the ground; fetch it again")
     return grid
 

@@ -1,6 +1,7 @@
 """Hyperion: its 242 bands, the names of its band files, and the files of a raw (L1R) product."""
 
 import re
+from dataclasses import replace
 
 from fbmreg.io.archives import File
 from fbmreg.io.products.hyperion_l1r import open_l1r
@@ -8,7 +9,7 @@ from fbmreg.io.products.product import RADIANCE, Product, lone_band, siblings_of
 from fbmreg.io.products.usgs import MTL_NAME, read_metadata
 from fbmreg.io.raster.band_info import BandInfo, use_at
 
-_HYPERION_BAND = re.compile(r"EO1H\w+_B(?P<band>\d{3})_(?P<level>L1T|L1GST)\.TIFF?")
+_HYPERION_BAND = re.compile(r"(?P<scene>EO1H\w+)_B(?P<band>\d{3})[_.](?P<level>L1T|L1GST|L1G)(\.TIFF?)?")
 
 
 def _hyperion(number: int) -> BandInfo:
@@ -28,6 +29,16 @@ def from_band_name(path: File) -> Product | None:
     """The product of a band file that has lost its MTL; None if the name is not Hyperion's."""
     match = _HYPERION_BAND.fullmatch(path.name.upper())
     return lone_band(path, "Hyperion", match["level"], HYPERION, int(match["band"])) if match else None
+
+
+def among(files: list[File]) -> dict[tuple[str, str], Product]:
+    """The products that band files without an MTL make up, by their folders and their scenes' names."""
+    found: dict[tuple[str, str], Product] = {}
+    for file in files:
+        if (match := _HYPERION_BAND.fullmatch(file.name.upper())) and (band := from_band_name(file)):
+            key = str(file.parent), f"{match['scene']}_{match['level']}"
+            found[key] = replace(band, files=found.get(key, band).files | band.files, named_band=None)
+    return found
 
 
 def from_l1r(cube: File) -> Product:

@@ -1,4 +1,7 @@
-"""PRISMA: HDF-EOS5 with a cube of (lines, bands, samples) for each spectrometer, whose waves run from long to short."""
+"""PRISMA: HDF-EOS5 with a cube of (rows, bands, columns) for each spectrometer, whose waves run from long to short.
+
+Until it is mapped, its rows lie across the track, so each row of the file is one detector's.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -36,6 +39,8 @@ def from_file(file: File, container: Any) -> Product | None:
     """None if the open file is not laid out as PRISMA's are."""
     if (level := _level_of(container)) is None:
         return None
+    for cube in _cubes(container, level).values():
+        hdf5.require_limits(file, cube, 1)
     used = sorted(_used_bands(container, level), key=lambda band: band.wavelength_nm or 0)
     if not used:
         raise ValueError("it lists no band as used")
@@ -50,6 +55,7 @@ def from_file(file: File, container: Any) -> Product | None:
         qualities=(quality,) if clouds in container else (),
         opener=_open,
         is_raw=level != _MAPPED,
+        detectors="rows",
         acquired=moment_in(hdf5.attribute(container, "Product_StartTime")),
     )
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Literal
 
 import numpy as np
 
@@ -24,7 +25,8 @@ Opener = Callable[[], AbstractContextManager[Raster]]
 
 
 def band_table(wavelengths: dict[int, float], poor: set[int]) -> dict[int, BandInfo]:
-    return {n: BandInfo(n, f"B{n}", nm, "poor" if n in poor else "good") for n, nm in wavelengths.items()}
+    """Of a mission whose fill is 0, and whose counts start above it."""
+    return {n: BandInfo(n, f"B{n}", nm, "poor" if n in poor else "good", fill=0) for n, nm in wavelengths.items()}
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Product:
         qualities: Its masks of cloud.
         opener: Where one file holds every band, opens them as a raster under a name.
         is_raw: Whether it is in its sensor's geometry. None leaves that to its georeferencing.
+        detectors: In a raw image, whether each of its "columns" is one detector's, or each of its "rows".
         acquired: When it was taken, in UTC, if other metadata than `metadata` say so.
         read_too: The files that such facts came from.
         item: Of a STAC item, its id.
@@ -76,6 +79,7 @@ class Product:
     qualities: tuple[Quality, ...] = ()
     opener: Callable[[str, Product], AbstractContextManager[Raster]] | None = None
     is_raw: bool | None = False
+    detectors: Literal["columns", "rows"] = "columns"
     acquired: datetime | None = None
     read_too: tuple[File, ...] = ()
     item: str | None = None

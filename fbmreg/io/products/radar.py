@@ -23,5 +23,5 @@ def among(files: list[File]) -> dict[tuple[str, str], Product]:
 
 def _product(layers: dict[str, File]) -> Product:
     names = dict(enumerate(sorted(layers, key=POLARISATIONS.index), 1))
-    bands = {number: BandInfo(number, name) for number, name in names.items()}
+    bands = {number: BandInfo(number, name, fill=0) for number, name in names.items()}
     return Product("radar", bands, {number: layers[name] for number, name in names.items()}, terrain_corrected=False)

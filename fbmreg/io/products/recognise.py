@@ -2,7 +2,6 @@
 
 import os
 import re
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from fbmreg.errors import InputError
 from fbmreg.io.archives import File, Member, file_named, files_in
 from fbmreg.io.paths import PathLike, is_remote
 from fbmreg.io.products import desis, emit, enmap, hdf5, hyperion, landsat, prisma, radar, sentinel2, stac_item, theia
+from fbmreg.io.products.band_files import mtls_among, owner_by_name, owner_of
 from fbmreg.io.products.mtl import from_mtl
 from fbmreg.io.products.product import Product, siblings_of
 from fbmreg.io.products.usgs import MTL_NAME
@@ -19,7 +19,6 @@ from fbmreg.redaction import base_name, without_query
 DEEPEST = 6  # folders down that a product's bands may lie
 
 _HDF5_SUFFIXES = (".NC", ".NC4", ".HE5", ".H5", ".HDF5")
-_MTL_FORMATS = (".TXT", ".XML", ".JSON")  # the first that is there is read
 
 
 def find_product(path: PathLike) -> Product | None:
@@ -116,7 +115,7 @@ def _of_file(path: File) -> Product | None:
         return hyperion.from_l1r(cube)
     if path.suffix.upper() == ".MET":
         raise InputError(f"{path}: has no .L1R of the same name beside it; unpack the whole product")
-    return _owner_of(path)
+    return owner_of(path)
 
 
 def _with_bands(product: Product | None, path: File) -> Product:
@@ -127,39 +126,12 @@ def _with_bands(product: Product | None, path: File) -> Product:
     return product
 
 
-def _owner_of(path: File) -> Product | None:
-    for scene, mtl in _mtls(list(siblings_of(path).values())):
-        if path.name.upper().startswith(scene):
-            with suppress(InputError):  # the band is readable without its metadata
-                product = from_mtl(mtl)
-                for number, file in product.files.items():
-                    if file.name == path.name:
-                        return replace(product, named_band=number)
-    return _by_name(path)
-
-
-def _by_name(path: File) -> Product | None:
-    missions = (sentinel2, hyperion, landsat, theia)
-    return next(filter(None, (mission.from_band_name(path) for mission in missions)), None)
-
-
 def _at_address(address: str) -> Product | None:
     """A server's folder cannot be listed, so only the band's name is known."""
     name = without_query(address).rpartition("/")[2]
     if emit.NAME.fullmatch(name) or prisma.NAME.fullmatch(name):
         raise InputError(f"{address}: an EMIT or PRISMA product cannot be read on a server; download it")
-    product = _by_name(Path(os.devnull, name))
-    return product and replace(product, files={})
-
-
-def _mtls(files: list[File]) -> list[tuple[str, File]]:
-    """Each MTL with its scene's name, in one of the formats that it comes in."""
-    found: dict[tuple[str, str], tuple[str, File]] = {}
-    for suffix in _MTL_FORMATS:
-        for file in files:
-            if file.suffix.upper() == suffix and (match := MTL_NAME.fullmatch(file.name.upper())):
-                found.setdefault((str(file.parent), file.stem.upper()), (match[1], file))
-    return list(found.values())
+    return owner_by_name(name)
 
 
 def _in_folder(folder: File, name: str) -> Product | None:
@@ -168,13 +140,14 @@ def _in_folder(folder: File, name: str) -> Product | None:
         _refuse_snap(folder)
     for depth in (DEEPEST,) if isinstance(folder, Member) else (0, 1):
         files = files_in(folder, depth)
-        cubes, mtls = [each for each in files if each.suffix.upper() == ".L1R"], [mtl for _, mtl in _mtls(files)]
+        cubes, mtls = [each for each in files if each.suffix.upper() == ".L1R"], [mtl for _, mtl in mtls_among(files)]
         if found := cubes + ([mtl for mtl in mtls if from_mtl(mtl).files] if len(cubes + mtls) > 1 else mtls):
             others = [*_named(name, sentinel2.among(files)), *_names(name, _spectrometers_among(files))]
             _require_one(name, _names(name, found) + others * isinstance(folder, Member))
             return _of_file(found[0])
     files = files_in(folder, DEEPEST)
     products = sentinel2.among(files) | landsat.among(files) | theia.among(files) | radar.among(files)
+    products |= hyperion.among(files)
     cubes = _spectrometers_among(files)
     if not cubes and len(products) > 1 and len({number for each in products.values() for number in each.files}) == 1:
         return None  # one band of several scenes, which may be the tiles of a mosaic

@@ -9,13 +9,14 @@ import numpy as np
 from fbmreg.io.archives import File, files_in
 from fbmreg.io.products.landsat import OLI
 from fbmreg.io.products.product import Product, Quality, band_table
-from fbmreg.io.products.sentinel2_metadata import sensing_time, texts_around, with_scales
+from fbmreg.io.products.sentinel2_metadata import Documents
+from fbmreg.io.products.times import date_in_name
 from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.masks import Rule
 
 MSI = band_table(
     {1: 443, 2: 492, 3: 560, 4: 665, 5: 704, 6: 740, 7: 783, 8: 833, 9: 945, 10: 1374, 11: 1614, 12: 2202}, {1, 9, 10}
-) | {13: BandInfo(13, "B8A", 865)}
+) | {13: BandInfo(13, "B8A", 865, fill=0)}
 METADATA_NAME = re.compile(r"(S2[A-D]_\w+_)?MTD_\w+\.XML|MANIFEST\.SAFE|TILEINFO\.JSON", re.I)
 
 # No data, defective, cloud shadow, cloud and cirrus; and in HLS, cloud, its surroundings, its shadow, and fill.
@@ -36,6 +37,7 @@ _FILE = re.compile(
     r"(?:(?P<scene>(?:S2[A-D]_|(?:L2A_)?T\d\d[A-Z]{3}_).*)_|(?P<hls>HLS\.[LS]30\..*)\.)?"
     r"(?P<layer>B(?:0[1-9]|1[0-2]|8A)|SCL|FMASK)(?:_(?P<metres>\d\d)M)?\.(?:JP2|TIFF?)"
 )
+_HLS_FILL = -9999
 _RESOLUTION_FOLDER = re.compile(r"R(\d\d)M")
 
 
@@ -96,12 +98,16 @@ def _product(scene: str, layers: dict[str, File]) -> Product:
     bands = OLI if kind == "HLS L30" else MSI
     files = {13 if name == "B8A" else int(name[1:]): file for name, file in layers.items() if name.startswith("B")}
     present = [name for name in QUALITY_RULES if name.upper() in layers]
-    texts = texts_around(next(iter(files.values())), scene) if files and kind == "Sentinel-2" else {}
+    documents = Documents({}, [])
+    if kind != "Sentinel-2":
+        bands = {number: replace(band, fill=_HLS_FILL) for number, band in bands.items()}
+    elif files:
+        documents = Documents.around(next(iter(files.values())), scene)
     return Product(
         kind,
-        with_scales(bands, texts),
+        documents.with_scales(bands),
         {number: files[number] for number in sorted(files) if number in bands},
         qualities=tuple(Quality(name, layers[name.upper()], QUALITY_RULES[name]) for name in present[:1]),
-        acquired=None if scene else sensing_time(texts),  # a scene's name holds its date
-        read_too=tuple(texts),
+        acquired=None if date_in_name(scene) else documents.sensing_time(),
+        read_too=(*documents.xml, *documents.json),
     )

@@ -11,17 +11,19 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.addresses import Address
-from fbmreg.io.archives import ARCHIVE, File, Member, file_digest, file_named, files_in
+from fbmreg.io.archives import ARCHIVE, File, Member, file_named, files_in
+from fbmreg.io.digests import file_digest
 from fbmreg.io.limits import require_size
 from fbmreg.io.products.hyperion import HYPERION
 from fbmreg.io.products.plain_bands import bands_of
 from fbmreg.io.products.product import Product
 from fbmreg.io.products.recognise import DEEPEST, find_product, name_within
 from fbmreg.io.products.stacks import as_stored, open_stack
-from fbmreg.io.products.tiles import Tiles, rasters_in
+from fbmreg.io.products.tiles import Tiles, listing_of_raw_tiles, rasters_in
 from fbmreg.io.raster import lineage
 from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.datasets import Raster, open_raster
+from fbmreg.io.raster.fingerprints import Fingerprint, beyond_contents, digest_text, fingerprints
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class Source:
     def has_one_file(self) -> bool:
         """Whether all its bands are read together."""
         return not (product := self.whole_product) or len(set(product.files.values())) == 1
+
+    @property
+    def has_detectors_in_rows(self) -> bool:
+        """Of a raw image. Mostly they are its columns."""
+        return self.product is not None and self.product.detectors == "rows"
 
     def with_only(self, number: int) -> Source:
         """Without the other bands that would have to be fetched from a server."""
@@ -101,15 +108,16 @@ class Source:
             with self.open(number) as (raster, numbers):
                 yield raster, numbers.index(number) + 1
 
-    def fingerprints(self, raster: Raster, number: int) -> Iterator[str]:
-        """A digest of what matching reads, and then the one that release 0.1.0 stored."""
+    def fingerprints(self, raster: Raster, number: int) -> Iterator[Fingerprint]:
+        """That of what matching reads, and then the one that release 0.1.0 stored."""
         product = self.whole_product
         if product is None:
-            yield from lineage.fingerprints(raster)
+            yield from fingerprints(raster)
             return
         digests = [digest_of(product.files[number], product.bands[number].index), *map(digest_of, product.companions)]
+        supplement = digest_text(beyond_contents(str(file)) for file in (product.files[number], *product.companions))
         for taken in (digests, digests[:1]) if product.metadata is None else (digests,):
-            yield "sha256:" + hashlib.sha256(b"".join(taken)).hexdigest()
+            yield Fingerprint(digest_text(taken), supplement)
 
     def _open_plain(self) -> AbstractContextManager[Raster]:
         if isinstance(self.content, Tiles):
@@ -132,6 +140,8 @@ def _content(path: str) -> Tiles | File | None:
     with suppress(InputError), open_raster(path):  # some formats are folders
         return None
     files = rasters_in(folder)
+    if listing := listing_of_raw_tiles(path, folder, files):
+        return listing
     if not files and (packed := [each for each in files_in(folder, DEEPEST) if ARCHIVE.search(each.name)]):
         remedy = "unpack it, and name that" if isinstance(folder, Member) else "name that"
         raise InputError(f"{path}: holds no raster, but the archive {name_within(path, str(packed[0]))}; {remedy}")

@@ -1,82 +1,52 @@
-"""A STAC item as a product. Its bands are told by their wavelengths and common names, as keys differ everywhere."""
+"""A STAC item as a product.
 
+Keys and names differ from catalogue to catalogue. So each asset is also taken as the file that it names, and a
+mission's band numbers, scales and level come from where they do for a download.
+"""
+
+import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from fbmreg.errors import InputError
 from fbmreg.io.addresses import Address
 from fbmreg.io.archives import File
-from fbmreg.io.products import landsat, sentinel2
-from fbmreg.io.products.band_names import by_common_name, by_names, own_number
+from fbmreg.io.products.band_files import owner_by_name, owner_of
+from fbmreg.io.products.band_names import bands_of_mission, number_by_wavelength, own_number
 from fbmreg.io.products.plain_bands import bands_of
-from fbmreg.io.products.product import Product, Quality, unmasked
+from fbmreg.io.products.product import TERRAIN_CORRECTED, Product, Quality, unmasked
+from fbmreg.io.products.stac_assets import Asset, rasters_of
 from fbmreg.io.products.times import moment_in
-from fbmreg.io.raster.band_info import BandInfo, nanometres, number_in
+from fbmreg.io.raster.band_info import BandInfo, number_in
 from fbmreg.io.raster.datasets import open_raster
 from fbmreg.io.raster.kinds import POLARISATIONS
-from fbmreg.io.raster.masks import Rule
 from fbmreg.io.stac import Item
 from fbmreg.notices import Code, Notice
 from fbmreg.redaction import base_name
 
-_NO_RASTER = re.compile(r"\.(xml|(geo)?json|txt|html?|gml|kmz?|csv|md|safe|hdr|png|jpe?g)$|^(text/|.*(xml|json))", re.I)
-_NO_DATA_ROLES = {"thumbnail", "metadata"}
-_PICTURE = re.compile(r"visual|overview|preview|browse|tci|pvi", re.I)
-_CLOUD_RULES: dict[str, Rule] = {
-    "scl": sentinel2.QUALITY_RULES["SCL"],
-    "fmask": sentinel2.QUALITY_RULES["Fmask"],
-    "qa_pixel": landsat.QUALITY_RULES[2],
-    "bqa": landsat.QUALITY_RULES[1],
-}
-_CLOUD_NAME = re.compile(rf"(?<![a-z])({'|'.join(_CLOUD_RULES)})(?![a-z])")
 _ORTHORECTIFIED = re.compile(r"sentinel.?2|landsat|hls")
-_MISSION_KEYS = ("platform", "constellation", "mission")
+_MISSION_KEYS = ("platform", "constellation", "mission", "instruments")
+_FIRST_BASELINE_WITH_OFFSET = 4
 
 
-@dataclass(frozen=True)
-class _Asset:
-    key: str
-    fields: dict[str, Any]
-    file: File | Address | None
+class _Layer(NamedTuple):
+    """One band of an asset, with its number in its mission if that is known."""
 
-    @property
-    def is_picture(self) -> bool:
-        """Whether it was rendered for the eye."""
-        return any(_PICTURE.match(str(word)) for word in (self.key, *_list(self.fields.get("roles"))))
+    band: BandInfo
+    asset: Asset
+    number: int | None = None
 
     @property
-    def pixel_m(self) -> float | None:
-        stated = [
-            *_list(self.fields.get("proj:transform"))[:1],
-            *(each.get("spatial_resolution") for each in self.bands),
-        ]
-        return next(filter(None, map(number_in, stated)), None)
-
-    @property
-    def bands(self) -> list[dict[str, Any]]:
-        """The fields of each, without their extensions' prefixes. Version 1.0 has two lists, and 1.1 has one."""
-        lists = [_list(self.fields.get(key)) for key in ("raster:bands", "eo:bands", "bands")]
-        bands = [_unprefixed(self.fields) for _ in range(max(1, *map(len, lists)))]
-        for listed in lists:
-            for band, fields in zip(bands, listed, strict=False):
-                band |= _unprefixed(fields if isinstance(fields, dict) else {})
-        return bands
-
-    @property
-    def rank(self) -> tuple[object, ...]:
-        """Among assets that hold the same band, the lowest is taken."""
-        is_far = isinstance(self.file, Address) + str(self.file).startswith(("s3:", "gs:", "az:"))
-        size = self.pixel_m or number_in(self.fields.get("gsd")) or 0
-        is_jpeg_2000 = base_name(str(self.file)).lower().endswith(".jp2")
-        return self.file is None, self.is_picture, len(self.bands) > 1, size, is_far, is_jpeg_2000
+    def identity(self) -> object:
+        return self.number or self.band.wavelength_nm or self.band.name
 
 
 def local_rasters(item: Item) -> list[File]:
     """The files of its rasters that are on this machine."""
-    return [each.file for each in _rasters(item) if each.file and not isinstance(each.file, Address)]
+    return [each.file for each in rasters_of(item) if each.file and not isinstance(each.file, Address)]
 
 
 def from_item(item: Item, name: str) -> Product:
@@ -84,119 +54,116 @@ def from_item(item: Item, name: str) -> Product:
     properties = item.content.get("properties")
     properties = properties if isinstance(properties, dict) else {}
     mission = " ".join(str(properties.get(key, "")) for key in _MISSION_KEYS).lower()
-    assets = sorted(_rasters(item), key=lambda each: each.rank)
-    clouds = [each for each in assets if _cloud_rule(each)]
-    chosen = _chosen(name, [each for each in assets if each not in clouds], mission)
-    scaled = [_with_known_scale(band, properties) for band, _ in chosen]
-    bands = dict(zip(_numbers(scaled), scaled, strict=True))
-    is_radar = all(band.name in POLARISATIONS for band in scaled)
-    mask = clouds[0] if clouds else None
-    rule = mask and _cloud_rule(mask)
+    assets = sorted(rasters_of(item), key=lambda each: each.rank)
+    mask = next((each for each in assets if each.cloud_rule), None)
+    rule = mask and mask.cloud_rule
+    layers = _numbered(_chosen(name, [each for each in assets if not each.cloud_rule], mission))
+    files = {number: file for number, layer in layers.items() if (file := layer.asset.file)}
+    owner = next(filter(None, (owner_by_name(layer.asset.file_name) for layer in layers.values())), None)
+    is_radar = all(layer.band.name in POLARISATIONS for layer in layers.values())
     return Product(
-        kind="radar" if is_radar else "STAC item",
-        bands={number: replace(band, number=number) for number, band in bands.items()},
-        files={number: file for number, (_, file) in zip(bands, chosen, strict=True)},
-        terrain_corrected=bool(_ORTHORECTIFIED.search(mission)),
+        kind=owner.kind if owner else "radar" if is_radar else "STAC item",
+        bands={number: replace(_scaled(layers[number], item, properties), number=number) for number in files},
+        files=files,
+        terrain_corrected=owner.terrain_corrected if owner else _is_terrain_corrected(mission, properties),
         qualities=(Quality(mask.key, mask.file, rule),) if mask and mask.file and rule else (),
         is_raw=None,
         acquired=_acquired(name, properties),
         item=item.id,
-        notices=_notices(name, assets, mask),
+        notices=[*_about_missing(name, list(layers.values())), *_about_clouds(name, assets, mask)],
     )
 
 
-def _list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else []
+def _chosen(name: str, assets: list[Asset], mission: str) -> list[_Layer]:
+    """Each band once, from the best asset that holds it. That may be missing, if no other holds it."""
+    owners_of_files = filter(None, (owner_by_name(asset.file_name) for asset in assets))
+    table = next((each.bands for each in owners_of_files), None) or bands_of_mission(mission)
+    described = [layer for asset in assets for layer in _layers(name, asset, table)]
+    known = [each for each in described if each.band.wavelength_nm or each.band.name in POLARISATIONS]
+    known = [each for each in known if not each.asset.is_picture] or known
+    if not any(each.asset.file for each in known):
+        return _unlabelled(name, [each.asset for each in known] or assets)
+    owners: dict[object, Asset] = {}
+    return [each for each in known if owners.setdefault(each.identity, each.asset) is each.asset]
 
 
-def _unprefixed(fields: dict[str, Any]) -> dict[str, Any]:
-    return {key.removeprefix("eo:").removeprefix("raster:"): value for key, value in fields.items()}
+def _layers(name: str, asset: Asset, table: dict[int, BandInfo]) -> Iterator[_Layer]:
+    """Its bands as the item describes them, with what the `table` of their mission's bands adds."""
+    bands = asset.stated_bands(name)
+    owner = owner_by_name(asset.file_name) if len(bands) == 1 else None
+    in_file_name = re.search(r"(?:^|_)(b(?:and)?\d\d?a?)\.\w+$", asset.file_name, re.I)
+    for band in bands:
+        numbers = [owner and owner.named_band, own_number(band.name)]
+        if len(bands) == 1:
+            numbers += [own_number(asset.key), in_file_name and own_number(in_file_name[1])]
+        number = next((each for each in numbers if each in table), None) or number_by_wavelength(band, table)
+        if not isinstance(number, int):
+            yield _Layer(band, asset)
+            continue
+        known = table[number]
+        if band.is_nominal or not band.wavelength_nm:
+            band = replace(band, wavelength_nm=known.wavelength_nm, is_nominal=False)
+        # Only a mission's own files are sure to have its fill. Others process its scenes too.
+        fill = known.fill if band.fill is None and owner else band.fill
+        yield _Layer(replace(band, use=known.use, fill=fill), asset, number)
 
 
-def _rasters(item: Item) -> Iterator[_Asset]:
-    for key, fields in item.content["assets"].items():
-        if not isinstance(fields, dict) or not isinstance(href := fields.get("href"), str):
-            raise InputError(f"{item.source}: its asset {key} has no href; save the item again")
-        is_other = _NO_RASTER.search(base_name(href)) or _NO_RASTER.match(str(fields.get("type", "")))
-        if not is_other and not _NO_DATA_ROLES.intersection(map(str, _list(fields.get("roles"))[:1])):
-            yield _Asset(key, fields, item.locate(href))
-
-
-def _cloud_rule(asset: _Asset) -> Rule | None:
-    names = (asset.key, base_name(asset.fields["href"]), asset.bands[0].get("name"), asset.fields.get("title"))
-    found = _CLOUD_NAME.search(" ".join(map(str, names)).lower())
-    return _CLOUD_RULES[found[1]] if found and len(asset.bands) == 1 else None
-
-
-def _chosen(name: str, assets: list[_Asset], mission: str) -> list[tuple[BandInfo, File | Address]]:
-    """Each band once, from the best asset that holds it, in order of wavelength."""
-    described = [(band, asset) for asset in assets if asset.file for band in _bands(name, asset, mission)]
-    known = [(band, asset) for band, asset in described if band.wavelength_nm or band.name in POLARISATIONS]
-    known = [each for each in known if not each[1].is_picture] or known or _unlabelled(name, assets)
-    owners: dict[object, _Asset] = {}
-    for band, asset in known:
-        owners.setdefault(band.wavelength_nm or band.name, asset)
-    kept = [
-        (band, asset.file) for band, asset in known if owners[band.wavelength_nm or band.name] is asset and asset.file
-    ]
-    return sorted(kept, key=lambda each: (each[0].wavelength_nm or 0, each[0].name not in POLARISATIONS[:2]))
-
-
-def _unlabelled(name: str, assets: list[_Asset]) -> list[tuple[BandInfo, _Asset]]:
+def _unlabelled(name: str, assets: list[Asset]) -> list[_Layer]:
     """Of an item that says nothing of wavelengths: what the file of its one image says."""
-    there = [each for each in assets if each.file]
-    data = [each for each in there if "data" in _list(each.fields.get("roles"))] or there
+    data = [each for each in assets if "data" in each.roles] or assets
     images = [each for each in data if not each.is_picture] or data
-    if not images:
-        missing = f", such as {assets[0].fields['href']}," if assets else ""
-        raise InputError(f"{name}: none of its rasters{missing} is there; fetch them, or correct their hrefs")
-    if len(images) > 1:
-        cause = f"does not say which bands its assets hold, such as {images[0].key} and {images[1].key}"
+    there = [each for each in images if each.file]
+    if not there:
+        missing = f", such as {images[0].fields['href']}," if images else ""
+        raise InputError(f"{name}: none of its images{missing} is there; fetch them, or correct their hrefs")
+    if len(there) > 1:
+        cause = f"does not say which bands its assets hold, such as {there[0].key} and {there[1].key}"
         raise InputError(f"{name}: {cause}; give one asset's own file or address")
-    with open_raster(str(images[0].file), header_only=True) as raster:
+    [image] = there
+    with open_raster(str(image.file), header_only=True) as raster:
         bands = list(bands_of(raster).values())
-    for at, (band, stated) in enumerate(zip(bands, _bands(name, images[0], ""), strict=False)):
+    for at, (band, stated) in enumerate(zip(bands, image.stated_bands(name), strict=False)):
         bands[at] = replace(band, scale=stated.scale, offset=stated.offset, unit=stated.unit, fill=stated.fill)
-    return [(band, images[0]) for band in bands]
+    gone = [_Layer(BandInfo(0, each.key, math.inf), each) for each in images if not each.file]
+    return [_Layer(band, image) for band in bands] + gone
 
 
-def _bands(name: str, asset: _Asset, mission: str) -> Iterator[BandInfo]:
-    every = asset.bands
-    for index, fields in enumerate(every, 1):
-        for key in ("center_wavelength", "scale", "offset"):
-            if fields.get(key) is not None and number_in(fields[key]) is None:
-                raise InputError(f"{name}: the {key} of its asset {asset.key} is not a number; correct it")
-        own = str(fields.get("name") or (asset.key if len(every) == 1 else f"{asset.key} {index}"))
-        middle = fields.get("center_wavelength")
-        scale, offset = number_in(fields.get("scale")), number_in(fields.get("offset"))
-        band = BandInfo(
-            index,
-            next((each.upper() for each in (own, asset.key) if each.upper() in POLARISATIONS), own),
-            nanometres(middle),
-            fwhm_nm=nanometres(fields.get("full_width_half_max"), middle),
-            scale=scale or (1.0 if offset else None),
-            offset=offset or 0.0,
-            unit=fields["unit"] if isinstance(fields.get("unit"), str) else None,
-            fill=number_in(fields.get("nodata")),
-            index=index,
-            pixel_m=asset.pixel_m,
-        )
-        yield by_names([by_common_name(band, str(fields.get("common_name")))], [own], mission)[0]
+def _numbered(layers: list[_Layer]) -> dict[int, _Layer]:
+    """By the mission's numbers, or else from 1. Files go in order of those or of wavelength, and each keeps its own."""
+    own = [each.number or own_number(each.band.name) or 0 for each in layers]
+    has_own = all(own) and len(set(own)) == len(own)
+    first: dict[str, tuple[float, bool]] = {}
+    for layer, number in zip(layers, own, strict=True):
+        place = number if has_own else layer.band.wavelength_nm or 0
+        first.setdefault(layer.asset.key, (place, layer.band.name not in POLARISATIONS[:2]))
+    order = sorted(range(len(layers)), key=lambda at: first[layers[at].asset.key])
+    return {own[at] if has_own else count: layers[at] for count, at in enumerate(order, 1)}
 
 
-def _numbers(bands: list[BandInfo]) -> list[int]:
-    """The mission's own, if every band's name has one; or else from 1."""
-    own = [number for band in bands if (number := own_number(band.name))]
-    return own if len(set(own)) == len(bands) else list(range(1, len(bands) + 1))
+def _scaled(layer: _Layer, item: Item, properties: dict[str, Any]) -> BandInfo:
+    """With the scale and offset that the item gives; or else those of its file, or of its Sentinel-2 baseline."""
+    band, asset = layer.band, layer.asset
+    if band.scale is None and asset.file:
+        owner = owner_by_name(asset.file_name) if isinstance(asset.file, Address) else owner_of(asset.file)
+        if owner and owner.named_band and (known := owner.bands[owner.named_band]).scale:
+            band = replace(band, scale=known.scale, offset=known.offset, unit=known.unit)
+    if band.scale is None and (baseline := _baseline(item, properties)) is not None:
+        band = replace(band, scale=1e-4, offset=-0.1 if baseline >= _FIRST_BASELINE_WITH_OFFSET else 0.0)
+    # Earth Search took the offset off the COGs of its older collection, and lists it all the same.
+    is_collection_1 = "-c1-" in str(item.content.get("collection"))
+    if properties.get("earthsearch:boa_offset_applied") is True and not (asset.is_jpeg_2000 or is_collection_1):
+        band = replace(band, offset=0.0)
+    return band
 
 
-def _with_known_scale(band: BandInfo, properties: dict[str, Any]) -> BandInfo:
-    """Some catalogues give Sentinel-2's processing baseline, and leave its scale and offset to the reader."""
-    baseline = number_in(properties.get("s2:processing_baseline"))
-    if band.scale is not None or baseline is None:
-        return band
-    is_offset = baseline >= 4 and not properties.get("earthsearch:boa_offset_applied")
-    return replace(band, scale=1e-4, offset=-0.1 if is_offset else 0.0)
+def _baseline(item: Item, properties: dict[str, Any]) -> float | None:
+    named = re.match(r"S2[A-D]_MSIL\w+_N(\d{4})_", str(properties.get("s2:product_uri") or item.id))
+    return number_in(properties.get("s2:processing_baseline")) or (int(named[1]) / 100 if named else None)
+
+
+def _is_terrain_corrected(mission: str, properties: dict[str, Any]) -> bool:
+    level = properties.get("landsat:correction")
+    return str(level).upper().startswith(TERRAIN_CORRECTED) if level else bool(_ORTHORECTIFIED.search(mission))
 
 
 def _acquired(name: str, properties: dict[str, Any]) -> datetime | None:
@@ -206,11 +173,17 @@ def _acquired(name: str, properties: dict[str, Any]) -> datetime | None:
     return moment_in(stamp)
 
 
-def _notices(name: str, assets: list[_Asset], mask: _Asset | None) -> list[Notice]:
+def _about_missing(name: str, layers: list[_Layer]) -> list[Notice]:
+    keys = ", ".join(dict.fromkeys(layer.asset.key for layer in layers if not layer.asset.file))
+    text = f"{base_name(name)} lists assets whose files are missing, so they are neither matched nor written: {keys}"
+    return [Notice(Code.BANDS_LEFT_OUT, text)] if keys else []
+
+
+def _about_clouds(name: str, assets: list[Asset], mask: Asset | None) -> list[Notice]:
     if mask:
         return [] if mask.file else unmasked(f"the asset {mask.key}", base_name(name))
     for asset in assets:
-        if "cloud" in _list(asset.fields.get("roles")):
+        if "cloud" in asset.roles:
             text = f"the asset {asset.key} is of a kind that is not known, so clouds are not masked; give it as --mask"
             return [Notice(Code.CLOUDS_NOT_MASKED, text)]
     return []

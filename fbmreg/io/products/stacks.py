@@ -60,8 +60,8 @@ def as_stored(product: Product, band: BandInfo, raster: Raster, own: BandInfo | 
         band = replace(band, scale=dataset.scales[at], offset=dataset.offsets[at], unit=dataset.units[at])
     if own.wavelength_nm and not own.is_nominal and (band.is_nominal or not band.wavelength_nm):
         band = replace(band, wavelength_nm=own.wavelength_nm, fwhm_nm=own.fwhm_nm, is_nominal=False)
-    fill = next((each for each in (dataset.nodatavals[at], band.fill) if each is not None), 0)
-    return replace(band, fill=fill)
+    tag = dataset.nodatavals[at]
+    return band if tag is None else replace(band, fill=tag)
 
 
 def _headers(product: Product, pixel_m: float | None) -> tuple[dict[int, _Layout], dict[int, BandInfo]]:

@@ -4,19 +4,18 @@ import re
 from contextlib import suppress
 
 from fbmreg.errors import InputError
+from fbmreg.io.addresses import Address
 from fbmreg.io.archives import File
-from fbmreg.io.limits import MOST_METADATA_BYTES
 from fbmreg.io.products.product import siblings_of
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import Raster
-from fbmreg.io.text import read_text
+from fbmreg.io.text import read_xml
 from fbmreg.sensor.shading import Sun
 
 _AZIMUTH = re.compile(r"(MEAN_)?(SUN|SOLAR)_AZIMUTH(_ANGLE)?", re.I)
 _ELEVATION = re.compile(r"(MEAN_)?(SUN|SOLAR)_ELEVATION(_ANGLE)?", re.I)
 _ZENITH = re.compile(r"(MEAN_)?(SUN|SOLAR)_ZENITH(_ANGLE)?", re.I)
 _TILE_NAMES, _TILE_DEPTH = ("MTD_TL.XML", "METADATA.XML", "GRANULE_METADATA.XML"), 3
-_TILE_ANGLES = re.compile(r"<Mean_Sun_Angle>\s*<ZENITH_ANGLE[^>]*>([^<]*)</\w+>\s*<AZIMUTH_ANGLE[^>]*>([^<]*)<")
 
 
 def sun_of(source: Source, raster: Raster) -> Sun | None:
@@ -24,8 +23,9 @@ def sun_of(source: Source, raster: Raster) -> Sun | None:
     tags, product = dict(raster.dataset.tags()), source.product
     if product and product.metadata:
         tags |= {key: value for group in product.metadata.groups.values() for key, value in group.items()}
-    elif product and product.kind == "Sentinel-2" and product.files:
-        tags |= _from_tile(product.first_file)
+    elif product and product.kind == "Sentinel-2":
+        local = [file for file in product.files.values() if not isinstance(file, Address)]
+        tags |= _from_tile(local[0]) if local else {}
     azimuth, elevation, zenith = (_number(tags, name) for name in (_AZIMUTH, _ELEVATION, _ZENITH))
     elevation = 90 - zenith if elevation is None and zenith is not None else elevation
     if azimuth is None or elevation is None or not (abs(azimuth) <= 360 and 0 < elevation <= 90):
@@ -45,7 +45,7 @@ def _from_tile(band: File) -> dict[str, str]:
     for _ in range(_TILE_DEPTH):
         with suppress(InputError, OSError):
             for file in filter(None, map(siblings_of(band).get, _TILE_NAMES)):
-                if found := _TILE_ANGLES.search(read_text(file, MOST_METADATA_BYTES, fallback="latin-1")):
-                    return {"SUN_ZENITH": found[1], "SUN_AZIMUTH": found[2]}
+                if angles := read_xml(file).findall(".//Mean_Sun_Angle/*"):
+                    return {f"SUN_{each.tag}": each.text or "" for each in angles}
         band = band.parent
     return {}

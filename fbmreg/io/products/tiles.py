@@ -20,7 +20,7 @@ from fbmreg.io.products.stacks import describe, open_description
 from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.datasets import Raster, open_raster
 
-_RASTER = re.compile(r"\.(tiff?|jp2|img|bil|bsq|bip|ntf|hgt|ecw)$", re.I)
+_RASTER = re.compile(r"\.((geo)?tiff?|jp2|img|bil|bsq|bip|ntf|hgt|ecw)$", re.I)
 _PICTURE = re.compile(r"\.(png|jpe?g|nc|vrt)$", re.I)  # beside other rasters, these are previews or copies
 _ALIGNED_PX = 1e-3
 _SAME_PLACE = 0.75  # the share of two footprints that is common to both
@@ -67,6 +67,11 @@ class Tiles:
                     strict=True,
                 )
             ]
+        # Where no tile lies, a VRT holds zeros, which would pass for heights at sea level.
+        dtype = np.dtype(tiles[0].layout[0])
+        if dtype.kind != "u" and sum(box.area for box in boxes) < whole.area:
+            gap = np.nan if dtype.kind == "f" else float(np.iinfo(dtype).min)
+            bands = [replace(band, fill=gap) if band.fill is None else band for band in bands]
         return cls(tiles[0].grid.part(whole, 1), bands, alpha, list(zip(tiles, boxes, strict=True)))
 
     @contextmanager
@@ -76,7 +81,11 @@ class Tiles:
         for index, band in enumerate(root.findall("VRTRasterBand"), 1):
             if index == self.alpha:
                 SubElement(band, "ColorInterp").text = "Alpha"
-            band.extend(_source(tile, box, index) for tile, box in self.placed)
+            # An untagged collar of zeros must not cover a neighbour. Beneath all tiles, those zeros stay values.
+            if self.bands[index - 1].fill not in (None, 0):
+                untagged = [(tile, box) for tile, box in self.placed if tile.nodata[index - 1] is None]
+                band.extend(_source(tile, box, index, None) for tile, box in untagged)
+            band.extend(_source(tile, box, index, tile.nodata[index - 1] or 0) for tile, box in self.placed)
         with open_description(root) as dataset:
             raster = Raster(path, dataset)
             raster.described = dict(enumerate(self.bands, 1))
@@ -87,6 +96,17 @@ def rasters_in(folder: File) -> list[File]:
     files = files_in(folder, DEEPEST)
     rasters = [each for each in files if _RASTER.search(each.name)]
     return rasters or [each for each in files if _PICTURE.search(each.name)]
+
+
+def listing_of_raw_tiles(path: str, folder: File, tiles: Sequence[File]) -> File | None:
+    """Maxar's .TIL file, which says where tiles that have no transform lie in their scene."""
+    listings = [each for each in files_in(folder, DEEPEST) if each.suffix.upper() == ".TIL"]
+    if not listings or len(tiles) < 2 or _read_header(tiles[0]).grid.transform is not None:
+        return None
+    if len(listings) > 1:
+        first, second = (name_within(path, str(each)) for each in listings[:2])
+        raise InputError(f"{path}: holds several images, such as {first} and {second}; name one of them")
+    return listings[0]
 
 
 def _of_one_place(boxes: np.ndarray) -> tuple[int, int] | None:
@@ -123,11 +143,12 @@ def _placed(path: str, tile: _Tile, first: _Tile) -> Box:
     return Box.around(corners + offset)
 
 
-def _source(tile: _Tile, box: Box, band: int) -> Element:
+def _source(tile: _Tile, box: Box, band: int, transparent: float | None) -> Element:
     source, size = Element("ComplexSource"), {"xSize": str(tile.grid.width), "ySize": str(tile.grid.height)}
     SubElement(source, "SourceFilename", relativeToVRT="0").text = gdal_name(str(tile.file.absolute()))
     SubElement(source, "SourceBand").text = str(band)
     SubElement(source, "SrcRect", {"xOff": "0", "yOff": "0"} | size)
     SubElement(source, "DstRect", {"xOff": str(box.left), "yOff": str(box.top)} | size)
-    SubElement(source, "NODATA").text = str(tile.nodata[band - 1] or 0)  # so that a collar does not cover a neighbour
+    if transparent is not None:
+        SubElement(source, "NODATA").text = str(transparent)
     return source

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,14 +11,13 @@ import numpy as np
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.raster.datasets import Raster
 
-_SIDE = 192  # of a window
+_SIDE, _SMALL_SIDE = 192, 48  # of a window
+_BANDS_AT_ONCE = 256
+_MOST_PAIRS = 40_000  # of neighbours along each axis
 _CORNER = 3  # pixels a side that a corner must have of one value
 _CANDIDATES = 4
 _ABRUPT = 2.0  # the step onto a nodata value, in steps between the next two pixels
 _LEAST_STEPS, _MOST_STEPS = 8, 50_000
-_FEW_CLASSES, _MOST_CLASSES = 24, 64
-_QUICK_LOOK = 2000  # values
-_PATCHY = 0.6  # the share of pixels that equal their neighbour
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,16 @@ class BandSample:
 
     @classmethod
     def of(cls, raster: Raster, band: int) -> BandSample:
-        across, down = _spans(*raster.part[::2]), _spans(*raster.part[1::2])
-        boxes = [Box(left, top, right, bottom) for top, bottom in down for left, right in across]
-        return cls(raster, band, {box: _read(raster, band, box) for box in boxes})
+        return cls(raster, band, {box: _read(raster, band, box) for box in _boxes(raster, _SIDE)})
+
+    @classmethod
+    def of_each(cls, raster: Raster, bands: Sequence[int]) -> Iterator[BandSample]:
+        """Smaller samples, for a large stack. Many bands are read at once, as the file may hold them together."""
+        for first in range(0, len(bands), _BANDS_AT_ONCE):
+            some = bands[first : first + _BANDS_AT_ONCE]
+            read = {box: raster.read(some, box) for box in _boxes(raster, _SMALL_SIDE)}
+            for at, band in enumerate(some):
+                yield cls(raster, band, {box: _marked(values[at], valid[at]) for box, (values, valid) in read.items()})
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -66,6 +73,11 @@ class BandSample:
         candidates = {*distinct[np.argsort(-counts)[:_CANDIDATES]], *distinct[:1], *distinct[-1:]}
         return sorted(float(value) for value in candidates | self._rims if self._ends_abruptly(value))
 
+    def stays_clear_of(self, value: float) -> bool:
+        """Whether it has other values, and none so near this one that the ground could have given this one too."""
+        others = self.values[self.values != value]
+        return bool(others.size and np.abs(others - value).min() > self._usual_step(value))
+
     def touches_border(self, value: float) -> bool:
         return any((lines[:, 0] == value).any() for lines in self._borders)
 
@@ -86,25 +98,6 @@ class BandSample:
         sides = zip(middles, self._borders, strict=True)
         return {value for value, lines in sides if np.mean(lines[:, 0] == value) > 0.5}
 
-    def holds_classes(self) -> bool:
-        """Whole numbers, few of them, that come in patches."""
-        windows = list(self.windows.values())
-        if self.is_constant:  # windows that all fell on fill say nothing
-            windows = [self.raster.thinned(self.band).astype(float)]
-        if np.unique(self.values[:: 1 + self.values.size // _QUICK_LOOK]).size > _MOST_CLASSES:
-            return False
-        distinct = np.unique(np.concatenate([window[np.isfinite(window)] for window in windows]))
-        if distinct.size > _MOST_CLASSES or (distinct != distinct.round()).any():
-            return False
-        pairs = np.concatenate([[window[:, 1:].ravel(), window[:, :-1].ravel()] for window in windows], 1)
-        pairs = pairs[:, np.isfinite(pairs).all(0) & ~np.isin(pairs, self.corners).all(0)]
-        steps = np.abs(np.diff(np.searchsorted(distinct, pairs), axis=0))
-        if distinct.size <= 3 or not steps.any():
-            return True
-        # A faint picture has patches too, but passes through the levels in order.
-        skips = distinct.size <= _FEW_CLASSES or np.mean(steps[steps > 0] > 1) > 0.5
-        return bool(skips and np.mean(steps == 0) > _PATCHY)
-
     def _lines(self, *more: np.ndarray) -> list[np.ndarray]:
         return [lines for window in (*self.windows.values(), *more) for lines in (window, window.T)]
 
@@ -116,11 +109,13 @@ class BandSample:
             steps = _steps_from(value, self._lines(*self._at_rim(value)))
         if steps.shape[1] < _LEAST_STEPS:
             return False
-        # Whole numbers, and pixels that were repeated, move in steps however gentle the slope.
+        return bool(np.median(steps[0]) > _ABRUPT * max(np.median(steps[1]), self._usual_step(value)))
+
+    def _usual_step(self, apart_from: float) -> float:
+        """Whole numbers, and pixels that were repeated, move in steps however gentle the slope."""
         with np.errstate(over="ignore"):
-            usual = np.abs(np.diff(self.values[self.values != value][:_MOST_STEPS]))
-        usual_step = np.median(usual[usual > 0]) if usual.any() else 0
-        return bool(np.median(steps[0]) > _ABRUPT * max(np.median(steps[1]), usual_step))
+            steps = np.abs(np.diff(self.values[self.values != apart_from][:_MOST_STEPS]))
+        return float(np.median(steps[steps > 0])) if steps.any() else 0.0
 
     def _at_rim(self, value: float) -> list[np.ndarray]:
         """A window on the edge of a value that fills whole windows, found by halving the way to one that lacks it."""
@@ -138,15 +133,34 @@ class BandSample:
         return [_read(self.raster, self.band, Box.around(inside, _SIDE / 2).within(self.raster.part))]
 
 
-def _spans(first: int, end: int) -> list[tuple[int, int]]:
-    if end - first <= 3 * _SIDE:
+def neighbours(windows: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Valid pixels and the next, (2, n): along evenly spread rows of the windows, and then along their columns."""
+    stride = 1 + sum(window.size for window in windows) // _MOST_PAIRS
+    found = []
+    for lines in ([window[::stride] for window in windows], [window.T[::stride] for window in windows]):
+        pairs = np.concatenate([[each[:, :-1].ravel(), each[:, 1:].ravel()] for each in lines], 1)
+        found.append(pairs[:, np.isfinite(pairs).all(0)])
+    return found
+
+
+def _boxes(raster: Raster, side: int) -> list[Box]:
+    across, down = _spans(*raster.part[::2], side), _spans(*raster.part[1::2], side)
+    return [Box(left, top, right, bottom) for top, bottom in down for left, right in across]
+
+
+def _spans(first: int, end: int, side: int) -> list[tuple[int, int]]:
+    if end - first <= 3 * side:
         return [(first, end)]
-    return [(start, start + _SIDE) for start in (first, (first + end - _SIDE) // 2, end - _SIDE)]
+    return [(start, start + side) for start in (first, (first + end - side) // 2, end - side)]
 
 
 def _read(raster: Raster, band: int, box: Box) -> np.ndarray:
-    values, valid = raster.read([band], box)
-    return np.where(valid[0], values[0].astype(float), np.nan)
+    (values,), (valid,) = raster.read([band], box)
+    return _marked(values, valid)
+
+
+def _marked(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    return np.where(valid, values.astype(float), np.nan)
 
 
 def _steps_from(value: float, windows: list[np.ndarray]) -> np.ndarray:

@@ -20,11 +20,12 @@ from rasterio.windows import Window
 from fbmreg.errors import InputError
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.addresses import WEB, copy_in_memory, not_fetched
-from fbmreg.io.archives import gdal_name, is_archive, member_named
-from fbmreg.io.limits import FIRST_PAUSE_S, MOST_BLOCK_VALUES, RETRIES, SILENCE_S
+from fbmreg.io.archives import ARCHIVE, damaged_archive, gdal_name, is_archive, member_named
+from fbmreg.io.limits import FIRST_PAUSE_S, RETRIES, SILENCE_S, require_block_size
 from fbmreg.io.paths import is_remote, on_disk
 from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.georeferencing import read_grid
+from fbmreg.io.raster.remote import forget_if_replaced
 from fbmreg.records.text import is_utf8
 from fbmreg.redaction import redacted
 
@@ -209,7 +210,7 @@ def open_raster(path: str, header_only: bool = False) -> Iterator[Raster]:
     Raises:
         InputError: It is missing, damaged, complex-valued, or has no bands of its own.
     """
-    with quiet_gdal(), _open(path) as dataset:
+    with quiet_gdal(), _open_afresh(path) as dataset:
         own = [] if header_only else dataset.files if member_named(path) else dataset.files[:1]
         for member in filter(None, map(member_named, own)):
             member.require_sound()
@@ -220,15 +221,18 @@ def open_raster(path: str, header_only: bool = False) -> Iterator[Raster]:
         if any(name.startswith("complex") for name in dataset.dtypes):
             raise InputError(f"{path}: holds complex numbers; convert it to amplitude first")
         together = dataset.count if dataset.driver == "GTiff" and dataset.interleaving == Interleaving.pixel else 1
-        if math.prod(dataset.block_shapes[0]) * together > MOST_BLOCK_VALUES:
-            raise InputError(
-                f"{path}: its blocks are too large, over {MOST_BLOCK_VALUES:,} values each; rewrite it in tiles"
-            )
+        require_block_size(path, math.prod(dataset.block_shapes[0]) * together)
         try:
             raster = Raster(path, dataset)
         except (UnicodeError, CRSError) as error:
             raise InputError(f"{path}: its header cannot be read ({_one_line(error)}); repair it") from None
         yield raster
+
+
+def _open_afresh(path: str) -> rasterio.DatasetReader:
+    if is_remote(path):
+        forget_if_replaced(path)
+    return _open(path)
 
 
 def _open(path: str) -> rasterio.DatasetReader:
@@ -242,6 +246,8 @@ def _open(path: str) -> rasterio.DatasetReader:
             raise InputError(f"{path}: holds no product or raster that we know; name a raster in it") from None
         if on_disk(path) is None and not is_remote(path):
             raise InputError(f"{path}: no such file; check the path") from None
+        if ARCHIVE.search(file := on_disk(path) or "") and not is_archive(file):
+            raise damaged_archive(file, "it is no zip or tar") from None
         if _is_hdf4(on_disk(path)):
             raise InputError(
                 f"{path}: is HDF4, of which only Hyperion L1R is read; convert the band to GeoTIFF with the "

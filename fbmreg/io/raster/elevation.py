@@ -1,11 +1,11 @@
 """Elevation models: files, tiles or folders in any CRS, brought onto the pixels of the map-projected image."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-import cv2
 import numpy as np
+from pyproj import CRS
 from pyproj.exceptions import ProjError
 
 from fbmreg.errors import InputError
@@ -13,11 +13,15 @@ from fbmreg.geometry import resampling
 from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.pixels import Box, Transform, along, to_index
 from fbmreg.geometry.transforms import at_centres, pixel_size
-from fbmreg.io.raster.datasets import Raster, open_raster
+from fbmreg.geometry.voids import under_cliffs
+from fbmreg.io.raster.datasets import Raster, equal_to, open_raster
+from fbmreg.io.raster.kinds import metres_per_unit
 
 _SUFFIXES = {".tif", ".tiff", ".hgt", ".dt1", ".dt2", ".img", ".bil", ".dem", ".vrt", ".jp2"}
 _NOT_HEIGHTS = ("_num", "_edm", "_flm", "_hem", "_wbm")  # layers that come with ASTER and Copernicus tiles
 _EARTHLY_M = (-500, 9000)  # anything else is a void, tagged or not
+_SENTINELS = (-32768, -32767, -9999)  # which in centimetres would be within that
+_UNIT_TAGS = ("units", "unit", "z_units", "vertical_units")
 _WINDOW = 512
 
 
@@ -46,10 +50,38 @@ def tiles_over(files: Sequence[str], grid: Grid, region: Box) -> dict[str, float
     return found
 
 
-def read_heights(files: Sequence[str], grid: Grid, region: Box, step: float) -> np.ndarray:
-    """Metres at every `step` pixels of the region; NaN where no file has any. The first file that has one wins."""
+def unit_of(path: str) -> float:
+    """Metres to a unit of a tile's heights: by its band's unit, or else by its vertical CRS. By default 1.
+
+    Raises:
+        InputError: The two disagree.
+    """
+    with open_raster(path, header_only=True) as raster:
+        dataset, crs = raster.dataset, raster.grid.crs
+        tags = {key.lower(): value for key, value in (dataset.tags() | dataset.tags(1)).items()}
+        spellings = (dataset.units[0], *map(tags.get, _UNIT_TAGS))
+    stated = next(filter(None, map(metres_per_unit, spellings)), None)
+    axes = CRS(crs).axis_info if crs else []
+    of_crs = next((axis.unit_conversion_factor for axis in axes if axis.direction == "up"), None)
+    if stated and of_crs and not math.isclose(stated, of_crs, rel_tol=1e-3) and math.isclose(stated, 1):
+        cause = "its band is in metres, and its vertical CRS is not"
+        raise InputError(f"{path}: {cause}; correct the one that is wrong, as with gdal_edit")
+    return round(stated or of_crs or 1.0, 9)
+
+
+def read_heights(units: Mapping[str, float], grid: Grid, region: Box, step: float, dem_px: float) -> np.ndarray:
+    """Metres at every `step` pixels of the region; NaN where no file has any. The first file that has one wins.
+
+    Args:
+        units: The files, with the metres to a unit of each one's heights.
+        grid: Of the map-projected image.
+        region: In its pixels.
+        step: Between the heights, in those pixels.
+        dem_px: The side of the DEM's own pixel, in those pixels.
+    """
     heights = np.full([math.ceil(side / step) for side in region.shape], np.nan, np.float32)
-    for path in files:
+    is_zero = np.zeros(heights.shape, bool)
+    for path, unit in units.items():
         with open_raster(path) as raster:
             to_tile = _onto(raster, grid)
 
@@ -59,21 +91,13 @@ def read_heights(files: Sequence[str], grid: Grid, region: Box, step: float) -> 
             stretch = max(pixel_size(from_cells, Box.of(heights.shape).middle), 1)
             side = max(int(_WINDOW / max(stretch / 4, 1)), 8)
             for box in Box.of(heights.shape).tiles(side, side):
-                part = heights[box.slices_in(Box.of(heights.shape))]
-                np.copyto(part, _sample(raster, at_centres(from_cells, box, 32), stretch), where=np.isnan(part))
+                part = box.slices_in(Box.of(heights.shape))
+                land, zeros = _sample(raster, unit, at_centres(from_cells, box, 32), stretch)
+                np.copyto(heights[part], land, where=np.isnan(heights[part]))
+                is_zero[part] |= zeros
+    is_zero &= np.isnan(heights)
+    heights[is_zero & ~under_cliffs(heights, is_zero, max(dem_px / step, 1))] = 0
     return heights
-
-
-def fill_voids(heights: np.ndarray) -> np.ndarray:
-    """From ever coarser means of the heights around, so that a void gets a smooth surface."""
-    void = np.isnan(heights)
-    if not void.any() or void.all():
-        return np.nan_to_num(heights)
-    size = (-(-heights.shape[1] // 2), -(-heights.shape[0] // 2))
-    summed = cv2.resize(np.nan_to_num(heights), size, interpolation=cv2.INTER_AREA)
-    share = cv2.resize((~void).astype(np.float32), size, interpolation=cv2.INTER_AREA)
-    coarser = fill_voids(summed / np.where(share > 0, share, np.nan))
-    return np.where(void, cv2.resize(coarser, heights.shape[::-1], interpolation=cv2.INTER_LINEAR), heights)
 
 
 def _onto(raster: Raster, grid: Grid) -> Transform:
@@ -89,15 +113,18 @@ def _onto(raster: Raster, grid: Grid) -> Transform:
     return to_tile
 
 
-def _sample(raster: Raster, positions: np.ndarray, stretch: float) -> np.ndarray:
+def _sample(raster: Raster, unit: float, positions: np.ndarray, stretch: float) -> tuple[np.ndarray, np.ndarray | bool]:
+    """Metres, with NaN in voids and where the tile holds exactly 0; and where it does, which may be either."""
     stretch = round(stretch, 1) if stretch > 1.5 else 1.0
     window = Box.around(positions, resampling.margin("cubic", stretch) + 1).within(raster.grid.box)
     if not window.area:
-        return np.full(positions.shape[1:], np.nan, np.float32)
-    dataset = raster.dataset
+        return np.full(positions.shape[1:], np.nan, np.float32), False
+    dataset, indices = raster.dataset, to_index(positions, window)
     values, valid = raster.read([1], window, [] if dataset.nodata is None else [dataset.nodata])
     with np.errstate(over="ignore", invalid="ignore"):
-        metres = (values.astype(float) * dataset.scales[0] + dataset.offsets[0]).astype(np.float32)
-    valid &= (metres > _EARTHLY_M[0]) & (metres < _EARTHLY_M[1])
-    metres, valid = resampling.resample(metres, valid, to_index(positions, window), "cubic", stretch)
-    return np.where(valid[0], metres[0], np.nan)
+        metres = ((values.astype(float) * dataset.scales[0] + dataset.offsets[0]) * unit).astype(np.float32)
+    valid &= (metres > _EARTHLY_M[0]) & (metres < _EARTHLY_M[1]) & ~equal_to(values, _SENTINELS)
+    zeros = valid & (metres == 0)
+    is_zero = zeros.any() and resampling.resample(zeros, zeros, indices, "nearest")[1][0]
+    metres, valid = resampling.resample(metres, valid & ~zeros, indices, "cubic", stretch)
+    return np.where(valid[0], metres[0], np.nan), is_zero

@@ -6,11 +6,15 @@ import logging
 import math
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from fbmreg.io.raster.band_sample import BandSample
+from fbmreg.io.raster.classes import holds_classes
 from fbmreg.io.raster.datasets import Raster, fits
+from fbmreg.io.raster.kinds import is_said_to_hold_heights
 from fbmreg.records.text import printable
+from fbmreg.sensor.shading import looks_like_heights
 
 _log = logging.getLogger(__name__)
 
@@ -21,32 +25,42 @@ _VAST = 1e30  # beyond it lie the lowest float, and netCDF's fill
 
 @dataclass(frozen=True)
 class Fill:
-    """For resampling. A guess can be wrong, so only a sure one turns pixels into nodata."""
+    """For resampling one band. A guess can be wrong, so only a sure one turns pixels into nodata.
 
-    nodata: float | None  # of the output
-    tagged: bool = False  # whether each band's own tag marks missing pixels
+    Attributes:
+        missing: Values that mark a missing pixel wherever they stand.
+        apart: Values that are perhaps fill. They stay valid, and are never mixed with other values.
+        guess: What looks like fill here, though a sensor could give it. It is fill only in a `Collar`.
+    """
+
     missing: tuple[float, ...] = ()
-    apart: tuple[float, ...] = ()  # perhaps fill: they stay valid, and are never mixed with other values
+    apart: tuple[float, ...] = ()
+    guess: float | None = None
 
     @classmethod
-    def of(cls, sample: BandSample, given: float | None, classes: bool) -> Fill:
-        dataset = sample.raster.dataset
-        dtype, tag = np.dtype(dataset.dtypes[0]), dataset.nodatavals[sample.band - 1]
-        if given is not None:
-            return cls(given, missing=(given,)) if fits(given, dtype) else cls(None)
-        tag = tag if tag is not None and fits(tag, dtype) else None
-        guess = None if classes or sample.raster.is_masked or _is_used(sample, tag) else _sure_fill(sample)
-        name = printable(sample.raster.path)
-        # With a tag in place, zeros are data, such as the sea in a DEM, unless they frame a scene of counts.
-        if guess == 0 and tag is not None and not _is_framed_by_zeros(sample):
-            _log.info("%s: 0 could be its fill, but its nodata tag is %g; --nodata overrides", name, tag)
+    def of(cls, sample: BandSample, is_classes: bool, is_heights: bool = False) -> Fill:
+        """`is_heights` says that the user gave the band as heights."""
+        tag = tag_of(sample.raster, sample.band)
+        tags = () if tag is None else (tag,)
+        far = _far_sentinels(sample)
+        if is_classes:
+            return cls(tags, tuple(far))
+        guess = None if sample.raster.is_masked or _is_used(sample, tag) else _sure_fill(sample)
+        if guess == 0 and _are_zeros_data(sample, tag, is_heights):
+            _log.info(
+                "%s: 0 could be its fill, but is kept as a value; --nodata overrides", printable(sample.raster.path)
+            )
             guess = None
-        if guess is not None and tag is not None:
-            message = "%s: its nodata tag is %g, but %g looks like its fill, and is taken as such; --nodata overrides"
-            _log.warning(message, name, tag, guess)
-        nodata = next((each for each in (tag, guess) if each is not None), math.nan if dtype.kind == "f" else None)
-        apart = () if classes else (*sample.inferred_nodata, *sample.corners, *_far_sentinels(sample))
-        return cls(nodata, True, () if guess is None else (guess,), apart)
+        apart = (*sample.inferred_nodata, *sample.corners, *far)
+        if guess is not None and (guess in far or abs(guess) > _VAST):
+            return cls((*tags, guess), apart)
+        return cls(tags, apart, guess)
+
+
+def tag_of(raster: Raster, band: int) -> float | None:
+    """The band's nodata tag, if its type can hold that."""
+    tag = raster.dataset.nodatavals[band - 1]
+    return tag if tag is not None and fits(tag, np.dtype(raster.dataset.dtypes[band - 1])) else None
 
 
 def has_unlike_tags(raster: Raster) -> bool:
@@ -72,13 +86,31 @@ def suspects(sample: BandSample) -> tuple[float, ...]:
     """All that may be fill, or saturated. To lose a few real pixels harms no match, and a shared collar would."""
     dtype = np.dtype(sample.raster.dataset.dtypes[sample.band - 1])
     saturated = () if dtype.kind == "f" else (np.iinfo(dtype).max,)
-    inferred = () if sample.is_constant or sample.holds_classes() else (*sample.inferred_nodata, *sample.corners)
+    inferred = () if sample.is_constant or holds_classes(sample) else (*sample.inferred_nodata, *sample.corners)
     return (*USUAL_FILL, *saturated, *inferred, *sample.raster.tags[sample.band - 1])
 
 
-def _is_framed_by_zeros(sample: BandSample) -> bool:
-    is_unsigned = np.dtype(sample.raster.dataset.dtypes[0]).kind == "u"
-    return is_unsigned and sample.corner_values.count(0) > 2
+def _are_zeros_data(sample: BandSample, tag: float | None, is_heights: bool) -> bool:
+    """Of zeros that end abruptly. They may be fill, or the sea under a cliff, or land on which no rain fell."""
+    if is_heights or is_said_to_hold_heights(sample.raster, sample.band):
+        return True
+    dtype = np.dtype(sample.raster.dataset.dtypes[0])
+    are_counts = dtype.kind == "u"  # which have no other value to spare for fill
+    if tag is not None and not (are_counts and sample.corner_values.count(0) > 2):
+        return True
+    others = [np.where(window == 0, np.nan, window) for window in sample.windows.values()]
+    is_footprint = all(_is_convex(window != 0) for window in sample.windows.values())
+    is_terrain = dtype != np.uint8 and looks_like_heights(others)
+    return are_counts + is_footprint <= is_terrain
+
+
+def _is_convex(inside: np.ndarray) -> bool:
+    """As the footprint of a scene is, and a coast is not. Gaps under three pixels wide do not count."""
+    inside = inside.astype(np.uint8)
+    if inside.all() or not inside.any():
+        return True
+    hull = cv2.fillConvexPoly(np.zeros_like(inside), cv2.convexHull(cv2.findNonZero(inside)), 1)
+    return not cv2.erode((hull > inside).astype(np.uint8), np.ones((3, 3), np.uint8)).any()
 
 
 def _is_used(sample: BandSample, tag: float | None) -> bool:

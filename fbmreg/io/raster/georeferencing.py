@@ -16,12 +16,16 @@ from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.rpc import Rpc
 from fbmreg.geometry.swath import Swath
 from fbmreg.io.paths import on_disk, starting_from
-from fbmreg.io.raster.swaths import grid_of_coordinates, on_earth, spans_an_area, stride_for
+from fbmreg.io.raster.band_info import number_in
+from fbmreg.io.raster.netcdf import transform_of
+from fbmreg.io.raster.swaths import grid_of_coordinates, on_earth, spans_an_area, thinned
 
 SWATH_TAGS = "FBMREG"  # the domain in which a GeoTIFF of ours holds a swath's offsets
 
 _RPC_NODES = 9  # a side
+_FINEST_CUT = 0.1  # of a pixel of the scene. A finer step is in degrees
 _SAME_FOOTPRINT = 0.1  # of the image's side
+_LINES = 64  # of coordinates, that are kept from one read
 _YES = ("YES", "TRUE", "ON", "1")
 
 
@@ -51,7 +55,7 @@ def _stated_grid(path: str, dataset: rasterio.DatasetReader) -> Grid:
     if not dataset.transform.is_identity:
         if not np.isfinite(dataset.transform[:6]).all() or dataset.transform.is_degenerate:
             raise InputError(f"{path}: its transform has no area; repair or remove its georeferencing")
-        return Grid(width=width, height=height, crs=_crs_text(dataset.crs), transform=dataset.transform[:6])
+        return Grid(width=width, height=height, crs=_crs_text(dataset.crs), transform=transform_of(dataset))
     if has_derived_grid(dataset):
         return _from_geolocation(path, dataset)
     if not gcps:
@@ -74,7 +78,22 @@ def _own_swath(dataset: rasterio.DatasetReader) -> Swath | None:
 def has_derived_grid(dataset: rasterio.DatasetReader) -> bool:
     """Whether only RPCs or geolocation arrays place it."""
     is_bare = dataset.transform.is_identity and not dataset.gcps[0]
-    return is_bare and bool(dataset.tags(ns="RPC") or geolocation_files(dataset))
+    return is_cut_with_rpcs(dataset) or (is_bare and bool(dataset.tags(ns="RPC") or geolocation_files(dataset)))
+
+
+def is_cut_with_rpcs(dataset: rasterio.DatasetReader) -> bool:
+    """Whether its transform leads to the pixels of the whole scene that its RPCs speak of, as OTB and CARS write it."""
+    a, b, c, d, e, f = dataset.transform[:6]
+    if dataset.crs or dataset.transform.is_identity or b or d or not (abs(e) == a >= _FINEST_CUT):
+        return False
+    tags = dataset.tags(ns="RPC")
+    for axis, corner in (("SAMP", c), ("LINE", abs(f))):  # map coordinates lie far outside the scene
+        middle, reach = (
+            number_in(tags.get(f"{axis}_{part}", "").strip().partition(" ")[0]) for part in ("OFF", "SCALE")
+        )
+        if middle is None or reach is None or not abs(corner - middle) < 2 * abs(reach):
+            return False
+    return True
 
 
 def geolocation_files(dataset: rasterio.DatasetReader) -> list[str]:
@@ -89,12 +108,8 @@ def geolocation_files(dataset: rasterio.DatasetReader) -> list[str]:
 def _from_geolocation(path: str, dataset: rasterio.DatasetReader) -> Grid:
     tags, unusable = dataset.tags(ns="GEOLOCATION"), f"{path}: its geolocation arrays"
     try:
-        names = geolocation_files(dataset)
-        arrays = [_coordinates(name, int(tags.get(f"{axis}_BAND", 1))) for name, axis in zip(names, "XY", strict=True)]
-        (x, stride), (y, _) = arrays
-        if len(x) == 1:  # a list of each, for a regular grid
-            stride = stride_for((y.size, x.size))
-            x, y = np.meshgrid(x[0, ::stride], y[0, ::stride])
+        bands = [int(tags.get(f"{axis}_BAND", 1)) for axis in "XY"]
+        (x, y), stride = _coordinates(geolocation_files(dataset), bands)
         coordinates = np.array((y, x) if tags.get("SWAP_XY", "").upper() in _YES else (x, y))
         centre = 0.5 * (tags.get("GEOREFERENCING_CONVENTION", "").upper() == "PIXEL_CENTER")
         step = np.array([float(tags.get(f"{axis}_STEP", 1)) for axis in ("PIXEL", "LINE")])
@@ -110,23 +125,36 @@ def _from_geolocation(path: str, dataset: rasterio.DatasetReader) -> Grid:
     return grid
 
 
-def _coordinates(name: str, band: int) -> tuple[np.ndarray, int]:
-    """An array's values, with NaN where it has none; and the stride between them, which is over 1 if it is vast."""
-    with rasterio.open(name) as array:
-        stride = stride_for(array.shape if array.height > 1 else (1, 1))
-        rows = range(0, array.height, stride) if stride > 1 else ()
-        lines = [array.read(band, window=((row, row + 1), (0, array.width)), masked=True)[:, ::stride] for row in rows]
-        stored = np.ma.concatenate(lines) if stride > 1 else array.read(band, masked=True)
-        values: np.ndarray = stored.astype(stored.dtype if stored.dtype.kind == "f" else float).filled(np.nan)
-        return values * array.scales[band - 1] + array.offsets[band - 1], stride
+def _coordinates(names: list[str], bands: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """x and y, with NaN where there are none; and the strides between them, which are over 1 if they are many."""
+    with rasterio.open(names[0]) as x, rasterio.open(names[1]) as y:
+        arrays = list(zip((x, y), bands, strict=True))
+        if x.height > 1:
+            return thinned(lambda m, n: np.array([_every(m, n, *each) for each in arrays]), x.shape)
+        across, down = (_every(1, 1, *each)[0] for each in arrays)  # a list of each, for a regular grid
+    return thinned(lambda m, n: np.array(np.meshgrid(across[::n], down[::m])), (down.size, across.size))
+
+
+def _every(rows: int, cols: int, array: rasterio.DatasetReader, band: int) -> np.ndarray:
+    windows = (((top, top + _LINES * rows), (0, array.width)) for top in range(0, array.height, _LINES * rows))
+    stored = np.ma.concatenate([array.read(band, window=each, masked=True)[::rows, ::cols].copy() for each in windows])
+    values: np.ndarray = stored.astype(stored.dtype if stored.dtype.kind == "f" else float).filled(np.nan)
+    return values * array.scales[band - 1] + array.offsets[band - 1]
 
 
 def _from_rpcs(path: str, dataset: rasterio.DatasetReader) -> Grid:
-    return grid_of_rpcs(path, Box.of(dataset.shape), dataset.tags(ns="RPC"))
+    pixel, _, col, _, row_step, row = dataset.transform[:6] if is_cut_with_rpcs(dataset) else (1, 0, 0, 0, 1, 0)
+    corner = (col, abs(row) if row_step < 0 else row)  # the step is negative only so that a viewer shows it upright
+    return grid_of_rpcs(path, Box.of(dataset.shape), dataset.tags(ns="RPC"), corner, pixel)
 
 
-def grid_of_rpcs(path: str, box: Box, tags: Mapping[str, str]) -> Grid:
-    """From GDAL's tags, with control points that say what the RPCs do of level ground at their middle height."""
+def grid_of_rpcs(
+    path: str, box: Box, tags: Mapping[str, str], corner: tuple[float, float] = (0, 0), pixel: float = 1
+) -> Grid:
+    """From GDAL's tags, with control points that say what the RPCs do of level ground at their middle height.
+
+    The image has its `corner`, and pixels of this side, in the pixels that the RPCs speak of.
+    """
     remedy = "repair or remove them"
     words = {key.lower(): text.split() for key, text in tags.items()}
     try:  # a single number may be followed by its unit
@@ -135,6 +163,8 @@ def grid_of_rpcs(path: str, box: Box, tags: Mapping[str, str]) -> Grid:
         problem = error.errors()[0]
         cause = f"{str(problem['loc'][0]).upper()}: {problem['msg'].removeprefix('Value error, ')}"
         raise InputError(f"{path}: its RPCs cannot be read ({cause}); {remedy}") from None
+    if (corner, pixel) != ((0, 0), 1):
+        rpc = rpc.part(np.divide(corner, pixel), pixel)
     pixels = box.lattice(_RPC_NODES).reshape(2, -1)
     lon_lat = rpc.locate(pixels, rpc.height_off)
     points = np.concatenate([pixels, lon_lat]).T

@@ -14,10 +14,10 @@ import numpy as np
 from pyproj.exceptions import ProjError
 
 from fbmreg.errors import InputError
-from fbmreg.geometry.grid import Grid, header_placement
+from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box, along, centres
-from fbmreg.geometry.swath import of_swath
+from fbmreg.geometry.reprojection import placement_between
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial, at_centres, pixel_size
 from fbmreg.io.raster.datasets import Raster, equal_to, open_raster
 from fbmreg.io.raster.polygons import Polygons
@@ -97,15 +97,15 @@ def _background(mask: RasterMask, image: Grid) -> tuple[float, ...]:
 
 
 def _onto(mask: Mask, image: Grid) -> PlaneMap:
-    to_mask = IDENTITY if image.box == mask.grid.box else None
+    to_mask: PlaneMap | None = IDENTITY if image.box == mask.grid.box else None
     if image.is_placed and mask.grid.is_placed:
         try:
-            to_mask = header_placement(image, mask.grid)
+            to_mask = placement_between(image if mask.grid.transform else image.smooth, mask.grid)
         except ProjError:
             to_mask = None
     if to_mask is None or not _over(mask, to_mask, image.box).area:
         raise InputError(f"{mask.path}: does not lie on the image that it should mask; check its georeferencing")
-    return of_swath(to_mask, image.swath) if mask.grid.transform else to_mask
+    return to_mask
 
 
 def _over(mask: Mask, to_mask: PlaneMap, box: Box) -> Box:

@@ -72,7 +72,9 @@ def _crs_of(shapes: list[Polygon], stated: str | None, image: Grid) -> str | Non
     if image.crs is None or CRS(image.crs).geodetic_crs is None:
         return image.crs
     in_degrees = all((np.abs(ring).max(1) <= (360, 90)).all() for shape in shapes for ring in shape)
-    return stated or ("EPSG:4326" if in_degrees else image.crs)
+    if stated in (None, "EPSG:4326", "EPSG:4979"):  # which GDAL gives to any GeoJSON that names none
+        return "EPSG:4326" if in_degrees else image.crs
+    return stated
 
 
 def _canvas(image: Grid, crs: str | None) -> Grid:

@@ -1,11 +1,13 @@
-"""Reading a raster at any positions, with its fill, classes and alpha each treated as they must be."""
+"""Reading a raster at any positions, with its fill, classes, angles and alpha each treated as they must be."""
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 from rasterio.enums import ColorInterp
@@ -14,25 +16,89 @@ from fbmreg.errors import InputError
 from fbmreg.geometry import resampling
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.io.raster.band_sample import BandSample
+from fbmreg.io.raster.classes import holds_classes
+from fbmreg.io.raster.collar import Collar
 from fbmreg.io.raster.datasets import Raster, equal_to, fits
-from fbmreg.io.raster.fill import Fill, has_unlike_tags, shared_nodata
-from fbmreg.io.raster.flags import holds_flags, is_named_as_flags
+from fbmreg.io.raster.fill import Fill, has_unlike_tags, shared_nodata, tag_of
+from fbmreg.io.raster.flags import holds_flags
+from fbmreg.io.raster.wrapping import Wrap
+from fbmreg.records.text import printable
 
-# A larger stack is taken to be all of one kind, but for its last band and any that is named as flags.
-_MOST_MIXED_BANDS = 24
+_log = logging.getLogger(__name__)
+
+_MOST_SAMPLED_BANDS = 24  # of a larger stack, only the first and the last band are looked at closely
 _TOGETHER = 4  # bands, whose floats then stay in the processor's cache
 
 
 @dataclass(frozen=True)
-class Resampler:
-    source: Raster
-    method: str
+class _Values:
+    """What one band holds, as far as that decides how it is resampled."""
+
     fill: Fill
-    classes: frozenset[int]  # bands that take the nearest value whatever the method
-    own_fills: Mapping[int, Fill] = field(default_factory=dict)  # where the bands differ in that
+    kind: Literal["measured", "classes", "flags"] = "measured"
+    wrap: Wrap | None = None
 
     @classmethod
-    def of(cls, source: Raster, method: str | None, nodata: float | None) -> Resampler:
+    def of(cls, sample: BandSample, nodata: float | None, is_heights: bool, like: Fill | None = None) -> _Values:
+        """`like` is the fill of a measured band of the same stack, for a sample that is too small to show its own."""
+        kind: Literal["measured", "classes", "flags"] = "measured"
+        if holds_flags(sample):
+            kind = "flags"
+        elif sample.raster.dataset.colorinterp[sample.band - 1] == ColorInterp.palette or holds_classes(sample):
+            kind = "classes"
+        fill = (like or Fill.of(sample, kind != "measured", is_heights)) if nodata is None else Fill((nodata,))
+        if kind != "measured":
+            return cls(fill, kind)
+        # At its jump, an angle ends as abruptly as fill does. So there, fill must also fill corners, or lie far off.
+        there = [each for each in fill.apart if each in sample.values]
+        angles = {each for each in there if each not in sample.corners and not sample.stays_clear_of(each)}
+        apart = tuple(each for each in fill.apart if each not in angles)
+        if wrap := Wrap.of(sample, (*fill.missing, *apart)):
+            fill = Fill(fill.missing, apart, None if fill.guess in angles else fill.guess)
+        return cls(fill, kind, wrap)
+
+
+class Resampled(NamedTuple):
+    """Some bands in a window of the output.
+
+    Attributes:
+        values: (bands, rows, cols), with the output's nodata in place.
+        is_filled: (rows, cols): where a mask band would show data.
+        has_data: Whether any band has any.
+        has_valid_nodata: Whether valid pixels hold the value that was guessed to be nodata.
+    """
+
+    values: np.ndarray
+    is_filled: np.ndarray
+    has_data: bool
+    has_valid_nodata: bool
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """A raster, and how each of its bands is to be read between its pixels.
+
+    Attributes:
+        source: The open raster.
+        method: The kernel.
+        nodata: The output's value for missing pixels. None if it needs a mask band instead.
+        bands: What each holds, but for alpha.
+        nearest: The bands that take the nearest value whatever the method.
+        collar: Its fill, if that was guessed.
+        is_nodata_guessed: Whether `nodata` is the collar's value. Valid pixels may then hold it too, and keep it.
+    """
+
+    source: Raster
+    method: str
+    nodata: float | None
+    bands: Mapping[int, _Values]
+    nearest: frozenset[int]
+    collar: Collar | None = None
+    is_nodata_guessed: bool = False
+
+    @classmethod
+    def of(cls, source: Raster, method: str | None, nodata: float | None, is_heights: bool = False) -> Resampler:
+        """`nodata` is the user's word on the fill, and `is_heights` on what the values are."""
         dataset, dtype = source.dataset, np.dtype(source.dataset.dtypes[0])
         if len(set(dataset.dtypes)) > 1:
             raise InputError(
@@ -40,31 +106,31 @@ class Resampler:
             )
         if nodata is not None and not math.isnan(nodata) and not fits(nodata, dtype):
             raise InputError(f"{source.path}: its type {dtype} cannot hold the nodata value {nodata:g}; give another")
-        bands = [band for band in dataset.indexes if band != source.alpha]
-        is_unlike = nodata is None and has_unlike_tags(source)
-        if len(bands) > _MOST_MIXED_BANDS and not is_unlike:
-            first = next((band for band in bands if not source.is_blank(band)), 1)
-            bands = sorted({first, bands[-1], *(band for band in bands if is_named_as_flags(source, band))})
-        classes, flags, own_fills, measured = set(), set(), {}, None
-        for band in bands:
-            sample = BandSample.of(source, band)
-            if holds_flags(sample):
-                flags.add(band)
-            elif dataset.colorinterp[band - 1] == ColorInterp.palette or sample.holds_classes():
-                classes.add(band)
-            else:
-                measured = measured or sample
-            if is_unlike:
-                own_fills[band] = Fill.of(sample, None, band in classes | flags)
-        fill = Fill(shared_nodata(source)) if is_unlike else Fill.of(measured or sample, nodata, measured is None)
-        if method is None or not (measured or classes):
-            method, flags = "cubic" if measured else "nearest", flags | classes
-        return cls(source, method, fill, frozenset(flags), own_fills)
+        bands, collar = _survey(source, nodata, is_heights)
+        kinds = {each.kind for each in bands.values()}
+        unmixed = {"flags"} if method else {"flags", "classes"}
+        method = "nearest" if kinds <= unmixed else method or "cubic"
+        nearest = frozenset(band for band, each in bands.items() if each.kind in unmixed)
+        if nodata is not None:
+            return cls(source, method, nodata if fits(nodata, dtype) else None, bands, nearest)
+        if has_unlike_tags(source):
+            return cls(source, method, shared_nodata(source), bands, nearest, collar)
+        tag = tag_of(source, next(iter(bands)))
+        sentinels = [value for each in bands.values() for value in each.fill.missing if str(value) != str(tag)]
+        guesses = sentinels + ([collar.value] if collar else [])
+        if tag is not None and guesses:
+            message = "%s: its nodata tag is %g, but %g looks like its fill, and is taken as such; --nodata overrides"
+            _log.warning(message, printable(source.path), tag, guesses[0])
+        choices = [tag, *sentinels, math.nan if dtype.kind == "f" else None]
+        sure = next((each for each in choices if each is not None), None)
+        if sure is None and collar:
+            return cls(source, method, collar.value, bands, nearest, collar, is_nodata_guessed=True)
+        return cls(source, method, sure, bands, nearest, collar)
 
     def at(
         self, positions: np.ndarray, bands: Sequence[int], stretch: float, offsets: Sequence[Transform] = ()
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Values with the output's nodata in place, and where they are valid. The bands are read together.
+    ) -> Resampled:
+        """These bands at positions (2, rows, cols). They are read together.
 
         `offsets`, if given, hold for each of the raster's bands a transform from the positions to its own.
         """
@@ -75,33 +141,72 @@ class Resampler:
         box = box.grown(math.ceil(resampling.margin(self.method, stretch)) + 1).within(source.grid.box)
         values = np.zeros((len(bands), *positions.shape[1:]), source.dataset.dtypes[0])
         valid, together = np.zeros(values.shape, bool), 1 if offsets else _TOGETHER
+        has_valid_nodata = False
         if box.area and is_anywhere:
             theirs, known = source.read(bands, box)
+            if self.collar:
+                are_data = [band in self.bands for band in bands]
+                known[are_data] &= ~self.collar.within(box, bands, theirs)
+                has_valid_nodata = self.is_nodata_guessed and bool((known & (theirs == self.nodata))[are_data].any())
             for first in range(0, len(bands), together):
                 some = slice(first, first + together)
                 own = offsets[bands[first] - 1](positions) if offsets else positions
                 values[some], valid[some] = self._resample(theirs[some], known[some], box, own, bands[some], stretch)
         for index, band in enumerate(bands):
-            resampling.mark_missing(values[index], valid[index], None if band == source.alpha else self.fill.nodata)
-        return values, valid
+            if has_valid_nodata and band in self.bands:
+                values[index][~valid[index]] = self.nodata
+            else:
+                resampling.mark_missing(values[index], valid[index], self.nodata if band in self.bands else None)
+        is_filled = np.asarray(valid.all(0)) if offsets else valid[0].copy()
+        return Resampled(values, is_filled, bool(valid.any()), has_valid_nodata)
 
     def _resample(
         self, values: np.ndarray, valid: np.ndarray, box: Box, at: np.ndarray, bands: Sequence[int], stretch: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        resample = partial(resampling.resample, values, indices=at[::-1], first=(box.top + 0.5, box.left + 0.5))
-        fills = [self.own_fills.get(band, self.fill) for band in bands]
-        for index, (band, fill) in enumerate(zip(bands, fills, strict=True)):
-            if band != self.source.alpha:
-                tag = self.source.tags[band - 1] if fill.tagged else ()
-                valid[index] &= ~equal_to(values[index], (*fill.missing, *tag))
+        resample = partial(resampling.resample, indices=at[::-1], first=(box.top + 0.5, box.left + 0.5))
+        held = [self.bands.get(band, _Values(Fill())) for band in bands]
+        for index, each in enumerate(held):
+            valid[index] &= ~equal_to(values[index], each.fill.missing)
         if self.method == "nearest":
-            return resample(valid, method="nearest")
-        unmixed = valid & [equal_to(each, fill.apart) for each, fill in zip(values, fills, strict=True)]
-        are_classes = [band in self.classes for band in bands]
-        unmixed[are_classes] = valid[are_classes]
-        result, found = resample(valid & ~unmixed, method=self.method, stretch=stretch)
+            return resample(values, valid, method="nearest")
+        unmixed = valid.copy()
+        for index, (band, each) in enumerate(zip(bands, held, strict=True)):
+            if band not in self.nearest:
+                is_apart = equal_to(values[index], each.fill.apart)
+                unmixed[index] &= is_apart | ~each.wrap.holds(values[index]) if each.wrap else is_apart
+        mixed = valid & ~unmixed
+        result, found = resample(values, mixed, method=self.method, stretch=stretch)
+        for index, each in enumerate(held):
+            if each.wrap and each.wrap.is_crossed(values[index], mixed[index]):
+                circle = each.wrap.on_circle(np.where(mixed[index], values[index], 0))
+                circle = resample(circle, mixed[[index, index]], method=self.method, stretch=stretch)[0]
+                result[index] = each.wrap.from_circle(circle, values.dtype)
         if unmixed.any():
-            nearest, kept = resample(unmixed, method="nearest")
+            nearest, kept = resample(values, unmixed, method="nearest")
             np.copyto(result, nearest, where=kept)
             found |= kept
         return result, found
+
+
+def _survey(source: Raster, nodata: float | None, is_heights: bool) -> tuple[dict[int, _Values], Collar | None]:
+    """What each band but alpha holds, and where the fill lies if one of them suggests a value for it."""
+    every = [band for band in source.dataset.indexes if band != source.alpha]
+    closely, has_unlike = every, has_unlike_tags(source)
+    if len(every) > _MOST_SAMPLED_BANDS and not has_unlike:
+        closely = sorted({next((band for band in every if not source.is_blank(band)), every[0]), every[-1]})
+    samples = [BandSample.of(source, band) for band in closely]
+    bands = {sample.band: _Values.of(sample, nodata, is_heights) for sample in samples}
+    usual = next((each.fill for each in bands.values() if each.kind == "measured"), bands[closely[0]].fill)
+    others = [band for band in every if band not in bands]
+    # What has a wavelength was measured, which spares a spectrometer's cube the look at every band.
+    bands |= {band: _Values(usual) for band in others if (info := source.described.get(band)) and info.wavelength_nm}
+    for sample in BandSample.of_each(source, [band for band in others if band not in bands]):
+        bands[sample.band] = _Values(usual) if sample.is_constant else _Values.of(sample, nodata, is_heights, usual)
+    sentinels = {value for each in bands.values() for value in each.fill.missing}
+    for band, each in bands.items():  # a band's own sample may have missed the sentinel that another shows
+        shared = sentinels.intersection(each.fill.apart) if not has_unlike else ()
+        bands[band] = replace(each, fill=replace(each.fill, missing=tuple({*each.fill.missing, *shared})))
+    guess = next((each.fill.guess for each in bands.values() if each.fill.guess is not None), None)
+    if guess is None:
+        return bands, None
+    return bands, Collar(source, guess, every, not any(sample.stays_clear_of(guess) for sample in samples))

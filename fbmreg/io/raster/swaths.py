@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import cv2
 import numpy as np
@@ -14,6 +15,8 @@ from fbmreg.geometry.transforms import Polynomial, jacobian
 _CONTROL_POINTS = 17  # a side
 _CLOSE_PX = 0.01  # a transform, or else a polynomial, that misses by no more stands for the coordinates
 _FARTHEST = 0.25  # of the image's side; a coordinate that lies farther off the polynomial is fill
+_MOST_NOISE = 4  # standard deviations; a larger step is true, as from one scan to the next
+_LEAST_REVERSALS = 1e-3  # share of the steps along an axis, where scans overlap
 _ROWS = 64  # at a time
 
 
@@ -36,7 +39,7 @@ def grid_of_coordinates(
     Returns:
         None if they span no area.
     """
-    stride = stride_for(coordinates.shape[1:])
+    kept, strides = thinned(lambda rows, cols: coordinates[:, ::rows, ::cols], coordinates.shape[1:])
     first = np.array(origin)
     steps = np.broadcast_to(step, 2).astype(float)
     is_known = np.isfinite(coordinates).all(0)
@@ -46,18 +49,33 @@ def grid_of_coordinates(
     nodes = np.array(np.meshgrid(cols[spread_indices(len(cols))], rows[spread_indices(len(rows))]))
     points = np.concatenate([along(first, nodes) + nodes * along(steps, nodes), coordinates[:, nodes[1], nodes[0]]])
     points = points.reshape(4, -1).T
-    if (grid := grid_through(box, points, crs)) is None or min(coordinates.shape[1:]) <= stride:
+    if (grid := grid_through(box, points, crs)) is None or min(kept.shape[1:]) < 2:
         return grid
     curved = Grid(width=box.right, height=box.bottom, crs=crs, gcps=points[np.isfinite(points).all(1)].tolist())
-    offsets = _offsets(curved, coordinates[:, ::stride, ::stride], first, steps * stride)
+    offsets = _offsets(curved, kept, first, steps * strides)
     if offsets is None:
         return grid
-    return curved.model_copy(update={"swath": Swath.of(first, steps * stride, offsets)})
+    return curved.model_copy(update={"swath": Swath.of(first, steps * strides, offsets)})
 
 
-def stride_for(shape: tuple[int, ...]) -> int:
-    """Between those of so many coordinates that a `Swath` has room for."""
-    return next(k for k in itertools.count(1) if math.prod(-(-side // k) for side in shape) <= MOST_NODES)
+def thinned(read: Callable[[int, int], np.ndarray], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """As many of an array's coordinates as a `Swath` has room for, and their strides along columns and rows.
+
+    `read(m, n)` gives x and y of every mth row and nth column. Where scans overlap, each of their lines is kept.
+    """
+    thins = np.ones(2, bool)
+    if math.prod(shape) > MOST_NODES:
+        sparse = [-(-side // _CONTROL_POINTS) for side in shape]
+        thins[0] = not _steps_back(read(1, sparse[1]))
+        thins[1] = not thins[0] or not _steps_back(read(sparse[0], 1).swapaxes(1, 2))
+    every = (np.where(thins, stride, 1) for stride in itertools.count(1))
+    rows, cols = next(each for each in every if np.prod(-(-np.array(shape) // each)) <= MOST_NODES).tolist()
+    return read(rows, cols), np.array([cols, rows])
+
+
+def _steps_back(coordinates: np.ndarray) -> bool:
+    steps = np.diff(coordinates, axis=1)
+    return bool(np.mean(np.sum(steps[:, 1:] * steps[:, :-1], 0) < 0) > _LEAST_REVERSALS)
 
 
 def grid_through(box: Box, points: np.ndarray, crs: str | None) -> Grid | None:
@@ -120,5 +138,6 @@ def _offsets(grid: Grid, coordinates: np.ndarray, origin: np.ndarray, step: np.n
     if np.abs(offsets).max() < _CLOSE_PX + 3 * noise_px:
         return None
     if (blur := noise_px / (2 * math.sqrt(math.pi) * _CLOSE_PX)) > 0.5:
-        offsets = np.array([cv2.GaussianBlur(each, (0, 0), min(blur, 8)) for each in offsets])
+        blurred = np.array([cv2.GaussianBlur(each, (0, 0), min(blur, 8)) for each in offsets])
+        return np.where(np.abs(blurred - offsets) < _MOST_NOISE * noise_px, blurred, offsets)
     return offsets

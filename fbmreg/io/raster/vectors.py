@@ -1,6 +1,6 @@
-"""Reading the polygons of a vector file: GeoJSON by ourselves, and other formats through pyogrio."""
+"""Reading the polygons of a vector file, through pyogrio and Shapely."""
 
-import struct
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,15 +13,14 @@ from fbmreg.errors import InputError
 from fbmreg.io.archives import Member, file_named, files_in
 from fbmreg.io.limits import MOST_LIST_BYTES
 from fbmreg.io.paths import on_disk
-from fbmreg.io.text import read_json
+from fbmreg.io.text import read_text
 
 Polygon = list[np.ndarray]  # rings shaped (2, points), the outer one first
 
 _GEOJSON = (".geojson", ".json")
 _OTHERS = (".shp", ".shp.zip", ".shz", ".fgb", ".kml", ".kmz", ".gml")
 _SHAPEFILE_PARTS = (".shx", ".prj", ".dbf", ".cpg")
-_REMEDY = "give GeoJSON of polygons"
-_WKB_POLYGON, _WKB_COLLECTIONS = 3, (6, 7)
+_FARTHEST = 1e9  # that a coordinate can be, in any CRS
 
 
 def is_vector(path: str) -> bool:
@@ -43,9 +42,9 @@ def vector_files(path: str) -> list[Path]:
 
 
 def read_polygons(path: str) -> tuple[list[Polygon], str | None]:
-    """The polygons, and the CRS if the file names one."""
+    """The polygons, and the CRS if the file has one. GeoJSON that names none is in longitude and latitude."""
     if path.lower().endswith(_GEOJSON):
-        return _read_geojson(Path(path))
+        return _read_layer(path, read_text(Path(path), MOST_LIST_BYTES).encode())  # GDAL takes UTF-8 alone
     name = _unpacked_name(path)
     layers = _layers(name)
     # Google Earth makes a layer of each folder of one drawing. Sentinel-2's GML has none if there is no cloud.
@@ -54,12 +53,31 @@ def read_polygons(path: str) -> tuple[list[Polygon], str | None]:
     shapes: list[Polygon] = []
     crs = None
     for layer in layers:
-        with _through_pyogrio(path) as pyogrio:
-            about, _, geometries, _ = pyogrio.raw.read(name, layer=layer, columns=[], force_2d=True, **_options(name))
-        crs = about["crs"]
-        for geometry in filter(None, geometries):
-            _add_wkb(path, geometry, 0, shapes)
+        polygons, crs = _read_layer(path, name, layer=layer, **_options(name))
+        shapes += polygons
     return shapes, crs
+
+
+def _read_layer(path: str, source: str | bytes, **options: str) -> tuple[list[Polygon], str | None]:
+    import shapely
+
+    with _through_pyogrio(path) as pyogrio:
+        # GDAL only warns of a geometry that it cannot parse, and leaves it out.
+        warnings.filterwarnings("always", "(?i).*(invalid|unsupported|missing).*(coord|geometry|object|dimension)")
+        with warnings.catch_warnings(record=True) as unparsed:
+            about, _, stored, _ = pyogrio.raw.read(source, columns=[], force_2d=True, **options)
+        if unparsed:
+            raise ValueError(unparsed[0].message)
+        parts = shapely.from_wkb(stored, on_invalid="fix")
+    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():  # collections may hold collections
+        parts = shapely.get_parts(parts)
+    parts = [each for each in parts if each is not None and not each.is_empty]
+    for each in parts:
+        if each.geom_type != "Polygon":
+            raise InputError(f"{path}: holds a {each.geom_type}, which has no area; give polygons")
+    if not (np.abs(shapely.get_coordinates(parts)) < _FARTHEST).all():
+        raise InputError(f"{path}: has coordinates that are no place; correct them")
+    return [[shapely.get_coordinates(ring).T for ring in shapely.get_rings(each)] for each in parts], about["crs"]
 
 
 def _packed_vectors(path: str) -> list[Member]:
@@ -108,57 +126,8 @@ def _through_pyogrio(path: str) -> Iterator[Any]:
         with warnings.catch_warnings(action="ignore"):
             yield pyogrio
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, ValueError) as error:
-        cause = " ".join(str(error).split()).rstrip(".")
-        raise InputError(f"{path}: its shapes cannot be read ({cause}); check the path and its other files") from None
-
-
-def _add_wkb(path: str, wkb: bytes, at: int, shapes: list[Polygon]) -> int:
-    """Add the polygons of the geometry that starts at a byte, and return where it ends."""
-    order = "<" if wkb[at] else ">"
-    (kind, count), at, rings = struct.unpack_from(f"{order}II", wkb, at + 1), at + 9, []
-    if kind != _WKB_POLYGON and kind not in _WKB_COLLECTIONS:
-        raise InputError(f"{path}: holds points or lines, which have no area; give polygons")
-    for _ in range(count):
-        if kind in _WKB_COLLECTIONS:
-            at = _add_wkb(path, wkb, at, shapes)
-            continue
-        (points,) = struct.unpack_from(f"{order}I", wkb, at)
-        rings.append(np.frombuffer(wkb, f"{order}f8", 2 * points, at + 4).reshape(-1, 2).T.astype(float))
-        at += 4 + 16 * points
-    if rings and rings[0].shape[1] > 3:
-        shapes.append([ring for ring in rings if ring.shape[1] > 3])
-    return at
-
-
-def _read_geojson(path: Path) -> tuple[list[Polygon], str | None]:
-    """Only files from before RFC 7946 name a CRS."""
-    content = read_json(path, MOST_LIST_BYTES, _REMEDY, fallback="latin-1")
-    try:
-        shapes = [[_ring(ring) for ring in rings] for rings in _polygons(path, content) if rings]
-        return shapes, str(content["crs"]["properties"]["name"]) if content.get("crs") else None
-    except InputError:
-        raise
-    except (AttributeError, KeyError, TypeError, ValueError, OverflowError, RecursionError):
-        raise InputError(f"{path}: is not sound GeoJSON; {_REMEDY}, each of three [x, y] positions or more") from None
-
-
-def _polygons(path: Path, part: Any) -> Iterator[Any]:
-    kind = part["type"].strip().lower()
-    if kind in ("featurecollection", "geometrycollection"):
-        for each in part["features" if kind == "featurecollection" else "geometries"]:
-            yield from _polygons(path, each)
-    elif kind == "feature":
-        yield from () if part["geometry"] is None else _polygons(path, part["geometry"])
-    elif kind in ("polygon", "multipolygon"):
-        yield from [part["coordinates"]] if kind == "polygon" else part["coordinates"]
-    elif kind.removeprefix("multi") in ("point", "linestring"):
-        raise InputError(f"{path}: holds a {part['type']}, which has no area; {_REMEDY}")
-    else:
-        raise InputError(f"{path}: holds the unknown type {part['type'][:40]!r}; {_REMEDY}")
-
-
-def _ring(positions: Any) -> np.ndarray:
-    ring = np.array([position[:2] for position in positions], float)
-    if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3 or not (np.abs(ring) < 1e9).all():
-        raise ValueError("not a ring")
-    return np.concatenate([ring, ring[:1]]).T
+        cause = " ".join(str(error).split()).partition(";")[0].rstrip(".")
+        cause = re.sub(r"'?/vsimem/\S+", "it is", cause)
+        raise InputError(
+            f"{path}: its shapes cannot be read ({cause}); check that it and its other files are whole"
+        ) from None

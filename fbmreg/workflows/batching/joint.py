@@ -26,7 +26,8 @@ from fbmreg.series.placing import Placing
 from fbmreg.series.planning import Member, plan, settings_between
 from fbmreg.workflows.batching.fingerprints import combined
 from fbmreg.workflows.batching.links import LINKS, Linked, LinkTask, Surveyed, read_pair, run_link, survey
-from fbmreg.workflows.batching.running import Run, run_all
+from fbmreg.workflows.batching.processes import Run
+from fbmreg.workflows.batching.running import run_all
 from fbmreg.workflows.batching.task import Joint, Task
 
 _log = logging.getLogger(__name__)
@@ -96,7 +97,8 @@ class _Series:
         key = combined(self.fingerprint, first.fingerprint, second.fingerprint).removeprefix("sha256:")[:32]
         path = source.folder.parent / LINKS / f"{key}.json"
         scenes = target.scene if target else None, source.scene
-        return LinkTask(source.job, (ends[0], ends[1]), *scenes, settings, attempt.is_thorough, path)
+        fingerprints = first.fingerprint, second.fingerprint
+        return LinkTask(source.job, (ends[0], ends[1]), *scenes, settings, attempt.is_thorough, path, fingerprints)
 
     def _name(self, node: int) -> str:
         task = self.tasks[node]

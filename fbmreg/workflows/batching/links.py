@@ -10,10 +10,12 @@ from typing import TypeVar
 from fbmreg._runtime.workers import Workers, working
 from fbmreg.errors import InputError, RegistrationError
 from fbmreg.io.limits import MOST_CONFIG_BYTES
-from fbmreg.io.outputs.atomic import check_outputs, discard, write_text
+from fbmreg.io.outputs.atomic import check_outputs, write_text
+from fbmreg.io.outputs.seals import discard_sealed, is_intact, seal
 from fbmreg.io.stage_files import read_stage, write_stage
 from fbmreg.io.text import read_text
 from fbmreg.network.links import Link
+from fbmreg.notices import Notice
 from fbmreg.pipeline.refusals import require_accuracy
 from fbmreg.pipeline.register_pair import register_pair
 from fbmreg.records.settings import Settings
@@ -35,6 +37,7 @@ Found = TypeVar("Found")
 class Surveyed:
     member: Member
     fingerprint: str
+    notices: tuple[Notice, ...] = ()  # about its files, and the reference's
 
 
 def survey(task: Task) -> Surveyed | str:
@@ -44,7 +47,8 @@ def survey(task: Task) -> Surveyed | str:
         job = task.job
         fingerprint = combined(*task.image_fingerprints())
         with on_reference(job, task.scene, job.settings) as scenes:
-            return Surveyed(Member.of(scenes, job.settings), fingerprint)
+            notices = *scenes.reference.notices, *scenes.moving.notices
+            return Surveyed(Member.of(scenes, job.settings), fingerprint, notices)
 
     return guarded(work, task.scene)
 
@@ -60,6 +64,7 @@ class LinkTask:
     settings: Settings
     is_thorough: bool
     path: Path
+    fingerprints: tuple[str, str]  # of the two, when they were surveyed
 
     @property
     def refusal_path(self) -> Path:
@@ -67,21 +72,31 @@ class LinkTask:
 
     def stored_refusal(self) -> str | None:
         """Why an earlier run found no match, unless all is to be done again."""
-        is_stored = not self.job.overwrite and self.refusal_path.is_file()
-        return read_text(self.refusal_path, MOST_CONFIG_BYTES).strip() if is_stored else None
+        with suppress(InputError):
+            if not self.job.overwrite and is_intact(self.refusal_path):
+                return read_text(self.refusal_path, MOST_CONFIG_BYTES).strip()
+        return None
 
     def matched(self, match: Callable[[Scenes, Workers], Found]) -> Found | str:
         """What `match` finds in the two open images; or why it refuses them, which is stored."""
         check_outputs([self.path, self.refusal_path], [], overwrite=True)
-        discard([self.path, self.refusal_path])
         job = self.job
         on_target = partial(open_scenes, self.target, all_bands=False) if self.target else partial(on_reference, job)
         try:
             with on_target(self.source, self.settings) as scenes, working(job.threads, None) as workers:
-                return match(scenes, workers)
+                found: Found | str = match(scenes, workers)
         except RegistrationError as error:
-            write_text(self.refusal_path, (refusal := printable(str(error))) + "\n")
-            return refusal
+            found = printable(str(error))
+        job.require_unchanged()
+        for scene, fingerprint in zip((self.target, self.source), self.fingerprints, strict=True):
+            if scene:
+                Task(job, scene, self.path.parent).require_unchanged(fingerprint)
+        discard_sealed(self.path)
+        discard_sealed(self.refusal_path)
+        if isinstance(found, str):
+            write_text(self.refusal_path, found + "\n")
+            seal(self.refusal_path)
+        return found
 
 
 @dataclass(frozen=True)
@@ -99,7 +114,7 @@ def _link(task: LinkTask) -> Linked | str:
     if refusal := task.stored_refusal():
         return refusal
     with suppress(InputError):
-        if not task.job.overwrite:
+        if not task.job.overwrite and is_intact(task.path):
             return _linked(task, read_pair(task.path))
 
     def registered(scenes: Scenes, workers: Workers) -> Registration:
@@ -110,6 +125,7 @@ def _link(task: LinkTask) -> Linked | str:
     if isinstance(found := task.matched(registered), str):
         return found
     write_stage(task.path, to_record(found, Solution))
+    seal(task.path)
     return _linked(task, found)
 
 

@@ -20,9 +20,7 @@ from fbmreg.scenes.in_memory import RasterLike, require_file
 from fbmreg.scenes.provenance import lasting_path
 from fbmreg.workflows.batching.cluster import connected, run_on_cluster
 from fbmreg.workflows.batching.lists import read_list
-from fbmreg.workflows.batching.processes import Lost, local_processes
-
-Run = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]  # tasks in; indices and results out
+from fbmreg.workflows.batching.processes import Lost, Run, local_processes
 
 
 @contextmanager

@@ -11,21 +11,23 @@ from typing import TypeVar
 
 from fbmreg._runtime.workers import working
 from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationError
-from fbmreg.io.outputs.atomic import check_outputs
+from fbmreg.io.outputs.atomic import check_outputs, discard, rename
 from fbmreg.io.products.sources import Source
-from fbmreg.io.stage_files import read_stage, set_aside
+from fbmreg.io.raster.datasets import open_raster
+from fbmreg.io.stage_files import read_stage
 from fbmreg.pipeline.register_pair import register_pair
 from fbmreg.records.outcomes import SceneResult
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
 from fbmreg.results.solution import Solution
 from fbmreg.scenes.mosaics import around
-from fbmreg.scenes.provenance import lasting_path
+from fbmreg.scenes.provenance import changed_meanwhile, lasting_path
 from fbmreg.scenes.scene import Prepared, Scenes, open_scenes
 from fbmreg.workflows.apply import Request
-from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint
+from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint
 from fbmreg.workflows.batching.folders import STATE, read_state, write_state
 from fbmreg.workflows.register import Find, output_paths, register_scenes
+from fbmreg.workflows.report import REFUSAL_PAGE, is_refusal
 
 Result = TypeVar("Result")
 
@@ -43,9 +45,14 @@ class Job:
     like: str | None
     co: Mapping[str, str]
     fingerprint: str  # of the above
+    inputs: str  # `inputs_fingerprint`, when the run began
     overwrite: bool
     threads: int
     log_level: int
+
+    def require_unchanged(self) -> None:
+        if inputs_fingerprint(self.reference.path, self.settings) != self.inputs:
+            raise changed_meanwhile(f"{self.reference.path}, a mask or the DEM")
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,11 @@ class Task:
         read = [scene, around(job.reference, scene, job.settings)] if job.reference.is_mosaic else [scene]
         return [image_fingerprint(each) for each in read]
 
+    def require_unchanged(self, fingerprint: str) -> None:
+        """Before a result is stored under the combined `image_fingerprints` that were taken at its start."""
+        if combined(*self.image_fingerprints()) != fingerprint:
+            raise changed_meanwhile(self.scene)
+
     def failed(self, message: str) -> SceneResult:
         return SceneResult(path=printable(self.scene), folder=None, status="failed", message=printable(message))
 
@@ -80,11 +92,7 @@ Logged = list[tuple[int, str]]  # levels and messages
 def run_task(task: Task) -> tuple[SceneResult, Logged]:
     with _collecting(task.job.log_level) as logged:
         outcome = guarded(partial(_finish, task), task.scene)
-    if isinstance(outcome, SceneResult):
-        return outcome, logged
-    with suppress(FbmregError):
-        set_aside(output_paths(task.folder)[0], Solution)
-    return task.failed(outcome), logged
+    return outcome if isinstance(outcome, SceneResult) else task.failed(outcome), logged
 
 
 def guarded(work: Callable[[], Result], scene: str) -> Result | str:
@@ -104,19 +112,41 @@ def _finish(task: Task) -> SceneResult:
     folder = task.folder
     if not folder.parent.is_dir():
         raise OutputError(f"{folder.parent}: a worker cannot see it; give a folder that all machines share")
-    of_network = [task.joint.fingerprint] if task.joint else []
-    fingerprint = combined(job.fingerprint, *task.image_fingerprints(), *of_network)
+    images = task.image_fingerprints()
+    fingerprint = combined(job.fingerprint, *images, *([task.joint.fingerprint] if task.joint else []))
     if not job.overwrite and (earlier := _finished(task, fingerprint)):
         return earlier.model_copy(update={"skipped": True})
-    # Once the old solution is out of the way, one that stands beside this fingerprint was made from it.
-    set_aside(output_paths(folder)[0], Solution, task.scene)
     check_outputs([folder / STATE], [], overwrite=True)
-    write_state(folder, task.scene, fingerprint)
+    if read_state(folder) is None:
+        write_state(folder, task.scene, "")  # so that the folder is known as this scene's, however the run ends
+
+    def store_state(refusal: str | None = None) -> None:
+        job.require_unchanged()
+        task.require_unchanged(combined(*images))
+        write_state(folder, task.scene, fingerprint, refusal)
+
     try:
-        return SceneResult.registered(task.scene, folder, _register(task))
+        solution = _register(task, store_state)
     except RegistrationError as error:
-        write_state(folder, task.scene, fingerprint, refusal := printable(str(error)))
+        store_state(refusal := printable(str(error)))
+        _set_aside(folder)
         return SceneResult(path=task.scene, folder=folder, status="refused", message=refusal)
+    discard(map(_stale, output_paths(folder)))
+    return SceneResult.registered(task.scene, folder, solution)
+
+
+def _set_aside(folder: Path) -> None:
+    """The results of a scene that is now refused are kept, under names that no pattern for results takes in."""
+    *results, page = output_paths(folder)
+    for path in (*results, page):
+        if path.exists() and not is_refusal(path):
+            rename(path, _stale(path))
+    if is_refusal(page.with_name(REFUSAL_PAGE)):
+        rename(page.with_name(REFUSAL_PAGE), page)
+
+
+def _stale(path: Path) -> Path:
+    return path.with_name(f"{path.name}.stale")
 
 
 def _finished(task: Task, fingerprint: str) -> SceneResult | None:
@@ -128,16 +158,21 @@ def _finished(task: Task, fingerprint: str) -> SceneResult | None:
         return SceneResult(path=task.scene, folder=task.folder, status="refused", message=state.refusal)
     with suppress(InputError):
         if all(path.is_file() for path in outputs):
+            with open_raster(str(task.folder / "registered.tif")) as image:
+                image.require_whole()
             return SceneResult.registered(task.scene, task.folder, read_stage(outputs[0], Solution))
     return None
 
 
-def _register(task: Task) -> Solution:
+def _register(task: Task, store_state: Callable[[], None]) -> Solution:
     job = task.job
     with on_reference(job, task.scene, job.settings, True) as scenes, working(job.threads, None) as workers:
-        request = Request.of(scenes.moving.raster, job.resampling, job.like, job.settings.nodata, job.co)
+        moving, said = scenes.moving, job.settings
+        request = Request.of(moving.source, moving.raster, job.resampling, job.like, said.nodata, job.co, said.kind)
         find = task.joint.find if task.joint else register_pair
-        return register_scenes(scenes, job.settings, request, task.folder, [job.like], True, workers, find)
+        return register_scenes(
+            scenes, job.settings, request, task.folder, [job.like], True, workers, find, before_solution=store_state
+        )
 
 
 def on_reference(job: Job, scene: str, settings: Settings, all_bands: bool = False) -> AbstractContextManager[Scenes]:

@@ -101,5 +101,6 @@ class PairTracker:
             settings,
             attempt.is_thorough,
             self.folder / f"{key}.tif",
+            (first.fingerprint, second.fingerprint),
             self.may_take_headers,
         )

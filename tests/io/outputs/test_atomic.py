@@ -11,7 +11,7 @@ import pytest
 import rasterio.shutil
 
 import fbmreg
-from tests.support.pairs import SHAPE, read, refusal, run, write
+from tests.support.pairs import SHAPE, refusal, run, write
 
 on_posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 
@@ -78,12 +78,11 @@ def test_a_disk_that_fills_at_any_point_leaves_no_image(pair, result, tmp_path, 
 
 
 @on_posix
-def test_a_disk_that_fills_after_the_image_leaves_no_solution(pair, result, tmp_path, full_after):
+def test_a_disk_that_fills_after_the_image_leaves_nothing(pair, result, tmp_path, full_after):
     with pytest.raises(fbmreg.OutputError, match=r"report\.html: cannot be written"):
         size = (result / "registered.tif").stat().st_size + 1000
         full_after(size, lambda: fbmreg.register(pair.reference, pair.moving, tmp_path))
-    assert list(contents(tmp_path)) == ["registered.tif"]
-    np.testing.assert_array_equal(read(tmp_path / "registered.tif"), read(result / "registered.tif"))
+    assert not contents(tmp_path)
 
 
 @on_posix
@@ -130,10 +129,9 @@ def test_a_rerun_on_its_own_output_is_refused(pair, result, tmp_path):
     assert (folder / "registered.tif").read_bytes() == (result / "registered.tif").read_bytes()
 
 
-def test_a_rerun_that_cannot_start_sets_the_old_solution_aside(pair, result, tmp_path):
+def test_a_rerun_that_cannot_start_leaves_the_old_result_whole(pair, result, tmp_path):
     folder, before = shutil.copytree(result, tmp_path / "out"), contents(result)
     assert "no such file" in refusal("register", pair.reference, "typo.tif", "-o", folder, "--overwrite")
-    before["solution.json.stale"] = before.pop("solution.json")
     assert contents(folder) == before
     assert run("register", pair.reference, pair.moving, "-o", folder, "--overwrite").exit_code == 0
     assert contents(folder).keys() == contents(result).keys()

@@ -34,3 +34,12 @@ def test_both_readers_find_the_values_in_their_places(tmp_path, crs, transform):
     with xarray.open_dataset(tmp_path / "series.nc", engine="h5netcdf") as cube:
         assert (cube.std_north.values == VALUES[3]).all() and cube.east.dims == ("time", "y", "x")
         assert cube.time.values.astype("datetime64[s]").tolist() == DATES
+
+
+@pytest.mark.parametrize(("crs", "pole"), [("EPSG:3413", 90), ("EPSG:3031", -90), ("EPSG:32661", 90)])
+def test_a_polar_grid_names_its_pole_as_cf_requires(tmp_path, crs, pole):
+    grid = Grid(width=4, height=3, crs=crs, transform=(240, 0, 4e5, 0, -240, 5e5))
+    with create_cube(tmp_path / "series.nc", grid, DATES, DATES[0], "m") as write:
+        write(grid.box, VALUES)
+    with xarray.open_dataset(tmp_path / "series.nc", engine="h5netcdf") as cube:
+        assert cube.crs.attrs["latitude_of_projection_origin"] == pole and cube.title and cube.history

@@ -81,7 +81,8 @@ def test_sentinel_2_has_its_added_offset_and_a_tile_its_date(tmp_path):
     bands = f"GRANULE/L2A_T12SUG/IMG_DATA/R20m/{TILE}"
     laid_out(tmp_path / "a.SAFE", f"{bands}_B04_20m.tif", f"{bands}_B8A_20m.tif")
     added = "".join(f'<BOA_ADD_OFFSET band_id="{k}">{-1000 - k}</BOA_ADD_OFFSET>' for k in range(13))
-    (tmp_path / "a.SAFE/MTD_MSIL2A.xml").write_text(f'<BOA_QUANTIFICATION_VALUE unit="">10000</B>{added}')
+    divisor = '<BOA_QUANTIFICATION_VALUE unit="none">10000</BOA_QUANTIFICATION_VALUE>'
+    (tmp_path / "a.SAFE/MTD_MSIL2A.xml").write_text(f"<Level-2A_User_Product>{divisor}{added}</Level-2A_User_Product>")
     for name, offsets in (("", [-0.1003, -0.1008]), (f"{bands}_B8A_20m.tif", [-0.1008])):
         with Source.of(str(tmp_path / "a.SAFE" / name)).open(BOX) as (raster, _):
             assert [(band.scale, band.offset) for band in raster.described.values()] == [(1e-4, k) for k in offsets]

@@ -66,7 +66,7 @@ def test_version_1_1_and_the_bands_of_one_asset(folder):
         {"image": {"href": "rgb.tif", "bands": bands, "raster:scale": 2}}, **{"s2:processing_baseline": "05.0"}
     )
     found = Source.of(saved(folder / "new.json", content)).bands
-    assert [(each.index, each.scale, each.is_nominal) for each in found.values()] == [(k, 2, True) for k in (3, 2, 1)]
+    assert [(each.index, each.scale, each.is_nominal) for each in found.values()] == [(k, 2, True) for k in (1, 2, 3)]
 
 
 def test_only_the_matched_band_is_fetched_and_no_secret_is_written(pair, folder, tmp_path):

@@ -120,7 +120,7 @@ def test_a_colour_table_is_matched_by_its_brightness(images, pair_with):
         ("uint8", HOLE, 7, 7, 7),
         ("uint8", COLLAR, 0, None, 0),
         ("uint8", COLLAR, 255, None, 255),
-        ("uint16", GAPS, 0, None, 0),
+        ("uint8", GAPS, 0, None, 0),
         ("uint16", COLLAR, 0, 65535, 65535),
         ("int16", HOLE, -9999, None, -9999),
         ("int16", GAPS, -32768, -9999, -9999),

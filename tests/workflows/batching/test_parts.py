@@ -35,7 +35,7 @@ def test_a_list_from_any_editor(tmp_path, encoding):
 def test_a_process_that_dies_costs_only_its_own_task():
     tasks = ["1 + 1", "__import__('os').kill(__import__('os').getpid(), 9)", "print('noise') or 3"]
     with local_processes(1) as run_locally:
-        assert dict(run_locally(eval, tasks)) == {0: 2, 1: Lost("its process ended on signal 9"), 2: 3}
+        assert dict(run_locally(eval, tasks)) == {0: 2, 1: Lost("its process died"), 2: 3}
 
 
 def test_a_task_that_reads_standard_input_neither_waits_nor_takes_the_next_task():
