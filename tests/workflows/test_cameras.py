@@ -210,3 +210,28 @@ def test_the_lean_of_a_frame_is_fitted_and_can_be_exported(tmp_path):
     assert solution.mapping.relief.kind == "frame"
     assert rms(solution.to_reference(*INNER) - made.truth(INNER)) < min(0.04, 2 * solution.accuracy.model_rms_px)
     assert fbmreg.export(solution, tmp_path / "fixed.tif", format="rpc").miss_max_px < 0.005
+
+
+@pytest.mark.parametrize("row_step", [1, -1])
+def test_a_cut_keeps_the_whole_scenes_rpcs_and_gives_its_corner_in_pixels(oblique, tmp_path, row_step):
+    corner = rasterio.Affine(1, 0, 40, 0, row_step, 25 * row_step)
+    cut = write(
+        tmp_path / "cut.tif", read(oblique.moving)[25:, 40:], crs=None, transform=corner, rpcs=rpcs_of(oblique.moving)
+    )
+    with open_raster(str(cut)) as part, open_raster(str(oblique.moving)) as whole:
+        ground = whole.grid.rpc.locate(INNER, 900)
+        np.testing.assert_allclose(part.grid.rpc.project(ground, 900), INNER - [[40], [25]], atol=1e-4)
+
+
+def test_a_folder_of_raw_tiles_is_one_scene_by_its_til_file(oblique, tmp_path):
+    values, listed = read(oblique.moving), ["numTiles = 2;"]
+    write(tmp_path / "scene.tif", values, rpcs=rpcs_of(oblique.moving), rpb="yes", **BARE).unlink()
+    for number, left in enumerate((0, 100), 1):
+        write(tmp_path / f"scene_R1C{number}.TIF", values[:, left : left + 100], **BARE)
+        corners = f"ULColOffset = {left};", "ULRowOffset = 0;", f"LRColOffset = {left + 99};", "LRRowOffset = 179;"
+        name = f'filename = "scene_R1C{number}.TIF";'
+        listed += [f"BEGIN_GROUP = TILE_{number}", name, *corners, f"END_GROUP = TILE_{number}"]
+    (tmp_path / "scene.TIL").write_text("\n".join([*listed, "END;"]))
+    (tmp_path / "scene.IMD").write_text("numRows = 180;\nnumColumns = 200;\nbitsPerPixel = 16;\nEND;\n")
+    found = fbmreg.coarse(oblique.reference, tmp_path, tmp_path.parent / "til.json", dem=oblique.dem)
+    assert (found.moving.grid.box, found.mapping.relief.kind) == (BOX, "rpc")

@@ -134,3 +134,27 @@ def test_stripes_get_a_warning_and_are_removed_on_request(tmp_path):
     assert rms(misses) < 0.06 < 0.12 < rms(cells(left.displacement)[1] - slide(positions))
     assert 0.85 < np.mean(np.sum((misses / stds) ** 2, 0) < 5.99) < 0.995
     assert removed.solution.accuracy.model_rms_px > 0.1  # the mapping does not follow them
+
+
+def results_in(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def test_a_rerun_that_fails_and_another_places_series_leave_a_finished_one_alone(series, tmp_path):
+    before = results_in(folder := shutil.copytree(series.result.series.parent, tmp_path / "out"))
+    nowhere = write(tmp_path / "nowhere.tif", np.zeros(BOX.shape, np.uint8))
+    with in_this_process(), pytest.raises(fbmreg.FbmregError):
+        fbmreg.track(*series.arguments, folder, stable=nowhere)
+    others = [write(tmp_path / path.name, read(path)[::-1]) for path in series.files[:3]]
+    assert "--overwrite" in refusal("track", *others, "-o", folder)
+    assert before.items() <= results_in(folder).items()
+
+
+def test_a_damaged_pair_is_tracked_again(series, tmp_path):
+    folder = shutil.copytree(series.result.series.parent, tmp_path / "out")
+    damaged = max(folder.glob(".pairs/*.tif"), key=lambda path: path.stat().st_size)
+    whole = damaged.read_bytes()
+    damaged.write_bytes(whole[:2000] + bytes(100) + whole[2100:])
+    with in_this_process():
+        fbmreg.track(*series.arguments, folder)
+    assert damaged.read_bytes() == whole

@@ -221,3 +221,18 @@ def test_a_file_that_a_stage_took_for_a_plain_raster_stays_one(pair, tmp_path):
     solution = fbmreg.fine(tmp_path / "coarse.json", tmp_path / "solution.json", max_fragments=60)
     fbmreg.apply(solution, cube, tmp_path / "out.tif")
     assert read(tmp_path / "out.tif", 1).max() > 1.9 * read(tmp_path / "out.tif", 2).max()
+
+
+def test_emit_may_be_open_in_the_callers_process(emit, tmp_path):
+    with h5py.File(emit.moving):
+        assert taken(emit.moving, tmp_path)[0].band == 3
+
+
+def test_a_cube_that_only_claims_to_be_vast_is_refused_at_once(pair, tmp_path):
+    with h5py.File(write_prisma(tmp_path / "PRS_L1_STD_OFFL_0001.he5", "L1"), "r+") as file:
+        fields = file["HDFEOS/SWATHS/PRS_L1_HCO/Data Fields"]
+        for name in ("VNIR_Cube", "SWIR_Cube"):
+            del fields[name]
+            fields.create_dataset(name, (900_000, 3, 900_000), "u2", chunks=(64, 1, 64))
+        file.attrs.update(ScaleFactor_Vnir=1, Offset_Vnir=0, ScaleFactor_Swir=1, Offset_Swir=0)
+    assert "900000" in refusal("coarse", pair.reference, tmp_path, "-o", tmp_path / "a.json").replace(",", "")

@@ -110,3 +110,23 @@ def test_a_collection_is_the_scenes_of_a_batch_and_may_grow(pair, folder, tmp_pa
 )
 def test_an_unsound_item_is_one_line(pair, folder, tmp_path, content, cause):
     assert cause in refusal("coarse", pair.reference, saved(folder / "bad.json", content), "-o", tmp_path / "c.json")
+
+
+def test_every_page_of_a_search_is_read(folder):
+    with serving(folder) as server:
+        for page in range(3):
+            links = [{"rel": "next", "href": f"{server.address}/page{page + 1}.json?sig=made-up"}] * (page < 2)
+            saved(folder / f"page{page}.json", {"features": [item(assets(), f"day{page}")], "links": links})
+        scenes = listed_scenes(f"{server.address}/page0.json?sig=made-up", None)
+        assert [scene.rpartition("#")[2] for scene in scenes] == ["day0", "day1", "day2"]
+        (folder / "page2.json").unlink()
+        with pytest.raises(fbmreg.InputError, match=r"page2\.json"):
+            listed_scenes(f"{server.address}/page1.json?sig=made-up", None)
+
+
+def test_the_items_of_a_signed_search_keep_their_own_folders_in_any_order(tmp_path):
+    def folders(names, signature):
+        scenes = [f"https://example.org/search?sig={signature}#{name}" for name in names]
+        return dict(zip(names, assign_folders(scenes, tmp_path), strict=True))
+
+    assert folders(["early", "late"], "one") == folders(["late", "early"], "two")

@@ -277,3 +277,42 @@ def test_polygons_that_are_elsewhere_or_have_no_area_are_named(tmp_path, caplog)
 def test_a_float_that_lands_beside_the_nodata_value_stays_valid(applied, tmp_path):
     source = write(tmp_path / "in.tif", np.full(SHAPE, -9999.001, np.float32) - (COLS > 99) * RAMP.astype(np.float32))
     assert applied(source, nodata=-9999)[0].count() == area(ROWS >= 0)
+
+
+def test_gaps_in_the_counts_of_an_image_are_fill(applied, images, tmp_path):
+    values, nodata = applied(write(tmp_path / "in.tif", np.where(GAPS, 0, counts(1000 + 9000 * images[0]))))
+    assert nodata == 0 and values.min() > 500
+
+
+def test_zeros_that_the_other_bands_do_not_share_stay_valid(applied, images, tmp_path):
+    bands = np.array([counts(1000 + 9000 * images[0])] * 2) * ~COLLAR
+    bands[1, HOLE] = 0
+    values = applied(write(tmp_path / "in.tif", bands))[0]
+    assert values[0].min() > 500 and (values.mask[0] == values.mask[1]).all()
+    assert (values[1] == 0).sum() == pytest.approx(HOLE.sum() * 1.025**2, rel=0.05)
+
+
+@pytest.mark.parametrize("dtype", ["int16", "float32"])
+def test_the_sea_in_a_dem_is_a_height(applied, tmp_path, dtype):
+    hills = 9000 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SHAPE), 9) + 3 * (COLS - 90)
+    heights = hills.clip(0).astype(dtype)
+    values = applied(write(tmp_path / "in.tif", heights))[0]
+    assert (values <= 0).sum() == pytest.approx((heights == 0).sum() * 1.025**2, rel=0.05)
+
+
+@pytest.mark.parametrize(("count", "dtype"), [(5, "uint8"), (120, "uint8"), (900, "int32"), (200, "float32")])
+def test_no_class_is_made_up_however_many_there_are(applied, tmp_path, count, dtype):
+    rng = np.random.default_rng(count)
+    nearest = ndimage.distance_transform_edt(rng.random(SHAPE) > 0.012, return_indices=True)[1]
+    fields = (2 * rng.integers(1, count, SHAPE))[*nearest].astype(dtype)
+    assert np.isin(applied(write(tmp_path / "in.tif", fields))[0].compressed(), fields).all()
+
+
+@pytest.mark.parametrize(("low", "turn"), [(-np.pi, 2 * np.pi), (0, 2 * np.pi), (0, 360), (-180, 360)])
+def test_an_angle_is_not_averaged_across_its_jump(applied, tmp_path, low, turn):
+    turns = (COLS / 37 + np.sin(ROWS / 20)).astype(np.float32)
+    unwrapped = applied(write(tmp_path / "turns.tif", turns))[0]
+    (tmp_path / "out.tif").unlink()
+    values = applied(write(tmp_path / "in.tif", low + turn * (turns % 1)))[0]
+    misses = ((values - low) / turn - unwrapped + 0.5) % 1 - 0.5
+    assert np.abs(misses).max() < 0.02 and low <= values.min() < values.max() <= low + turn * 1.0001
