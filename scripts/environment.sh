@@ -1,8 +1,8 @@
 # Sourced by the other scripts: makes .venv in the checkout, or brings it up to date, and puts it on the PATH.
-# The argument is what to install, such as . or .[dev]. PYTHON chooses the interpreter.
+# The argument is what to install, such as . or .[dev]. PYTHON chooses the interpreter, and VENV another folder.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-venv=$root/.venv
+venv=${VENV:-$root/.venv}
 stamp=$venv/installed-$(printf %s "$1" | cat - "$root/pyproject.toml" | cksum | cut -d' ' -f1)
 
 if [ ! -e "$stamp" ]; then

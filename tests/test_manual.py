@@ -36,7 +36,11 @@ def run_in_shell(code):
         assert outcome.exit_code == 0, outcome.stderr
 
 
-@pytest.mark.parametrize("page", [page for page in RUN if blocks(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.trial] * (page.stem != "README")) for page in RUN if blocks(page)],
+    ids=lambda page: page.stem,
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     moving = read(make_pair(tmp_path, SHIFTED, shape=(128, 144)).moving)

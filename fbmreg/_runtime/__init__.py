@@ -1,5 +1,4 @@
 """How the program runs, apart from what it computes.
 
-`compiled` builds and caches numba kernels, with the optional `hooks`. `workers` runs tasks on threads, and `startup`
-tunes our own processes.
+`compiled` builds and caches numba kernels, `workers` runs tasks on threads, and `startup` tunes our own processes.
 """

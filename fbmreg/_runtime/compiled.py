@@ -4,12 +4,13 @@ import atexit
 import hashlib
 import logging
 import os
+import pickle
 import re
 import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from subprocess import DEVNULL
 from typing import Any, TypeVar, cast
@@ -17,9 +18,10 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from fbmreg._runtime import hooks
 from fbmreg._runtime.workers import has_a_core_to_spare
 from fbmreg.errors import InputError
+
+_log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,21 +30,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
 _PACKAGE = Path(__file__).parents[1]
 _CONFIG: Any = numba.config
+_MODULES: set[str] = set()  # that have kernels
+_CACHED: set[Any] = set()  # the kernels that have a folder for their cache
 
 
-def helper(function: Function, **options: bool) -> Function:
+def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    if _CONFIG.DISABLE_JIT:
-        return function
-    leaner: dict[str, Any] = hooks.leaner_code(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options) or {}
-    compiled = numba.njit(**_OPTIONS, **leaner)(function)
-    hooks.one_copy_for_all_constants(compiled)
-    return cast(Function, compiled)
+    return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
-def in_place(function: Function) -> Function:
-    """A helper that makes no array, and so need not count references. That shortens its code."""
-    return helper(function, _nrt=False)
+def per_pixel(function: Function) -> Function:
+    """A small helper that LLVM pastes into its callers. A call would cost more than its work.
+
+    The run that compiles the caller would also call the helper as it was compiled alone, and round unlike later runs.
+    """
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -54,21 +56,33 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached where a folder can be written."""
     if _CONFIG.DISABLE_JIT:
         return cast(Function, _refuse_uncompiled)
+    _MODULES.add(function.__module__)
     # numba checks only the kernel's own file for changes, and would keep stale copies of its helpers.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
-    options: dict[str, Any] = _OPTIONS | {"nogil": True} | (hooks.own_copies() or {})
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
-    hooks.full_disk(compiled)
-    hooks.quick_loading(compiled)
-    return cast(Function, compiled)
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+    @wraps(function)
+    def despite_its_cache(*arguments: Any) -> Any:
+        if despite_its_cache is _BESIDE.kernel:
+            _BESIDE.wait()
+        try:
+            return compiled(*arguments)
+        except OSError:  # it was compiled, and the disk has no room for it
+            pass
+        except (EOFError, pickle.UnpicklingError):
+            compiled.recompile()  # which empties its cache
+        return compiled(*arguments)
+
+    _CACHED.add(despite_its_cache)
+    return cast(Function, despite_its_cache)
 
 
 def compile_beside(compiled: Any, *example: Any) -> None:
     """Have another process compile this kernel into the cache, while this one compiles others on several threads."""
-    if hooks.second_process(compiled, _BESIDE.wait):
+    if compiled in _CACHED:
         _BESIDE.kernel, _BESIDE.example = compiled, example
 
 
@@ -119,10 +133,10 @@ class _WhileCompiling(event.Listener):
     _said = False
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith("fbmreg."):
+        if started.data["dispatcher"].py_func.__module__ in _MODULES:
             if not self._said:
                 self._said = True
-                logging.getLogger(__name__).warning("Compiling kernels, which takes about 20 seconds the first time.")
+                _log.warning("Compiling kernels, which takes about half a minute the first time.")
             _BESIDE.start()
 
     def on_end(self, ended: Any) -> None:

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from fbmreg._runtime.compiled import in_place, kernel
+from fbmreg._runtime.compiled import kernel, per_pixel
 from fbmreg.geometry.cubic_sum import four_by_four
 
 _RADII = {"nearest": 1, "bilinear": 1, "cubic": 2, "lanczos": 3}
@@ -95,7 +95,7 @@ def _weights(method: str, stretch: float) -> np.ndarray:
     return weights - tilt * ((weights * offsets).sum(1) / (tilt * offsets).sum(1))[:, None]
 
 
-@in_place
+@per_pixel
 def _beside_gap(band: np.ndarray, row: float, col: float) -> float:
     rows, cols = band.shape
     nearest_row, nearest_col = math.floor(row + 0.5), math.floor(col + 0.5)
@@ -115,7 +115,7 @@ def _beside_gap(band: np.ndarray, row: float, col: float) -> float:
     return summed / weight
 
 
-@in_place
+@per_pixel
 def _slope(band: np.ndarray, row: int, col: int, down: int, right: int) -> float:
     """The mean step between valid pixels along one axis, around a pixel; zero if there is none."""
     summed, count = 0.0, 0
@@ -128,7 +128,7 @@ def _slope(band: np.ndarray, row: int, col: int, down: int, right: int) -> float
     return summed / max(count, 1)
 
 
-@in_place
+@per_pixel
 def _summed(band: np.ndarray, top: int, left: int, weights: np.ndarray, down: np.uint64, across: np.uint64) -> float:
     value = 0.0
     for r in range(weights.shape[1]):
@@ -139,7 +139,7 @@ def _summed(band: np.ndarray, top: int, left: int, weights: np.ndarray, down: np
     return value
 
 
-@in_place
+@per_pixel
 def _locate(
     rows: np.ndarray,
     cols: np.ndarray,
@@ -159,7 +159,7 @@ def _locate(
         places[1, point], places[2, point] = (row - top) * _PHASES + 0.5, (col - left) * _PHASES + 0.5
 
 
-@in_place
+@per_pixel
 def _sum_squares(band: np.ndarray, places: np.ndarray, weights: np.ndarray, rounded: np.ndarray, to: np.ndarray) -> int:
     """Returns how many sums are NaN. Each loop is kept short, as it runs for every pixel that is written."""
     if weights.shape[1] == 4 and min(band.shape) >= 4:

@@ -7,14 +7,14 @@ import math
 
 import numpy as np
 
-from fbmreg._runtime.compiled import in_place, kernel
+from fbmreg._runtime.compiled import kernel, per_pixel
 
 _LEAST_STEP = 0.5  # cells, so that no ridge is stepped over
 _MET_M = 1e-5
 _MOST_REFINEMENTS = 40
 
 
-@in_place
+@per_pixel
 def _bilinear(values: np.ndarray, row: float, col: float) -> float:
     rows, cols = values.shape
     row = 0.0 if math.isnan(row) else min(max(row, 0.0), rows - 1.0)
@@ -50,7 +50,7 @@ def horner(coefficients: np.ndarray, at: np.ndarray) -> np.ndarray:
     return result
 
 
-@in_place
+@per_pixel
 def _clearance(heights: np.ndarray, rays: np.ndarray, point: int, top: float, span: float, share: float) -> float:
     """How far a ray is above the ground, at this share of its way down."""
     first, middle, last = (2 * share - 1) * (share - 1), 4 * share * (1 - share), share * (2 * share - 1)

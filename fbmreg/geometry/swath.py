@@ -19,7 +19,7 @@ from typing import Annotated, Any, ClassVar, Protocol, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 
-from fbmreg._runtime.compiled import in_place, kernel
+from fbmreg._runtime.compiled import kernel, per_pixel
 from fbmreg.geometry.pixels import Box, along
 from fbmreg.geometry.steps import Chain
 from fbmreg.geometry.transforms import PlaneMap, Polynomial
@@ -184,7 +184,7 @@ def _tears(text: str, shape: tuple[int, int], step: tuple[float, float]) -> np.n
     return tears if (tears != _NO_TEAR).any() else tears[:0]
 
 
-@in_place
+@per_pixel
 def _cell(at: float, count: int) -> tuple[int, float, float]:
     """The node before a position, the way on from it, and whether the offset still changes there."""
     held = min(max(at, -1.0), float(count))  # the last cell's slope holds for one more
@@ -192,7 +192,7 @@ def _cell(at: float, count: int) -> tuple[int, float, float]:
     return first, held - first, 1.0 if held == at else 0.0
 
 
-@in_place
+@per_pixel
 def _offset(offsets: np.ndarray, tears: np.ndarray, col: float, row: float, axis: int) -> tuple[float, float, float]:
     """Along one axis, with its slopes along columns and rows. In a torn cell, the nearer whole one runs on."""
     left, across, changes_across = _cell(col, offsets.shape[1])
@@ -210,7 +210,7 @@ def _offset(offsets: np.ndarray, tears: np.ndarray, col: float, row: float, axis
     return value, (right + twist * down) * changes_across, (below + twist * across) * changes_down
 
 
-@in_place
+@per_pixel
 def _inverted(
     offsets: np.ndarray, tears: np.ndarray, x: float, y: float, col: float, row: float
 ) -> tuple[float, float]:
@@ -230,7 +230,7 @@ def _inverted(
     return np.nan, np.nan
 
 
-@in_place
+@per_pixel
 def _nearest_tear(tears: np.ndarray, col: float, row: float) -> tuple[float, float, float]:
     """How deep a position lies in its scan, and the (column, row) of the node just beyond the nearest tear."""
     rows, cols = tears.shape[:2]
@@ -241,7 +241,7 @@ def _nearest_tear(tears: np.ndarray, col: float, row: float) -> tuple[float, flo
     return min(abs(down), row + 0.5, rows - 0.5 - row), col, row + down + math.copysign(0.5, down)
 
 
-@in_place
+@per_pixel
 def _deepest(offsets: np.ndarray, tears: np.ndarray, x: float, y: float) -> tuple[float, float]:
     """Of the pixels that are straightened to (x, y), the one that is farthest from a tear."""
     col, row, depth, start_col, start_row = np.nan, np.nan, -np.inf, x, y

@@ -14,7 +14,7 @@ import click
 
 import fbmreg
 
-LAST_RELEASE = "ec3700d"
+LAST_RELEASE = "e3ad6dc"
 ROOT = Path(__file__).parents[2]
 # What the command sets for itself, so that a probe of the library runs as the command does.
 _TUNING = ("OPENBLAS_NUM_THREADS=1", f"MALLOC_MMAP_THRESHOLD_={32 << 20}", f"MALLOC_TRIM_THRESHOLD_={64 << 20}")

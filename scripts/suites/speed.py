@@ -12,7 +12,6 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from itertools import islice, zip_longest
 from pathlib import Path
 
@@ -224,13 +223,14 @@ def refusals(bench: Bench) -> Iterator[tuple[str, Case]]:
         yield name, beside(*in_turns(bench, command, related, statuses=(3, 0)))
 
 
-def hooks(bench: Bench) -> Iterator[tuple[str, Case]]:
-    """The demo on an empty cache, and then on a full one, without each of our hooks into numba."""
-    for number, without in enumerate(["none", *import_module("fbmreg._runtime.hooks").NAMES, "all"]):
-        release = Release.of(None, bench.work / str(number))
-        demo = ["env", f"FBMREG_WITHOUT_HOOKS={without}", *release.command("demo", "-o", bench.work / "out")]
-        first, later = (in_turns(replace(bench, runs=runs), demo)[0] for runs in (1, 3))
-        yield without, {"first": first.seconds, "later": later.seconds}
+def compiling(bench: Bench) -> Iterator[tuple[str, Case]]:
+    """The small pair on an empty cache of kernels, and then on a full one."""
+    pair = small_pair(bench)
+    for count in (2, 1):
+        words = "register", *images(pair), "-o", bench.work / "out", "--threads", count
+        command = Release.of(None, bench.work / str(count)).command(*words)
+        first, later = (in_turns(replace(bench, runs=runs), command)[0] for runs in (1, 3))
+        yield str(count), {"seconds": first.seconds - later.seconds}
 
 
 def jpeg_2000(bench: Bench) -> Iterator[tuple[str, Case]]:
@@ -339,9 +339,7 @@ PARTS = [
     Part("speed-release", beside_release, "work", _RELEASES),
     Part("speed-others", beside_others, "work", side_by_side_columns("fbmreg", "the other") + _ERRORS, when="full"),
     Part("speed-refusals", refusals, "of", side_by_side_columns("a refusal", "a success"), dict, True, "full"),
-    _named(
-        "speed-hooks", hooks, "without", [Column("first", "first run, s", ".0f"), Column("later", "later, s", ".1f")]
-    ),
+    Part("speed-compiling", compiling, "threads", [Column("seconds", "compiling, s", ".0f")], when="full"),
     _named("speed-exhaustive", exhaustive, "work", _RELEASES),
     _named("speed-peers", beside_peers, "work", side_by_side_columns("fbmreg", "the peer")),
     _named("speed-jpeg2000", jpeg_2000, "work", side_by_side_columns("`register`", "only decoding them")),

@@ -16,7 +16,6 @@ from scipy import ndimage
 from studies import large
 from studies.costs import FBMREG, Cost, compile_kernels, measure, middle
 from studies.crops import crop, load
-from studies.releases import LAST_RELEASE, Release
 
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.simulation.motion import came_from, fault, glacier
@@ -131,11 +130,7 @@ def write_dates(folder: Path, dates: list[np.ndarray]) -> Path:
 def real_ice(is_beside_others: bool, bench: Bench) -> Iterable[tuple[str, Case]]:
     """Yahtse Glacier, whose rock should not move. The programs take turns."""
     compile_kernels(bench.work, "--glacier")
-    compared = {"fbmreg": OURS}
-    if is_beside_others:
-        release = Release.of(LAST_RELEASE, bench.work).command()
-        measure([*release, "demo", "-o", bench.work / "released", "--glacier"])
-        compared = programs(bench) | {"the last release": shlex.join(release)}
+    compared = programs(bench) if is_beside_others else {"fbmreg": OURS}
     dates = [load(bench.imagery, f"yahtse/LC80630182016{day}LGN00_B8.tif", 1) for day in (200, 216)]
     folder = write_dates(bench.work / "yahtse", dates)
     with rasterio.open(bench.imagery / "yahtse/labels.tif") as labelled:

@@ -22,6 +22,7 @@ def test_a_kernels_cache_ends_with_a_change_to_what_it_imports(tmp_path, monkeyp
     assert len(digests) == 2
 
 
+@pytest.mark.trial
 def test_a_kernel_says_once_that_it_compiles_and_runs_where_no_cache_can_be_written(tmp_path):
     script = (
         "import logging, numpy as np; from fbmreg.geometry.resampling import resample; logging.basicConfig();"

@@ -88,6 +88,7 @@ def test_the_check_passes_the_truth_and_fails_a_wrong_mapping():
         (np.eye(99) + 1, {"transform": GRID @ Affine.translation(5000, 0)}, "apart"),
     ],
 )
+@pytest.mark.trial
 def test_hopeless_pairs_are_refused_with_the_reason(pair, tmp_path, values, header, reason):
     moving = write(tmp_path / "moving.tif", values.astype(np.uint16), **header)
     with pytest.raises(fbmreg.RegistrationError, match=reason):

@@ -82,6 +82,7 @@ def test_no_stage_writes_the_secret_and_each_takes_the_address_again(pair, site,
     assert "made-up" not in caplog.text
 
 
+@pytest.mark.trial
 def test_a_batch_writes_no_secret_and_knows_a_scene_that_is_signed_anew(site, tmp_path):
     def batch(secret):
         names = [f"{site}/{name}.tif?sig={secret}" for name in ("reference", "moving", "gone")]

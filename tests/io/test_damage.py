@@ -158,6 +158,7 @@ def test_members_that_no_run_could_have_written(folder, stages, place, value):
 
 @pytest.mark.parametrize("command", ["fine", "apply", "report", "gcps", "header", "displacement"])
 @given(st.data())
+@pytest.mark.trial
 def test_a_stage_file_with_an_odd_member_gives_an_output_or_our_own_error(pair, folder, stages, command, data):
     stage, output = folder / "a.json", folder / "output"
     stage.write_text(changed(stages["coarse" if command == "fine" else "solution"], data))

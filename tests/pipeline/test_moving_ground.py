@@ -80,6 +80,7 @@ def test_flow_over_most_of_the_scene_is_no_second_answer(tmp_path):
 
 
 @pytest.mark.parametrize("size", [1, 20])
+@pytest.mark.trial
 def test_two_answers_are_named_and_drawn_and_a_mask_chooses(tmp_path, size):
     pair = make_pair(tmp_path, seam(size))
     refused = run("register", pair.reference, pair.moving, "-o", tmp_path / "out")

@@ -65,6 +65,7 @@ def half_noisy(tmp_path_factory):
     return make_pair(tmp_path_factory.mktemp("large"), truth, shape=(800, 800), edit=drown_the_left)
 
 
+@pytest.mark.trial
 def test_the_second_half_of_the_budget_goes_to_good_ground_unless_it_would_not_help(half_noisy, tmp_path, monkeypatch):
     monkeypatch.setattr(adaptive_sampling, "_LEAST_BUDGET", 0)
     fbmreg.coarse(half_noisy.reference, half_noisy.moving, tmp_path / "coarse.json", max_fragments=600)

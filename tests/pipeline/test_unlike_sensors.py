@@ -33,6 +33,7 @@ def radar_pair(folder, truth, **header):
     return Pair(first, write(folder / "moving.tif", as_radar(moving, rng), **header), truth)
 
 
+@pytest.mark.trial
 def test_radar_is_recognised_and_matched_by_its_edges_within_the_claim(tmp_path):
     pair = radar_pair(tmp_path, SHIFTED)
     done = run("register", pair.reference, pair.moving, "-o", tmp_path / "out")

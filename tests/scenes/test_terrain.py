@@ -94,6 +94,7 @@ def test_a_folder_of_tiles_with_a_void_that_moves_with_the_images(strip, tmp_pat
 @pytest.mark.parametrize(
     ("east_deg", "cause"), [(3, "no heights where the scene lies"), (0.12, r"only \d+% of the overlap")]
 )
+@pytest.mark.trial
 def test_a_dem_that_misses_the_scene_is_an_error(strip, tmp_path, east_deg, cause):
     dem = write(tmp_path / "dem.tif", strip.heights, transform=Affine.translation(east_deg, 0) @ DEM_GRID, crs=4326)
     with pytest.raises(fbmreg.InputError, match=rf"dem\.tif: .*{cause}.*longitude 13\.7"):

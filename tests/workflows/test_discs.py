@@ -11,6 +11,7 @@ import fbmreg
 from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import IDENTITY
+from fbmreg.io.stage_files import read_stage
 from fbmreg.simulation.scenes import simulate_scene
 from tests.records.test_stored_files import holds
 from tests.support.pairs import ROOT, Pair, counts, seen_through, write
@@ -56,6 +57,7 @@ def test_its_pointing_is_corrected_out_to_its_rim(pair, tmp_path):
     jsonschema.validate(json.loads((tmp_path / "solution.json").read_text()), schema)
 
 
+@pytest.mark.trial
 def test_it_may_be_the_reference(pair, tmp_path):
     start = fbmreg.coarse(pair.moving, pair.reference, tmp_path / "coarse.json")
     solution = fbmreg.fine(start, tmp_path / "solution.json", max_fragments=150)
@@ -68,7 +70,7 @@ def test_it_is_not_tracked(pair, tmp_path):
 
 
 def test_a_stored_disc_opens_whole_and_maps_as_before():
-    solution = fbmreg.read_solution(path := ROOT / "tests/stored/format-4/disc.json")
+    solution = read_stage(path := ROOT / "tests/stored/format-4/disc.json", fbmreg.Solution)
     assert holds(json.loads(solution.model_dump_json()), json.loads(path.read_text()))
     points = Box(50, 50, 150, 150).lattice(5)
     np.testing.assert_allclose(solution.to_reference(*points), truth(points), atol=0.15)

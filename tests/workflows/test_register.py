@@ -199,6 +199,7 @@ def test_real_pairs(imagery, tmp_path, first, second, limit_px):
 
 
 @pytest.mark.parametrize("pixel", [1 / 3, 1 / 2, 2 / 3, 3 / 2, 3])
+@pytest.mark.trial
 def test_unlike_resolutions_are_as_good_as_the_coarser_pixel_allows(tmp_path, pixel):
     shape = tuple(round(side * max(pixel, 1) / 1.3) for side in BOX.shape)
     error = similarity(Box.of(shape), 0.4, 1, (2.3, -1.75))
@@ -211,3 +212,16 @@ def test_unlike_resolutions_are_as_good_as_the_coarser_pixel_allows(tmp_path, pi
     )
     solution = register(pair, tmp_path)
     assert pair.error(solution) < min(0.02 * max(pixel, 1), 2 * solution.accuracy.model_rms_px)
+
+
+@pytest.mark.trial
+def test_two_real_dates_of_sentinel_2_are_registered_stage_by_stage(imagery, tmp_path):
+    reference, moving = (next(imagery.glob(f"berlin/{role}_*.jp2")) for role in ("ref", "tgt"))
+    assert run("coarse", reference, moving, "-o", tmp_path / "coarse.json").exit_code == 0
+    assert run("fine", tmp_path / "coarse.json", "-o", tmp_path / "solution.json").exit_code == 0
+    assert run("report", tmp_path / "solution.json", "-o", tmp_path / "report.html").exit_code == 0
+    there = fbmreg.read_solution(tmp_path / "solution.json")
+    back = fbmreg.register(moving, reference, tmp_path / "back")
+    pixels = there.moving.grid.box.grown(-50).lattice(9)
+    misses = np.hypot(*(back.to_reference(*there.to_reference(*pixels)) - pixels))
+    assert np.sqrt(np.mean(misses**2)) < 2 * there.accuracy.model_rms_px < 0.5

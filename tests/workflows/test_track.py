@@ -84,6 +84,7 @@ def test_the_report_shows_the_motion(tracked, show):
     assert page.get_attribute("path.arrows", "d").count("M") > 100
 
 
+@pytest.mark.trial
 def test_neither_threads_nor_tiles_leave_a_trace(flowing, tracked, tmp_path, monkeypatch):
     done = run("track", flowing.reference, flowing.moving, "-o", tmp_path, "--threads", 1, "--json")
     assert json.loads(done.stdout)["motion"]["days"] is None
@@ -94,6 +95,7 @@ def test_neither_threads_nor_tiles_leave_a_trace(flowing, tracked, tmp_path, mon
     assert np.nanquantile(np.abs(measured - cells(tracked.displacement)[1]) / stds, 0.95) < 0.5
 
 
+@pytest.mark.trial
 def test_a_fault_over_most_of_the_scene_needs_stable_ground_and_stays_sharp(tmp_path):
     flow = fault(Box(0, 0, 220, 256), 1.5, 10)
     pair = make_pair(tmp_path, came_from(flow, SHIFTED))
@@ -128,6 +130,7 @@ def test_where_nothing_moves_nothing_stands_out_though_the_pixels_differ(tmp_pat
     assert result.motion.moving_share == 0 and rms(measured) < 0.15
 
 
+@pytest.mark.trial
 def test_following_lays_the_moving_image_on_the_reference_everywhere(flowing, tmp_path):
     fbmreg.register(flowing.reference, flowing.moving, tmp_path, moving_ground="follow")
     solution, pixels = fbmreg.read_solution(tmp_path / "solution.json"), centres(BOX.grown(-16))

@@ -76,6 +76,7 @@ def test_the_summary_and_the_report_name_the_empty_date(series, show):
     assert page.locator("svg.plot").count() == 4 and page.locator("polygon.band").count() >= 3
 
 
+@pytest.mark.trial
 def test_killed_and_run_again_it_ends_the_same_and_repeats_no_pair(series, tmp_path):
     arguments = ["track", series.arguments[0], *series.arguments[1], "-o", tmp_path, "--jobs", "1"]
     with subprocess.Popen([sys.executable, "-m", "fbmreg", *arguments], stderr=subprocess.PIPE) as process:
@@ -121,6 +122,7 @@ def test_a_bad_series_is_one_line_before_any_work(series, tmp_path, name, option
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.trial
 def test_stripes_get_a_warning_and_are_removed_on_request(tmp_path):
     box = Box(0, 0, 256, 256)
     slide = landslide((150, 110), 50, (0.5, -0.3))
@@ -140,6 +142,7 @@ def results_in(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
+@pytest.mark.trial
 def test_a_rerun_that_fails_and_another_places_series_leave_a_finished_one_alone(series, tmp_path):
     before = results_in(folder := shutil.copytree(series.result.series.parent, tmp_path / "out"))
     nowhere = write(tmp_path / "nowhere.tif", np.zeros(BOX.shape, np.uint8))

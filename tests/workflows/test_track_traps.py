@@ -40,6 +40,7 @@ def judged(result, speed):
     return np.isfinite(misses).mean(), np.mean(misses > allowed), bands["still"]
 
 
+@pytest.mark.trial
 def test_a_rim_of_rock_is_the_datum_of_a_cut_that_is_mostly_ice(ground, tmp_path):
     pair = pair_with(tmp_path, ground, speed := tongue(8, 108))
     result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out")

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from fbmreg._runtime.compiled import helper, in_place
+from fbmreg._runtime.compiled import helper
 from fbmreg.estimators.mlfbm.kriging import Ground, covariance, to_reference
 from fbmreg.estimators.mlfbm.simd import WIDTH, load, scratch, spread, store, total
 from fbmreg.estimators.mlfbm.triangular import factorise
@@ -65,7 +65,7 @@ def own_covariance(coordinates: np.ndarray, rst: np.ndarray, ground: Ground, blu
     return own
 
 
-@in_place
+@helper
 def condition(workspace: Workspace, own: np.ndarray, parameters: np.ndarray, size: int, has_variance: bool) -> None:
     """Fill in each pixel's error given `size` neighbours, and how the parameters change it.
 

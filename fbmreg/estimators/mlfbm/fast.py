@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from fbmreg._runtime.compiled import compile_beside, helper, in_place, inlined, kernel
+from fbmreg._runtime.compiled import compile_beside, helper, inlined, kernel
 from fbmreg.estimators.mlfbm.conditionals import MOST_NEIGHBOURS, add_up, condition, own_covariance
 from fbmreg.estimators.mlfbm.kriging import Ground, describe, gather, predict
 from fbmreg.estimators.mlfbm.nonstationary import copy_pixels, rescore
@@ -133,12 +133,12 @@ def _step(
     return step
 
 
-@in_place
+@helper
 def _travel_px(step: np.ndarray, radius_px: float) -> float:
     return math.hypot(step[DT], step[DS]) + radius_px * math.hypot(step[ALPHA], step[DR])
 
 
-@in_place
+@helper
 def _inner(first: np.ndarray, second: np.ndarray, information: np.ndarray) -> float:
     """The product of two geometric steps, in standard errors."""
     product = 0.0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbmreg._runtime.compiled import helper, in_place
+from fbmreg._runtime.compiled import helper
 from fbmreg.estimators.mlfbm.simd import WIDTH, Simd, exp2, load, log2, scratch, spread, store
 from fbmreg.estimators.mlfbm.triangular import factorise
 from fbmreg.estimators.mlfbm.workspace import (
@@ -44,7 +44,7 @@ class Ground(NamedTuple):
     whitening: np.ndarray  # lower triangular; it turns a square into independent differences, after a first zero
 
 
-@in_place
+@helper
 def to_reference(down: Simd, right: Simd, rst: np.ndarray) -> tuple[Simd, Simd]:
     """Eq. 1 inverted, with α in radians."""
     cos, sin = math.cos(rst[2]) / rst[3], math.sin(rst[2]) / rst[3]
@@ -52,7 +52,7 @@ def to_reference(down: Simd, right: Simd, rst: np.ndarray) -> tuple[Simd, Simd]:
     return cos * down - sin * right, sin * down + cos * right
 
 
-@in_place
+@helper
 def covariance(down: float, right: float, hurst: float, metric: tuple[float, float, float], blur_px: float) -> float:
     """Of unit fBm, but for a constant, which no difference sees."""
     return -0.5 * (metric[0] * down * down + (metric[1] * down + metric[2] * right) * right + blur_px**2) ** hurst
@@ -142,7 +142,7 @@ def gather(
     return squares, count
 
 
-@in_place
+@helper
 def _solve(whitening: np.ndarray, values: Simd) -> Simd:
     """Replace v by WᵀWv, four rows at a time to share the loads. Returns |Wv|²."""
     squared = spread(0.0)
@@ -168,7 +168,7 @@ def _solve(whitening: np.ndarray, values: Simd) -> Simd:
     return squared
 
 
-@in_place
+@helper
 def predict(workspace: Workspace, squares: np.ndarray, ground: Ground, rst: np.ndarray) -> None:
     """Fill in the prediction, and for pure fBm its variance.
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fbmreg._runtime.compiled import in_place
+from fbmreg._runtime.compiled import helper
 from fbmreg.estimators.mlfbm.simd import WIDTH, load, spread, store
 from fbmreg.estimators.mlfbm.workspace import (
     DS,
@@ -34,7 +34,7 @@ _TINY = 1e-20
 _FIRST, _SECOND, _BETWEEN = range(SPARE, SPARE + 3)
 
 
-@in_place
+@helper
 def _smooth(workspace: Workspace) -> None:
     """Average the first two spare images over the window."""
     for sweep in range(4):
@@ -47,7 +47,7 @@ def _smooth(workspace: Workspace) -> None:
             store(workspace.images, target, at, summed)
 
 
-@in_place
+@helper
 def _fit_gain_by_detail(workspace: Workspace, gain: float) -> None:
     """Let fine detail have its own gain. A wrong one biases the shift to where interpolation blurs to suit it."""
     images, of_all, of_fine = workspace.images, 0.0, 0.0
@@ -69,7 +69,7 @@ def _fit_gain_by_detail(workspace: Workspace, gain: float) -> None:
                 store(images, ERROR, at, load(images, ERROR, at) - more)
 
 
-@in_place
+@helper
 def _fit_gain_by_position(workspace: Workspace, gain: float) -> None:
     images, prior = (
         workspace.images,
@@ -90,7 +90,7 @@ def _fit_gain_by_position(workspace: Workspace, gain: float) -> None:
             store(images, image, at, load(images, image, at) * (1.0 + (1 / gain) * more))
 
 
-@in_place
+@helper
 def _weigh(workspace: Workspace) -> None:
     """Put the inverse of the errors' variance around each pixel into the first spare image."""
     images, variance = workspace.images, dot(workspace, ERROR, ERROR) / dot(workspace, USED, USED) + _TINY
@@ -103,7 +103,7 @@ def _weigh(workspace: Workspace) -> None:
         store(images, _FIRST, at, weight)
 
 
-@in_place
+@helper
 def rescore(workspace: Workspace, gain: float, score: np.ndarray, information: np.ndarray) -> None:
     """Replace the geometry's part of the score and of the information, and part it from the other parameters."""
     _fit_gain_by_detail(workspace, gain)
@@ -123,7 +123,7 @@ def rescore(workspace: Workspace, gain: float, score: np.ndarray, information: n
             information[p, q] = information[q, p] = unit * dot(workspace, _SECOND, OF_ERROR + q) if q < GAIN else 0.0
 
 
-@in_place
+@helper
 def copy_pixels(workspace: Workspace, gain: float, pixels: np.ndarray) -> None:
     """After `rescore`, fill in each pixel's row of `PIXEL_TERMS`. `pixels` is (rows, cols, terms), and may be empty."""
     images = workspace.images

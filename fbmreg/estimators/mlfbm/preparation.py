@@ -7,15 +7,15 @@ import math
 
 import numpy as np
 
-from fbmreg._runtime.compiled import in_place, kernel
+from fbmreg._runtime.compiled import helper, kernel
 from fbmreg.estimators.mlfbm import texture
-from fbmreg.estimators.mlfbm.screening import starts
+from fbmreg.estimators.mlfbm.screening import screened_starts
 
 UNIT, MOVING_UNIT, HURST, METRIC = range(4)  # the columns of a texture; the metric takes three
 MOST_STARTS = 9
 
 
-@in_place
+@helper
 def _increment_variance(fragment: np.ndarray) -> float:
     """Eq. 8: the mean square of the unit increments along both axes."""
     summed, count = 0.0, 0
@@ -29,7 +29,7 @@ def _increment_variance(fragment: np.ndarray) -> float:
     return summed / count
 
 
-@in_place
+@helper
 def _scale(fragment: np.ndarray, unit: float, result: np.ndarray) -> None:
     """Less one of its values, as float32 has no digits to spare."""
     level = math.nan
@@ -66,7 +66,7 @@ def prepare(
         _scale(movings[k], row[MOVING_UNIT], ours[k])
         is_sensor = blur_px[0] + blur_px[1] > 0
         row[METRIC], row[METRIC + 1], row[METRIC + 2] = texture.anisotropy(theirs[k]) if is_sensor else (1.0, 0.0, 1.0)
-        peaks = starts(theirs[k], ours[k], coordinates[k], geometries[k], search_px, nine)
+        peaks = screened_starts(theirs[k], ours[k], coordinates[k], geometries[k], search_px, nine)
         for number in range(len(peaks)):
             for column in range(3):
                 found[k, number, column] = peaks[number, column]

@@ -71,8 +71,8 @@ def _surface(
     return products, energies
 
 
-@kernel
-def starts(
+@helper
+def screened_starts(
     reference: np.ndarray, moving: np.ndarray, coordinates: np.ndarray, rst: np.ndarray, search_px: float, nine: bool
 ) -> np.ndarray:
     """Rows of (Δt, Δs, gain): the peaks within `search_px` reference pixels of `rst`, best first, or §4.4's nine."""
@@ -103,3 +103,11 @@ def starts(
             for c in range(max(col - 1, 0), min(col + 2, size)):
                 correlation[r, c] = -1.0
     return found[:count]
+
+
+@kernel
+def starts(
+    reference: np.ndarray, moving: np.ndarray, coordinates: np.ndarray, rst: np.ndarray, search_px: float, nine: bool
+) -> np.ndarray:
+    """`screened_starts`, for callers that are not compiled."""
+    return screened_starts(reference, moving, coordinates, rst, search_px, nine)

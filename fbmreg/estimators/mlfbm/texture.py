@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fbmreg._runtime.compiled import helper, in_place, kernel
+from fbmreg._runtime.compiled import helper, kernel
 from fbmreg.estimators.mlfbm.triangular import factorise, solve_free, solve_lower, solve_upper
 from fbmreg.estimators.pair import DEFAULT_BLUR_PX
 
@@ -134,7 +134,7 @@ def fit(products: np.ndarray, noise_variance: float, blur_px: float) -> np.ndarr
     return parameters
 
 
-@in_place
+@helper
 def anisotropy(fragment: np.ndarray) -> tuple[float, float, float]:
     """The metric of a texture that changes faster in one direction, as `Ground` takes it. It preserves areas."""
     downs = rights = mixed = 0.0

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg._runtime.compiled import helper, in_place
+from fbmreg._runtime.compiled import helper
 
 
-@in_place
+@helper
 def factorise(matrix: Any, size: int) -> None:
     """Replace the lower triangle by its Cholesky factor, with the diagonal inverted. NaN if there is none."""
     for column in range(size):
@@ -27,7 +27,7 @@ def factorise(matrix: Any, size: int) -> None:
             matrix[row, column] = entry * inverse
 
 
-@in_place
+@helper
 def solve_lower(factor: Any, vector: Any, size: int) -> None:
     """Replace the first `size` entries of the vector by L⁻¹ times them."""
     for row in range(size):
@@ -37,7 +37,7 @@ def solve_lower(factor: Any, vector: Any, size: int) -> None:
         vector[row] = entry * factor[row, row]
 
 
-@in_place
+@helper
 def solve_upper(factor: Any, vector: Any, size: int) -> None:
     """Replace the first `size` entries of the vector by L⁻ᵀ times them."""
     for row in range(size - 1, -1, -1):

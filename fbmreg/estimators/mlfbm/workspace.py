@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbmreg._runtime.compiled import helper, in_place
+from fbmreg._runtime.compiled import helper
 from fbmreg.estimators.mlfbm.simd import WIDTH, load, spread, total
 
 DT, DS, ALPHA, DR, GAIN, OWN_VARIANCE, NOISE = range(7)
@@ -50,7 +50,7 @@ def lay_out(moving: np.ndarray, coordinates: np.ndarray) -> Workspace:
     return Workspace(images, stride, first, end)
 
 
-@in_place
+@helper
 def dot(workspace: Workspace, one: int, other: int) -> float:
     summed = spread(0.0)
     for at in range(workspace.first, workspace.end, WIDTH):

@@ -30,6 +30,7 @@ def contents(folder):
 
 @on_posix
 @pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)])
+@pytest.mark.trial
 def test_a_signal_in_mid_write_leaves_the_old_output_and_no_litter(pair, result, tmp_path, name, status):
     (tmp_path / "out.tif").write_bytes(b"old")
     arguments = ["apply", result / "solution.json", pair.moving, "-o", tmp_path / "out.tif", "--overwrite"]
@@ -64,6 +65,7 @@ def full_after():
 @on_posix
 @pytest.mark.parametrize(("threads", "co"), [(1, {}), (2, {}), (2, {"driver": "COG", "blocksize": "128"})])
 @pytest.mark.parametrize("nodata", [0, np.nan], ids=["nodata", "mask band"])
+@pytest.mark.trial
 def test_a_disk_that_fills_at_any_point_leaves_no_image(pair, result, tmp_path, full_after, threads, co, nodata):
     def apply():
         output = tmp_path / "out.tif"

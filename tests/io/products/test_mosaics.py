@@ -41,6 +41,7 @@ def as_vrt(folder):
 
 
 @pytest.mark.parametrize("form", [lambda folder: folder, as_vrt], ids=["folder", "vrt"])
+@pytest.mark.trial
 def test_only_the_tiles_near_the_moving_image_count(pair, tiles, tmp_path, form):
     mosaic, out = form(tiles), tmp_path / "out"
     solution = fbmreg.register(mosaic, pair.moving, out, max_fragments=120)

@@ -80,6 +80,7 @@ def test_only_the_matched_band_is_fetched_and_no_secret_is_written(pair, folder,
     assert not any(b"made-up" in path.read_bytes() for path in tmp_path.iterdir())
 
 
+@pytest.mark.trial
 def test_a_collection_is_the_scenes_of_a_batch_and_may_grow(pair, folder, tmp_path):
     items = [item(assets()), item(assets(), "../a#b", "2023-07-05T18:00:00Z")]
     found = saved(folder / "found.json", {"features": items[:1]})

@@ -62,6 +62,7 @@ def pack(folder, file):
         "a b.zip",
     ],
 )
+@pytest.mark.trial
 def test_a_path_into_an_archive_is_found_again_after_a_move_and_is_never_replaced(
     pair, expected, tmp_path, monkeypatch, name
 ):

@@ -170,6 +170,7 @@ SCENE, CHIP = Box(0, 0, 900, 700), Box(610, 230, 674, 294)
     ],
     ids=["chip", "chip as reference", "sliver", "one fragment wide", "corner"],
 )
+@pytest.mark.trial
 def test_a_small_overlap(tmp_path, reference, moving):
     pair = crops(tmp_path, SCENE.shape, reference, moving)
     assert pair.error(quickly(pair)) < 0.05
