@@ -1,8 +1,13 @@
 """Writing a GeoTIFF that describes its pixels as its source does."""
 
+import ctypes
+import errno
+import os
 import re
+import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -120,13 +125,22 @@ def copy(dataset: rasterio.io.DatasetReaderBase, path: Path) -> None:
 
 @contextmanager
 def _writing(path: Path, check: Callable[[], None] | None = None) -> Iterator[Path]:
+    _silence_libtiff()
     # GDAL would read an earlier file's overviews or georeferencing in place of the new one's.
     with staged(path, sidecars(path), check) as temporary, quiet_gdal(**_NO_SIDECARS):
         try:
             yield temporary
         except (RasterioError, CPLE_BaseError) as error:
-            cause = " ".join(str(error.__cause__ or error).split())
+            is_full = not shutil.disk_usage(temporary.parent).free
+            cause = os.strerror(errno.ENOSPC) if is_full else " ".join(str(error.__cause__ or error).split())
             raise OutputError(f"{path}: cannot be written ({cause}); check the free space and any --co") from None
+
+
+@cache
+def _silence_libtiff() -> None:
+    """It prints a line of its own for each block that a full disk turns away. GDAL reports the failure too."""
+    with suppress(OSError, AttributeError):  # where its functions cannot be reached through rasterio's library
+        ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler(None)
 
 
 def _profile(

@@ -145,3 +145,10 @@ def test_only_an_earlier_result_is_set_aside(pair, result, tmp_path):
     assert "is not a coarse file" in refusal("fine", solution, "-o", solution, "--overwrite")
     assert "no such file" in refusal("coarse", pair.reference, "typo.tif", "-o", notes, "--overwrite")
     assert contents(tmp_path) == before
+
+
+@on_posix
+def test_a_full_disk_is_one_line_with_none_of_libtiffs(pair, result, tmp_path, full_after, capfd):
+    with pytest.raises(fbmreg.OutputError):
+        full_after(3000, lambda: fbmreg.apply(result / "solution.json", pair.moving, tmp_path / "out.tif"))
+    assert capfd.readouterr().err == ""
