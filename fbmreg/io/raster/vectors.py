@@ -1,6 +1,6 @@
 """Reading the polygons of a vector file, through pyogrio and Shapely."""
 
-import re
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -44,7 +44,7 @@ def vector_files(path: str) -> list[Path]:
 def read_polygons(path: str) -> tuple[list[Polygon], str | None]:
     """The polygons, and the CRS if the file has one. GeoJSON that names none is in longitude and latitude."""
     if path.lower().endswith(_GEOJSON):
-        return _read_layer(path, read_text(Path(path), MOST_LIST_BYTES).encode())  # GDAL takes UTF-8 alone
+        return _read_geojson(path)
     name = _unpacked_name(path)
     layers = _layers(name)
     # Google Earth makes a layer of each folder of one drawing. Sentinel-2's GML has none if there is no cloud.
@@ -58,17 +58,43 @@ def read_polygons(path: str) -> tuple[list[Polygon], str | None]:
     return shapes, crs
 
 
-def _read_layer(path: str, source: str | bytes, **options: str) -> tuple[list[Polygon], str | None]:
+def _read_geojson(path: str) -> tuple[list[Polygon], str | None]:
+    """GDAL would leave out a geometry that it cannot parse, without a word. Only files before RFC 7946 name a CRS."""
+    import shapely.errors
+    import shapely.geometry
+
+    text = read_text(Path(path), MOST_LIST_BYTES)
+    try:
+        content = json.loads(text)
+        geometries = filter(None, (each.get("geometry", each) for each in content.get("features", [content])))
+        with np.errstate(invalid="ignore"):
+            parts = [shapely.geometry.shape(each | {"type": each["type"].strip()}) for each in geometries]
+        crs = str(content["crs"]["properties"]["name"]) if content.get("crs") else None
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+        shapely.errors.ShapelyError,
+    ):
+        raise InputError(f"{path}: is not sound GeoJSON; give polygons of three [x, y] positions or more") from None
+    return _polygons(path, np.array(parts, object)), crs
+
+
+def _read_layer(path: str, source: str, **options: str) -> tuple[list[Polygon], str | None]:
     import shapely
 
     with _through_pyogrio(path) as pyogrio:
-        # GDAL only warns of a geometry that it cannot parse, and leaves it out.
-        warnings.filterwarnings("always", "(?i).*(invalid|unsupported|missing).*(coord|geometry|object|dimension)")
-        with warnings.catch_warnings(record=True) as unparsed:
-            about, _, stored, _ = pyogrio.raw.read(source, columns=[], force_2d=True, **options)
-        if unparsed:
-            raise ValueError(unparsed[0].message)
-        parts = shapely.from_wkb(stored, on_invalid="fix")
+        about, _, stored, _ = pyogrio.raw.read(source, columns=[], force_2d=True, **options)
+    return _polygons(path, shapely.from_wkb(stored, on_invalid="fix")), about["crs"]
+
+
+def _polygons(path: str, parts: Any) -> list[Polygon]:
+    """Of an array of Shapely's geometries."""
+    import shapely
+
     while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():  # collections may hold collections
         parts = shapely.get_parts(parts)
     parts = [each for each in parts if each is not None and not each.is_empty]
@@ -77,7 +103,7 @@ def _read_layer(path: str, source: str | bytes, **options: str) -> tuple[list[Po
             raise InputError(f"{path}: holds a {each.geom_type}, which has no area; give polygons")
     if not (np.abs(shapely.get_coordinates(parts)) < _FARTHEST).all():
         raise InputError(f"{path}: has coordinates that are no place; correct them")
-    return [[shapely.get_coordinates(ring).T for ring in shapely.get_rings(each)] for each in parts], about["crs"]
+    return [[shapely.get_coordinates(ring).T for ring in shapely.get_rings(each)] for each in parts]
 
 
 def _packed_vectors(path: str) -> list[Member]:
@@ -127,7 +153,6 @@ def _through_pyogrio(path: str) -> Iterator[Any]:
             yield pyogrio
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, ValueError) as error:
         cause = " ".join(str(error).split()).partition(";")[0].rstrip(".")
-        cause = re.sub(r"'?/vsimem/\S+", "it is", cause)
         raise InputError(
             f"{path}: its shapes cannot be read ({cause}); check that it and its other files are whole"
         ) from None

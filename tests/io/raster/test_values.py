@@ -316,3 +316,12 @@ def test_an_angle_is_not_averaged_across_its_jump(applied, tmp_path, low, turn):
     values = applied(write(tmp_path / "in.tif", low + turn * (turns % 1)))[0]
     misses = ((values - low) / turn - unwrapped + 0.5) % 1 - 0.5
     assert np.abs(misses).max() < 0.02 and low <= values.min() < values.max() <= low + turn * 1.0001
+
+
+@pytest.mark.parametrize("coordinates", [[[["a", 1]] * 4], [[1, 2], [3, 4], [5, 1]], [[[1, 2], [3, None], [5, 1]]]])
+def test_a_polygon_that_cannot_be_read_is_not_passed_over(tmp_path, coordinates):
+    rings = [[[13.73, 45.14], [13.78, 45.14], [13.78, 45.1]]], coordinates
+    features = [{"type": "Feature", "geometry": {"type": "Polygon", "coordinates": each}} for each in rings]
+    (tmp_path / "mask.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    with pytest.raises(fbmreg.InputError, match=r"mask\.geojson"):
+        hidden_by(tmp_path / "mask.geojson", write(tmp_path / "in.tif", np.ones(SHAPE, np.uint8)))
