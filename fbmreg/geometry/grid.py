@@ -97,7 +97,10 @@ class Grid(BaseModel):
 
     def unwrapped(self, x: np.ndarray, near: float) -> np.ndarray:
         """Longitudes run on past ±180°, to stay near one of them. Other coordinates are unchanged."""
-        return (x - near + 180) % 360 - 180 + near if self.crs and CRS(self.crs).is_geographic else x
+        if not (self.crs and CRS(self.crs).is_geographic):
+            return x
+        # Each edge of a grid round the whole Earth stays on its own side.
+        return np.where(np.abs(x - near) < 180 + 1e-6, x, (x - near + 180) % 360 - 180 + near)
 
     def to_lon_lat(self, points: np.ndarray) -> np.ndarray | None:
         """None if the grid is not on the Earth."""

@@ -63,9 +63,9 @@ class Box(NamedTuple):
         """The part of this box that another covers, once the transform has carried it here."""
         return self.within(Box.around(other.traced(transform)))
 
-    def traced(self, transform: Transform) -> np.ndarray:
+    def traced(self, transform: Transform, count: int = 9) -> np.ndarray:
         """(2, n) points that span what a transform makes of this box, as far as it is defined there."""
-        points = transform(self.lattice(9))
+        points = transform(self.lattice(count))
         if not np.isfinite(points).all():  # the edge of what is defined must be followed more closely
             points = transform(self.lattice(129))
         return points[:, np.isfinite(points).all(0)]

@@ -35,13 +35,18 @@ class Reprojection(BaseModel):
     tangent: _Affine
     pointing: _Affine | None = None
 
+    @property
+    def pointed(self) -> Polynomial:
+        """From moving pixels to where the sensor did point."""
+        return _affine(self.pointing)
+
     def straightened(self, pixels: np.ndarray) -> np.ndarray:
         """Of pixels shaped (2, ...). NaN where either projection shows no ground."""
-        return _affine(self.tangent).inverse(_carried(_affine(self.pointing)(pixels), self.source, self.target))
+        return _affine(self.tangent).inverse(_carried(self.pointed(pixels), self.source, self.target))
 
     def pixels(self, straightened: np.ndarray) -> np.ndarray:
         """The inverse of `straightened`."""
-        return _affine(self.pointing).inverse(_carried(_affine(self.tangent)(straightened), self.target, self.source))
+        return self.pointed.inverse(_carried(_affine(self.tangent)(straightened), self.target, self.source))
 
     def stored(self) -> dict[str, Any]:
         return self.model_dump()
@@ -70,10 +75,15 @@ def placement_between(source: Grid, target: Grid) -> PlaneMap | None:
     common = nodes[:, source.box.holds(nodes) & target.box.holds(_carried(nodes, source, target))]
     if not common.size:
         return None
-    middle = common[:, np.hypot(*(common - np.median(common, 1, keepdims=True))).argmin()]
-    slopes = jacobian(lambda at: _carried(at, source, target), middle)
-    if not (np.isfinite(slopes).all() and np.linalg.cond(slopes) < _MOST_STRETCH):
+    slopes = jacobian(lambda at: _carried(at, source, target), common)
+    is_finite = np.isfinite(slopes).all((1, 2))
+    stretch = np.linalg.cond(np.where(is_finite[:, None, None], slopes, 0))
+    if not np.median(stretch) < _MOST_STRETCH:
         return None
+    # The very middle may be a pole.
+    away = np.hypot(*(common - np.median(common, 1, keepdims=True)))
+    chosen = np.where(stretch <= np.median(stretch), away, np.inf).argmin()
+    middle, slopes = common[:, chosen], slopes[chosen]
     tangent = np.column_stack([slopes, carry(middle, source, target) - slopes @ middle])
     reprojection = Reprojection(source=source, target=target, tangent=tangent.tolist())
     return of_swath(Polynomial.through(common, Polynomial.affine(tangent)(common), 1), reprojection)

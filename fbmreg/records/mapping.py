@@ -318,14 +318,12 @@ class HeaderError(Record):
 
     @classmethod
     def of(cls, mapping: Mapping, moving: Box) -> Self:
-        header = mapping.header.placement
-        placed = header(moving.middle)
-        if np.isnan(placed).any():  # the other projection does not show that ground
-            placed = header(np.array(header.origin))
-
-        def corrected(points: np.ndarray) -> np.ndarray:
-            is_pointed = reprojection_of(header) is not None
-            return mapping.correction(mapping.placement(header.inverse(points)) if is_pointed else points)
-
-        parts = decompose(jacobian(corrected, placed))
-        return cls(shift_px=(corrected(placed) - placed).tolist(), **parts._asdict())
+        placement, correction = mapping.placement, mapping.correction
+        placed = placement(moving.middle)
+        if reprojection := reprojection_of(placement):  # the image's own middle may have no place, or be a pole
+            tangent = placement.smooth
+            placed = tangent(np.array(tangent.origin))
+            back = Polynomial.affine(np.linalg.inv([*tangent.as_affine(), (0, 0, 1)]))
+            correction = back.then(reprojection.pointed).then(tangent).then(correction)
+        parts = decompose(jacobian(correction, placed))
+        return cls(shift_px=(correction(placed) - placed).tolist(), **parts._asdict())

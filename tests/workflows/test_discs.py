@@ -9,12 +9,12 @@ from rasterio import Affine
 
 import fbmreg
 from fbmreg.geometry.grid import Grid, carry
-from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.io.stage_files import read_stage
 from fbmreg.simulation.scenes import simulate_scene
 from tests.records.test_stored_files import holds
-from tests.support.pairs import ROOT, Pair, counts, seen_through, write
+from tests.support.pairs import ROOT, Pair, counts, read, seen_through, write
 
 DISC = Grid(
     width=200,
@@ -74,3 +74,18 @@ def test_a_stored_disc_opens_whole_and_maps_as_before():
     assert holds(json.loads(solution.model_dump_json()), json.loads(path.read_text()))
     points = Box(50, 50, 150, 150).lattice(5)
     np.testing.assert_allclose(solution.to_reference(*points), truth(points), atol=0.15)
+
+
+def test_a_mask_may_be_on_the_map(pair, tmp_path):
+    north = centres(DEGREES.box)[1] < 100
+    mask = write(tmp_path / "mask.tif", north.astype(np.uint8), crs=DEGREES.crs, transform=Affine(*DEGREES.transform))
+    found = fbmreg.coarse(pair.reference, pair.moving, tmp_path / "coarse.json", mask=mask)
+    rows = carry(centres(DISC.box), DISC, DEGREES)[1][read(pair.moving) > 0]
+    assert list(found.moving.masked.values()) == [pytest.approx(np.mean(rows < 100), abs=0.02)]
+
+
+def test_a_grid_round_the_whole_earth_lies_on_a_finer_one():
+    coarse, fine = (
+        Grid(width=360 * k, height=180 * k, crs="EPSG:4326", transform=(1 / k, 0, -180, 0, -1 / k, 90)) for k in (1, 3)
+    )
+    np.testing.assert_allclose(carry(coarse.box.lattice(3), coarse, fine), fine.box.lattice(3), atol=1e-6)

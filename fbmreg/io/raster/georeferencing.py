@@ -55,7 +55,7 @@ def _stated_grid(path: str, dataset: rasterio.DatasetReader) -> Grid:
     if not dataset.transform.is_identity:
         if not np.isfinite(dataset.transform[:6]).all() or dataset.transform.is_degenerate:
             raise InputError(f"{path}: its transform has no area; repair or remove its georeferencing")
-        return Grid(width=width, height=height, crs=_crs_text(dataset.crs), transform=transform_of(dataset))
+        return Grid(width=width, height=height, crs=_crs_text(dataset.crs), transform=transform_of(path, dataset))
     if has_derived_grid(dataset):
         return _from_geolocation(path, dataset)
     if not gcps:

@@ -155,7 +155,7 @@ class Masked:
         marked = marked_in(window)
         # A rim of False stands for everything outside the mask.
         rows, cols = (
-            np.clip((at - first) * (count / side) + 1, 0, count + 1).astype(np.intp)
+            np.nan_to_num((at - first) * (count / side) + 1).clip(0, count + 1).astype(np.intp)
             for at, first, count, side in zip(positions[::-1], window[1::-1], marked.shape, window.shape, strict=True)
         )
         return np.pad(marked, 1)[rows, cols] != self.is_inverted

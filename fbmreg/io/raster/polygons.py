@@ -91,6 +91,6 @@ def _canvas(image: Grid, crs: str | None) -> Grid:
     pixel = pixel_size(carried, image.box.middle) / _FINER
     if not 0 < pixel < math.inf:
         raise ValueError("the image lies outside the CRS")
-    box = Box.around(carried(image.box.grown(_SWAY_PX * bool(image.swath)).lattice(17)) / pixel, 8)
+    box = Box.around(image.box.grown(_SWAY_PX * bool(image.swath)).traced(carried, 17) / pixel, 8)
     transform = (pixel, 0, box.left * pixel, 0, pixel, box.top * pixel)
     return Grid(width=box.shape[1], height=box.shape[0], crs=crs, transform=transform)
