@@ -79,11 +79,24 @@ def attribute(holder: Any, name: str) -> Any:
 def read_bands(file: File, cube: Any, band_axis: int, indices: Sequence[int], box: Box) -> np.ndarray:
     """(bands, rows, cols) of a data set whose bands lie along an axis. The indices count from 0."""
     first, last = min(indices), max(indices)
-    part = [slice(box.top, box.bottom), slice(box.left, box.right)]
-    part.insert(band_axis, slice(first, last + 1))
+    bands = slice(first, last + 1)
     with understanding(file):
-        block = np.moveaxis(cube.astype(cube.dtype.newbyteorder("="))[tuple(part)], band_axis, 0)
+        if band_axis == 2 and cube.chunks is None:
+            block = _by_lines(cube, bands, box)
+        else:
+            part = [slice(box.top, box.bottom), slice(box.left, box.right)]
+            part.insert(band_axis, bands)
+            block = cube.astype(cube.dtype.newbyteorder("="))[tuple(part)]
+    block = np.moveaxis(block, band_axis, 0)
     return block if list(indices) == list(range(first, last + 1)) else block[np.subtract(indices, first)]
+
+
+def _by_lines(cube: Any, bands: slice, box: Box) -> np.ndarray:
+    """(rows, cols, bands) of an unchunked cube. Asked for only some bands, HDF5 would read the file once a pixel."""
+    block = np.empty((*box.shape, bands.stop - bands.start), cube.dtype.newbyteorder("="))
+    for row, line in enumerate(block, box.top):
+        line[:] = cube[row, box.left : box.right][:, bands]
+    return block
 
 
 def swath_grid(file: File, lon: str, lat: str, shape: tuple[int, ...]) -> Grid:
