@@ -77,11 +77,6 @@ _NUMBERS = [(name, float) for name in ("hurst", "correlation", "significance")]
 FIT = np.dtype([("rst", float, 4), ("covariance", float, (4, 4)), ("amplitude", float, 2), *_NUMBERS])
 
 
-# What each moving pixel adds to a fit, given the pixels before it. The first three are weighted: its standardised
-# error, and how that changes with Δt and Δs. The last two are what the reference predicts of it, and what it holds.
-PIXEL_TERMS = ("error", "by_dt", "by_ds", "predicted", "observed")
-
-
 def as_rst(values: np.ndarray) -> Rst:
     return float(values[0]), float(values[1]), float(values[2]), float(values[3])
 

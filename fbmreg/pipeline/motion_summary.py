@@ -10,7 +10,7 @@ from fbmreg.pipeline.moving_ground import MOST_NODES
 from fbmreg.records.base import rounded
 from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary, StillGround
 from fbmreg.tracking.cells import Cells
-from fbmreg.tracking.measured import CellStatus
+from fbmreg.tracking.errors import CellStatus
 
 
 def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:

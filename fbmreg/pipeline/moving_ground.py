@@ -8,20 +8,23 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.errors import Remedy
-from fbmreg.estimators.pair import DEFAULT_BLUR_PX
 from fbmreg.estimators.registry import estimator_named
 from fbmreg.evidence.decision import Cause
 from fbmreg.evidence.ground import Ground
+from fbmreg.evidence.regions import AROUND
+from fbmreg.field.score import BLOCK
 from fbmreg.fine_stage.matching import Matcher, MatchOptions
+from fbmreg.fine_stage.textures import textures_of
+from fbmreg.fitting.calibration import FARTHEST_PX
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.image import View
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform, centres
+from fbmreg.geometry.windows import smooth_step
 from fbmreg.notices import Code
 from fbmreg.pipeline.advice import advising
 from fbmreg.pipeline.locate import require_even_pixels
-from fbmreg.pipeline.refine import Refinement
 from fbmreg.pipeline.solve import Solved
 from fbmreg.records.accuracy import ErrorMap
 from fbmreg.records.base import rounded
@@ -29,12 +32,13 @@ from fbmreg.results.refusal import Refused
 from fbmreg.results.registration import Registration
 from fbmreg.scenes.masking import STABLE
 from fbmreg.scenes.scene import Scenes
-from fbmreg.sensor.resolution import CommonResolution
-from fbmreg.tracking.evidence import BLOCK, Tracker
+from fbmreg.tiepoints import TiePoints
+from fbmreg.tracking.blocks import track_blocks
+from fbmreg.tracking.errors import CellStatus
 from fbmreg.tracking.following import followed
-from fbmreg.tracking.measured import CellStatus, Motion, assess_motion, status_of
-from fbmreg.tracking.rounds import BlockField, track_blocks
-from fbmreg.tracking.starts import nearest_filled
+from fbmreg.tracking.masks import nearest_filled
+from fbmreg.tracking.measured import Motion, assess_motion
+from fbmreg.tracking.tracker import COARSEST, Tracker
 
 MOST_NODES = 250_000  # at which what changes slowly over the scene is worked out
 _LEAST_STILL = 0.15  # of the measured ground, unless the user said where it is
@@ -58,15 +62,14 @@ def measure_motion(solved: Solved, workers: Workers) -> Motion:
     """
     settings = solved.registration.settings
     scenes = solved.scenes
-    tracker = tracker_of(scenes, solved.refinement, solved.registration.mapping)
+    tracker = tracker_of(scenes, solved.refinement.matcher, solved.refinement.points, solved.registration.mapping)
     blocks = track_blocks(tracker, workers)
-    status = status_of(tracker, blocks)
     if settings.stable:
         may_be_still = given_as_stable(tracker, scenes)
     else:
         ground, mapping = solved.refinement.ground, solved.registration.mapping
         may_be_still = _at_blocks(tracker, mapping, lambda at: ground.classify(at) == Ground.VERIFIED)
-    motion = assess_motion(tracker, blocks, status, errors_at_blocks(tracker, solved.registration), may_be_still)
+    motion = assess_motion(tracker, blocks, errors_at_blocks(tracker, solved.registration), may_be_still)
     share = motion.is_still.sum() / max(motion.is_measured.sum(), 1)
     if not motion.is_measured.any() or (share < _LEAST_STILL and not settings.stable):
         with advising(scenes, settings):
@@ -79,23 +82,38 @@ def measure_motion(solved: Solved, workers: Workers) -> Motion:
     return motion
 
 
-def tracker_of(scenes: Scenes, refinement: Refinement, mapping: Mapping) -> Tracker:
-    """One that measures the displacement from a mapping, with the resolution and the noise of a refinement."""
+def tracker_of(scenes: Scenes, matcher: Matcher, fragments: TiePoints, mapping: Mapping) -> Tracker:
+    """One that measures the displacement from a mapping.
+
+    Args:
+        scenes: The two images.
+        matcher: With their common resolution and their noise.
+        fragments: Some that it matched from about that mapping. They show the texture, and the sign of the correlation.
+        mapping: From moving to reference pixels.
+    """
     require_even_pixels(mapping.placement, scenes)
-    matcher, fit = refinement.matcher, refinement.sound_fit
     pair = matcher.pair
     reference = replace(pair.reference, image=scenes.reference.with_moving_ground)
-    # Only the model of a sensor that blurs says what each pixel adds to a match.
-    blur_px = matcher.blur_px[::-1] if any(matcher.blur_px) else (DEFAULT_BLUR_PX, DEFAULT_BLUR_PX)
-    images = CommonResolution(pair.moving, reference, 1 / pair.moving_px)
-    swapped = Matcher(images, MatchOptions(), estimator_named(MatchOptions.estimator), matcher.noise[::-1], blur_px)
     shared = reference.box.under(pair.moving.box, pair.forward(mapping))
-    region = Box(*(side // BLOCK * BLOCK for side in shared[:2]), *(-(-side // BLOCK) * BLOCK for side in shared[2:]))
-    # How far real errors exceed the bound is known only of the estimator that registered the pair.
-    factor = max(fit.error_factor, 1) if fit and matcher.estimator is swapped.estimator else 1
-    agreement = np.mean(np.sign(fit.points.correlation[fit.points.inliers])) if fit else 0.0
-    sign = int(np.sign(agreement)) if abs(agreement) > _ONE_SIGN and matcher.estimator is swapped.estimator else 0
-    return Tracker(swapped, pair.inverse(mapping), region, factor, sign)
+    side = COARSEST * BLOCK
+    region = Box(*(each // side * side for each in shared[:2]), *(-(-each // side) * side for each in shared[2:]))
+    expected = mapping.forward(fragments.moving)
+    is_in_place = fragments.inliers & (np.hypot(*(fragments.reference - expected)) < FARTHEST_PX * pair.pixel_px)
+    correlations = fragments.correlation[is_in_place]
+    # Only MLfBm's correlation is that of the textures. Where no fragment matched, the bands are taken as alike.
+    is_known = matcher.estimator is estimator_named(MatchOptions.estimator)
+    agreement = np.mean(np.sign(correlations)) if len(correlations) >= AROUND else 1.0
+    return Tracker(
+        reference=reference,
+        moving=pair.moving,
+        to_moving=pair.inverse(mapping),
+        smooth_blocks=smooth_step(mapping, BLOCK * pair.moving.factor),
+        region=region,
+        textures=textures_of(matcher, expected, fragments.moving),
+        moving_px=pair.scale,
+        correlation=float(np.median(np.abs(correlations))) if is_known and len(correlations) else 1 / 2,
+        sign=int(np.sign(agreement)) if is_known and abs(agreement) > _ONE_SIGN else 0,
+    )
 
 
 def errors_at_blocks(tracker: Tracker, found: Registration) -> np.ndarray:
@@ -112,20 +130,23 @@ def given_as_stable(tracker: Tracker, scenes: Scenes) -> np.ndarray:
     return np.isfinite(View(stable, part, BLOCK * tracker.reference.factor).loaded().values)
 
 
-def measured_from(tracker: Tracker, mapping: Mapping) -> np.ndarray:
-    """(2, rows, cols): the displacement that the tracker would give ground which another mapping fits."""
-    # The two mappings differ smoothly, so the inverse of the change is found in a few steps.
-    change, pixels = _change(tracker, mapping), tracker.to_pixels(centres(tracker.blocks)).astype(np.float32)
-    return -change(pixels - change(pixels)).astype(np.float32)
+def measured_from(tracker: Tracker, mapping: Mapping) -> Transform:
+    """From reference pixels to the displacement that the tracker would give ground which another mapping fits."""
+    change = _change(tracker, mapping)
+    # The two mappings differ smoothly, so the inverse of the change is found in two steps.
+    return lambda pixels: -change(pixels - change(pixels))
 
 
-def rebased(tracker: Tracker, blocks: BlockField, mapping: Mapping) -> BlockField:
-    """The field as it lies from another mapping than the tracker's."""
-    change, field = _change(tracker, mapping), blocks.field.copy()
-    for box in tracker.blocks.tiles(256, tracker.blocks.right):
-        part = field[:2, *box.slices_in(tracker.blocks)]
+def rebased(tracker: Tracker, displacement: np.ndarray, mapping: Mapping, workers: Workers) -> np.ndarray:
+    """A displacement (2, rows, cols) of the blocks as it lies from another mapping than the tracker's."""
+    change, result = _change(tracker, mapping), displacement.copy()
+
+    def add_change(box: Box) -> None:
+        part = result[:, *box.slices_in(tracker.blocks)]
         part += change(tracker.to_pixels(centres(box)) + part)
-    return replace(blocks, field=field)
+
+    list(workers.map("Referring to still ground", add_change, list(tracker.blocks.tiles(256, 1024))))
+    return result
 
 
 def _change(tracker: Tracker, mapping: Mapping) -> Flow:
@@ -133,7 +154,7 @@ def _change(tracker: Tracker, mapping: Mapping) -> Flow:
     step = BLOCK * _thinning(tracker)
     lattice = Box.of(tuple(side // step for side in tracker.region.shape)).grown(_BEYOND_PX // step + 2)
     nodes = centres(lattice) * step + tracker.region.corner[:, None, None]
-    there = mapping.forward(tracker.matcher.pair.reference.to_image(tracker.to_moving(nodes)))
+    there = mapping.forward(tracker.moving.to_image(tracker.to_moving(nodes)))
     values = tracker.reference.from_image(there) - nodes
     return Flow(tuple(nodes[:, 0, 0]), (step, step), nearest_filled(values, np.isfinite(values[0])))
 

@@ -35,6 +35,7 @@ from fbmreg.tiepoints import TiePoints
 _log = logging.getLogger(__name__)
 
 MOST_PASSES = 8
+TOO_LITTLE_SHARED = "the images share too few valid pixels for one fragment; check their overlap and masks"
 
 _ENOUGH_FRAGMENTS = 140  # where an estimator wants larger ones, they grow while so many fit in the overlap
 
@@ -133,7 +134,7 @@ def settle(
     else:
         clusters = clusters_at(pair.moving, pair.moving.from_image(positions), settings.fragment_px)
     if not clusters:
-        raise RegistrationError("the images share too few valid pixels for one fragment; check their overlap and masks")
+        raise RegistrationError(TOO_LITTLE_SHARED)
     matcher = Matcher.of(pair, clusters, mapping, matching)
     options = fit_options(matcher, settings)
 

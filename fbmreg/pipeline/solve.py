@@ -20,6 +20,7 @@ from fbmreg.pipeline.warnings import notices_about
 from fbmreg.pipeline.witnesses import with_witnesses
 from fbmreg.records.accuracy import Fit, NoiseRecord
 from fbmreg.records.base import rounded
+from fbmreg.records.settings import Settings
 from fbmreg.records.table import Table
 from fbmreg.results.budget import ErrorBudget
 from fbmreg.results.registration import CoarseRegistration, Registration
@@ -45,15 +46,20 @@ def solve(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> Solved
 def weigh(scenes: Scenes, start: CoarseRegistration, workers: Workers) -> tuple[Weighed, Samplings]:
     """Every candidate, refined and widened by its witnesses, and each image's true resolution."""
     settings = start.settings
+    samplings = find_samplings(scenes.reference.image, scenes.moving.image, start.mapping, settings)
+    with advising(scenes, settings):
+        weighed = refine_candidates(scenes, start, with_matched_noise(settings, scenes), samplings, workers)
+    return replace(weighed, refined=[with_witnesses(each, weighed.refined) for each in weighed.refined]), samplings
+
+
+def with_matched_noise(settings: Settings, scenes: Scenes) -> Settings:
+    """With any noise that the user gave in the units that are matched."""
     gains = scenes.reference.unmasked.reading.gain, scenes.moving.unmasked.reading.gain
     given_noise = {
         "ref_noise": settings.ref_noise and _scaled(*settings.ref_noise, gains[0]),
         "noise": settings.noise and _scaled(*settings.noise, gains[1]),
     }
-    samplings = find_samplings(scenes.reference.image, scenes.moving.image, start.mapping, settings)
-    with advising(scenes, settings):
-        weighed = refine_candidates(scenes, start, settings.model_copy(update=given_noise), samplings, workers)
-    return replace(weighed, refined=[with_witnesses(each, weighed.refined) for each in weighed.refined]), samplings
+    return settings.model_copy(update=given_noise)
 
 
 def concluded(start: CoarseRegistration, weighed: Weighed, samplings: Samplings, workers: Workers) -> Solved:

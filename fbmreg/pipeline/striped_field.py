@@ -11,10 +11,10 @@ from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.notices import Code, Notice
-from fbmreg.tracking.evidence import Tracker
-from fbmreg.tracking.rounds import BlockField, fit_whole_field
-from fbmreg.tracking.starts import nearest_filled
+from fbmreg.tracking.blocks import BlockField, refitted
+from fbmreg.tracking.masks import nearest_filled
 from fbmreg.tracking.stripes import Stripes, Track, find_track, fit_stripes, likely_angles
+from fbmreg.tracking.tracker import Tracker
 
 MOST_SEARCHED, MOST_FITTED = 12_000, 100_000  # points
 _PASSES = 3
@@ -41,13 +41,15 @@ class StripedField:
 
     Attributes:
         tracker: What measured it.
-        field: (4, rows, cols), as a `BlockField` has it.
+        displacement: (2, rows, cols), in pixels as they are matched.
+        variances: The same for its variances.
         may_be_still: (rows, cols): the measured blocks, or those of them that the user marked.
         is_marked: Whether the user did.
     """
 
     tracker: Tracker
-    field: np.ndarray
+    displacement: np.ndarray
+    variances: np.ndarray
     may_be_still: np.ndarray
     is_marked: bool
 
@@ -72,9 +74,9 @@ class StripedField:
         for _ in range(_PASSES):
             stripes = fit_stripes(points, displacements, variances, self._is_near(track.reach_px)[*at], track, factor)
             cleaned, added = self._without(stripes, blocks)
-            fit_whole_field(cleaned, workers)
+            cleaned = refitted(cleaned, workers)
             left = cleaned.field[:, *at].astype(float)
-            found = left[:2] * factor + to_datum + stripes.at(points, self.field[:2, *at] * factor)[0]
+            found = left[:2] * factor + to_datum + stripes.at(points, self.displacement[:, *at] * factor)[0]
             displacements = np.where(np.isfinite(found), found, displacements)
             variances = np.where(np.isfinite(left[2]), left[2:].mean(0) * factor**2, variances)
         is_sampled, is_still = np.zeros((2, *added.shape), bool)
@@ -87,25 +89,24 @@ class StripedField:
 
     def _without(self, stripes: Stripes, blocks: BlockField) -> tuple[BlockField, np.ndarray]:
         factor = self.tracker.reference.factor
-        displacement = blocks.evidence.displacement.copy()
+        displacement = blocks.displacement.copy()
         variances = np.empty(displacement.shape[1:], np.float32)
         for box in self.tracker.blocks.tiles(128, self.tracker.blocks.right):
             part = box.slices_in(self.tracker.blocks)
-            shifts, variances[part] = stripes.at(self._in_reference(centres(box)), self.field[:2, *part] * factor)
+            shifts, variances[part] = stripes.at(self._in_reference(centres(box)), self.displacement[:, *part] * factor)
             displacement[:, *part] -= shifts / factor
-        evidence = replace(blocks.evidence, displacement=displacement)
-        return replace(blocks, field=blocks.field.copy(), evidence=evidence), variances
+        return replace(blocks, displacement=displacement), variances
 
     def _is_near(self, reach_px: float = 0) -> np.ndarray:
-        return (np.hypot(*self.field[:2]) < APART_PX + reach_px / self.tracker.reference.factor) | self.is_marked
+        return (np.hypot(*self.displacement) < APART_PX + reach_px / self.tracker.reference.factor) | self.is_marked
 
     def _in_reference(self, blocks: np.ndarray) -> np.ndarray:
         return self.tracker.reference.to_image(self.tracker.to_pixels(blocks))
 
     def _sample(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         factor = self.tracker.reference.factor
-        values = self.field[:, *at].astype(float)
-        return self._in_reference(at[::-1] + 0.5), values[:2] * factor, values[2:].mean(0) * factor**2
+        displacements, variances = (each[:, *at].astype(float) for each in (self.displacement, self.variances))
+        return self._in_reference(at[::-1] + 0.5), displacements * factor, variances.mean(0) * factor**2
 
 
 def about_stripes(track: Track | None, were_to_be_removed: bool) -> list[Notice]:

@@ -7,39 +7,41 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.errors import RegistrationError, Remedy
+from fbmreg.errors import Remedy
 from fbmreg.evidence.chance import is_beyond_chance, log10_false_alarms
-from fbmreg.evidence.decision import MOST_ERROR_PX, WRONG_LAYER, Cause, decide
+from fbmreg.evidence.decision import MOST_ERROR_PX, WRONG_LAYER, Cause
 from fbmreg.evidence.layers import FRINGE, cloudiness
 from fbmreg.evidence.regions import AROUND
 from fbmreg.fitting.calibration import APART_PX
 from fbmreg.fitting.fit import FitOptions, MappingFit, fit_mapping, fit_roughly
-from fbmreg.fitting.neighbours import nearest
 from fbmreg.fitting.uncertainty import rms
+from fbmreg.geometry.flow import bilinear
+from fbmreg.geometry.image import View
 from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box
 from fbmreg.notices import Code, Notice
 from fbmreg.pipeline.advice import advising
 from fbmreg.pipeline.candidates import Refined, Weighed
-from fbmreg.pipeline.locate import by_headers, find_coarse
 from fbmreg.pipeline.moving_ground import errors_at_blocks, given_as_stable, measured_from, rebased, tracker_of
 from fbmreg.pipeline.refine import Refinement, fit_options
 from fbmreg.pipeline.refusals import two_mappings
-from fbmreg.pipeline.solve import Solved, concluded, weigh
+from fbmreg.pipeline.solve import Solved, concluded
 from fbmreg.pipeline.striped_field import StripedField, about_stripes
+from fbmreg.pipeline.tracking_start import Start, find_start
 from fbmreg.pipeline.warnings import chosen_over, where
 from fbmreg.records.settings import Settings
 from fbmreg.results.refusal import Refused
-from fbmreg.results.registration import CoarseRegistration
 from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import Status, TiePoints
+from fbmreg.tracking.blocks import BlockField, track_blocks
 from fbmreg.tracking.datum import FITTED, Datum, choose_datum
-from fbmreg.tracking.evidence import Tracker
-from fbmreg.tracking.measured import CellStatus, Motion, assess_motion, status_of
-from fbmreg.tracking.rounds import BlockField, track_blocks
-from fbmreg.tracking.starts import grown
+from fbmreg.tracking.masks import grown, nearest_filled
+from fbmreg.tracking.measured import Motion, assess_motion
 from fbmreg.tracking.tie_points import field_nodes, tie_points
+from fbmreg.tracking.tracker import Tracker
 
 _DATUM_NODES = 5000
+_LEVEL_PX, _LEVELS_A_SIDE = 8, 700  # the least side of the squares whose brightness is taken, and the most of them
 _BY_CHANCE = 0.1  # more than the share of unrelated ground that the tracker matches
 
 
@@ -60,13 +62,12 @@ def track_pair(
     Raises:
         RegistrationError: The images do not match, or the still ground cannot be told.
     """
-    start, whole = _start(scenes, settings, workers, is_vouched_for(settings))
-    weighed, samplings = weigh(whole, start, workers)
-    first = weighed.refined[decide(weighed.evidence()).best]
-    field = _Field.measured(first, workers)
-    options = fit_options(first.refinement.matcher, settings)
+    start = find_start(scenes, settings, workers, is_vouched_for(settings))
+    coarse = start.coarse
+    field = _Field.measured(start, workers)
+    options = fit_options(start.matcher, settings)
     rng = np.random.default_rng(settings.seed)
-    is_still = (field.status == CellStatus.MEASURED) & given_as_stable(field.tracker, scenes)
+    is_still = field.blocks.is_measured & given_as_stable(field.tracker, scenes)
     with advising(scenes, settings):
         if is_still.sum() < AROUND:
             what = "the ground that --stable marks" if settings.stable else "the ground"
@@ -78,22 +79,23 @@ def track_pair(
         if destriped:
             field = replace(field, blocks=destriped.blocks)
             datum = datum and field.datum(is_still, options.pixel_px, rng)
-        del striped
+            striped = field.striped(datum, is_still, bool(settings.stable))
         if datum and not settings.stable:
-            is_still &= field.ground_of(datum)
+            is_still &= field.ground_of(datum, striped.displacement)
             options = replace(options, misplacement_px=math.hypot(options.misplacement_px, datum.doubt_px))
+        del striped
         fit = field.fit(is_still, datum, options, settings.max_fragments, rng)
         if fit is None:
             raise Refused("no still ground was found", Cause.CONTRADICTED, remedies=[Remedy.STABLE, Remedy.HEADERS])
-        alarms = -math.inf if start.coarse.patches else _false_alarms(fit.points)  # the coarse check was beyond chance
-        refinement = Refinement(fit.points, fit, alarms, first.refinement.matcher, 1, True)
-        best = Refined(replace(first.candidate, settings=settings), refinement)
-        seen = _as_seen(fit.points, first.refinement.points)
-        notices = (*start.notices, *about_datum(datum, settings), *_about_cloud(seen, options.pixel_px))
+        alarms = -math.inf if coarse.coarse.patches else _false_alarms(fit.points)  # the coarse check was beyond chance
+        refinement = Refinement(fit.points, fit, alarms, start.matcher, 1, True)
+        best = Refined(replace(start.candidate, settings=settings), refinement)
+        seen = _with_levels(fit.points, start.candidate.scenes)
+        notices = (*coarse.notices, *about_datum(datum, settings), *_about_cloud(seen, options.pixel_px))
         notices += tuple(about_stripes(track, remove_stripes))
-        start = replace(start, settings=settings, notices=notices)
+        coarse = replace(coarse, settings=settings, notices=notices)
         stored = _misplaced(best, track.rms_px) if track and remove_stripes else best
-        solved = concluded(start, Weighed([stored], {}), samplings, workers)
+        solved = concluded(coarse, Weighed([stored], {}), start.samplings, workers)
         limit_px = settings.max_error or MOST_ERROR_PX * options.pixel_px
         if datum and datum.rival and not settings.stable and datum.doubt_px > limit_px:
             message = two_mappings(datum.layer, datum.rival, "--stable over the still ground")
@@ -103,8 +105,8 @@ def track_pair(
         own = errors_at_blocks(field.tracker, replace(solved.registration, error_map=best.assessment.error_map()))
         errors = np.sqrt(own**2 * bool(datum) + 2 * destriped.variances)
         is_still &= destriped.is_still | bool(settings.stable)
-    blocks = rebased(field.tracker, field.blocks, fit.mapping)
-    return solved, assess_motion(field.tracker, blocks, field.status, errors, is_still & bool(datum))
+    field.blocks.field[:2] = field.displacement_from(fit.mapping)
+    return solved, assess_motion(field.tracker, field.blocks, errors, is_still & bool(datum))
 
 
 def measure_pair(
@@ -115,14 +117,12 @@ def measure_pair(
     Raises:
         RegistrationError: The images do not match.
     """
-    start, whole = _start(scenes, settings, workers, may_take_headers, is_thorough)
-    weighed = weigh(whole, start, workers)[0]
-    field = _Field.measured(weighed.refined[decide(weighed.evidence()).best], workers)
-    nothing = np.zeros(field.status.shape, bool)
-    points = tie_points(field.tracker, field.blocks, field.status, nothing, field.start, _DATUM_NODES)
-    if not np.isfinite(points.reference).any() or not (start.coarse.patches or is_beyond_chance(_false_alarms(points))):
+    start = find_start(scenes, settings, workers, may_take_headers, is_thorough)
+    field = _Field.measured(start, workers)
+    nothing = np.zeros(field.blocks.status.shape, bool)
+    if not field.blocks.is_measured.any() or not (start.coarse.coarse.patches or field.is_beyond_chance()):
         raise Refused("no more of the ground matches than chance would give")
-    return assess_motion(field.tracker, field.blocks, field.status, nothing.astype(np.float32), nothing), field.start
+    return assess_motion(field.tracker, field.blocks, nothing.astype(np.float32), nothing), field.mapping
 
 
 def is_vouched_for(settings: Settings) -> bool:
@@ -130,64 +130,55 @@ def is_vouched_for(settings: Settings) -> bool:
     return bool(settings.stable) or settings.model == "none"
 
 
-def _start(
-    scenes: Scenes, settings: Settings, workers: Workers, may_take_headers: bool, is_thorough: bool = True
-) -> tuple[CoarseRegistration, Scenes]:
-    """From all the ground, still or not."""
-    whole = replace(scenes, reference=scenes.reference.whole)
-    model = settings.model if settings.model in ("homography", "polynomial", "local") else "auto"
-    rough = settings.model_copy(update={"model": model, "moving_ground": "ignore"})
-    try:
-        return find_coarse(whole, rough, workers, is_thorough)
-    except RegistrationError:
-        if scenes.are_placed and may_take_headers:
-            return by_headers(whole, rough), whole
-        raise
-
-
 @dataclass(frozen=True)
 class _Field:
-    """The blocks as they were tracked from `start`, the mapping of a first candidate, which may well follow ice."""
+    """The blocks as they were tracked from the start's mapping, which may well follow ice."""
 
-    first: Refined
-    start: Mapping
+    start: Start
     tracker: Tracker
     blocks: BlockField
-    status: np.ndarray
+    workers: Workers
 
     @classmethod
-    def measured(cls, first: Refined, workers: Workers) -> "_Field":
-        scenes, sound = first.candidate.scenes, first.refinement.sound_fit
-        start = sound.mapping if sound else first.candidate.mapping
-        tracker = tracker_of(scenes, first.refinement, start)
-        by_header = measured_from(tracker, start.uncorrected) if scenes.are_placed else None
-        blocks = track_blocks(tracker, workers, by_header)
-        return cls(first, start, tracker, blocks, status_of(tracker, blocks, by_header))
+    def measured(cls, start: Start, workers: Workers) -> "_Field":
+        scenes, mapping = start.candidate.scenes, start.candidate.mapping
+        tracker = tracker_of(scenes, start.matcher, start.fragments, mapping)
+        by_header = measured_from(tracker, mapping.uncorrected) if scenes.are_placed else None
+        return cls(start, tracker, track_blocks(tracker, workers, by_header), workers)
+
+    @property
+    def mapping(self) -> Mapping:
+        return self.start.candidate.mapping
+
+    def is_beyond_chance(self) -> bool:
+        nothing = np.zeros(self.blocks.status.shape, bool)
+        return bool(is_beyond_chance(_false_alarms(tie_points(self.tracker, self.blocks, nothing, self.mapping, _DATUM_NODES))))
 
     def datum(self, may_be_still: np.ndarray, pixel_px: float, rng: np.random.Generator) -> Datum:
-        nodes = _as_seen(
-            field_nodes(self.tracker, self.blocks, may_be_still, _DATUM_NODES), self.first.refinement.points
-        )
-        nodes = replace(nodes, placed=self.start.placement(nodes.moving))
-        return choose_datum(nodes, self.start, pixel_px, self.first.candidate.scenes.are_placed, rng)
+        scenes = self.start.candidate.scenes
+        nodes = _with_levels(field_nodes(self.tracker, self.blocks, may_be_still, _DATUM_NODES), scenes)
+        nodes = replace(nodes, placed=self.mapping.placement(nodes.moving))
+        return choose_datum(nodes, self.mapping, pixel_px, scenes.are_placed, rng)
+
+    def displacement_from(self, mapping: Mapping) -> np.ndarray:
+        return rebased(self.tracker, self.blocks.field[:2], mapping, self.workers)
 
     def striped(self, datum: Datum | None, may_be_still: np.ndarray, is_marked: bool) -> StripedField:
-        mapping = datum.layer.mapping if datum else self.start.uncorrected
-        return StripedField(self.tracker, rebased(self.tracker, self.blocks, mapping).field, may_be_still, is_marked)
+        displacement = self.displacement_from(datum.layer.mapping if datum else self.mapping.uncorrected)
+        return StripedField(self.tracker, displacement, self.blocks.field[2:], may_be_still, is_marked)
 
-    def ground_of(self, datum: Datum) -> np.ndarray:
-        """The blocks that belong to it, and do not touch ground that lies apart."""
-        field = rebased(self.tracker, self.blocks, datum.layer.mapping).field
-        misses = np.hypot(*field[:2]) * self.tracker.reference.factor
-        is_apart = (self.status == CellStatus.MEASURED) & (misses > FRINGE * datum.tolerance_px)
+    def ground_of(self, datum: Datum, displacement: np.ndarray) -> np.ndarray:
+        """The blocks that belong to it, and do not touch ground that lies apart. The displacement is from it."""
+        misses = np.hypot(*displacement) * self.tracker.reference.factor
+        is_apart = self.blocks.is_measured & (misses > FRINGE * datum.tolerance_px)
         return (misses < FITTED * datum.tolerance_px) & ~grown(is_apart, 1) & bool(datum.layer.share)
 
     def fit(
         self, is_still: np.ndarray, datum: Datum | None, options: FitOptions, most: int, rng: np.random.Generator
     ) -> MappingFit | None:
         """To at most so many tie points on the still blocks. With no datum, the mapping is the headers'."""
-        mapping = datum.layer.mapping if datum else self.start
-        points = tie_points(self.tracker, self.blocks, self.status, is_still, mapping, most)
+        mapping = datum.layer.mapping if datum else self.mapping
+        points = tie_points(self.tracker, self.blocks, is_still, mapping, most)
         # A few points on a strip of rock support a shift and no more.
         if datum is None or (options.model == "auto" and points.inliers.sum() < AROUND):
             options = replace(options, model="shift")
@@ -225,10 +216,15 @@ def _false_alarms(points: TiePoints) -> float:
     return float(log10_false_alarms(np.where(np.isfinite(tried.reference[0]), _BY_CHANCE, 1.0)))
 
 
-def _as_seen(nodes: TiePoints, fragments: TiePoints) -> TiePoints:
-    """With the brightness of the nearest fragment, by which cloud is told."""
-    known = fragments[np.isfinite(fragments.levels).all(0)]
-    return replace(nodes, levels=known.levels[:, nearest(known.moving, nodes.moving, 1)[:, 0]]) if len(known) else nodes
+def _with_levels(points: TiePoints, scenes: Scenes) -> TiePoints:
+    """With the brightness of the ground around each, by which cloud is told."""
+    levels = []
+    for image, positions in ((scenes.reference.image, points.reference), (scenes.moving.image, points.moving)):
+        part = Box.around(positions, 1).within(image.box)
+        factor = min(max(_LEVEL_PX, math.ceil(max(part.shape) / _LEVELS_A_SIDE)), *part.shape)
+        view = View(image, part, factor).for_display()
+        levels.append(bilinear(nearest_filled(view.values, np.isfinite(view.values)), view.from_image(positions) - 0.5))
+    return replace(points, levels=np.array(levels))
 
 
 def _uncorrected(fit: MappingFit, header: Mapping) -> MappingFit:

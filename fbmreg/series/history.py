@@ -32,7 +32,8 @@ from fbmreg.series.following import TrackedSeries
 from fbmreg.series.inversion import Inverted
 from fbmreg.series.velocity import Velocity, mean_velocity
 from fbmreg.tracking.datum import Datum
-from fbmreg.tracking.measured import MOST_CELL_ERROR_PX, variance_factor
+from fbmreg.tracking.errors import MOST_CELL_ERROR_PX
+from fbmreg.tracking.measured import variance_factor
 from fbmreg.tracking.stripes import Stripes, Track, find_track, fit_stripes, likely_angles
 
 Result = TypeVar("Result")

@@ -7,8 +7,8 @@ import numpy as np
 
 from fbmreg.geometry.flow import Flow, bilinear
 from fbmreg.geometry.pixels import Box, centres
+from fbmreg.tracking.masks import distance_to, interpolated, nearest_filled
 from fbmreg.tracking.measured import Motion
-from fbmreg.tracking.starts import distance_to, interpolated, nearest_filled
 
 _MOST_NODES = 1_100_000  # that a solution stores
 _EVIDENT = (2.0, 5.0)  # the mean squares, in standard errors, between which the motion fades in

@@ -1,28 +1,20 @@
-"""The measured motion: which blocks count as measured, and their errors, calibrated on the still ground."""
+"""The measured motion, with its errors calibrated on the still ground."""
 
 import math
 from dataclasses import dataclass
-from enum import IntEnum
 
 import cv2
 import numpy as np
 
+from fbmreg.field.score import BLOCK
+from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.flow import Flow, bilinear
 from fbmreg.geometry.pixels import Box, along
-from fbmreg.tracking.doubts import locked, repeating
-from fbmreg.tracking.evidence import BLOCK, Tracker
-from fbmreg.tracking.rounds import BlockField
-from fbmreg.tracking.starts import grown
+from fbmreg.tracking.blocks import BlockField
+from fbmreg.tracking.errors import CellStatus
+from fbmreg.tracking.masks import grown
+from fbmreg.tracking.tracker import Tracker
 
-_LEAST_CORRELATION = 0.2
-_BESIDE_PERFECT = 0.85  # the least correlation there
-MOST_CELL_ERROR_PX = 2.0
-_LARGEST_ERRORS = (
-    (0.3, 0.7),
-    (0.6, MOST_CELL_ERROR_PX),
-)  # at these correlations, these errors; a weak match may be false
-_SHARED_ERRORS = ((0.3, 0.6), (0.3, 0.04))  # at these correlations, these shares of the largest squared error nearby
-_LEAST_PATCH, _CLEAR_CORRELATION = 100, 0.6  # a patch of fewer blocks, alone among unmatched ground, must be this clear
 _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved, and the blocks around it
 # The squared misses, in standard errors, that 95% and 99.5% of the still ground must stay under.
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
@@ -33,17 +25,6 @@ _LEAST_STILL, _MOST_STILL = 400, 200_000  # blocks to calibrate on
 ROUNDING = ((0.45, 5), (2.0, 2))
 _FOLLOWED = 3  # standard errors, from which the windows follow that detail
 SMOOTHED_NODES = 30  # around a node, that its detail depends on
-
-
-class CellStatus(IntEnum):
-    """Why a cell has no displacement. The values are stored in `displacement.tif`, so they never change."""
-
-    MEASURED = 0
-    NO_DATA = 1
-    NO_TEXTURE = 2
-    NO_MATCH = 3
-    IMPRECISE = 4
-    AMBIGUOUS = 5
 
 
 @dataclass(frozen=True)
@@ -122,102 +103,32 @@ def _detail(field: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
     return detail
 
 
-def assess_motion(
-    tracker: Tracker, blocks: BlockField, status: np.ndarray, registration_px: np.ndarray, may_be_still: np.ndarray
-) -> Motion:
-    """Say what was measured, and how well.
+def assess_motion(tracker: Tracker, blocks: BlockField, registration_px: np.ndarray, may_be_still: np.ndarray) -> Motion:
+    """Say what was measured, and how well. The motion takes over the blocks' field, and changes it.
 
     Args:
         tracker: What matched the blocks.
         blocks: Their field.
-        status: (rows, cols): a `CellStatus` for each.
         registration_px: (rows, cols): the RMS error of the registration at each, in the reference's own pixels.
         may_be_still: (rows, cols): the blocks that were given as stable, or that the registration rests on.
     """
-    factor, correlation = tracker.reference.factor, blocks.evidence.correlation(3)
-    displacement = blocks.field[:2] * factor
-    curvatures = _curvatures(blocks.field[:2])
-    # At a kink, as on the rim of a glacier, the error from bending is twice as large.
-    own = (_squared_errors(blocks) + 2**2 * _bending(curvatures) + _stepping(curvatures) / 4) * factor**2
+    factor = tracker.reference.factor
+    displacement, variances = blocks.field[:2], blocks.field[2:]
+    displacement *= factor
+    variances *= factor**2
     shared = registration_px**2 / 2
-    is_measured = status == CellStatus.MEASURED
-    near_motion = grown(is_measured & _has_moved(displacement, own + shared, factor), _MARGIN)
-    is_still = may_be_still & is_measured
-    is_calm = is_still & ~near_motion
-    variances = own * variance_factor(displacement[:, is_calm], own[:, is_calm], shared[is_calm]) + shared
+    near_motion = grown(blocks.is_measured & _has_moved(displacement, variances + shared, factor), _MARGIN)
+    is_still = may_be_still & blocks.is_measured
+    calm = spread_over(is_still & ~near_motion, _MOST_STILL)
+    variances *= variance_factor(displacement[:, *calm], variances[:, *calm], shared[*calm])
+    variances += shared
     origin = tracker.reference.to_image(tracker.to_pixels(np.full(2, 0.5))).tolist()
     flow = Flow((origin[0], origin[1]), (BLOCK * factor,) * 2, displacement)
-    return Motion(flow, variances, status, correlation, is_still, factor)
+    return Motion(flow, variances, blocks.status, blocks.correlation, is_still, factor)
 
 
 def _has_moved(displacement: np.ndarray, variances: np.ndarray, pixel_px: float) -> np.ndarray:
     return (displacement**2).sum(0) > np.maximum((_MOVING_PX * pixel_px) ** 2, _MOVING_ERRORS**2 * variances.mean(0))
-
-
-def status_of(tracker: Tracker, blocks: BlockField, by_header: np.ndarray | None = None) -> np.ndarray:
-    """A `CellStatus` for each block. `by_header` is the displacement (2, rows, cols) of ground that the headers fit."""
-    status, displacement = _status(blocks), blocks.field[:2]
-    col, row = tracker.blocks.middle.astype(int)
-    middle = tracker.to_pixels(np.array([col, row]) + 0.5)
-    offset = np.zeros(2) if by_header is None else tracker.to_moving(middle + by_header[:, row, col]) - middle
-    is_doubtful = locked(tracker, displacement, blocks.evidence.correlation(3), np.nan_to_num(offset).round())
-    is_doubtful |= repeating(tracker, displacement, status == CellStatus.MEASURED)
-    is_doubtful |= grown(~grown(~is_doubtful, 2), 2 * _MARGIN)  # its rim is judged together with the ground beyond
-    if is_doubtful.any():  # and so are the islands that are left in it
-        is_left = (status == CellStatus.MEASURED) & ~is_doubtful
-        is_doubtful |= (_piece_sizes(is_left) < 4 * _LEAST_PATCH) & grown(is_doubtful, 2 * _MARGIN)
-    return np.where(is_doubtful & (status == CellStatus.MEASURED), np.uint8(CellStatus.AMBIGUOUS), status)
-
-
-def _status(blocks: BlockField) -> np.ndarray:
-    evidence, wider = blocks.evidence, blocks.evidence.correlation(5)
-    near = evidence.correlation(3)
-    # Beside ground that matches all but perfectly, a window may owe a fair correlation to that ground alone.
-    best = cv2.dilate(near, np.ones((7, 7), np.uint8)).clip(0)
-    is_poor = near < _BESIDE_PERFECT * best**16
-    is_poor &= grown(~grown(~is_poor & (near > _LEAST_CORRELATION), 1), 3)  # and a single weak spot is no gap
-    is_correlated = (np.maximum(near, wider) > _LEAST_CORRELATION) & ~is_poor
-    is_alike = evidence.is_matched & is_correlated & np.isfinite(blocks.field[0])
-    is_chance = (_piece_sizes(is_alike) < _LEAST_PATCH) & (wider < _CLEAR_CORRELATION)
-    # Matched or not, a block with a large error spoils the cells beside it.
-    is_imprecise = blocks.error > np.interp(wider, *_LARGEST_ERRORS)
-    reasons = {
-        CellStatus.NO_DATA: ~evidence.has_pixels | ~evidence.is_seen,
-        CellStatus.NO_TEXTURE: ~evidence.is_textured,
-        CellStatus.NO_MATCH: (~is_alike | is_chance) & ~(is_imprecise & grown(is_alike & ~is_chance, 1)),
-        CellStatus.IMPRECISE: is_imprecise,
-    }
-    return np.select(list(reasons.values()), np.array(list(reasons), np.uint8), np.uint8(CellStatus.MEASURED))
-
-
-def _piece_sizes(blocks: np.ndarray) -> np.ndarray:
-    """For each of these blocks, how many lie in one piece with it."""
-    _, labels, sizes, _ = cv2.connectedComponentsWithStats(blocks.astype(np.uint8), connectivity=4)
-    return sizes[:, cv2.CC_STAT_AREA].take(labels.astype(np.intp))
-
-
-def _squared_errors(blocks: BlockField) -> np.ndarray:
-    """Beside a large error, a weak match may be a false one, and so takes on a part of that error."""
-    share = np.interp(blocks.evidence.correlation(5), *_SHARED_ERRORS).astype(np.float32)
-    around = [cv2.dilate(np.nan_to_num(each), np.ones((5, 5), np.uint8)) for each in blocks.field[2:]]
-    return np.maximum(blocks.field[2:], share * np.array(around))
-
-
-def _curvatures(field: np.ndarray) -> np.ndarray:
-    return np.nan_to_num([cv2.Laplacian(each, cv2.CV_32F, borderType=cv2.BORDER_REPLICATE) for each in field])
-
-
-def _bending(curvatures: np.ndarray) -> np.ndarray:
-    """The squared error of taking a curved field for straight between its nodes."""
-    return (curvatures / 8) ** 2
-
-
-def _stepping(curvatures: np.ndarray) -> np.ndarray:
-    """The squared error where a step may have been smoothed into a slope. That bends one way, and at once the other."""
-    near = np.ones((3, 3), np.uint8)
-    return np.array(
-        [np.maximum(cv2.dilate(each, near), 0) * np.maximum(cv2.dilate(-each, near), 0) for each in curvatures]
-    )
 
 
 def variance_factor(

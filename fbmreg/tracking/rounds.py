@@ -1,169 +1,187 @@
-"""The rounds of matching and fitting, until the field no longer changes what a fragment would see."""
+"""The rounds of matching and fitting at one resolution, until the field no longer changes what a block would say.
 
-import logging
-from collections import deque
-from dataclasses import dataclass
+A block's score holds only within about half a pixel of the truth. So each block is offered starts, and keeps the one at
+which it is most alike: the field that its neighbours give, that of one side alone, and what a search finds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
 
 import cv2
 import numpy as np
 
-from fbmreg._runtime.workers import Workers
-from fbmreg.tracking.breaks import sharpen_breaks
-from fbmreg.tracking.evidence import Evidence, Tracker
-from fbmreg.tracking.starts import extrapolated, grown, hinged, interpolated, searched_starts
-from fbmreg.tracking.windows import Blocks, refit_field
-
-_log = logging.getLogger(__name__)
-
-FRAGMENT, _LARGE_FRAGMENT = 4, 8  # blocks a side
-_FIRST_PX, _GUESSED_PX, _KNOWN_PX = 3, 2, 1  # the search: at first, around a guess, and where ground has matched
-_MOST_ROUNDS = 30
-_LEAST_GAINED = 5e-4  # the share of all blocks that the last two rounds must have matched better, for another
-_SEARCHES = {1: 1, 2: 2, 4: 4}  # the rounds that search widely, and how much coarser
-_PROPOSING = 3
-_TRUSTED = (0.1, 0.3)  # a block's weight rises from nothing to all between these correlations around it
-_POOR, _USUAL_SIDE = 0.65, 15  # a correlation is poor under this share of what is usual within so many blocks
-_UNCERTAIN_PX = 0.5
-# How far the start must have changed for a block to be matched again: if it has matched, and if it has not.
-_RESHAPED_PX, _NEW_START_PX = 0.2, 0.7
-_CHANGED, _LEFT = 0.25, 0.2  # the shares of its blocks that call for a fragment, and for a large one
-_GAIN, _FOLLOWED = 0.1, 4  # a rise in correlation that is worth following up, and over how many blocks around
-_REFITTED = 4  # blocks around new evidence, between rounds
+from fbmreg.field.score import BLOCK
+from fbmreg.tracking.level import Evidence, Level
+from fbmreg.tracking.likeness import SIGNIFICANT, correlation, significance
+from fbmreg.tracking.masks import grown, nearest_filled
+from fbmreg.tracking.search import NEAR, WIDE, Search, searched
+from fbmreg.tracking.windows import fit_field
 
 
-@dataclass(frozen=True)
-class BlockField:
-    """The field over the blocks of a region, in the reference's pixels as they are matched.
+class K:
+    ZJ=6.5; trusted=(.1,.3); rel=.4; poor=.6; hyst=.06; tolm=.1; tolu=.3; rounds=12; reach=3; gain=.02; sh=-.03; plan=((NEAR, WIDE), (NEAR,), ())
+LOG=[]
+CAPTURE_PX = 0.5
+
+
+class Matching:
+    """The blocks of one level as they stand. All arrays are shaped (..., rows, cols), and lengths are its pixels.
 
     Attributes:
-        evidence: What the blocks said.
-        field: (4, rows, cols): the displacement along columns and rows, and the mean squared error of each.
-        trust: (rows, cols): the weight that each block's evidence had, from 0 to 1.
+        level: The two images.
+        sign: Of their correlation, or 0 if it has both.
+        evidence: What each block said at the best of its starts.
+        correlation: Of each block there.
+        is_significant: Whether the ground around it was more alike than chance, at that start.
+        is_seen: Whether both images had pixels for it at any start.
+        trust: The weight of its evidence, from 0 to 1.
+        field: What `fit_field` made of the evidence.
+        is_near: Whether it lies so near to trusted blocks that the field is worth a try.
     """
 
-    evidence: Evidence
-    field: np.ndarray
-    trust: np.ndarray
+    def __init__(self, level: Level, sign: int, start: np.ndarray) -> None:
+        self.level, self.sign = level, sign
+        self.evidence = level.match(start, np.ones(level.shape, bool))
+        self.correlation = correlation(self.evidence.likeness, sign)
+        self.is_significant = self._significance(self.evidence) > SIGNIFICANT
+        self.is_seen = _has_pixels(self.evidence)
+        self.trust = np.zeros(level.shape, np.float32)
+        self.field = np.full((4, *level.shape), np.nan, np.float32)
+        self.is_near = np.zeros(level.shape, bool)
+        self._was_matched = np.zeros(level.shape, bool)
+        self._matched_at = start.copy()  # the start that its evidence comes from
+        self._start = start.copy()  # the field where it is near, and else the last start
+        self._tried = start.copy()  # that, when it was last offered
 
     @property
-    def blocks(self) -> Blocks:
-        return Blocks(self.evidence.displacement, self.evidence.information, self.trust)
+    def is_matched(self) -> np.ndarray:
+        return self.trust > 1 / 2
 
     @property
-    def error(self) -> np.ndarray:
-        """RMS, over both axes."""
-        return np.sqrt(self.field[2] + self.field[3])
+    def guess(self) -> np.ndarray:
+        """(2, rows, cols): the field, which goes on as it is from the nearest block where nothing matched."""
+        return nearest_filled(self._start, self.is_near)
+
+    def offer(self, start: np.ndarray, wanted: np.ndarray, lead: float = 0, is_searched: bool = False) -> np.ndarray:
+        """Match the wanted blocks from a start, and return those that take it.
+
+        Args:
+            start: (2, rows, cols). It matters around the wanted blocks too.
+            wanted: (rows, cols).
+            lead: By how much a block's correlation must rise.
+            is_searched: Whether the start is the best of many. Its blocks must then be significant by themselves.
+        """
+        if not wanted.any():
+            return wanted
+        found = self.level.match(start, wanted if is_searched else grown(wanted, 2))
+        wanted = wanted & _has_pixels(found)
+        self.is_seen |= wanted
+        is_significant = self._significance(found) > (K.ZJ if is_searched else SIGNIFICANT)
+        own = correlation(np.where(wanted, found.likeness[:2], self.evidence.likeness[:2]), self.sign)
+        is_better = np.where(is_significant == self.is_significant, own > self.correlation + lead, is_significant)
+        taken = wanted & is_better
+        olds = *self.evidence, self._matched_at, self.is_significant
+        for old, new in zip(olds, (*found, start, is_significant), strict=True):
+            np.copyto(old, new, where=taken)
+        self.correlation = correlation(self.evidence.likeness, self.sign)
+        return taken
+
+    def refit(self) -> None:
+        """Weigh the blocks, and fit the field to them."""
+        least = np.maximum(K.rel * self._best_nearby(), np.float32(np.mean(K.trusted)))
+        self.trust = self.is_significant * np.clip((self.correlation - least) / np.float32(np.ptp(K.trusted)) + 0.5, 0, 1)
+        is_trusted = self.trust > 0
+        anchor = np.where(is_trusted, self._matched_at, self._start)
+        self.field = fit_field(self.evidence.displacement, self.evidence.information * self.trust, self.trust, anchor)
+        self.is_near = grown(is_trusted, K.reach) & np.isfinite(self.field[0])
+        np.copyto(self._start, self.field[:2], where=self.is_near)
+
+    def settle(self) -> None:
+        """Fit, and match again wherever the field has changed, for as long as the matched ground spreads."""
+        for number in range(K.rounds):
+            self.refit()
+            is_matched = self.is_matched
+            gained = np.count_nonzero(is_matched & ~self._was_matched)
+            self._was_matched |= is_matched
+            error = np.sqrt(self.field[2] + self.field[3])
+            tolerance = np.where(is_matched, K.tolm + np.minimum(error, 0.2), np.float32(K.tolu))
+            wanted = self.is_near & (_apart(self._start, self._tried) > tolerance)
+            is_spreading = gained > K.gain * np.count_nonzero(self.is_near & self.is_seen & ~is_matched)
+            if not wanted.any() or (number and not is_spreading and np.mean(wanted & is_matched) < 0.02):
+                return
+            LOG.append((self.trust.shape[0],round(float(wanted.mean()),3)))
+            self.offer(self._start, wanted, -K.hyst)
+            np.copyto(self._tried, self._start, where=wanted)
+        self.refit()
+
+    def offer_sides(self) -> bool:
+        """Offer each poor block the field of each side alone, continued straight. Returns whether any took one.
+
+        Across a fault, or the kink at a glacier's rim, the windows give a mixture that fits neither side.
+        """
+        current = np.where(self.trust > 0, self._matched_at, self._start)
+        is_poor = self._is_poor()
+        is_good = self.is_matched & ~is_poor
+        has_changed = False
+        for axis, direction, distance in product((-2, -1), (1, -1), (1, 2)):
+            steps = direction * distance, direction * (distance + 1)
+            nearer, farther = (np.roll(self._start, step, axis) for step in steps)
+            continued = nearer + distance * (nearer - farther)
+            wanted = is_poor & np.roll(is_good, steps[0], axis) & np.roll(is_good, steps[1], axis)
+            wanted &= _apart(continued, current) > CAPTURE_PX
+            taken = self.offer(np.where(wanted, continued, current), wanted, -K.sh)
+            np.copyto(current, continued, where=taken)
+            has_changed |= bool(taken.any())
+        return has_changed
+
+    def offer_searched(self, search: Search) -> bool:
+        """Offer what a search finds, around the field if it is short and else around the mapping. The same is returned."""
+        is_open = self._is_poor() if search is NEAR else self.is_seen & ~self.is_matched
+        is_open &= self.evidence.likeness[1] > 1
+        if not is_open.any():
+            return False
+        around = self.guess if search is NEAR else np.zeros_like(self._start)
+        found = searched(self.level, around, is_open, search, self.sign)
+        is_found = np.isfinite(found[0])
+        taken = self.offer(np.where(is_found, found, self._start), is_found, is_searched=True)
+        return bool((taken & self.is_significant).any())
+
+    def _significance(self, evidence: Evidence) -> np.ndarray:
+        return significance(evidence.likeness, self.sign, self.level.pair.filters.independence)
+
+    def _best_nearby(self) -> np.ndarray:
+        return cv2.dilate(self.correlation * self.is_significant, np.ones((5, 5), np.uint8))
+
+    def _is_poor(self) -> np.ndarray:
+        return self.is_seen & (~self.is_matched | (self.correlation < K.poor * self._best_nearby()))
 
 
-def track_blocks(tracker: Tracker, workers: Workers, proposed: np.ndarray | None = None) -> BlockField:
-    """Measure the displacement of every block of the tracker's region.
+def match_level(level: Level, sign: int, starts: Sequence[np.ndarray]) -> Matching:
+    """Measure the displacement of every block.
 
-    Rounds take turns in how they continue the field across ground that has not matched, and the fragments' lattice
-    moves by half a fragment each time. A fragment is matched again only if its start has changed, and the last rounds
-    gained something nearby. What has not matched after the first searches is tried once at the `proposed`
-    displacement, (2, rows, cols), which is that of the headers.
+    Args:
+        level: The two images.
+        sign: Of their correlation, or 0 if it has both.
+        starts: Each (2, rows, cols). All blocks are tried at the first, and at the others if they fit poorly there.
     """
-    shape = tracker.blocks.shape
-    state = BlockField(Evidence.none(shape), np.full((4, *shape), np.nan, np.float32), np.zeros(shape, np.float32))
-    # Where each block was last sought: in the rounds of each of the two kinds, and in a large fragment.
-    tried = np.full((3, 2, *shape), np.nan, np.float32)
-    gains = deque([np.ones(shape, bool)] * 2, 2)  # the blocks that each of the last two rounds matched better
-    for number in range(_MOST_ROUNDS):
-        before, likeness = state.evidence.displacement[0].copy(), state.evidence.correlation(3)
-        start, is_open = _start(tracker, state, grown(gains[0] | gains[1], _FOLLOWED), number, workers)
-        count = _match_round(tracker, state, start, is_open, tried, number, workers)
-        if proposed is not None and number == _PROPOSING:
-            is_left = ~(state.trust > 0.5) & (np.hypot(*proposed) > _KNOWN_PX)
-            count += _match_round(tracker, state, np.nan_to_num(proposed), is_left, tried * np.nan, number, workers)
-        _log.info("tracking, round %d: %d fragments", number + 1, count)
-        _refit(state, grown(before != state.evidence.displacement[0], _REFITTED), workers)
-        gains.append(state.evidence.correlation(3) > np.maximum(likeness + _GAIN, _TRUSTED[1]))
-        if number >= max(_SEARCHES) and np.mean(gains[0] | gains[1]) < _LEAST_GAINED:
+    matching = Matching(level, sign, starts[0])
+    for start in starts[1:]:
+        is_poor = ~matching.is_significant | (matching.correlation < K.poor)
+        matching.offer(start, is_poor & (_apart(start, starts[0]) > CAPTURE_PX))
+    matching.settle()
+    for searches in K.plan:
+        if not any([matching.offer_sides(), *map(matching.offer_searched, searches)]):
             break
-    fit_whole_field(state, workers)
-    return state
+        LOG.append('S')
+        matching.settle()
+    return matching
 
 
-def fit_whole_field(state: BlockField, workers: Workers) -> None:
-    """Fit its field to its evidence, in place, with any breaks."""
-    _refit(state, np.ones(state.trust.shape, bool), workers)
-    sharpen_breaks(state.blocks, state.field, workers)
-
-
-def _start(
-    tracker: Tracker, state: BlockField, is_open: np.ndarray, number: int, workers: Workers
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's start, and which are worth a try: those that are open already, and those that a search found."""
-    evidence, known = state.evidence, state.trust > 0.5
-    if number % 2:
-        start = extrapolated(state.field[:2], known)
-    else:
-        doubtful = _poorly_matched(evidence) | (state.error > _UNCERTAIN_PX)
-        sure = known & ~grown(doubtful, 1)
-        start = hinged(state.blocks, state.field[:2], sure, interpolated(state.field[:2], sure), workers)
-    if number not in _SEARCHES:
-        return start, is_open
-    unmatched = ~known & evidence.has_pixels & (evidence.is_textured | ~evidence.is_seen)
-    found = searched_starts(tracker, unmatched, start, _SEARCHES[number], workers)
-    return found, is_open | (found[0] != start[0])
-
-
-def _match_round(
-    tracker: Tracker,
-    state: BlockField,
-    start: np.ndarray,
-    is_open: np.ndarray,
-    tried: np.ndarray,
-    number: int,
-    workers: Workers,
-) -> int:
-    """Match the fragments whose start has changed, and then larger ones where nothing matched. Returns their number."""
-    evidence, known = state.evidence, state.trust > 0.5
-    change = np.nan_to_num(np.fmin(_apart(start, tried[0]), _apart(start, tried[1])), nan=np.inf)
-    least = np.where(known, _RESHAPED_PX + np.minimum(1.5 * state.error, 0.4), _NEW_START_PX)
-    lattice = _Lattice(np.array([number % 2, number // 2 % 2]) * (FRAGMENT // 2), FRAGMENT)
-    wanted = lattice.shares(is_open & evidence.has_pixels & (change > least)) >= _CHANGED
-    is_near = lattice.shares(known & (change < _KNOWN_PX)) > 0.9
-    for chosen, search_px in ((wanted & ~is_near, _GUESSED_PX if number else _FIRST_PX), (wanted & is_near, _KNOWN_PX)):
-        tracker.match(evidence, start, tried[number % 2], lattice.corners(chosen), FRAGMENT, search_px, workers)
-    if not number:
-        return int(wanted.sum())
-    lattice = _Lattice(2 * lattice.offset, _LARGE_FRAGMENT)
-    is_left = is_open & ~evidence.is_matched & evidence.is_textured & ~(_apart(start, tried[2]) < _NEW_START_PX)
-    large = lattice.shares(is_left) >= _LEFT
-    tracker.match(evidence, start, tried[2], lattice.corners(large), _LARGE_FRAGMENT, _GUESSED_PX, workers)
-    return int(wanted.sum() + large.sum())
+def _has_pixels(evidence: Evidence) -> np.ndarray:
+    return evidence.likeness[2] > BLOCK**2 / 4
 
 
 def _apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return cv2.magnitude(first[0] - second[0], first[1] - second[1])
-
-
-def _poorly_matched(evidence: Evidence) -> np.ndarray:
-    """Blocks that are much less alike than the ground around them, as where the start was wrong in a shear margin."""
-    own, size = evidence.correlation(3), (_USUAL_SIDE, _USUAL_SIDE)
-    return own < _POOR * cv2.blur(own * np.abs(own), size) / np.maximum(cv2.blur(np.abs(own), size), 1e-6)
-
-
-@dataclass(frozen=True)
-class _Lattice:
-    """Fragments side by side, from `offset` blocks before the region's corner."""
-
-    offset: np.ndarray
-    side: int
-
-    def shares(self, blocks: np.ndarray) -> np.ndarray:
-        """The share of each fragment that these blocks make up."""
-        axes = zip(self.offset[::-1], blocks.shape, strict=True)
-        pads = [(first, -(count + first) % self.side) for first, count in axes]
-        padded = np.pad(blocks, pads).astype(np.float32)
-        return cv2.resize(padded, None, fx=1 / self.side, fy=1 / self.side, interpolation=cv2.INTER_AREA)
-
-    def corners(self, fragments: np.ndarray) -> np.ndarray:
-        return np.argwhere(fragments).T[::-1] * self.side - self.offset[:, None]
-
-
-def _refit(state: BlockField, wanted: np.ndarray, workers: Workers) -> None:
-    evidence = state.evidence
-    state.trust[:] = evidence.is_matched * np.clip((evidence.correlation(3) - _TRUSTED[0]) / np.ptp(_TRUSTED), 0, 1)
-    refit_field(state.blocks, wanted, state.field, workers)

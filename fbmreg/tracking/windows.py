@@ -1,231 +1,282 @@
 """The field from the blocks' evidence: a polynomial in each of many windows, and their weighted mean at each block.
 
 Windows of several sizes overlap everywhere. Each predicts the displacement of all its blocks, with a mean squared
-error: its variance there, plus what its misfit says of curvature that it cannot follow. A block takes the mean of the
-predictions, weighted strongly towards the best. So windows are large where the texture is weak and the flow is smooth,
-and small in a shear margin. At a fault, those that cross it fit badly, which leaves those on one side. How much the
-predictions differ is added to the error.
+error: its variance there, plus its bias. The bias shows when the window is held against the smaller ones inside it,
+whose noise is known from the pixels. A block takes the mean of the predictions, weighted strongly towards the best. So
+windows are large where the texture is weak and the flow is smooth, and small in a shear margin. At a fault, those that
+cross it fit badly, which leaves those on one side. How much the predictions differ is added to the error.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any
 
-import cv2
 import numpy as np
 
-from fbmreg._runtime.compiled import inlined, kernel
-from fbmreg._runtime.workers import Workers
+from fbmreg._runtime.compiled import helper, inlined, kernel
+from fbmreg.estimators.mlfbm.simd import WIDTH, larger, load, scratch, spread, store, total
 from fbmreg.estimators.mlfbm.triangular import factorise, solve_lower, solve_upper
-from fbmreg.geometry.pixels import Box
 
 # In blocks: how far a window reaches from its middle, and how far the windows lie apart. Then its degree.
-_WINDOWS = ((1, 1, 1), (2, 2, 1), (3, 3, 2), (5, 4, 2), (8, 5, 2))
-TILE = 128  # blocks a side that a thread takes at once
+WINDOWS = ((1, 1, 1), (2, 2, 1), (2, 2, 2), (3, 2, 2), (5, 4, 2), (8, 4, 2), (8, 4, 1))
+TUNE = np.array([3, 1.0, 0.45, 4, 0.7, 0.7],np.float32)
 
 _POWERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)])  # of column and row
-_PRIORS = np.array([1e3, 3.0, 3.0, 0.3, 0.3, 0.3]) ** -2  # from each term's usual size, for a window with few blocks
-# `scripts/benchmark tracking` shows how true the errors are that these two give.
-MISFIT = 1.5  # a window's squared bias, over its mean squared misfit
-_AVERAGED = 0.7  # what is left of the windows' own squared errors in their mean
+_USUAL = np.array([30, 3.0, 3.0, 0.3, 0.3, 0.3])  # each term's size, in pixels and blocks, for a window with few blocks
+
+# One vector holds 16 windows that lie `_APART` blocks apart. So a row stores every fourth block, and then the next ones.
+_APART = 4
+# The planes of the workspace. `_PILOT` is the field that the smaller windows gave.
+_INFORMATION, _DISPLACEMENT, _COUNT, _ANCHOR, _PILOT, _EXPECTED, _TOLERATED, _SUMS = 0, 3, 5, 6, 8, 10, 11, 12
+_PLANES = _SUMS + 7
 
 
-class Blocks(NamedTuple):
-    """Each block's own displacement (2, rows, cols), its information (3, rows, cols), and a weight from 0 to 1."""
-
-    displacement: np.ndarray
-    information: np.ndarray
-    trust: np.ndarray
-
-
-def refit_field(blocks: Blocks, wanted: np.ndarray, field: np.ndarray, workers: Workers) -> None:
-    """Enter what `fit_field` gives at the wanted blocks, a mask (rows, cols), in a field (4, rows, cols)."""
-    whole = Box.of(wanted.shape)
-    boxes = [box for box in whole.tiles(TILE, TILE) if wanted[box.slices_in(whole)].any()]
-    fitted = workers.map("Fitting", lambda box: fit_field(blocks, box, wanted[box.slices_in(whole)]), boxes)
-    for box, part in zip(boxes, fitted, strict=True):
-        field[:, *box.slices_in(whole)][:, wanted[box.slices_in(whole)]] = part
-
-
-def fit_field(blocks: Blocks, box: Box, wanted: np.ndarray) -> np.ndarray:
-    """The field at some blocks of a box. The windows lie on one lattice for all boxes, so these join without a seam.
+def fit_field(
+    displacement: np.ndarray, information: np.ndarray, trust: np.ndarray, anchor: np.ndarray, windows: Any = None
+) -> np.ndarray:
+    """Fit the field to the blocks.
 
     Args:
-        blocks: The evidence.
-        box: Where the wanted blocks lie.
-        wanted: A mask of the box's shape.
+        displacement: (2, rows, cols): each block's own estimate, along columns and rows. All arrays are float32.
+        information: (3, rows, cols): the inverse of its covariance, for columns, mixed, and rows.
+        trust: (rows, cols): a further weight, from 0 to 1.
+        anchor: (2, rows, cols): the displacement to within some pixels, everywhere. Sums are taken about it, which
+            keeps their precision.
+        windows: The sizes to use, from the smallest.
 
     Returns:
-        (4, wanted blocks): the displacement along columns and rows, and the mean squared error of each. NaN where no
-        window holds evidence.
+        (4, rows, cols): the displacement, and the mean squared error on each axis. NaN where no window holds evidence.
     """
-    sums = np.zeros((*box.shape, 5))
-    for reach, stride, degree in _WINDOWS:
-        needed = cv2.dilate(np.pad(wanted, reach).astype(np.uint8), np.ones((2 * reach + 1,) * 2, np.uint8))
-        _add_windows(blocks, reach, stride, degree, box.left, box.top, needed, sums)
-    return field_of_sums(sums[wanted].T)
-
-
-def field_of_sums(sums: np.ndarray) -> np.ndarray:
-    """(4, n) from the windows' (5, n) sums of weight, of weight × displacement, and of weight × its square."""
-    with np.errstate(invalid="ignore"):
-        means = sums[1:] / sums[:1]
-    return np.concatenate([means[:2], np.maximum(means[2:] - means[:2] ** 2, 0)])
+    sizes = np.array(windows or WINDOWS)
+    rows, cols = trust.shape
+    rim = _APART * math.ceil(sizes[:, 0].max() / 2)  # a window beside the blocks reaches twice its reach beyond them
+    run = WIDTH * math.ceil((cols + rim) / (_APART * WIDTH)) + 2 * rim // _APART + 1
+    planes = np.zeros(((rows + 2 * rim) * _PLANES, _APART * run), np.float32)
+    field = np.empty((4, rows, cols), np.float32)
+    _fit(displacement, information, trust, anchor, sizes, rim, planes, field, TUNE)
+    return field
 
 
 @inlined
-def _add_moments(
-    blocks: Blocks, row: int, col: int, reach: int, orders: int, line: np.ndarray, moments: np.ndarray
-) -> tuple[float, float]:
-    """Sum the three of the information and the two of information × displacement, times each power of the offset.
+def _stored_at(col: int, run: int) -> int:
+    return (col & (_APART - 1)) * run + (col >> 2)
 
-    Returns the weighted sum of squares, and the number of observations.
-    """
-    displacement, information, trust = blocks
-    squares = count = 0.0
-    for r in range(max(row - reach, 0), min(row + reach + 1, trust.shape[0])):
+
+@inlined
+def _add_moments(planes: np.ndarray, row: int, col: int, reach: int, orders: int, line: Any, moments: Any) -> Any:
+    """Sum the three of the information and the two of information × displacement, times each power of the offset."""
+    run = planes.shape[1] // _APART
+    middle = _stored_at(col, run)
+    anchor_u, anchor_v = load(planes, row * _PLANES + _ANCHOR, middle), load(planes, row * _PLANES + _ANCHOR + 1, middle)
+    for q in range(orders):
+        for p in range(orders - q):
+            for k in range(5):
+                moments[q * 5 + p, k] = spread(0.0)
+    for r in range(row - reach, row + reach + 1):
         for p in range(orders):
             for k in range(5):
-                line[p, k] = 0.0
-        for c in range(max(col - reach, 0), min(col + reach + 1, trust.shape[1])):
-            i, j = np.uint64(r), np.uint64(c)
-            weight, u, v = np.float64(trust[i, j]), displacement[0, i, j], displacement[1, i, j]
-            first = weight * information[0, i, j]
-            mixed = weight * information[1, i, j]
-            second = weight * information[2, i, j]
+                line[p, k] = spread(0.0)
+        for c in range(col - reach, col + reach + 1):
+            i, j = r * _PLANES, _stored_at(c, run)
+            first, mixed, second = load(planes, i, j), load(planes, i + 1, j), load(planes, i + 2, j)
+            u, v = load(planes, i + _DISPLACEMENT, j) - anchor_u, load(planes, i + _DISPLACEMENT + 1, j) - anchor_v
             across, down = first * u + mixed * v, mixed * u + second * v
-            squares += across * u + down * v
-            count += 2 * weight
-            power = 1.0
+            power = np.float32(1)
             for p in range(orders):
                 line[p, 0] += power * first
                 line[p, 1] += power * mixed
                 line[p, 2] += power * second
-                line[p, 3] += power * across
-                line[p, 4] += power * down
-                power *= c - col
-        power = 1.0
+                if 2 * p < orders:
+                    line[p, 3] += power * across
+                    line[p, 4] += power * down
+                power *= np.float32(c - col)
+        power = np.float32(1)
         for q in range(orders):
             for p in range(orders - q):
                 for k in range(5):
-                    moments[q, p, k] += power * line[p, k]
-            power *= r - row
-    return squares, count
+                    moments[q * 5 + p, k] += power * line[p, k]
+            power *= np.float32(r - row)
+    return anchor_u, anchor_v
 
 
-@inlined
-def _solve(moments: np.ndarray, terms: int, factor: np.ndarray, fitted: np.ndarray) -> float:
-    """The coefficients for columns and then for rows. Returns the sum of squares that they explain."""
+@helper
+def _solve(moments: Any, terms: int, polynomials: Any) -> Any:
+    """The two displacements and their two variances, each as coefficients by the powers of row and column.
+
+    Returns the number of parameters that the data fix.
+    """
+    factor, inverse, fitted = scratch(12, 12), scratch(12, 12), scratch(1, 12)[0]
     for i in range(terms):
         p, q = _POWERS[i, 0], _POWERS[i, 1]
-        fitted[i], fitted[terms + i] = moments[q, p, 3], moments[q, p, 4]
+        fitted[i], fitted[terms + i] = moments[q * 5 + p, 3], moments[q * 5 + p, 4]
         for j in range(terms):
-            both_p, both_q = p + _POWERS[j, 0], q + _POWERS[j, 1]
-            factor[i, j], factor[terms + i, j] = moments[both_q, both_p, 0], moments[both_q, both_p, 1]
-            factor[terms + i, terms + j] = moments[both_q, both_p, 2]
-        factor[i, i] += _PRIORS[i]
-        factor[terms + i, terms + i] += _PRIORS[i]
+            both = (q + _POWERS[j, 1]) * 5 + p + _POWERS[j, 0]
+            factor[i, j], factor[terms + i, j] = moments[both, 0], moments[both, 1]
+            factor[terms + i, terms + j] = moments[both, 2]
+        for k in (i, terms + i):  # the small share keeps rounding from making the matrix indefinite
+            factor[k, k] = factor[k, k] * 1.00002 + _USUAL[i] ** -2
     factorise(factor, 2 * terms)
     solve_lower(factor, fitted, 2 * terms)
-    explained = 0.0
-    for i in range(2 * terms):
-        explained += fitted[i] ** 2
     solve_upper(factor, fitted, 2 * terms)
-    return explained
-
-
-@inlined
-def _polynomials(factor: np.ndarray, fitted: np.ndarray, terms: int, inverse: np.ndarray, result: np.ndarray) -> None:
-    """The two displacements and their two variances, each as coefficients by the powers of row and column."""
     for i in range(2 * terms):  # row i of `inverse` is column i of the factor's inverse
         inverse[i, i] = factor[i, i]
         for j in range(i + 1, 2 * terms):
-            entry = 0.0
+            entry = spread(0.0)
             for k in range(i, j):
                 entry -= factor[j, k] * inverse[i, k]
             inverse[i, j] = entry * factor[j, j]
+    for i in range(25):
+        for k in range(4):
+            polynomials[i, k] = spread(0.0)
+    fixed = spread(2.0 * terms)
     for axis in range(2):
         first = axis * terms
         for i in range(terms):
             p, q = _POWERS[i, 0], _POWERS[i, 1]
-            result[q, p, axis] = fitted[first + i]
+            polynomials[q * 5 + p, axis] = fitted[first + i]
             for j in range(i + 1):
-                covariance = 0.0
+                covariance = spread(0.0)
                 for k in range(first + i, 2 * terms):
                     covariance += inverse[first + i, k] * inverse[first + j, k]
-                result[q + _POWERS[j, 1], p + _POWERS[j, 0], 2 + axis] += covariance * (1 if i == j else 2)
+                polynomials[(q + _POWERS[j, 1]) * 5 + p + _POWERS[j, 0], 2 + axis] += covariance * (1 if i == j else 2)
+            fixed -= covariance * _USUAL[i] ** -2
+    return fixed
+
+
+@inlined
+def _along_row(polynomials: Any, offset: int, orders: int, first: int, last: int, line: Any) -> None:
+    for p in range(orders):
+        for k in range(first, last):
+            value = spread(0.0)
+            for q in range(orders - p - 1, -1, -1):
+                value = value * offset + polynomials[q * 5 + p, k]
+            line[p, k] = value
+
+
+@inlined
+def _at_column(line: Any, offset: int, orders: int, k: int) -> Any:
+    value = line[orders - 1, k]
+    for p in range(orders - 2, -1, -1):
+        value = value * offset + line[p, k]
+    return value
+
+
+@inlined
+def _misfit(planes: np.ndarray, polynomials: Any, row: int, col: int, reach: int, orders: int, line: Any) -> Any:
+    """The weighted sum of squares by which it misses the smaller windows, and what their noise alone would give."""
+    run = planes.shape[1] // _APART
+    squares = expected = spread(0.0)
+    for r in range(row - reach, row + reach + 1):
+        _along_row(polynomials, r - row, orders, 0, 2, line)
+        for c in range(col - reach, col + reach + 1):
+            i, j = r * _PLANES, _stored_at(c, run)
+            u = load(planes, i + _PILOT, j) - _at_column(line, c - col, orders, 0)
+            v = load(planes, i + _PILOT + 1, j) - _at_column(line, c - col, orders, 1)
+            squares += (load(planes, i, j) * u + 2 * load(planes, i + 1, j) * v) * u + load(planes, i + 2, j) * v * v
+            expected += load(planes, i + _EXPECTED, j)
+    return squares, expected
 
 
 @inlined
 def _add_predictions(
-    polynomials: np.ndarray,
-    row: int,
-    col: int,
-    reach: int,
-    orders: int,
-    misfit: float,
-    share: float,
-    line: np.ndarray,
-    sums: np.ndarray,
+    planes: np.ndarray, polynomials: Any, row: int, col: int, reach: int, orders: int, misfit: Any, share: Any, line: Any, tune
 ) -> None:
-    for r in range(max(row - reach, 0), min(row + reach + 1, sums.shape[0])):
-        for p in range(orders):
-            for k in range(4):
-                value = 0.0
-                for q in range(orders - p - 1, -1, -1):
-                    value = value * (r - row) + polynomials[q, p, k]
-                line[p, k] = value
-        for c in range(max(col - reach, 0), min(col + reach + 1, sums.shape[1])):
-            across = down = first = second = 0.0
-            for p in range(orders - 1, -1, -1):
-                across, down = across * (c - col) + line[p, 0], down * (c - col) + line[p, 1]
-                first, second = first * (c - col) + line[p, 2], second * (c - col) + line[p, 3]
-            weight, i, j = share / (first + second + 2 * misfit) ** 2, np.uint64(r), np.uint64(c)
-            sums[i, j, 0] += weight
-            sums[i, j, 1] += weight * across
-            sums[i, j, 2] += weight * down
-            sums[i, j, 3] += weight * (_AVERAGED * (first + misfit) + across * across)
-            sums[i, j, 4] += weight * (_AVERAGED * (second + misfit) + down * down)
+    run = planes.shape[1] // _APART
+    for r in range(row - reach, row + reach + 1):
+        _along_row(polynomials, r - row, (orders + 1) // 2, 0, 2, line)
+        _along_row(polynomials, r - row, orders, 2, 4, line)
+        for c in range(col - reach, col + reach + 1):
+            i, j = r * _PLANES, _stored_at(c, run)
+            u = _at_column(line, c - col, (orders + 1) // 2, 0)
+            v = _at_column(line, c - col, (orders + 1) // 2, 1)
+            du, dv = u - load(planes, i + _PILOT, j), v - load(planes, i + _PILOT + 1, j)
+            bias = misfit + larger(du * du + dv * dv - load(planes, i + _TOLERATED, j), 0)
+            u -= load(planes, i + _ANCHOR, j)
+            v -= load(planes, i + _ANCHOR + 1, j)
+            first = larger(_at_column(line, c - col, orders, 2), 1e-6)
+            second = larger(_at_column(line, c - col, orders, 3), 1e-6)
+            error = first + second + 2 * bias
+            weight = share / (error * error)
+            added = (spread(1.0), u, v, tune[2] * first + tune[5] * bias + u * u, tune[2] * second + tune[5] * bias + v * v,
+                     load(planes, i, j) * first + load(planes, i + 2, j) * second, first + second)
+            for k in range(7):
+                store(planes, i + _SUMS + k, j, load(planes, i + _SUMS + k, j) + weight * added[k])
 
 
 @inlined
-def _add_of_degree(
-    blocks: Blocks,
-    reach: int,
-    stride: int,
-    terms: int,
-    orders: int,
-    left: int,
-    top: int,
-    needed: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    moments, polynomials, line = np.empty((orders, orders, 5)), np.empty((orders, orders, 4)), np.empty((orders, 5))
-    factor, inverse, fitted = np.empty((2 * terms, 2 * terms)), np.empty((2 * terms, 2 * terms)), np.empty(2 * terms)
-    share = (stride / (2 * reach + 1)) ** 2  # each size has the same say
-    for row in range((reach - top) % stride - reach, sums.shape[0] + reach, stride):
-        for col in range((reach - left) % stride - reach, sums.shape[1] + reach, stride):
-            if not needed[row + reach, col + reach]:
-                continue
-            moments.fill(0.0)
-            squares, count = _add_moments(blocks, top + row, left + col, reach, orders, line, moments)
-            freedom = count - 2 * terms
-            if freedom < terms:
-                continue
-            # What is over one standard deviation of χ² is taken for misfit.
-            excess = squares - _solve(moments, terms, factor, fitted) - freedom - math.sqrt(2 * freedom)
-            if not math.isnan(excess):
-                polynomials.fill(0.0)
-                _polynomials(factor, fitted, terms, inverse, polynomials)
-                misfit = MISFIT * max(excess, 0.0) / (moments[0, 0, 0] + moments[0, 0, 2])
-                _add_predictions(polynomials, row, col, reach, orders, misfit, share, line, sums)
+def _add_windows(planes: np.ndarray, reach: int, stride: int, terms: int, orders: int, rim: int, cols: int, tune) -> None:
+    """Add the windows of one size to the sums."""
+    moments, polynomials, line = scratch(25, 5), scratch(25, 4), scratch(5, 5)
+    run = planes.shape[1] // _APART
+    first = rim - reach // stride * stride
+    for row in range(first, len(planes) // _PLANES - first, stride):
+        for start in range(first, rim + cols + rim - first, _APART * WIDTH):
+            for col in range(start, start + _APART, stride):
+                count = spread(0.0)
+                for r in range(row - reach, row + reach + 1):
+                    for c in range(col - reach, col + reach + 1):
+                        count += load(planes, r * _PLANES + _COUNT, _stored_at(c, run))
+                # A window needs half as many observations again as it has parameters.
+                is_enough = 1 - larger(1 - larger(count - 3 * terms + 1, 0), 0)
+                if not total(is_enough):
+                    continue
+                anchor_u, anchor_v = _add_moments(planes, row, col, reach, orders, line, moments)
+                fixed = _solve(moments, terms, polynomials)
+                polynomials[0, 0] += anchor_u
+                polynomials[0, 1] += anchor_v
+                squares, expected = _misfit(planes, polynomials, row, col, reach, (orders + 1) // 2, line)
+                freedom = larger(expected - fixed, 1)
+                excess = larger(squares - freedom - tune[1] * math.sqrt(2 * freedom), 0)
+                bias = tune[0] * excess / (moments[0, 0] + moments[0, 2] + 1e-6)
+                share = is_enough * (stride / (2 * reach + 1)) ** 2  # each size has the same say
+                _add_predictions(planes, polynomials, row, col, reach, orders, bias, share, line, tune)
 
 
 @kernel
-def _add_windows(
-    blocks: Blocks, reach: int, stride: int, degree: int, left: int, top: int, needed: np.ndarray, sums: np.ndarray
+def _fit(
+    displacement: np.ndarray,
+    information: np.ndarray,
+    trust: np.ndarray,
+    anchor: np.ndarray,
+    sizes: np.ndarray,
+    rim: int,
+    planes: np.ndarray,
+    field: np.ndarray, tune
 ) -> None:
-    """Add the windows of one size to the sums of weight, of weight × displacement, and of weight × its square."""
-    if degree == 1:  # with constant sizes, the loops unroll
-        _add_of_degree(blocks, reach, stride, 3, 3, left, top, needed, sums)
-    else:
-        _add_of_degree(blocks, reach, stride, 6, 5, left, top, needed, sums)
+    rows, cols = trust.shape
+    run = planes.shape[1] // _APART
+    for row in range(-rim, rows + rim):
+        near_row = min(max(row, 0), rows - 1)
+        for col in range(-rim, cols + rim):
+            near_col = min(max(col, 0), cols - 1)
+            i, j = (row + rim) * _PLANES, _stored_at(col + rim, run)
+            planes[i + _TOLERATED, j] = 1e12
+            for k in range(2):
+                planes[i + _ANCHOR + k, j] = anchor[k, near_row, near_col]
+            if row == near_row and col == near_col and trust[row, col] > 0:
+                for k in range(3):
+                    planes[i + _INFORMATION + k, j] = information[k, row, col]
+                for k in range(2):
+                    planes[i + _DISPLACEMENT + k, j] = planes[i + _PILOT + k, j] = displacement[k, row, col]
+                planes[i + _COUNT, j] = planes[i + _EXPECTED, j] = 2 * trust[row, col]
+    for size in range(len(sizes)):
+        reach, stride = sizes[size, 0], sizes[size, 1]
+        if sizes[size, 2] == 1:  # with constant sizes, the loops unroll
+            _add_windows(planes, reach, stride, 3, 3, rim, cols, tune)
+        else:
+            _add_windows(planes, reach, stride, 6, 5, rim, cols, tune)
+        if size == 0:
+          for i in range(rim * _PLANES, (rim + rows) * _PLANES, _PLANES):
+            for j in range(planes.shape[1]):
+                weight = planes[i + _SUMS, j]
+                if weight > 0:
+                    for k in range(2):
+                        planes[i + _PILOT + k, j] = planes[i + _ANCHOR + k, j] + planes[i + _SUMS + 1 + k, j] / weight
+                    planes[i + _EXPECTED, j] = tune[4] * planes[i + _SUMS + 5, j] / weight
+                    planes[i + _TOLERATED, j] = tune[3] * planes[i + _SUMS + 6, j] / weight if planes[i + _COUNT, j] > 0 else 1e12
+    for row in range(rows):
+        for col in range(cols):
+            i, j = (row + rim) * _PLANES + _SUMS, _stored_at(col + rim, run)
+            for k in range(2):
+                mean = planes[i + 1 + k, j] / planes[i, j]
+                field[k, row, col] = anchor[k, row, col] + mean
+                field[2 + k, row, col] = abs(planes[i + 3 + k, j] / planes[i, j] - mean * mean)

@@ -13,6 +13,7 @@ import numpy as np
 
 from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import InputError, Refusal
+from fbmreg.field.score import BLOCK
 from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.image import View
@@ -39,7 +40,6 @@ from fbmreg.series.following import TrackedSeries
 from fbmreg.series.history import find_history
 from fbmreg.series.planning import Member, plan
 from fbmreg.series.summary import Tally
-from fbmreg.tracking.evidence import BLOCK
 from fbmreg.workflows.batching.earlier_series import require_same_series
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint, settings_fingerprint
 from fbmreg.workflows.batching.links import Surveyed, survey

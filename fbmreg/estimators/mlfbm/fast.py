@@ -14,7 +14,7 @@ import numpy as np
 from fbmreg._runtime.compiled import compile_beside, helper, inlined, kernel
 from fbmreg.estimators.mlfbm.conditionals import MOST_NEIGHBOURS, add_up, condition, own_covariance
 from fbmreg.estimators.mlfbm.kriging import Ground, describe, gather, predict
-from fbmreg.estimators.mlfbm.nonstationary import copy_pixels, rescore
+from fbmreg.estimators.mlfbm.nonstationary import rescore
 from fbmreg.estimators.mlfbm.preparation import HURST, METRIC, MOVING_UNIT, UNIT, prepare
 from fbmreg.estimators.mlfbm.simd import WIDTH, load, store
 from fbmreg.estimators.mlfbm.texture import locking_without_blur
@@ -32,7 +32,7 @@ from fbmreg.estimators.mlfbm.workspace import (
     Workspace,
     lay_out,
 )
-from fbmreg.estimators.pair import FIT, PIXEL_TERMS, RADIANS, FragmentFit, FragmentPair, PairStack, Search, as_rst
+from fbmreg.estimators.pair import FIT, RADIANS, FragmentFit, FragmentPair, PairStack, Search, as_rst
 from fbmreg.estimators.protocol import Estimator, Traits
 
 _RADIANS_SQUARED = np.outer(RADIANS, RADIANS)
@@ -81,26 +81,15 @@ def estimate(pair: FragmentPair, search: Search) -> FragmentFit | None:
     return FragmentFit(as_rst(rst), covariance, tuple(amplitude.tolist()), hurst, correlation, significance)
 
 
-def estimate_pixels(stack: PairStack, search: Search) -> tuple[np.ndarray, np.ndarray]:
-    """A row of `FIT` for each pair, and its `PIXEL_TERMS`, shaped (pairs, rows, cols, terms). Blur must not be zero."""
-    pixels = np.zeros((*stack.moving.shape, len(PIXEL_TERMS)), np.float32)
-    return _estimate(stack, search, pixels), pixels
-
-
 def estimate_stack(stack: PairStack, search: Search) -> np.ndarray:
-    """A row of `FIT` for each pair."""
-    return _estimate(stack, search, np.zeros((len(stack.moving), 0, 0, 0), np.float32))
-
-
-def _estimate(stack: PairStack, search: Search, pixels: np.ndarray) -> np.ndarray:
-    """Other threads can run meanwhile, as one kernel fits them all."""
+    """A row of `FIT` for each pair. Other threads can run meanwhile, as one kernel fits them all."""
     arrays = stack.reference, stack.moving, stack.coordinates, stack.starts * RADIANS, stack.noise_variance
     reference, moving, coordinates, starts, noise = map(np.ascontiguousarray, arrays)
     reference, moving, textures, found = prepare(
         reference, moving, coordinates, starts, noise, stack.blur_px, search.radius_px, search.nine
     )
     parameters, covariance = _fit_all(
-        reference, moving, coordinates, starts, noise, stack.blur_px, textures, found, search.shift_only, pixels
+        reference, moving, coordinates, starts, noise, stack.blur_px, textures, found, search.shift_only
     )
     fits, (unit, moving_unit, hurst) = np.empty(len(parameters), FIT), textures.T[:METRIC]
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -261,7 +250,6 @@ def _fit(
     texture: np.ndarray,
     starts: np.ndarray,
     shift_only: bool,
-    pixels: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Parameters and their covariance, from what `prepare` gave."""
     best, covariance = np.full(PARAMETERS, np.nan), np.zeros((PARAMETERS, PARAMETERS))
@@ -289,7 +277,6 @@ def _fit(
         wald = parameters[GAIN] ** 2 * information[GAIN, GAIN]
         if wald > highest:
             best, best_information, highest = parameters, information, wald
-            copy_pixels(workspace, parameters[GAIN], pixels)
     if highest > 0 and not is_sensor:
         squares = gather(reference, moving, workspace, ground, best)[0]
         best_information = _centre(workspace, squares, ground, own, best, best_information, free, _RADIUS * len(moving))
@@ -313,7 +300,6 @@ def _fit_all(
     textures: np.ndarray,
     starts: np.ndarray,
     shift_only: bool,
-    pixels: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     count = len(references)
     parameters = np.empty((count, PARAMETERS))
@@ -329,7 +315,6 @@ def _fit_all(
             textures[k],
             starts[k],
             shift_only,
-            pixels[k],
         )
         for p in range(PARAMETERS):
             parameters[k, p] = best[p]
@@ -345,5 +330,4 @@ compile_beside(
     (0.0, 0.0),
     *(np.empty((0,) * axes) for axes in (2, 3)),
     True,
-    np.empty((0,) * 4, np.float32),
 )

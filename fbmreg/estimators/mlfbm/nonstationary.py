@@ -4,19 +4,15 @@ Between dates and bands, the gain differs from coarse detail to fine and from fi
 what changed. All three show in the errors of the stationary model, and are fitted to them here.
 """
 
-import math
 
 import numpy as np
 
 from fbmreg._runtime.compiled import helper
 from fbmreg.estimators.mlfbm.simd import WIDTH, load, spread, store
 from fbmreg.estimators.mlfbm.workspace import (
-    DS,
-    DT,
     ERROR,
     EXPLAINED,
     GAIN,
-    OBSERVED,
     OF_ERROR,
     PARAMETERS,
     SPARE,
@@ -82,7 +78,6 @@ def _fit_gain_by_position(workspace: Workspace, gain: float) -> None:
     _smooth(workspace)
     for at in range(workspace.first, workspace.end, WIDTH):
         explained, error = load(images, EXPLAINED, at), load(images, ERROR, at)
-        store(images, OBSERVED, at, error + gain * explained)
         own = _OWN_SHARE * explained
         more = (load(images, _FIRST, at) - own * error) / (load(images, _SECOND, at) - own * explained + prior)
         store(images, ERROR, at, error - more * explained)
@@ -121,18 +116,3 @@ def rescore(workspace: Workspace, gain: float, score: np.ndarray, information: n
         score[p] = -unit * dot(workspace, _SECOND, ERROR)
         for q in range(p, PARAMETERS):
             information[p, q] = information[q, p] = unit * dot(workspace, _SECOND, OF_ERROR + q) if q < GAIN else 0.0
-
-
-@helper
-def copy_pixels(workspace: Workspace, gain: float, pixels: np.ndarray) -> None:
-    """After `rescore`, fill in each pixel's row of `PIXEL_TERMS`. `pixels` is (rows, cols, terms), and may be empty."""
-    images = workspace.images
-    for row in range(pixels.shape[0]):
-        for col in range(pixels.shape[1]):
-            at = workspace.first + row * workspace.stride + col
-            root = math.sqrt(images[_FIRST, at])
-            pixels[row, col, 0] = root * images[ERROR, at]
-            pixels[row, col, 1] = root * images[OF_ERROR + DT, at]
-            pixels[row, col, 2] = root * images[OF_ERROR + DS, at]
-            pixels[row, col, 3] = gain * images[EXPLAINED, at]
-            pixels[row, col, 4] = images[OBSERVED, at]

@@ -77,6 +77,19 @@ _define([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, 
 _define([operator.truediv], lambda builder, a, b: builder.fdiv(a, b))
 
 
+def _larger(builder: Any, first: Any, second: Any) -> Any:
+    """The second where the first is NaN."""
+    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+
+def larger(first: Simd, second: Simd) -> Simd:
+    """Of each pair of values. It exists only in compiled code."""
+    raise NotImplementedError
+
+
+_define([larger], _larger)
+
+
 def _call(builder: Any, name: str, value: Any) -> Any:
     signature = ir.FunctionType(_FLOATS, [_FLOATS])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f32"), [value])

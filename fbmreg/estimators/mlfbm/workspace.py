@@ -24,8 +24,7 @@ PREDICTED, KRIGING_VARIANCE = 4, 9
 # gain takes off it. Then how each parameter changes the error, and the log of its variance.
 ERROR, USED, PRECISION, EXPLAINED, OF_ERROR = range(14, 19)
 OF_VARIANCE = OF_ERROR + PARAMETERS
-OBSERVED = OF_VARIANCE + PARAMETERS  # the standardised pixel itself: its error, and what the gain explains
-SPARE = OBSERVED + 1  # and the two after it
+SPARE = OF_VARIANCE + PARAMETERS  # and the two after it
 
 
 class Workspace(NamedTuple):

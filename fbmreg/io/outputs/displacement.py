@@ -9,7 +9,7 @@ from fbmreg.geometry.pixels import Box
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.raster.datasets import window_of
 from fbmreg.tracking.cells import Cells
-from fbmreg.tracking.measured import CellStatus
+from fbmreg.tracking.errors import CellStatus
 
 
 def write_displacement(

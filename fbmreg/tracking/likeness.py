@@ -1,0 +1,39 @@
+"""How alike the two images are around each block, and whether chance could explain that."""
+
+import cv2
+import numpy as np
+
+# Standard errors of a correlation. A block is tried some tens of times, and its neighbours' windows overlap its own.
+SIGNIFICANT = 5.5
+
+_SIDES = (3, 5, 9)  # of the windows that may show a match, in blocks; weak ground needs the large ones
+_OWN = np.array([0.05, 0.3, 1, 0.3, 0.05], np.float32)  # the weights of a block's own correlation, along each axis
+
+
+def correlation(likeness: np.ndarray, sign: int) -> np.ndarray:
+    """(rows, cols): of each block, with a little of its neighbours. It is positive if it has the pair's `sign`."""
+    mixed, same = (cv2.sepFilter2D(each, -1, _OWN, _OWN, borderType=cv2.BORDER_CONSTANT) for each in likeness[:2])
+    return _signed(mixed, sign) / (same + np.float32(1))
+
+
+def significance(likeness: np.ndarray, sign: int, independence: float) -> np.ndarray:
+    """(rows, cols): the largest correlation of any window around each block, in its standard errors.
+
+    Args:
+        likeness: (3, rows, cols), as `Evidence` has it. All of it must come from one smooth field, or from pieces
+            that were not picked for their likeness.
+        sign: Of the pair's correlation, or 0 if it has both.
+        independence: What a pixel is worth as a sample.
+    """
+    found = np.zeros(likeness.shape[1:], np.float32)
+    for side in _SIDES:
+        mixed, same = (
+            cv2.boxFilter(each, -1, (side, side), normalize=False, borderType=cv2.BORDER_CONSTANT)
+            for each in likeness[:2]
+        )
+        np.maximum(found, _signed(mixed, sign) / np.sqrt(np.abs(same) + np.float32(1)), out=found)
+    return found * np.float32(np.sqrt(independence))
+
+
+def _signed(values: np.ndarray, sign: int) -> np.ndarray:
+    return sign * values if sign else np.abs(values)

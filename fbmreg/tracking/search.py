@@ -1,0 +1,119 @@
+"""Starts for ground that has not matched: windows of it are correlated with the moving image at every whole shift."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from fbmreg._runtime.compiled import kernel
+from fbmreg.estimators.mlfbm.simd import WIDTH, load, spread, store
+from fbmreg.field.score import BLOCK
+from fbmreg.geometry.flow import bilinear
+from fbmreg.tracking.level import Level
+from fbmreg.tracking.masks import grown
+
+_SOFTENING_PX = 0.6  # of the reference, so that a match between whole shifts is not missed
+# By how much the squared significance of the highest peak must exceed that of any other. Of windows that match nowhere,
+# one in e^(5) passes, and they must then pass the test of every start too.
+_STANDS_OUT = 10
+_OWN_SLOPE = 2  # pixels around a peak that belong to it
+
+
+class Search(NamedTuple):
+    """Windows of `side` blocks, `stride` blocks apart, of which `least` must be open. They reach `reach` pixels."""
+
+    side: int
+    stride: int
+    least: int
+    reach: int
+
+
+NEAR = Search(side=4, stride=2, least=4, reach=7)
+WIDE = Search(side=8, stride=4, least=32, reach=31)
+
+
+def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Search, sign: int) -> np.ndarray:
+    """The displacement at which the open blocks fit clearly best.
+
+    Args:
+        level: The two images.
+        around: (2, rows, cols): the displacement to search around. It deforms the windows.
+        is_open: (rows, cols): the blocks to search for. No others count in a window.
+        search: The windows and their reach.
+        sign: Of the correlation, or 0 for either.
+
+    Returns:
+        (2, rows, cols), which is NaN where nothing stands out.
+    """
+    side, stride, least, reach = search
+    found = np.full(around.shape, np.nan, np.float32)
+    counts = cv2.boxFilter(is_open.view(np.uint8), -1, (side, side), anchor=(0, 0), normalize=False, borderType=0)
+    corners = np.argwhere(counts[::stride, ::stride] >= least) * stride
+    if not len(corners):
+        return found
+    margin = reach // BLOCK + 1
+    padding = (margin, margin + side)
+    reached = grown(np.pad(is_open, padding), margin)
+    moving = level.warped(np.pad(around, [(0, 0), padding, padding], "edge"), reached, margin)
+    reference = cv2.GaussianBlur(level.detail, (5, 5), _SOFTENING_PX)
+    peaks = _peaks(reference, is_open, moving, corners, side, reach, sign)
+    is_clear = peaks[:, 2] ** 2 - peaks[:, 3] ** 2 > _STANDS_OUT
+    for index in np.flatnonzero(is_clear)[np.argsort(peaks[is_clear, 2], kind="stable")]:  # the clearest comes last
+        row, col = corners[index]
+        found[:, row : row + side, col : col + side] = peaks[index, :2, None, None]
+    found[:, ~is_open] = np.nan
+    rows, cols = np.nonzero(np.isfinite(found[0]))
+    found[:, rows, cols] += bilinear(around, np.array([cols, rows]) + found[:, rows, cols] / BLOCK)
+    return found
+
+
+@kernel
+def _peaks(
+    reference: np.ndarray, is_open: np.ndarray, moving: np.ndarray, corners: np.ndarray, side: int, reach: int, sign: int
+) -> np.ndarray:
+    """(n, 4): each window's best shift along columns and rows, its significance, and that of the next best peak.
+
+    `moving` starts `reach` + 1 pixels before the reference, and 2 × (`reach` + 1) is a multiple of `WIDTH`.
+    """
+    size = 2 * reach + 2
+    scores = np.empty((size, size), np.float32)
+    values, places = np.empty(side**2 * BLOCK**2, np.float32), np.empty(side**2 * BLOCK**2, np.int64)
+    peaks = np.zeros((len(corners), 4), np.float32)
+    step = moving.shape[1]
+    for index in range(len(corners)):
+        count, energy = 0, 1.0
+        for row in range(corners[index, 0] * BLOCK, min(corners[index, 0] + side, is_open.shape[0]) * BLOCK):
+            for col in range(corners[index, 1] * BLOCK, min(corners[index, 1] + side, is_open.shape[1]) * BLOCK):
+                if is_open[row // BLOCK, col // BLOCK]:
+                    values[count], places[count] = reference[row, col], row * step + col
+                    energy += reference[row, col] ** 2
+                    count += 1
+        for down in range(0, size, 4):
+            for across in range(0, size, WIDTH):
+                first = second = third = fourth = spread(0.0)
+                for k in range(count):
+                    first += values[k] * load(moving, down, places[k] + across)
+                    second += values[k] * load(moving, down + 1, places[k] + across)
+                    third += values[k] * load(moving, down + 2, places[k] + across)
+                    fourth += values[k] * load(moving, down + 3, places[k] + across)
+                for k, summed in enumerate((first, second, third, fourth)):
+                    store(scores, down + k, across, summed / np.sqrt(energy))
+        best, top, left = 0.0, 0, 0
+        for row in range(size):
+            for col in range(size):
+                scores[row, col] = sign * scores[row, col] if sign else abs(scores[row, col])
+                if scores[row, col] > best:
+                    best, top, left = scores[row, col], row, col
+        if not (0 < top < size - 1 and 0 < left < size - 1):
+            continue
+        other = 0.0
+        for row in range(size):
+            for col in range(size):
+                if max(abs(row - top), abs(col - left)) > _OWN_SLOPE:
+                    other = max(other, scores[row, col])
+        for axis, (before, after) in enumerate(
+            ((scores[top, left - 1], scores[top, left + 1]), (scores[top - 1, left], scores[top + 1, left]))
+        ):
+            peaks[index, axis] = (top if axis else left) - reach - 1 + (after - before) / (4 * best - 2 * (before + after))
+        peaks[index, 2], peaks[index, 3] = best, other
+    return peaks

@@ -1,0 +1,69 @@
+"""What is known of a pair before it is tracked, and the blocks that it is tracked in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fbmreg.field.filters import Filters, Texture
+from fbmreg.field.score import BLOCK
+from fbmreg.geometry.image import View
+from fbmreg.geometry.pixels import Box, Transform, along
+
+FACTORS = (4, 2, 1)  # the side of a pixel at each level
+COARSEST = FACTORS[0]
+
+_AVERAGED_BLUR_PX = 1.2  # the blur c of pixels that are plain means
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """Lengths are in pixels of the two images as they are matched.
+
+    Attributes:
+        reference: The reference at that resolution.
+        moving: The moving image at that resolution.
+        to_moving: The mapping between their pixels that the displacement is measured from.
+        smooth_blocks: The blocks over which a cubic can stand in for that mapping.
+        region: The part of the reference that is tracked, in whole blocks of the coarsest level.
+        textures: Of the reference and of the moving image.
+        moving_px: The side of a moving pixel, in reference pixels.
+        correlation: The usual size of the correlation between their textures.
+        sign: Of that correlation, where it is the same all over the pair, and else 0. Crests fit troughs by the other.
+    """
+
+    reference: View
+    moving: View
+    to_moving: Transform
+    smooth_blocks: int
+    region: Box
+    textures: tuple[Texture, Texture]
+    moving_px: float
+    correlation: float
+    sign: int
+
+    @property
+    def blocks(self) -> Box:
+        return Box.of(tuple(side // BLOCK for side in self.region.shape))
+
+    def to_pixels(self, blocks: np.ndarray) -> np.ndarray:
+        """The reference pixels of positions (2, ...) among the blocks."""
+        return blocks * BLOCK + along(self.region.corner, blocks)
+
+    @cached_property
+    def filters(self) -> dict[int, Filters]:
+        """For each of `FACTORS`.
+
+        The coarser levels are there to find starts. They take the textures as the same, which gives broader filters
+        that draw from farther away.
+        """
+        filters = {1: Filters.of(*self.textures, self.correlation, self.moving_px)}
+        for factor in FACTORS[:-1]:
+            reference, moving = (
+                replace(each, blur_px=_AVERAGED_BLUR_PX, noise_variance=each.noise_variance / factor**2)
+                for each in self.textures
+            )
+            filters[factor] = Filters.of(reference, moving, 1.0, self.moving_px)
+        return filters
