@@ -54,14 +54,14 @@ class Filters:
     Attributes:
         reference: The reference's kernel, a square of 2 × `RADIUS` + 1. Its usual texture comes out with variance 1.
         moving: The same for the moving image.
-        response: How much a shift changes the whitened moving image, over what the gain and `DERIVATIVE` say.
-        independence: What a whitened pixel is worth as a sample, from 0 to 1, as neighbours are still correlated.
+        response: The true slope of the whitened images, over that which `DERIVATIVE` finds.
+        worth: What a whitened pixel counts for in the information, as its neighbours are still a little correlated.
     """
 
     reference: np.ndarray
     moving: np.ndarray
     response: float
-    independence: float
+    worth: float
 
     @classmethod
     def of(cls, reference: Texture, moving: Texture, correlation: float, moving_px: float = 1.0) -> Filters:
@@ -70,32 +70,28 @@ class Filters:
         Args:
             reference: The reference's texture.
             moving: The moving image's.
-            correlation: The size of the correlation k between the two textures, from 0 to 1.
+            correlation: The size of the correlation k between the two textures, above 0 and under 1.
             moving_px: The side of a moving pixel, in reference pixels.
         """
-        kernels = []
-        powers = []
-        coherences = []
-        for own, other, ratio in ((reference, moving, moving_px), (moving, reference, 1 / moving_px)):
-            spectrum = own.spectrum(_FREQUENCIES)
-            own_share = own.ground_spectrum(_FREQUENCIES) / spectrum
-            other_share = other.ground_spectrum(_FREQUENCIES * ratio) / other.spectrum(_FREQUENCIES * ratio)
-            coherence = correlation * np.sqrt(own_share * other_share)
-            power = coherence / (1 - np.minimum(coherence, 0.99) ** 2)
-            coherences.append(coherence)
-            powers.append(power / power.mean())
-            kernels.append(_kernel(np.sqrt(powers[-1] / spectrum)))
+        reference_kernel, power = _filter(reference, moving, correlation, moving_px)
         angular = 2 * np.pi * _FREQUENCIES[0]
         found = 2 * sum(weight * np.sin(step * angular) for step, weight in enumerate(DERIVATIVE, 1))
-        slopes = powers[0] * found**2
-        response = np.sum(powers[0] * coherences[0] * found * angular) / slopes.sum() / np.mean(powers[0] * coherences[0])
-        independence = slopes.sum() / np.sum(slopes * powers[0])
-        return cls(kernels[0], kernels[1], float(response), float(min(independence, 1)))
+        response = np.sum(power * found * angular) / np.sum(power * found**2)
+        worth = np.sum(power * found**2) / np.sum(power**2 * found**2)
+        moving_kernel = _filter(moving, reference, correlation, 1 / moving_px)[0]
+        return cls(reference_kernel, moving_kernel, float(response), float(worth))
 
 
-def _kernel(gains: np.ndarray) -> np.ndarray:
-    """The middle of a frequency response's kernel, made blind to the level of the image."""
-    middle = len(gains) // 2
-    near = slice(middle - RADIUS, middle + RADIUS + 1)
-    kernel = np.fft.fftshift(np.fft.ifft2(gains).real)[near, near]
-    return (kernel - kernel.mean()).astype(np.float32)
+def _filter(own: Texture, other: Texture, correlation: float, other_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """One image's kernel, and the spectrum that this leaves of it, with a mean of 1."""
+    spectrum = own.spectrum(_FREQUENCIES)
+    own_share = own.ground_spectrum(_FREQUENCIES) / spectrum
+    other_share = other.ground_spectrum(_FREQUENCIES * other_px) / other.spectrum(_FREQUENCIES * other_px)
+    coherence = correlation * np.sqrt(own_share * other_share)
+    gains = np.sqrt(coherence / (1 - coherence**2) / spectrum)
+    near = np.arange(-RADIUS, RADIUS + 1)
+    kernel = np.fft.ifft2(gains).real[near[:, None], near]
+    kernel -= kernel.mean()  # which makes it blind to the image's level
+    power = np.abs(np.fft.fft2(kernel, spectrum.shape)) ** 2 * spectrum
+    power[0, 0] = 0
+    return (kernel / np.sqrt(power.mean())).astype(np.float32), power / power.mean()

@@ -80,7 +80,7 @@ class WhitenedPair:
         terms = np.zeros((TERMS, rows * side, (cols + _SIDE_BY_SIDE) * side), np.float32)
         warped, present = np.zeros((2, *self.reference.detail.shape), np.float32)
         _warp(*self.moving, spline.WEIGHTS, affines, wanted, MARGIN, warped, present)
-        response, worth = self.filters.response * _OWN_WEIGHT, self.filters.independence / _OWN_WEIGHT
+        response, worth = self.filters.response * _OWN_WEIGHT, self.filters.worth / _OWN_WEIGHT
         sums = _likeness(*self.reference, warped, present, wanted)
         _score(self.reference.detail, warped, present, sums[3], *_regression(sums), response, worth, by_pixel, terms)
         if not by_pixel:
@@ -136,7 +136,10 @@ def _warp(
                     i, j = np.uint64(np.int64(y)), np.uint64(np.int64(x))
                     top, left = np.int64(i // whole) - BEFORE, np.int64(j // whole) - BEFORE
                     is_there = has_pixel[(i + _HALF) // whole, (j + _HALF) // whole]
-                    at = np.uint64(margin + row * BLOCK + pixel // BLOCK), np.uint64(margin + col * BLOCK + pixel % BLOCK)
+                    at = (
+                        np.uint64(margin + row * BLOCK + pixel // BLOCK),
+                        np.uint64(margin + col * BLOCK + pixel % BLOCK),
+                    )
                     warped[at] = is_there * interpolated(coefficients, top, left, weights, i % whole, j % whole)
                     present[at] = is_there
 

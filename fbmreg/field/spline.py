@@ -50,7 +50,9 @@ def _interpolated(typing_context: Any, values: Any, row: Any, col: Any, weights:
         pixels, table = (context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 3))
 
         def address(array: Any, line: Any, first: Any) -> Any:
-            return builder.gep(array.data, [builder.add(builder.mul(line, builder.extract_value(array.shape, 1)), first)])
+            return builder.gep(
+                array.data, [builder.add(builder.mul(line, builder.extract_value(array.shape, 1)), first)]
+            )
 
         def load(array: Any, line: Any, first: Any) -> Any:
             return builder.load(builder.bitcast(address(array, line, first), vector.as_pointer()), align=4)

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from fbmreg.field.filters import RADIUS
+from fbmreg.field.spectral_lines import without_lines
 
 _CONTRAST_PX = 2  # the standard deviation of the window in which the texture's amplitude is taken as constant
 _FLAT = 1e-3  # of the usual amplitude; fainter detail is only the rounding of a constant
@@ -34,13 +35,13 @@ def whiten(values: np.ndarray, kernel: np.ndarray) -> Whitened:
     present = is_valid.astype(np.float32)
     window = (4 * _CONTRAST_PX + 1,) * 2
     if is_valid.all():
-        detail = cv2.filter2D(values - values[0, 0], -1, kernel)
+        detail = without_lines(cv2.filter2D(values - values[0, 0], -1, kernel), present)
         power = cv2.GaussianBlur(detail * detail, window, _CONTRAST_PX)
     else:
         # The pixels along a gap show its edge, which would match the same gap in the other image. A pinhole does not.
         filled = _filled(values, is_valid, present)
         present *= cv2.blur(present, (3, 3)) > 2 / 3 + 1e-3
-        detail = cv2.filter2D(filled, -1, kernel) * present
+        detail = without_lines(cv2.filter2D(filled, -1, kernel) * present, present)
         power = cv2.GaussianBlur(detail * detail, window, _CONTRAST_PX)
         power /= cv2.GaussianBlur(present, window, _CONTRAST_PX) + np.float32(1e-6)
     power += np.float32(_FLAT**2)

@@ -111,7 +111,7 @@ def tracker_of(scenes: Scenes, matcher: Matcher, fragments: TiePoints, mapping: 
         region=region,
         textures=textures_of(matcher, expected, fragments.moving),
         moving_px=pair.scale,
-        correlation=float(np.median(np.abs(correlations))) if is_known and len(correlations) else 1 / 2,
+        correlation=max(float(np.median(np.abs(correlations))), 0.1) if is_known and len(correlations) else 1 / 2,
         sign=int(np.sign(agreement)) if is_known and abs(agreement) > _ONE_SIGN else 0,
     )
 

@@ -11,9 +11,10 @@ from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.notices import Code, Notice
-from fbmreg.tracking.blocks import BlockField, refitted
+from fbmreg.tracking.blocks import refitted
 from fbmreg.tracking.masks import nearest_filled
 from fbmreg.tracking.stripes import Stripes, Track, find_track, fit_stripes, likely_angles
+from fbmreg.tracking.tile import BlockField
 from fbmreg.tracking.tracker import Tracker
 
 MOST_SEARCHED, MOST_FITTED = 12_000, 100_000  # points

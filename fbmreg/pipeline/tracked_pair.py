@@ -33,11 +33,12 @@ from fbmreg.records.settings import Settings
 from fbmreg.results.refusal import Refused
 from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import Status, TiePoints
-from fbmreg.tracking.blocks import BlockField, track_blocks
+from fbmreg.tracking.blocks import track_blocks
 from fbmreg.tracking.datum import FITTED, Datum, choose_datum
 from fbmreg.tracking.masks import grown, nearest_filled
 from fbmreg.tracking.measured import Motion, assess_motion
 from fbmreg.tracking.tie_points import field_nodes, tie_points
+from fbmreg.tracking.tile import BlockField
 from fbmreg.tracking.tracker import Tracker
 
 _DATUM_NODES = 5000
@@ -152,7 +153,9 @@ class _Field:
 
     def is_beyond_chance(self) -> bool:
         nothing = np.zeros(self.blocks.status.shape, bool)
-        return bool(is_beyond_chance(_false_alarms(tie_points(self.tracker, self.blocks, nothing, self.mapping, _DATUM_NODES))))
+        return bool(
+            is_beyond_chance(_false_alarms(tie_points(self.tracker, self.blocks, nothing, self.mapping, _DATUM_NODES)))
+        )
 
     def datum(self, may_be_still: np.ndarray, pixel_px: float, rng: np.random.Generator) -> Datum:
         scenes = self.start.candidate.scenes

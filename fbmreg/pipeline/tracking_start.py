@@ -76,7 +76,9 @@ def find_start(
         start = _sampled(whole, coarse, samplings, workers)
         if start.fragments.inliers.mean() > 1 / 2 or not (logarithms := as_radar(whole)):
             return start
-        return max(start, _sampled(logarithms, coarse, samplings, workers), key=lambda each: each.fragments.inliers.sum())
+        return max(
+            start, _sampled(logarithms, coarse, samplings, workers), key=lambda each: each.fragments.inliers.sum()
+        )
 
 
 def _registered(scenes: Scenes, coarse: CoarseRegistration, workers: Workers) -> Start:

@@ -32,7 +32,6 @@ from fbmreg.series.following import TrackedSeries
 from fbmreg.series.inversion import Inverted
 from fbmreg.series.velocity import Velocity, mean_velocity
 from fbmreg.tracking.datum import Datum
-from fbmreg.tracking.errors import MOST_CELL_ERROR_PX
 from fbmreg.tracking.measured import variance_factor
 from fbmreg.tracking.stripes import Stripes, Track, find_track, fit_stripes, likely_angles
 
@@ -41,6 +40,7 @@ Result = TypeVar("Result")
 _TILE_PX = 1024  # of the reference, whose ground is followed together
 _AT_ONCE = 4096  # pieces of ground
 _MOST_CALIBRATED = 4000
+_VAGUE_PX = 2.0  # an error over the whole time, beyond which a slow velocity is left empty
 _MOST_INSPECTED = 12  # dates that are searched for stripes, if only for a warning
 _LEAST_FACTOR = 0.6  # lower than for a pair, as the rounding of moving ground is counted apart
 
@@ -114,7 +114,7 @@ class History:
         times = years[:, None] * np.isfinite(inverted.variances)
         biases = np.sum(times * inverted.biases, -2) / (np.sum(times**2, 0) + 1e-12)
         velocity = Velocity(mean, variances * self.velocity_factor + np.sum(biases**2, 0) + doubt)
-        velocity = velocity.unless_vague(MOST_CELL_ERROR_PX * self.series.pixel_px / np.ptp(years))
+        velocity = velocity.unless_vague(_VAGUE_PX * self.series.pixel_px / np.ptp(years))
         own = inverted.axes[:, None] * self.factors[:, None] * inverted.variances + np.sum(inverted.biases**2, 0)
         variances = own + added + doubt * years[:, None] ** 2
         is_known = np.isfinite(variances)

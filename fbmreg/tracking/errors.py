@@ -6,11 +6,19 @@ import cv2
 import numpy as np
 from scipy.special import expit
 
-from fbmreg.tracking.masks import grown, inner
+from fbmreg.field.score import BLOCK
+from fbmreg.tracking.masks import grown, inner, piece_sums
 
-MOST_CELL_ERROR_PX = 2.0
+# A hole is ground that moved apart from all around it, and is too small to be matched by itself. `scripts/benchmark
+# tracking-small` shows how many of them these find, and `tracking-still` how much sound ground they leave empty.
+_HOLE_PRIOR = 0.01
+_HOLE_SHARE = 0.3  # of the usual correlation, that the ground around leaves to a hole's blocks
+_HOLE_SAMPLES = (70, 140)  # what the pixels of a block's own correlation are worth, and those of 3 × 3 blocks
+_HOLE_VARIANCE = 1.0  # on each axis, in square pixels
+_EMPTY_HOLE = 0.998  # the chance from which it gets no displacement
 
-class J: lim=1.3; seam=.1; bend=4; step=.25; deep=.99; N=50; prior=4.6; far=1.; a=.125
+_LARGEST_ERROR = (1.1, 0.15)  # in pixels, or as a share of the displacement if that is more
+_ISLAND = 9  # the significance that a piece of matched ground needs in all, as its starts were the best of many
 
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
@@ -26,47 +34,58 @@ class CellStatus(IntEnum):
     AMBIGUOUS = 5
 
 
-def chance_of_having_moved(correlation: np.ndarray, trust: np.ndarray) -> np.ndarray:
-    """(rows, cols): that a block does not fit the field at all, against being as alike as the ground around it.
+def chance_of_hole(correlation: np.ndarray, trust: np.ndarray, independence: np.ndarray) -> np.ndarray:
+    """That a block does not fit the field, against being as alike as the ground around it. All are (rows, cols)."""
+    weights = trust * correlation**2
+    usual = cv2.blur(correlation * weights, (9, 9)) / (cv2.blur(weights, (9, 9)) + np.float32(1e-4))
+    between = usual * (1 + _HOLE_SHARE) / 2
+    own = _HOLE_SAMPLES[0] * (between - correlation)
+    around = _HOLE_SAMPLES[1] * (between - cv2.blur(correlation, (3, 3)))
+    log_odds = np.maximum(own, around) * usual * (1 - _HOLE_SHARE) * independence + np.float32(np.log(_HOLE_PRIOR))
+    # Weak ground can tell little, and its blocks are not to be widened by the prior alone.
+    return np.maximum(expit(log_odds) - 2 * _HOLE_PRIOR, 0) / (1 - 2 * _HOLE_PRIOR)
 
-    Ground that is too small to be matched by itself shows only so, if it moved by more than a pixel.
-    """
-    usual = cv2.blur(correlation * trust, (7, 7)) / (cv2.blur(trust, (7, 7)) + np.float32(1e-3))
-    return expit(J.N * usual * (usual / 2 - correlation) - J.prior)
+
+def matched_ground(correlation: np.ndarray, trust: np.ndarray, independence: np.ndarray) -> np.ndarray:
+    """The trusted blocks with the single weak spots among them, less the islands that chance could give."""
+    is_matched = inner(grown(trust > 1 / 2, 1), 1)
+    likeness = piece_sums(is_matched, correlation * trust - 0.1)  # fitting the field to noise gives about that much
+    return is_matched & (BLOCK * likeness > _ISLAND * np.sqrt(piece_sums(is_matched, 1 / independence)))
 
 
 def status_of(
-    is_seen: np.ndarray, likeness: np.ndarray, trust: np.ndarray, has_moved: np.ndarray, field: np.ndarray
+    is_seen: np.ndarray, is_textured: np.ndarray, is_matched: np.ndarray, hole: np.ndarray, field: np.ndarray
 ) -> np.ndarray:
-    """A `CellStatus` for each block of a tile."""
-    is_matched = inner(grown(trust > 1 / 2, 1), 1) & np.isfinite(field[0])  # a single weak spot is no gap
-    is_imprecise = np.sum(field[2:] + _unseen_motion(field[:2], has_moved), 0) > J.lim**2
+    """A `CellStatus` for each block, from three masks, its chance of being a hole, and a field from `fit_field`."""
+    is_matched = is_matched & np.isfinite(field[0])
+    squared_error = np.sum(field[2:] + hole * _other_side(field[:2]), 0)
+    is_imprecise = squared_error > np.maximum(_LARGEST_ERROR[0], _LARGEST_ERROR[1] * cv2.magnitude(*field[:2])) ** 2
     reasons = {
         CellStatus.NO_DATA: ~is_seen,
-        CellStatus.NO_TEXTURE: ~is_matched & (likeness[1] < likeness[2] / 4),
+        CellStatus.NO_TEXTURE: ~is_matched & ~is_textured,
         # Matched or not, a block with a large error spoils the cells beside it.
         CellStatus.IMPRECISE: is_imprecise & grown(is_matched, 1),
-        CellStatus.NO_MATCH: ~is_matched | (has_moved > J.deep),
+        CellStatus.NO_MATCH: ~is_matched | (hole > _EMPTY_HOLE),
     }
     return np.select(list(reasons.values()), np.array(list(reasons), np.uint8), np.uint8(CellStatus.MEASURED))
 
 
-def widened(field: np.ndarray, has_moved: np.ndarray) -> np.ndarray:
-    """A field (4, rows, cols) from `fit_field`, as nodes between which it is bilinear, and with all its errors."""
-    result = field.copy()
-    result[2:] += _unseen_motion(field[:2], has_moved)
+def as_nodes(field: np.ndarray, hole: np.ndarray) -> np.ndarray:
+    """A field (4, rows, cols) from `fit_field` as nodes between which it is bilinear, and with all its errors."""
+    nodes = field.copy()
+    nodes[2:] += hole * (_HOLE_VARIANCE + _other_side(field[:2]))
     for axis in range(2):
-        curvature = np.nan_to_num(cv2.Laplacian(field[axis], cv2.CV_32F, borderType=cv2.BORDER_REPLICATE), copy=False)
+        curvature = cv2.patchNaNs(cv2.Laplacian(field[axis], cv2.CV_32F, borderType=cv2.BORDER_REPLICATE), 0)
         upwards, downwards = (np.maximum(cv2.dilate(sign * curvature, _NEIGHBOURS), 0) for sign in (1, -1))
-        # A straight line between two nodes misses a curve by an eighth of its curvature. A step bends one way and at
-        # once the other, and is left as it is.
+        # A straight line between two nodes misses a curve by an eighth of its curvature. A step, which bends one way
+        # and at once the other, is left as it is, and so is most of a kink. Both count in the error.
         bend = np.maximum(curvature - downwards, 0) + np.minimum(curvature + upwards, 0)
-        result[axis] -= J.a * bend
-        result[2 + axis] += J.bend * (curvature / 8) ** 2 + J.step * upwards * downwards
-    return result
+        nodes[axis] -= np.clip(bend, -1, 1) / 8
+        nodes[2 + axis] += 2 * (curvature / 8) ** 2 + upwards * downwards / 4
+    return nodes
 
 
-def _unseen_motion(displacement: np.ndarray, has_moved: np.ndarray) -> np.ndarray:
-    """(2, rows, cols): the variance of a block that may have moved by itself, or with the ground on its other side."""
-    ranges = [cv2.morphologyEx(np.nan_to_num(each), cv2.MORPH_GRADIENT, _NEIGHBOURS) for each in displacement]
-    return has_moved * (J.far + J.seam * np.array(ranges) ** 2)
+def _other_side(displacement: np.ndarray) -> np.ndarray:
+    """(2, rows, cols): the variance of a value that may lie anywhere between those of the block's neighbours."""
+    known = [cv2.patchNaNs(each.copy(), 0) for each in displacement]
+    return np.array([cv2.morphologyEx(each, cv2.MORPH_GRADIENT, _NEIGHBOURS) for each in known]) ** 2 / 12

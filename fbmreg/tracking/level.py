@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from fbmreg._runtime.compiled import kernel, per_pixel
 from fbmreg.field.score import BLOCK, LIKENESS, MARGIN, WhitenedPair
 
+_LAGS = (1, 2, 4)
 _RIDGE = 1e-3  # keeps a block along an edge solvable, in 1/px²
 
 
@@ -53,6 +56,27 @@ class Level:
         """The whitened reference, on the pixels of the blocks."""
         rows, cols = self.shape
         return self.pair.reference.detail[MARGIN : MARGIN + rows * BLOCK, MARGIN : MARGIN + cols * BLOCK]
+
+    @cached_property
+    def independence(self) -> np.ndarray:
+        """(rows, cols): what a pixel is worth as a sample of the likeness, from 0 to 1.
+
+        Ground that is smoother than the pair's usual texture, as cloud is, keeps some correlation between neighbours
+        after it is whitened. Two such places are more often alike by chance.
+        """
+        whole = self.pair.reference.detail
+        rows, cols = (side * BLOCK for side in self.shape)
+
+        def covariance(down: int, across: int) -> np.ndarray:
+            products = (
+                self.detail * whole[MARGIN + down : MARGIN + down + rows, MARGIN + across : MARGIN + across + cols]
+            )
+            return cv2.blur(cv2.resize(products, self.shape[::-1], interpolation=cv2.INTER_AREA), (5, 5))
+
+        variance = covariance(0, 0) + np.float32(1e-6)
+        along_rows = 1 + 2 * sum((covariance(0, lag) / variance) ** 2 for lag in _LAGS)
+        along_cols = 1 + 2 * sum((covariance(lag, 0) / variance) ** 2 for lag in _LAGS)
+        return 1 / (along_rows * along_cols)
 
     def match(self, start: np.ndarray, wanted: np.ndarray) -> Evidence:
         """The evidence of the wanted blocks, from a displacement (2, rows, cols) that is right to about half a pixel."""

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 # Standard errors of a correlation. A block is tried some tens of times, and its neighbours' windows overlap its own.
-SIGNIFICANT = 5.5
+SIGNIFICANT = 5
 
 _SIDES = (3, 5, 9)  # of the windows that may show a match, in blocks; weak ground needs the large ones
 _OWN = np.array([0.05, 0.3, 1, 0.3, 0.05], np.float32)  # the weights of a block's own correlation, along each axis
@@ -16,23 +16,23 @@ def correlation(likeness: np.ndarray, sign: int) -> np.ndarray:
     return _signed(mixed, sign) / (same + np.float32(1))
 
 
-def significance(likeness: np.ndarray, sign: int, independence: float) -> np.ndarray:
+def significance(likeness: np.ndarray, sign: int, independence: np.ndarray) -> np.ndarray:
     """(rows, cols): the largest correlation of any window around each block, in its standard errors.
 
     Args:
         likeness: (3, rows, cols), as `Evidence` has it. All of it must come from one smooth field, or from pieces
             that were not picked for their likeness.
         sign: Of the pair's correlation, or 0 if it has both.
-        independence: What a pixel is worth as a sample.
+        independence: (rows, cols): what a pixel is worth as a sample.
     """
     found = np.zeros(likeness.shape[1:], np.float32)
+    sums = likeness[0], likeness[1] / independence
     for side in _SIDES:
-        mixed, same = (
-            cv2.boxFilter(each, -1, (side, side), normalize=False, borderType=cv2.BORDER_CONSTANT)
-            for each in likeness[:2]
+        mixed, variance = (
+            cv2.boxFilter(each, -1, (side, side), normalize=False, borderType=cv2.BORDER_CONSTANT) for each in sums
         )
-        np.maximum(found, _signed(mixed, sign) / np.sqrt(np.abs(same) + np.float32(1)), out=found)
-    return found * np.float32(np.sqrt(independence))
+        np.maximum(found, _signed(mixed, sign) / np.sqrt(np.abs(variance) + np.float32(1)), out=found)
+    return found
 
 
 def _signed(values: np.ndarray, sign: int) -> np.ndarray:

@@ -10,9 +10,9 @@ from fbmreg.field.score import BLOCK
 from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.flow import Flow, bilinear
 from fbmreg.geometry.pixels import Box, along
-from fbmreg.tracking.blocks import BlockField
 from fbmreg.tracking.errors import CellStatus
 from fbmreg.tracking.masks import grown
+from fbmreg.tracking.tile import BlockField
 from fbmreg.tracking.tracker import Tracker
 
 _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved, and the blocks around it
@@ -103,7 +103,9 @@ def _detail(field: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
     return detail
 
 
-def assess_motion(tracker: Tracker, blocks: BlockField, registration_px: np.ndarray, may_be_still: np.ndarray) -> Motion:
+def assess_motion(
+    tracker: Tracker, blocks: BlockField, registration_px: np.ndarray, may_be_still: np.ndarray
+) -> Motion:
     """Say what was measured, and how well. The motion takes over the blocks' field, and changes it.
 
     Args:

@@ -68,7 +68,9 @@ def _pyramid(values: np.ndarray) -> list[np.ndarray]:
     return levels
 
 
-def _reached(moving: np.ndarray, lattice: np.ndarray, rim: int, starts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _reached(
+    moving: np.ndarray, lattice: np.ndarray, rim: int, starts: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
     """The part of the moving image that the starts can lead to, and the lattice in that part."""
     spare = max(rim - _REACH - math.ceil(max(np.abs(each).max() for each in starts) / BLOCK), 0)
     rows, cols = lattice.shape[1:]

@@ -1,7 +1,7 @@
 """The rounds of matching and fitting at one resolution, until the field no longer changes what a block would say.
 
 A block's score holds only within about half a pixel of the truth. So each block is offered starts, and keeps the one at
-which it is most alike: the field that its neighbours give, that of one side alone, and what a search finds.
+which it is most alike: the field that its neighbours give, that of one side alone, its own step, and what a search finds.
 """
 
 from __future__ import annotations
@@ -19,11 +19,22 @@ from fbmreg.tracking.masks import grown, nearest_filled
 from fbmreg.tracking.search import NEAR, WIDE, Search, searched
 from fbmreg.tracking.windows import fit_field
 
+CAPTURE_PX = 0.5  # within which a start leads to the match
 
-class K:
-    ZJ=6.5; trusted=(.1,.3); rel=.4; poor=.6; hyst=.06; tolm=.1; tolu=.3; rounds=12; reach=3; gain=.02; sh=-.03; plan=((NEAR, WIDE), (NEAR,), ())
-LOG=[]
-CAPTURE_PX = 0.5
+# A start that a search picked had many more chances to fit.
+_SIGNIFICANT_IF_SEARCHED = SIGNIFICANT + 0.75
+# A block's trust rises from 0 to 1 over this range of correlations. It lies higher where the ground nearby matches well.
+_TRUSTED = (0.1, 0.3)
+# As shares of the best correlation nearby: under the first a block is not trusted, under the second it is offered other
+# starts, and under the third it is offered its own step.
+_UNTRUSTED, _POOR, _WEAKENED = 0.4, 0.6, 0.75
+_CLEAR = 0.7  # that best correlation must be at least this for a few blocks to tell their own step
+_CLEARLY_BETTER, _NO_WORSE = 0.1, -0.06  # changes of a correlation
+_REMATCHED_PX = (0.1, 0.3)  # the least change of a block's start that is worth a match, if it is sure and if it is not
+_REACHED = 3  # blocks beyond the trusted ones that the field is tried on
+_MOST_ROUNDS = 12
+_STALLED = 0.02  # the share of the blocks at work that a round must change, for another to follow
+_SEARCHES = (NEAR, WIDE), (NEAR,), ()  # after each time that the field has settled
 
 
 class Matching:
@@ -60,6 +71,10 @@ class Matching:
         return self.trust > 1 / 2
 
     @property
+    def is_textured(self) -> np.ndarray:
+        return self.evidence.likeness[1] > self.evidence.likeness[2] / 16
+
+    @property
     def guess(self) -> np.ndarray:
         """(2, rows, cols): the field, which goes on as it is from the nearest block where nothing matched."""
         return nearest_filled(self._start, self.is_near)
@@ -78,7 +93,7 @@ class Matching:
         found = self.level.match(start, wanted if is_searched else grown(wanted, 2))
         wanted = wanted & _has_pixels(found)
         self.is_seen |= wanted
-        is_significant = self._significance(found) > (K.ZJ if is_searched else SIGNIFICANT)
+        is_significant = self._significance(found) > (_SIGNIFICANT_IF_SEARCHED if is_searched else SIGNIFICANT)
         own = correlation(np.where(wanted, found.likeness[:2], self.evidence.likeness[:2]), self.sign)
         is_better = np.where(is_significant == self.is_significant, own > self.correlation + lead, is_significant)
         taken = wanted & is_better
@@ -90,29 +105,29 @@ class Matching:
 
     def refit(self) -> None:
         """Weigh the blocks, and fit the field to them."""
-        least = np.maximum(K.rel * self._best_nearby(), np.float32(np.mean(K.trusted)))
-        self.trust = self.is_significant * np.clip((self.correlation - least) / np.float32(np.ptp(K.trusted)) + 0.5, 0, 1)
+        least = np.maximum(_UNTRUSTED * self._best_nearby(), np.float32(np.mean(_TRUSTED)))
+        rising = (self.correlation - least) / np.float32(np.ptp(_TRUSTED)) + 1 / 2
+        self.trust = self.is_significant * np.clip(rising, 0, 1)
         is_trusted = self.trust > 0
         anchor = np.where(is_trusted, self._matched_at, self._start)
         self.field = fit_field(self.evidence.displacement, self.evidence.information * self.trust, self.trust, anchor)
-        self.is_near = grown(is_trusted, K.reach) & np.isfinite(self.field[0])
+        self.is_near = grown(is_trusted, _REACHED) & np.isfinite(self.field[0])
         np.copyto(self._start, self.field[:2], where=self.is_near)
 
     def settle(self) -> None:
         """Fit, and match again wherever the field has changed, for as long as the matched ground spreads."""
-        for number in range(K.rounds):
+        for number in range(_MOST_ROUNDS):
             self.refit()
             is_matched = self.is_matched
             gained = np.count_nonzero(is_matched & ~self._was_matched)
             self._was_matched |= is_matched
             error = np.sqrt(self.field[2] + self.field[3])
-            tolerance = np.where(is_matched, K.tolm + np.minimum(error, 0.2), np.float32(K.tolu))
+            tolerance = np.fmin(_REMATCHED_PX[0] + error + ~is_matched, _REMATCHED_PX[1])
             wanted = self.is_near & (_apart(self._start, self._tried) > tolerance)
-            is_spreading = gained > K.gain * np.count_nonzero(self.is_near & self.is_seen & ~is_matched)
-            if not wanted.any() or (number and not is_spreading and np.mean(wanted & is_matched) < 0.02):
+            is_spreading = gained > _STALLED * np.count_nonzero(self.is_near & self.is_seen & ~is_matched)
+            if not wanted.any() or (number and not is_spreading and np.mean(wanted & is_matched) < _STALLED):
                 return
-            LOG.append((self.trust.shape[0],round(float(wanted.mean()),3)))
-            self.offer(self._start, wanted, -K.hyst)
+            self.offer(self._start, wanted, _NO_WORSE)
             np.copyto(self._tried, self._start, where=wanted)
         self.refit()
 
@@ -131,15 +146,32 @@ class Matching:
             continued = nearer + distance * (nearer - farther)
             wanted = is_poor & np.roll(is_good, steps[0], axis) & np.roll(is_good, steps[1], axis)
             wanted &= _apart(continued, current) > CAPTURE_PX
-            taken = self.offer(np.where(wanted, continued, current), wanted, -K.sh)
+            taken = self.offer(np.where(wanted, continued, current), wanted)
             np.copyto(current, continued, where=taken)
             has_changed |= bool(taken.any())
         return has_changed
 
+    def offer_own(self) -> bool:
+        """Offer blocks that are less alike than those nearby the step that they give. Returns whether any took it.
+
+        A little ground that moved by most of a pixel has a low gain, so the windows give it too little say.
+        """
+        best = self._best_nearby()
+        is_weakened = (self.correlation < _WEAKENED * best) & (self.correlation > _UNTRUSTED / 2 * best)
+        is_weakened &= self.is_near & (best > _CLEAR)
+        weights = is_weakened * (self.evidence.information[0] + self.evidence.information[2])
+        steps = np.clip(self.evidence.displacement - self._start, -3 * CAPTURE_PX, 3 * CAPTURE_PX)
+        steps = np.array([cv2.blur(each * weights, (3, 3)) for each in steps]) / (cv2.blur(weights, (3, 3)) + 1e-3)
+        wanted = is_weakened & (cv2.magnitude(*steps) > 0.8 * CAPTURE_PX)
+        return bool(self.offer(self._start + wanted * steps, wanted, _CLEARLY_BETTER).any())
+
     def offer_searched(self, search: Search) -> bool:
-        """Offer what a search finds, around the field if it is short and else around the mapping. The same is returned."""
+        """Offer what a search finds. Returns whether any block matched there.
+
+        The near search goes around the field, and the wide one around the mapping.
+        """
         is_open = self._is_poor() if search is NEAR else self.is_seen & ~self.is_matched
-        is_open &= self.evidence.likeness[1] > 1
+        is_open &= self.is_textured
         if not is_open.any():
             return False
         around = self.guess if search is NEAR else np.zeros_like(self._start)
@@ -149,13 +181,13 @@ class Matching:
         return bool((taken & self.is_significant).any())
 
     def _significance(self, evidence: Evidence) -> np.ndarray:
-        return significance(evidence.likeness, self.sign, self.level.pair.filters.independence)
+        return significance(evidence.likeness, self.sign, self.level.independence)
 
     def _best_nearby(self) -> np.ndarray:
         return cv2.dilate(self.correlation * self.is_significant, np.ones((5, 5), np.uint8))
 
     def _is_poor(self) -> np.ndarray:
-        return self.is_seen & (~self.is_matched | (self.correlation < K.poor * self._best_nearby()))
+        return self.is_seen & (~self.is_matched | (self.correlation < _POOR * self._best_nearby()))
 
 
 def match_level(level: Level, sign: int, starts: Sequence[np.ndarray]) -> Matching:
@@ -168,13 +200,12 @@ def match_level(level: Level, sign: int, starts: Sequence[np.ndarray]) -> Matchi
     """
     matching = Matching(level, sign, starts[0])
     for start in starts[1:]:
-        is_poor = ~matching.is_significant | (matching.correlation < K.poor)
+        is_poor = ~matching.is_significant | (matching.correlation < _POOR)
         matching.offer(start, is_poor & (_apart(start, starts[0]) > CAPTURE_PX))
     matching.settle()
-    for searches in K.plan:
-        if not any([matching.offer_sides(), *map(matching.offer_searched, searches)]):
+    for searches in _SEARCHES:
+        if not any([matching.offer_own(), matching.offer_sides(), *map(matching.offer_searched, searches)]):
             break
-        LOG.append('S')
         matching.settle()
     return matching
 

@@ -14,8 +14,8 @@ from fbmreg.tracking.masks import grown
 
 _SOFTENING_PX = 0.6  # of the reference, so that a match between whole shifts is not missed
 # By how much the squared significance of the highest peak must exceed that of any other. Of windows that match nowhere,
-# one in e^(5) passes, and they must then pass the test of every start too.
-_STANDS_OUT = 10
+# one in e⁴ passes, and they must then pass the test of every start too.
+_STANDS_OUT = 8
 _OWN_SLOPE = 2  # pixels around a peak that belong to it
 
 
@@ -69,7 +69,13 @@ def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Sear
 
 @kernel
 def _peaks(
-    reference: np.ndarray, is_open: np.ndarray, moving: np.ndarray, corners: np.ndarray, side: int, reach: int, sign: int
+    reference: np.ndarray,
+    is_open: np.ndarray,
+    moving: np.ndarray,
+    corners: np.ndarray,
+    side: int,
+    reach: int,
+    sign: int,
 ) -> np.ndarray:
     """(n, 4): each window's best shift along columns and rows, its significance, and that of the next best peak.
 
@@ -114,6 +120,8 @@ def _peaks(
         for axis, (before, after) in enumerate(
             ((scores[top, left - 1], scores[top, left + 1]), (scores[top - 1, left], scores[top + 1, left]))
         ):
-            peaks[index, axis] = (top if axis else left) - reach - 1 + (after - before) / (4 * best - 2 * (before + after))
+            peaks[index, axis] = (
+                (top if axis else left) - reach - 1 + (after - before) / (4 * best - 2 * (before + after))
+            )
         peaks[index, 2], peaks[index, 3] = best, other
     return peaks

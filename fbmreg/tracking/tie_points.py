@@ -10,8 +10,8 @@ from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.tiepoints import Status, TiePoints
-from fbmreg.tracking.blocks import BlockField
 from fbmreg.tracking.errors import CellStatus
+from fbmreg.tracking.tile import BlockField
 from fbmreg.tracking.tracker import Tracker
 
 _SQUARE = 4  # blocks a side that make one tie point, which is about a fragment's size
@@ -34,9 +34,7 @@ def field_nodes(tracker: Tracker, blocks: BlockField, wanted: np.ndarray, most: 
     return TiePoints.at(moving, reference=reference, covariance=variances.T[..., None] * np.eye(2))
 
 
-def tie_points(
-    tracker: Tracker, blocks: BlockField, is_still: np.ndarray, datum: Mapping, most: int
-) -> TiePoints:
+def tie_points(tracker: Tracker, blocks: BlockField, is_still: np.ndarray, datum: Mapping, most: int) -> TiePoints:
     """One for each square of a fragment's size, from the blocks' own evidence.
 
     Args:
@@ -92,9 +90,7 @@ def tie_points(
 def _matches(tracker: Tracker, blocks: np.ndarray, displacement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The middles of blocks (2, ...) in the moving image's and in the reference's own pixels."""
     pixels = tracker.to_pixels(blocks + 0.5)
-    return tracker.moving.to_image(
-        tracker.to_moving(pixels + displacement)
-    ), tracker.reference.to_image(pixels)
+    return tracker.moving.to_image(tracker.to_moving(pixels + displacement)), tracker.reference.to_image(pixels)
 
 
 def _coherence(tracker: Tracker, mapping: Mapping, middles: np.ndarray) -> np.ndarray:

@@ -15,6 +15,8 @@ from fbmreg.geometry.pixels import Box, Transform, along
 FACTORS = (4, 2, 1)  # the side of a pixel at each level
 COARSEST = FACTORS[0]
 
+# At the finest level and at the others. A higher one would leave the filters little but the broad shapes.
+_MOST_CORRELATION = (0.9, 0.95)
 _AVERAGED_BLUR_PX = 1.2  # the blur c of pixels that are plain means
 
 
@@ -56,14 +58,14 @@ class Tracker:
     def filters(self) -> dict[int, Filters]:
         """For each of `FACTORS`.
 
-        The coarser levels are there to find starts. They take the textures as the same, which gives broader filters
+        The coarser levels are there to find starts. They take the textures as all but the same, which gives broader filters
         that draw from farther away.
         """
-        filters = {1: Filters.of(*self.textures, self.correlation, self.moving_px)}
+        filters = {1: Filters.of(*self.textures, min(self.correlation, _MOST_CORRELATION[0]), self.moving_px)}
         for factor in FACTORS[:-1]:
             reference, moving = (
                 replace(each, blur_px=_AVERAGED_BLUR_PX, noise_variance=each.noise_variance / factor**2)
                 for each in self.textures
             )
-            filters[factor] = Filters.of(reference, moving, 1.0, self.moving_px)
+            filters[factor] = Filters.of(reference, moving, _MOST_CORRELATION[1], self.moving_px)
         return filters

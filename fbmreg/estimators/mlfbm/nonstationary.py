@@ -4,7 +4,6 @@ Between dates and bands, the gain differs from coarse detail to fine and from fi
 what changed. All three show in the errors of the stationary model, and are fitted to them here.
 """
 
-
 import numpy as np
 
 from fbmreg._runtime.compiled import helper

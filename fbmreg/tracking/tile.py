@@ -1,0 +1,133 @@
+"""One tile's blocks, from its levels to a field with an error and a status for each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from fbmreg.geometry.image import shrunk
+from fbmreg.geometry.pixels import Box, Transform, centres
+from fbmreg.tracking.doubts import locked
+from fbmreg.tracking.errors import CellStatus, as_nodes, chance_of_hole, matched_ground, status_of
+from fbmreg.tracking.likeness import significance
+from fbmreg.tracking.pyramid import finer, track_levels
+from fbmreg.tracking.rounds import Matching
+from fbmreg.tracking.tracker import COARSEST, Tracker
+from fbmreg.tracking.windows import fit_field
+
+_STANDS_IN = (
+    7  # the significance at which coarser blocks stand in for finer ones; they may owe some to the ground around
+)
+
+
+@dataclass(frozen=True)
+class BlockField:
+    """Arrays over the blocks of a region. Lengths are in the reference's pixels as they are matched.
+
+    Attributes:
+        displacement: (2, rows, cols), along columns and rows: each block's own estimate.
+        information: (3, rows, cols): the inverse of its covariance, for columns, mixed and rows, times its trust.
+        trust: (rows, cols): how far its match is believed, from 0 to 1.
+        correlation: (rows, cols): of the two images' fine detail around it.
+        hole: (rows, cols): the chance that it moved apart from the ground around.
+        field: (4, rows, cols): the displacement that the windows give, and its mean squared error on each axis.
+        status: (rows, cols): a `CellStatus`.
+    """
+
+    displacement: np.ndarray
+    information: np.ndarray
+    trust: np.ndarray
+    correlation: np.ndarray
+    hole: np.ndarray
+    field: np.ndarray
+    status: np.ndarray
+
+    @classmethod
+    def none(cls, shape: tuple[int, int]) -> BlockField:
+        """With no data. A whole scene has millions of blocks, so the three shares have half precision."""
+        displacement, information = (np.zeros((count, *shape), np.float32) for count in (2, 3))
+        trust, correlation, hole = (np.zeros(shape, np.float16) for _ in range(3))
+        field = np.full((4, *shape), np.nan, np.float32)
+        status = np.full(shape, CellStatus.NO_DATA, np.uint8)
+        return cls(displacement, information, trust, correlation, hole, field, status)
+
+    @property
+    def is_measured(self) -> np.ndarray:
+        return self.status == CellStatus.MEASURED
+
+
+class _Blocks(NamedTuple):
+    """As in `BlockField`, with what a pixel is worth as a sample."""
+
+    displacement: np.ndarray
+    information: np.ndarray
+    trust: np.ndarray
+    correlation: np.ndarray
+    hole: np.ndarray
+    independence: np.ndarray
+
+    @classmethod
+    def of(cls, matching: Matching) -> _Blocks:
+        displacement, information, _ = matching.evidence
+        trust, independence = matching.trust, matching.level.independence
+        hole = chance_of_hole(matching.correlation, trust, independence) * matching.is_textured
+        return cls(displacement, information * trust, trust, matching.correlation, hole, independence)
+
+
+def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_offset: np.ndarray) -> BlockField:
+    """Measure the displacement of some blocks.
+
+    Args:
+        tracker: The two images.
+        box: Among its blocks, in whole blocks of the coarsest level.
+        by_header: From reference pixels to the displacement of ground that the headers fit, if there are headers.
+        grid_offset: (2,): the whole pixels from the reference's grid to the moving image's.
+    """
+    pixels = Box.around(tracker.to_pixels(np.reshape(box, (2, 2)).T.astype(float)))
+    middles = tracker.to_pixels(centres(Box(*(side // COARSEST for side in box))) * COARSEST)
+
+    def enlarged(values: np.ndarray) -> np.ndarray:
+        return np.array([cv2.resize(each, box.shape[::-1]) for each in np.nan_to_num(values).astype(np.float32)])
+
+    levels = track_levels(tracker, pixels, enlarged(by_header(middles)) if by_header else None)
+    if levels is None:
+        return BlockField.none(box.shape)
+    fine = levels[-1]
+    blocks, field = _with_coarser(fine, levels[-2])
+    is_matched = matched_ground(blocks.correlation, blocks.trust, blocks.independence)
+    status = status_of(fine.is_seen, fine.is_textured, is_matched, blocks.hole, field)
+    # Where the grids can coincide, the mapping is nearly a shift.
+    on_grid = enlarged(middles + grid_offset[:, None, None] - tracker.to_moving(middles))
+    status[locked(levels, on_grid) & (status == CellStatus.MEASURED)] = CellStatus.AMBIGUOUS
+    return BlockField(*blocks[:5], as_nodes(field, blocks.hole), status)
+
+
+def _with_coarser(fine: Matching, coarse: Matching) -> tuple[_Blocks, np.ndarray]:
+    """The finest level's blocks and their field. Where its detail has changed too much, the next level stands in.
+
+    The coarser blocks must be significant by themselves, without the ground that the finer ones matched.
+    """
+    own = _Blocks.of(fine)
+    is_lost = fine.is_seen & (cv2.blur(own.trust, (3, 3)) < 1 / 2)
+    is_open = shrunk(is_lost.astype(np.float32), 2) > 1 / 2
+    is_clear = significance(coarse.evidence.likeness * is_open, coarse.sign, coarse.level.independence) > _STANDS_IN
+    is_taken = is_lost & _repeated(is_open & is_clear & coarse.is_matched & coarse.is_near)
+    if not is_taken.any():
+        return own, fine.field
+    guess = finer(coarse.guess)
+    theirs = _Blocks(*map(_repeated, _Blocks.of(coarse)))
+    # Four blocks share what one knew, and that was in pixels twice as large.
+    theirs = theirs._replace(
+        displacement=guess + 2 * np.nan_to_num(theirs.displacement - _repeated(coarse.field[:2])),
+        information=theirs.information / 16,
+        independence=theirs.independence / 4,
+    )
+    both = _Blocks(*(np.where(is_taken, new, old) for new, old in zip(theirs, own, strict=True)))
+    return both, fit_field(both.displacement, both.information, both.trust, np.where(is_taken, guess, fine.guess))
+
+
+def _repeated(values: np.ndarray) -> np.ndarray:
+    return values.repeat(2, -2).repeat(2, -1)
