@@ -42,9 +42,9 @@ class Texture:
         return scale * (self.blur_px / angular) ** order * kv(order, self.blur_px * angular)
 
     def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
-        """Of its pixels: the ground, the aliases of the ground, and the noise."""
+        """Of its pixels, at frequencies (2, rows, cols): the ground, the aliases of the ground, and the noise."""
         aliases = np.array(list(np.ndindex(3, 3))) - 1
-        return sum(self.ground_spectrum((frequencies.T + each).T) for each in aliases) + self.noise_variance
+        return self.ground_spectrum(frequencies[..., None] + aliases.T[:, None, None]).sum(-1) + self.noise_variance
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from fbmreg._runtime.compiled import kernel, per_pixel
 from fbmreg.estimators.mlfbm.simd import WIDTH, load, scratch, spread, store
 from fbmreg.field import spline
 from fbmreg.field.filters import DERIVATIVE, Filters
-from fbmreg.field.spline import BEFORE, FRACTIONS, LANES, TAPS, interpolated
+from fbmreg.field.spline import BEFORE, FRACTIONS, TAPS, interpolated
 from fbmreg.field.whitening import Whitened, whiten
 
 BLOCK = 4  # pixels a side that share one affine, and one gain
@@ -30,7 +30,8 @@ TERMS = 9
 _SIDE_BY_SIDE = WIDTH // BLOCK
 _WEIGHTED = 5  # of the terms: the score and the information
 _FROM_MIDDLE = (np.indices((BLOCK, BLOCK))[::-1] - (BLOCK - 1) / 2).reshape(2, -1).astype(np.float32, order="C")
-_HALF = np.uint64(FRACTIONS // 2)
+_LAGS = (1, 2, 4)  # pixels, at which the correlation between neighbours is measured
+_BITS = FRACTIONS.bit_length() - 1
 _PRIOR_PIXELS = 4  # what the residual variance of the blocks around is worth, beside that of a pixel's 3 × 3
 # A pixel's own residual lowers its weight, so the score rises by only this share of what fixed weights would give.
 _OWN_WEIGHT = 1 - 2 / (9 + _PRIOR_PIXELS)
@@ -61,6 +62,27 @@ class WhitenedPair:
         detail, present = whiten(moving, filters.moving)
         return cls(theirs, Whitened(spline.coefficients(detail), present), filters, (rows, cols))
 
+    def detail(self, down: int = 0, across: int = 0) -> np.ndarray:
+        """The whitened reference on the pixels of the blocks, or on those up to `MARGIN` further down and across."""
+        rows, cols = self.shape
+        return self.reference.detail[MARGIN + down :, MARGIN + across :][: rows * BLOCK, : cols * BLOCK]
+
+    def independence(self) -> np.ndarray:
+        """(rows, cols): what a pixel is worth as a sample of the likeness, from 0 to 1.
+
+        Ground that is smoother than the pair's usual texture, as cloud is, keeps some correlation between neighbours
+        after it is whitened. Two such places are more often alike by chance.
+        """
+
+        def covariance(down: int, across: int) -> np.ndarray:
+            products = self.detail()[::2] * self.detail(down, across)[::2]
+            return cv2.blur(cv2.resize(products, self.shape[::-1], interpolation=cv2.INTER_AREA), (5, 5))
+
+        variance = covariance(0, 0) + np.float32(1e-6)
+        along_rows = np.sum([covariance(0, lag) ** 2 for lag in _LAGS], 0) / variance**2
+        along_cols = np.sum([covariance(lag, 0) ** 2 for lag in _LAGS], 0) / variance**2
+        return 1 / ((1 + 2 * along_rows) * (1 + 2 * along_cols))
+
     def terms(self, affines: np.ndarray, wanted: np.ndarray, by_pixel: bool = False) -> np.ndarray:
         """Compare the images where each block's affine puts its pixels.
 
@@ -88,7 +110,7 @@ class WhitenedPair:
         return terms[..., : cols * side]
 
     def warped(self, affines: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """The moving image's detail on the pixels of any blocks, given as to `terms`. It is zero where it is missing."""
+        """The moving image's detail on any blocks, which are given as to `terms`. It is zero where it is missing."""
         _, rows, cols = affines.shape
         warped, present = np.zeros((2, rows * BLOCK, cols * BLOCK), np.float32)
         _warp(*self.moving, spline.WEIGHTS, affines, wanted, 0, warped, present)
@@ -118,30 +140,35 @@ def _warp(
 ) -> None:
     """Fill in the moving image on the wanted blocks, and whether it is there. The blocks start `margin` pixels in."""
     rows, cols = wanted.shape
-    first, whole = np.float32(BEFORE * FRACTIONS), np.uint64(FRACTIONS)
-    last_col = np.float32((coefficients.shape[1] - LANES) * FRACTIONS)
-    last_row = np.float32((coefficients.shape[0] - TAPS) * FRACTIONS)
+    height, width = coefficients.shape
+    is_there = has_pixel.ravel()
     positions = np.empty((2, BLOCK**2), np.float32)
-    across, down = load(_FROM_MIDDLE, 0, 0), load(_FROM_MIDDLE, 1, 0)
+    indices = np.empty((4, BLOCK**2), np.uint32)
     for row in range(rows):
         for col in range(cols):
             if not wanted[row, col]:
                 continue
+            is_inside = True
             for axis in range(2):  # in fractions from the first pixel's centre, so that they are rounded when cut off
-                moved = across * affines[2 + axis, row, col] + down * affines[4 + axis, row, col]
-                store(positions, axis, 0, (moved + affines[axis, row, col]) * FRACTIONS - (FRACTIONS - 1) / 2)
+                middle, across, down = affines[axis, row, col], affines[2 + axis, row, col], affines[4 + axis, row, col]
+                moved = load(_FROM_MIDDLE, 0, 0) * across + load(_FROM_MIDDLE, 1, 0) * down
+                store(positions, axis, 0, (moved + middle) * FRACTIONS - (FRACTIONS - 1) / 2)
+                reach = (abs(across) + abs(down)) * BLOCK / 2
+                is_inside &= BEFORE + 1 + reach < middle < (height if axis else width) - TAPS - reach
+            if not is_inside:
+                continue
             for pixel in range(BLOCK**2):
-                x, y = positions[0, pixel], positions[1, pixel]
-                if (x >= first) & (x < last_col) & (y >= first) & (y < last_row):
-                    i, j = np.uint64(np.int64(y)), np.uint64(np.int64(x))
-                    top, left = np.int64(i // whole) - BEFORE, np.int64(j // whole) - BEFORE
-                    is_there = has_pixel[(i + _HALF) // whole, (j + _HALF) // whole]
-                    at = (
-                        np.uint64(margin + row * BLOCK + pixel // BLOCK),
-                        np.uint64(margin + col * BLOCK + pixel % BLOCK),
-                    )
-                    warped[at] = is_there * interpolated(coefficients, top, left, weights, i % whole, j % whole)
-                    present[at] = is_there
+                x, y = np.int32(positions[0, pixel]), np.int32(positions[1, pixel])
+                indices[0, pixel] = ((y >> _BITS) - BEFORE) * width + (x >> _BITS) - BEFORE
+                indices[1, pixel] = ((y + FRACTIONS // 2) >> _BITS) * width + ((x + FRACTIONS // 2) >> _BITS)
+                indices[2, pixel], indices[3, pixel] = y & (FRACTIONS - 1), x & (FRACTIONS - 1)
+            for i in range(BLOCK):
+                line = np.uint64(margin + row * BLOCK + i)
+                for j in range(BLOCK):
+                    pixel, at = i * BLOCK + j, np.uint64(margin + col * BLOCK + j)
+                    value = interpolated(coefficients, indices[0, pixel], weights, indices[2, pixel], indices[3, pixel])
+                    present[line, at] = nearest = is_there[indices[1, pixel]]
+                    warped[line, at] = nearest * value
 
 
 @per_pixel

@@ -15,19 +15,20 @@ from numba.extending import intrinsic
 
 TAPS = 6
 BEFORE = 2  # of the taps lie before the pixel that a position rounds down to
-FRACTIONS = 1024  # of a pixel, that positions are rounded to
+FRACTIONS = 512  # of a pixel, that positions are rounded to
 LANES = 8  # pixels that one instruction loads, of which the last two get no weight
 
 _PREFILTER_RADIUS = 8  # beyond which the weights are under a thousandth
 
 
 def _b_spline(x: np.ndarray) -> np.ndarray:
-    return sum((-1) ** k * math.comb(6, k) * np.maximum(x + 3 - k, 0) ** 5 for k in range(7)) / math.factorial(5)
+    terms = [(-1) ** k * math.comb(6, k) * np.maximum(3 - np.abs(x) - k, 0) ** 5 for k in range(3)]
+    return np.sum(terms, 0) / math.factorial(5)
 
 
 def _prefilter() -> np.ndarray:
     offsets = np.fft.fftfreq(64, 1 / 64)
-    inverse = np.fft.ifft(1 / np.fft.fft(_b_spline(np.clip(offsets, -3, 3)))).real
+    inverse = np.fft.ifft(1 / np.fft.fft(_b_spline(offsets))).real
     return inverse[np.arange(-_PREFILTER_RADIUS, _PREFILTER_RADIUS + 1)].astype(np.float32)
 
 
@@ -41,37 +42,34 @@ def coefficients(values: np.ndarray) -> np.ndarray:
     return cv2.sepFilter2D(values, -1, _PREFILTER, _PREFILTER)
 
 
-def _interpolated(typing_context: Any, values: Any, row: Any, col: Any, weights: Any, down: Any, across: Any) -> Any:
-    """The sum over the taps that start at (row, col), under the rows `down` and `across` of `WEIGHTS`. Unchecked."""
+def _interpolated(typing_context: Any, values: Any, first: Any, weights: Any, down: Any, across: Any) -> Any:
+    """The sum over the taps that start at a flat index, under the rows `down` and `across` of `WEIGHTS`. Unchecked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, lane = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
-        _, top, left, _, downwards, rightwards = arguments
-        pixels, table = (context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 3))
+        pixels, table = (context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 2))
+        by_row, by_col = (builder.gep(table.data, [builder.mul(each, each.type(LANES))]) for each in arguments[3:])
 
-        def address(array: Any, line: Any, first: Any) -> Any:
-            return builder.gep(
-                array.data, [builder.add(builder.mul(line, builder.extract_value(array.shape, 1)), first)]
-            )
-
-        def load(array: Any, line: Any, first: Any) -> Any:
-            return builder.load(builder.bitcast(address(array, line, first), vector.as_pointer()), align=4)
+        def load(address: Any) -> Any:
+            return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
 
         def shuffled(value: Any, order: list[int]) -> Any:
             return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(lane, LANES), order))
 
         summed = None
+        address = builder.gep(pixels.data, [arguments[1]])
         for tap in range(TAPS):
-            weight = builder.load(address(table, downwards, top.type(tap)))
+            weight = builder.load(builder.gep(by_row, [lane(tap)]))
             spread = shuffled(builder.insert_element(vector(ir.Undefined), weight, lane(0)), [0] * LANES)
-            term = builder.fmul(load(pixels, builder.add(top, top.type(tap)), left), spread, flags=("contract",))
+            term = builder.fmul(load(address), spread, flags=("contract",))
             summed = term if summed is None else builder.fadd(summed, term, flags=("contract",))
-        summed = builder.fmul(summed, load(table, rightwards, top.type(0)))
+            address = builder.gep(address, [builder.extract_value(pixels.shape, 1)])
+        summed = builder.fmul(summed, load(by_col))
         for half in (4, 2, 1):
             summed = builder.fadd(summed, shuffled(summed, [(k + half) % LANES for k in range(LANES)]))
         return builder.extract_element(summed, lane(0))
 
-    return types.float32(values, types.intp, types.intp, weights, types.intp, types.intp), generate
+    return types.float32(values, types.intp, weights, types.intp, types.intp), generate
 
 
 interpolated: Any = intrinsic(_interpolated)

@@ -37,5 +37,6 @@ def spread_over(wanted: np.ndarray, most: int) -> np.ndarray:
     """(2, n) rows and columns of at most so many, spread evenly and in no lattice."""
     flat = np.flatnonzero(wanted)
     if len(flat) > most:
-        flat = flat[np.arange(len(flat)) * GOLDEN % 1 < most / len(flat)][:most]
+        turns = np.arange(len(flat)) * GOLDEN
+        flat = flat[turns - np.floor(turns) < most / len(flat)][:most]  # which is far quicker than a remainder
     return np.array(np.unravel_index(flat, wanted.shape))

@@ -140,12 +140,16 @@ def measured_from(tracker: Tracker, mapping: Mapping) -> Transform:
 def rebased(tracker: Tracker, displacement: np.ndarray, mapping: Mapping, workers: Workers) -> np.ndarray:
     """A displacement (2, rows, cols) of the blocks as it lies from another mapping than the tracker's."""
     change, result = _change(tracker, mapping), displacement.copy()
+    values = change.values.astype(np.float32)
 
     def add_change(box: Box) -> None:
         part = result[:, *box.slices_in(tracker.blocks)]
-        part += change(tracker.to_pixels(centres(box)) + part)
+        cols, rows = change.nodes(tracker.to_pixels(centres(box))).astype(np.float32) + part / np.float32(
+            change.step[0]
+        )
+        part += [cv2.remap(each, cols, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE) for each in values]
 
-    list(workers.map("Referring to still ground", add_change, list(tracker.blocks.tiles(256, 1024))))
+    list(workers.map("Referring to still ground", add_change, list(tracker.blocks.tiles(256, 256))))
     return result
 
 

@@ -1,17 +1,15 @@
 """The page about measured motion: its maps and figures, above the page about its registration."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box, along, centres
 from fbmreg.records.tracked import MotionSummary
-from fbmreg.reporting.page import contents
 from fbmreg.reporting.pictures import as_url, coloured
 from fbmreg.reporting.template import fill
-from fbmreg.results.registration import Registration
 from fbmreg.tracking.cells import Cells
 
 _MAP_SIDE = 600  # along the longer side, as are the arrows
@@ -19,8 +17,8 @@ ARROWS = 32
 _SHORTEST_ARROW = 0.08  # of the space between two
 
 
-def render_motion(solution: Registration, reference: Image, moving: Image, cells: Cells, summary: MotionSummary) -> str:
-    """The HTML page, with all its pictures in it. The first three arguments are those of `page.render`."""
+def render_motion(registration: Callable[[], dict[str, Any]], cells: Cells, summary: MotionSummary) -> str:
+    """The HTML page, with all its pictures in it. `registration` gives the `page.contents`, which may be under way."""
     box = cells.motion.box
     rate = 1 / abs(cells.years or 1)
     bands = cells.at(spread(box, min(_MAP_SIDE, max(cells.motion.status.shape))))
@@ -30,7 +28,7 @@ def render_motion(solution: Registration, reference: Image, moving: Image, cells
         "unit": f"{cells.unit}/yr" if cells.years else cells.unit,
         "arrows": arrows(tails, *cells.motion.at(tails)[:2], box),
     }
-    return fill("motion.html", motion=summary, maps=maps, rate=rate, **contents(solution, reference, moving))
+    return fill("motion.html", motion=summary, maps=maps, rate=rate, **registration())
 
 
 def speed_maps(bands: np.ndarray, largest: float, median_error: float) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from fbmreg.geometry import detail
 from fbmreg.geometry.image import View, shrunk
 from fbmreg.geometry.pixels import Box
 from fbmreg.tracking.masks import distance_to, grown, inner
-from fbmreg.tracking.pyramid import finer
-from fbmreg.tracking.rounds import CAPTURE_PX, Matching
+from fbmreg.tracking.pyramid import Pyramid, finer
+from fbmreg.tracking.rounds import CAPTURE_PX
 from fbmreg.tracking.tracker import COARSEST, Tracker
 
 # `scripts/benchmark tracking` shows how much sound ground these leave empty.
@@ -47,7 +47,7 @@ def _pieces_where(blocks: np.ndarray, holds: Callable[[np.ndarray], bool]) -> np
         deep = np.flatnonzero(own >= min(own.max(), PATCH / BLOCK))
         rows, cols = np.divmod(deep[np.unique(np.linspace(0, len(deep) - 1, _PATCHES).astype(int))], width)
         answers[label] = holds(np.column_stack([left + cols, top + rows]) + 0.5)
-    return answers.take(labels)
+    return answers.take(labels.astype(np.intp))
 
 
 def _repeats(reference: View, middle: np.ndarray) -> bool:
@@ -58,26 +58,28 @@ def _repeats(reference: View, middle: np.ndarray) -> bool:
     return bool(peaks.max() > _REPEATING)
 
 
-def locked(levels: list[Matching], on_grid: np.ndarray) -> np.ndarray:
+def locked(pyramid: Pyramid, on_grid: np.ndarray) -> np.ndarray:
     """The blocks that match where the two pixel grids coincide, but only in their finest detail.
 
     Args:
-        levels: Of a tile, from the coarsest.
-        on_grid: (2, rows, cols): the displacement at which the grids coincide, on the blocks of the finest.
+        pyramid: A tile.
+        on_grid: (2, rows, cols): the displacement at which the grids coincide, on the blocks of its finest level.
     """
-    coarse, fine = levels[0], levels[-1]
+    fine = pyramid.finest
     is_on_grid = fine.is_matched & (np.hypot(*(fine.field[:2] - on_grid)) < CAPTURE_PX)
     if not is_on_grid.any():
         return is_on_grid
     start = np.array([shrunk(each.copy(), COARSEST) / np.float32(COARSEST) for each in on_grid])
     is_wanted = shrunk(is_on_grid.astype(np.float32), COARSEST) > 1 / 2
-    mixed, same = (cv2.blur(each, (3, 3)) for each in coarse.level.match(start, is_wanted).likeness[:2])
+    level = pyramid.matching(COARSEST).level if pyramid.coarser else pyramid.level(COARSEST, [start * is_wanted])
+    mixed, same = (cv2.blur(each, (3, 3)) for each in level.match(start, is_wanted).likeness[:2])
     broad = cv2.resize((np.abs(mixed) + 0.1) / (same + 0.1), None, fx=COARSEST, fy=COARSEST)
     usual = cv2.blur(fine.correlation, (_AROUND,) * 2)
     # Ground that has merely changed fails so in small spots.
     found = cv2.blur((is_on_grid & (broad < usual / 2)).astype(np.float32), (2 * _AROUND + 1,) * 2) > 1 / 2
     if not found.any():
         return found
+    coarse = pyramid.matching(COARSEST)
     is_elsewhere = np.hypot(*(finer(finer(coarse.guess)) - on_grid)) > _BREAK_PX
     is_elsewhere &= inner(coarse.is_matched, 1).repeat(COARSEST, 0).repeat(COARSEST, 1)
 

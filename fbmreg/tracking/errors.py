@@ -14,8 +14,10 @@ from fbmreg.tracking.masks import grown, inner, piece_sums
 _HOLE_PRIOR = 0.01
 _HOLE_SHARE = 0.3  # of the usual correlation, that the ground around leaves to a hole's blocks
 _HOLE_SAMPLES = (70, 140)  # what the pixels of a block's own correlation are worth, and those of 3 × 3 blocks
-_HOLE_VARIANCE = 1.0  # on each axis, in square pixels
+HOLE_VARIANCE = 1.0  # on each axis, in square pixels
 _EMPTY_HOLE = 0.998  # the chance from which it gets no displacement
+
+_WEAKENED = 0.85  # of the best correlation nearby, under which a block may have moved by a fraction of a pixel
 
 _LARGEST_ERROR = (1.1, 0.15)  # in pixels, or as a share of the displacement if that is more
 _ISLAND = 9  # the significance that a piece of matched ground needs in all, as its starts were the best of many
@@ -46,6 +48,27 @@ def chance_of_hole(correlation: np.ndarray, trust: np.ndarray, independence: np.
     return np.maximum(expit(log_odds) - 2 * _HOLE_PRIOR, 0) / (1 - 2 * _HOLE_PRIOR)
 
 
+def unfollowed(steps: np.ndarray, information: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """(rows, cols): the variance to allow, on each axis, for motion that blocks agree on and the field does not follow.
+
+    A little ground that moved by most of a pixel is less alike than that around it. So it has a low gain, and the
+    windows give it too little say. Held against each other alone, its blocks show the motion.
+
+    Args:
+        steps: (2, rows, cols): each block's own displacement, less the field.
+        information: (3, rows, cols), of those.
+        correlation: (rows, cols).
+    """
+    best = cv2.dilate(correlation, np.ones((5, 5), np.uint8))
+    is_weakened = (correlation < _WEAKENED * best) & np.isfinite(steps[0])
+    weights = is_weakened * (information[0] + information[2]) / 2
+    total = cv2.blur(weights, (3, 3)) + np.float32(1e-6)
+    means = [cv2.blur(weights * np.clip(cv2.patchNaNs(each.copy(), 0), -1.5, 1.5), (3, 3)) / total for each in steps]
+    # Noise alone gives twice the variance of a mean, and seldom twice that.
+    excess = means[0] ** 2 + means[1] ** 2 - 4 / (9 * total)
+    return is_weakened * np.maximum(2 * excess, 0)
+
+
 def matched_ground(correlation: np.ndarray, trust: np.ndarray, independence: np.ndarray) -> np.ndarray:
     """The trusted blocks with the single weak spots among them, less the islands that chance could give."""
     is_matched = inner(grown(trust > 1 / 2, 1), 1)
@@ -73,7 +96,7 @@ def status_of(
 def as_nodes(field: np.ndarray, hole: np.ndarray) -> np.ndarray:
     """A field (4, rows, cols) from `fit_field` as nodes between which it is bilinear, and with all its errors."""
     nodes = field.copy()
-    nodes[2:] += hole * (_HOLE_VARIANCE + _other_side(field[:2]))
+    nodes[2:] += hole * (HOLE_VARIANCE + _other_side(field[:2]))
     for axis in range(2):
         curvature = cv2.patchNaNs(cv2.Laplacian(field[axis], cv2.CV_32F, borderType=cv2.BORDER_REPLICATE), 0)
         upwards, downwards = (np.maximum(cv2.dilate(sign * curvature, _NEIGHBOURS), 0) for sign in (1, -1))

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from fbmreg._runtime.compiled import kernel, per_pixel
-from fbmreg.field.score import BLOCK, LIKENESS, MARGIN, WhitenedPair
+from fbmreg.field.score import BLOCK, LIKENESS, WhitenedPair
 
-_LAGS = (1, 2, 4)
 _RIDGE = 1e-3  # keeps a block along an edge solvable, in 1/px²
 
 
@@ -41,45 +38,22 @@ class Level:
         lattice: (2, rows, cols), float32: where the mapping puts the middle of each block in the pair's moving part.
             It goes on for `rim` blocks around the pair's.
         rim: See `lattice`.
+        independence: The pair's.
+        is_finest: Whether it gives the result. The others give starts, which need less precision.
     """
 
     pair: WhitenedPair
     lattice: np.ndarray
     rim: int
+    independence: np.ndarray
+    is_finest: bool
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.pair.shape
 
-    @property
-    def detail(self) -> np.ndarray:
-        """The whitened reference, on the pixels of the blocks."""
-        rows, cols = self.shape
-        return self.pair.reference.detail[MARGIN : MARGIN + rows * BLOCK, MARGIN : MARGIN + cols * BLOCK]
-
-    @cached_property
-    def independence(self) -> np.ndarray:
-        """(rows, cols): what a pixel is worth as a sample of the likeness, from 0 to 1.
-
-        Ground that is smoother than the pair's usual texture, as cloud is, keeps some correlation between neighbours
-        after it is whitened. Two such places are more often alike by chance.
-        """
-        whole = self.pair.reference.detail
-        rows, cols = (side * BLOCK for side in self.shape)
-
-        def covariance(down: int, across: int) -> np.ndarray:
-            products = (
-                self.detail * whole[MARGIN + down : MARGIN + down + rows, MARGIN + across : MARGIN + across + cols]
-            )
-            return cv2.blur(cv2.resize(products, self.shape[::-1], interpolation=cv2.INTER_AREA), (5, 5))
-
-        variance = covariance(0, 0) + np.float32(1e-6)
-        along_rows = 1 + 2 * sum((covariance(0, lag) / variance) ** 2 for lag in _LAGS)
-        along_cols = 1 + 2 * sum((covariance(lag, 0) / variance) ** 2 for lag in _LAGS)
-        return 1 / (along_rows * along_cols)
-
     def match(self, start: np.ndarray, wanted: np.ndarray) -> Evidence:
-        """The evidence of the wanted blocks, from a displacement (2, rows, cols) that is right to about half a pixel."""
+        """The evidence of the wanted blocks, from a displacement (2, rows, cols) that is right to half a pixel."""
         affines, slopes = _affines(self.lattice, self.rim, start, wanted)
         terms = self.pair.terms(affines, wanted)
         mixed, reference, moving, pixels = terms[LIKENESS]
@@ -92,7 +66,7 @@ class Level:
 
 @per_pixel
 def _slope(before: float, own: float, after: float) -> float:
-    """The lesser of the two, or none if they differ in sign. So a step in the field does not tilt the blocks beside it."""
+    """The lesser of the two, or none if they differ in sign. So a step does not tilt the blocks beside it."""
     first, second = own - before, after - own
     return (max(min(first, second), 0) + min(max(first, second), 0)) / BLOCK
 

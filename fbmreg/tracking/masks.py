@@ -23,7 +23,7 @@ def distance_to(blocks: np.ndarray) -> np.ndarray:
 
 def piece_sums(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each of these blocks, the sum of the values over the connected piece that it lies in. Zero for the others."""
-    labels = cv2.connectedComponents(blocks.view(np.uint8), connectivity=4)[1]
+    labels = cv2.connectedComponents(blocks.view(np.uint8), connectivity=4)[1].astype(np.intp)
     return np.bincount(labels.ravel(), (values * blocks).ravel()).take(labels)
 
 
@@ -35,7 +35,7 @@ def nearest_filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
         return values.copy()
     gaps = (~known).view(np.uint8)
     _, labels = cv2.distanceTransformWithLabels(gaps, cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL)
-    sources = np.flatnonzero(known).take(labels - 1)
+    sources = np.flatnonzero(known).take(labels.astype(np.intp) - 1)
     return values.reshape(*values.shape[:-2], -1).take(sources, -1)
 
 

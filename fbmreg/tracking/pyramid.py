@@ -10,72 +10,74 @@ from fbmreg.geometry.image import shrunk
 from fbmreg.geometry.pixels import Box, along
 from fbmreg.geometry.transforms import at_centres
 from fbmreg.tracking.level import Level
-from fbmreg.tracking.rounds import Matching, match_level
+from fbmreg.tracking.rounds import Matching
 from fbmreg.tracking.search import WIDE
-from fbmreg.tracking.tracker import COARSEST, FACTORS, Tracker
-
-_REACH = WIDE.reach // BLOCK + 2  # blocks of a level that its moving image goes on for, beyond its starts
-_MOST_PROPOSED_PX = 512
+from fbmreg.tracking.tracker import COARSEST, Tracker
 
 
-def track_levels(tracker: Tracker, box: Box, proposed: np.ndarray | None) -> list[Matching] | None:
-    """Each level's result, from the coarsest. None if the moving image is not there.
+class Pyramid:
+    """The levels of a tile. Each has pixels twice as large as the next finer one's, and is matched only if needed.
 
-    Args:
+    Attributes:
         tracker: The two images.
         box: Pixels of the reference as it is matched, in whole blocks of the coarsest level.
         proposed: (2, rows, cols): a further displacement to try on each block of the finest level, or None.
+        finest: The result.
+        coarser: The levels before it, by the side of their pixels. There are none if all the ground fits the mapping.
     """
-    if proposed is not None and not 1 < np.abs(proposed).max() < _MOST_PROPOSED_PX:
-        proposed = None
-    coarse_block = COARSEST * BLOCK
-    farthest = 0 if proposed is None else math.ceil(np.abs(proposed).max() / coarse_block)
-    rim = COARSEST * max(_REACH, farthest + 2)
-    nodes = Box(*(side // BLOCK for side in box)).grown(rim)
-    lattice = at_centres(lambda at: tracker.to_moving(at * BLOCK), nodes, tracker.smooth_blocks)
-    window = Box.around(lattice[:, ::COARSEST, ::COARSEST], coarse_block)
-    window = window.within(tracker.moving.box.grown(3 * coarse_block))
-    if min(window.shape) < 3 * coarse_block:
-        return None
-    window = Box(*(side // COARSEST * COARSEST for side in window))
-    references = _pyramid(tracker.reference.read(box.grown(MARGIN * COARSEST)))
-    movings = _pyramid(tracker.moving.read(window))
-    lattices = zip(*map(_pyramid, (lattice - along(window.corner, lattice)).astype(np.float32)), strict=True)
-    found: list[Matching] = []
-    for factor, reference, moving, positions in zip(FACTORS, references, movings, lattices, strict=True):
-        own = Box.of(reference.shape).grown(MARGIN - MARGIN * COARSEST // factor)
-        starts = [np.zeros((2, *(side // (factor * BLOCK) for side in box.shape)), np.float32)]
-        if found:
-            starts.insert(0, finer(found[-1].guess))
-        if proposed is not None:
-            starts.append(proposed[:, factor // 2 :: factor, factor // 2 :: factor] / np.float32(factor))
-        reached, placed = _reached(moving, np.array(positions) / np.float32(factor), rim // factor, starts)
-        pair = WhitenedPair.of(reference[own.slices_in(Box.of(reference.shape))], reached, tracker.filters[factor])
-        found.append(match_level(Level(pair, placed, rim // factor), tracker.sign, starts))
-    return found
+
+    def __init__(self, tracker: Tracker, box: Box, proposed: np.ndarray | None) -> None:
+        self.tracker, self.box, self.proposed = tracker, box, proposed
+        self.coarser: dict[int, Matching] = {}
+        self.finest = self._matched_in_place() or self._matched(1)
+
+    def matching(self, factor: int) -> Matching:
+        """Of a coarser level."""
+        if factor not in self.coarser:
+            self.coarser[factor] = self._matched(factor)
+        return self.coarser[factor]
+
+    def level(self, factor: int, starts: list[np.ndarray]) -> Level:
+        """With pixels of this size, and as much of the moving image as a search can reach from any of the starts."""
+        side = BLOCK * factor
+        rim = math.ceil((max(np.abs(each).max() for each in starts) + WIDE.reach) / BLOCK) + 1
+        nodes = Box(*(each // side for each in self.box)).grown(rim)
+        step = max(self.tracker.smooth_blocks // factor, 1)
+        lattice = at_centres(lambda at: self.tracker.to_moving(at * side) / factor, nodes, step)
+        # The spline needs some pixels beyond the image too.
+        shown = Box.of(tuple(each // factor for each in self.tracker.moving.box.shape)).grown(4 * BLOCK)
+        window = Box.around(lattice[:, ::2, ::2], 4 * BLOCK).within(shown)
+        if min(window.shape) < 4 * BLOCK:
+            window = Box(0, 0, 4 * BLOCK, 4 * BLOCK)
+        reference = shrunk(self.tracker.reference.read(self.box.grown(MARGIN * factor)), factor)
+        moving = shrunk(self.tracker.moving.read(Box(*(each * factor for each in window))), factor)
+        pair = WhitenedPair.of(reference, moving, self.tracker.filters(factor))
+        positions = (lattice - along(window.corner, lattice)).astype(np.float32)
+        return Level(pair, positions, rim, pair.independence(), factor == 1)
+
+    def _starts(self, factor: int) -> list[np.ndarray]:
+        """The mapping itself, and what is proposed."""
+        starts = [np.zeros((2, *(each // (factor * BLOCK) for each in self.box.shape)), np.float32)]
+        if self.proposed is not None:
+            starts.append(self.proposed[:, factor // 2 :: factor, factor // 2 :: factor] / np.float32(factor))
+        return starts
+
+    def _matched_in_place(self) -> Matching | None:
+        """The finest level by itself; None if a window of a wide search lies mostly on ground that is lost there."""
+        starts = self._starts(1)
+        matching = Matching(self.level(1, starts), self.tracker.sign, starts[0])
+        is_open = matching.is_textured & matching.is_lost
+        if (cv2.blur(is_open.astype(np.float32), (WIDE.side,) * 2) > 3 / 4).any():
+            return None
+        return matching.completed(starts[1:])
+
+    def _matched(self, factor: int) -> Matching:
+        starts = self._starts(factor)
+        if factor < COARSEST:
+            starts.insert(0, finer(self.matching(2 * factor).guess))
+        return Matching(self.level(factor, starts), self.tracker.sign, starts[0]).completed(starts[1:])
 
 
 def finer(displacement: np.ndarray) -> np.ndarray:
     """A displacement (2, rows, cols) on the blocks of the next finer level, in its pixels."""
     return np.array([cv2.resize(2 * each, None, fx=2, fy=2) for each in displacement])
-
-
-def _pyramid(values: np.ndarray) -> list[np.ndarray]:
-    """At each level, from the coarsest."""
-    levels = [values]
-    for _ in FACTORS[1:]:
-        levels.insert(0, shrunk(levels[0].copy(), 2))
-    return levels
-
-
-def _reached(
-    moving: np.ndarray, lattice: np.ndarray, rim: int, starts: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The part of the moving image that the starts can lead to, and the lattice in that part."""
-    spare = max(rim - _REACH - math.ceil(max(np.abs(each).max() for each in starts) / BLOCK), 0)
-    rows, cols = lattice.shape[1:]
-    whole = Box.of(moving.shape)
-    part = Box.around(lattice[:, spare : rows - spare : 2, spare : cols - spare : 2], 4 * BLOCK).within(whole)
-    if min(part.shape) < 4 * BLOCK:
-        return moving, lattice
-    return moving[part.slices_in(whole)], lattice - along(part.corner, lattice).astype(np.float32)

@@ -1,7 +1,7 @@
 """The rounds of matching and fitting at one resolution, until the field no longer changes what a block would say.
 
 A block's score holds only within about half a pixel of the truth. So each block is offered starts, and keeps the one at
-which it is most alike: the field that its neighbours give, that of one side alone, its own step, and what a search finds.
+which it is most alike: the field that its neighbours give, that of one side alone, and what a search finds.
 """
 
 from __future__ import annotations
@@ -23,17 +23,15 @@ CAPTURE_PX = 0.5  # within which a start leads to the match
 
 # A start that a search picked had many more chances to fit.
 _SIGNIFICANT_IF_SEARCHED = SIGNIFICANT + 0.75
-# A block's trust rises from 0 to 1 over this range of correlations. It lies higher where the ground nearby matches well.
+# A block's trust rises from 0 to 1 over this range of correlations. It lies higher beside ground that matches well.
 _TRUSTED = (0.1, 0.3)
-# As shares of the best correlation nearby: under the first a block is not trusted, under the second it is offered other
-# starts, and under the third it is offered its own step.
-_UNTRUSTED, _POOR, _WEAKENED = 0.4, 0.6, 0.75
-_CLEAR = 0.7  # that best correlation must be at least this for a few blocks to tell their own step
-_CLEARLY_BETTER, _NO_WORSE = 0.1, -0.06  # changes of a correlation
+_UNTRUSTED, _POOR = 0.4, 0.6  # shares of the best correlation nearby. A poor block is offered other starts.
+_NO_WORSE = -0.06  # a change of a correlation
 _REMATCHED_PX = (0.1, 0.3)  # the least change of a block's start that is worth a match, if it is sure and if it is not
 _REACHED = 3  # blocks beyond the trusted ones that the field is tried on
 _MOST_ROUNDS = 12
-_STALLED = 0.02  # the share of the blocks at work that a round must change, for another to follow
+# Another round follows if the last gained this share of the blocks that are still to be tried, or moved this of all.
+_SPREADING, _UNSETTLED = 0.25, 0.02
 _SEARCHES = (NEAR, WIDE), (NEAR,), ()  # after each time that the field has settled
 
 
@@ -71,6 +69,11 @@ class Matching:
         return self.trust > 1 / 2
 
     @property
+    def is_lost(self) -> np.ndarray:
+        """The blocks whose evidence will not be fully trusted, as far as that shows before the field is fitted."""
+        return ~self.is_significant | (self.correlation < _TRUSTED[1])
+
+    @property
     def is_textured(self) -> np.ndarray:
         return self.evidence.likeness[1] > self.evidence.likeness[2] / 16
 
@@ -78,6 +81,17 @@ class Matching:
     def guess(self) -> np.ndarray:
         """(2, rows, cols): the field, which goes on as it is from the nearest block where nothing matched."""
         return nearest_filled(self._start, self.is_near)
+
+    def completed(self, starts: Sequence[np.ndarray]) -> Matching:
+        """Itself, once all the ground has been tried. Blocks that are lost are first offered these further starts."""
+        for start in starts:
+            self.offer(start, self.is_lost & (_apart(start, self._start) > CAPTURE_PX))
+        self.settle()
+        for searches in _SEARCHES:
+            if not any([self.offer_sides(), *map(self.offer_searched, searches)]):
+                break
+            self.settle()
+        return self
 
     def offer(self, start: np.ndarray, wanted: np.ndarray, lead: float = 0, is_searched: bool = False) -> np.ndarray:
         """Match the wanted blocks from a start, and return those that take it.
@@ -110,22 +124,25 @@ class Matching:
         self.trust = self.is_significant * np.clip(rising, 0, 1)
         is_trusted = self.trust > 0
         anchor = np.where(is_trusted, self._matched_at, self._start)
-        self.field = fit_field(self.evidence.displacement, self.evidence.information * self.trust, self.trust, anchor)
+        self.field = fit_field(
+            self.evidence.displacement, self.evidence.information * self.trust, self.trust, anchor, self.level.is_finest
+        )
         self.is_near = grown(is_trusted, _REACHED) & np.isfinite(self.field[0])
         np.copyto(self._start, self.field[:2], where=self.is_near)
 
     def settle(self) -> None:
         """Fit, and match again wherever the field has changed, for as long as the matched ground spreads."""
-        for number in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             self.refit()
             is_matched = self.is_matched
             gained = np.count_nonzero(is_matched & ~self._was_matched)
             self._was_matched |= is_matched
             error = np.sqrt(self.field[2] + self.field[3])
             tolerance = np.fmin(_REMATCHED_PX[0] + error + ~is_matched, _REMATCHED_PX[1])
-            wanted = self.is_near & (_apart(self._start, self._tried) > tolerance)
-            is_spreading = gained > _STALLED * np.count_nonzero(self.is_near & self.is_seen & ~is_matched)
-            if not wanted.any() or (number and not is_spreading and np.mean(wanted & is_matched) < _STALLED):
+            excess = _apart(self._start, self._tried) - tolerance
+            wanted = self.is_near & (excess > 0)
+            is_spreading = gained > _SPREADING * np.count_nonzero(wanted & self.is_seen & ~is_matched) > 1
+            if not is_spreading and np.mean(is_matched & (excess > _REMATCHED_PX[0])) < _UNSETTLED:
                 return
             self.offer(self._start, wanted, _NO_WORSE)
             np.copyto(self._tried, self._start, where=wanted)
@@ -151,20 +168,6 @@ class Matching:
             has_changed |= bool(taken.any())
         return has_changed
 
-    def offer_own(self) -> bool:
-        """Offer blocks that are less alike than those nearby the step that they give. Returns whether any took it.
-
-        A little ground that moved by most of a pixel has a low gain, so the windows give it too little say.
-        """
-        best = self._best_nearby()
-        is_weakened = (self.correlation < _WEAKENED * best) & (self.correlation > _UNTRUSTED / 2 * best)
-        is_weakened &= self.is_near & (best > _CLEAR)
-        weights = is_weakened * (self.evidence.information[0] + self.evidence.information[2])
-        steps = np.clip(self.evidence.displacement - self._start, -3 * CAPTURE_PX, 3 * CAPTURE_PX)
-        steps = np.array([cv2.blur(each * weights, (3, 3)) for each in steps]) / (cv2.blur(weights, (3, 3)) + 1e-3)
-        wanted = is_weakened & (cv2.magnitude(*steps) > 0.8 * CAPTURE_PX)
-        return bool(self.offer(self._start + wanted * steps, wanted, _CLEARLY_BETTER).any())
-
     def offer_searched(self, search: Search) -> bool:
         """Offer what a search finds. Returns whether any block matched there.
 
@@ -188,26 +191,6 @@ class Matching:
 
     def _is_poor(self) -> np.ndarray:
         return self.is_seen & (~self.is_matched | (self.correlation < _POOR * self._best_nearby()))
-
-
-def match_level(level: Level, sign: int, starts: Sequence[np.ndarray]) -> Matching:
-    """Measure the displacement of every block.
-
-    Args:
-        level: The two images.
-        sign: Of their correlation, or 0 if it has both.
-        starts: Each (2, rows, cols). All blocks are tried at the first, and at the others if they fit poorly there.
-    """
-    matching = Matching(level, sign, starts[0])
-    for start in starts[1:]:
-        is_poor = ~matching.is_significant | (matching.correlation < _POOR)
-        matching.offer(start, is_poor & (_apart(start, starts[0]) > CAPTURE_PX))
-    matching.settle()
-    for searches in _SEARCHES:
-        if not any([matching.offer_own(), matching.offer_sides(), *map(matching.offer_searched, searches)]):
-            break
-        matching.settle()
-    return matching
 
 
 def _has_pixels(evidence: Evidence) -> np.ndarray:

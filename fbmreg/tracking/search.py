@@ -29,7 +29,7 @@ class Search(NamedTuple):
 
 
 NEAR = Search(side=4, stride=2, least=4, reach=7)
-WIDE = Search(side=8, stride=4, least=32, reach=31)
+WIDE = Search(side=8, stride=6, least=32, reach=31)
 
 
 def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Search, sign: int) -> np.ndarray:
@@ -55,7 +55,7 @@ def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Sear
     padding = (margin, margin + side)
     reached = grown(np.pad(is_open, padding), margin)
     moving = level.warped(np.pad(around, [(0, 0), padding, padding], "edge"), reached, margin)
-    reference = cv2.GaussianBlur(level.detail, (5, 5), _SOFTENING_PX)
+    reference = cv2.GaussianBlur(level.pair.detail(), (5, 5), _SOFTENING_PX)
     peaks = _peaks(reference, is_open, moving, corners, side, reach, sign)
     is_clear = peaks[:, 2] ** 2 - peaks[:, 3] ** 2 > _STANDS_OUT
     for index in np.flatnonzero(is_clear)[np.argsort(peaks[is_clear, 2], kind="stable")]:  # the clearest comes last

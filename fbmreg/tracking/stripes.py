@@ -230,13 +230,14 @@ def _on_lines(across: np.ndarray, along: np.ndarray, values: np.ndarray, length:
     cols, rows = ((each - each.min()) // side for each, side in ((along, _PIECE_PX), (across, _LINE_PX)))
     width = (int(cols.max()) // pieces + 1) * pieces
     cells = (rows * width + cols).astype(np.intp)
-    size = (int(rows.max()) + 1) * width
+    cells, members = np.unique(cells, return_inverse=True)  # most cells of a large scene hold no point
+    lines = np.unique(cells // pieces, return_inverse=True)[1]
 
     def between_pieces(sums: np.ndarray) -> float:
-        return float(np.sum(sums.reshape(-1, pieces).sum(1) ** 2) - np.sum(sums**2))
+        return float(sum(np.sum(np.bincount(lines, each) ** 2) for each in sums) - np.sum(sums**2))
 
-    sums = np.array([np.bincount(cells, each, size) for each in values])
-    pairs = 2 * max(between_pieces(np.bincount(cells, minlength=size).astype(float)), 1)
+    sums = np.array([np.bincount(members, each) for each in values])
+    pairs = 2 * max(between_pieces(np.bincount(members)[None].astype(float)), 1)
     return between_pieces(sums) / pairs, math.sqrt(2 * max(between_pieces(sums**2), 0)) / pairs
 
 

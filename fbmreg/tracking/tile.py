@@ -11,16 +11,25 @@ import numpy as np
 from fbmreg.geometry.image import shrunk
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.tracking.doubts import locked
-from fbmreg.tracking.errors import CellStatus, as_nodes, chance_of_hole, matched_ground, status_of
+from fbmreg.tracking.errors import (
+    HOLE_VARIANCE,
+    CellStatus,
+    as_nodes,
+    chance_of_hole,
+    matched_ground,
+    status_of,
+    unfollowed,
+)
 from fbmreg.tracking.likeness import significance
-from fbmreg.tracking.pyramid import finer, track_levels
-from fbmreg.tracking.rounds import Matching
+from fbmreg.tracking.pyramid import Pyramid, finer
+from fbmreg.tracking.rounds import CAPTURE_PX, Matching
 from fbmreg.tracking.tracker import COARSEST, Tracker
 from fbmreg.tracking.windows import fit_field
 
 _STANDS_IN = (
     7  # the significance at which coarser blocks stand in for finer ones; they may owe some to the ground around
 )
+_MOST_PROPOSED_PX = 512  # from the mapping, that the headers are tried at; a tile reads all that lies between
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,8 @@ class _Blocks(NamedTuple):
         displacement, information, _ = matching.evidence
         trust, independence = matching.trust, matching.level.independence
         hole = chance_of_hole(matching.correlation, trust, independence) * matching.is_textured
+        slow = unfollowed(displacement - matching.field[:2], information, matching.correlation)
+        hole = np.maximum(hole, np.minimum(slow / HOLE_VARIANCE, 1 / 2))
         return cls(displacement, information * trust, trust, matching.correlation, hole, independence)
 
 
@@ -92,16 +103,17 @@ def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_off
     def enlarged(values: np.ndarray) -> np.ndarray:
         return np.array([cv2.resize(each, box.shape[::-1]) for each in np.nan_to_num(values).astype(np.float32)])
 
-    levels = track_levels(tracker, pixels, enlarged(by_header(middles)) if by_header else None)
-    if levels is None:
-        return BlockField.none(box.shape)
-    fine = levels[-1]
-    blocks, field = _with_coarser(fine, levels[-2])
+    proposed = enlarged(by_header(middles)) if by_header else None
+    if proposed is not None and not CAPTURE_PX < np.abs(proposed).max() < _MOST_PROPOSED_PX:
+        proposed = None
+    pyramid = Pyramid(tracker, pixels, proposed)
+    fine = pyramid.finest
+    blocks, field = _with_coarser(fine, pyramid.matching(2)) if pyramid.coarser else (_Blocks.of(fine), fine.field)
     is_matched = matched_ground(blocks.correlation, blocks.trust, blocks.independence)
     status = status_of(fine.is_seen, fine.is_textured, is_matched, blocks.hole, field)
     # Where the grids can coincide, the mapping is nearly a shift.
     on_grid = enlarged(middles + grid_offset[:, None, None] - tracker.to_moving(middles))
-    status[locked(levels, on_grid) & (status == CellStatus.MEASURED)] = CellStatus.AMBIGUOUS
+    status[locked(pyramid, on_grid) & (status == CellStatus.MEASURED)] = CellStatus.AMBIGUOUS
     return BlockField(*blocks[:5], as_nodes(field, blocks.hole), status)
 
 

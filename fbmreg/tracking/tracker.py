@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from fbmreg.field.score import BLOCK
 from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box, Transform, along
 
-FACTORS = (4, 2, 1)  # the side of a pixel at each level
-COARSEST = FACTORS[0]
+COARSEST = 4  # the side of a pixel at the coarsest level. At the others it is 2 and 1.
 
 # At the finest level and at the others. A higher one would leave the filters little but the broad shapes.
 _MOST_CORRELATION = (0.9, 0.95)
@@ -54,18 +53,19 @@ class Tracker:
         """The reference pixels of positions (2, ...) among the blocks."""
         return blocks * BLOCK + along(self.region.corner, blocks)
 
-    @cached_property
-    def filters(self) -> dict[int, Filters]:
-        """For each of `FACTORS`.
+    def filters(self, factor: int) -> Filters:
+        """For the level whose pixels have this side.
 
-        The coarser levels are there to find starts. They take the textures as all but the same, which gives broader filters
-        that draw from farther away.
+        The coarser levels are there to find starts. They take the textures as all but the same, which gives broader
+        filters that draw from farther away.
         """
-        filters = {1: Filters.of(*self.textures, min(self.correlation, _MOST_CORRELATION[0]), self.moving_px)}
-        for factor in FACTORS[:-1]:
-            reference, moving = (
-                replace(each, blur_px=_AVERAGED_BLUR_PX, noise_variance=each.noise_variance / factor**2)
-                for each in self.textures
-            )
-            filters[factor] = Filters.of(reference, moving, _MOST_CORRELATION[1], self.moving_px)
-        return filters
+        if factor == 1:
+            return _filters(*self.textures, min(self.correlation, _MOST_CORRELATION[0]), self.moving_px)
+        reference, moving = (
+            replace(each, blur_px=_AVERAGED_BLUR_PX, noise_variance=each.noise_variance / factor**2)
+            for each in self.textures
+        )
+        return _filters(reference, moving, _MOST_CORRELATION[1], self.moving_px)
+
+
+_filters = lru_cache(8)(Filters.of)

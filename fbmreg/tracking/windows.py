@@ -36,7 +36,9 @@ _DISPLACEMENT, _COUNT, _ANCHOR, _PILOT, _PILOT_NOISE, _PILOT_TOLERANCE, _SUMS, _
 _RIM = 2 * int(_WINDOWS[:, 0].max())  # a window beside the blocks reaches twice its reach beyond them
 
 
-def fit_field(displacement: np.ndarray, information: np.ndarray, trust: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+def fit_field(
+    displacement: np.ndarray, information: np.ndarray, trust: np.ndarray, anchor: np.ndarray, is_precise: bool = True
+) -> np.ndarray:
     """Fit the field to the blocks. All arrays are float32 and contiguous.
 
     Args:
@@ -45,6 +47,7 @@ def fit_field(displacement: np.ndarray, information: np.ndarray, trust: np.ndarr
         trust: (rows, cols): how far it counts as an observation, from 0 to 1.
         anchor: (2, rows, cols): the displacement to within some pixels, everywhere. Sums are taken about it, which
             keeps their precision.
+        is_precise: Whether to use the two largest sizes too, which take half of the time.
 
     Returns:
         (4, rows, cols): the displacement, and the mean squared error on each axis. NaN where no window holds evidence.
@@ -53,7 +56,7 @@ def fit_field(displacement: np.ndarray, information: np.ndarray, trust: np.ndarr
     run = WIDTH * math.ceil((cols + _RIM) / (4 * WIDTH)) + _RIM // 2 + 1
     lines = np.zeros(((rows + 2 * _RIM) * _LINES, 4 * run), np.float32)
     field = np.empty((4, rows, cols), np.float32)
-    _fit(displacement, information, trust, anchor, lines, field)
+    _fit(displacement, information, trust, anchor, len(_WINDOWS) if is_precise else len(_WINDOWS) - 2, lines, field)
     return field
 
 
@@ -266,6 +269,7 @@ def _fit(
     information: np.ndarray,
     trust: np.ndarray,
     anchor: np.ndarray,
+    sizes: int,
     lines: np.ndarray,
     field: np.ndarray,
 ) -> None:
@@ -284,7 +288,7 @@ def _fit(
                 for k in range(2):
                     lines[i + _DISPLACEMENT + k, j] = lines[i + _PILOT + k, j] = displacement[k, row, col]
                 lines[i + _COUNT, j] = lines[i + _PILOT_NOISE, j] = 2 * trust[row, col]
-    for size in range(len(_WINDOWS)):
+    for size in range(sizes):
         reach, stride = _WINDOWS[size, 0], _WINDOWS[size, 1]
         if _WINDOWS[size, 2] == 1:  # with constant sizes, the loops unroll
             _add_windows(lines, reach, stride, 3, 3, cols)

@@ -27,6 +27,7 @@ from fbmreg.pipeline.tracked_pair import track_pair
 from fbmreg.records.settings import Settings
 from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary
 from fbmreg.reporting.motion_page import render_motion
+from fbmreg.reporting.page import contents
 from fbmreg.results.solution import Solution, write_solution
 from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind, require_file, with_files
 from fbmreg.tracking.cells import Cells
@@ -155,15 +156,12 @@ def track(
                 require_accuracy(found, scenes)
         years = dates and (dates[1] - dates[0]) / dt.timedelta(DAYS_A_YEAR)
         cells = Cells(motion, found.reference.grid, int(step), years)
-        summary = summarise(cells, bool(chosen.stable))
         tags = {"REFERENCE_DATE": dates[0].isoformat(), "MOVING_DATE": dates[1].isoformat()} if dates else {}
         shown = scenes.reference.with_moving_ground, scenes.moving.image
-        with (
-            storing(found, path, page),
-            workers.meanwhile(lambda: render_motion(found, *shown, cells, summary)) as report,
-        ):
+        with storing(found, path, page), workers.meanwhile(lambda: contents(found, *shown)) as registration_page:
+            summary = summarise(cells, bool(chosen.stable))
             write_displacement(raster, cells, tags, co or {}, workers)
-            write_text(page, report())
+            write_text(page, render_motion(registration_page, cells, summary))
             solution = write_solution(path, found)
     return TrackResult(raster, summary, solution)
 
