@@ -135,6 +135,10 @@ def motion_lines(result: TrackResult, output: str) -> list[str]:
         return f"{_plain(value)} {motion.unit}{rate}"
 
     moved = f"{motion.moving_share:.0%} of the overlap, by a median of {length(motion.median_moved or 0)}"
+    holes = motion.shares["no_match_amid_motion"]
+    unmatched = []
+    if round(holes, 3):
+        unmatched.append(f"  unmatched     {holes:.1%} of the overlap lies amid moving ground, and may have moved more")
     unknown = "not known; give --ref-date and --date for velocities"
     dates = f"{abs(motion.days):.6g} days apart" if motion.days else unknown
     still = motion.still and f"a median of {length(motion.still.median_length)} from zero"
@@ -148,6 +152,7 @@ def motion_lines(result: TrackResult, output: str) -> list[str]:
         f"Measured {motion.shares['measured']:.0%} of the overlap, to a median error of {length(motion.median_error)}.",
         f"  moved         {moved if motion.median_moved else 'nothing clearly'}",
         f"  largest       {length(motion.largest)}",
+        *unmatched,
         *datum,
         f"  dates         {dates}",
         *coarse_lines(result.solution),

@@ -11,6 +11,7 @@ GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread most evenly over 0 to 1
 
 _POSITIONS = 1600
 _MOST_ROWS = 64
+_AT_ONCE = 250_000
 
 
 def valid_positions(image: Image, part: Box) -> np.ndarray:
@@ -37,6 +38,10 @@ def spread_over(wanted: np.ndarray, most: int) -> np.ndarray:
     """(2, n) rows and columns of at most so many, spread evenly and in no lattice."""
     flat = np.flatnonzero(wanted)
     if len(flat) > most:
-        turns = np.arange(len(flat)) * GOLDEN
-        flat = flat[turns - np.floor(turns) < most / len(flat)][:most]  # which is far quicker than a remainder
+        parts = []
+        for first in range(0, len(flat), _AT_ONCE):
+            some = flat[first : first + _AT_ONCE]
+            turns = np.arange(first, first + len(some)) * GOLDEN
+            parts.append(some[turns - np.floor(turns) < most / len(flat)])  # which is far quicker than a remainder
+        flat = np.concatenate(parts)[:most]
     return np.array(np.unravel_index(flat, wanted.shape))

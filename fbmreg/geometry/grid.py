@@ -131,6 +131,14 @@ class Grid(BaseModel):
         transform = a * pixel, b * pixel, x, d * pixel, e * pixel, y
         return Grid(width=width, height=height, crs=self.crs, transform=transform)
 
+    def overlay(self, box: Box, pixel: float) -> Grid:
+        """As `part`. Without georeferencing, it gets a transform to our pixels, so that GDAL lays the one on the other."""
+        part = self.part(box, pixel)
+        if part.is_placed:
+            return part
+        transform = pixel, 0, box.left * pixel, 0, pixel, box.top * pixel
+        return Grid(width=part.width, height=part.height, transform=transform)
+
 
 def is_on_earth(crs: str) -> bool:
     datum = CRS(crs).ellipsoid

@@ -13,8 +13,8 @@ from fbmreg.tracking.cells import Cells
 from fbmreg.tracking.errors import CellStatus
 
 
-def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:
-    """From evenly spread nodes of the motion, so that it does not depend on the size of the cells."""
+def summarise(cells: Cells, largest: float, is_stable_given: bool) -> MotionSummary:
+    """From evenly spread nodes of the motion, whatever the size of the cells. `largest` is that of all the cells."""
     motion = cells.motion
     thinning = math.ceil(math.sqrt(motion.status.size / MOST_NODES))
     some = np.s_[::thinning, ::thinning]
@@ -38,7 +38,7 @@ def summarise(cells: Cells, is_stable_given: bool) -> MotionSummary:
         },
         moving_share=round(moved.sum() / overlap, 4),
         median_moved=rounded(np.median(lengths[moved])) if moved.any() else None,
-        largest=rounded(np.quantile(lengths[measured], 0.999)),
+        largest=rounded(largest),
         median_error=rounded(np.median(np.hypot(*errors)[measured])),
         still=still_figures(displacement[:, still], errors[:, still], is_stable_given, still.sum() / measured.sum())
         if still.any()

@@ -43,10 +43,11 @@ class MotionSummary(Record):
     Attributes:
         unit: Of every length here: "m", or "px" of a reference that has no CRS.
         days: From the reference's date to the moving image's; None if they are not known.
-        shares: Of each status: "measured", "no_texture", "no_match", "imprecise" and "ambiguous".
+        shares: Of each status: "measured", "no_texture", "no_match", "imprecise", "ambiguous" and
+            "no_match_amid_motion".
         moving_share: The share that has clearly moved.
         median_moved: The median length of that ground's displacement; None if there is none.
-        largest: The length that a thousandth of the measured ground exceeds.
+        largest: The length of the largest displacement of any cell. Ground that was not measured may have moved more.
         median_error: The median of the measured cells' RMS errors.
         still: What was measured on still ground; None if there is none.
     """
@@ -138,7 +139,7 @@ class SeriesSummary(Record):
         measured: The share of the cells that have a velocity.
         moving_share: The share of those that clearly move.
         median_speed: The median speed of those that clearly move; None if none does.
-        largest_speed: The speed that a thousandth of the cells exceed.
+        largest_speed: The highest speed of any cell.
         median_error: The median RMS error of the velocities.
         still: The velocities that were measured on still ground; None if there is none.
         warnings: What a person should know before relying on the result.

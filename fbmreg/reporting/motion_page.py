@@ -23,7 +23,7 @@ def render_motion(registration: Callable[[], dict[str, Any]], cells: Cells, summ
     rate = 1 / abs(cells.years or 1)
     bands = cells.at(spread(box, min(_MAP_SIDE, max(cells.motion.status.shape))))
     tails = spread(box, ARROWS).reshape(2, -1)
-    maps = speed_maps(rate * bands[:4], rate * summary.largest, rate * summary.median_error) | {
+    maps = speed_maps(rate * bands[:4], rate * summary.median_error) | {
         "box": box,
         "unit": f"{cells.unit}/yr" if cells.years else cells.unit,
         "arrows": arrows(tails, *cells.motion.at(tails)[:2], box),
@@ -31,12 +31,15 @@ def render_motion(registration: Callable[[], dict[str, Any]], cells: Cells, summ
     return fill("motion.html", motion=summary, maps=maps, rate=rate, **registration())
 
 
-def speed_maps(bands: np.ndarray, largest: float, median_error: float) -> dict[str, Any]:
+def speed_maps(bands: np.ndarray, median_error: float) -> dict[str, Any]:
     """The pictures of the length and of the error of vectors, from (4, rows, cols) with their standard errors."""
-    highest = max(largest, 5 * median_error)
+    lengths = np.hypot(*bands[:2])
+    highest = max(
+        np.quantile(np.nan_to_num(lengths), 0.999), 5 * median_error
+    )  # a few fast cells would darken the rest
     low, high = median_error * np.array([0.5, 12.5])
     return {
-        "speed": _picture(np.hypot(*bands[:2]) / highest, np.linspace(0, highest, 3)),
+        "speed": _picture(lengths / highest, np.linspace(0, highest, 3)),
         "errors": _picture(np.log(np.hypot(*bands[2:]) / low) / math.log(high / low), np.geomspace(low, high, 3)),
         "bar": as_url(coloured(np.linspace(0, 1, 128)[None]), exact=True),
     }

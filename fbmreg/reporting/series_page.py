@@ -50,7 +50,7 @@ def render_series(
     )
     to_pixels = np.linalg.inv(metres)
     moves = to_pixels @ velocity[:2, rows, cols], to_pixels**2 @ velocity[2:4, rows, cols] ** 2
-    maps = speed_maps(velocity[:4], summary.largest_speed, summary.median_error)
+    maps = speed_maps(velocity[:4], summary.median_error)
     return fill(
         "series.html",
         series=summary,

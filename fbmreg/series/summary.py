@@ -35,6 +35,7 @@ class Tally:
             (len(VELOCITY_BANDS), *(-(-side // self.thinning) for side in cells.box.shape)), np.float32
         )
         self._with_velocity = 0
+        self._largest_speed = 0.0
         self._known = np.zeros(len(network.years), int)
         self._errors: list[np.ndarray] = []
         self._measured, self._blunders = np.zeros((2, len(network.ends)), int)
@@ -47,6 +48,7 @@ class Tally:
         self.velocity[:, row : row + kept.shape[1], col : col + kept.shape[2]] = kept
         errors = np.hypot(*values.history[2:])[:, np.isfinite(values.velocity[0])]
         self._with_velocity += errors.shape[1]
+        self._largest_speed = float(np.fmax.reduce(values.velocity[4], None, initial=self._largest_speed))
         self._known += np.isfinite(errors).sum(1)
         self._errors.append(errors[:, :: math.ceil(box.area / _ERRORS_KEPT)].copy())
         self._measured += values.followed.measured
@@ -115,7 +117,7 @@ class Tally:
             measured=round(self._with_velocity / self.cells.box.area, 4),
             moving_share=round(self.is_moving.sum() / is_measured.sum(), 4),
             median_speed=rounded(np.median(speeds[self.is_moving])) if self.is_moving.any() else None,
-            largest_speed=rounded(np.quantile(speeds[is_measured], 0.999)),
+            largest_speed=rounded(self._largest_speed),
             median_error=rounded(np.median(np.hypot(*self.velocity[2:4])[is_measured])),
             still=still,
             warnings=[notice.text for notice in notices],

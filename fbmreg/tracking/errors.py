@@ -34,6 +34,7 @@ class CellStatus(IntEnum):
     NO_MATCH = 3
     IMPRECISE = 4
     AMBIGUOUS = 5
+    NO_MATCH_AMID_MOTION = 6
 
 
 def chance_of_hole(correlation: np.ndarray, trust: np.ndarray, independence: np.ndarray) -> np.ndarray:

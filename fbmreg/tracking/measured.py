@@ -11,11 +11,12 @@ from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.flow import Flow, bilinear
 from fbmreg.geometry.pixels import Box, along
 from fbmreg.tracking.errors import CellStatus
-from fbmreg.tracking.masks import grown
+from fbmreg.tracking.masks import grown, piece_sums
 from fbmreg.tracking.tile import BlockField
 from fbmreg.tracking.tracker import Tracker
 
 _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved, and the blocks around it
+_RIM = 2  # blocks around a hole
 # The squared misses, in standard errors, that 95% and 99.5% of the still ground must stay under.
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
 _LEAST_FACTOR, _MOST_FACTOR, _FACTOR_STEP = 0.75, 4.2, 1.05  # on standard errors
@@ -119,7 +120,9 @@ def assess_motion(
     displacement *= factor
     variances *= factor**2
     shared = registration_px**2 / 2
-    near_motion = grown(blocks.is_measured & _has_moved(displacement, variances + shared, factor), _MARGIN)
+    has_moved = blocks.is_measured & _has_moved(displacement, variances + shared, factor)
+    _name_holes(blocks.status, has_moved)
+    near_motion = grown(has_moved, _MARGIN)
     is_still = may_be_still & blocks.is_measured
     calm = spread_over(is_still & ~near_motion, _MOST_STILL)
     variances *= variance_factor(displacement[:, *calm], variances[:, *calm], shared[*calm])
@@ -127,6 +130,16 @@ def assess_motion(
     origin = tracker.reference.to_image(tracker.to_pixels(np.full(2, 0.5))).tolist()
     flow = Flow((origin[0], origin[1]), (BLOCK * factor,) * 2, displacement)
     return Motion(flow, variances, blocks.status, blocks.correlation, is_still, factor)
+
+
+def _name_holes(status: np.ndarray, has_moved: np.ndarray) -> None:
+    """Give their own status to the pieces of unmatched ground of whose rim a third or more has moved."""
+    if not has_moved.any():
+        return
+    is_unmatched = status == CellStatus.NO_MATCH
+    with_rim = grown(is_unmatched, _RIM)
+    moved, measured = (piece_sums(with_rim, each) for each in (has_moved, status == CellStatus.MEASURED))
+    status[is_unmatched & (3 * moved >= measured) & (moved > 0)] = CellStatus.NO_MATCH_AMID_MOTION
 
 
 def _has_moved(displacement: np.ndarray, variances: np.ndarray, pixel_px: float) -> np.ndarray:

@@ -5,9 +5,9 @@ import math
 import cv2
 import numpy as np
 
-from fbmreg.field.score import BLOCK, MARGIN, WhitenedPair
-from fbmreg.geometry.image import shrunk
-from fbmreg.geometry.pixels import Box, along
+from fbmreg.field.dense import BandPair
+from fbmreg.field.score import BLOCK
+from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import at_centres
 from fbmreg.tracking.level import Level
 from fbmreg.tracking.rounds import Matching
@@ -29,7 +29,12 @@ class Pyramid:
     def __init__(self, tracker: Tracker, box: Box, proposed: np.ndarray | None) -> None:
         self.tracker, self.box, self.proposed = tracker, box, proposed
         self.coarser: dict[int, Matching] = {}
-        self.finest = self._matched_in_place() or self._matched(1)
+        starts = self._starts(1)
+        in_place = Matching(self.level(1, starts), tracker.sign, starts[0])
+        if _needs_wide_search(in_place):
+            self.finest = self._matched(1, in_place.level)
+        else:
+            self.finest = in_place.completed(starts[1:])
 
     def matching(self, factor: int) -> Matching:
         """Of a coarser level."""
@@ -38,21 +43,14 @@ class Pyramid:
         return self.coarser[factor]
 
     def level(self, factor: int, starts: list[np.ndarray]) -> Level:
-        """With pixels of this size, and as much of the moving image as a search can reach from any of the starts."""
+        """With pixels of this size, and as much of the moving image as the starts and the searches reach."""
         side = BLOCK * factor
-        rim = math.ceil((max(np.abs(each).max() for each in starts) + WIDE.reach) / BLOCK) + 1
+        rim = _rim(starts)
         nodes = Box(*(each // side for each in self.box)).grown(rim)
         step = max(self.tracker.smooth_blocks // factor, 1)
         lattice = at_centres(lambda at: self.tracker.to_moving(at * side) / factor, nodes, step)
-        # The spline needs some pixels beyond the image too.
-        shown = Box.of(tuple(each // factor for each in self.tracker.moving.box.shape)).grown(4 * BLOCK)
-        window = Box.around(lattice[:, ::2, ::2], 4 * BLOCK).within(shown)
-        if min(window.shape) < 4 * BLOCK:
-            window = Box(0, 0, 4 * BLOCK, 4 * BLOCK)
-        reference = shrunk(self.tracker.reference.read(self.box.grown(MARGIN * factor)), factor)
-        moving = shrunk(self.tracker.moving.read(Box(*(each * factor for each in window))), factor)
-        pair = WhitenedPair.of(reference, moving, self.tracker.filters(factor))
-        positions = (lattice - along(window.corner, lattice)).astype(np.float32)
+        band = BandPair(self.tracker.reference, self.tracker.moving, self.tracker.filters(factor))
+        pair, positions = band.read(self.box, lattice, factor)
         return Level(pair, positions, rim, pair.independence(), factor == 1)
 
     def _starts(self, factor: int) -> list[np.ndarray]:
@@ -62,20 +60,26 @@ class Pyramid:
             starts.append(self.proposed[:, factor // 2 :: factor, factor // 2 :: factor] / np.float32(factor))
         return starts
 
-    def _matched_in_place(self) -> Matching | None:
-        """The finest level by itself; None if a window of a wide search lies mostly on ground that is lost there."""
-        starts = self._starts(1)
-        matching = Matching(self.level(1, starts), self.tracker.sign, starts[0])
-        is_open = matching.is_textured & matching.is_lost
-        if (cv2.blur(is_open.astype(np.float32), (WIDE.side,) * 2) > 3 / 4).any():
-            return None
-        return matching.completed(starts[1:])
-
-    def _matched(self, factor: int) -> Matching:
+    def _matched(self, factor: int, level: Level | None = None) -> Matching:
+        """From the next coarser level. A `level` that is at hand serves if it reaches far enough."""
         starts = self._starts(factor)
         if factor < COARSEST:
             starts.insert(0, finer(self.matching(2 * factor).guess))
-        return Matching(self.level(factor, starts), self.tracker.sign, starts[0]).completed(starts[1:])
+        if level is None or level.rim < _rim(starts):
+            level = self.level(factor, starts)
+        return Matching(level, self.tracker.sign, starts[0]).completed(starts[1:])
+
+
+def _rim(starts: list[np.ndarray]) -> int:
+    """In blocks. The ground may turn out to have gone half as far again as any start says."""
+    farthest = max(np.abs(each).max() for each in starts)
+    return math.ceil(1.5 * max(farthest, WIDE.reach) / BLOCK)
+
+
+def _needs_wide_search(matching: Matching) -> bool:
+    """Whether any of its windows would lie mostly on textured ground that is lost."""
+    is_open = matching.is_textured & matching.is_lost
+    return bool((cv2.blur(is_open.astype(np.float32), (WIDE.side,) * 2) > 3 / 4).any())
 
 
 def finer(displacement: np.ndarray) -> np.ndarray:

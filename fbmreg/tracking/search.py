@@ -12,7 +12,7 @@ from fbmreg.geometry.flow import bilinear
 from fbmreg.tracking.level import Level
 from fbmreg.tracking.masks import grown
 
-_SOFTENING_PX = 0.6  # of the reference, so that a match between whole shifts is not missed
+_SOFTENING = np.array([1, 4, 1], np.float32) / 6  # of the reference, so that a match between whole shifts is not missed
 # By how much the squared significance of the highest peak must exceed that of any other. Of windows that match nowhere,
 # one in e⁴ passes, and they must then pass the test of every start too.
 _STANDS_OUT = 8
@@ -55,7 +55,7 @@ def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Sear
     padding = (margin, margin + side)
     reached = grown(np.pad(is_open, padding), margin)
     moving = level.warped(np.pad(around, [(0, 0), padding, padding], "edge"), reached, margin)
-    reference = cv2.GaussianBlur(level.pair.detail(), (5, 5), _SOFTENING_PX)
+    reference = cv2.sepFilter2D(level.pair.detail(), -1, _SOFTENING, _SOFTENING)
     peaks = _peaks(reference, is_open, moving, corners, side, reach, sign)
     is_clear = peaks[:, 2] ** 2 - peaks[:, 3] ** 2 > _STANDS_OUT
     for index in np.flatnonzero(is_clear)[np.argsort(peaks[is_clear, 2], kind="stable")]:  # the clearest comes last

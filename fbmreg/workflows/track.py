@@ -159,8 +159,8 @@ def track(
         tags = {"REFERENCE_DATE": dates[0].isoformat(), "MOVING_DATE": dates[1].isoformat()} if dates else {}
         shown = scenes.reference.with_moving_ground, scenes.moving.image
         with storing(found, path, page), workers.meanwhile(lambda: contents(found, *shown)) as registration_page:
-            summary = summarise(cells, bool(chosen.stable))
-            write_displacement(raster, cells, tags, co or {}, workers)
+            largest = write_displacement(raster, cells, tags, co or {}, workers)
+            summary = summarise(cells, largest, bool(chosen.stable))
             write_text(page, render_motion(registration_page, cells, summary))
             solution = write_solution(path, found)
     return TrackResult(raster, summary, solution)

@@ -215,8 +215,9 @@ def _write_cells(
 ) -> Tally:
     tally = Tally(cells)
     boxes = list(cells.box.tiles(cube.TILE, cube.TILE))
+    overlay = cells.reference.overlay(cells.box, cells.step)
     with (
-        geotiff.create(velocity, cells.grid, len(VELOCITY_BANDS), "float32", math.nan, co, workers.count) as target,
+        geotiff.create(velocity, overlay, len(VELOCITY_BANDS), "float32", math.nan, co, workers.count) as target,
         cube.create_cube(netcdf, cells.grid, sorted(dates), dates[0], cells.unit) as write,
     ):
         target.descriptions = VELOCITY_BANDS
