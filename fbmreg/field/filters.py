@@ -8,10 +8,12 @@ by γ / (1 − γ²) over the root of their two spectra (Knapp and Carter, 1976)
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gamma, kv
 
+BANDS = (0.08, 0.2), (0.3, 0.42)  # of broad and of fine detail, in cycles a pixel
 RADIUS = 3  # pixels of a filter on each side of its middle
 DERIVATIVE = (3 / 4, -3 / 20, 1 / 60)  # weights of the central differences over 1, 2 and 3 pixels
 
@@ -47,6 +49,19 @@ class Texture:
         return self.ground_spectrum(frequencies[..., None] + aliases.T[:, None, None]).sum(-1) + self.noise_variance
 
 
+class Correlation(NamedTuple):
+    """The size of the correlation k between two textures, at the two `BANDS`. Fine detail often changes most."""
+
+    broad: float
+    fine: float
+
+    def at(self, frequencies: np.ndarray) -> np.ndarray:
+        """It falls as a Gaussian does, through the two. The frequencies are (2, ...)."""
+        low, high = np.mean(BANDS, 1) ** 2
+        share = np.maximum(np.sum(frequencies**2, 0) - low, 0) / (high - low)
+        return self.broad * min(self.fine / self.broad, 1) ** share
+
+
 @dataclass(frozen=True)
 class Filters:
     """What whitens one band of a pair, and what the model says of the result.
@@ -64,13 +79,13 @@ class Filters:
     worth: float
 
     @classmethod
-    def of(cls, reference: Texture, moving: Texture, correlation: float, moving_px: float = 1.0) -> Filters:
+    def of(cls, reference: Texture, moving: Texture, correlation: Correlation, moving_px: float = 1.0) -> Filters:
         """From the model of a pair.
 
         Args:
             reference: The reference's texture.
             moving: The moving image's.
-            correlation: The size of the correlation k between the two textures, above 0 and under 1.
+            correlation: Between the two textures, above 0 and under 1.
             moving_px: The side of a moving pixel, in reference pixels.
         """
         reference_kernel, power = _filter(reference, moving, correlation, moving_px)
@@ -82,12 +97,12 @@ class Filters:
         return cls(reference_kernel, moving_kernel, float(response), float(worth))
 
 
-def _filter(own: Texture, other: Texture, correlation: float, other_px: float) -> tuple[np.ndarray, np.ndarray]:
+def _filter(own: Texture, other: Texture, correlation: Correlation, other_px: float) -> tuple[np.ndarray, np.ndarray]:
     """One image's kernel, and the spectrum that this leaves of it, with a mean of 1."""
     spectrum = own.spectrum(_FREQUENCIES)
     own_share = own.ground_spectrum(_FREQUENCIES) / spectrum
     other_share = other.ground_spectrum(_FREQUENCIES * other_px) / other.spectrum(_FREQUENCIES * other_px)
-    coherence = correlation * np.sqrt(own_share * other_share)
+    coherence = correlation.at(_FREQUENCIES) * np.sqrt(own_share * other_share)
     gains = np.sqrt(coherence / (1 - coherence**2) / spectrum)
     near = np.arange(-RADIUS, RADIUS + 1)
     kernel = np.fft.ifft2(gains).real[near[:, None], near]

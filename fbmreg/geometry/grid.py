@@ -132,7 +132,7 @@ class Grid(BaseModel):
         return Grid(width=width, height=height, crs=self.crs, transform=transform)
 
     def overlay(self, box: Box, pixel: float) -> Grid:
-        """As `part`. Without georeferencing, it gets a transform to our pixels, so that GDAL lays the one on the other."""
+        """As `part`. Without georeferencing, it gets a transform to our pixels, by which GDAL lays it on us."""
         part = self.part(box, pixel)
         if part.is_placed:
             return part

@@ -14,7 +14,7 @@ from fbmreg.evidence.ground import Ground
 from fbmreg.evidence.regions import AROUND
 from fbmreg.field.score import BLOCK
 from fbmreg.fine_stage.matching import Matcher, MatchOptions
-from fbmreg.fine_stage.textures import textures_of
+from fbmreg.fine_stage.textures import correlation_of, textures_of
 from fbmreg.fitting.calibration import FARTHEST_PX
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.flow import Flow
@@ -103,15 +103,16 @@ def tracker_of(scenes: Scenes, matcher: Matcher, fragments: TiePoints, mapping: 
     # Only MLfBm's correlation is that of the textures. Where no fragment matched, the bands are taken as alike.
     is_known = matcher.estimator is estimator_named(MatchOptions.estimator)
     agreement = np.mean(np.sign(correlations)) if len(correlations) >= AROUND else 1.0
+    textures = textures_of(matcher, expected, fragments.moving)
     return Tracker(
         reference=reference,
         moving=pair.moving,
         to_moving=pair.inverse(mapping),
         smooth_blocks=smooth_step(mapping, BLOCK * pair.moving.factor),
         region=region,
-        textures=textures_of(matcher, expected, fragments.moving),
+        textures=textures,
         moving_px=pair.scale,
-        correlation=max(float(np.median(np.abs(correlations))), 0.1) if is_known and len(correlations) else 1 / 2,
+        correlation=correlation_of(pair, mapping, fragments[fragments.inliers], textures),
         sign=int(np.sign(agreement)) if is_known and abs(agreement) > _ONE_SIGN else 0,
     )
 

@@ -3,12 +3,16 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from fbmreg._runtime.workers import Workers
 from fbmreg.errors import RegistrationError
 from fbmreg.evidence.decision import decide
 from fbmreg.fine_stage.matching import Matcher, MatchOptions, in_clusters
 from fbmreg.fine_stage.tiling import Tiling
+from fbmreg.fitting.calibration import APART_PX
 from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.transforms import Polynomial
 from fbmreg.pipeline.advice import advising
 from fbmreg.pipeline.candidates import Candidate
 from fbmreg.pipeline.locate import by_headers, find_coarse
@@ -102,4 +106,9 @@ def _sampled(scenes: Scenes, coarse: CoarseRegistration, samplings: Samplings, w
     options = replace(match_options(settings), estimator=MatchOptions.estimator, speckled=speckled)
     matcher = Matcher.of(pair, clusters, mapping, options)
     fragments = in_clusters(matcher.match(clusters, mapping, workers))
+    # Still ground that lies within a tenth of a pixel of its start needs no second match.
+    shifts = (fragments.reference - mapping.forward(fragments.moving))[:, fragments.inliers]
+    shifts = shifts[:, np.hypot(*shifts) < APART_PX * pair.pixel_px]
+    if shifts.size:
+        mapping = mapping.followed_by(Polynomial.affine(np.column_stack([np.eye(2), np.median(shifts, 1)])))
     return Start(coarse, Candidate(coarse.coarse.method, scenes, mapping, settings), matcher, fragments, samplings)

@@ -34,9 +34,7 @@ def render_motion(registration: Callable[[], dict[str, Any]], cells: Cells, summ
 def speed_maps(bands: np.ndarray, median_error: float) -> dict[str, Any]:
     """The pictures of the length and of the error of vectors, from (4, rows, cols) with their standard errors."""
     lengths = np.hypot(*bands[:2])
-    highest = max(
-        np.quantile(np.nan_to_num(lengths), 0.999), 5 * median_error
-    )  # a few fast cells would darken the rest
+    highest = max(np.quantile(np.nan_to_num(lengths), 0.999), 5 * median_error)  # a few fast cells would darken all
     low, high = median_error * np.array([0.5, 12.5])
     return {
         "speed": _picture(lengths / highest, np.linspace(0, highest, 3)),

@@ -8,12 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
+from fbmreg.geometry.flow import bilinear
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian
 from fbmreg.io.outputs.pair_fields import PairField
 from fbmreg.network.links import Node
 from fbmreg.series.inversion import DateNetwork, Inverted, invert
-from fbmreg.tracking.measured import ROUNDING, SMOOTHED_NODES
+from fbmreg.tracking.measured import BIAS_KINDS, SMOOTHED_NODES
 
 _RESAMPLED_PX = 0.25  # how far a position may be off, before the pairs that start there are read again
 
@@ -66,8 +67,8 @@ class TrackedSeries:
         """
         first, second = self.network.ends.T
         years = self.network.years
-        found = np.empty((2 + len(ROUNDING), 2, len(first), points.shape[1]))
-        steps, variances, biases = found[0], found[1], found[2:]
+        found = np.empty((3 + BIAS_KINDS, 2, len(first), points.shape[1]))
+        steps, variances, suspected, biases = found[0], found[1], found[2, 0], found[3:]
         guesses = np.zeros((2, len(years), points.shape[1]))
         errors = np.zeros(guesses.shape[1:])
         for date in range(len(years)):
@@ -81,24 +82,29 @@ class TrackedSeries:
                 errors[date, is_better] = error[is_better]
             for pair in np.flatnonzero(first == date).tolist():
                 found[:, :, pair] = self._step(pair, points + guesses[:, date])
-        inverted = invert(self.network, steps, variances, biases, guesses)
+        inverted = invert(self.network, steps, variances, suspected, biases, guesses)
         is_off = np.abs(inverted.displacements - guesses).max(0) > _RESAMPLED_PX
         if not is_off[first].any():
             return inverted
         for pair, date in enumerate(first):
             if (off := is_off[date]).any():
                 found[:, :, pair, off] = self._step(pair, (points + inverted.displacements[:, date])[:, off])
-        return invert(self.network, steps, variances, biases, inverted.displacements)
+        return invert(self.network, steps, variances, suspected, biases, inverted.displacements)
 
     def _step(self, pair: int, start: np.ndarray) -> np.ndarray:
-        """(..., 2, n): how far the ground at these positions went in a pair, the variances, and likely biases."""
+        """(..., 2, n): how far the ground at these positions went in a pair.
+
+        There follow the variances, those that are only suspected, and the likely biases.
+        """
         first, second = (self.frames[date] for date in self.network.ends[pair])
         field = self.fields[pair]
         pixels = first.inverse(start)
         if (motion := field.around(pixels, SMOOTHED_NODES)) is None:
-            return np.full((2 + len(ROUNDING), *start.shape), np.nan)
-        displacement, variances, *_ = motion.at(pixels)
+            return np.full((3 + BIAS_KINDS, *start.shape), np.nan)
+        displacement, nodes = motion.at(pixels)[0], motion.flow.nodes(pixels)
+        variances = bilinear(motion.variances, nodes)
         steps = second.forward(field.header.mapping.without_relief().inverse(pixels + displacement)) - start
         slope = jacobian(first.smooth.forward, np.array(field.header.origin))
-        found = np.array([steps, slope**2 @ variances, *slope @ motion.smoothing_bias(pixels)])
+        suspected = np.broadcast_to(bilinear(motion.suspected, nodes), variances.shape)
+        found = np.array([steps, slope**2 @ variances, slope**2 @ suspected, *slope @ motion.smoothing_bias(pixels)])
         return np.where(np.isfinite(found).all((0, 1)), found, np.nan)

@@ -40,7 +40,7 @@ Result = TypeVar("Result")
 _TILE_PX = 1024  # of the reference, whose ground is followed together
 _AT_ONCE = 4096  # pieces of ground
 _MOST_CALIBRATED = 4000
-_VAGUE_PX = 2.0  # an error over the whole time, beyond which a slow velocity is left empty
+_VAGUE_PX = 1.5  # the error of a date, or of the whole time, beyond which slow ground is left empty
 _MOST_INSPECTED = 12  # dates that are searched for stripes, if only for a warning
 _LEAST_FACTOR = 0.6  # lower than for a pair, as the rounding of moving ground is counted apart
 
@@ -113,11 +113,13 @@ class History:
         doubt = (self.doubt_px / np.ptp(years)) ** 2 / 2
         times = years[:, None] * np.isfinite(inverted.variances)
         biases = np.sum(times * inverted.biases, -2) / (np.sum(times**2, 0) + 1e-12)
-        velocity = Velocity(mean, variances * self.velocity_factor + np.sum(biases**2, 0) + doubt)
+        suspected = np.median(inverted.suspected[1:], 0) / np.ptp(years) ** 2
+        velocity = Velocity(mean, variances * self.velocity_factor + np.sum(biases**2, 0) + doubt + suspected)
         velocity = velocity.unless_vague(_VAGUE_PX * self.series.pixel_px / np.ptp(years))
         own = inverted.axes[:, None] * self.factors[:, None] * inverted.variances + np.sum(inverted.biases**2, 0)
-        variances = own + added + doubt * years[:, None] ** 2
-        is_known = np.isfinite(variances)
+        variances = own + inverted.suspected + added + doubt * years[:, None] ** 2
+        most_error = np.maximum(_VAGUE_PX * self.series.pixel_px, np.hypot(*displacements) / 3)
+        is_known = np.broadcast_to(variances.sum(0) < most_error**2, variances.shape)
         return Followed(
             np.where(is_known, displacements, np.nan),
             np.where(is_known, variances, np.nan),

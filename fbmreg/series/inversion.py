@@ -86,6 +86,7 @@ class Inverted:
         network: The dates and pairs.
         displacements: (2, dates, n). Where no chain of pairs leads to a date, it is a guess.
         biases: (kinds, 2, dates, n): what the pairs' likely biases add up to in those.
+        suspected: (dates, n): the least that any chain of pairs allows for small ground that may have moved apart.
         of_images: (dates, n): the variance that each image gives to all its pairs alike.
         of_pairs: (pairs, n): the rest of each pair's. NaN where it measured nothing.
         axes: (2, n): each axis's variance, over the mean of the two.
@@ -96,6 +97,7 @@ class Inverted:
     network: DateNetwork
     displacements: np.ndarray
     biases: np.ndarray
+    suspected: np.ndarray
     of_images: np.ndarray
     of_pairs: np.ndarray
     axes: np.ndarray
@@ -138,7 +140,12 @@ class Inverted:
 
 
 def invert(
-    network: DateNetwork, steps: np.ndarray, variances: np.ndarray, biases: np.ndarray, guesses: np.ndarray
+    network: DateNetwork,
+    steps: np.ndarray,
+    variances: np.ndarray,
+    suspected: np.ndarray,
+    biases: np.ndarray,
+    guesses: np.ndarray,
 ) -> Inverted:
     """Least squares, in which a pair that its loops contradict takes the contradiction as its error.
 
@@ -146,9 +153,12 @@ def invert(
         network: The dates and pairs.
         steps: (2, pairs, n): how far the ground went from each pair's first date to its second. NaN where not measured.
         variances: (2, pairs, n): of those.
+        suspected: (pairs, n): a further variance, for small ground that may have moved apart.
         biases: (kinds, 2, pairs, n): errors that they are likely to have, with their signs.
         guesses: (2, dates, n): a rough displacement, which stands where the pairs say nothing.
     """
+    # Mostly the surface has only changed there, and the step is as good as any. If it is not, loops contradict it.
+    variances = variances + np.minimum(suspected, variances)
     stated = variances.mean(0)
     widened = stated.copy()
     solved = np.empty((2 + 2 * len(biases), *guesses.shape[1:]))
@@ -166,7 +176,9 @@ def invert(
     shares = np.nansum(variances / stated, 1) + 1e-9
     axes = shares / shares.mean(0)
     biases = solved[2:].reshape(-1, *guesses.shape)
-    return Inverted(network, guesses + solved[:2], biases, of_images, of_pairs, axes, widened > stated)
+    chains = network.best_chains(suspected)
+    unchecked = np.where(np.isfinite(chains), chains, 0)
+    return Inverted(network, guesses + solved[:2], biases, unchecked, of_images, of_pairs, axes, widened > stated)
 
 
 def _solve(network: DateNetwork, misses: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

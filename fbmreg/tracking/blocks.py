@@ -13,7 +13,7 @@ import numpy as np
 from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.tracking.doubts import repeating
-from fbmreg.tracking.errors import CellStatus, as_nodes
+from fbmreg.tracking.errors import CellStatus, as_nodes, suspected_variance
 from fbmreg.tracking.masks import grown, inner, nearest_filled, piece_sums
 from fbmreg.tracking.tile import BlockField, track_tile
 from fbmreg.tracking.tracker import COARSEST, Tracker
@@ -54,18 +54,20 @@ def track_blocks(tracker: Tracker, workers: Workers, by_header: Transform | None
 
 def refitted(blocks: BlockField, workers: Workers) -> BlockField:
     """With the field fitted again, after the blocks' own displacements were corrected a little."""
-    whole, field = Box.of(blocks.status.shape), np.empty_like(blocks.field)
+    whole = Box.of(blocks.status.shape)
+    result = replace(blocks, field=np.empty_like(blocks.field), suspected=np.empty_like(blocks.suspected))
 
-    def fit(box: Box) -> np.ndarray:
+    def fit(box: Box) -> tuple[np.ndarray, np.ndarray]:
         part = box.slices_in(whole)
         anchor = nearest_filled(blocks.field[:2, *part], np.isfinite(blocks.field[0, *part]))
-        evidence = blocks.displacement[:, *part], blocks.information[:, *part], blocks.trust[part]
-        displacement, information, trust = (each.astype(np.float32) for each in evidence)
-        return as_nodes(fit_field(displacement, information, trust, anchor), blocks.hole[part].astype(np.float32))
+        arrays = blocks.displacement, blocks.information, blocks.trust, blocks.correlation, blocks.hole
+        displacement, information, trust, correlation, hole = (each[..., *part].astype(np.float32) for each in arrays)
+        fitted = fit_field(displacement, information, trust, anchor)
+        return as_nodes(fitted, hole), suspected_variance(displacement - fitted[:2], information, correlation, hole)
 
-    for own, inside, part in _by_tiles("Fitting", fit, whole, workers):
-        field[:, *own] = part[:, *inside]
-    return replace(blocks, field=field)
+    for own, inside, (field, suspected) in _by_tiles("Fitting", fit, whole, workers):
+        result.field[:, *own], result.suspected[own] = field[:, *inside], suspected[inside]
+    return result
 
 
 def _by_tiles(

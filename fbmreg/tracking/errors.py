@@ -11,10 +11,10 @@ from fbmreg.tracking.masks import grown, inner, piece_sums
 
 # A hole is ground that moved apart from all around it, and is too small to be matched by itself. `scripts/benchmark
 # tracking-small` shows how many of them these find, and `tracking-still` how much sound ground they leave empty.
-_HOLE_PRIOR = 0.01
+_HOLE_PRIOR, _SLIGHT = 0.01, 0.15
 _HOLE_SHARE = 0.3  # of the usual correlation, that the ground around leaves to a hole's blocks
 _HOLE_SAMPLES = (70, 140)  # what the pixels of a block's own correlation are worth, and those of 3 × 3 blocks
-HOLE_VARIANCE = 1.0  # on each axis, in square pixels
+_HOLE_VARIANCE = 1.0  # on each axis, in square pixels
 _EMPTY_HOLE = 0.998  # the chance from which it gets no displacement
 
 _WEAKENED = 0.85  # of the best correlation nearby, under which a block may have moved by a fraction of a pixel
@@ -45,20 +45,23 @@ def chance_of_hole(correlation: np.ndarray, trust: np.ndarray, independence: np.
     own = _HOLE_SAMPLES[0] * (between - correlation)
     around = _HOLE_SAMPLES[1] * (between - cv2.blur(correlation, (3, 3)))
     log_odds = np.maximum(own, around) * usual * (1 - _HOLE_SHARE) * independence + np.float32(np.log(_HOLE_PRIOR))
-    # Weak ground can tell little, and its blocks are not to be widened by the prior alone.
-    return np.maximum(expit(log_odds) - 2 * _HOLE_PRIOR, 0) / (1 - 2 * _HOLE_PRIOR)
+    # A slight chance of a large error hardly moves the ellipse that holds 95%, though it would swell a variance.
+    return np.maximum(expit(log_odds) - _SLIGHT, 0) / (1 - _SLIGHT)
 
 
-def unfollowed(steps: np.ndarray, information: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-    """(rows, cols): the variance to allow, on each axis, for motion that blocks agree on and the field does not follow.
+def suspected_variance(
+    steps: np.ndarray, information: np.ndarray, correlation: np.ndarray, hole: np.ndarray
+) -> np.ndarray:
+    """(rows, cols): the variance to allow, on each axis, for small ground that may have moved apart.
 
-    A little ground that moved by most of a pixel is less alike than that around it. So it has a low gain, and the
-    windows give it too little say. Held against each other alone, its blocks show the motion.
+    Some of it is a hole. But ground that moved by most of a pixel is only less alike than that around it. So it has a
+    low gain, and the windows give it too little say. Held against each other alone, its blocks show the motion.
 
     Args:
         steps: (2, rows, cols): each block's own displacement, less the field.
         information: (3, rows, cols), of those.
         correlation: (rows, cols).
+        hole: (rows, cols), from `chance_of_hole`.
     """
     best = cv2.dilate(correlation, np.ones((5, 5), np.uint8))
     is_weakened = (correlation < _WEAKENED * best) & np.isfinite(steps[0])
@@ -67,7 +70,7 @@ def unfollowed(steps: np.ndarray, information: np.ndarray, correlation: np.ndarr
     means = [cv2.blur(weights * np.clip(cv2.patchNaNs(each.copy(), 0), -1.5, 1.5), (3, 3)) / total for each in steps]
     # Noise alone gives twice the variance of a mean, and seldom twice that.
     excess = means[0] ** 2 + means[1] ** 2 - 4 / (9 * total)
-    return is_weakened * np.maximum(2 * excess, 0)
+    return np.maximum(is_weakened * np.clip(2 * excess, 0, _HOLE_VARIANCE / 2), hole * _HOLE_VARIANCE)
 
 
 def matched_ground(correlation: np.ndarray, trust: np.ndarray, independence: np.ndarray) -> np.ndarray:
@@ -95,9 +98,9 @@ def status_of(
 
 
 def as_nodes(field: np.ndarray, hole: np.ndarray) -> np.ndarray:
-    """A field (4, rows, cols) from `fit_field` as nodes between which it is bilinear, and with all its errors."""
+    """A field (4, rows, cols) from `fit_field` as nodes between which it is bilinear, with the errors of that."""
     nodes = field.copy()
-    nodes[2:] += hole * (HOLE_VARIANCE + _other_side(field[:2]))
+    nodes[2:] += hole * _other_side(field[:2])
     for axis in range(2):
         curvature = cv2.patchNaNs(cv2.Laplacian(field[axis], cv2.CV_32F, borderType=cv2.BORDER_REPLICATE), 0)
         upwards, downwards = (np.maximum(cv2.dilate(sign * curvature, _NEIGHBOURS), 0) for sign in (1, -1))

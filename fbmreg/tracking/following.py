@@ -24,12 +24,13 @@ def followed(motion: Motion) -> tuple[Flow, np.ndarray]:
     motion around it.
     """
     measured, values = motion.is_measured, motion.flow.values
-    squares = np.where(measured, np.mean(values**2 / motion.variances, 0), 0).astype(np.float32)
+    own = motion.variances + motion.suspected
+    squares = np.where(measured, np.mean(values**2 / own, 0), 0).astype(np.float32)
     gain = np.interp(_local_mean(squares, measured, _EVIDENCE_SIDE), _EVIDENT, (0, 1)).astype(np.float32)
     filled = interpolated(values * gain, measured)
     sizes = np.array([_local_mean(np.nan_to_num(each**2) * measured, measured, _GUESS_SIDE) for each in values * gain])
     share = np.minimum(distance_to(measured) / _GUESS_NODES, 1) ** 2
-    variances = nearest_filled(motion.variances, measured) + share * nearest_filled(sizes, measured)
+    variances = nearest_filled(own, measured) + share * nearest_filled(sizes, measured)
     thinning = math.ceil(math.sqrt(measured.size / _MOST_NODES))
     stored = filled[:, ::thinning, ::thinning].astype(float).round(3) + 0.0
     if thinning > 1:

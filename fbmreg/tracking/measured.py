@@ -21,9 +21,11 @@ _RIM = 2  # blocks around a hole
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
 _LEAST_FACTOR, _MOST_FACTOR, _FACTOR_STEP = 0.75, 4.2, 1.05  # on standard errors
 _LEAST_STILL, _MOST_STILL = 400, 200_000  # blocks to calibrate on
-# The tracker rounds a slow flow off by these multiples of its detail below Gaussians of so many blocks: over the
-# flow's shoulder, and at the kink where it meets still ground. `scripts/benchmark series-known` shows how true that is.
-ROUNDING = ((0.45, 5), (2.0, 2))
+# The windows round a slow flow off: over its shoulder by this multiple of its detail, and at the kink where it meets
+# still ground by this multiple of its slope. Both are taken under Gaussians of so many blocks. `scripts/benchmark
+# series-known` shows how true that is.
+_SHOULDER, _KINK = (0.45, 5), (1.75, 2)
+BIAS_KINDS = 3  # the shoulder's, and the kink's along rows and along columns
 _FOLLOWED = 3  # standard errors, from which the windows follow that detail
 SMOOTHED_NODES = 30  # around a node, that its detail depends on
 
@@ -35,6 +37,7 @@ class Motion:
     Attributes:
         flow: The displacement. It is NaN where nothing is known, and a guess wherever the status is not `MEASURED`.
         variances: (2, rows, cols): the mean squared error along columns and rows, the registration's included.
+        suspected: (rows, cols): a further variance on each axis, for small ground that may have moved apart.
         status: (rows, cols): a `CellStatus`.
         correlation: (rows, cols): of the two images' fine detail around the node, once they are matched.
         is_still: (rows, cols): the measured ground that is taken to be still.
@@ -43,6 +46,7 @@ class Motion:
 
     flow: Flow
     variances: np.ndarray
+    suspected: np.ndarray
     status: np.ndarray
     correlation: np.ndarray
     is_still: np.ndarray
@@ -54,7 +58,7 @@ class Motion:
 
     @property
     def has_moved(self) -> np.ndarray:
-        return self.is_measured & _has_moved(self.flow.values, self.variances, self.pixel_px)
+        return self.is_measured & _has_moved(self.flow.values, self.variances + self.suspected, self.pixel_px)
 
     @property
     def box(self) -> Box:
@@ -63,7 +67,7 @@ class Motion:
         return Box.around(ends * along(self.flow.step, ends) + along(self.flow.origin, ends), -1e-6)
 
     def at(self, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The displacement, its variances, the status and the correlation at reference pixels, shaped (2, ...).
+        """The displacement, its whole variances, the status and the correlation at reference pixels, shaped (2, ...).
 
         The first two are NaN unless half of the nodes around were measured.
         """
@@ -76,32 +80,33 @@ class Motion:
         status[(around == CellStatus.NO_DATA).any(0) | ~self.box.holds(reference)] = CellStatus.NO_DATA
         status[(status == CellStatus.MEASURED) & np.isnan(self.flow(reference)[0])] = CellStatus.NO_MATCH
         displacement = np.where(status, np.nan, bilinear(self.flow.values, nodes))
-        variances = np.where(status, np.nan, bilinear(self.variances, nodes))
+        variances = np.where(status, np.nan, bilinear(self.variances, nodes) + bilinear(self.suspected, nodes))
         return displacement, variances, status, bilinear(self.correlation, nodes)
 
     def smoothing_bias(self, reference: np.ndarray) -> np.ndarray:
-        """(widths, 2, ...) at reference pixels: about how far the windows have rounded the field off, with its sign.
+        """(`BIAS_KINDS`, 2, ...) at reference pixels: about how far the windows have rounded the field off.
 
-        It is what smoothing the field once more would do. Windows shrink where that would stand out from the noise,
-        and it then fades. Along a chain of pairs it adds up as the motion does, and not as noise.
+        Windows shrink where that would stand out from the noise, and it then fades. It has a sign, so that along a
+        chain of pairs it adds up as the motion does, and not as noise.
         """
         weights = self.is_measured.astype(np.float32)
-        biases = np.array([-share * _detail(self.flow.values, weights, width) for share, width in ROUNDING])
+        field = detail = np.nan_to_num(self.flow.values)
+        for _ in range(2):  # which leaves nothing of a quadratic, as the windows follow that too
+            detail = detail - _smoothed(detail, weights, _SHOULDER[1])
+        smooth = np.pad(_smoothed(field, weights, _KINK[1]), [(0, 0), (1, 1), (1, 1)], "edge")
+        slopes = np.array(np.gradient(smooth, axis=(1, 2)))[..., 1:-1, 1:-1]
+        biases = np.array([-_SHOULDER[0] * detail, *_KINK[0] * slopes])
         biases = np.nan_to_num(biases / (1 + biases**2 / (_FOLLOWED**2 * self.variances)))
         return bilinear(biases, self.flow.nodes(reference))
 
 
-def _detail(field: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
-    """What a Gaussian leaves over, twice. That is nothing of a quadratic, which the windows follow too."""
-
-    def smoothed(values: np.ndarray) -> np.ndarray:
-        return cv2.GaussianBlur(values, (2 * round(3 * width) + 1,) * 2, width, borderType=cv2.BORDER_REPLICATE)
-
-    detail = np.nan_to_num(field)
-    total = smoothed(weights) + 1e-6
-    for _ in range(2):
-        detail = detail - np.array([smoothed(each * weights) for each in detail]) / total
-    return detail
+def _smoothed(field: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
+    """The weighted means of a field (2, rows, cols) under a Gaussian."""
+    size = (2 * round(3 * width) + 1,) * 2
+    total, *sums = (
+        cv2.GaussianBlur(each, size, width, borderType=cv2.BORDER_REPLICATE) for each in (weights, *field * weights)
+    )
+    return np.array(sums) / (total + 1e-6)
 
 
 def assess_motion(
@@ -119,17 +124,18 @@ def assess_motion(
     displacement, variances = blocks.field[:2], blocks.field[2:]
     displacement *= factor
     variances *= factor**2
+    suspected = blocks.suspected * np.float32(factor**2)
     shared = registration_px**2 / 2
-    has_moved = blocks.is_measured & _has_moved(displacement, variances + shared, factor)
+    has_moved = blocks.is_measured & _has_moved(displacement, variances + (shared + suspected), factor)
     _name_holes(blocks.status, has_moved)
     near_motion = grown(has_moved, _MARGIN)
     is_still = may_be_still & blocks.is_measured
     calm = spread_over(is_still & ~near_motion, _MOST_STILL)
-    variances *= variance_factor(displacement[:, *calm], variances[:, *calm], shared[*calm])
+    variances *= variance_factor(displacement[:, *calm], variances[:, *calm], shared[*calm] + suspected[*calm])
     variances += shared
     origin = tracker.reference.to_image(tracker.to_pixels(np.full(2, 0.5))).tolist()
     flow = Flow((origin[0], origin[1]), (BLOCK * factor,) * 2, displacement)
-    return Motion(flow, variances, blocks.status, blocks.correlation, is_still, factor)
+    return Motion(flow, variances, suspected, blocks.status, blocks.correlation, is_still, factor)
 
 
 def _name_holes(status: np.ndarray, has_moved: np.ndarray) -> None:

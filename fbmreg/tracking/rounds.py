@@ -139,10 +139,9 @@ class Matching:
             self._was_matched |= is_matched
             error = np.sqrt(self.field[2] + self.field[3])
             tolerance = np.fmin(_REMATCHED_PX[0] + error + ~is_matched, _REMATCHED_PX[1])
-            excess = _apart(self._start, self._tried) - tolerance
-            wanted = self.is_near & (excess > 0)
+            wanted = self.is_near & (_apart(self._start, self._tried) > tolerance)
             is_spreading = gained > _SPREADING * np.count_nonzero(wanted & self.is_seen & ~is_matched) > 1
-            if not is_spreading and np.mean(is_matched & (excess > _REMATCHED_PX[0])) < _UNSETTLED:
+            if not is_spreading and np.mean(is_matched & wanted) < _UNSETTLED:
                 return
             self.offer(self._start, wanted, _NO_WORSE)
             np.copyto(self._tried, self._start, where=wanted)

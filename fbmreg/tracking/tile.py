@@ -11,15 +11,7 @@ import numpy as np
 from fbmreg.geometry.image import shrunk
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.tracking.doubts import locked
-from fbmreg.tracking.errors import (
-    HOLE_VARIANCE,
-    CellStatus,
-    as_nodes,
-    chance_of_hole,
-    matched_ground,
-    status_of,
-    unfollowed,
-)
+from fbmreg.tracking.errors import CellStatus, as_nodes, chance_of_hole, matched_ground, status_of, suspected_variance
 from fbmreg.tracking.likeness import significance
 from fbmreg.tracking.pyramid import Pyramid, finer
 from fbmreg.tracking.rounds import CAPTURE_PX, Matching
@@ -42,6 +34,7 @@ class BlockField:
         trust: (rows, cols): how far its match is believed, from 0 to 1.
         correlation: (rows, cols): of the two images' fine detail around it.
         hole: (rows, cols): the chance that it moved apart from the ground around.
+        suspected: (rows, cols): a variance on each axis that allows for that. The field's errors leave it out.
         field: (4, rows, cols): the displacement that the windows give, and its mean squared error on each axis.
         status: (rows, cols): a `CellStatus`.
     """
@@ -51,17 +44,18 @@ class BlockField:
     trust: np.ndarray
     correlation: np.ndarray
     hole: np.ndarray
+    suspected: np.ndarray
     field: np.ndarray
     status: np.ndarray
 
     @classmethod
     def none(cls, shape: tuple[int, int]) -> BlockField:
-        """With no data. A whole scene has millions of blocks, so the three shares have half precision."""
+        """With no data. A whole scene has millions of blocks, so four of the arrays have half precision."""
         displacement, information = (np.zeros((count, *shape), np.float32) for count in (2, 3))
-        trust, correlation, hole = (np.zeros(shape, np.float16) for _ in range(3))
+        trust, correlation, hole, suspected = (np.zeros(shape, np.float16) for _ in range(4))
         field = np.full((4, *shape), np.nan, np.float32)
         status = np.full(shape, CellStatus.NO_DATA, np.uint8)
-        return cls(displacement, information, trust, correlation, hole, field, status)
+        return cls(displacement, information, trust, correlation, hole, suspected, field, status)
 
     @property
     def is_measured(self) -> np.ndarray:
@@ -83,8 +77,6 @@ class _Blocks(NamedTuple):
         displacement, information, _ = matching.evidence
         trust, independence = matching.trust, matching.level.independence
         hole = chance_of_hole(matching.correlation, trust, independence) * matching.is_textured
-        slow = unfollowed(displacement - matching.field[:2], information, matching.correlation)
-        hole = np.maximum(hole, np.minimum(slow / HOLE_VARIANCE, 1 / 2))
         return cls(displacement, information * trust, trust, matching.correlation, hole, independence)
 
 
@@ -114,7 +106,8 @@ def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_off
     # Where the grids can coincide, the mapping is nearly a shift.
     on_grid = enlarged(middles + grid_offset[:, None, None] - tracker.to_moving(middles))
     status[locked(pyramid, on_grid) & (status == CellStatus.MEASURED)] = CellStatus.AMBIGUOUS
-    return BlockField(*blocks[:5], as_nodes(field, blocks.hole), status)
+    suspected = suspected_variance(blocks.displacement - field[:2], blocks.information, blocks.correlation, blocks.hole)
+    return BlockField(*blocks[:5], suspected, as_nodes(field, blocks.hole), status)
 
 
 def _with_coarser(fine: Matching, coarse: Matching) -> tuple[_Blocks, np.ndarray]:

@@ -7,15 +7,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from fbmreg.field.filters import Filters, Texture
+from fbmreg.field.filters import Correlation, Filters, Texture
 from fbmreg.field.score import BLOCK
 from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box, Transform, along
 
 COARSEST = 4  # the side of a pixel at the coarsest level. At the others it is 2 and 1.
 
-# At the finest level and at the others. A higher one would leave the filters little but the broad shapes.
-_MOST_CORRELATION = (0.9, 0.95)
+_ALIKE = Correlation(0.95, 0.95)
 _AVERAGED_BLUR_PX = 1.2  # the blur c of pixels that are plain means
 
 
@@ -31,7 +30,7 @@ class Tracker:
         region: The part of the reference that is tracked, in whole blocks of the coarsest level.
         textures: Of the reference and of the moving image.
         moving_px: The side of a moving pixel, in reference pixels.
-        correlation: The usual size of the correlation between their textures.
+        correlation: Between their textures.
         sign: Of that correlation, where it is the same all over the pair, and else 0. Crests fit troughs by the other.
     """
 
@@ -42,7 +41,7 @@ class Tracker:
     region: Box
     textures: tuple[Texture, Texture]
     moving_px: float
-    correlation: float
+    correlation: Correlation
     sign: int
 
     @property
@@ -60,12 +59,12 @@ class Tracker:
         filters that draw from farther away.
         """
         if factor == 1:
-            return _filters(*self.textures, min(self.correlation, _MOST_CORRELATION[0]), self.moving_px)
+            return _filters(*self.textures, self.correlation, self.moving_px)
         reference, moving = (
             replace(each, blur_px=_AVERAGED_BLUR_PX, noise_variance=each.noise_variance / factor**2)
             for each in self.textures
         )
-        return _filters(reference, moving, _MOST_CORRELATION[1], self.moving_px)
+        return _filters(reference, moving, _ALIKE, self.moving_px)
 
 
 _filters = lru_cache(8)(Filters.of)

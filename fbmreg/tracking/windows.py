@@ -25,7 +25,7 @@ _PILOT_SHARES = np.array([0.7, 0, 0, 0, 0, 0.55, 0])
 _TOLERATED = 4  # times the pilot's variance, that a prediction may miss it by before that counts as a bias there
 # `scripts/benchmark tracking-known` shows how true the errors are that these give.
 _MISFIT = 3  # a window's squared bias, over its mean squared misfit
-_VARIANCE_LEFT, _BIAS_LEFT = 0.2, 0.5  # of the windows' own, in the final mean, beside the spread of the predictions
+_VARIANCE_LEFT, _BIAS_LEFT = 0.15, 0.5  # of the windows' own, in the final mean, beside the spread of the predictions
 
 _POWERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)])  # of column and row
 _USUAL = np.array([30, 3.0, 3.0, 0.3, 0.3, 0.3])  # each term's size, in pixels and blocks, for a window with few blocks
@@ -191,6 +191,7 @@ def _add_predictions(
     orders: int,
     misfit: Simd,
     say: Simd,
+    variance_left: Simd,
     line: Simd,
 ) -> None:
     """Add to each block's sums. They are of a weight times: 1; the displacement about the block's anchor; its square
@@ -214,8 +215,8 @@ def _add_predictions(
                 spread(1.0),
                 u,
                 v,
-                _VARIANCE_LEFT * first + _BIAS_LEFT * bias + u * u,
-                _VARIANCE_LEFT * second + _BIAS_LEFT * bias + v * v,
+                variance_left * first + _BIAS_LEFT * bias + u * u,
+                variance_left * second + _BIAS_LEFT * bias + v * v,
                 load(lines, i, j) * first + load(lines, i + 2, j) * second,
                 first + second,
             )
@@ -248,7 +249,10 @@ def _add_windows(lines: np.ndarray, reach: int, stride: int, terms: int, orders:
                 excess = larger(squares - freedom - math.sqrt(2 * freedom), 0)  # over one standard deviation of χ²
                 misfit = _MISFIT * excess / (moments[0, 0] + moments[0, 2] + 1e-6)
                 say = is_enough * (stride / (2 * reach + 1)) ** 2  # each size has the same
-                _add_predictions(lines, polynomials, row, col, reach, orders, misfit, say, line)
+                # At an edge, all the windows hold much the same blocks, and their errors average out less.
+                missing = 1 - count / (2 * (2 * reach + 1) ** 2)
+                variance_left = _VARIANCE_LEFT + (1 - _VARIANCE_LEFT) * missing * missing
+                _add_predictions(lines, polynomials, row, col, reach, orders, misfit, say, variance_left, line)
 
 
 @inlined

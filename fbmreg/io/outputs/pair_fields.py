@@ -45,11 +45,12 @@ class PairField:
             pixel_px=motion.pixel_px,
             measured=float(motion.is_measured.mean()),
         )
-        with geotiff.create(path, Grid(width=cols, height=rows), 5, "float32", math.nan, _LAYOUT) as target:
+        with geotiff.create(path, Grid(width=cols, height=rows), 6, "float32", math.nan, _LAYOUT) as target:
             target.update_tags(**{_TAG: header.model_dump_json()})
             lengths = np.round(np.array([*motion.flow.values, *np.sqrt(motion.variances)]) * _STEPS)
             lengths[2:] = np.maximum(lengths[2:], 1)
-            target.write(np.array([*lengths / _STEPS, motion.status], np.float32))
+            suspected = np.round(np.sqrt(motion.suspected) * _STEPS)
+            target.write(np.array([*lengths / _STEPS, motion.status, suspected / _STEPS], np.float32))
         seal(path)
         return cls(path, header)
 
@@ -83,4 +84,5 @@ class PairField:
             raise InputError(f"{self.path}: can no longer be read; run the command again") from None
         flow = Flow(tuple(origin + box.corner * step), header.step, values[:2])
         status = values[4].astype(np.uint8)
-        return Motion(flow, values[2:4] ** 2, status, values[4], status == 0, header.pixel_px)
+        suspected = np.sum(values[5:] ** 2, 0)  # older pairs have no such band
+        return Motion(flow, values[2:4] ** 2, suspected, status, values[4], status == 0, header.pixel_px)
