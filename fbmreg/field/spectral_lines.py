@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 _SIDE = 64  # of the patches whose spectra are averaged
-_MOST_ACROSS = 5  # patches
+_MOST_ACROSS = 4  # patches
 _TAPER = np.outer(*[np.hanning(_SIDE)] * 2).astype(np.float32)
 # A line's power over that beside it. The mean of nine patches exceeds that at one frequency in a million.
 _STANDS_OUT = 3.5
@@ -39,8 +39,10 @@ def _line_kernel(detail: np.ndarray) -> np.ndarray | None:
         return None
     tops, lefts = (_corners(side) for side in detail.shape)
     patches = np.array([detail[top : top + _SIDE, left : left + _SIDE] for top in tops for left in lefts])
-    powers = np.abs(fft.fft2(patches * _TAPER)) ** 2
-    power = np.sum(powers / (powers.mean((1, 2), keepdims=True) + 1e-30), 0)
+    spectra = fft.rfft2(patches * _TAPER)
+    powers = spectra.real**2 + spectra.imag**2
+    half = np.sum(powers / (powers.mean((1, 2), keepdims=True) + 1e-30), 0)
+    power = np.hstack([half, np.roll(half[::-1], 1, 0)[:, -2:0:-1]])
     # A line is two or three frequencies wide, so the lowest of the medians nearby is the power without it.
     wrapped = np.pad(power, 4, "wrap").astype(np.float32)
     beside = cv2.erode(cv2.blur(cv2.medianBlur(wrapped, 5), (3, 3)), np.ones((3, 3), np.uint8))

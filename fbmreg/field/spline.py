@@ -18,7 +18,7 @@ BEFORE = 2  # of the taps lie before the pixel that a position rounds down to
 FRACTIONS = 512  # of a pixel, that positions are rounded to
 LANES = 8  # pixels that one instruction loads, of which the last two get no weight
 
-_PREFILTER_RADIUS = 8  # beyond which the weights are under a thousandth
+_PREFILTER_RADIUS = 7  # beyond which the weights are about a thousandth of the first
 
 
 def _b_spline(x: np.ndarray) -> np.ndarray:

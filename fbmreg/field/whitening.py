@@ -8,7 +8,7 @@ import numpy as np
 from fbmreg.field.filters import RADIUS
 from fbmreg.field.spectral_lines import without_lines
 
-_CONTRAST_PX = 2  # the standard deviation of the window in which the texture's amplitude is taken as constant
+_CONTRAST = cv2.getGaussianKernel(7, 2.5, cv2.CV_32F)  # the window in which the amplitude is taken as constant
 _FLAT = 1e-3  # of the usual amplitude; fainter detail is only the rounding of a constant
 
 
@@ -32,21 +32,33 @@ def whiten(values: np.ndarray, kernel: np.ndarray) -> Whitened:
         kernel: One of `Filters`.
     """
     is_valid = np.isfinite(values)
-    present = is_valid.astype(np.float32)
-    window = (4 * _CONTRAST_PX + 1,) * 2
-    if is_valid.all():
-        detail = without_lines(cv2.filter2D(values - values[0, 0], -1, kernel), present)
-        power = cv2.GaussianBlur(detail * detail, window, _CONTRAST_PX)
-    else:
-        # The pixels along a gap show its edge, which would match the same gap in the other image. A pinhole does not.
-        filled = _filled(values, is_valid, present)
-        present *= cv2.blur(present, (3, 3)) > 2 / 3 + 1e-3
-        detail = without_lines(cv2.filter2D(filled, -1, kernel) * present, present)
-        power = cv2.GaussianBlur(detail * detail, window, _CONTRAST_PX)
-        power /= cv2.GaussianBlur(present, window, _CONTRAST_PX) + np.float32(1e-6)
-    power += np.float32(_FLAT**2)
-    detail /= np.sqrt(power, out=power)
+    detail, present = np.zeros((2, *values.shape), np.float32)
+    # Most parts lack nothing, or only what lies beyond the image's edge, and so need no filling.
+    left, top, cols, rows = cv2.boundingRect(is_valid.view(np.uint8))
+    if min(rows, cols) > 2:
+        inside = np.s_[top : top + rows, left : left + cols]
+        _whiten(values[inside], is_valid[inside], kernel, Whitened(detail[inside], present[inside]))
     return Whitened(detail, present)
+
+
+def _whiten(values: np.ndarray, is_valid: np.ndarray, kernel: np.ndarray, result: Whitened) -> None:
+    """The pixels along a gap are left out, as its edge would match that of the same gap in the other image."""
+    detail, present = result
+    has_gaps = not is_valid.all()
+    if has_gaps:
+        weights = is_valid.astype(np.float32)
+        present[:] = weights * (cv2.blur(weights, (3, 3), borderType=cv2.BORDER_CONSTANT) > 0.7)  # a pinhole is no gap
+        filtered = cv2.filter2D(_filled(values, is_valid, weights), -1, kernel, borderType=cv2.BORDER_REPLICATE)
+        filtered *= present
+    else:
+        present[1:-1, 1:-1] = 1
+        filtered = cv2.filter2D(values - values[0, 0], -1, kernel, borderType=cv2.BORDER_REPLICATE)
+        filtered[[0, -1]] = filtered[:, [0, -1]] = 0
+    filtered = without_lines(filtered, present)
+    power = cv2.sepFilter2D(filtered * filtered, -1, _CONTRAST, _CONTRAST, delta=_FLAT**2)
+    if has_gaps:
+        power /= cv2.sepFilter2D(present, -1, _CONTRAST, _CONTRAST, delta=1e-6)
+    np.divide(filtered, cv2.sqrt(power, power), out=detail)
 
 
 def _filled(values: np.ndarray, is_valid: np.ndarray, present: np.ndarray) -> np.ndarray:

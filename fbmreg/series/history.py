@@ -118,7 +118,7 @@ class History:
         velocity = velocity.unless_vague(_VAGUE_PX * self.series.pixel_px / np.ptp(years))
         own = inverted.axes[:, None] * self.factors[:, None] * inverted.variances + np.sum(inverted.biases**2, 0)
         variances = own + inverted.suspected + added + doubt * years[:, None] ** 2
-        most_error = np.maximum(_VAGUE_PX * self.series.pixel_px, np.hypot(*displacements) / 3)
+        most_error = np.maximum(_VAGUE_PX * self.series.pixel_px, np.hypot(*displacements) / 6)
         is_known = np.broadcast_to(variances.sum(0) < most_error**2, variances.shape)
         return Followed(
             np.where(is_known, displacements, np.nan),

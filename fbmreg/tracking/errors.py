@@ -10,17 +10,17 @@ from fbmreg.field.score import BLOCK
 from fbmreg.tracking.masks import grown, inner, piece_sums
 
 # A hole is ground that moved apart from all around it, and is too small to be matched by itself. `scripts/benchmark
-# tracking-small` shows how many of them these find, and `tracking-still` how much sound ground they leave empty.
+# field-small` shows how many of them these find, and `tracking-still` how much sound ground they leave empty.
 _HOLE_PRIOR, _SLIGHT = 0.01, 0.15
 _HOLE_SHARE = 0.3  # of the usual correlation, that the ground around leaves to a hole's blocks
 _HOLE_SAMPLES = (70, 140)  # what the pixels of a block's own correlation are worth, and those of 3 × 3 blocks
-_HOLE_VARIANCE = 1.0  # on each axis, in square pixels
-_EMPTY_HOLE = 0.998  # the chance from which it gets no displacement
+_HOLE_VARIANCE = 9.0  # on each axis, in square pixels; nothing says how far it went
+_EMPTY_HOLE = 0.99  # the chance from which it gets no displacement
 
 _WEAKENED = 0.85  # of the best correlation nearby, under which a block may have moved by a fraction of a pixel
 
 _LARGEST_ERROR = (1.1, 0.15)  # in pixels, or as a share of the displacement if that is more
-_ISLAND = 9  # the significance that a piece of matched ground needs in all, as its starts were the best of many
+_ISLAND = 11  # the significance that a piece of matched ground needs in all, as its starts were the best of many
 
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
@@ -70,7 +70,7 @@ def suspected_variance(
     means = [cv2.blur(weights * np.clip(cv2.patchNaNs(each.copy(), 0), -1.5, 1.5), (3, 3)) / total for each in steps]
     # Noise alone gives twice the variance of a mean, and seldom twice that.
     excess = means[0] ** 2 + means[1] ** 2 - 4 / (9 * total)
-    return np.maximum(is_weakened * np.clip(2 * excess, 0, _HOLE_VARIANCE / 2), hole * _HOLE_VARIANCE)
+    return np.maximum(is_weakened * np.clip(2 * excess, 0, 1), hole * _HOLE_VARIANCE)
 
 
 def matched_ground(correlation: np.ndarray, trust: np.ndarray, independence: np.ndarray) -> np.ndarray:

@@ -30,8 +30,8 @@ _ROWS = (
     ),
     (
         "tracking Yahtse Glacier",
-        "{ice[seconds]:.0f} s, {ice[megabytes]:.0f} MB",
-        "autoRIFT: {autorift[seconds]:.0f} s, {autorift[megabytes]:.0f} MB",
+        "{ice[seconds]:.1f} s, {ice[megabytes]:.0f} MB",
+        "autoRIFT: {autorift[seconds]:.1f} s, {autorift[megabytes]:.0f} MB",
     ),
 )
 _SOURCES = {  # the part, and its row

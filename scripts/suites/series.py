@@ -12,6 +12,7 @@ import numpy as np
 import rasterio
 from scipy import ndimage
 from studies.costs import FBMREG, Cost, compile_kernels, measure
+from studies.releases import LAST_RELEASE, Release
 
 from fbmreg.geometry.pixels import Box, Transform, along, centres
 from fbmreg.simulation.motion import came_from, glacier, landslide, striped
@@ -19,7 +20,7 @@ from fbmreg.simulation.scenes import similarity
 from fbmreg.simulation.series import simulate_series
 from fbmreg.workflows.simulate import write_images
 from suites.parts import Bench, Case, Column, Part, rms
-from suites.speed import MEGABYTES, SECONDS
+from suites.speed import MEGABYTES, SECONDS, beside, full_scene, images, in_turns, side_by_side_columns
 from suites.tracking import MARGIN_PX, ZONES
 
 BOX = Box(0, 0, 384, 384)
@@ -134,6 +135,20 @@ def cost(bench: Bench) -> Iterator[tuple[str, Case]]:
         yield f"3 dates of {side}×{side}", track(paths, "--overwrite")._asdict()
 
 
+def beside_release(bench: Bench) -> Iterator[tuple[str, Case]]:
+    releases = [Release.of(commit, bench.work) for commit in (None, LAST_RELEASE)]
+    for release in releases:
+        measure(release.command("demo", "--glacier", "-o", bench.work / "demo", "--overwrite"))
+    creeping = Scenario(20, lambda time, at: 4 * time * TONGUE(at))
+    inputs = {
+        "a still scene of 7936×8064, at `--step 16`": [*images(full_scene(bench)), "--step", 16],
+        "20 dates of 384×384": write_series(bench.work / "dates", creeping, bench.seed),
+    }
+    for name, words in inputs.items():
+        commands = [each.command("track", *words, "-o", bench.work / "out") for each in releases]
+        yield name, beside(*in_turns(bench, *commands))
+
+
 _ERRORS = [
     *(Column(f"{zone}_error_px", f"{zone}: RMS error, px", ".3f", "low") for zone in ZONES),
     *(Column(f"{zone}_in_ellipses", f"{zone}: in 95% ellipses", ".0%", 0.95, noise=0.02) for zone in ZONES),
@@ -142,4 +157,5 @@ PARTS = [
     Part("series-known", known_motion, "motion", _ERRORS, when="full"),
     Part("series-stripes", stripes, "a pair", _ERRORS),
     Part("series-cost", cost, "series", [SECONDS, MEGABYTES], when="named"),
+    Part("series-release", beside_release, "`track` on", side_by_side_columns("now", "the last release"), when="named"),
 ]

@@ -38,8 +38,13 @@ CASES = {  # the motion, and the correlation between the two dates
 }
 
 
-def write_moved(folder: Path, imagery: Path, flow: Transform, correlation: float, seed: int) -> None:
-    """At half the source's resolution, so that moving the ground loses none of its detail."""
+def write_moved(
+    folder: Path, imagery: Path, flow: Transform, correlation: float, seed: int, moves_reference: bool = False
+) -> None:
+    """At half the source's resolution, so that moving the ground loses none of its detail.
+
+    A flow that tears the ground has no inverse. The reference is then made from the later ground, and not the reverse.
+    """
     first = load(imagery, "zion/landsat_b5.tif", 1)
     other = load(imagery, "berlin/ref_S2A_20160608T153121_T33UUU_sub.jp2", 1)[1600:, 1200:][
         : len(first), : first.shape[1]
@@ -48,6 +53,8 @@ def write_moved(folder: Path, imagery: Path, flow: Transform, correlation: float
     second = correlation * first + np.sqrt(1 - correlation**2) * other
     rng = np.random.default_rng(seed)
     truths = (lambda points: points), came_from(flow, similarity(BOX, shift=(0.4, -0.3)))
+    if moves_reference:
+        truths = (lambda points: points + flow(points)), similarity(BOX, shift=(0.4, -0.3))
     images = [
         crop(ndimage.gaussian_filter(values, 0.87), BOX, lambda points, truth=truth: 2 * truth(points))
         for values, truth in zip((first, second), truths, strict=True)
