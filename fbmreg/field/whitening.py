@@ -57,7 +57,7 @@ def _whiten(values: np.ndarray, is_valid: np.ndarray, kernel: np.ndarray, result
     filtered = without_lines(filtered, present)
     power = cv2.sepFilter2D(filtered * filtered, -1, _CONTRAST, _CONTRAST, delta=_FLAT**2)
     if has_gaps:
-        power /= cv2.sepFilter2D(present, -1, _CONTRAST, _CONTRAST, delta=1e-6)
+        power = cv2.divide(power, cv2.sepFilter2D(present, -1, _CONTRAST, _CONTRAST, delta=1e-6))
     np.divide(filtered, cv2.sqrt(power, power), out=detail)
 
 

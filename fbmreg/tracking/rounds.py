@@ -26,7 +26,7 @@ _SIGNIFICANT_IF_SEARCHED = SIGNIFICANT + 0.75
 # A block's trust rises from 0 to 1 over this range of correlations. It lies higher beside ground that matches well.
 _TRUSTED = (0.1, 0.3)
 _UNTRUSTED, _POOR = 0.4, 0.6  # shares of the best correlation nearby. A poor block is offered other starts.
-_NO_WORSE = -0.06  # a change of a correlation
+_NO_WORSE = -0.15  # a change of its correlation, at which a block still follows the field; a chance fit is no better
 _REMATCHED_PX = (0.1, 0.3)  # the least change of a block's start that is worth a match, if it is sure and if it is not
 _REACHED = 3  # blocks beyond the trusted ones that the field is tried on
 _MOST_ROUNDS = 12

@@ -12,15 +12,12 @@ from fbmreg.geometry.image import shrunk
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.tracking.doubts import locked
 from fbmreg.tracking.errors import CellStatus, as_nodes, chance_of_hole, matched_ground, status_of, suspected_variance
-from fbmreg.tracking.likeness import significance
+from fbmreg.tracking.likeness import SIGNIFICANT, significance
 from fbmreg.tracking.pyramid import Pyramid, finer
 from fbmreg.tracking.rounds import CAPTURE_PX, Matching
 from fbmreg.tracking.tracker import COARSEST, Tracker
 from fbmreg.tracking.windows import fit_field
 
-_STANDS_IN = (
-    7  # the significance at which coarser blocks stand in for finer ones; they may owe some to the ground around
-)
 _MOST_PROPOSED_PX = 512  # from the mapping, that the headers are tried at; a tile reads all that lies between
 
 
@@ -118,7 +115,7 @@ def _with_coarser(fine: Matching, coarse: Matching) -> tuple[_Blocks, np.ndarray
     own = _Blocks.of(fine)
     is_lost = fine.is_seen & (cv2.blur(own.trust, (3, 3)) < 1 / 2)
     is_open = shrunk(is_lost.astype(np.float32), 2) > 1 / 2
-    is_clear = significance(coarse.evidence.likeness * is_open, coarse.sign, coarse.level.independence) > _STANDS_IN
+    is_clear = significance(coarse.evidence.likeness * is_open, coarse.sign, coarse.level.independence) > SIGNIFICANT
     is_taken = is_lost & _repeated(is_open & is_clear & coarse.is_matched & coarse.is_near)
     if not is_taken.any():
         return own, fine.field

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 from studies.crops import load
 
+from fbmreg._runtime.startup import reuse_freed_memory
 from fbmreg._runtime.workers import working
 from fbmreg.field.dense import BandPair, DenseScore, dense_score
 from fbmreg.field.filters import Filters
@@ -66,6 +67,7 @@ class Compared:
 def cost(bench: Bench) -> Iterator[tuple[str, Case]]:
     """On one thread, from the images' values to the sums of each block. The two take turns, and the quickest counts."""
     bands = [load(bench.imagery, f"zion/landsat_b{band}.tif", 1)[200:1000, 200:1000] for band in (2, 5)]
+    reuse_freed_memory()  # as the command does
     with working(1, None) as workers:
         compared = Compared(*bands, (0, 0), workers)
         seconds: dict[str, list[float]] = {"fragments": [], "dense": []}

@@ -26,8 +26,9 @@ def measured(truth, of_image=0.04, of_pair=0.015):
     return steps, np.full(steps.shape, 2 * of_image**2 + of_pair**2)
 
 
-def inverted(steps, variances, biases=0.0, network=NETWORK):
-    return invert(network, steps, variances, np.zeros((1, *steps.shape)) + biases, np.zeros(STEADY.shape))
+def inverted(steps, variances, biases=0.0, network=NETWORK, suspected=0.0):
+    suspected = np.zeros(steps.shape[1:]) + suspected
+    return invert(network, steps, variances, suspected, np.zeros((1, *steps.shape)) + biases, np.zeros(STEADY.shape))
 
 
 def velocity(found):
@@ -90,3 +91,13 @@ def test_along_a_chain_variances_add_and_so_do_biases():
 def test_a_velocity_is_left_out_only_if_its_error_is_large_beside_the_speed_too():
     found = Velocity(np.array([[1.0, 1, 100], [0, 0, 0]]), np.array([[0.25, 25, 25], [0, 0, 0]])).unless_vague(2)
     assert np.isnan(found.mean[0]).tolist() == [False, True, False]
+
+
+def test_a_date_is_suspected_only_if_every_chain_to_it_is():
+    steps, variances = measured(STEADY)
+    plain = inverted(steps, variances)
+    found = inverted(
+        steps, variances, suspected=4.0 * ((FIRST == 3) | (SECOND == 3) | (np.arange(len(FIRST)) == 0))[:, None]
+    )
+    np.testing.assert_array_equal(found.suspected[:, 0], 4.0 * (np.arange(len(YEARS)) == 3))
+    assert np.abs(found.displacements - plain.displacements).max() < 0.05

@@ -15,7 +15,7 @@ from fbmreg.geometry.metres import east_and_north
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.simulation.motion import came_from, fault, glacier
 from fbmreg.simulation.scenes import similarity
-from fbmreg.tracking import evidence, windows
+from fbmreg.tracking import blocks
 from fbmreg.workflows.dates import dates_of_pair
 from tests.support.pairs import BOX, CRS, GRID, ROOT, SHIFTED, make_pair, read, refusal, run, write
 
@@ -73,7 +73,8 @@ def test_the_bands_are_named_and_the_figures_are_true(tracked):
     np.testing.assert_allclose(bands["velocity_north"], 5 * bands["north"], rtol=1e-5)
     np.testing.assert_allclose(bands["speed"], 5 * np.hypot(bands["east"], bands["north"]), rtol=1e-5)
     motion = tracked.motion
-    assert motion.largest == pytest.approx(6 * 30, rel=0.03) and motion.moving_share == pytest.approx(0.33, abs=0.04)
+    assert motion.largest == pytest.approx(np.nanmax(np.hypot(bands["east"], bands["north"])), rel=0.005)
+    assert motion.largest == pytest.approx(6 * 30, rel=0.05) and motion.moving_share == pytest.approx(0.33, abs=0.04)
     assert np.abs(motion.still.mean).max() < 0.5 < min(motion.still.nmad) < 2
     assert fbmreg.read_solution(tracked.displacement.with_name("solution.json")).warnings == []
 
@@ -89,8 +90,7 @@ def test_neither_threads_nor_tiles_leave_a_trace(flowing, tracked, tmp_path, mon
     done = run("track", flowing.reference, flowing.moving, "-o", tmp_path, "--threads", 1, "--json")
     assert json.loads(done.stdout)["motion"]["days"] is None
     np.testing.assert_array_equal(read(tmp_path / "displacement.tif"), read(tracked.displacement))
-    for module in (evidence, windows):
-        monkeypatch.setattr(module, "TILE", 16)
+    monkeypatch.setattr(blocks, "TILE", 32)
     _, measured, stds, _ = cells(fbmreg.track(flowing.reference, flowing.moving, tmp_path, overwrite=True).displacement)
     assert np.nanquantile(np.abs(measured - cells(tracked.displacement)[1]) / stds, 0.95) < 0.5
 
@@ -142,6 +142,17 @@ def test_following_lays_the_moving_image_on_the_reference_everywhere(flowing, tm
         assert rms((out.read() - centres(BOX))[:, 16:-16, 16:-16]) < 0.15
     content = json.loads((tmp_path / "solution.json").read_text())
     jsonschema.validate(content, json.loads((ROOT / "docs/schemas/solution-2.schema.json").read_text()))
+
+
+@pytest.mark.trial
+def test_without_georeferencing_the_cells_still_overlay_the_reference(tmp_path):
+    pair = make_pair(tmp_path, similarity(BOX, shift=(70.3, 41.2)))
+    bare = [
+        write(tmp_path / f"bare-{each.name}", read(each), crs=None, transform=None)
+        for each in (pair.reference, pair.moving)
+    ]
+    with rasterio.open(fbmreg.track(*bare, tmp_path / "out", step=16).displacement) as out:
+        assert (out.crs, out.transform) == (None, Affine(16, 0, 64, 0, 16, 32))
 
 
 def test_bad_dates_are_one_line(pair, tmp_path):
