@@ -11,7 +11,7 @@ from scipy import fft
 _SIDE = 64  # of the patches whose spectra are averaged
 _MOST_ACROSS = 4  # patches
 _TAPER = np.outer(*[np.hanning(_SIDE)] * 2).astype(np.float32)
-# A line's power over that beside it. The mean of nine patches exceeds that at one frequency in a million.
+# A line's power over that beside it. Chance leaves far less than `_LEAST_SHARE` in such frequencies.
 _STANDS_OUT = 3.5
 _LEAST_SHARE = 0.02  # of all the power, that the lines must hold to be worth the work
 
@@ -30,7 +30,11 @@ def without_lines(detail: np.ndarray, present: np.ndarray) -> np.ndarray:
     lines = cv2.filter2D(np.clip(detail, -limit, limit), -1, kernel, borderType=cv2.BORDER_CONSTANT)
     weights = kernel**2 / np.sum(kernel**2)
     covered = cv2.filter2D(present, -1, weights, borderType=cv2.BORDER_CONSTANT)
-    return (detail - lines / np.maximum(covered, 1 / 4)) * present
+    left = (detail - lines / np.maximum(covered, 1 / 4)) * present
+    # The ground is smeared too. Faint ground beside strong ground would then match where that does, and is left out.
+    squares = np.minimum(left * left, limit**2)
+    smeared = cv2.filter2D(squares, -1, kernel**2, borderType=cv2.BORDER_CONSTANT)
+    return left * (cv2.blur(squares, (_SIDE // 4,) * 2) > 2 * smeared)
 
 
 def _line_kernel(detail: np.ndarray) -> np.ndarray | None:
@@ -39,9 +43,13 @@ def _line_kernel(detail: np.ndarray) -> np.ndarray | None:
         return None
     tops, lefts = (_corners(side) for side in detail.shape)
     patches = np.array([detail[top : top + _SIDE, left : left + _SIDE] for top in tops for left in lefts])
+    patches = patches[np.count_nonzero(patches[:, ::4, ::4], (1, 2)) > (_SIDE // 4) ** 2 / 2]
+    if len(patches) < 9:
+        return None
     spectra = fft.rfft2(patches * _TAPER)
     powers = spectra.real**2 + spectra.imag**2
-    half = np.sum(powers / (powers.mean((1, 2), keepdims=True) + 1e-30), 0)
+    # Stripes run through most of the image. A field of dunes does not, and is ground.
+    half = np.sort(powers / (powers.mean((1, 2), keepdims=True) + 1e-30), 0)[: 2 * len(powers) // 3].sum(0)
     power = np.hstack([half, np.roll(half[::-1], 1, 0)[:, -2:0:-1]])
     # A line is two or three frequencies wide, so the lowest of the medians nearby is the power without it.
     wrapped = np.pad(power, 4, "wrap").astype(np.float32)
@@ -57,4 +65,4 @@ def _line_kernel(detail: np.ndarray) -> np.ndarray | None:
 def _corners(side: int) -> np.ndarray:
     """Of patches along one axis. They overlap by half at most."""
     count = min(2 * side // _SIDE - 1, _MOST_ACROSS)
-    return np.linspace(0, side - _SIDE, count + 2)[1:-1].astype(int)
+    return np.linspace(0, side - _SIDE, count).astype(int)

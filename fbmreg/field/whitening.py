@@ -42,18 +42,15 @@ def whiten(values: np.ndarray, kernel: np.ndarray) -> Whitened:
 
 
 def _whiten(values: np.ndarray, is_valid: np.ndarray, kernel: np.ndarray, result: Whitened) -> None:
-    """The pixels along a gap are left out, as its edge would match that of the same gap in the other image."""
     detail, present = result
     has_gaps = not is_valid.all()
     if has_gaps:
-        weights = is_valid.astype(np.float32)
-        present[:] = weights * (cv2.blur(weights, (3, 3), borderType=cv2.BORDER_CONSTANT) > 0.7)  # a pinhole is no gap
-        filtered = cv2.filter2D(_filled(values, is_valid, weights), -1, kernel, borderType=cv2.BORDER_REPLICATE)
+        present[:] = is_valid
+        filtered = cv2.filter2D(_filled(values, is_valid, present), -1, kernel, borderType=cv2.BORDER_REPLICATE)
         filtered *= present
     else:
-        present[1:-1, 1:-1] = 1
+        present[:] = 1
         filtered = cv2.filter2D(values - values[0, 0], -1, kernel, borderType=cv2.BORDER_REPLICATE)
-        filtered[[0, -1]] = filtered[:, [0, -1]] = 0
     filtered = without_lines(filtered, present)
     power = cv2.sepFilter2D(filtered * filtered, -1, _CONTRAST, _CONTRAST, delta=_FLAT**2)
     if has_gaps:

@@ -1,9 +1,10 @@
-"""Dense displacement: two registered images in, how far each piece of ground has moved and its error out.
+"""Dense displacement: two located images in, how far each piece of ground has moved and its error out.
 
-Start with `rounds`, which repeats three steps. `evidence` matches fragments of the reference, each deformed by the
-field so far, and keeps what every small block of them says. `windows` fits the field to those blocks, in windows whose
-size and side the data choose. `starts` proposes where to try the ground that has not matched yet. At the end `breaks`
-fits steps where the field has a ridge. `measured` says which blocks count, less those that `doubts` names. `datum`
-chooses the still ground, and `tie_points` gives the points that a registration is fitted to there. `stripes` fits
-what the satellite itself adds to a field.
+It stands on the dense score of `fbmreg.field`, summed over blocks of 4 × 4 pixels. Start with `blocks`, which splits
+the `tracker`'s region into tiles. `pyramid` takes a `tile` from coarse to fine, and at each `level`, `rounds` repeats
+two steps: the blocks are matched from their starts, and `windows` fits the field to what they say. `search` finds
+starts for ground that has not matched, and `likeness` says whether a match is beyond chance. `errors` gives each block
+its error and status, less those that `doubts` names. `datum` chooses the still ground, `tie_points` gives the points
+that a registration is fitted to there, and `measured` calibrates the errors on it. `stripes` fits what the satellite
+itself adds to a field.
 """

@@ -16,7 +16,7 @@ from fbmreg.tracking.rounds import CAPTURE_PX
 from fbmreg.tracking.tracker import COARSEST, Tracker
 
 # `scripts/benchmark tracking` shows how much sound ground these leave empty.
-_BREAK_PX = 1.5  # between two blocks, beyond which one does not vouch for the other
+_BREAK_PX = 0.6  # between a block's neighbours, beyond which they do not vouch for each other
 _REPEATING = 0.8  # the correlation of ground with itself elsewhere
 _PATCHES = 8  # of a piece, that must all repeat
 _AROUND = 7  # blocks a side
@@ -80,7 +80,7 @@ def locked(pyramid: Pyramid, on_grid: np.ndarray) -> np.ndarray:
     if not found.any():
         return found
     coarse = pyramid.matching(COARSEST)
-    is_elsewhere = np.hypot(*(finer(finer(coarse.guess)) - on_grid)) > _BREAK_PX
+    is_elsewhere = np.hypot(*(finer(finer(coarse.guess)) - on_grid)) > 3 * CAPTURE_PX
     is_elsewhere &= inner(coarse.is_matched, 1).repeat(COARSEST, 0).repeat(COARSEST, 1)
 
     def is_pattern(middles: np.ndarray) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from fbmreg.field.score import BLOCK
+from fbmreg.tracking.likeness import by_chance
 from fbmreg.tracking.masks import grown, inner, piece_sums
 
 # A hole is ground that moved apart from all around it, and is too small to be matched by itself. `scripts/benchmark
@@ -76,7 +77,7 @@ def suspected_variance(
 def matched_ground(correlation: np.ndarray, trust: np.ndarray, independence: np.ndarray) -> np.ndarray:
     """The trusted blocks with the single weak spots among them, less the islands that chance could give."""
     is_matched = inner(grown(trust > 1 / 2, 1), 1)
-    likeness = piece_sums(is_matched, correlation * trust - 0.1)  # fitting the field to noise gives about that much
+    likeness = piece_sums(is_matched, correlation * trust - by_chance(independence))
     return is_matched & (BLOCK * likeness > _ISLAND * np.sqrt(piece_sums(is_matched, 1 / independence)))
 
 

@@ -30,7 +30,11 @@ def followed(motion: Motion) -> tuple[Flow, np.ndarray]:
     filled = interpolated(values * gain, measured)
     sizes = np.array([_local_mean(np.nan_to_num(each**2) * measured, measured, _GUESS_SIDE) for each in values * gain])
     share = np.minimum(distance_to(measured) / _GUESS_NODES, 1) ** 2
-    variances = nearest_filled(own, measured) + share * nearest_filled(sizes, measured)
+    variances = (
+        nearest_filled(motion.variances, measured)
+        + measured * motion.suspected
+        + share * nearest_filled(sizes, measured)
+    )
     thinning = math.ceil(math.sqrt(measured.size / _MOST_NODES))
     stored = filled[:, ::thinning, ::thinning].astype(float).round(3) + 0.0
     if thinning > 1:

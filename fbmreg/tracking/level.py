@@ -57,7 +57,10 @@ class Level:
         affines, slopes = _affines(self.lattice, self.rim, start, wanted)
         terms = self.pair.terms(affines, wanted)
         mixed, reference, moving, pixels = terms[LIKENESS]
-        return Evidence(*_solved(terms, start, slopes, wanted), np.array([mixed, np.sqrt(reference * moving), pixels]))
+        displacement, information = _solved(terms, start, slopes, wanted)
+        # The filters allow for the usual correlation between neighbours, but not for that of smoother ground.
+        information *= np.minimum(self.independence * np.float32(1.5 / self.pair.filters.worth), 1)
+        return Evidence(displacement, information, np.array([mixed, np.sqrt(reference * moving), pixels]))
 
     def warped(self, start: np.ndarray, wanted: np.ndarray, margin: int) -> np.ndarray:
         """The whitened moving image on the wanted blocks. The arguments and the result have `margin` blocks more."""

@@ -35,5 +35,10 @@ def significance(likeness: np.ndarray, sign: int, independence: np.ndarray) -> n
     return found
 
 
+def by_chance(independence: np.ndarray) -> np.ndarray:
+    """(rows, cols): the correlation that unrelated ground reaches once a field has been fitted to it."""
+    return np.minimum(np.float32(0.085) / independence, np.float32(0.75))
+
+
 def _signed(values: np.ndarray, sign: int) -> np.ndarray:
     return sign * values if sign else np.abs(values)

@@ -14,7 +14,7 @@ import numpy as np
 
 from fbmreg.field.score import BLOCK
 from fbmreg.tracking.level import Evidence, Level
-from fbmreg.tracking.likeness import SIGNIFICANT, correlation, significance
+from fbmreg.tracking.likeness import SIGNIFICANT, by_chance, correlation, significance
 from fbmreg.tracking.masks import grown, nearest_filled
 from fbmreg.tracking.search import NEAR, WIDE, Search, searched
 from fbmreg.tracking.windows import fit_field
@@ -23,8 +23,7 @@ CAPTURE_PX = 0.5  # within which a start leads to the match
 
 # A start that a search picked had many more chances to fit.
 _SIGNIFICANT_IF_SEARCHED = SIGNIFICANT + 0.75
-# A block's trust rises from 0 to 1 over this range of correlations. It lies higher beside ground that matches well.
-_TRUSTED = (0.1, 0.3)
+_TRUST_RANGE = 0.2  # of correlations above that of chance, over which a block's trust rises from 0 to 1
 _UNTRUSTED, _POOR = 0.4, 0.6  # shares of the best correlation nearby. A poor block is offered other starts.
 _NO_WORSE = -0.15  # a change of its correlation, at which a block still follows the field; a chance fit is no better
 _REMATCHED_PX = (0.1, 0.3)  # the least change of a block's start that is worth a match, if it is sure and if it is not
@@ -71,7 +70,7 @@ class Matching:
     @property
     def is_lost(self) -> np.ndarray:
         """The blocks whose evidence will not be fully trusted, as far as that shows before the field is fitted."""
-        return ~self.is_significant | (self.correlation < _TRUSTED[1])
+        return ~self.is_significant | (self.correlation < by_chance(self.level.independence) + _TRUST_RANGE)
 
     @property
     def is_textured(self) -> np.ndarray:
@@ -119,8 +118,8 @@ class Matching:
 
     def refit(self) -> None:
         """Weigh the blocks, and fit the field to them."""
-        least = np.maximum(_UNTRUSTED * self._best_nearby(), np.float32(np.mean(_TRUSTED)))
-        rising = (self.correlation - least) / np.float32(np.ptp(_TRUSTED)) + 1 / 2
+        least = np.maximum(_UNTRUSTED * self._best_nearby() - _TRUST_RANGE / 2, by_chance(self.level.independence))
+        rising = (self.correlation - least) / np.float32(_TRUST_RANGE)
         self.trust = self.is_significant * np.clip(rising, 0, 1)
         is_trusted = self.trust > 0
         anchor = np.where(is_trusted, self._matched_at, self._start)

@@ -8,11 +8,13 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from fbmreg.field.score import BLOCK
 from fbmreg.geometry.image import shrunk
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.tracking.doubts import locked
 from fbmreg.tracking.errors import CellStatus, as_nodes, chance_of_hole, matched_ground, status_of, suspected_variance
 from fbmreg.tracking.likeness import SIGNIFICANT, significance
+from fbmreg.tracking.masks import grown, inner
 from fbmreg.tracking.pyramid import Pyramid, finer
 from fbmreg.tracking.rounds import CAPTURE_PX, Matching
 from fbmreg.tracking.tracker import COARSEST, Tracker
@@ -99,7 +101,10 @@ def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_off
     fine = pyramid.finest
     blocks, field = _with_coarser(fine, pyramid.matching(2)) if pyramid.coarser else (_Blocks.of(fine), fine.field)
     is_matched = matched_ground(blocks.correlation, blocks.trust, blocks.independence)
-    status = status_of(fine.is_seen, fine.is_textured, is_matched, blocks.hole, field)
+    # The windows reach across a narrow gap in the moving image, as that of a scan line.
+    has_reference = fine.level.pair.detail()[1::BLOCK, 1::BLOCK] != 0
+    is_bridged = inner(grown(fine.is_seen, 2), 2) & ~fine.is_seen & has_reference & grown(is_matched, 1)
+    status = status_of(fine.is_seen | is_bridged, fine.is_textured, is_matched | is_bridged, blocks.hole, field)
     # Where the grids can coincide, the mapping is nearly a shift.
     on_grid = enlarged(middles + grid_offset[:, None, None] - tracker.to_moving(middles))
     status[locked(pyramid, on_grid) & (status == CellStatus.MEASURED)] = CellStatus.AMBIGUOUS

@@ -110,7 +110,7 @@ def test_gaps_that_both_images_share_do_not_hold_the_match_on_the_grid(plain):
     reference, moving = (ArrayImage(np.where(is_missing, np.float32(np.nan), each)) for each in plain.images)
     found = plain.score(bands=[replace(plain.band, reference=reference, moving=moving)])
     assert not np.concatenate(found)[:, is_missing[INNER.slices_in(BOX)]].any()
-    assert 0.5 < found.likeness[3].mean() < 0.75
+    assert found.likeness[3].mean() > 0.7
     assert np.abs(whole_step(found)).max() < 0.02
 
 

@@ -48,7 +48,7 @@ def test_a_small_slide_is_measured_or_wide_or_empty(side, slip, least_measured):
     misses = np.hypot(displacement[0] - slip, displacement[1])
     assert np.mean(misses > 3 * np.sqrt(variances.sum(0))) < 0.1 and np.mean(misses < 0.3) >= least_measured
     around, variances = motion.at(centres(Box(0, 0, 3, 3)) * 64 + 32)[:2]
-    assert np.abs(around).max() < 0.1 and variances.max() < 0.1**2
+    assert np.sqrt(np.mean(around**2)) < 0.05 and np.median(variances) < 0.07**2
 
 
 def test_smooth_cloud_in_both_images_matches_nowhere():

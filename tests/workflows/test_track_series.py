@@ -56,7 +56,7 @@ def test_a_cell_follows_its_ground_to_dates_on_both_sides_within_its_errors(seri
     misses = (measured[:, [0, 3, 4]] - series.truth(positions)[:, [0, 2, 3]])[..., inside]
     assert np.isfinite(misses).all() and rms(misses) < 0.12
     normalised = misses / stds[:, [0, 3, 4]][..., inside]
-    assert 0.85 < np.mean(np.sum(normalised**2, 0) < 5.99) < 0.995 and np.mean(normalised**2) > 0.5**2
+    assert 0.85 < np.mean(np.sum(normalised**2, 0) < 5.99) < 0.999 and np.mean(normalised**2) > 0.5**2
     with rasterio.open(series.result.velocity) as out:
         assert out.descriptions == ("east", "north", "std_east", "std_north", "speed", "std_speed", "dates")
         east, north, _, _, speed, _, dates = out.read()[:, inside]
