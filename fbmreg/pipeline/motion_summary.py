@@ -6,17 +6,18 @@ import numpy as np
 
 from fbmreg.fitting.calibration import Q95, robust_std
 from fbmreg.geometry.pixels import Box, along, centres
-from fbmreg.pipeline.moving_ground import MOST_NODES
 from fbmreg.records.base import rounded
 from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary, StillGround
 from fbmreg.tracking.cells import Cells
 from fbmreg.tracking.errors import CellStatus
 
+_MOST_NODES = 60_000
+
 
 def summarise(cells: Cells, largest: float, is_stable_given: bool) -> MotionSummary:
     """From evenly spread nodes of the motion, whatever the size of the cells. `largest` is that of all the cells."""
     motion = cells.motion
-    thinning = math.ceil(math.sqrt(motion.status.size / MOST_NODES))
+    thinning = math.ceil(math.sqrt(motion.status.size / _MOST_NODES))
     some = np.s_[::thinning, ::thinning]
     nodes = (centres(Box.of(motion.status[some].shape)) - 0.5) * thinning
     bands = cells.at(nodes * along(motion.flow.step, nodes) + along(motion.flow.origin, nodes)).astype(float)

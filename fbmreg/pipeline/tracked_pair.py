@@ -41,7 +41,7 @@ from fbmreg.tracking.tie_points import field_nodes, tie_points
 from fbmreg.tracking.tile import BlockField
 from fbmreg.tracking.tracker import Tracker
 
-_DATUM_NODES = 5000
+_DATUM_NODES = 3000
 _LEVEL_PX, _LEVELS_A_SIDE = 8, 700  # the least side of the squares whose brightness is taken, and the most of them
 _BY_CHANCE = 0.1  # more than the share of unrelated ground that the tracker matches
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.errors import RegistrationError
+from fbmreg.estimators.mlfbm import texture
 from fbmreg.evidence.decision import decide
 from fbmreg.fine_stage.matching import Matcher, MatchOptions, in_clusters
 from fbmreg.fine_stage.tiling import Tiling
@@ -68,7 +69,8 @@ def find_start(
     model = settings.model if settings.model in _CURVED else "auto"
     rough = settings.model_copy(update={"model": model, "moving_ground": "ignore"})
     try:
-        coarse, whole = find_coarse(whole, rough, workers, is_thorough)
+        with workers.meanwhile(_load_kernel):
+            coarse, whole = find_coarse(whole, rough, workers, is_thorough)
     except RegistrationError:
         if not (scenes.are_placed and may_take_headers):
             raise
@@ -83,6 +85,11 @@ def find_start(
         return max(
             start, _sampled(logarithms, coarse, samplings, workers), key=lambda each: each.fragments.inliers.sum()
         )
+
+
+def _load_kernel() -> None:
+    """The first kernel of a process takes a fifth of a second to load, as numba then sets itself up."""
+    texture.profile(np.empty((0, 0, 0)), np.empty(0), 0.0)
 
 
 def _registered(scenes: Scenes, coarse: CoarseRegistration, workers: Workers) -> Start:

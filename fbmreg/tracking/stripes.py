@@ -227,11 +227,15 @@ def _affine(points: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.n
 def _on_lines(across: np.ndarray, along: np.ndarray, values: np.ndarray, length: float) -> tuple[float, float]:
     """The covariance of points on different pieces of one line of this length, and its standard error."""
     pieces = min(round(length / _PIECE_PX), int(np.ptp(along) // _PIECE_PX) + 1)
-    cols, rows = ((each - each.min()) // side for each, side in ((along, _PIECE_PX), (across, _LINE_PX)))
+    cols, rows = (np.floor((each - each.min()) / side) for each, side in ((along, _PIECE_PX), (across, _LINE_PX)))
     width = (int(cols.max()) // pieces + 1) * pieces
     cells = (rows * width + cols).astype(np.intp)
-    cells, members = np.unique(cells, return_inverse=True)  # most cells of a large scene hold no point
-    lines = np.unique(cells // pieces, return_inverse=True)[1]
+    is_held = np.zeros(cells.max() + 1, bool)  # most cells of a large scene hold no point
+    is_held[cells] = True
+    held = np.flatnonzero(is_held)
+    numbers = np.empty(len(is_held), np.intp)
+    numbers[held] = np.arange(len(held))
+    members, lines = numbers[cells], held // pieces
 
     def between_pieces(sums: np.ndarray) -> float:
         return float(sum(np.sum(np.bincount(lines, each) ** 2) for each in sums) - np.sum(sums**2))
