@@ -49,7 +49,7 @@ def _line_kernel(detail: np.ndarray) -> np.ndarray | None:
     spectra = fft.rfft2(patches * _TAPER)
     powers = spectra.real**2 + spectra.imag**2
     # Stripes run through most of the image. A field of dunes does not, and is ground.
-    half = np.sort(powers / (powers.mean((1, 2), keepdims=True) + 1e-30), 0)[: len(powers) // 2].sum(0)
+    half = np.sort(powers / (np.median(powers, (1, 2), keepdims=True) + 1e-30), 0)[: len(powers) // 2].sum(0)
     power = np.hstack([half, np.roll(half[::-1], 1, 0)[:, -2:0:-1]])
     # A line is two or three frequencies wide, so the lowest of the medians nearby is the power without it.
     wrapped = np.pad(power, 4, "wrap").astype(np.float32)

@@ -30,9 +30,14 @@ def repeating(tracker: Tracker, displacement: np.ndarray, is_measured: np.ndarra
     is_smooth = is_measured.copy()
     for each in displacement:
         is_smooth &= cv2.morphologyEx(np.nan_to_num(each), cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) < _BREAK_PX
-    repeats = _pieces_where(
-        is_smooth, lambda middles: all(_repeats(tracker.reference, tracker.to_pixels(each)) for each in middles)
-    )
+    depth = distance_to(~is_smooth)
+
+    def repeats_at(middle: np.ndarray) -> bool:
+        # A patch that is larger than its piece would let other ground vouch for it.
+        half = np.clip(depth[int(middle[1]), int(middle[0])] * BLOCK, PATCH // 4, PATCH // 2)
+        return _repeats(tracker.reference, tracker.to_pixels(middle), int(half))
+
+    repeats = _pieces_where(is_smooth, lambda middles: all(map(repeats_at, middles)))
     return repeats | (grown(repeats, 1) & ~is_smooth)
 
 
@@ -50,9 +55,12 @@ def _pieces_where(blocks: np.ndarray, holds: Callable[[np.ndarray], bool]) -> np
     return answers.take(labels.astype(np.intp))
 
 
-def _repeats(reference: View, middle: np.ndarray) -> bool:
-    around = np.nan_to_num(detail.above(reference.read(Box.around(middle, PATCH / 2 + REACH)), 3)).astype(np.float32)
-    scores = cv2.matchTemplate(around, around[REACH:-REACH, REACH:-REACH], cv2.TM_CCORR_NORMED)
+def _repeats(reference: View, middle: np.ndarray, half: int) -> bool:
+    around = detail.above(reference.read(Box.around(middle, half + REACH)), 3).astype(np.float32)
+    is_there = np.isfinite(around[REACH:-REACH, REACH:-REACH])
+    around = np.nan_to_num(around)
+    patch, mask = around[REACH:-REACH, REACH:-REACH], None if is_there.all() else is_there.view(np.uint8)
+    scores = np.nan_to_num(cv2.matchTemplate(around, patch, cv2.TM_CCORR_NORMED, mask=mask), posinf=0)
     peaks = scores * (scores >= cv2.dilate(scores, np.ones((5, 5), np.uint8)))
     peaks[REACH, REACH] = 0
     return bool(peaks.max() > _REPEATING)
