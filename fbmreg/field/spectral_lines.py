@@ -43,13 +43,16 @@ def _line_kernel(detail: np.ndarray) -> np.ndarray | None:
         return None
     tops, lefts = (_corners(side) for side in detail.shape)
     patches = np.array([detail[top : top + _SIDE, left : left + _SIDE] for top in tops for left in lefts])
-    patches = patches[np.count_nonzero(patches[:, ::4, ::4], (1, 2)) > (_SIDE // 4) ** 2 / 2]
-    if len(patches) < 9:
+    is_filled = np.count_nonzero(patches[:, ::4, ::4], (1, 2)) > (_SIDE // 4) ** 2 / 2
+    if is_filled.sum() < 9:
         return None
-    spectra = fft.rfft2(patches * _TAPER)
+    spectra = fft.rfft2(patches[is_filled] * _TAPER)
     powers = spectra.real**2 + spectra.imag**2
-    # Stripes run through most of the image. A field of dunes does not, and is ground.
-    half = np.sort(powers / (np.median(powers, (1, 2), keepdims=True) + 1e-30), 0)[: len(powers) // 2].sum(0)
+    powers /= np.median(powers[:, ::2, ::2], (1, 2), keepdims=True) + 1e-30
+    # Stripes show in every row and column of patches. A field of dunes does not, and is ground.
+    places = np.divmod(np.flatnonzero(is_filled), len(lefts))
+    runs = [powers[place == each] for place in places for each in np.unique(place)]
+    half = np.min([run.mean(0) for run in runs if len(run) > 2], 0)
     power = np.hstack([half, np.roll(half[::-1], 1, 0)[:, -2:0:-1]])
     # A line is two or three frequencies wide, so the lowest of the medians nearby is the power without it.
     wrapped = np.pad(power, 4, "wrap").astype(np.float32)

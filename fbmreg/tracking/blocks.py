@@ -21,7 +21,7 @@ from fbmreg.tracking.windows import fit_field
 
 Result = TypeVar("Result")
 
-TILE = 216  # blocks a side at most, that a thread takes at once
+TILE = 208  # blocks a side at most, that a thread takes at once
 _OVERLAP = 12  # blocks around a tile that are tracked with it, so that its windows are whole
 _AMBIGUOUS_RIM, _LEAST_ISLAND = 8, 400  # blocks
 
