@@ -48,11 +48,13 @@ def _line_kernel(detail: np.ndarray) -> np.ndarray | None:
         return None
     spectra = fft.rfft2(patches[is_filled] * _TAPER)
     powers = spectra.real**2 + spectra.imag**2
-    powers /= np.median(powers[:, ::2, ::2], (1, 2), keepdims=True) + 1e-30
+    sample = powers[:, ::2, ::3].reshape(len(powers), -1)
+    usual = np.partition(sample, sample.shape[1] // 2)[:, sample.shape[1] // 2] + np.float32(1e-30)
     # Stripes show in every row and column of patches. A field of dunes does not, and is ground.
     places = np.divmod(np.flatnonzero(is_filled), len(lefts))
-    runs = [powers[place == each] for place in places for each in np.unique(place)]
-    half = np.min([run.mean(0) for run in runs if len(run) > 2], 0)
+    runs = np.concatenate([place == np.arange(_MOST_ACROSS)[:, None] for place in places]).astype(np.float32)
+    runs = runs[runs.sum(1) > 2]
+    half = np.tensordot(runs / runs.sum(1, keepdims=True) / usual, powers, 1).min(0)
     power = np.hstack([half, np.roll(half[::-1], 1, 0)[:, -2:0:-1]])
     # A line is two or three frequencies wide, so the lowest of the medians nearby is the power without it.
     wrapped = np.pad(power, 4, "wrap").astype(np.float32)

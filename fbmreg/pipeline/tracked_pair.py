@@ -85,7 +85,8 @@ def track_pair(
             is_still &= field.ground_of(datum, striped.displacement)
             options = replace(options, misplacement_px=math.hypot(options.misplacement_px, datum.doubt_px))
         del striped
-        fit = field.fit(is_still, datum, options, settings.max_fragments, rng)
+        # The fit is only the field's zero, and finding the structure of more points would cost a tenth of the run.
+        fit = field.fit(is_still, datum, options, max(settings.max_fragments // 2, AROUND), rng)
         if fit is None:
             raise Refused("no still ground was found", Cause.CONTRADICTED, remedies=[Remedy.STABLE, Remedy.HEADERS])
         alarms = -math.inf if coarse.coarse.patches else _false_alarms(fit.points)  # the coarse check was beyond chance
@@ -106,6 +107,8 @@ def track_pair(
         own = errors_at_blocks(field.tracker, replace(solved.registration, error_map=best.assessment.error_map()))
         errors = np.sqrt(own**2 * bool(datum) + 2 * destriped.variances)
         is_still &= destriped.is_still | bool(settings.stable)
+    elif datum and track and track.is_plain:  # the field follows them, so no window takes them for an error
+        errors = np.hypot(errors, np.float32(track.rms_px))
     field.blocks.field[:2] = field.displacement_from(fit.mapping)
     return solved, assess_motion(field.tracker, field.blocks, errors, is_still & bool(datum))
 
