@@ -78,7 +78,8 @@ def tracking() -> plt.Figure:
         tempfile.TemporaryDirectory() as folder,
         rasterio.open(fbmreg.demo(folder, glacier=True).tracked.displacement) as cells,
     ):
-        east, north, *stds, _, _, _, _, speed, _ = cells.read()
+        bands = dict(zip(cells.descriptions, cells.read(), strict=True))
+    east, north, speed, *stds = (bands[name] for name in ("east", "north", "speed", "std_east", "std_north"))
     figure = plt.figure(figsize=(8.4, 3.5), layout="constrained")
     left, right = figure.subplots(1, 2)
     figure.colorbar(left.imshow(speed), label="m a year")
