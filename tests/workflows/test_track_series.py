@@ -13,6 +13,7 @@ import rasterio
 
 import fbmreg
 from fbmreg.geometry.pixels import Box, along
+from fbmreg.io.outputs.seals import discard_sealed
 from fbmreg.records.tracked import DAYS_A_YEAR, SeriesSummary
 from fbmreg.simulation.motion import came_from, landslide, striped
 from fbmreg.simulation.scenes import similarity
@@ -161,3 +162,19 @@ def test_a_damaged_pair_is_tracked_again(series, tmp_path):
     with in_this_process():
         fbmreg.track(*series.arguments, folder)
     assert damaged.read_bytes() == whole
+
+
+def test_pairs_stored_with_five_bands_are_used_as_they_are(series, tmp_path):
+    folder = shutil.copytree(series.result.series.parent, tmp_path / "out")
+    for path in folder.glob(".pairs/[!.]*.tif"):
+        with rasterio.open(path) as stored:
+            profile, tags, values = stored.profile | {"count": 5}, stored.tags(), stored.read()[:5]
+        discard_sealed(path)
+        with rasterio.open(path, "w", **profile) as older:
+            older.update_tags(FBMREG_PAIR=tags["FBMREG_PAIR"])
+            older.write(values)
+    before = stamps(folder)
+    with in_this_process():
+        velocity = read(fbmreg.track(*series.arguments, folder).velocity)
+    assert stamps(folder) == before
+    assert np.nanmedian(np.abs(velocity - read(series.result.velocity))) < 0.01 * np.nanmax(np.abs(velocity))
