@@ -39,7 +39,7 @@ def without_lines(detail: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 def _line_kernel(detail: np.ndarray) -> np.ndarray | None:
     """The kernel that passes the lines alone."""
-    if min(detail.shape) < 2 * _SIDE:
+    if min(detail.shape) < 3 * _SIDE:  # one piece of ground in the middle would reach into every patch
         return None
     tops, lefts = (_corners(side) for side in detail.shape)
     patches = np.array([detail[top : top + _SIDE, left : left + _SIDE] for top in tops for left in lefts])

@@ -34,7 +34,7 @@ def repeating(tracker: Tracker, displacement: np.ndarray, is_measured: np.ndarra
 
     def repeats_at(middle: np.ndarray) -> bool:
         # A patch that is larger than its piece would let other ground vouch for it.
-        half = np.clip(depth[int(middle[1]), int(middle[0])] * BLOCK, PATCH // 4, PATCH // 2)
+        half = np.clip(float(depth[int(middle[1]), int(middle[0])]) * BLOCK, PATCH // 4, PATCH // 2)
         return _repeats(tracker.reference, tracker.to_pixels(middle), int(half))
 
     repeats = _pieces_where(is_smooth, lambda middles: all(map(repeats_at, middles)))
