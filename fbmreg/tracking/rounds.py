@@ -121,12 +121,11 @@ class Matching:
         least = np.maximum(_UNTRUSTED * self._best_nearby() - _TRUST_RANGE / 2, by_chance(self.level.independence))
         rising = (self.correlation - least) / np.float32(_TRUST_RANGE)
         self.trust = self.is_significant * np.clip(rising, 0, 1)
-        is_trusted = self.trust > 0
-        anchor = np.where(is_trusted, self._matched_at, self._start)
+        anchor = self._believed()
         self.field = fit_field(
             self.evidence.displacement, self.evidence.information * self.trust, self.trust, anchor, self.level.is_finest
         )
-        self.is_near = grown(is_trusted, _REACHED) & np.isfinite(self.field[0])
+        self.is_near = grown(self.trust > 0, _REACHED) & np.isfinite(self.field[0])
         np.copyto(self._start, self.field[:2], where=self.is_near)
 
     def settle(self) -> None:
@@ -151,7 +150,7 @@ class Matching:
 
         Across a fault, or the kink at a glacier's rim, the windows give a mixture that fits neither side.
         """
-        current = np.where(self.trust > 0, self._matched_at, self._start)
+        current = self._believed()
         is_poor = self._is_poor()
         is_good = self.is_matched & ~is_poor
         has_changed = False
@@ -180,6 +179,10 @@ class Matching:
         is_found = np.isfinite(found[0])
         taken = self.offer(np.where(is_found, found, self._start), is_found, is_searched=True)
         return bool((taken & self.is_significant).any())
+
+    def _believed(self) -> np.ndarray:
+        """(2, rows, cols): where each trusted block was matched, and the start of the others."""
+        return np.where(self.trust > 0, self._matched_at, self._start)
 
     def _significance(self, evidence: Evidence) -> np.ndarray:
         return significance(evidence.likeness, self.sign, self.level.independence)

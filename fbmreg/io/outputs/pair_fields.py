@@ -47,10 +47,9 @@ class PairField:
         )
         with geotiff.create(path, Grid(width=cols, height=rows), 6, "float32", math.nan, _LAYOUT) as target:
             target.update_tags(**{_TAG: header.model_dump_json()})
-            lengths = np.round(np.array([*motion.flow.values, *np.sqrt(motion.variances)]) * _STEPS)
-            lengths[2:] = np.maximum(lengths[2:], 1)
-            suspected = np.round(np.sqrt(motion.suspected) * _STEPS)
-            target.write(np.array([*lengths / _STEPS, motion.status, suspected / _STEPS], np.float32))
+            errors = np.maximum(_rounded(np.sqrt(motion.variances)), 1 / _STEPS)
+            bands = *_rounded(motion.flow.values), *errors, motion.status, _rounded(np.sqrt(motion.suspected))
+            target.write(np.array(bands, np.float32))
         seal(path)
         return cls(path, header)
 
@@ -86,3 +85,7 @@ class PairField:
         status = values[4].astype(np.uint8)
         suspected = np.sum(values[5:] ** 2, 0)  # older pairs have no such band
         return Motion(flow, values[2:4] ** 2, suspected, status, values[4], status == 0, header.pixel_px)
+
+
+def _rounded(lengths: np.ndarray) -> np.ndarray:
+    return np.round(lengths * _STEPS) / _STEPS
