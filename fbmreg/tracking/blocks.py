@@ -12,9 +12,8 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.pixels import Box, Transform
-from fbmreg.tracking.doubts import repeating
 from fbmreg.tracking.errors import CellStatus, as_nodes, suspected_variance
-from fbmreg.tracking.masks import grown, inner, nearest_filled, piece_sums
+from fbmreg.tracking.masks import grown, nearest_filled, piece_sums
 from fbmreg.tracking.tile import BlockField, track_tile
 from fbmreg.tracking.tracker import COARSEST, Tracker
 from fbmreg.tracking.windows import fit_field
@@ -23,7 +22,7 @@ Result = TypeVar("Result")
 
 TILE = 208  # blocks a side at most, that a thread takes at once
 _OVERLAP = 12  # blocks around a tile that are tracked with it, so that its windows are whole
-_AMBIGUOUS_RIM, _LEAST_ISLAND = 8, 400  # blocks
+_LEAST_ISLAND, _BESIDE = 400, 8  # blocks: the area of measured ground that is believed so near to ambiguous ground
 
 
 def track_blocks(tracker: Tracker, workers: Workers, by_header: Transform | None = None) -> BlockField:
@@ -43,12 +42,10 @@ def track_blocks(tracker: Tracker, workers: Workers, by_header: Transform | None
     for own, inside, part in tiles:
         for name in (each.name for each in fields(BlockField)):
             getattr(found, name)[..., *own] = getattr(part, name)[..., *inside]
-    is_doubtful = (found.status == CellStatus.AMBIGUOUS) | repeating(tracker, found.field[:2], found.is_measured)
-    if is_doubtful.any():  # its rim is judged together with the ground beyond, and so are the islands in it
-        is_doubtful |= grown(inner(is_doubtful, 2), _AMBIGUOUS_RIM)
-        is_left = found.is_measured & ~is_doubtful
-        is_doubtful |= (piece_sums(is_left, is_left) < _LEAST_ISLAND) & grown(is_doubtful, _AMBIGUOUS_RIM)
-        found.status[is_doubtful & found.is_measured] = CellStatus.AMBIGUOUS
+    is_ambiguous = found.status == CellStatus.AMBIGUOUS
+    if is_ambiguous.any():  # the islands in such ground passed its test by chance
+        is_island = piece_sums(found.is_measured, found.is_measured) < _LEAST_ISLAND
+        found.status[is_island & found.is_measured & grown(is_ambiguous, _BESIDE)] = CellStatus.AMBIGUOUS
     return found
 
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from fbmreg.field.score import BLOCK
 from fbmreg.tracking.likeness import by_chance
-from fbmreg.tracking.masks import grown, inner, piece_sums
+from fbmreg.tracking.masks import grown, inner, piece_sums, spread_of
 
 # A hole is ground that moved apart from all around it, and is too small to be matched by itself. `scripts/benchmark
 # field-small` shows how many of them these find, and `tracking-still` how much sound ground they leave empty.
@@ -115,5 +115,4 @@ def as_nodes(field: np.ndarray, hole: np.ndarray) -> np.ndarray:
 
 def _other_side(displacement: np.ndarray) -> np.ndarray:
     """(2, rows, cols): the variance of a value that may lie anywhere between those of the block's neighbours."""
-    known = [cv2.patchNaNs(each.copy(), 0) for each in displacement]
-    return np.array([cv2.morphologyEx(each, cv2.MORPH_GRADIENT, _NEIGHBOURS) for each in known]) ** 2 / 12
+    return spread_of(np.where(np.isnan(displacement), np.float32(0), displacement)) ** 2 / 12

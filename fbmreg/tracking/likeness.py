@@ -13,7 +13,7 @@ _OWN = np.array([0.05, 0.3, 1, 0.3, 0.05], np.float32)  # the weights of a block
 def correlation(likeness: np.ndarray, sign: int) -> np.ndarray:
     """(rows, cols): of each block, with a little of its neighbours. It is positive if it has the pair's `sign`."""
     mixed, same = (cv2.sepFilter2D(each, -1, _OWN, _OWN, borderType=cv2.BORDER_CONSTANT) for each in likeness[:2])
-    return _signed(mixed, sign) / (same + np.float32(1))
+    return signed(mixed, sign) / (same + np.float32(1))
 
 
 def significance(likeness: np.ndarray, sign: int, independence: np.ndarray) -> np.ndarray:
@@ -31,7 +31,7 @@ def significance(likeness: np.ndarray, sign: int, independence: np.ndarray) -> n
         mixed, variance = (
             cv2.boxFilter(each, -1, (side, side), normalize=False, borderType=cv2.BORDER_CONSTANT) for each in sums
         )
-        np.maximum(found, _signed(mixed, sign) / np.sqrt(np.abs(variance) + np.float32(1)), out=found)
+        np.maximum(found, signed(mixed, sign) / np.sqrt(np.abs(variance) + np.float32(1)), out=found)
     return found
 
 
@@ -40,5 +40,6 @@ def by_chance(independence: np.ndarray) -> np.ndarray:
     return np.minimum(np.float32(0.085) / independence, np.float32(0.75))
 
 
-def _signed(values: np.ndarray, sign: int) -> np.ndarray:
+def signed(values: np.ndarray, sign: int) -> np.ndarray:
+    """Correlations as they speak for a match, in a pair with this sign, or with both if it is 0."""
     return sign * values if sign else np.abs(values)

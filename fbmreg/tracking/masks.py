@@ -21,6 +21,11 @@ def distance_to(blocks: np.ndarray) -> np.ndarray:
     return cv2.distanceTransform((~blocks).view(np.uint8), cv2.DIST_L2, 5)
 
 
+def spread_of(field: np.ndarray) -> np.ndarray:
+    """For each plane of a field (n, rows, cols) without gaps: the largest less the least of each 3 × 3 blocks."""
+    return np.array([cv2.morphologyEx(each, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) for each in field])
+
+
 def piece_sums(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each of these blocks, the sum of the values over the connected piece that it lies in. Zero for the others."""
     labels = cv2.connectedComponents(blocks.view(np.uint8), connectivity=4)[1].astype(np.intp)

@@ -47,6 +47,7 @@ class Matching:
         trust: The weight of its evidence, from 0 to 1.
         field: What `fit_field` made of the evidence.
         is_near: Whether it lies so near to trusted blocks that the field is worth a try.
+        start: The field where it is near, and else the last start.
     """
 
     def __init__(self, level: Level, sign: int, start: np.ndarray) -> None:
@@ -60,8 +61,8 @@ class Matching:
         self.is_near = np.zeros(level.shape, bool)
         self._was_matched = np.zeros(level.shape, bool)
         self._matched_at = start.copy()  # the start that its evidence comes from
-        self._start = start.copy()  # the field where it is near, and else the last start
-        self._tried = start.copy()  # that, when it was last offered
+        self.start = start.copy()
+        self._tried = start.copy()  # its start, when that was last offered
 
     @property
     def is_matched(self) -> np.ndarray:
@@ -79,12 +80,12 @@ class Matching:
     @property
     def guess(self) -> np.ndarray:
         """(2, rows, cols): the field, which goes on as it is from the nearest block where nothing matched."""
-        return nearest_filled(self._start, self.is_near)
+        return nearest_filled(self.start, self.is_near)
 
     def completed(self, starts: Sequence[np.ndarray]) -> Matching:
         """Itself, once all the ground has been tried. Blocks that are lost are first offered these further starts."""
         for start in starts:
-            self.offer(start, self.is_lost & (_apart(start, self._start) > CAPTURE_PX))
+            self.offer(start, self.is_lost & (_apart(start, self.start) > CAPTURE_PX))
         self.settle()
         for searches in _SEARCHES:
             if not any([self.offer_sides(), *map(self.offer_searched, searches)]):
@@ -126,7 +127,7 @@ class Matching:
             self.evidence.displacement, self.evidence.information * self.trust, self.trust, anchor, self.level.is_finest
         )
         self.is_near = grown(self.trust > 0, _REACHED) & np.isfinite(self.field[0])
-        np.copyto(self._start, self.field[:2], where=self.is_near)
+        np.copyto(self.start, self.field[:2], where=self.is_near)
 
     def settle(self) -> None:
         """Fit, and match again wherever the field has changed, for as long as the matched ground spreads."""
@@ -137,12 +138,12 @@ class Matching:
             self._was_matched |= is_matched
             error = np.sqrt(self.field[2] + self.field[3])
             tolerance = np.fmin(_REMATCHED_PX[0] + error + ~is_matched, _REMATCHED_PX[1])
-            wanted = self.is_near & (_apart(self._start, self._tried) > tolerance)
+            wanted = self.is_near & (_apart(self.start, self._tried) > tolerance)
             is_spreading = gained > _SPREADING * np.count_nonzero(wanted & self.is_seen & ~is_matched) > 1
             if not is_spreading and np.mean(is_matched & wanted) < _UNSETTLED:
                 return
-            self.offer(self._start, wanted, _NO_WORSE)
-            np.copyto(self._tried, self._start, where=wanted)
+            self.offer(self.start, wanted, _NO_WORSE)
+            np.copyto(self._tried, self.start, where=wanted)
         self.refit()
 
     def offer_sides(self) -> bool:
@@ -156,7 +157,7 @@ class Matching:
         has_changed = False
         for axis, direction, distance in product((-2, -1), (1, -1), (1, 2)):
             steps = direction * distance, direction * (distance + 1)
-            nearer, farther = (np.roll(self._start, step, axis) for step in steps)
+            nearer, farther = (np.roll(self.start, step, axis) for step in steps)
             continued = nearer + distance * (nearer - farther)
             wanted = is_poor & np.roll(is_good, steps[0], axis) & np.roll(is_good, steps[1], axis)
             wanted &= _apart(continued, current) > CAPTURE_PX
@@ -171,18 +172,21 @@ class Matching:
         The near search goes around the field, and the wide one around the mapping.
         """
         is_open = self._is_poor() if search is NEAR else self.is_seen & ~self.is_matched
-        is_open &= self.is_textured
+        return self.offer_found(search, is_open & self.is_textured)
+
+    def offer_found(self, search: Search, is_open: np.ndarray) -> bool:
+        """The same for these blocks, whether or not they have matched."""
         if not is_open.any():
             return False
-        around = self.guess if search is NEAR else np.zeros_like(self._start)
+        around = self.guess if search is NEAR else np.zeros_like(self.start)
         found = searched(self.level, around, is_open, search, self.sign)
         is_found = np.isfinite(found[0])
-        taken = self.offer(np.where(is_found, found, self._start), is_found, is_searched=True)
+        taken = self.offer(np.where(is_found, found, self.start), is_found, is_searched=True)
         return bool((taken & self.is_significant).any())
 
     def _believed(self) -> np.ndarray:
         """(2, rows, cols): where each trusted block was matched, and the start of the others."""
-        return np.where(self.trust > 0, self._matched_at, self._start)
+        return np.where(self.trust > 0, self._matched_at, self.start)
 
     def _significance(self, evidence: Evidence) -> np.ndarray:
         return significance(evidence.likeness, self.sign, self.level.independence)

@@ -32,35 +32,54 @@ NEAR = Search(side=4, stride=2, least=4, reach=7)
 WIDE = Search(side=8, stride=6, least=32, reach=31)
 
 
-def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Search, sign: int) -> np.ndarray:
-    """The displacement at which the open blocks fit clearly best.
+class Correlator:
+    """Correlates windows of a level's reference with its moving image.
 
     Args:
         level: The two images.
         around: (2, rows, cols): the displacement to search around. It deforms the windows.
         is_open: (rows, cols): the blocks to search for. No others count in a window.
         search: The windows and their reach.
-        sign: Of the correlation, or 0 for either.
-
-    Returns:
-        (2, rows, cols), which is NaN where nothing stands out.
     """
-    side, stride, least, reach = search
+
+    def __init__(self, level: Level, around: np.ndarray, is_open: np.ndarray, search: Search) -> None:
+        self.is_open, self.search = is_open, search
+        margin = search.reach // BLOCK + 1
+        padding = (margin, margin + search.side)
+        reached = grown(np.pad(is_open, padding), margin)
+        self.moving = level.warped(np.pad(around, [(0, 0), padding, padding], "edge"), reached, margin)
+        self.reference = cv2.sepFilter2D(level.pair.detail(), -1, _SOFTENING, _SOFTENING)
+
+    def surfaces(self, corners: np.ndarray) -> np.ndarray:
+        """(n, size, size): correlations times the root of the number of pixels. No shift is at size / 2.
+
+        Args:
+            corners: (n, 2): the row and column of each window's first block.
+        """
+        return _surfaces(self.reference, self.is_open, self.moving, corners, self.search.side, self.search.reach)
+
+
+def window_sums(values: np.ndarray, search: Search) -> np.ndarray:
+    """The sums of values (rows, cols) over each of a search's windows, on the lattice of those."""
+    sides = (search.side,) * 2
+    sums = cv2.boxFilter(values.astype(np.float32), -1, sides, anchor=(0, 0), normalize=False, borderType=0)
+    return sums[:: search.stride, :: search.stride]
+
+
+def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Search, sign: int) -> np.ndarray:
+    """(2, rows, cols): the displacement at which the open blocks fit clearly best, or NaN where nothing stands out.
+
+    The `sign` is that of the correlation, or 0 for either. The other arguments are those of `Correlator`.
+    """
     found = np.full(around.shape, np.nan, np.float32)
-    counts = cv2.boxFilter(is_open.view(np.uint8), -1, (side, side), anchor=(0, 0), normalize=False, borderType=0)
-    corners = np.argwhere(counts[::stride, ::stride] >= least) * stride
+    corners = np.argwhere(window_sums(is_open, search) >= search.least) * search.stride
     if not len(corners):
         return found
-    margin = reach // BLOCK + 1
-    padding = (margin, margin + side)
-    reached = grown(np.pad(is_open, padding), margin)
-    moving = level.warped(np.pad(around, [(0, 0), padding, padding], "edge"), reached, margin)
-    reference = cv2.sepFilter2D(level.pair.detail(), -1, _SOFTENING, _SOFTENING)
-    peaks = _peaks(reference, is_open, moving, corners, side, reach, sign)
+    peaks = _peaks(Correlator(level, around, is_open, search).surfaces(corners), sign)
     is_clear = peaks[:, 2] ** 2 - peaks[:, 3] ** 2 > _STANDS_OUT
     for index in np.flatnonzero(is_clear)[np.argsort(peaks[is_clear, 2], kind="stable")]:  # the clearest comes last
         row, col = corners[index]
-        found[:, row : row + side, col : col + side] = peaks[index, :2, None, None]
+        found[:, row : row + search.side, col : col + search.side] = peaks[index, :2, None, None]
     found[:, ~is_open] = np.nan
     rows, cols = np.nonzero(np.isfinite(found[0]))
     found[:, rows, cols] += bilinear(around, np.array([cols, rows]) + found[:, rows, cols] / BLOCK)
@@ -68,23 +87,13 @@ def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Sear
 
 
 @kernel
-def _peaks(
-    reference: np.ndarray,
-    is_open: np.ndarray,
-    moving: np.ndarray,
-    corners: np.ndarray,
-    side: int,
-    reach: int,
-    sign: int,
+def _surfaces(
+    reference: np.ndarray, is_open: np.ndarray, moving: np.ndarray, corners: np.ndarray, side: int, reach: int
 ) -> np.ndarray:
-    """(n, 4): each window's best shift along columns and rows, its significance, and that of the next best peak.
-
-    `moving` starts `reach` + 1 pixels before the reference, and 2 × (`reach` + 1) is a multiple of `WIDTH`.
-    """
+    """`moving` starts `reach` + 1 pixels before the reference, and 2 × (`reach` + 1) is a multiple of `WIDTH`."""
     size = 2 * reach + 2
-    scores = np.empty((size, size), np.float32)
+    surfaces = np.empty((len(corners), size, size), np.float32)
     values, places = np.empty(side**2 * BLOCK**2, np.float32), np.empty(side**2 * BLOCK**2, np.int64)
-    peaks = np.zeros((len(corners), 4), np.float32)
     step = moving.shape[1]
     for index in range(len(corners)):
         count, energy = 0, 1.0
@@ -103,7 +112,16 @@ def _peaks(
                     third += values[k] * load(moving, down + 2, places[k] + across)
                     fourth += values[k] * load(moving, down + 3, places[k] + across)
                 for k, summed in enumerate((first, second, third, fourth)):
-                    store(scores, down + k, across, summed / np.sqrt(energy))
+                    store(surfaces[index], down + k, across, summed / np.sqrt(energy))
+    return surfaces
+
+
+@kernel
+def _peaks(surfaces: np.ndarray, sign: int) -> np.ndarray:
+    """(n, 4): each window's best shift along columns and rows, its significance, and that of the next best peak."""
+    size = surfaces.shape[1]
+    peaks = np.zeros((len(surfaces), 4), np.float32)
+    for index, scores in enumerate(surfaces):
         best, top, left = 0.0, 0, 0
         for row in range(size):
             for col in range(size):
@@ -121,7 +139,7 @@ def _peaks(
             ((scores[top, left - 1], scores[top, left + 1]), (scores[top - 1, left], scores[top + 1, left]))
         ):
             peaks[index, axis] = (
-                (top if axis else left) - reach - 1 + (after - before) / (4 * best - 2 * (before + after))
+                (top if axis else left) - size // 2 + (after - before) / (4 * best - 2 * (before + after))
             )
         peaks[index, 2], peaks[index, 3] = best, other
     return peaks

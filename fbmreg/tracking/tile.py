@@ -11,11 +11,12 @@ import numpy as np
 from fbmreg.field.score import BLOCK
 from fbmreg.geometry.image import shrunk
 from fbmreg.geometry.pixels import Box, Transform, centres
-from fbmreg.tracking.doubts import locked
 from fbmreg.tracking.errors import CellStatus, as_nodes, chance_of_hole, matched_ground, status_of, suspected_variance
+from fbmreg.tracking.fixed_pattern import locked
 from fbmreg.tracking.likeness import SIGNIFICANT, significance
 from fbmreg.tracking.masks import grown, inner
 from fbmreg.tracking.pyramid import Pyramid, finer
+from fbmreg.tracking.repeats import resolve_repeats
 from fbmreg.tracking.rounds import CAPTURE_PX, Matching
 from fbmreg.tracking.tracker import COARSEST, Tracker
 from fbmreg.tracking.windows import fit_field
@@ -99,6 +100,7 @@ def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_off
         proposed = None
     pyramid = Pyramid(tracker, pixels, proposed)
     fine = pyramid.finest
+    is_repeating = resolve_repeats(fine)
     blocks, field = _with_coarser(fine, pyramid.matching(2)) if pyramid.coarser else (_Blocks.of(fine), fine.field)
     is_matched = matched_ground(blocks.correlation, blocks.trust, blocks.independence)
     # The windows reach across a narrow gap in the moving image, as that of a scan line.
@@ -107,7 +109,8 @@ def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_off
     status = status_of(fine.is_seen | is_bridged, fine.is_textured, is_matched | is_bridged, blocks.hole, field)
     # Where the grids can coincide, the mapping is nearly a shift.
     on_grid = enlarged(middles + grid_offset[:, None, None] - tracker.to_moving(middles))
-    status[locked(pyramid, on_grid) & (status == CellStatus.MEASURED)] = CellStatus.AMBIGUOUS
+    is_locked = locked(pyramid, on_grid) & (status == CellStatus.MEASURED)
+    status[is_locked | (is_repeating & fine.is_seen)] = CellStatus.AMBIGUOUS
     suspected = suspected_variance(blocks.displacement - field[:2], blocks.information, blocks.correlation, blocks.hole)
     return BlockField(*blocks[:5], suspected, as_nodes(field, blocks.hole), status)
 

@@ -73,13 +73,21 @@ def test_a_narrow_and_fast_flow_is_not_given_as_still(ground, tmp_path):
     assert judged(fbmreg.track(pair.reference, pair.moving, tmp_path / "out"), speed)[1] < 0.03
 
 
-def test_dunes_are_not_given_a_wavelength_off(ground, tmp_path):
-    cols = centres(Box.of(SHAPE))[0]
-    dunes = ground.mean() + 300 * np.sin(2 * np.pi * cols / 14 + np.sin(ROWS / 6))
-    pair = pair_with(
-        tmp_path, np.where(np.abs(ROWS - 128) < 48, dunes, ground), speed := lambda r: 10.0 * (abs(r - 128) < 48)
-    )
+def dunes_amid(ground, share_of_ground=0):
+    dunes = 300 * np.sin(2 * np.pi * centres(Box.of(SHAPE))[0] / 14 + np.sin(ROWS / 6))
+    return np.where(np.abs(ROWS - 128) < 48, ground.mean() + dunes + share_of_ground * (ground - ground.mean()), ground)
+
+
+@pytest.mark.parametrize("moved", [10.0, 14.0])  # after a whole wavelength they seem as still as the ground beside them
+def test_dunes_are_not_given_a_wavelength_off(ground, tmp_path, moved):
+    pair = pair_with(tmp_path, dunes_amid(ground), speed := lambda r: moved * (abs(r - 128) < 48))
     assert judged(fbmreg.track(pair.reference, pair.moving, tmp_path / "out"), speed)[1] < 0.03
+
+
+def test_dunes_that_differ_from_each_other_are_measured(ground, tmp_path):
+    pair = pair_with(tmp_path, dunes_amid(ground, 0.5), speed := lambda r: 14.0 * (abs(r - 128) < 48))
+    measured, wrong, _ = judged(fbmreg.track(pair.reference, pair.moving, tmp_path / "out"), speed)
+    assert measured > 0.5 and wrong < 0.02
 
 
 def test_faint_ice_does_not_lock_onto_the_sensors_pattern(ground, tmp_path):

@@ -1,4 +1,4 @@
-"""Blocks that match well and may yet be wrong: on ground that repeats, and on a pattern that is fixed to the sensor."""
+"""Blocks that match on a pattern which is fixed to the sensor, and not on the ground."""
 
 from collections.abc import Callable
 
@@ -6,39 +6,15 @@ import cv2
 import numpy as np
 
 from fbmreg.field.score import BLOCK
-from fbmreg.fine_stage.wide_search import PATCH, REACH
-from fbmreg.geometry import detail
-from fbmreg.geometry.image import View, shrunk
-from fbmreg.geometry.pixels import Box
+from fbmreg.fine_stage.wide_search import PATCH
+from fbmreg.geometry.image import shrunk
 from fbmreg.tracking.masks import distance_to, grown, inner
 from fbmreg.tracking.pyramid import Pyramid, finer
 from fbmreg.tracking.rounds import CAPTURE_PX
-from fbmreg.tracking.tracker import COARSEST, Tracker
+from fbmreg.tracking.tracker import COARSEST
 
-# `scripts/benchmark tracking` shows how much sound ground these leave empty.
-_BREAK_PX = 0.6  # between a block's neighbours, beyond which they do not vouch for each other
-_REPEATING = 0.8  # the correlation of ground with itself elsewhere
-_PATCHES = 8  # of a piece, that must all repeat
+_PATCHES = 8  # blocks that stand for a piece
 _AROUND = 7  # blocks a side
-
-
-def repeating(tracker: Tracker, displacement: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
-    """The pieces of the field whose ground repeats everywhere, as dunes do, so that they may be a period off.
-
-    A piece is ground that the field crosses without a break. Any part of it that does not repeat vouches for the rest.
-    """
-    is_smooth = is_measured.copy()
-    for each in displacement:
-        is_smooth &= cv2.morphologyEx(np.nan_to_num(each), cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) < _BREAK_PX
-    depth = distance_to(~is_smooth)
-
-    def repeats_at(middle: np.ndarray) -> bool:
-        # A patch that is larger than its piece would let other ground vouch for it.
-        half = np.clip(float(depth[int(middle[1]), int(middle[0])]) * BLOCK, PATCH // 4, PATCH // 2)
-        return _repeats(tracker.reference, tracker.to_pixels(middle), int(half))
-
-    repeats = _pieces_where(is_smooth, lambda middles: all(map(repeats_at, middles)))
-    return repeats | (grown(repeats, 1) & ~is_smooth)
 
 
 def _pieces_where(blocks: np.ndarray, holds: Callable[[np.ndarray], bool]) -> np.ndarray:
@@ -53,17 +29,6 @@ def _pieces_where(blocks: np.ndarray, holds: Callable[[np.ndarray], bool]) -> np
         rows, cols = np.divmod(deep[np.unique(np.linspace(0, len(deep) - 1, _PATCHES).astype(int))], width)
         answers[label] = holds(np.column_stack([left + cols, top + rows]) + 0.5)
     return answers.take(labels.astype(np.intp))
-
-
-def _repeats(reference: View, middle: np.ndarray, half: int) -> bool:
-    around = detail.above(reference.read(Box.around(middle, half + REACH)), 3).astype(np.float32)
-    is_there = np.isfinite(around[REACH:-REACH, REACH:-REACH])
-    around = np.nan_to_num(around)
-    patch, mask = around[REACH:-REACH, REACH:-REACH], None if is_there.all() else is_there.view(np.uint8)
-    scores = np.nan_to_num(cv2.matchTemplate(around, patch, cv2.TM_CCORR_NORMED, mask=mask), posinf=0)
-    peaks = scores * (scores >= cv2.dilate(scores, np.ones((5, 5), np.uint8)))
-    peaks[REACH, REACH] = 0
-    return bool(peaks.max() > _REPEATING)
 
 
 def locked(pyramid: Pyramid, on_grid: np.ndarray) -> np.ndarray:
@@ -99,4 +64,5 @@ def locked(pyramid: Pyramid, on_grid: np.ndarray) -> np.ndarray:
 
     found = _pieces_where(found, is_pattern)
     # Broad shapes that lie along the flow agree even so, beside the rest.
-    return found | (grown(found, 3 * _AROUND) & is_on_grid & (usual < usual.max(where=found, initial=0)))
+    found |= grown(found, 3 * _AROUND) & is_on_grid & (usual < usual.max(where=found, initial=0))
+    return found | grown(inner(found, 2), _AROUND + 1)  # its rim was judged together with the ground beyond
