@@ -33,7 +33,7 @@ from fbmreg.records.settings import Settings
 from fbmreg.results.refusal import Refused
 from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import Status, TiePoints
-from fbmreg.tracking.blocks import track_blocks
+from fbmreg.tracking.blocks import smoothing_errors, track_blocks
 from fbmreg.tracking.datum import FITTED, Datum, choose_datum
 from fbmreg.tracking.masks import grown, nearest_filled
 from fbmreg.tracking.measured import Motion, assess_motion
@@ -110,6 +110,7 @@ def track_pair(
     elif datum and track and track.is_plain:  # the field follows them, so no window takes them for an error
         errors = np.hypot(errors, np.float32(track.rms_px))
     field.blocks.field[:2] = field.displacement_from(fit.mapping)
+    errors = np.hypot(errors, smoothing_errors(field.blocks, workers) * field.tracker.reference.factor)
     return solved, assess_motion(field.tracker, field.blocks, errors, is_still & bool(datum))
 
 

@@ -14,7 +14,7 @@ from fbmreg.geometry.transforms import IDENTITY, Polynomial, jacobian
 from fbmreg.io.outputs.pair_fields import PairField
 from fbmreg.network.links import Node
 from fbmreg.series.inversion import DateNetwork, Inverted, invert
-from fbmreg.tracking.measured import BIAS_KINDS, SMOOTHED_NODES
+from fbmreg.tracking.smoothing import BIAS_KINDS, SMOOTHED_NODES, smoothing_bias
 
 _RESAMPLED_PX = 0.25  # how far a position may be off, before the pairs that start there are read again
 
@@ -106,5 +106,6 @@ class TrackedSeries:
         steps = second.forward(field.header.mapping.without_relief().inverse(pixels + displacement)) - start
         slope = jacobian(first.smooth.forward, np.array(field.header.origin))
         suspected = np.broadcast_to(bilinear(motion.suspected, nodes), variances.shape)
-        found = np.array([steps, slope**2 @ variances, slope**2 @ suspected, *slope @ motion.smoothing_bias(pixels)])
+        biases = bilinear(smoothing_bias(motion.flow.values, motion.variances, motion.is_measured), nodes)
+        found = np.array([steps, slope**2 @ variances, slope**2 @ suspected, *slope @ biases])
         return np.where(np.isfinite(found).all((0, 1)), found, np.nan)

@@ -42,7 +42,6 @@ _AT_ONCE = 4096  # pieces of ground
 _MOST_CALIBRATED = 4000
 _VAGUE_PX = 1.5  # the error of a date, or of the whole time, beyond which slow ground is left empty
 _MOST_INSPECTED = 12  # dates that are searched for stripes, if only for a warning
-_LEAST_FACTOR = 0.6  # lower than for a pair, as the rounding of moving ground is counted apart
 
 
 class Followed(NamedTuple):
@@ -179,7 +178,7 @@ def find_history(
         if date and (correction := corrections[date]):
             used = is_still & np.isfinite(sample.variances[date])
             shared = correction.variances(sample.placed[:, date, used]) + (added + sample.biases)[date, used]
-            factors[date] = variance_factor(moved[:, used], sample.variances[None, date, used], shared, _LEAST_FACTOR)
+            factors[date] = variance_factor(moved[:, used], sample.variances[None, date, used], shared)
     strongest = max(filter(None, tracks), key=lambda each: (each.is_plain, each.rms_px), default=None)
     notices = [*about_datum(datum, settings), *about_stripes(strongest, remove_stripes)]
     still = sample.points[:, is_still]

@@ -14,6 +14,7 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.tracking.errors import CellStatus, as_nodes, suspected_variance
 from fbmreg.tracking.masks import grown, nearest_filled, piece_sums
+from fbmreg.tracking.smoothing import smoothing_bias
 from fbmreg.tracking.tile import BlockField, track_tile
 from fbmreg.tracking.tracker import COARSEST, Tracker
 from fbmreg.tracking.windows import fit_field
@@ -65,6 +66,21 @@ def refitted(blocks: BlockField, workers: Workers) -> BlockField:
     for own, inside, (field, suspected) in _by_tiles("Fitting", fit, whole, workers):
         result.field[:, *own], result.suspected[own] = field[:, *inside], suspected[inside]
     return result
+
+
+def smoothing_errors(blocks: BlockField, workers: Workers) -> np.ndarray:
+    """(rows, cols): what each block's error lacks to cover its likely `smoothing_bias`, in pixels as matched."""
+    whole = Box.of(blocks.status.shape)
+    is_measured, errors = blocks.is_measured, np.empty(whole.shape, np.float32)
+
+    def squares(box: Box) -> np.ndarray:
+        part = box.slices_in(whole)
+        biases = smoothing_bias(blocks.field[:2, *part], blocks.field[2:, *part], is_measured[part])
+        return np.fmax(np.sum(biases**2, (0, 1)) - blocks.field[2:, *part].sum(0), 0)
+
+    for own, inside, found in _by_tiles("Estimating errors", squares, whole, workers):
+        errors[own] = np.sqrt(found[inside])
+    return errors
 
 
 def _by_tiles(

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from fbmreg.field.score import BLOCK
@@ -19,15 +18,8 @@ _MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved
 _RIM = 2  # blocks around a hole
 # The squared misses, in standard errors, that 95% and 99.5% of the still ground must stay under.
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
-_LEAST_FACTOR, _MOST_FACTOR, _FACTOR_STEP = 0.75, 4.2, 1.05  # on standard errors
+_LEAST_FACTOR, _MOST_FACTOR, _FACTOR_STEP = 0.6, 4.2, 1.05  # on standard errors
 _LEAST_STILL, _MOST_STILL = 400, 200_000  # blocks to calibrate on
-# The windows round a slow flow off: over its shoulder by this multiple of its detail, and at the kink where it meets
-# still ground by this multiple of its slope. Both are taken under Gaussians of so many blocks. `scripts/benchmark
-# series-known` shows how true that is.
-_SHOULDER, _KINK = (0.45, 5), (1.75, 2)
-BIAS_KINDS = 3  # the shoulder's, and the kink's along rows and along columns
-_FOLLOWED = 3  # standard errors, from which the windows follow that detail
-SMOOTHED_NODES = 30  # around a node, that its detail depends on
 
 
 @dataclass(frozen=True)
@@ -83,41 +75,14 @@ class Motion:
         variances = np.where(status, np.nan, bilinear(self.variances, nodes) + bilinear(self.suspected, nodes))
         return displacement, variances, status, bilinear(self.correlation, nodes)
 
-    def smoothing_bias(self, reference: np.ndarray) -> np.ndarray:
-        """(`BIAS_KINDS`, 2, ...) at reference pixels: about how far the windows have rounded the field off.
 
-        Windows shrink where that would stand out from the noise, and it then fades. It has a sign, so that along a
-        chain of pairs it adds up as the motion does, and not as noise.
-        """
-        weights = self.is_measured.astype(np.float32)
-        field = detail = np.nan_to_num(self.flow.values)
-        for _ in range(2):  # which leaves nothing of a quadratic, as the windows follow that too
-            detail = detail - _smoothed(detail, weights, _SHOULDER[1])
-        smooth = np.pad(_smoothed(field, weights, _KINK[1]), [(0, 0), (1, 1), (1, 1)], "edge")
-        slopes = np.array(np.gradient(smooth, axis=(1, 2)))[..., 1:-1, 1:-1]
-        biases = np.array([-_SHOULDER[0] * detail, *_KINK[0] * slopes])
-        biases = np.nan_to_num(biases / (1 + biases**2 / (_FOLLOWED**2 * self.variances)))
-        return bilinear(biases, self.flow.nodes(reference))
-
-
-def _smoothed(field: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
-    """The weighted means of a field (2, rows, cols) under a Gaussian."""
-    size = (2 * round(3 * width) + 1,) * 2
-    total, *sums = (
-        cv2.GaussianBlur(each, size, width, borderType=cv2.BORDER_REPLICATE) for each in (weights, *field * weights)
-    )
-    return np.array(sums) / (total + 1e-6)
-
-
-def assess_motion(
-    tracker: Tracker, blocks: BlockField, registration_px: np.ndarray, may_be_still: np.ndarray
-) -> Motion:
+def assess_motion(tracker: Tracker, blocks: BlockField, further_px: np.ndarray, may_be_still: np.ndarray) -> Motion:
     """Say what was measured, and how well. The motion takes over the blocks' field, and changes it.
 
     Args:
         tracker: What matched the blocks.
         blocks: Their field.
-        registration_px: (rows, cols): the RMS error of the registration at each, in the reference's own pixels.
+        further_px: (rows, cols): the RMS of errors that the windows do not know, in the reference's own pixels.
         may_be_still: (rows, cols): the blocks that were given as stable, or that the registration rests on.
     """
     factor = tracker.reference.factor
@@ -125,7 +90,7 @@ def assess_motion(
     displacement *= factor
     variances *= factor**2
     suspected = blocks.suspected * np.float32(factor**2)
-    shared = registration_px**2 / 2
+    shared = further_px**2 / 2
     has_moved = blocks.is_measured & _has_moved(displacement, variances + (shared + suspected), factor)
     _name_holes(blocks.status, has_moved)
     near_motion = grown(has_moved, _MARGIN)
@@ -152,17 +117,16 @@ def _has_moved(displacement: np.ndarray, variances: np.ndarray, pixel_px: float)
     return (displacement**2).sum(0) > np.maximum((_MOVING_PX * pixel_px) ** 2, _MOVING_ERRORS**2 * variances.mean(0))
 
 
-def variance_factor(
-    displacement: np.ndarray, own: np.ndarray, shared: np.ndarray, least: float = _LEAST_FACTOR
-) -> np.float32:
+def variance_factor(displacement: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.float32:
     """What the field's variances must be multiplied by, for the still ground to lie within its errors of zero.
 
-    Moving ground errs more than still ground can show, so standard errors shrink by the `least` factor at most.
+    Moving ground errs more than still ground can show, so standard errors shrink by `_LEAST_FACTOR` at most.
     """
     if len(shared) < _LEAST_STILL:
         return np.float32(1)
     some = slice(None, None, 1 + len(shared) // _MOST_STILL)
-    for factor in (least * _FACTOR_STEP ** np.arange(math.log(_MOST_FACTOR / least, _FACTOR_STEP))) ** 2:
+    steps = np.arange(math.log(_MOST_FACTOR / _LEAST_FACTOR, _FACTOR_STEP))
+    for factor in (_LEAST_FACTOR * _FACTOR_STEP**steps) ** 2:
         misses = np.sum(displacement[:, some] ** 2 / (factor * own[:, some] + shared[some]), 0)
         if all(np.mean(misses < limit) >= share for share, limit in _COVERED):
             break

@@ -117,3 +117,14 @@ def test_drifting_cloud_gets_a_warning_and_the_ground_between_is_measured(ground
     result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out")
     assert pair.error(result.solution) < 0.03 and result.motion.shares["measured"] > 0.6
     assert "may_be_cloud" in [each.code for each in result.solution.notices]
+
+
+def test_the_errors_hold_where_a_slow_flow_meets_marked_still_ground(ground, tmp_path):
+    """Its kink is rounded off by about as much as the noise, which the still ground cannot show."""
+    pair = pair_with(tmp_path, ground, speed := tongue(0.5, 40, 2))
+    stable = write(tmp_path / "rock.tif", (np.abs(ROWS - 128) > 64).astype(np.uint8))
+    with rasterio.open(fbmreg.track(pair.reference, pair.moving, tmp_path / "out", stable=stable).displacement) as out:
+        east, north, std_east, std_north = out.read([1, 2, 3, 4])[:, :, 2:-2] / 30
+    rows = centres(Box.of(east.shape))[1] * 8
+    squares = ((east - speed(rows)) / std_east) ** 2 + (north / std_north) ** 2
+    assert np.mean(squares[np.abs(np.abs(rows - 128) - 40) < 12] < 5.99) > 0.9
