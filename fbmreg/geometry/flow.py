@@ -14,10 +14,15 @@ _STEP_SHARES = [1.0] * 8 + [0.25] * 32  # whole steps overshoot where the ground
 def bilinear(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Values (..., rows, cols) at fractional (column, row) indices, shaped (2, ...); level beyond the edge."""
     last = along(values.shape[:-3:-1], nodes) - 1
-    (across, down), whole = np.modf(np.clip(np.nan_to_num(nodes), 0, last))
-    col, row = whole.astype(np.intp)
+    inside = np.clip(np.nan_to_num(nodes), 0, last)
+    col, row = whole = inside.astype(np.intp)
+    across, down = inside - whole
     right, below = np.minimum(whole + 1, last).astype(np.intp)
-    upper, lower = ((1 - across) * values[..., at, col] + across * values[..., at, right] for at in (row, below))
+    flat, width = values.reshape(*values.shape[:-2], -1), values.shape[-1]  # one index is gathered twice as fast as two
+    upper, lower = (
+        (1 - across) * flat.take(first + col, -1) + across * flat.take(first + right, -1)
+        for first in (row * width, below * width)
+    )
     return (1 - down) * upper + down * lower
 
 

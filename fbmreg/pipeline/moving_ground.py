@@ -33,7 +33,7 @@ from fbmreg.results.registration import Registration
 from fbmreg.scenes.masking import STABLE
 from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import TiePoints
-from fbmreg.tracking.blocks import smoothing_errors, track_blocks
+from fbmreg.tracking.blocks import kink_variances, track_blocks
 from fbmreg.tracking.errors import CellStatus
 from fbmreg.tracking.following import followed
 from fbmreg.tracking.masks import nearest_filled
@@ -69,9 +69,8 @@ def measure_motion(solved: Solved, workers: Workers) -> Motion:
     else:
         ground, mapping = solved.refinement.ground, solved.registration.mapping
         may_be_still = _at_blocks(tracker, mapping, lambda at: ground.classify(at) == Ground.VERIFIED)
-    smoothing = smoothing_errors(blocks, workers) * tracker.reference.factor
-    errors = np.hypot(errors_at_blocks(tracker, solved.registration), smoothing)
-    motion = assess_motion(tracker, blocks, errors, may_be_still)
+    errors = errors_at_blocks(tracker, solved.registration)
+    motion = assess_motion(tracker, blocks, errors, may_be_still, kink_variances(blocks, workers))
     share = motion.is_still.sum() / max(motion.is_measured.sum(), 1)
     if not motion.is_measured.any() or (share < _LEAST_STILL and not settings.stable):
         with advising(scenes, settings):

@@ -13,7 +13,7 @@ from fbmreg.evidence.decision import MOST_ERROR_PX, WRONG_LAYER, Cause
 from fbmreg.evidence.layers import FRINGE, cloudiness
 from fbmreg.evidence.regions import AROUND
 from fbmreg.fitting.calibration import APART_PX
-from fbmreg.fitting.fit import FitOptions, MappingFit, fit_mapping, fit_roughly
+from fbmreg.fitting.fit import FitOptions, MappingFit, RoughFit, fit_mapping, fit_roughly
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.flow import bilinear
 from fbmreg.geometry.image import View
@@ -33,7 +33,7 @@ from fbmreg.records.settings import Settings
 from fbmreg.results.refusal import Refused
 from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import Status, TiePoints
-from fbmreg.tracking.blocks import smoothing_errors, track_blocks
+from fbmreg.tracking.blocks import kink_variances, track_blocks
 from fbmreg.tracking.datum import FITTED, Datum, choose_datum
 from fbmreg.tracking.masks import grown, nearest_filled
 from fbmreg.tracking.measured import Motion, assess_motion
@@ -110,8 +110,8 @@ def track_pair(
     elif datum and track and track.is_plain:  # the field follows them, so no window takes them for an error
         errors = np.hypot(errors, np.float32(track.rms_px))
     field.blocks.field[:2] = field.displacement_from(fit.mapping)
-    errors = np.hypot(errors, smoothing_errors(field.blocks, workers) * field.tracker.reference.factor)
-    return solved, assess_motion(field.tracker, field.blocks, errors, is_still & bool(datum))
+    kinks = kink_variances(field.blocks, workers)
+    return solved, assess_motion(field.tracker, field.blocks, errors, is_still & bool(datum), kinks)
 
 
 def measure_pair(
@@ -190,13 +190,12 @@ class _Field:
         if datum is None or (options.model == "auto" and points.inliers.sum() < AROUND):
             options = replace(options, model="shift")
 
-        def fitted(options: FitOptions) -> MappingFit | None:
-            rough = fit_roughly(points, mapping, options, rng)
-            return fit_mapping(rough, options) if rough else None
-
-        fit = fitted(options)
-        if fit and options.model == "auto" and _is_unproven(fit):
-            fit = replace(fitted(replace(options, model="shift")) or fit, options=options)
+        rough = fit_roughly(points, mapping, options, rng)
+        fit = None
+        if rough and options.model == "auto":
+            fit = _shift_unless_proven(rough, options, rng)
+        if rough and not fit:
+            fit = fit_mapping(rough, options)
         return _uncorrected(fit, mapping.uncorrected) if fit and datum is None else fit
 
 
@@ -208,13 +207,19 @@ def _misplaced(best: Refined, rms_px: float) -> Refined:
     return replace(best, refinement=replace(best.refinement, fit=replace(fit, options=options)))
 
 
-def _is_unproven(fit: MappingFit) -> bool:
+def _shift_unless_proven(rough: RoughFit, options: FitOptions, rng: np.random.Generator) -> MappingFit | None:
     """Shadows and creep displace still ground in patches, and a trend of under half their size may be theirs."""
-    if fit.choice.name not in ("similarity", "affine"):
-        return False
-    used = fit.points[fit.points.inliers]
-    trend = np.var(fit.mapping.correction(used.placed) - used.placed, 1).sum()
-    return bool(math.sqrt(trend) < rms(fit.errors_at(used.moving).structure) / 2)
+    used = rough.level[rough.level.inliers][rough.fit.inliers]
+    fitted = rough.fit.correction(used.placed)
+    trend_px = math.sqrt(np.var(fitted - used.placed, 1).sum())
+    if trend_px > rms((used.reference - fitted) ** 2) / 2:  # the patches are only a part of that scatter
+        return None
+    as_shift = replace(options, model="shift")
+    shifted = fit_roughly(rough.points, rough.start, as_shift, rng)
+    fit = fit_mapping(shifted, as_shift) if shifted else None
+    if fit and trend_px < rms(fit.errors_at(used.moving).structure) / 2:
+        return replace(fit, options=options)
+    return None
 
 
 def _false_alarms(points: TiePoints) -> float:

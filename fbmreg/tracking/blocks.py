@@ -14,7 +14,7 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.tracking.errors import CellStatus, as_nodes, suspected_variance
 from fbmreg.tracking.masks import grown, nearest_filled, piece_sums
-from fbmreg.tracking.smoothing import smoothing_bias
+from fbmreg.tracking.smoothing import kink_bias
 from fbmreg.tracking.tile import BlockField, track_tile
 from fbmreg.tracking.tracker import COARSEST, Tracker
 from fbmreg.tracking.windows import fit_field
@@ -68,19 +68,20 @@ def refitted(blocks: BlockField, workers: Workers) -> BlockField:
     return result
 
 
-def smoothing_errors(blocks: BlockField, workers: Workers) -> np.ndarray:
-    """(rows, cols): what each block's error lacks to cover its likely `smoothing_bias`, in pixels as matched."""
+def kink_variances(blocks: BlockField, workers: Workers) -> np.ndarray:
+    """(rows, cols): the variance that each block lacks on each axis, for its error to cover its `kink_bias`."""
     whole = Box.of(blocks.status.shape)
-    is_measured, errors = blocks.is_measured, np.empty(whole.shape, np.float32)
+    is_measured, lacking = blocks.is_measured, np.empty(whole.shape, np.float32)
 
-    def squares(box: Box) -> np.ndarray:
+    def of_tile(box: Box) -> np.ndarray:
         part = box.slices_in(whole)
-        biases = smoothing_bias(blocks.field[:2, *part], blocks.field[2:, *part], is_measured[part])
-        return np.fmax(np.sum(biases**2, (0, 1)) - blocks.field[2:, *part].sum(0), 0)
+        displacement, variances = blocks.field[:2, *part], blocks.field[2:, *part]
+        squares = np.sum(kink_bias(displacement, variances, is_measured[part]) ** 2, 0)
+        return np.fmax(np.mean(squares - variances, 0), 0)
 
-    for own, inside, found in _by_tiles("Estimating errors", squares, whole, workers):
-        errors[own] = np.sqrt(found[inside])
-    return errors
+    for own, inside, found in _by_tiles("Estimating errors", of_tile, whole, workers):
+        lacking[own] = found[inside]
+    return lacking
 
 
 def _by_tiles(

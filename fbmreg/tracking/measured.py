@@ -14,7 +14,7 @@ from fbmreg.tracking.masks import grown, piece_sums
 from fbmreg.tracking.tile import BlockField
 from fbmreg.tracking.tracker import Tracker
 
-_MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 6, 4  # ground that has clearly moved, and the blocks around it
+_MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 5, 4  # ground that has clearly moved, and the blocks around it
 _RIM = 2  # blocks around a hole
 # The squared misses, in standard errors, that 95% and 99.5% of the still ground must stay under.
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
@@ -76,24 +76,32 @@ class Motion:
         return displacement, variances, status, bilinear(self.correlation, nodes)
 
 
-def assess_motion(tracker: Tracker, blocks: BlockField, further_px: np.ndarray, may_be_still: np.ndarray) -> Motion:
+def assess_motion(
+    tracker: Tracker,
+    blocks: BlockField,
+    registration_px: np.ndarray,
+    may_be_still: np.ndarray,
+    kinks: np.ndarray | float = 0.0,
+) -> Motion:
     """Say what was measured, and how well. The motion takes over the blocks' field, and changes it.
 
     Args:
         tracker: What matched the blocks.
         blocks: Their field.
-        further_px: (rows, cols): the RMS of errors that the windows do not know, in the reference's own pixels.
+        registration_px: (rows, cols): the RMS error of the registration at each, in the reference's own pixels.
         may_be_still: (rows, cols): the blocks that were given as stable, or that the registration rests on.
+        kinks: (rows, cols), from `kink_variances`. A series adds those biases itself, with their signs.
     """
     factor = tracker.reference.factor
     displacement, variances = blocks.field[:2], blocks.field[2:]
     displacement *= factor
     variances *= factor**2
     suspected = blocks.suspected * np.float32(factor**2)
-    shared = further_px**2 / 2
+    shared = registration_px**2 / 2
     has_moved = blocks.is_measured & _has_moved(displacement, variances + (shared + suspected), factor)
     _name_holes(blocks.status, has_moved)
     near_motion = grown(has_moved, _MARGIN)
+    shared += kinks * factor**2
     is_still = may_be_still & blocks.is_measured
     calm = spread_over(is_still & ~near_motion, _MOST_STILL)
     variances *= variance_factor(displacement[:, *calm], variances[:, *calm], shared[*calm] + suspected[*calm])

@@ -63,11 +63,11 @@ def _two_peaks(
     """
     counts = is_textured[window]
     heights = signed(surface, matching.sign) / np.sqrt(counts.sum() * BLOCK**2)
-    labels = cv2.connectedComponents((heights > _SLOPE * heights.max()).view(np.uint8))[1]
+    count, labels = cv2.connectedComponents((heights > _SLOPE * heights.max()).view(np.uint8))
     shifts = matching.start[:, *window][:, counts].round().astype(int)
     cols, rows = np.clip(shifts + len(surface) // 2, 0, len(surface) - 1)
-    is_own = np.isin(labels, labels[rows, cols])
-    own, other = (heights.max(where=part, initial=0) for part in (is_own, ~is_own))
+    is_own = np.bincount(labels[rows, cols], minlength=count).astype(bool).take(labels)
+    own, other = (np.max(heights * part) for part in (is_own, ~is_own))
     return own, other, matching.level.independence[window][counts].sum() * BLOCK**2
 
 

@@ -15,8 +15,6 @@ SMOOTHED_NODES = 30  # around a block, that its detail depends on
 def smoothing_bias(displacement: np.ndarray, variances: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
     """The likely biases of a field. They have signs, so that along a chain of pairs they add up as the motion does.
 
-    Windows shrink where a bias would stand out from the noise, so there it fades.
-
     Args:
         displacement: (2, rows, cols), at each block.
         variances: (2, rows, cols), in the squares of the same unit.
@@ -26,13 +24,24 @@ def smoothing_bias(displacement: np.ndarray, variances: np.ndarray, is_measured:
         (`BIAS_KINDS`, 2, rows, cols), in that unit.
     """
     weights = is_measured.astype(np.float32)
-    field = detail = np.where(is_measured, displacement, np.float32(0))
+    detail = np.where(is_measured, displacement, np.float32(0))
     for _ in range(2):  # which leaves nothing of a quadratic, as the windows follow that too
         detail = detail - _smoothed(detail, weights, _SHOULDER[1])
-    smooth = np.pad(_smoothed(field, weights, _KINK[1]), [(0, 0), (1, 1), (1, 1)], "edge")
+    shoulder = _faded(-_SHOULDER[0] * detail, variances)
+    return np.array([shoulder, *kink_bias(displacement, variances, is_measured)])
+
+
+def kink_bias(displacement: np.ndarray, variances: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
+    """(2, 2, rows, cols): the last two kinds of `smoothing_bias`. The other matters only once pairs are averaged."""
+    field = np.where(is_measured, displacement, np.float32(0))
+    smooth = np.pad(_smoothed(field, is_measured.astype(np.float32), _KINK[1]), [(0, 0), (1, 1), (1, 1)], "edge")
     slopes = np.array(np.gradient(smooth, axis=(1, 2)))[..., 1:-1, 1:-1]
-    biases = np.array([-_SHOULDER[0] * detail, *_KINK[0] * slopes])
-    return np.nan_to_num(biases / (1 + np.square(biases**2 / (_FOLLOWED**2 * variances))))
+    return _faded(_KINK[0] * slopes, variances)
+
+
+def _faded(biases: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Windows shrink where a bias would stand out from the noise."""
+    return np.nan_to_num(biases / (1 + np.square(biases**2 / (_FOLLOWED**2 * variances))), copy=False)
 
 
 def _smoothed(field: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:

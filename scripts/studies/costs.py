@@ -1,5 +1,6 @@
 """The time and the peak memory of a command."""
 
+import compileall
 import math
 import os
 import subprocess
@@ -9,6 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import click
+
+import fbmreg
 
 FBMREG = (sys.executable, "-P", "-m", "fbmreg")
 # A child's peak memory starts from its parent's, so a small process stands between.
@@ -55,4 +58,5 @@ def middle(costs: Sequence[Cost]) -> Cost:
 
 def compile_kernels(work: Path, *options: str) -> None:
     """Run the demo, so that nothing that is timed afterwards compiles."""
+    compileall.compile_dir(Path(fbmreg.__file__).parent, quiet=1)  # as pip does; an editable install may lack it
     measure([*FBMREG, "demo", "-o", work / "demo", "--overwrite", *options])
