@@ -19,7 +19,7 @@ _RIM = 2  # blocks around a hole
 # The squared misses, in standard errors, that 95% and 99.5% of the still ground must stay under.
 _COVERED = ((0.95, 5.99), (0.995, 3.5**2))
 _LEAST_FACTOR, _MOST_FACTOR, _FACTOR_STEP = 0.6, 4.2, 1.05  # on standard errors
-_LEAST_STILL, _MOST_STILL = 400, 200_000  # blocks to calibrate on
+_LEAST_STILL, _MOST_STILL = 400, 40_000  # blocks to calibrate on
 
 
 @dataclass(frozen=True)
