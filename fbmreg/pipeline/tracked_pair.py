@@ -102,6 +102,7 @@ def track_pair(
         if datum and datum.rival and not settings.stable and datum.doubt_px > limit_px:
             message = two_mappings(datum.layer, datum.rival, "--stable over the still ground")
             raise Refused(message, Cause.AMBIGUOUS, best=solved.registration)
+    field = replace(field, blocks=field.blocks.without_evidence())
     errors = errors_at_blocks(field.tracker, solved.registration) * bool(datum)
     if destriped and best.assessment:  # the motion is rid of the stripes, though the mapping is not
         own = errors_at_blocks(field.tracker, replace(solved.registration, error_map=best.assessment.error_map()))

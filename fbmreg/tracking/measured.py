@@ -50,7 +50,7 @@ class Motion:
 
     @property
     def has_moved(self) -> np.ndarray:
-        return self.is_measured & _has_moved(self.flow.values, self.variances + self.suspected, self.pixel_px)
+        return self.is_measured & _has_moved(self.flow.values, self.variances.mean(0) + self.suspected, self.pixel_px)
 
     @property
     def box(self) -> Box:
@@ -98,7 +98,7 @@ def assess_motion(
     variances *= factor**2
     suspected = blocks.suspected * np.float32(factor**2)
     shared = registration_px**2 / 2
-    has_moved = blocks.is_measured & _has_moved(displacement, variances + (shared + suspected), factor)
+    has_moved = blocks.is_measured & _has_moved(displacement, variances.mean(0) + shared + suspected, factor)
     _name_holes(blocks.status, has_moved)
     near_motion = grown(has_moved, _MARGIN)
     shared += kinks * factor**2
@@ -121,8 +121,12 @@ def _name_holes(status: np.ndarray, has_moved: np.ndarray) -> None:
     status[is_unmatched & (3 * moved >= measured) & (moved > 0)] = CellStatus.NO_MATCH_AMID_MOTION
 
 
-def _has_moved(displacement: np.ndarray, variances: np.ndarray, pixel_px: float) -> np.ndarray:
-    return (displacement**2).sum(0) > np.maximum((_MOVING_PX * pixel_px) ** 2, _MOVING_ERRORS**2 * variances.mean(0))
+def _has_moved(displacement: np.ndarray, variance: np.ndarray, pixel_px: float) -> np.ndarray:
+    """The variance is on each axis. A whole scene has millions of blocks, so this keeps few arrays at once."""
+    squares = np.einsum("i...,i...->...", displacement, displacement)
+    is_far = squares > (_MOVING_PX * pixel_px) ** 2
+    squares /= _MOVING_ERRORS**2
+    return is_far & (squares > variance)
 
 
 def variance_factor(displacement: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.float32:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cv2
@@ -60,6 +60,10 @@ class BlockField:
     @property
     def is_measured(self) -> np.ndarray:
         return self.status == CellStatus.MEASURED
+
+    def without_evidence(self) -> BlockField:
+        """With no block's own estimate, which holds two fifths of its memory and is not needed once all is fitted."""
+        return replace(self, displacement=np.empty((2, 0, 0)), information=np.empty((3, 0, 0)))
 
 
 class _Blocks(NamedTuple):
