@@ -1,34 +1,15 @@
 """Blocks that match on a pattern which is fixed to the sensor, and not on the ground."""
 
-from collections.abc import Callable
-
 import cv2
 import numpy as np
 
-from fbmreg.field.score import BLOCK
-from fbmreg.fine_stage.wide_search import PATCH
 from fbmreg.geometry.image import shrunk
-from fbmreg.tracking.masks import distance_to, grown, inner
+from fbmreg.tracking.masks import grown, inner, piece_sums
 from fbmreg.tracking.pyramid import Pyramid, finer
 from fbmreg.tracking.rounds import CAPTURE_PX
 from fbmreg.tracking.tracker import COARSEST
 
-_PATCHES = 8  # blocks that stand for a piece
 _AROUND = 7  # blocks a side
-
-
-def _pieces_where(blocks: np.ndarray, holds: Callable[[np.ndarray], bool]) -> np.ndarray:
-    """The connected pieces of these blocks of which a test holds. It gets the (n, 2) middles of a few inner blocks."""
-    count, labels, boxes, _ = cv2.connectedComponentsWithStats(blocks.view(np.uint8), connectivity=4)
-    depth = distance_to(~np.pad(blocks, 1))[1:-1, 1:-1]
-    answers = np.zeros(count, bool)
-    for label, (left, top, width, height, _) in enumerate(boxes[1:], 1):
-        part = np.s_[top : top + height, left : left + width]
-        own = depth[part] * (labels[part] == label)
-        deep = np.flatnonzero(own >= min(own.max(), PATCH / BLOCK))
-        rows, cols = np.divmod(deep[np.unique(np.linspace(0, len(deep) - 1, _PATCHES).astype(int))], width)
-        answers[label] = holds(np.column_stack([left + cols, top + rows]) + 0.5)
-    return answers.take(labels.astype(np.intp))
 
 
 def locked(pyramid: Pyramid, on_grid: np.ndarray) -> np.ndarray:
@@ -55,14 +36,11 @@ def locked(pyramid: Pyramid, on_grid: np.ndarray) -> np.ndarray:
     coarse = pyramid.matching(COARSEST)
     is_elsewhere = np.hypot(*(finer(finer(coarse.guess)) - on_grid)) > 3 * CAPTURE_PX
     is_elsewhere &= inner(coarse.is_matched, 1).repeat(COARSEST, 0).repeat(COARSEST, 1)
-
-    def is_pattern(middles: np.ndarray) -> bool:
-        """Ground that has changed lies a fraction of a pixel from there, and its broad shapes fit nowhere else."""
-        cols, rows = middles.T.astype(int)
-        shift = np.median(np.nan_to_num(fine.field[:2, rows, cols] - on_grid[:, rows, cols]), 1)
-        return bool(np.hypot(*shift) < CAPTURE_PX / 5 or is_elsewhere[rows, cols].mean() > 1 / 2)
-
-    found = _pieces_where(found, is_pattern)
+    # Ground that has changed lies a fraction of a pixel from there, and its broad shapes fit nowhere else.
+    is_counted = is_on_grid & inner(found, 1)
+    count = piece_sums(found, is_counted)
+    shifts = [piece_sums(found, is_counted * np.nan_to_num(each)) for each in fine.field[:2] - on_grid]
+    found &= (np.hypot(*shifts) < count * CAPTURE_PX / 5) | (piece_sums(found, is_counted & is_elsewhere) > count / 2)
     # Broad shapes that lie along the flow agree even so, beside the rest.
     found |= grown(found, 3 * _AROUND) & is_on_grid & (usual < usual.max(where=found, initial=0))
     return found | grown(inner(found, 2), _AROUND + 1)  # its rim was judged together with the ground beyond
