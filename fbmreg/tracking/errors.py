@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import expit
 
 from fbmreg.field.score import BLOCK
-from fbmreg.tracking.likeness import by_chance
 from fbmreg.tracking.masks import grown, inner, piece_sums, spread_of
 
 # A hole is ground that moved apart from all around it, and is too small to be matched by itself. `scripts/benchmark
@@ -74,11 +73,17 @@ def suspected_variance(
     return np.maximum(is_weakened * np.clip(2 * excess, 0, 1), hole * _HOLE_VARIANCE)
 
 
-def matched_ground(correlation: np.ndarray, trust: np.ndarray, independence: np.ndarray) -> np.ndarray:
-    """The trusted blocks with the single weak spots among them, less the islands that chance could give."""
+def matched_ground(trust: np.ndarray, excess: np.ndarray, independence: np.ndarray) -> np.ndarray:
+    """The trusted blocks with the single weak spots among them, less the islands that chance could give.
+
+    Args:
+        trust: (rows, cols), from 0 to 1.
+        excess: (rows, cols): the correlation of each block, times its trust, beyond what chance gives.
+        independence: (rows, cols): what a pixel is worth as a sample.
+    """
     is_matched = inner(grown(trust > 1 / 2, 1), 1)
-    likeness = piece_sums(is_matched, correlation * trust - by_chance(independence))
-    return is_matched & (BLOCK * likeness > _ISLAND * np.sqrt(piece_sums(is_matched, 1 / independence)))
+    least = _ISLAND * np.sqrt(piece_sums(is_matched, 1 / independence))
+    return is_matched & (BLOCK * piece_sums(is_matched, excess) > least)
 
 
 def status_of(

@@ -13,7 +13,7 @@ from fbmreg.geometry.image import shrunk
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.tracking.errors import CellStatus, as_nodes, chance_of_hole, matched_ground, status_of, suspected_variance
 from fbmreg.tracking.fixed_pattern import locked
-from fbmreg.tracking.likeness import SIGNIFICANT, significance
+from fbmreg.tracking.likeness import SIGNIFICANT, by_chance, significance
 from fbmreg.tracking.masks import grown, inner
 from fbmreg.tracking.pyramid import Pyramid, finer
 from fbmreg.tracking.repeats import resolve_repeats
@@ -67,13 +67,14 @@ class BlockField:
 
 
 class _Blocks(NamedTuple):
-    """As in `BlockField`, with what a pixel is worth as a sample."""
+    """As in `BlockField`, with the two that `matched_ground` also takes."""
 
     displacement: np.ndarray
     information: np.ndarray
     trust: np.ndarray
     correlation: np.ndarray
     hole: np.ndarray
+    excess: np.ndarray
     independence: np.ndarray
 
     @classmethod
@@ -81,7 +82,8 @@ class _Blocks(NamedTuple):
         displacement, information, _ = matching.evidence
         trust, independence = matching.trust, matching.level.independence
         hole = chance_of_hole(matching.correlation, trust, independence) * matching.is_textured
-        return cls(displacement, information * trust, trust, matching.correlation, hole, independence)
+        excess = matching.correlation * trust - by_chance(independence)
+        return cls(displacement, information * trust, trust, matching.correlation, hole, excess, independence)
 
 
 def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_offset: np.ndarray) -> BlockField:
@@ -106,7 +108,7 @@ def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_off
     fine = pyramid.finest
     is_repeating = resolve_repeats(fine)
     blocks, field = _with_coarser(fine, pyramid.matching(2)) if pyramid.coarser else (_Blocks.of(fine), fine.field)
-    is_matched = matched_ground(blocks.correlation, blocks.trust, blocks.independence)
+    is_matched = matched_ground(blocks.trust, blocks.excess, blocks.independence)
     # The windows reach across a narrow gap in the moving image, as that of a scan line.
     has_reference = fine.level.pair.detail()[1::BLOCK, 1::BLOCK] != 0
     is_bridged = inner(grown(fine.is_seen, 2), 2) & ~fine.is_seen & has_reference & grown(is_matched, 1)
