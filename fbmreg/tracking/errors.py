@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from fbmreg.field.score import BLOCK
-from fbmreg.tracking.masks import grown, inner, piece_sums, spread_of
+from fbmreg.tracking.masks import grown, inner, nearest_filled, piece_sums, spread_of
 
 # A hole is ground that moved apart from all around it, and is too small to be matched by itself. `scripts/benchmark
 # field-small` shows how many of them these find, and `tracking-still` how much sound ground they leave empty.
@@ -20,7 +20,8 @@ _EMPTY_HOLE = 0.99  # the chance from which it gets no displacement
 _WEAKENED = 0.85  # of the best correlation nearby, under which a block may have moved by a fraction of a pixel
 
 _LARGEST_ERROR = (1.1, 0.15)  # in pixels, or as a share of the displacement if that is more
-_ISLAND = 11  # the significance that a piece of matched ground needs in all, as its starts were the best of many
+_TORN_PX, _UNKNOWN_PX = 2, 5  # errors: from which the field counts as torn, and from which a block says nothing
+_ISLAND = 10  # the significance that a piece of matched ground needs in all, as its starts were the best of many
 
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
@@ -73,17 +74,25 @@ def suspected_variance(
     return np.maximum(is_weakened * np.clip(2 * excess, 0, 1), hole * _HOLE_VARIANCE)
 
 
-def matched_ground(trust: np.ndarray, excess: np.ndarray, independence: np.ndarray) -> np.ndarray:
+def matched_ground(trust: np.ndarray, excess: np.ndarray, independence: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """The trusted blocks with the single weak spots among them, less the islands that chance could give.
+
+    Ground vouches for other ground only as far as the field is precise between them. A false match beside sound ground
+    is torn from it, and so is an island too.
 
     Args:
         trust: (rows, cols), from 0 to 1.
         excess: (rows, cols): the correlation of each block, times its trust, beyond what chance gives.
         independence: (rows, cols): what a pixel is worth as a sample.
+        nodes: (4, rows, cols), from `as_nodes`.
     """
     is_matched = inner(grown(trust > 1 / 2, 1), 1)
-    least = _ISLAND * np.sqrt(piece_sums(is_matched, 1 / independence))
-    return is_matched & (BLOCK * piece_sums(is_matched, excess) > least)
+    squared_errors = nodes[2] + nodes[3]
+    pieces = is_matched & (squared_errors < _TORN_PX**2)
+    is_sound = pieces & (BLOCK * piece_sums(pieces, excess) > _ISLAND * np.sqrt(piece_sums(pieces, 1 / independence)))
+    # The blocks at a tear go with the nearest piece, unless they may as well belong to the one across it.
+    is_with_sound = nearest_filled(is_sound, pieces) & (piece_sums(is_matched, is_sound) > 0)
+    return is_matched & is_with_sound & (squared_errors < _UNKNOWN_PX**2)
 
 
 def status_of(

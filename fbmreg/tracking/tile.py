@@ -11,7 +11,14 @@ import numpy as np
 from fbmreg.field.score import BLOCK
 from fbmreg.geometry.image import shrunk
 from fbmreg.geometry.pixels import Box, Transform, centres
-from fbmreg.tracking.errors import CellStatus, as_nodes, chance_of_hole, matched_ground, status_of, suspected_variance
+from fbmreg.tracking.errors import (
+    CellStatus,
+    as_nodes,
+    chance_of_hole,
+    matched_ground,
+    status_of,
+    suspected_variance,
+)
 from fbmreg.tracking.fixed_pattern import locked
 from fbmreg.tracking.likeness import SIGNIFICANT, by_chance, significance
 from fbmreg.tracking.masks import grown, inner
@@ -108,7 +115,8 @@ def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_off
     fine = pyramid.finest
     is_repeating = resolve_repeats(fine)
     blocks, field = _with_coarser(fine, pyramid.matching(2)) if pyramid.coarser else (_Blocks.of(fine), fine.field)
-    is_matched = matched_ground(blocks.trust, blocks.excess, blocks.independence)
+    nodes = as_nodes(field, blocks.hole)
+    is_matched = matched_ground(blocks.trust, blocks.excess, blocks.independence, nodes)
     # The windows reach across a narrow gap in the moving image, as that of a scan line.
     has_reference = fine.level.pair.detail()[1::BLOCK, 1::BLOCK] != 0
     is_bridged = inner(grown(fine.is_seen, 2), 2) & ~fine.is_seen & has_reference & grown(is_matched, 1)
@@ -118,16 +126,18 @@ def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_off
     is_locked = locked(pyramid, on_grid) & (status == CellStatus.MEASURED)
     status[is_locked | (is_repeating & fine.is_seen)] = CellStatus.AMBIGUOUS
     suspected = suspected_variance(blocks.displacement - field[:2], blocks.information, blocks.correlation, blocks.hole)
-    return BlockField(*blocks[:5], suspected, as_nodes(field, blocks.hole), status)
+    return BlockField(*blocks[:5], suspected, nodes, status)
 
 
 def _with_coarser(fine: Matching, coarse: Matching) -> tuple[_Blocks, np.ndarray]:
     """The finest level's blocks and their field. Where its detail has changed too much, the next level stands in.
 
-    The coarser blocks must be significant by themselves, without the ground that the finer ones matched.
+    So it does for an island that chance could give. The coarser blocks must be significant by themselves, without the
+    ground that the finer ones matched.
     """
     own = _Blocks.of(fine)
-    is_lost = fine.is_seen & (cv2.blur(own.trust, (3, 3)) < 1 / 2)
+    is_sound = matched_ground(own.trust, own.excess, own.independence, as_nodes(fine.field, own.hole))
+    is_lost = fine.is_seen & (cv2.blur(own.trust * is_sound, (3, 3)) < 1 / 2)
     is_open = shrunk(is_lost.astype(np.float32), 2) > 1 / 2
     is_clear = significance(coarse.evidence.likeness * is_open, coarse.sign, coarse.level.independence) > SIGNIFICANT
     is_taken = is_lost & _repeated(is_open & is_clear & coarse.is_matched & coarse.is_near)

@@ -10,7 +10,7 @@ from fbmreg.geometry.image import ArrayImage, View
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.simulation.scenes import simulate_scene
 from fbmreg.tracking.blocks import track_blocks
-from fbmreg.tracking.errors import CellStatus
+from fbmreg.tracking.errors import CellStatus, as_nodes, matched_ground
 from fbmreg.tracking.measured import assess_motion
 from fbmreg.tracking.tracker import Tracker
 
@@ -74,3 +74,11 @@ def test_a_hole_amid_moving_ground_has_its_own_status():
         reference[100:150, middle - 25 : middle + 25] += np.random.default_rng(middle).normal(0, 1e4, (50, 50))
     status = tracked(reference, moving).at(np.array([[60.0, 190], [125, 125]]))[2]
     assert status.tolist() == [CellStatus.NO_MATCH, CellStatus.NO_MATCH_AMID_MOTION]
+
+
+def test_a_match_that_is_torn_from_sound_ground_must_stand_by_itself():
+    trust, excess, independence = np.ones((40, 40), np.float32), np.full((40, 40), 0.3), np.ones((40, 40))
+    field = np.full((4, 40, 40), 0.01, np.float32)
+    field[0, 4:9, 4:9] = field[0, 16:36, 16:36] = 9
+    is_matched = matched_ground(trust, excess, independence, as_nodes(field, 0 * trust))
+    assert not is_matched[5:8, 5:8].any() and is_matched[18:34, 18:34].all() and is_matched[:2].all()

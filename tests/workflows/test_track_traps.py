@@ -128,3 +128,11 @@ def test_the_errors_hold_where_a_slow_flow_meets_marked_still_ground(ground, tmp
     rows = centres(Box.of(east.shape))[1] * 8
     squares = ((east - speed(rows)) / std_east) ** 2 + (north / std_north) ** 2
     assert np.mean(squares[np.abs(np.abs(rows - 128) - 40) < 12] < 5.99) > 0.9
+
+
+def test_farmland_whose_fine_detail_has_changed_is_measured_all_over(imagery, tmp_path):
+    dates = (imagery / f"dakota/naip_{day}.tif" for day in (20140720, 20200831))
+    with rasterio.open(fbmreg.track(*dates, tmp_path).displacement) as out:
+        lengths = np.hypot(*out.read([1, 2])) / 5
+    assert min(np.isfinite(half).mean() for half in np.array_split(lengths, 2, 1)) > 0.2
+    assert np.nanmedian(lengths) < 0.7
