@@ -31,7 +31,7 @@ _REACHED = 3  # blocks beyond the trusted ones that the field is tried on
 _MOST_ROUNDS = 12
 # Another round follows if the last gained this share of the blocks that are still to be tried, or moved this of all.
 _SPREADING, _UNSETTLED = 0.25, 0.02
-_SEARCHES = (NEAR, WIDE), (NEAR,), ()  # after each time that the field has settled
+_SEARCHES = (NEAR, WIDE), (NEAR,)  # after each time that the field has settled
 
 
 class Matching:
