@@ -191,7 +191,7 @@ def find_history(
 def _calibrated(history: History, workers: Workers) -> History:
     """With the velocities of its still ground, and the factor that their variances need."""
     found = np.empty((2, *history.still.shape))
-    for some, velocity in _by_tiles("Calibrating", lambda some: history.at(some).velocity, history.still, workers):
+    for some, velocity in by_tiles("Calibrating", lambda some: history.at(some).velocity, history.still, workers):
         found[..., some] = velocity
     is_known = np.isfinite(found[0, 0])
     mean, variances = found[..., is_known]
@@ -200,7 +200,7 @@ def _calibrated(history: History, workers: Workers) -> History:
     return replace(history, velocity_factor=factor, still=history.still[:, is_known], still_velocity=velocity)
 
 
-def _by_tiles(
+def by_tiles(
     label: str, work: Callable[[np.ndarray], Result], points: np.ndarray, workers: Workers
 ) -> Iterator[tuple[np.ndarray, Result]]:
     """The indices of points that lie close together, and the work's result on those points."""
@@ -226,7 +226,7 @@ def _sampled(series: TrackedSeries, points: np.ndarray, is_placed: bool, workers
         )
 
     found = np.empty((4, len(series.frames), points.shape[1]))
-    for some, values in _by_tiles("Finding still ground", followed, points, workers):
+    for some, values in by_tiles("Finding still ground", followed, points, workers):
         found[..., some] = values
     is_known = np.isfinite(found[2, 1:]).any(0)
     found = found[..., is_known]

@@ -37,7 +37,7 @@ from fbmreg.scenes.provenance import lasting_path
 from fbmreg.scenes.scene import Scenes, open_scenes, prepare_reference
 from fbmreg.series.cells import VELOCITY_BANDS, SeriesCells
 from fbmreg.series.following import TrackedSeries
-from fbmreg.series.history import find_history
+from fbmreg.series.history import by_tiles, find_history
 from fbmreg.series.planning import Member, plan
 from fbmreg.series.summary import Tally
 from fbmreg.workflows.batching.earlier_series import require_same_series
@@ -124,7 +124,7 @@ def track_series(
         fingerprints = [each.fingerprint or None for each in surveys]
         summary = tally.summary(paths, dates, fingerprints, unmatched, bool(settings.stable))
         metres = east_and_north(grid, region, region.middle)
-        write_text(page, render_series(summary, tally.velocity, region, _picked(tally), metres, settings))
+        write_text(page, render_series(summary, tally.velocity, region, _picked(tally, workers), metres, settings))
         write_text(record, summary.model_dump_json(indent=2) + "\n")
     return SeriesResult(velocity, netcdf, summary)
 
@@ -235,11 +235,11 @@ def _write_cells(
     return tally
 
 
-def _picked(tally: Tally) -> list[Picked]:
+def _picked(tally: Tally, workers: Workers) -> list[Picked]:
     """A fast cell, one of middling speed and a still one, each among those with the most dates."""
     cells = tally.cells
     speeds, dates = tally.velocity[4], tally.velocity[6]
-    picked = []
+    points = []
     for wanted, share in (
         (tally.is_moving, 0.95),
         (tally.is_moving, 0.3),
@@ -248,7 +248,9 @@ def _picked(tally: Tally) -> list[Picked]:
         if wanted.any():
             indices = np.argwhere(wanted & (dates >= np.median(dates[wanted])))
             index = indices[np.argsort(speeds[*indices.T], kind="stable")[int(share * len(indices))]]
-            point = from_index(index * tally.thinning, cells.box) * cells.step
-            values = cells.at(point[:, None])
-            picked.append(Picked(point, values.velocity[:, 0], values.history[..., 0]))
-    return picked
+            points.append(from_index(index * tally.thinning, cells.box) * cells.step)
+    picked = {}
+    for some, values in by_tiles("Reporting", cells.at, np.reshape(points, (-1, 2)).T, workers):
+        for column, number in enumerate(some):
+            picked[number] = Picked(points[number], values.velocity[:, column], values.history[..., column])
+    return [picked[number] for number in range(len(points))]
