@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
+from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.tracking.errors import CellStatus, as_nodes, suspected_variance
 from fbmreg.tracking.masks import grown, nearest_filled, piece_sums
@@ -23,6 +24,7 @@ Result = TypeVar("Result")
 
 TILE = 208  # blocks a side at most, that a thread takes at once
 _OVERLAP = 12  # blocks around a tile that are tracked with it, so that its windows are whole
+_MOST_NOISE = 4  # times the usual variance; more is put down to the motion
 _LEAST_ISLAND, _BESIDE = 400, 8  # blocks: the area of measured ground that is believed so near to ambiguous ground
 
 
@@ -72,11 +74,16 @@ def kink_variances(blocks: BlockField, workers: Workers) -> np.ndarray:
     """(rows, cols): the variance that each block lacks on each axis, for its error to cover its `kink_bias`."""
     whole = Box.of(blocks.status.shape)
     is_measured, lacking = blocks.is_measured, np.empty(whole.shape, np.float32)
+    if not is_measured.any():
+        return np.zeros_like(lacking)
+    usual = np.median(blocks.field[2:, *spread_over(is_measured, TILE**2)])
 
     def of_tile(box: Box) -> np.ndarray:
         part = box.slices_in(whole)
         displacement, variances = blocks.field[:2, *part], blocks.field[2:, *part]
-        squares = np.sum(kink_bias(displacement, variances, is_measured[part]) ** 2, 0)
+        # A large variance shows that the windows have seen the kink, and not that a large one could hide from them.
+        noise = np.minimum(variances, _MOST_NOISE * usual)
+        squares = np.sum(kink_bias(displacement, noise, is_measured[part]) ** 2, 0)
         return np.fmax(np.mean(squares - variances, 0), 0)
 
     for own, inside, found in _by_tiles("Estimating errors", of_tile, whole, workers):
