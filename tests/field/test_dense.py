@@ -121,7 +121,7 @@ def test_stripes_that_both_images_share_do_not_either():
     assert np.abs(whole_step(striped.score())).max() < 0.03
 
 
-@pytest.mark.parametrize(("degrees", "scale"), [(30, 1), (0, 1.35), (10, 0.85)])
+@pytest.mark.parametrize(("degrees", "scale"), [(30, 1), (0, 1.35), (10, 0.75)])
 def test_the_grids_may_differ(degrees, scale):
     unlike = Pair(similarity(BOX, degrees, scale))
     found = unlike.score((0.1, -0.1))

@@ -135,7 +135,7 @@ def test_following_lays_the_moving_image_on_the_reference_everywhere(flowing, tm
     fbmreg.register(flowing.reference, flowing.moving, tmp_path, moving_ground="follow")
     solution, pixels = fbmreg.read_solution(tmp_path / "solution.json"), centres(BOX.grown(-16))
     errors = np.hypot(*(solution.to_reference(*pixels) - flowing.truth(pixels)))
-    assert rms(errors[None]) < 0.15 and 0.25 < rms(errors[None]) / solution.accuracy.model_rms_px < 1.5
+    assert rms(errors[None]) < 0.15 and 0.3 < rms(errors[None]) / solution.accuracy.model_rms_px < 1.5
     assert np.mean(errors > 3 * solution.error_map.at(pixels)) < 0.01
     places = write(tmp_path / "places.tif", flowing.truth(centres(BOX)), nodata=np.nan)
     with rasterio.open(fbmreg.apply(solution, places, tmp_path / "a.tif", like=flowing.reference).path) as out:
