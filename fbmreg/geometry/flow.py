@@ -18,7 +18,7 @@ def bilinear(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     col, row = whole = inside.astype(np.intp)
     across, down = inside - whole
     right, below = np.minimum(whole + 1, last).astype(np.intp)
-    flat, width = values.reshape(*values.shape[:-2], -1), values.shape[-1]  # one index is gathered twice as fast as two
+    flat, width = values.reshape(*values.shape[:-2], -1), values.shape[-1]  # so that one index gathers them, not two
     upper, lower = (
         (1 - across) * flat.take(first + col, -1) + across * flat.take(first + right, -1)
         for first in (row * width, below * width)

@@ -19,7 +19,7 @@ _AMBIGUOUS = 0.8  # of the height of a window's own peak
 def resolve_repeats(matching: Matching) -> np.ndarray:
     """Move blocks to the period at which they fit clearly best, and return those (rows, cols) that stay ambiguous."""
     repeats, is_ambiguous = _find_repeats(matching)
-    if not matching.offer_found(WIDE, repeats & matching.is_textured):
+    if not matching.offer_found(WIDE, repeats):
         return is_ambiguous
     matching.settle()
     return _find_repeats(matching)[1]

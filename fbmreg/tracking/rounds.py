@@ -172,10 +172,11 @@ class Matching:
         The near search goes around the field, and the wide one around the mapping.
         """
         is_open = self._is_poor() if search is NEAR else self.is_seen & ~self.is_matched
-        return self.offer_found(search, is_open & self.is_textured)
+        return self.offer_found(search, is_open)
 
     def offer_found(self, search: Search, is_open: np.ndarray) -> bool:
-        """The same for these blocks, whether or not they have matched."""
+        """The same for those of these blocks that have texture, whether or not they have matched."""
+        is_open = is_open & self.is_textured
         if not is_open.any():
             return False
         around = self.guess if search is NEAR else np.zeros_like(self.start)
