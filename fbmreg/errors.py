@@ -43,6 +43,7 @@ class Remedy(Enum):
     IGNORE_MOVING = auto()
     STABLE = auto()
     HEADERS = auto()
+    AFFINE = auto()
     MAX_ERROR = auto()
 
 

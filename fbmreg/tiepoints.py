@@ -115,6 +115,12 @@ class TiePoints:
         """A mask of the points that were found, together with their neighbours, to lie apart from the mapping."""
         return self.status == Status.MOVED
 
+    def with_status(self, which: np.ndarray, status: Status) -> TiePoints:
+        """A copy in which the points that a mask selects have another status."""
+        statuses = self.status.copy()
+        statuses[which] = status
+        return replace(self, status=statuses)
+
     def with_rows(self, which: np.ndarray, others: TiePoints) -> TiePoints:
         """A copy in which other points replace those at these indices. They keep the old cluster labels."""
         order = np.arange(len(self))

@@ -14,24 +14,23 @@ from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import IDENTITY
-from fbmreg.pipeline.refine import refine
+from fbmreg.pipeline.fragments.refine import refine
 from fbmreg.records.settings import Settings
 from fbmreg.simulation.scenes import simulate_scene
 
 FOLDER = Path(__file__).parent.parent / "docs/pictures"
 BLUE, ORANGE = "#1f5fa8", "#c8591b"
 STEPS = (  # what is done, the package that does it, and what comes out
-    ("Choose a band; mark fill and masks", "io, scenes", "two scenes"),
-    ("Find the image to about a pixel", "coarse_stage", "coarse mapping"),
-    ("Lay fragments over the overlap", "fine_stage.tiling", "fragments"),
-    ("Match each fragment", "fine_stage, estimators", "tie points"),
-    ("Fit a mapping; assess its error", "fitting, pipeline", "solution"),
-    ("Resample once; write the report", "io.outputs, reporting", "outputs"),
+    ("Locate: find the image to about a pixel", "coarse_stage", "coarse mapping"),
+    ("Measure: fragments, then all the ground", "fine_stage, field, tracking", "displacements"),
+    ("Choose the datum: which ground is still?", "datum", "still ground"),
+    ("Fit a mapping to it; assess its error", "fitting", "mapping and claim"),
+    ("Decide", "evidence", "a solution, or a refusal"),
 )
 
 
 def data_path() -> plt.Figure:
-    figure, axes = plt.subplots(figsize=(6.4, 5.6))
+    figure, axes = plt.subplots(figsize=(5, 4.8))
     arrow = {"arrowstyle": "-|>", "color": BLUE}
     axes.text(0, 0.75, "reference and moving files", ha="center", color=BLUE, style="italic")
     axes.annotate("", (0, 0.25), (0, 0.68), arrowprops=arrow)
@@ -41,9 +40,7 @@ def data_path() -> plt.Figure:
         axes.text(0, -number - 0.18, package, ha="center", family="monospace", size=8, color="#555")
         axes.annotate("", (0, -number - 0.75), (0, -number - 0.27), arrowprops=arrow)
         axes.text(0.06, -number - 0.55, result, color=BLUE, style="italic")
-    axes.annotate("", (1, -3), (1, -4), arrowprops=arrow | {"color": ORANGE, "connectionstyle": "arc3,rad=0.6"})
-    axes.text(1.2, -3.5, "again, while the\nmapping moves", va="center", color=ORANGE, size=9)
-    axes.set(xlim=(-1.1, 1.9), ylim=(-5.8, 0.95))
+    axes.set(xlim=(-1.1, 1.1), ylim=(-4.8, 0.95))
     axes.axis("off")
     return figure
 

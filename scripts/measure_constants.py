@@ -23,8 +23,8 @@ from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.raster.band import Band
 from fbmreg.io.raster.datasets import open_raster
+from fbmreg.pipeline.fragments.refine import refine
 from fbmreg.pipeline.locate import find_coarse
-from fbmreg.pipeline.refine import refine
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import open_scenes
 from fbmreg.sensor.sampling import find_sampling

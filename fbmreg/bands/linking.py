@@ -9,6 +9,7 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.bands.images import MOST_WHOLE_BANDS
+from fbmreg.datum.still import segment
 from fbmreg.errors import RegistrationError
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.uncertainty import rms
@@ -17,8 +18,10 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.network.growth import Attempt
 from fbmreg.network.links import Link
+from fbmreg.pipeline.fit import fit_fragments
+from fbmreg.pipeline.fragments.elsewhere import thin_field
+from fbmreg.pipeline.fragments.refine import match_options, settle
 from fbmreg.pipeline.locate import Located, search
-from fbmreg.pipeline.refine import match_options, settle
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.resolution import CommonResolution
 
@@ -83,9 +86,15 @@ class Linker:
         return _link_of(attempt, fit) if fit else None
 
     def _refined(self, pair: list[Image], start: Mapping) -> MappingFit | None:
-        """No second candidate is weighed: cloud drifts from band to band, and is no reason to leave them apart."""
+        """On the likeliest layer, whatever its rivals: drifting cloud is no reason to leave two bands apart."""
         common, options = CommonResolution.of(pair[0], pair[1], start), match_options(self.settings)
-        return settle(common, start, options, self.settings, Workers(1), self.positions).sound_fit
+        fragments = settle(common, start, options, self.settings, Workers(1), self.positions)
+        if not (fragments.fit and fragments.is_beyond_chance):
+            return None
+        thin, rng = thin_field(fragments, [], Workers(1)), np.random.default_rng(self.settings.seed)
+        parts = segment(thin, thin.is_measured, rng, may_be_distorted=True)
+        fit = fit_fragments(fragments, parts, self.settings, has_other_points=False)
+        return fit if fragments.is_settled or fit is not fragments.fit else None
 
 
 def _link_of(attempt: Attempt, fit: MappingFit) -> Link:

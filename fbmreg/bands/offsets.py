@@ -20,7 +20,7 @@ from fbmreg.network.adjustment import Adjustment
 from fbmreg.network.growth import grow
 from fbmreg.network.links import Node
 from fbmreg.notices import Code, Notice
-from fbmreg.pipeline.refine import suited_to_estimator
+from fbmreg.pipeline.fragments.refine import suited_to_estimator
 from fbmreg.records.base import rounded
 from fbmreg.records.mapping import BandRecord, PolynomialRecord
 from fbmreg.results.registration import Registration

@@ -4,7 +4,7 @@ import click
 
 import fbmreg
 from fbmreg.cli import options
-from fbmreg.cli.summaries import motion_json, motion_lines, solution_lines, stage_json
+from fbmreg.cli.summaries import motion_json, pair_lines, solution_lines, stage_json
 from fbmreg.cli.terminal import Terminal
 
 
@@ -23,7 +23,7 @@ def demo(output: str, **chosen: Any) -> None:
         result = fbmreg.demo(output, progress=terminal.progress, **chosen)
         verdict = f"True error {result.true_rms_px:.4f} px; claimed {result.claimed_rms_px:.4f} px."
         if result.tracked:
-            lines, content = motion_lines(result.tracked, output), motion_json(result.tracked, output)
+            lines, content = pair_lines(result.tracked, output), motion_json(result.tracked, output)
         else:
             lines, content = solution_lines(result.solution, output), stage_json(result.solution, output)
         terminal.conclude([*lines, verdict], content | {"true_rms_px": result.true_rms_px})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from fbmreg.notices import Code
@@ -11,7 +12,7 @@ from fbmreg.notices import Code
 if TYPE_CHECKING:
     from fbmreg.records.accuracy import Accuracy
     from fbmreg.records.stages import Stage
-    from fbmreg.records.tracked import SeriesSummary
+    from fbmreg.records.tracked import MotionSummary, SeriesSummary
     from fbmreg.results.solution import Solution
     from fbmreg.workflows.track import TrackResult
 
@@ -124,63 +125,54 @@ def motion_json(result: TrackResult, output: str) -> dict[str, Any]:
     return stage_json(result.solution, output) | {"motion": result.motion.model_dump(mode="json")}
 
 
-def motion_lines(result: TrackResult, output: str) -> list[str]:
-    from fbmreg.records.tracked import DAYS_A_YEAR
-
-    motion = result.motion
-    accuracy = result.solution.accuracy
-
-    def length(value: float) -> str:
-        rate = f" ({_plain(value * DAYS_A_YEAR / abs(motion.days))} {motion.unit}/yr)" if motion.days else ""
-        return f"{_plain(value)} {motion.unit}{rate}"
-
-    moved = f"{motion.moving_share:.0%} of the overlap, by a median of {length(motion.median_moved or 0)}"
-    holes = motion.shares["no_match_amid_motion"]
-    unmatched = []
-    if round(holes, 3):
-        unmatched.append(f"  unmatched     {holes:.1%} of the overlap lies amid moving ground, and may have moved more")
-    unknown = "not known; give --ref-date and --date for velocities"
-    dates = f"{abs(motion.days):.6g} days apart" if motion.days else unknown
-    still = motion.still and f"a median of {length(motion.still.median_length)} from zero"
-    datum = [f"  still ground  {still or 'none was measured'}; registered to {accuracy.model_rms_px:.2g} px"]
-    if result.solution.fit.model == "none":
-        datum = ["  still ground  none; the headers were taken as they are, and the errors leave out their own"]
-    elif motion.still:
-        why = "as --stable marks it" if motion.still.is_given else "the likeliest rigid part"
-        datum.append(f"                it is {motion.still.share:.0%} of what was measured, {why}")
+def pair_lines(result: TrackResult, output: str) -> list[str]:
+    days, solution = result.motion.days, result.solution
+    dates = f"{abs(days):.6g} days apart" if days else "not known; give --ref-date and --date for velocities"
+    is_fitted = solution.fit.model != "none"
     return [
-        f"Measured {motion.shares['measured']:.0%} of the overlap, to a median error of {length(motion.median_error)}.",
-        f"  moved         {moved if motion.median_moved else 'nothing clearly'}",
-        f"  largest       {length(motion.largest)}",
-        *unmatched,
-        *datum,
+        *_motion_lines(result.motion),
+        *[f"  registered to {solution.accuracy.model_rms_px:.2g} px"] * is_fitted,
         f"  dates         {dates}",
-        *coarse_lines(result.solution),
-        *_resolution_lines(result.solution),
+        *coarse_lines(solution),
+        *_resolution_lines(solution),
         f"  written to    {output}",
     ]
 
 
 def series_lines(series: SeriesSummary, output: str) -> list[str]:
-    rate = f"{series.unit}/yr"
     dates = series.dates
     matched = [pair for pair in series.pairs if pair.measured]
     contradicted = sum(pair.measured * pair.contradicted for pair in matched) / sum(pair.measured for pair in matched)
-    moves = f"{series.moving_share:.0%} of those, at a median of {_plain(series.median_speed or 0)} {rate}"
-    still = series.still and f"a median of {_plain(series.still.median_length)} {rate} from zero"
     gaps = [f"{each.name}, {each.date:%Y-%m-%d}: {each.measured:.0%} measured" for each in dates if each.has_gaps]
     return [
-        f"Measured the velocity of {series.measured:.0%} of the cells, "
-        f"to a median error of {_plain(series.median_error)} {rate}.",
-        f"  moving        {moves if series.median_speed else 'nothing clearly'}",
-        f"  largest       {_plain(series.largest_speed)} {rate}",
-        f"  still ground  {still or 'none; the headers were taken as they are, and the errors leave out their own'}",
+        *_motion_lines(series.motion),
         f"  dates         {len(dates)}, from {dates[0].date:%Y-%m-%d} to {dates[-1].date:%Y-%m-%d}",
         *_listed("gaps", gaps),
         f"  pairs         {len(matched)} of {len(series.pairs)} matched; "
         f"loops contradict {contradicted:.2%} of their cells",
         f"  written to    {output}",
     ]
+
+
+def _motion_lines(motion: MotionSummary) -> Iterator[str]:
+    def length(value: float) -> str:
+        rate = f" ({_plain(value * motion.rate)} {motion.unit}/yr)" if motion.days else ""
+        return f"{_plain(value)} {motion.unit}{rate}"
+
+    measured = motion.shares["measured"]
+    yield f"Measured {measured:.0%} of the overlap, to a median error of {length(motion.median_error)}."
+    moved = f"{motion.moving_share:.0%} of the overlap, by a median of {length(motion.median_moved or 0)}"
+    yield f"  moved         {moved if motion.median_moved else 'nothing clearly'}"
+    yield f"  largest       {length(motion.largest)}"
+    holes = motion.shares.get("no_match_amid_motion", 0)
+    if round(holes, 3):
+        yield f"  unmatched     {holes:.1%} of the overlap lies amid moving ground, and may have moved more"
+    if motion.still is None:
+        yield "  still ground  none; the headers were taken as they are"
+        return
+    why = "of what --stable marks" if motion.still.is_given else "of the ground"
+    yield f"  still ground  a median of {length(motion.still.median_length)} from zero"
+    yield f"                it is {motion.still.share:.0%} of what was measured, the likeliest rigid part {why}"
 
 
 def _plain(value: float) -> str:

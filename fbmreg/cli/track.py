@@ -4,7 +4,7 @@ import click
 
 import fbmreg
 from fbmreg.cli import options
-from fbmreg.cli.summaries import motion_json, motion_lines, series_lines
+from fbmreg.cli.summaries import motion_json, pair_lines, series_lines
 from fbmreg.cli.terminal import Terminal
 
 
@@ -48,4 +48,4 @@ def track(reference: str, moving: tuple[str, ...], output: str, **chosen: Any) -
         if series := getattr(result, "summary", None):
             terminal.conclude(series_lines(series, output), series.model_dump(mode="json") | {"output": output})
         else:
-            terminal.conclude(motion_lines(result, output), motion_json(result, output))
+            terminal.conclude(pair_lines(result, output), motion_json(result, output))

@@ -10,9 +10,9 @@ from fbmreg.coarse_stage.check import Support, moved
 from fbmreg.coarse_stage.overviews import Overviews
 from fbmreg.coarse_stage.patches import REACH
 from fbmreg.fitting.neighbours import nearest
+from fbmreg.geometry.filters.orientation import agreements, spectra
 from fbmreg.geometry.image import View, sample, shrunk
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.orientation import agreements, spectra
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import Polynomial, at_centres
 

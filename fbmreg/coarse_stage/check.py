@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from fbmreg.coarse_stage.patches import BROAD, FINE, FINEST, MOST_PATCHES, REACH, Window, match_patches
+from fbmreg.coarse_stage.patches import BROAD, FINE, FINEST, FIRST_PATCHES, MOST_PATCHES, REACH, Window, match_patches
 from fbmreg.evidence.chance import chance_of_landing, is_beyond_chance, log10_false_alarms_of_clearest
 from fbmreg.fitting.calibration import FARTHEST_PX
 from fbmreg.fitting.models import Model, System
@@ -16,8 +16,6 @@ from fbmreg.geometry.image import View
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import Polynomial, jacobian
-
-_FIRST_PATCHES = 32  # if these all agree, the others are not searched
 
 _MOST_DISTORTION = 1.5  # of one axis against the other
 _MOST_ROUNDS = 4
@@ -134,7 +132,7 @@ def _check_once(
     reference: View, moving: View, mapping: Mapping, window: Window, rng: np.random.Generator, is_preview: bool
 ) -> Support:
     peaks = islice(match_patches(reference, moving, mapping, window, rng), MOST_PATCHES)
-    found = list(islice(peaks, _FIRST_PATCHES))
+    found = list(islice(peaks, FIRST_PATCHES))
     support = _fit(moving, mapping, window, found, rng)
     is_unanimous = support.is_trusted and (support.misses < FARTHEST_PX / 2).all()
     if is_unanimous or (is_preview and not support.is_conclusive) or not (more := list(peaks)):

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from fbmreg.errors import InputError
-from fbmreg.geometry import detail
+from fbmreg.geometry.filters import detail
 from fbmreg.geometry.image import stretch
 from fbmreg.geometry.pixels import Box, from_index
 

@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fbmreg.geometry.detail import finest
-from fbmreg.geometry.image import LoadedView, View, sample, shrunk
+from fbmreg.geometry.filters.detail import finest
+from fbmreg.geometry.filters.orientation import agreement, correlations, edge_orientation, has_edges, orientation
+from fbmreg.geometry.image import ArrayImage, Image, LoadedView, View, sample, shrunk
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.orientation import agreement, correlations, edge_orientation, has_edges, orientation
-from fbmreg.geometry.pixels import Box, centres
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import at_centres
+from fbmreg.geometry.warping.windows import smooth_step
 
 REACH = 10  # all sizes are in cells of the moving view
-MOST_PATCHES = 160
+FIRST_PATCHES, MOST_PATCHES = 32, 160  # if the first all agree, the others are not searched
 
 _SIDES = (14, 32)  # patches shrink to the first, if the overlap would hold too few of the second
 _ENOUGH_PATCHES = 96
+_SMALL = 100**2  # cells, whose positions are worked out sooner than they are interpolated
 _SPARSE = 0.3  # the share of valid pixels under which a reference counts as islands
 
 
@@ -49,9 +53,35 @@ def match_patches(
     """
     island_area = _island_area(reference, moving, mapping)
     boxes = _choose_patches(reference, moving, mapping, window.pooled, island_area)
-    for box in (boxes[index] for index in rng.permutation(len(boxes))):
-        if peak := _match_patch(reference, moving, mapping, box, window, island_area is not None):
+    is_on_islands = island_area is not None
+    warped: Image = _Warped(reference, moving, mapping)
+    for tried, index in enumerate(rng.permutation(len(boxes))):
+        box = boxes[index]
+        if tried == FIRST_PATCHES and isinstance(reference, LoadedView):  # then all at once is the quicker
+            around = Box.around(np.reshape(boxes, (-1, 2)).T.astype(float), (REACH + 1) * window.pooled)
+            warped = ArrayImage(warped.read(around), around[:2])
+        if peak := _match_patch(warped, moving, box, window, is_on_islands):
             yield [*box.middle, *box.middle + peak[0], peak[1]]
+
+
+@dataclass(frozen=True)
+class _Warped:
+    """The reference on the pixels of the moving view."""
+
+    reference: View
+    moving: View
+    mapping: Mapping
+
+    @property
+    def box(self) -> Box:
+        return self.moving.box
+
+    def read(self, box: Box) -> np.ndarray:
+        def forward(pixels: np.ndarray) -> np.ndarray:
+            return self.reference.from_image(self.mapping.forward(self.moving.to_image(pixels)))
+
+        step = smooth_step(self.mapping, self.moving.factor) if box.area > _SMALL else 1
+        return sample(self.reference, at_centres(forward, box, step))
 
 
 def _island_area(reference: View, moving: View, mapping: Mapping) -> int | None:
@@ -80,14 +110,13 @@ def _choose_patches(reference: View, moving: View, mapping: Mapping, pooled: int
 
 
 def _match_patch(
-    reference: View, moving: View, mapping: Mapping, box: Box, window: Window, is_on_islands: bool
+    warped: Image, moving: View, box: Box, window: Window, is_on_islands: bool
 ) -> tuple[np.ndarray, float] | None:
     """The shift, in the moving view, at which the patch best fits the reference, and how far that stands out."""
     patch = window.of(moving.read(box.grown(window.pooled)))
     if not has_edges(patch):
         return None
-    positions = reference.from_image(mapping.forward(moving.to_image(centres(box.grown((REACH + 1) * window.pooled)))))
-    around = window.of(sample(reference, positions))
+    around = window.of(warped.read(box.grown((REACH + 1) * window.pooled)))
     if not (has_edges(around) or (is_on_islands and has_edges(around[:, REACH:-REACH, REACH:-REACH]))):
         return None
     scores = agreement(*correlations(around, patch))

@@ -16,8 +16,8 @@ import cv2
 import numpy as np
 from scipy import fft
 
+from fbmreg.geometry.filters.orientation import SINGLE_WEIGHT, agreements, orientation, spectra
 from fbmreg.geometry.image import LoadedView, shrunk
-from fbmreg.geometry.orientation import SINGLE_WEIGHT, agreements, orientation, spectra
 from fbmreg.geometry.pixels import Box
 
 STEP_CELLS = 2.0  # that the tile's rim moves from one angle or scale to the next

@@ -9,7 +9,7 @@ import numpy as np
 
 from fbmreg._runtime.workers import side_by_side
 from fbmreg.coarse_stage.features import Matches, best_pairs
-from fbmreg.geometry.detail import finest
+from fbmreg.geometry.filters.detail import finest
 from fbmreg.geometry.pixels import Box, from_index
 
 # `scripts/benchmark pairs-related` measures these.
@@ -21,8 +21,8 @@ _SCALES = (0.92, 1.087)  # a correlation over these rings bears a scale that is 
 
 def match_rings(reference: np.ndarray, moving: np.ndarray) -> Matches:
     """Pairs of spots that may show one place, in either contrast. The images have NaN for missing pixels."""
-    theirs, ours = finest(reference), finest(moving)
-    targets, sources = _spots(theirs), _spots(ours)
+    theirs, ours = side_by_side(finest, (reference, moving))
+    targets, sources = side_by_side(_spots, (theirs, ours))
     if min(targets.shape[1], sources.shape[1]) < 2:
         return Matches(*np.empty((3, 0), complex))
     known = _harmonics(theirs, targets, 1)

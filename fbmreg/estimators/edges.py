@@ -11,8 +11,8 @@ import numpy as np
 from fbmreg.estimators.pair import RADIANS, FragmentFit, FragmentPair, Search, as_rst, increment_std
 from fbmreg.estimators.protocol import Estimator, Traits
 from fbmreg.estimators.residuals import sandwich
-from fbmreg.geometry.orientation import agreement, correlations, edge_orientation
-from fbmreg.geometry.resampling import resample
+from fbmreg.geometry.filters.orientation import agreement, correlations, edge_orientation
+from fbmreg.geometry.warping.resampling import resample
 
 _LEAST_PIXELS = 25
 _OWN_SLOPE = 2  # pixels around a peak that belong to it
@@ -30,7 +30,7 @@ class Edges(Estimator):
         search_px=(8, 8),
         tolerance_px=2,
         is_calibrated=True,
-        searcher=None,
+        needs_like_images=False,
         fragments_per_task=4,
     )
 

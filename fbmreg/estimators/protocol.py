@@ -21,7 +21,7 @@ class Traits:
         is_calibrated: Whether its covariance has been held against true errors. If not, a solution warns of that.
         is_dense: Whether it factorises the covariance of all pixels. That takes seconds, and limits the search.
         fallback: The estimator to try too, where this one finds little.
-        searcher: The estimator that looks for ground that has moved, which must be quick. None is this one, as set.
+        needs_like_images: Whether it compares brightness, so that the dense score can see whatever it matches.
         fragments_per_task: About how many a thread should take at once, so that little of its time is Python's.
     """
 
@@ -32,7 +32,7 @@ class Traits:
     is_calibrated: bool = False
     is_dense: bool = False
     fallback: str | None = None
-    searcher: str | None = "mlfbm"
+    needs_like_images: bool = True
     fragments_per_task: int = 9
 
 

@@ -8,9 +8,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from fbmreg.evidence.chance import LOG10_FALSE_WARNINGS, log10_false_alarms_of_group
-from fbmreg.evidence.regions import AROUND
 from fbmreg.fitting.calibration import robust_std
-from fbmreg.fitting.neighbours import NEIGHBOURS, connected, nearest, pitch_of
+from fbmreg.fitting.neighbours import BESIDE, NEIGHBOURS, connected, nearest, pitch_of
 from fbmreg.tiepoints import TiePoints
 
 # `scripts/benchmark pairs` measures what these miss on disturbed pairs, and what they find on related ones.
@@ -48,7 +47,7 @@ def unexplained_failures(points: TiePoints) -> np.ndarray:
         *strengths, brightening = np.median(looks[:, group], 1)
         if (strengths > weakest).all() and abs(brightening) < _UNLIKE:
             others = np.setdiff1d(np.flatnonzero(is_judged), group)
-            like = others[nearest(looks[:2, others], looks[:2, group], min(AROUND, len(others)))]
+            like = others[nearest(looks[:2, others], looks[:2, group], min(BESIDE, len(others)))]
             found[group] = is_unlikely(np.array(len(group)), max(has_failed[like].mean(), least_rate))
     return found
 

@@ -31,12 +31,15 @@ def is_isotropic(fragments: np.ndarray) -> np.ndarray:
 
     The autocorrelation is a constant less the mean squared increment, which is fitted instead: it needs no mean.
     """
-    side = fragments.shape[1]
+    side, has_gaps = fragments.shape[1], np.isnan(fragments).any()
     squares = []
     for row, col in _LAGS:
         first = fragments[:, row:, max(col, 0) : side + min(col, 0)]
         change = first - fragments[:, : side - row, max(-col, 0) : side - max(col, 0)]
-        squares.append(np.nansum(change**2, (1, 2), float) / np.maximum(np.isfinite(change).sum((1, 2)), 1))
+        count = change[0].size
+        if has_gaps:
+            change, count = np.nan_to_num(change), np.maximum(np.isfinite(change).sum((1, 2)), 1)
+        squares.append(np.einsum("nrc,nrc->n", change, change, dtype=float) / count)
     rows, cols = _LAGS.T
     twice = np.where(_LAGS.any(1), np.sqrt(2), 1)[:, None]  # each lag but zero stands for its opposite too
     design = np.column_stack([rows**2, cols**2, 2 * rows * cols, np.ones(len(_LAGS))])

@@ -1,7 +1,7 @@
 """The texture of a pair as a whole, which the dense score takes its filters from."""
 
+import cv2
 import numpy as np
-from scipy import ndimage
 
 from fbmreg.estimators.mlfbm import texture
 from fbmreg.estimators.pair import DEFAULT_BLUR_PX
@@ -59,10 +59,8 @@ def correlation_of(
         window = Box.around(there, 6)
         theirs, ours = pair.reference.read(window), pair.moving.read(Box.around(own))
         if np.isfinite(there.sum() + theirs.sum() + ours.sum()):
-            first, second = (
-                _spectrum(ndimage.map_coordinates(theirs, to_index(there, window), order=5)),
-                _spectrum(ours),
-            )
+            rows, cols = to_index(there, window).astype(np.float32)
+            first, second = _spectrum(cv2.remap(theirs, cols, rows, cv2.INTER_LANCZOS4)), _spectrum(ours)
             spectra += sign * (first * second.conj()).real, np.abs(first) ** 2, np.abs(second) ** 2
     if not spectra[1:].all():
         return _USUAL
@@ -77,7 +75,7 @@ def correlation_of(
 
 def _spectrum(patch: np.ndarray) -> np.ndarray:
     """Of its Laplacian, which keeps the broad shapes from leaking into the fine detail. Each patch has one power."""
-    spectrum = np.fft.fft2(ndimage.laplace(patch.astype(float))[1:-1, 1:-1] * _TAPER)
+    spectrum = np.fft.fft2(cv2.Laplacian(patch.astype(float), -1)[1:-1, 1:-1] * _TAPER)
     return spectrum / (np.linalg.norm(spectrum) + 1e-300)
 
 

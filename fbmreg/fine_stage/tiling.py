@@ -11,7 +11,9 @@ import numpy as np
 
 from fbmreg.geometry.coverage import GOLDEN
 from fbmreg.geometry.image import Image
+from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.sensor.resolution import CommonResolution
 
 LEAST_VALID = 0.5  # share of a fragment's pixels
 
@@ -58,6 +60,12 @@ class Tiling:
     forward: Transform
     shared: Box  # of the moving image
     side: int
+
+    @classmethod
+    def of(cls, pair: CommonResolution, mapping: Mapping, side: int) -> Tiling:
+        """Over the overlap that a mapping gives to a pair, with fragments of this side in its matched pixels."""
+        shared = pair.moving.box.under(pair.reference.box, pair.inverse(mapping))
+        return cls(pair.reference, pair.moving, pair.forward(mapping), shared, side)
 
     @property
     def span(self) -> int:

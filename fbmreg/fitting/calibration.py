@@ -12,6 +12,7 @@ GATE = -2 * math.log(1e-6)  # one in a million, the odds of the paper's 33.3768 
 # of them passed the gate, so a point that misses by more than this is an outlier whatever its bound.
 FARTHEST_PX = 1.5
 APART_PX = 0.5  # ground that is displaced by less is left to the local field
+LEAST_POINTS = 12  # that can bear out an affine, or be a layer
 MEDIAN_Q = 2 * math.log(2)
 Q95 = -2 * math.log(0.05)
 Q99 = -2 * math.log(0.01)

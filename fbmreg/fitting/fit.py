@@ -33,6 +33,7 @@ class FitOptions:
         misplacement_px: An RMS error in the images themselves, which no number of tie points lowers.
         are_overlapping: Whether the fragments overlap. What neighbours share is then noise, and no displacement.
         fragment_px: The side of a fragment, in moving pixels.
+        is_survey: Whether more points will follow if these are wavy. No field is then fitted to slight waves.
     """
 
     model: str
@@ -45,6 +46,7 @@ class FitOptions:
     misplacement_px: float = 0.0
     are_overlapping: bool = False
     fragment_px: float = 15
+    is_survey: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,12 @@ class MappingFit:
     def error_factor(self) -> float:
         """The inliers' real errors over the estimator's bound, as a median."""
         return float(np.median(np.sqrt(self.choice.factors.prod(0))[self.points.groups[self.points.inliers]]))
+
+    def misplaced(self, rms_px: float) -> "MappingFit":
+        """With a further error that no number of tie points lowers, in reference pixels."""
+        return replace(
+            self, options=replace(self.options, misplacement_px=math.hypot(self.options.misplacement_px, rms_px))
+        )
 
     def errors_at(self, moving: np.ndarray) -> Errors:
         """The variances of the mapping's error on still ground, at moving pixels (2, n), in square reference pixels."""
@@ -145,7 +153,7 @@ def fit_mapping(rough: RoughFit, options: FitOptions) -> MappingFit | None:
     # From the fit, as a match's own fraction of a pixel holds the very error that is to be explained.
     fractions = start.corrected(rough.fit.correction).forward(points.moving[:, usable]) / options.lattice_px - 0.5
     sines = options.pixel_locking * kept.coherence * np.sin(2 * np.pi * fractions)
-    ground = options.image, options.pixel_px, options.moving_ground, options.are_overlapping
+    ground = options.image, options.pixel_px, options.moving_ground, options.are_overlapping, options.is_survey
     choice = choose(options.model, rough.fit, kept, sines, *ground)
     if has_pointing(start) and choice.name in ("shift", "similarity") and options.model != "shift":
         choice = choose("affine", rough.fit, kept, sines, *ground)  # the pointing was one, and has its error

@@ -20,14 +20,18 @@ _LEAST_PX = 0.01  # that a further pair of parameters moves the rim of the overl
 def shift_density(distance_px: float) -> float:
     """The prior density, per square pixel, of a correction that moves the overlap by this RMS distance."""
     good = math.exp(-((distance_px / _GOOD_PX) ** 2) / 2) / _GOOD_PX**2
-    tail = 1 / (math.log(_TAIL_PX[1] / _TAIL_PX[0]) * (distance_px**2 + _TAIL_PX[0] ** 2))
-    return (good + tail) / (4 * math.pi)
+    return good / (4 * math.pi) + tail_density(distance_px)
+
+
+def tail_density(distance_px: float) -> float:
+    """The part of `shift_density` that comes from poor headers."""
+    return 1 / (4 * math.pi * math.log(_TAIL_PX[1] / _TAIL_PX[0]) * (distance_px**2 + _TAIL_PX[0] ** 2))
 
 
 def shear_px(source: np.ndarray, target: np.ndarray) -> float:
     """The RMS of what no shift, rotation and scale can do to take points (2, n) to others."""
     ours, theirs = (each[0] + 1j * each[1] - complex(*each.mean(1)) for each in (source, target))
-    return float(np.std(theirs - ours * np.vdot(ours, theirs) / np.vdot(ours, ours)))
+    return float(np.std(theirs - ours * np.vdot(ours, theirs) / (np.vdot(ours, ours) + 1e-12)))
 
 
 @dataclass(frozen=True)

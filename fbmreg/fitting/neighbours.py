@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 NEIGHBOURS = 8
+BESIDE = 12  # the points that count as beside one, where a group is judged
 
 _RIDGE = 1e-7
 _BACKED = 0.3  # the neighbours' residual, as a share of a point's own
@@ -38,12 +39,6 @@ def borne_out(positions: np.ndarray, residuals: np.ndarray, tolerance: float) ->
     sloping = off_plane < _FLATTER * scatter
     local, scatter = np.where(sloping, at_own, local), np.where(sloping, off_plane / _FLATTER, scatter)
     return (scatter < tolerance) & (np.hypot(*(residuals - local)) < tolerance), residuals - local
-
-
-def curvatures(positions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """Each residual (2, n) less the plane through its neighbours'. No affine changes that."""
-    near = neighbours(positions)
-    return residuals - _planes(positions, near, residuals[:, near])[0]
 
 
 def _planes(positions: np.ndarray, near: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -38,6 +38,7 @@ class Choice:
     held: HeldOut
     affine: tuple[Model, AffinePosterior] | None  # where the global part is simpler than that
     locking: PixelLocking
+    is_wavy: bool  # whether neighbours share a part of their residuals
     structure: Structure | None
     field: Field | None  # the structure's expected value, whether the mapping follows it or not
     shortfall: float  # the field's held-out error variance over the predicted one; at least 1
@@ -56,11 +57,13 @@ def choose(
     pixel_px: float,
     moving_ground: str = "auto",
     are_overlapping: bool = False,
+    is_survey: bool = False,
 ) -> Choice:
     """From a first fit, which is of the wanted model if that is global, and else of the start's degree.
 
     `sines` are those of the points' fractions of a pixel, and `image` is the moving one. Unless `moving_ground` is
     "auto", no model is chosen that could bend towards it: no field, and no polynomial unless the start is one.
+    The last two arguments are as in `FitOptions`.
     """
 
     displaced = not are_overlapping and neighbour_correlation(first, points, pixel_px) > _DISPLACED
@@ -94,7 +97,8 @@ def choose(
     fit, affine = fits[name], (fits["affine"].model, posterior) if fits[name].model.size < 6 else None
 
     structure, field, shortfall = None, None, 1.0
-    if likeness(name) or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
+    alike = likeness(name)
+    if alike > is_survey * _LEAST_FIELD_SHARE**2 or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
         structure = find_structure(fit, points, pixel_px)
         field, (misses["local"], variances) = structure.field(image), structure.held_out(points.clusters)
         shortfall = _shortfall(structure, misses["local"], variances)
@@ -110,6 +114,7 @@ def choose(
         held=held[fit.model.name],
         affine=affine,
         locking=locking,
+        is_wavy=alike > 0 or structure is not None,
         structure=structure,
         field=field,
         shortfall=shortfall,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.geometry.pixels import along
+from fbmreg.geometry.pixels import Box, along
 from fbmreg.geometry.steps import Chain, fixed_point
 
 _STEP_SHARES = [1.0] * 8 + [0.25] * 32  # whole steps overshoot where the ground stretches
@@ -45,6 +45,20 @@ class Flow:
     def nodes(self, reference: np.ndarray) -> np.ndarray:
         """The fractional (column, row) indices in the lattice of reference pixels, both shaped (2, ...)."""
         return (reference - along(self.origin, reference)) / along(self.step, reference)
+
+    def pixels(self, nodes: np.ndarray) -> np.ndarray:
+        """The inverse of `nodes`."""
+        return nodes * along(self.step, nodes) + along(self.origin, nodes)
+
+    def cells(self, reference: np.ndarray) -> np.ndarray:
+        """The (row, column) of the node that is nearest to each reference pixel, both shaped (2, ...)."""
+        nodes = np.rint(np.nan_to_num(self.nodes(reference)))[::-1]
+        return np.clip(nodes, 0, along(self.values.shape[-2:], nodes) - 1).astype(np.intp)
+
+    @property
+    def box(self) -> Box:
+        """The reference pixels of the cells around its nodes."""
+        return Box.around(self.pixels(np.array([[-0.5, side - 0.5] for side in self.values.shape[:-3:-1]])), -1e-6)
 
     def forward(self, moving: np.ndarray, before: Chain) -> np.ndarray:
         """Where the ground came from. In a gap that has opened, a place at its edge."""

@@ -14,6 +14,7 @@ from fbmreg.geometry.pixels import Box, along, centres, to_index
 _STRIP_PIXELS = 4_000_000  # read at a time while reducing
 _MOST_KEPT = 3
 _AS_FINE = 1.5
+_TABLE = 2**15  # steps between the darkest and the brightest level of a stretch
 _REMAP_SIDE = 32_767  # OpenCV's limit
 
 
@@ -28,10 +29,12 @@ class Image(Protocol):
 @dataclass(frozen=True)
 class ArrayImage:
     values: np.ndarray
+    corner: tuple[int, ...] = (0, 0)  # the column and row of its first value
 
     @property
     def box(self) -> Box:
-        return Box.of(self.values.shape)
+        (left, top), (rows, cols) = self.corner, self.values.shape
+        return Box(left, top, left + cols, top + rows)
 
     def read(self, box: Box) -> np.ndarray:
         result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.box)
@@ -148,9 +151,13 @@ def sample(image: Image, points: np.ndarray) -> np.ndarray:
 def stretch(values: np.ndarray) -> np.ndarray:
     """Eight bits by rank, so that bright cloud leaves the ground its contrast. Missing pixels turn mid-grey."""
     valid = np.isfinite(values)
-    result = np.full(values.shape, 128, np.uint8)
-    if valid.any():
-        kept = values[valid]
-        levels = np.quantile(kept[:: max(1, kept.size // 50_000)], np.linspace(0.002, 0.998, 17))
-        result[valid] = np.interp(kept, levels, np.linspace(0, 255, 17)).round()
-    return result
+    kept = values[valid]
+    if not kept.size:
+        return np.full(values.shape, 128, np.uint8)
+    levels = np.quantile(kept[:: max(1, kept.size // 20_000)], np.linspace(0.002, 0.998, 17))
+    # A table is many times quicker than a search among the levels for each pixel.
+    table = (
+        np.interp(np.linspace(levels[0], levels[-1], _TABLE), levels, np.linspace(0, 255, 17)).round().astype(np.uint8)
+    )
+    steps = (np.fmin(np.fmax(values, levels[0]), levels[-1]) - levels[0]) * ((_TABLE - 1) / (np.ptp(levels) or 1))
+    return np.where(valid, table.take(steps.astype(np.uint16), mode="clip"), np.uint8(128))

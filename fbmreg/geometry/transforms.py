@@ -138,6 +138,11 @@ class Polynomial(PlaneMap):
         return cls((0.0, 0.0), 1.0, np.asarray(matrix, float)[:2, [2, 0, 1]])
 
     @classmethod
+    def shift(cls, by: np.ndarray) -> Polynomial:
+        """From a (column, row)."""
+        return cls.affine(np.column_stack([np.eye(2), by]))
+
+    @classmethod
     def through(cls, source: np.ndarray, target: np.ndarray, degree: int) -> Polynomial:
         """The least-squares fit."""
         source = source.reshape(2, -1)

@@ -1,11 +1,12 @@
-"""One pair, in memory: two scenes in, a `Registration` out. Nothing here writes a file.
+"""One pair, in memory: two scenes in, a `Registration` out, and the motion if it is asked for. No file is written.
 
-Start with `register_pair`, which runs the rest in order. `resolution` measures each image's sampling, and `locate` runs
-the coarse stage. `solve` runs the fine one: `candidates` keeps the list of starts and ways to match, and `refine`
-alternates matching and fitting for each. `adaptive_sampling` chooses where further fragments go, and `outlier_regions`
-searches widely where fragments failed. `assess` gives the claimed error, which `witnesses` may widen, and
-`other_bands` checks the rest of the raster. The verdict is put in words by `warnings` or `refusals`, with `advice`.
-`moving_ground` then measures what moved, and `tracked_pair` does that first and chooses the still ground after;
-`striped_field` takes the satellite's stripes out of that.
-`locate.search` and `refine` take any `Image`, so they work on arrays too.
+Start with `register_pair`, which takes five steps, whatever the command:
+
+1. `locate` finds the moving image to about a pixel.
+2. `measure` matches MLfBm's `fragments`, and then looks at all the ground with the `dense` score.
+3. `still_ground` chooses the datum, and for `track` takes the satellite's stripes out of the `striped_field`.
+4. `fit` gives the mapping of that ground, and `assess` its error.
+5. `verdict` accepts or refuses, with `advice`, and `warnings` says what the one claimed figure hides.
+
+`motion` then gives what moved. `locate.search` and `fragments.refine` take any `Image`, so they work on arrays too.
 """

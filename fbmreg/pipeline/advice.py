@@ -102,7 +102,8 @@ def _worded(remedy: Remedy, scenes: Scenes, settings: Settings) -> str | None:
             if settings.stable
             else "give --stable, a mask of the ground that is still",
         ),
-        Remedy.HEADERS: (True, "give --model none to take the headers as they are"),
+        Remedy.HEADERS: (True, "give `fbmreg track` --model none to take the headers as they are"),
+        Remedy.AFFINE: (True, "give --model affine if the ground is still and an image is distorted"),
         Remedy.MAX_ERROR: (True, "raise --max-error to that figure"),
     }[remedy]
     return text if applies else None

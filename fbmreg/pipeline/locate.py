@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -13,8 +14,8 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.coarse_stage.guide import through_points
 from fbmreg.coarse_stage.locate import Candidate, Search
 from fbmreg.errors import InputError, RegistrationError, Remedy
-from fbmreg.evidence.decision import Cause, Evidence, decide
-from fbmreg.evidence.regions import AROUND
+from fbmreg.evidence.decision import WRONG_LAYER, Cause, Evidence, decide
+from fbmreg.fitting.calibration import LEAST_POINTS
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.relief import Relief
@@ -35,7 +36,7 @@ from fbmreg.scenes.terrain import placement_by_rpcs, plan_terrain
 
 
 def find_coarse(
-    scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool = True
+    scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool = True, is_datum_given: bool = False
 ) -> tuple[CoarseRegistration, Scenes]:
     """Run the coarse stage on two open scenes.
 
@@ -44,6 +45,8 @@ def find_coarse(
         settings: The search range, key points, control points and DEM.
         workers: The threads to search on.
         is_thorough: Whether to go on to the slow searches, if the header and the key points fail.
+        is_datum_given: Whether the user has said what is still. If that ground is too thin to be found, all the ground
+            is then searched, and last the headers will do.
 
     Returns:
         What was found, and the scenes as they are to be matched from here on: with any heights shaded.
@@ -52,6 +55,23 @@ def find_coarse(
         InputError: The CRSs, the control points or the DEM cannot be used.
         RegistrationError: The moving image was not found.
     """
+    found = None
+    if is_datum_given and scenes.whole is not scenes:
+        with suppress(RegistrationError):  # its overview may be blank
+            found = _located(scenes, settings, workers, is_thorough)
+    if not isinstance(found, tuple):
+        found = _located(scenes.whole if is_datum_given else scenes, settings, workers, is_thorough)
+    if not isinstance(found, Refused):
+        return found
+    if is_datum_given and scenes.are_placed:
+        return _by_headers(scenes, settings), scenes.whole
+    with advising(scenes, settings):
+        raise found
+
+
+def _located(
+    scenes: Scenes, settings: Settings, workers: Workers, is_thorough: bool
+) -> tuple[CoarseRegistration, Scenes] | Refused:
     heights = PairWithHeights.among(scenes, settings)
     outcomes: list[tuple[CoarseRegistration, Scenes] | Refused] = []
     for taken, sun, is_slow in _readings(scenes, heights, is_thorough):
@@ -70,10 +90,7 @@ def find_coarse(
         outcomes.append(doubtful := (replace(found, notices=(*found.notices, heights.notice)), taken))
         if heights.is_declared:
             return doubtful
-    if isinstance(last := outcomes[-1], Refused):
-        with advising(scenes, settings):
-            raise last
-    return last
+    return outcomes[-1]
 
 
 def _readings(
@@ -130,7 +147,7 @@ def _search_scenes(
     )
 
 
-def by_headers(scenes: Scenes, settings: Settings) -> CoarseRegistration:
+def _by_headers(scenes: Scenes, settings: Settings) -> CoarseRegistration:
     """The headers' placement, unchecked, as a start. Both images must have one."""
     terrain, notices = plan_terrain(scenes, settings)
     header = placement_of(scenes)
@@ -178,17 +195,17 @@ def search(
     )
     candidates = searched.candidates(is_thorough)
     attempts = [(each.source, each.outcome) for each in candidates]
-    verdict = decide([Evidence(each.support.log10_false_alarms) for each in candidates])
-    if verdict.refusal:
+    best = min(candidates, key=lambda each: each.support.log10_false_alarms)
+    if decide(Evidence(best.support.log10_false_alarms)):
         return _not_found(candidates, attempts)
-    best = candidates[verdict.best]
     twins = searched.twins(best)
-    verdict = decide([Evidence(best.support.log10_false_alarms, k, odds) for k, (_, odds) in enumerate(twins)])
-    if verdict.refusal:
+    twin, odds = max(twins, key=lambda each: each[1])
+    is_likely = odds > (1 - WRONG_LAYER) * sum(own for _, own in twins)
+    if cause := decide(Evidence(rival_px=0 if is_likely else math.inf)):
         remedy = "give --gcps, or if the header is that good, a --search-px under half the pattern's period"
         message = f"the images show a repeating pattern that fits in several places; {remedy}"
-        return Refused(message, Cause.AMBIGUOUS, attempts=attempts)
-    support = searched.sharpened(twins[verdict.best][0], best.overviews)
+        return Refused(message, cause, attempts=attempts)
+    support = searched.sharpened(twin, best.overviews)
     counts = {"patches": len(support.misses), "inliers": int(support.inliers.sum())}
     ranked = sorted(candidates, key=lambda each: each.support.log10_false_alarms)
     moves = ((each.source, each.support.move_from(support.mapping)) for each in ranked if len(twins) == 1)
@@ -200,7 +217,11 @@ def _not_found(candidates: list[Candidate], attempts: list[tuple[str, str]]) -> 
     view = candidates[-1].overviews.reference
     further = [] if view.part == view.image.box else [Remedy.SEARCH]
     most = max(len(each.support.misses) for each in candidates)
-    why = f"as at most {most} patches have texture in both" if most < AROUND else "and the evidence does not show why"
+    why = (
+        f"as at most {most} patches have texture in both"
+        if most < LEAST_POINTS
+        else "and the evidence does not show why"
+    )
     message = f"no part of the moving image was found in the reference, by features or by area search, {why}"
     remedies = [Remedy.SAME_GROUND, Remedy.BAND, *further, Remedy.GCPS, Remedy.STABLE]
     return Refused(message, Cause.CHANCE, remedies=remedies, attempts=attempts)

@@ -5,78 +5,95 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fbmreg.evidence.decision import MOST_ERROR_PX, Verdict
-from fbmreg.evidence.still_ground import Layer
+from fbmreg._runtime.workers import Workers
+from fbmreg.datum.choice import Datum
+from fbmreg.evidence.decision import MOST_ERROR_PX
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.lean import is_to_be_fitted
-from fbmreg.fitting.uncertainty import rms
-from fbmreg.geometry.coverage import holds_data
+from fbmreg.geometry.coverage import holds_data, spread_over
 from fbmreg.notices import Code, Notice
 from fbmreg.pipeline.advice import lacks_heights, may_need_dem
-from fbmreg.pipeline.candidates import Refined, Weighed
+from fbmreg.pipeline.assess import Assessment
+from fbmreg.pipeline.measure import Tracking
+from fbmreg.pipeline.other_bands import notices_about_bands, offsets_of_bands
+from fbmreg.pipeline.striped_field import about_stripes
 from fbmreg.records.accuracy import Accuracy
+from fbmreg.records.settings import Settings
 from fbmreg.results.registration import Registration
 from fbmreg.scenes.scene import Scenes
-from fbmreg.tiepoints import TiePoints
 
 _NOTABLE_PX = 0.05  # of the coarser image: a part of the claim that is worth a warning
 _COUNTED = 200  # points a side, for the share of ground that the camera does not see
 
 
-def notices_about(found: Registration, best: Refined, weighed: Weighed, verdict: Verdict) -> Iterator[Notice]:
-    """One for each thing that the claim would hide. `found` is the best candidate as a result."""
-    assert best.assessment is not None
-    fit = best.assessment.fit
-    yield from _about_ground(found.accuracy, best.refinement.points, best.assessment.ground.unexplained, fit)
-    if verdict.is_mostly_unchecked:
-        seen = f"{found.accuracy.unchecked_share:.0%} of the overlap could not be checked, as nothing matched near it"
+def notices_about(assessment: Assessment, workers: Workers, tracking: Tracking | None) -> Iterator[Notice]:
+    """One for each thing that the claim of an accepted result would hide."""
+    found, still, scenes = assessment.registration, assessment.still, assessment.scenes
+    settings, accuracy = found.settings, found.accuracy
+    if not tracking and settings.moving_ground != "follow":  # ground that moves is no news where it is measured
+        yield from _about_moved_ground(assessment)
+    if (accuracy.unchecked_share or 0) > 1 / 2:
+        seen = f"{accuracy.unchecked_share:.0%} of the overlap could not be checked, as nothing matched near it"
         yield Notice(Code.GROUND_UNCHECKED, f"{seen}; the claimed error takes it to be like the rest")
-    if verdict.rival is not None:
-        own, other = (weighed.layers[weighed.refined[k].candidate.layer] for k in (verdict.best, verdict.rival))
-        if other.share > own.share:
-            yield chosen_over(own, other)
-    for each in weighed.refined if not fit.points.moved.any() else ():
-        if (
-            each.candidate.layer == best.candidate.layer
-            and each.refinement.sound_fit
-            and each.refinement.points.moved.any()
-        ):
-            moved = each.refinement.points[each.refinement.points.moved]
-            seen = f"matched by {each.candidate.source}, the ground {where(moved)} lies {_how_far(moved)}"
-            yield Notice(
-                Code.EDGES_APART,
-                f"{seen}, as with shadows, layover or moved ground; the claimed error does not cover that",
-            )
-    yield from _about_relief(found, best.candidate.scenes)
-    yield from _about_model(found.accuracy, fit, may_need_dem(best.candidate.scenes, found.settings))
-    if not best.refinement.matcher.estimator.traits.is_calibrated:
-        text = f"{found.settings.estimator} has no bound on its error, so the errors come from its residuals alone"
+    yield from about_datum(still.parts.datum, settings)
+    if tracking and still.parts.is_cloud.any():
+        seen = (
+            f"{100 * still.parts.is_cloud.mean():.2g}% of the cells lie under or beside what looks like drifting cloud"
+        )
+        remedy = "if it is not cloud, give dates that lie over an hour apart"
+        yield Notice(Code.MAY_BE_CLOUD, f"{seen}, and were left empty; {remedy}")
+    if tracking:
+        yield from about_stripes(still.track, tracking.remove_stripes)
+    yield from _about_relief(found, scenes)
+    yield from _about_model(accuracy, assessment.fit, may_need_dem(scenes, settings))
+    if not still.measured.matcher.estimator.traits.is_calibrated:
+        text = f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone"
         yield Notice(Code.ERRORS_FROM_RESIDUALS, text)
+    if not settings.each_band:
+        yield from notices_about_bands(
+            scenes.moving, offsets_of_bands(scenes.moving, assessment.points, settings, workers)
+        )
 
 
-def chosen_over(own: Layer, other: Layer) -> Notice:
-    """That a layer was taken as still, and not a larger one."""
-    taken = f"the {own.share:.0%} of the matched ground {where(own.points)} was taken as still"
-    text = f"{taken}, and not the {other.share:.0%} that fits another mapping, {own.reason_against(other)}"
-    return Notice(Code.STILL_GROUND_CHOSEN, text)
+def about_datum(datum: Datum | None, settings: Settings) -> Iterator[Notice]:
+    """Where the still ground is not simply most of the ground."""
+    if settings.model == "none":
+        text = "the headers were taken as they are, so the cells' errors leave out the headers' own"
+        yield Notice(Code.HEADERS_TAKEN, text)
+    if datum is None:
+        return
+    layer = datum.layer
+    if datum.rival and datum.rival_px:
+        places = where(layer.points.moving), where(datum.rival.points.moving)
+        seen = f"the ground {places[0]} was taken as still, but that {places[1]} may be"
+        yield Notice(Code.STILL_GROUND_CHOSEN, f"{seen}; all errors allow for that, and --stable would settle it")
+    elif datum.flow_px:
+        seen = "the ground that was taken as still is sheared or uneven, so it may be flowing"
+        yield Notice(Code.STILL_GROUND_CHOSEN, f"{seen}; all errors allow for that, and --stable would settle it")
+    elif datum.outvoted:
+        other, reason = datum.outvoted
+        taken = f"the {layer.share:.0%} of the matched ground {where(layer.points.moving)} was taken as still"
+        yield Notice(
+            Code.STILL_GROUND_CHOSEN, f"{taken}, and not the {other.share:.0%} that fits another mapping, {reason}"
+        )
 
 
-def _about_ground(
-    accuracy: Accuracy, points: TiePoints, unexplained: np.ndarray | None, fit: MappingFit
-) -> Iterator[Notice]:
-    is_counted = fit.options.moving_ground == "auto"
-    share = accuracy.moving_share or 0
-    moved = points[points.moved]
-    # A few fragments that lie a little apart are not worth a warning, if they are in the claim.
-    least_px = 2 * _NOTABLE_PX * fit.options.pixel_px if is_counted else 0
-    if len(moved) and rms(moved.residuals**2) * share**0.5 > least_px:
-        seen = f"{100 * share:.2g}% of the overlap lies {_how_far(moved)}, {where(moved)}"
+def _about_moved_ground(assessment: Assessment) -> Iterator[Notice]:
+    accuracy, options, ground = assessment.registration.accuracy, assessment.fit.options, assessment.seen
+    is_counted = options.moving_ground == "auto"
+    # A little ground that lies a little apart is not worth a warning, if it is in the claim.
+    if math.sqrt(ground.mean_squares()[1].sum()) > 2 * _NOTABLE_PX * options.pixel_px * is_counted:
+        cells = spread_over(ground.has_moved, _COUNTED)
+        how_far = f"about {np.median(np.hypot(*ground.misses.values[:, *cells])):.1f} px from the mapping"
+        moving = np.nan_to_num(ground.mapping.inverse(ground.misses.pixels(cells[::-1])))
+        seen = f"{100 * (accuracy.moving_share or 0):.2g}% of the overlap lies {how_far}, {where(moving)}"
         still = f"still ground is good to {accuracy.still_rms_px:.2g} px"
-        counted = f"{seen}, as ice, cloud or a seam would; the claimed error and its map include it, and {still}"
+        counted = f"{seen}, as ice, a slide or a seam would; the claimed error and its map include it, and {still}"
         left = f"{seen}; it was left where the still ground puts it, and the claimed error does not cover it"
         yield Notice(Code.GROUND_MOVED, counted if is_counted else left)
-    if unexplained is not None and unexplained.any():
-        seen = f"{unexplained.sum()} fragments {where(points[unexplained])} have good texture and yet do not fit"
+    if assessment.unexplained.any():
+        failed = assessment.points.moving[:, assessment.unexplained]
+        seen = f"{failed.shape[1]} fragments {where(failed)} have good texture and yet do not fit"
         counted = "and its map allow for that" if is_counted else "does not cover it"
         yield Notice(Code.GROUND_MAY_HAVE_MOVED, f"{seen}, so their ground may have moved; the claimed error {counted}")
 
@@ -135,11 +152,7 @@ def _about_model(accuracy: Accuracy, fit: MappingFit, may_need_dem: bool) -> Ite
         yield Notice(Code.TOO_FEW_POINTS_FOR_FIELD, text)
 
 
-def _how_far(moved: TiePoints) -> str:
-    return f"about {np.median(np.hypot(*moved.residuals)):.1f} px from the mapping"
-
-
-def where(points: TiePoints) -> str:
-    """For people."""
-    col, row = np.median(points.moving, 1)
+def where(moving: np.ndarray) -> str:
+    """For people: the middle of some moving pixels (2, n)."""
+    col, row = np.median(moving, 1)
     return f"around column {col:.0f} and row {row:.0f} of the moving image"

@@ -1,10 +1,12 @@
 """What a solution says of its own accuracy, and of the fit behind it."""
 
+from typing import Annotated, Self
+
 import numpy as np
-from pydantic import Field, FiniteFloat, PositiveFloat
+from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 
 from fbmreg.estimators.registry import DESCRIPTIONS
-from fbmreg.geometry.flow import bilinear
+from fbmreg.geometry.flow import Flow, bilinear
 from fbmreg.geometry.pixels import along
 from fbmreg.records.base import Pair, Record, Rows
 from fbmreg.records.mapping import Lattice
@@ -100,9 +102,32 @@ class ErrorMap(Lattice):
 
     Attributes:
         rms_px: Rows of the RMS error at the nodes of the lattice, in reference pixels.
+        ground: The same rows, with a digit for each node: 0 where the ground was verified, 1 where it lies apart from
+            the mapping, and 2 where it could not be checked. None in a joint run, and before release 0.3.
     """
 
     rms_px: Rows
+    ground: list[Annotated[str, Field(pattern="^[012]+$")]] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.ground is not None and list(map(len, self.ground)) != list(map(len, self.rms_px)):
+            raise ValueError("its ground and its errors differ in size")
+        return self
+
+    def nodes(self) -> np.ndarray:
+        """(2, rows, cols): their moving pixels."""
+        indices = np.indices(np.shape(self.rms_px))[::-1]
+        return indices * along(self.step, indices) + along(self.origin, indices)
+
+    def with_ground(self, kinds: np.ndarray) -> Self:
+        """With these digits (rows, cols) as its `ground`."""
+        return self.model_copy(update={"ground": ["".join(map(str, row)) for row in kinds.tolist()]})
+
+    def ground_at(self, moving: np.ndarray) -> np.ndarray:
+        """The digit of the node that is nearest to each of the moving pixels (2, ...)."""
+        kinds = np.array([list(map(int, row)) for row in self.ground or ()])
+        return kinds[*Flow(self.origin, self.step, kinds).cells(moving)]
 
     def at(self, moving: np.ndarray) -> np.ndarray:
         """The expected error at moving pixels shaped (2, ...), in reference pixels. Bilinear between the nodes."""

@@ -63,6 +63,7 @@ class SceneResult(Record):
         rotation_deg: The same in rotation, clockwise.
         model_rms_px: The expected RMS error, in reference pixels.
         model_rms_m: The same in metres.
+        still_rms_px: The error of the still ground alone, in reference pixels.
         model: The name of the model.
         inliers: How many fragments the fit used.
         fragments: How many were tried.
@@ -81,6 +82,7 @@ class SceneResult(Record):
     rotation_deg: float | None = None
     model_rms_px: float | None = None
     model_rms_m: float | None = None
+    still_rms_px: float | None = None
     model: str | None = None
     inliers: int | None = None
     fragments: int | None = None
@@ -103,6 +105,7 @@ class SceneResult(Record):
             rotation_deg=round(solution.header_error.rotation_deg, 5),
             model_rms_px=accuracy.model_rms_px,
             model_rms_m=accuracy.model_rms_m,
+            still_rms_px=accuracy.still_rms_px,
             model=fit.model,
             inliers=fit.inliers,
             fragments=fit.fragments,

@@ -72,6 +72,21 @@ class Settings(BaseModel):
     max_error: Annotated[float, Field(gt=0, le=1e6)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
 
+    @property
+    def is_datum_given(self) -> bool:
+        """Whether the user has said what is still: some ground, or the headers."""
+        return bool(self.stable) or self.model == "none"
+
+    @property
+    def are_headers_trusted(self) -> bool:
+        """Whether the user has said nothing that would explain a shear: no still ground, points or freer model."""
+        return not (self.stable or self.gcps) and self.model in ("auto", "shift", "similarity")
+
+    @property
+    def may_be_distorted(self) -> bool:
+        """Whether displacement that has no edge is put down to the images, and not to the ground."""
+        return self.moving_ground == "auto" or self.model == "local"
+
     @field_validator("mask_values", "ref_mask_values", mode="before")
     @classmethod
     def _values_as_list(cls, value: Any) -> Any:

@@ -41,10 +41,10 @@ class MotionSummary(Record):
     """The measured motion in a few figures. Shares are of the overlap, from 0 to 1.
 
     Attributes:
-        unit: Of every length here: "m", or "px" of a reference that has no CRS.
-        days: From the reference's date to the moving image's; None if they are not known.
-        shares: Of each status: "measured", "no_texture", "no_match", "imprecise", "ambiguous" and
-            "no_match_amid_motion".
+        unit: Of every length here: "m", or "px" of a reference that has no CRS. For a series, the same a year.
+        days: From the reference's date to the moving image's; None if they are not known, and for a series.
+        shares: Of each status: "measured", "no_texture", "no_match", "imprecise", "ambiguous",
+            "no_match_amid_motion" and "cloud". A series has the first alone.
         moving_share: The share that has clearly moved.
         median_moved: The median length of that ground's displacement; None if there is none.
         largest: The length of the largest displacement of any cell. Ground that was not measured may have moved more.
@@ -60,6 +60,11 @@ class MotionSummary(Record):
     largest: FiniteFloat
     median_error: FiniteFloat
     still: StillGround | None
+
+    @property
+    def rate(self) -> float:
+        """The factor from its lengths to speeds a year; 1 where `days` is None."""
+        return DAYS_A_YEAR / abs(self.days) if self.days else 1.0
 
 
 class PairHeader(Record):
@@ -160,3 +165,17 @@ class SeriesSummary(Record):
     still: StillGround | None
     warnings: list[str]
     notices: list[NoticeRecord]
+
+    @property
+    def motion(self) -> MotionSummary:
+        """The figures of the mean velocity, as a pair gives those of its displacement."""
+        return MotionSummary(
+            unit=f"{self.unit}/yr",
+            days=None,
+            shares={"measured": self.measured},
+            moving_share=round(self.moving_share * self.measured, 4),
+            median_moved=self.median_speed,
+            largest=self.largest_speed,
+            median_error=self.median_error,
+            still=self.still,
+        )

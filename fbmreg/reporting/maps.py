@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.evidence.ground import GroundMap
 from fbmreg.fitting.calibration import Q95
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.records.accuracy import ErrorMap
 from fbmreg.reporting.pictures import as_url, coloured
 from fbmreg.tiepoints import TiePoints
@@ -98,12 +97,12 @@ def _rows(*columns: np.ndarray) -> list[list[float]]:
     return np.array(columns).T.round(1).tolist()
 
 
-def ground_picture(ground: GroundMap, mapping: Mapping, image: Box, extent: Box) -> str:
+def ground_picture(ground_at: Transform, mapping: Mapping, image: Box, extent: Box) -> str:
     """The ground that was verified, that lies apart, and that was not checked, as a picture of the extent."""
     counts = np.maximum(np.array(extent.shape[::-1]) * _GROUND_SIDE // max(extent.shape), 2)
     ranges = (extent[axis] + (np.arange(n) + 0.5) / n * extent.shape[1 - axis] for axis, n in enumerate(counts))
     moving = replace(mapping.level, relief=mapping.relief).inverse(np.array(np.meshgrid(*ranges)))
     inside = image.holds(moving)
     picture = np.zeros((*moving.shape[1:], 4), np.uint8)
-    picture[inside] = _GROUND_COLOURS[ground.classify(moving[:, inside])]
+    picture[inside] = _GROUND_COLOURS[ground_at(moving[:, inside])]
     return as_url(picture, exact=True)

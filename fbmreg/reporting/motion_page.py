@@ -20,7 +20,7 @@ _SHORTEST_ARROW = 0.08  # of the space between two
 def render_motion(registration: Callable[[], dict[str, Any]], cells: Cells, summary: MotionSummary) -> str:
     """The HTML page, with all its pictures in it. `registration` gives the `page.contents`, which may be under way."""
     box = cells.motion.box
-    rate = 1 / abs(cells.years or 1)
+    rate = summary.rate
     bands = cells.at(spread(box, min(_MAP_SIDE, max(cells.motion.status.shape))))
     tails = spread(box, ARROWS).reshape(2, -1)
     maps = speed_maps(rate * bands[:4], rate * summary.median_error) | {
@@ -28,7 +28,7 @@ def render_motion(registration: Callable[[], dict[str, Any]], cells: Cells, summ
         "unit": f"{cells.unit}/yr" if cells.years else cells.unit,
         "arrows": arrows(tails, *cells.motion.at(tails)[:2], box),
     }
-    return fill("motion.html", motion=summary, maps=maps, rate=rate, **registration())
+    return fill("motion.html", motion=summary, maps=maps, series=None, histories=(), **registration())
 
 
 def speed_maps(bands: np.ndarray, median_error: float) -> dict[str, Any]:

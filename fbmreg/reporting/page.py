@@ -47,7 +47,7 @@ def contents(solution: Registration, reference: Image, moving: Image) -> dict[st
         marks=maps.tie_point_marks(points, mapping, extent),
         correction=maps.correction_arrows(points, mapping, extent),
         errors=solution.error_map and maps.error_picture(solution.error_map, mapping, solution.moving.grid.box, extent),
-        ground=maps.ground_picture(solution.ground, mapping, solution.moving.grid.box, extent),
+        ground=maps.ground_picture(solution.ground_at, mapping, solution.moving.grid.box, extent),
         bands=_band_plot(solution),
         scatter=charts.scatter(points),
         coverage=charts.coverage(points),

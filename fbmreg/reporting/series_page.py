@@ -52,7 +52,8 @@ def render_series(
     moves = to_pixels @ velocity[:2, rows, cols], to_pixels**2 @ velocity[2:4, rows, cols] ** 2
     maps = speed_maps(velocity[:4], summary.median_error)
     return fill(
-        "series.html",
+        "motion.html",
+        motion=summary.motion,
         series=summary,
         settings=settings,
         maps=maps | {"box": region, "unit": f"{summary.unit}/yr", "arrows": arrows(tails, *moves, region)},

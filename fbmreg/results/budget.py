@@ -1,12 +1,15 @@
 """The accuracy that a solution claims, from the parts of its error."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
 from fbmreg.fitting.uncertainty import circular_error
-from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.geometry.flow import Flow
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.records.accuracy import Accuracy, ErrorMap
 from fbmreg.records.base import rounded
 
@@ -57,3 +60,23 @@ def error_map_of(variances: Transform, image: Box) -> ErrorMap:
     errors = np.nan_to_num(errors, nan=np.nanmax(errors))
     step = (sides / (counts - 1)).tolist()
     return ErrorMap(origin=(0, 0), step=step, rms_px=[[rounded(error) for error in row] for row in errors])
+
+
+def with_field(errors: ErrorMap, squares: Flow, mapping: Mapping, image: Box, most_nodes: int) -> ErrorMap:
+    """A finer map, in which each node has at least the largest error around it, as a margin may lie between two.
+
+    Args:
+        errors: Of the still ground.
+        squares: With (rows, cols) values: further squared errors, in square reference pixels.
+        mapping: From moving to reference pixels.
+        image: The moving image's box.
+        most_nodes: About how many the map may have.
+    """
+    spacing = squares.step[0] / mapping.pixel_size(image.middle)
+    step = max(2 * spacing, math.sqrt(image.area / most_nodes))
+    nodes = (centres(Box.of(tuple(math.ceil(side / step) + 1 for side in image.shape))) - 0.5) * step
+    side = 2 * math.ceil(step / spacing / 2) + 1
+    largest = replace(squares, values=cv2.dilate(squares.values.astype(np.float32), np.ones((side, side), np.uint8)))
+    values = np.maximum(np.sqrt(largest(mapping.forward(nodes))), errors.at(nodes))
+    finer = ErrorMap(origin=(0, 0), step=(step, step), rms_px=[[rounded(error) for error in row] for row in values])
+    return finer.with_ground(errors.ground_at(nodes)) if errors.ground else finer

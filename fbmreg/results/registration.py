@@ -3,7 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from fbmreg.evidence.ground import GroundMap
+import numpy as np
+
+from fbmreg.datum.displacements import Displacements
+from fbmreg.datum.ground import GroundMap
+from fbmreg.fitting.calibration import APART_PX
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import Polynomial
 from fbmreg.notices import Notice
@@ -58,7 +62,9 @@ class Registration(CoarseRegistration):
     def points(self) -> TiePoints:
         return self.table.tie_points(self.mapping.placement)
 
-    @cached_property
-    def ground(self) -> GroundMap:
-        """Which ground was verified, which lies apart from the mapping, and which was not checked."""
-        return GroundMap(self.points)
+    def ground_at(self, moving: np.ndarray) -> np.ndarray:
+        """A `Ground` for each of the moving pixels (2, ...). Where no map of it is stored, the tie points give one."""
+        if self.error_map and self.error_map.ground:
+            return self.error_map.ground_at(moving)
+        thin = Displacements.of_tie_points(self.points, self.mapping)
+        return GroundMap.of(thin, thin.lengths > APART_PX + 3 * self.accuracy.residual_rms_px).classify(moving)

@@ -11,8 +11,8 @@ from fbmreg.errors import InputError
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.datasets import Raster, equal_to
-from fbmreg.io.raster.fill import USUAL_FILL
-from fbmreg.io.raster.kinds import POLARISATIONS
+from fbmreg.io.raster.values.fill import USUAL_FILL
+from fbmreg.io.raster.values.kinds import POLARISATIONS
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.contrast import shows_ground
 

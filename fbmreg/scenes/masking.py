@@ -12,7 +12,7 @@ import numpy as np
 from fbmreg.errors import InputError
 from fbmreg.geometry.image import Image
 from fbmreg.io.products.product import Quality
-from fbmreg.io.products.sentinel2 import CLOUDED_CLASSES
+from fbmreg.io.products.sentinel.sentinel2 import CLOUDED_CLASSES
 from fbmreg.io.raster.band import Band
 from fbmreg.io.raster.datasets import Raster, open_raster
 from fbmreg.io.raster.masks import Mask, Masked, RasterMask, open_mask

@@ -20,8 +20,8 @@ from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.io.raster.datasets import Raster, decoding_once
 from fbmreg.io.raster.elevation import dem_files
 from fbmreg.io.raster.fingerprints import Fingerprint
-from fbmreg.io.raster.kinds import ANY_RADAR
 from fbmreg.io.raster.levels import from_levels, has_levels
+from fbmreg.io.raster.values.kinds import ANY_RADAR
 from fbmreg.notices import Code, Notice
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.settings import Settings
@@ -108,6 +108,11 @@ class Scenes:
     def are_placed(self) -> bool:
         """Whether both have headers."""
         return self.reference.record.grid.is_placed and self.moving.record.grid.is_placed
+
+    @property
+    def whole(self) -> "Scenes":
+        """Not limited to the ground that was given as stable."""
+        return replace(self, reference=self.reference.whole) if self.reference.masking.choice.stable else self
 
     def inputs(self, settings: Settings, *others: PathLike | None) -> list[PathLike]:
         """Every file that a command on these scenes reads, and that no output may replace."""

@@ -4,6 +4,6 @@ Start with `planning`, which chooses the pairs and their settings. The pipeline 
 adjusts them. `placing` reads one scene's place from that, and `joint_registration` makes its result.
 
 For motion, `following` reads the tracked pairs along the ground's own path, and `inversion` closes their loops.
-`history` then takes the still ground from `common_datum`, removes stripes, and adds the mean `velocity`. `cells` and
+`history` then takes the still ground from `fbmreg.datum`, removes stripes, and adds the mean `velocity`. `cells` and
 `summary` give what users take away.
 """

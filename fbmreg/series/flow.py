@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fbmreg.datum.choice import choose_datum
+from fbmreg.datum.headers import NoHeaders, UsualHeaders
 from fbmreg.fitting.calibration import APART_PX
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
@@ -13,7 +15,6 @@ from fbmreg.geometry.transforms import Polynomial
 from fbmreg.network.adjustment import Adjusted
 from fbmreg.network.bends import bend_variance
 from fbmreg.tiepoints import TiePoints
-from fbmreg.tracking.datum import choose_datum
 
 _NODES = 40  # along each side of the matched ground
 
@@ -60,11 +61,13 @@ def find_flow(adjusted: Adjusted, is_placed: bool, rng: np.random.Generator) -> 
     placed, matched = mapping.placement(pixels), mapping.forward(pixels)
     covariance = adjusted.variances(pixels).T[..., None] * np.eye(2)
     points = TiePoints.at(pixels, placed=placed, reference=matched, covariance=covariance)
-    datum = choose_datum(points, mapping.corrected(Polynomial.through(placed, matched, 1)), pixel_px, is_placed, rng)
-    misses = np.hypot(*(matched - datum.layer.mapping.forward(pixels)))
+    headers = UsualHeaders.of(points, pixel_px, pixel_px) if is_placed else NoHeaders()
+    datum = choose_datum(points, Polynomial.through(placed, matched, 1), headers, pixel_px, rng)
+    still = mapping.corrected(datum.layer.correction)
+    misses = np.hypot(*(matched - still.forward(pixels)))
     if misses.max() < APART_PX * pixel_px:
         return None
     # The still ground's scatter may be all of one sign, as beside a slow margin.
-    scatter = np.mean(np.minimum(misses, datum.tolerance_px) ** 2)
-    other = adjusted.other_variance + scatter + datum.doubt_px**2
-    return Flowing(mapping, replace(adjusted, mapping=datum.layer.mapping, other_variance=other), APART_PX * pixel_px)
+    scatter = np.mean(np.minimum(misses, datum.layer.tolerance_px) ** 2)
+    other = adjusted.other_variance + scatter + datum.error_px**2
+    return Flowing(mapping, replace(adjusted, mapping=still, other_variance=other), APART_PX * pixel_px)

@@ -10,30 +10,31 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.errors import Refusal
-from fbmreg.evidence.decision import MOST_ERROR_PX
-from fbmreg.evidence.regions import AROUND
-from fbmreg.geometry.grid import Grid
-from fbmreg.geometry.pixels import Box
-from fbmreg.notices import Notice
-from fbmreg.pipeline.refusals import two_mappings
-from fbmreg.pipeline.striped_field import MOST_SEARCHED, about_stripes
-from fbmreg.pipeline.tracked_pair import about_datum
-from fbmreg.records.settings import Settings
-from fbmreg.series.common_datum import (
+from fbmreg.datum.calibration import variance_factor
+from fbmreg.datum.choice import Datum, choose_datum
+from fbmreg.datum.dates import (
     DateCorrection,
     Sample,
     date_corrections,
     displacements_from,
     still_ground,
-    still_layer,
+    trend_of,
 )
+from fbmreg.datum.headers import ScatteredHeaders
+from fbmreg.datum.stripes import Stripes, Track, find_track, fit_stripes, likely_angles
+from fbmreg.evidence.decision import WRONG_LAYER, Evidence
+from fbmreg.fitting.calibration import LEAST_POINTS
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import IDENTITY
+from fbmreg.notices import Code, Notice
+from fbmreg.pipeline.striped_field import MOST_SEARCHED, about_stripes
+from fbmreg.pipeline.verdict import evidence_of, require
+from fbmreg.pipeline.warnings import about_datum
+from fbmreg.records.settings import Settings
 from fbmreg.series.following import TrackedSeries
 from fbmreg.series.inversion import Inverted
 from fbmreg.series.velocity import Velocity, mean_velocity
-from fbmreg.tracking.datum import Datum
-from fbmreg.tracking.measured import variance_factor
-from fbmreg.tracking.stripes import Stripes, Track, find_track, fit_stripes, likely_angles
 
 Result = TypeVar("Result")
 
@@ -153,11 +154,8 @@ def find_history(
         RegistrationError: No ground is still, or either of two parts may be.
     """
     sample = _sampled(series, points, is_placed, workers)
-    if sample.points.shape[1] < 2 * AROUND:
-        what = "the ground that --stable marks" if settings.stable else "the ground"
-        raise Refusal(f"too little of {what} could be matched; check that the images show the same clear ground")
-    datum, misses, is_still = _chosen(sample, is_placed, settings)
-    corrections = date_corrections(sample, is_still, settings.model, settings.seed)
+    require(Evidence(-math.inf if sample.points.shape[1] >= 2 * LEAST_POINTS else math.inf), settings)
+    datum, misses, is_still, corrections = _chosen(sample, is_placed, settings)
     tracks, stripes = _stripes(sample, corrections, misses, is_still, reference, remove_stripes)
     added = np.zeros(sample.variances.shape)
     if any(stripes):
@@ -166,13 +164,8 @@ def find_history(
             if each:
                 shifts, added[date] = each.at(sample.points, moved[:, date])
                 sample.placed[:, date] -= shifts
-        datum, _, is_still = _chosen(sample, is_placed, settings)
-        corrections = date_corrections(sample, is_still, settings.model, settings.seed)
-    if not any(corrections[1:]):
-        raise Refusal("no still ground was found; give --stable, or --model none to take the headers as they are")
-    doubt_px = datum.doubt_px if datum else 0.0
-    if datum and datum.rival and doubt_px > (settings.max_error or MOST_ERROR_PX * sample.pixel_px):
-        raise Refusal(two_mappings(datum.layer, datum.rival, "--stable over the still ground"))
+        datum, _, is_still, corrections = _chosen(sample, is_placed, settings)
+    require(evidence_of(datum, settings, sample.pixel_px, has_fit=any(corrections[1:])), settings, datum)
     factors = np.ones(len(corrections))
     for date, moved in enumerate(displacements_from(sample, corrections).swapaxes(0, 1)):
         if date and (correction := corrections[date]):
@@ -181,10 +174,17 @@ def find_history(
             factors[date] = variance_factor(moved[:, used], sample.variances[None, date, used], shared)
     strongest = max(filter(None, tracks), key=lambda each: (each.is_plain, each.rms_px), default=None)
     notices = [*about_datum(datum, settings), *about_stripes(strongest, remove_stripes)]
+    if datum is None and settings.model != "none":
+        seen = "all the ground moves on from date to date, by more than the headers scatter"
+        notices.append(
+            Notice(Code.HEADERS_TAKEN, f"{seen}; so they were taken as they are, and the errors include theirs")
+        )
     still = sample.points[:, is_still]
     still = still[:, :: math.ceil(still.shape[1] / _MOST_CALIBRATED) or 1]
     unknown = Velocity(still * np.nan, still * np.nan)
     history = History(series, is_placed, corrections, stripes, factors, 1, 0, still, unknown, is_still.mean(), notices)
+    # The error of the reference's own header is the same at every date, so it does not average out.
+    doubt_px = datum.error_px if datum else math.sqrt(2 * max(each.header_variance for each in corrections if each))
     return replace(_calibrated(history, workers), doubt_px=doubt_px)
 
 
@@ -233,14 +233,26 @@ def _sampled(series: TrackedSeries, points: np.ndarray, is_placed: bool, workers
     return Sample(points[:, is_known], found[:2], found[2], found[3], series.network.years, series.pixel_px)
 
 
-def _chosen(sample: Sample, is_placed: bool, settings: Settings) -> tuple[Datum | None, np.ndarray, np.ndarray]:
-    """Any datum that had to be chosen, how far each point went from it over the whole time, and which are still."""
-    every = np.ones(sample.points.shape[1], bool)
-    if settings.stable or settings.model == "none":
-        return None, np.where(every & bool(settings.stable), 0, np.inf), every & (settings.model != "none")
-    datum, misses = still_layer(sample, is_placed, np.random.default_rng(settings.seed))
-    is_still = still_ground(sample, datum, misses, settings.model, settings.seed)
-    return datum, misses, is_still
+def _chosen(
+    sample: Sample, is_placed: bool, settings: Settings
+) -> tuple[Datum | None, np.ndarray, np.ndarray, list[DateCorrection | None]]:
+    """The datum, how far each point went from it over the whole time, which are still, and each date's correction.
+
+    There is no datum where the headers are taken as they are.
+    """
+    header_variance = 0.0
+    if settings.model != "none":
+        nodes, headers = trend_of(sample, is_placed, settings.are_headers_trusted)
+        rng = np.random.default_rng(settings.seed)
+        datum = choose_datum(nodes, IDENTITY, headers, sample.pixel_px, rng, may_be_distorted=bool(settings.stable))
+        if datum.chance_of_none < WRONG_LAYER or not isinstance(headers, ScatteredHeaders):
+            misses = np.hypot(*(nodes.reference - datum.layer.correction(nodes.placed)))
+            is_still = still_ground(sample, datum, misses, settings.model, settings.seed)
+            return datum, misses, is_still, date_corrections(sample, is_still, settings.model, settings.seed)
+        header_variance = headers.variance_of_pair
+    count = sample.points.shape[1]
+    by_headers = [DateCorrection(IDENTITY, header_variance=header_variance * bool(year)) for year in sample.years]
+    return None, np.full(count, np.inf), np.zeros(count, bool), [*by_headers]
 
 
 def _stripes(
@@ -258,7 +270,6 @@ def _stripes(
     moved = displacements_from(sample, corrections)
     angles = likely_angles(reference, Box.around(sample.points))
     is_known = np.isfinite(sample.variances) & [[each is not None] for each in corrections]
-    is_still = is_still | (misses == 0)
     tracks: list[Track | None] = [None] * len(corrections)
     for date in range(1, len(corrections), 1 if are_fitted else math.ceil(len(corrections) / _MOST_INSPECTED)):
         some = np.flatnonzero(is_known[date] & is_still)

@@ -108,7 +108,7 @@ def _with_flow(placing: Placing, moved: np.ndarray | float, pixels: np.ndarray) 
 
 def _about_flow(flowing: Flowing | None, points: TiePoints, budget: ErrorBudget) -> Iterator[Notice]:
     if flowing:
-        place = where(points[points.moved] if points.moved.any() else points)
+        place = where(points.moving[:, points.moved] if points.moved.any() else points.moving)
         seen = f"{budget.moving_share:.0%} of the overlap, {place}, moves a little from each date to the next"
         still = f"still ground is good to {budget.still_rms_px:.2g} px"
         yield Notice(Code.GROUND_MOVED, f"{seen}, as ice would; the claimed error and its map include it, and {still}")

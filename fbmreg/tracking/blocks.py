@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, replace
 from itertools import pairwise, product
 from typing import TypeVar
@@ -12,9 +12,10 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.geometry.coverage import spread_over
+from fbmreg.geometry.filters.masks import grown, nearest_filled, piece_sums
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.tracking.errors import CellStatus, as_nodes, suspected_variance
-from fbmreg.tracking.masks import grown, nearest_filled, piece_sums
+from fbmreg.tracking.in_place import if_in_place
 from fbmreg.tracking.smoothing import kink_bias
 from fbmreg.tracking.tile import BlockField, track_tile
 from fbmreg.tracking.tracker import COARSEST, Tracker
@@ -28,21 +29,35 @@ _MOST_NOISE = 4  # times the usual variance; more is put down to the motion
 _LEAST_ISLAND, _BESIDE = 400, 8  # blocks: the area of measured ground that is believed so near to ambiguous ground
 
 
-def track_blocks(tracker: Tracker, workers: Workers, by_header: Transform | None = None) -> BlockField:
+def track_blocks(
+    tracker: Tracker, workers: Workers, by_header: Transform | None = None, others: Sequence[Transform] = ()
+) -> BlockField:
     """Measure the displacement of every block of the tracker's region.
 
     Args:
         tracker: The two images.
         workers: The threads to track on. The result does not depend on their number.
         by_header: From reference pixels to the displacement of ground that the headers fit, if there are headers.
+        others: The same for any further mappings that are worth a try.
     """
     found = BlockField.none(tracker.blocks.shape)
     middle = tracker.region.middle
     grid_offset = np.zeros(2)
     if by_header:
         grid_offset = np.nan_to_num(tracker.to_moving(middle + by_header(middle)) - middle).round()
-    tiles = _by_tiles("Tracking", lambda box: track_tile(tracker, box, by_header, grid_offset), tracker.blocks, workers)
-    for own, inside, part in tiles:
+    proposals = [by_header, *others] if by_header else others
+
+    def tracked(own: Box) -> tuple[Box, BlockField]:
+        in_place = if_in_place(tracker, own) if tracker.is_check and not others else None
+        if in_place:
+            return own, in_place
+        box = _overlapping(own, tracker.blocks)
+        return box, track_tile(tracker, box, proposals, grid_offset)
+
+    tiles = _tiles(tracker.blocks)
+    results = workers.map("Checking" if tracker.is_check else "Tracking", tracked, tiles)
+    for tile, (box, part) in zip(tiles, results, strict=True):
+        own, inside = tile.slices_in(tracker.blocks), tile.slices_in(box)
         for name in (each.name for each in fields(BlockField)):
             getattr(found, name)[..., *own] = getattr(part, name)[..., *inside]
     is_ambiguous = found.status == CellStatus.AMBIGUOUS
@@ -95,12 +110,20 @@ def _by_tiles(
     label: str, work: Callable[[Box], Result], whole: Box, workers: Workers
 ) -> Iterator[tuple[tuple[slice, slice], tuple[slice, slice], Result]]:
     """Each tile's slices in the whole and in its own result, and that result. It covers the overlap too."""
+    tiles = _tiles(whole)
+    boxes = [_overlapping(tile, whole) for tile in tiles]
+    for tile, box, result in zip(tiles, boxes, workers.map(label, work, boxes), strict=True):
+        yield tile.slices_in(whole), tile.slices_in(box), result
+
+
+def _tiles(whole: Box) -> list[Box]:
     rows, cols = (
         COARSEST * np.linspace(0, side // COARSEST, math.ceil(side / TILE) + 1).round().astype(int)
         for side in whole.shape
     )
     spans = product(pairwise(rows.tolist()), pairwise(cols.tolist()))
-    tiles = [Box(left, top, right, bottom) for (top, bottom), (left, right) in spans]
-    boxes = [tile.grown(_OVERLAP).within(whole) for tile in tiles]
-    for tile, box, result in zip(tiles, boxes, workers.map(label, work, boxes), strict=True):
-        yield tile.slices_in(whole), tile.slices_in(box), result
+    return [Box(left, top, right, bottom) for (top, bottom), (left, right) in spans]
+
+
+def _overlapping(tile: Box, whole: Box) -> Box:
+    return tile.grown(_OVERLAP).within(whole)

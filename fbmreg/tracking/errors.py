@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from fbmreg.field.score import BLOCK
-from fbmreg.tracking.masks import grown, inner, nearest_filled, piece_sums, spread_of
+from fbmreg.geometry.filters.masks import grown, inner, nearest_filled, piece_sums, spread_of
 
 # A hole is ground that moved apart from all around it, and is too small to be matched by itself. `scripts/benchmark
 # field-small` shows how many of them these find, and `tracking-still` how much sound ground they leave empty.
@@ -36,6 +36,7 @@ class CellStatus(IntEnum):
     IMPRECISE = 4
     AMBIGUOUS = 5
     NO_MATCH_AMID_MOTION = 6
+    CLOUD = 7
 
 
 def chance_of_hole(correlation: np.ndarray, trust: np.ndarray, independence: np.ndarray) -> np.ndarray:

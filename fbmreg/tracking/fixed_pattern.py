@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
+from fbmreg.geometry.filters.masks import grown, inner, piece_sums
 from fbmreg.geometry.image import shrunk
-from fbmreg.tracking.masks import grown, inner, piece_sums
 from fbmreg.tracking.pyramid import Pyramid, finer
 from fbmreg.tracking.rounds import CAPTURE_PX
 from fbmreg.tracking.tracker import COARSEST

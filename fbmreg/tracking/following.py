@@ -5,9 +5,9 @@ import math
 import cv2
 import numpy as np
 
+from fbmreg.geometry.filters.masks import distance_to, interpolated, nearest_filled
 from fbmreg.geometry.flow import Flow, bilinear
 from fbmreg.geometry.pixels import Box, centres
-from fbmreg.tracking.masks import distance_to, interpolated, nearest_filled
 from fbmreg.tracking.measured import Motion
 
 _MOST_NODES = 1_100_000  # that a solution stores
@@ -30,10 +30,10 @@ def followed(motion: Motion) -> tuple[Flow, np.ndarray]:
     filled = interpolated(values * gain, measured)
     sizes = np.array([_local_mean(np.nan_to_num(each**2) * measured, measured, _GUESS_SIDE) for each in values * gain])
     share = np.minimum(distance_to(measured) / _GUESS_NODES, 1) ** 2
+    # Amid motion, a block that matches poorly is mostly sheared, and not a piece that went its own way by pixels.
+    suspected = (1 - gain) * motion.suspected + gain * np.minimum(motion.suspected, motion.pixel_px**2 / 2)
     variances = (
-        nearest_filled(motion.variances, measured)
-        + measured * motion.suspected
-        + share * nearest_filled(sizes, measured)
+        nearest_filled(motion.variances, measured) + measured * suspected + share * nearest_filled(sizes, measured)
     )
     thinning = math.ceil(math.sqrt(measured.size / _MOST_NODES))
     stored = filled[:, ::thinning, ::thinning].astype(float).round(3) + 0.0

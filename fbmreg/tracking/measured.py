@@ -1,25 +1,23 @@
 """The measured motion, with its errors calibrated on the still ground."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from fbmreg.datum.calibration import MOST_STILL, variance_factor
+from fbmreg.datum.ground import MOVING_ERRORS
 from fbmreg.field.score import BLOCK
+from fbmreg.fitting.calibration import APART_PX
 from fbmreg.geometry.coverage import spread_over
+from fbmreg.geometry.filters.masks import grown, piece_sums
 from fbmreg.geometry.flow import Flow, bilinear
 from fbmreg.geometry.pixels import Box, along
 from fbmreg.tracking.errors import CellStatus
-from fbmreg.tracking.masks import grown, piece_sums
 from fbmreg.tracking.tile import BlockField
 from fbmreg.tracking.tracker import Tracker
 
-_MOVING_PX, _MOVING_ERRORS, _MARGIN = 0.5, 5, 4  # ground that has clearly moved, and the blocks around it
+_MARGIN = 4  # blocks around ground that has clearly moved
 _RIM = 2  # blocks around a hole
-# The squared misses, in standard errors, that 95% and 99.5% of the still ground must stay under.
-_COVERED = ((0.95, 5.99), (0.995, 3.5**2))
-_LEAST_FACTOR, _MOST_FACTOR, _FACTOR_STEP = 0.6, 4.2, 1.05  # on standard errors
-_LEAST_STILL, _MOST_STILL = 400, 40_000  # blocks to calibrate on
 
 
 @dataclass(frozen=True)
@@ -55,8 +53,7 @@ class Motion:
     @property
     def box(self) -> Box:
         """The reference's pixels that it covers."""
-        ends = np.array([[-0.5, side - 0.5] for side in self.status.shape[::-1]])
-        return Box.around(ends * along(self.flow.step, ends) + along(self.flow.origin, ends), -1e-6)
+        return self.flow.box
 
     def at(self, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The displacement, its whole variances, the status and the correlation at reference pixels, shaped (2, ...).
@@ -69,6 +66,7 @@ class Motion:
         around = np.array([self.status[row, col] for row in rows for col in cols])
         status = np.where(np.count_nonzero(around, 0) > 2, around.max(0), CellStatus.MEASURED)
         status[(around == CellStatus.IMPRECISE).any(0)] = CellStatus.IMPRECISE
+        status[(around == CellStatus.CLOUD).any(0)] = CellStatus.CLOUD
         status[(around == CellStatus.NO_DATA).any(0) | ~self.box.holds(reference)] = CellStatus.NO_DATA
         status[(status == CellStatus.MEASURED) & np.isnan(self.flow(reference)[0])] = CellStatus.NO_MATCH
         displacement = np.where(status, np.nan, bilinear(self.flow.values, nodes))
@@ -103,11 +101,10 @@ def assess_motion(
     near_motion = grown(has_moved, _MARGIN)
     shared += kinks * factor**2
     is_still = may_be_still & blocks.is_measured
-    calm = spread_over(is_still & ~near_motion, _MOST_STILL)
+    calm = spread_over(is_still & ~near_motion, MOST_STILL)
     variances *= variance_factor(displacement[:, *calm], variances[:, *calm], shared[*calm] + suspected[*calm])
     variances += shared
-    origin = tracker.reference.to_image(tracker.to_pixels(np.full(2, 0.5))).tolist()
-    flow = Flow((origin[0], origin[1]), (BLOCK * factor,) * 2, displacement)
+    flow = Flow(tracker.origin, (BLOCK * factor,) * 2, displacement)
     return Motion(flow, variances, suspected, blocks.status, blocks.correlation, is_still, factor)
 
 
@@ -124,22 +121,6 @@ def _name_holes(status: np.ndarray, has_moved: np.ndarray) -> None:
 def _has_moved(displacement: np.ndarray, variance: np.ndarray, pixel_px: float) -> np.ndarray:
     """The variance is on each axis. A whole scene has millions of blocks, so this keeps few arrays at once."""
     squares = np.einsum("i...,i...->...", displacement, displacement)
-    is_far = squares > (_MOVING_PX * pixel_px) ** 2
-    squares /= _MOVING_ERRORS**2
+    is_far = squares > (APART_PX * pixel_px) ** 2
+    squares /= MOVING_ERRORS**2
     return is_far & (squares > variance)
-
-
-def variance_factor(displacement: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.float32:
-    """What the field's variances must be multiplied by, for the still ground to lie within its errors of zero.
-
-    Moving ground errs more than still ground can show, so standard errors shrink by `_LEAST_FACTOR` at most.
-    """
-    if len(shared) < _LEAST_STILL:
-        return np.float32(1)
-    some = slice(None, None, 1 + len(shared) // _MOST_STILL)
-    steps = np.arange(math.log(_MOST_FACTOR / _LEAST_FACTOR, _FACTOR_STEP))
-    for factor in (_LEAST_FACTOR * _FACTOR_STEP**steps) ** 2:
-        misses = np.sum(displacement[:, some] ** 2 / (factor * own[:, some] + shared[some]), 0)
-        if all(np.mean(misses < limit) >= share for share, limit in _COVERED):
-            break
-    return np.float32(factor)

@@ -21,16 +21,18 @@ class Pyramid:
     Attributes:
         tracker: The two images.
         box: Pixels of the reference as it is matched, in whole blocks of the coarsest level.
-        proposed: (2, rows, cols): a further displacement to try on each block of the finest level, or None.
+        proposed: Further displacements (2, rows, cols) to try on the blocks of the finest level.
         finest: The result.
+        in_place: (rows, cols): the correlation of each of its blocks where the mapping puts it.
         coarser: The levels before it, by the side of their pixels. There are none if all the ground fits the mapping.
     """
 
-    def __init__(self, tracker: Tracker, box: Box, proposed: np.ndarray | None) -> None:
+    def __init__(self, tracker: Tracker, box: Box, proposed: list[np.ndarray]) -> None:
         self.tracker, self.box, self.proposed = tracker, box, proposed
         self.coarser: dict[int, Matching] = {}
         starts = self._starts(1)
         in_place = Matching(self.level(1, starts), tracker.sign, starts[0])
+        self.in_place = in_place.correlation
         if _needs_wide_search(in_place):
             self.finest = self._matched(1, in_place.level)
         else:
@@ -44,21 +46,13 @@ class Pyramid:
 
     def level(self, factor: int, starts: list[np.ndarray]) -> Level:
         """With pixels of this size, and as much of the moving image as the starts and the searches reach."""
-        side = BLOCK * factor
-        rim = _rim(starts)
-        nodes = Box(*(each // side for each in self.box)).grown(rim)
-        step = max(self.tracker.smooth_blocks // factor, 1)
-        lattice = at_centres(lambda at: self.tracker.to_moving(at * side) / factor, nodes, step)
-        band = BandPair(self.tracker.reference, self.tracker.moving, self.tracker.filters(factor))
-        pair, positions = band.read(self.box, lattice, factor)
-        return Level(pair, positions, rim, pair.independence(), factor == 1)
+        return read_level(self.tracker, self.box, factor, _rim(starts))
 
     def _starts(self, factor: int) -> list[np.ndarray]:
         """The mapping itself, and what is proposed."""
-        starts = [np.zeros((2, *(each // (factor * BLOCK) for each in self.box.shape)), np.float32)]
-        if self.proposed is not None:
-            starts.append(self.proposed[:, factor // 2 :: factor, factor // 2 :: factor] / np.float32(factor))
-        return starts
+        in_place = np.zeros((2, *(each // (factor * BLOCK) for each in self.box.shape)), np.float32)
+        middles = np.s_[:, factor // 2 :: factor, factor // 2 :: factor]
+        return [in_place, *(each[middles] / np.float32(factor) for each in self.proposed)]
 
     def _matched(self, factor: int, level: Level | None = None) -> Matching:
         """From the next coarser level. A `level` that is at hand serves if it reaches far enough."""
@@ -68,6 +62,16 @@ class Pyramid:
         if level is None or level.rim < _rim(starts):
             level = self.level(factor, starts)
         return Matching(level, self.tracker.sign, starts[0]).completed(starts[1:])
+
+
+def read_level(tracker: Tracker, box: Box, factor: int, rim: int) -> Level:
+    """Some pixels of the reference, averaged by a factor, with `rim` blocks more of the moving image."""
+    side = BLOCK * factor
+    nodes = Box(*(each // side for each in box)).grown(rim)
+    step = max(tracker.smooth_blocks // factor, 1)
+    lattice = at_centres(lambda at: tracker.to_moving(at * side) / factor, nodes, step)
+    pair, positions = BandPair(tracker.reference, tracker.moving, tracker.filters(factor)).read(box, lattice, factor)
+    return Level(pair, positions, rim, pair.independence(), factor == 1)
 
 
 def _rim(starts: list[np.ndarray]) -> int:

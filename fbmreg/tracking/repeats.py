@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from fbmreg.field.score import BLOCK
+from fbmreg.geometry.filters.masks import grown, spread_of
 from fbmreg.tracking.likeness import SIGNIFICANT, signed
-from fbmreg.tracking.masks import grown, spread_of
 from fbmreg.tracking.rounds import Matching
 from fbmreg.tracking.search import WIDE, Correlator, window_sums
 

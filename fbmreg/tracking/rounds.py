@@ -13,9 +13,9 @@ import cv2
 import numpy as np
 
 from fbmreg.field.score import BLOCK
+from fbmreg.geometry.filters.masks import grown, nearest_filled
 from fbmreg.tracking.level import Evidence, Level
 from fbmreg.tracking.likeness import SIGNIFICANT, by_chance, correlation, significance
-from fbmreg.tracking.masks import grown, nearest_filled
 from fbmreg.tracking.search import NEAR, WIDE, Search, searched
 from fbmreg.tracking.windows import fit_field
 

@@ -8,9 +8,9 @@ import numpy as np
 from fbmreg._runtime.compiled import kernel
 from fbmreg.estimators.mlfbm.simd import WIDTH, load, spread, store
 from fbmreg.field.score import BLOCK
+from fbmreg.geometry.filters.masks import grown
 from fbmreg.geometry.flow import bilinear
 from fbmreg.tracking.level import Level
-from fbmreg.tracking.masks import grown
 
 _SOFTENING = np.array([1, 4, 1], np.float32) / 6  # of the reference, so that a match between whole shifts is not missed
 # By how much the squared significance of the highest peak must exceed that of any other. Of windows that match nowhere,
@@ -20,16 +20,22 @@ _OWN_SLOPE = 2  # pixels around a peak that belong to it
 
 
 class Search(NamedTuple):
-    """Windows of `side` blocks, `stride` blocks apart, of which `least` must be open. They reach `reach` pixels."""
+    """Windows of `side` blocks, `stride` blocks apart, of which `least` must be open. They reach `reach` pixels.
+
+    The highest peak must be over `least_peak` times the RMS of the correlations at all shifts.
+    """
 
     side: int
     stride: int
     least: int
     reach: int
+    least_peak: float = 0
 
 
 NEAR = Search(side=4, stride=2, least=4, reach=7)
 WIDE = Search(side=8, stride=6, least=32, reach=31)
+# For ground that is too faint for any start to be tested on, so that its peak must be beyond chance by itself.
+FAINT = Search(side=16, stride=8, least=64, reach=39, least_peak=6)
 
 
 class Correlator:
@@ -75,8 +81,11 @@ def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Sear
     corners = np.argwhere(window_sums(is_open, search) >= search.least) * search.stride
     if not len(corners):
         return found
-    peaks = _peaks(Correlator(level, around, is_open, search).surfaces(corners), sign)
+    surfaces = Correlator(level, around, is_open, search).surfaces(corners)
+    peaks = _peaks(surfaces, sign)
     is_clear = peaks[:, 2] ** 2 - peaks[:, 3] ** 2 > _STANDS_OUT
+    if search.least_peak:
+        is_clear &= peaks[:, 2] > search.least_peak * np.sqrt(np.mean(surfaces**2, (1, 2)))
     for index in np.flatnonzero(is_clear)[np.argsort(peaks[is_clear, 2], kind="stable")]:  # the clearest comes last
         row, col = corners[index]
         found[:, row : row + search.side, col : col + search.side] = peaks[index, :2, None, None]

@@ -17,23 +17,6 @@ from fbmreg.tracking.tracker import Tracker
 _SQUARE = 4  # blocks a side that make one tie point, which is about a fragment's size
 
 
-def field_nodes(tracker: Tracker, blocks: BlockField, wanted: np.ndarray, most: int) -> TiePoints:
-    """At most so many of the wanted blocks, evenly spread, with the field's value at each.
-
-    Their covariance is the field's, and more where it is steep, as a value there holds for no piece of ground.
-    """
-    rows, cols = spread_over(wanted, most)
-    moving, reference = _matches(tracker, np.array([cols, rows]), blocks.field[:2, rows, cols])
-    at, last = np.array([rows, cols]), np.reshape(wanted.shape, (2, 1)) - 1
-    sides = [
-        [blocks.field[:2, *np.clip(at + sign * step[:, None], 0, last)] for sign in (1, -1)]
-        for step in np.eye(2, dtype=int)
-    ]
-    slopes = np.nan_to_num([(after - before) / 2 for after, before in sides])
-    variances = (blocks.field[2:, rows, cols] + np.sum(slopes**2, 0) / 12) * tracker.reference.factor**2
-    return TiePoints.at(moving, reference=reference, covariance=variances.T[..., None] * np.eye(2))
-
-
 def tie_points(tracker: Tracker, blocks: BlockField, is_still: np.ndarray, datum: Mapping, most: int) -> TiePoints:
     """One for each square of a fragment's size, from the blocks' own evidence.
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from fbmreg.field.score import BLOCK
+from fbmreg.geometry.filters.masks import grown, inner
 from fbmreg.geometry.image import shrunk
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.tracking.errors import (
@@ -21,14 +23,15 @@ from fbmreg.tracking.errors import (
 )
 from fbmreg.tracking.fixed_pattern import locked
 from fbmreg.tracking.likeness import SIGNIFICANT, by_chance, significance
-from fbmreg.tracking.masks import grown, inner
 from fbmreg.tracking.pyramid import Pyramid, finer
 from fbmreg.tracking.repeats import resolve_repeats
 from fbmreg.tracking.rounds import CAPTURE_PX, Matching
+from fbmreg.tracking.search import FAINT, searched
 from fbmreg.tracking.tracker import COARSEST, Tracker
 from fbmreg.tracking.windows import fit_field
 
 _MOST_PROPOSED_PX = 512  # from the mapping, that the headers are tried at; a tile reads all that lies between
+_SLIGHT = np.float32(0.01)  # a change of a correlation
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class BlockField:
         correlation: (rows, cols): of the two images' fine detail around it.
         hole: (rows, cols): the chance that it moved apart from the ground around.
         suspected: (rows, cols): a variance on each axis that allows for that. The field's errors leave it out.
+        sharpness: (rows, cols), at most 1: how far its own fine detail shows that it lies off the mapping, if it does.
         field: (4, rows, cols): the displacement that the windows give, and its mean squared error on each axis.
         status: (rows, cols): a `CellStatus`.
     """
@@ -52,25 +56,22 @@ class BlockField:
     correlation: np.ndarray
     hole: np.ndarray
     suspected: np.ndarray
+    sharpness: np.ndarray
     field: np.ndarray
     status: np.ndarray
 
     @classmethod
     def none(cls, shape: tuple[int, int]) -> BlockField:
-        """With no data. A whole scene has millions of blocks, so four of the arrays have half precision."""
+        """With no data. A whole scene has millions of blocks, so five of the arrays have half precision."""
         displacement, information = (np.zeros((count, *shape), np.float32) for count in (2, 3))
-        trust, correlation, hole, suspected = (np.zeros(shape, np.float16) for _ in range(4))
+        trust, correlation, hole, suspected, sharpness = (np.zeros(shape, np.float16) for _ in range(5))
         field = np.full((4, *shape), np.nan, np.float32)
         status = np.full(shape, CellStatus.NO_DATA, np.uint8)
-        return cls(displacement, information, trust, correlation, hole, suspected, field, status)
+        return cls(displacement, information, trust, correlation, hole, suspected, sharpness, field, status)
 
     @property
     def is_measured(self) -> np.ndarray:
         return self.status == CellStatus.MEASURED
-
-    def without_evidence(self) -> BlockField:
-        """With no block's own estimate, which holds two fifths of its memory and is not needed once all is fitted."""
-        return replace(self, displacement=np.empty((2, 0, 0)), information=np.empty((3, 0, 0)))
 
 
 class _Blocks(NamedTuple):
@@ -93,25 +94,25 @@ class _Blocks(NamedTuple):
         return cls(displacement, information * trust, trust, matching.correlation, hole, excess, independence)
 
 
-def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_offset: np.ndarray) -> BlockField:
+def track_tile(tracker: Tracker, box: Box, proposals: Sequence[Transform], grid_offset: np.ndarray) -> BlockField:
     """Measure the displacement of some blocks.
 
     Args:
         tracker: The two images.
         box: Among its blocks, in whole blocks of the coarsest level.
-        by_header: From reference pixels to the displacement of ground that the headers fit, if there are headers.
+        proposals: Each gives a displacement to try at reference pixels, such as that of ground which the headers fit.
         grid_offset: (2,): the whole pixels from the reference's grid to the moving image's.
     """
-    pixels = Box.around(tracker.to_pixels(np.reshape(box, (2, 2)).T.astype(float)))
+    pixels = tracker.pixels_of(box)
     middles = tracker.to_pixels(centres(Box(*(side // COARSEST for side in box))) * COARSEST)
 
     def enlarged(values: np.ndarray) -> np.ndarray:
         return np.array([cv2.resize(each, box.shape[::-1]) for each in np.nan_to_num(values).astype(np.float32)])
 
-    proposed = enlarged(by_header(middles)) if by_header else None
-    if proposed is not None and not CAPTURE_PX < np.abs(proposed).max() < _MOST_PROPOSED_PX:
-        proposed = None
-    pyramid = Pyramid(tracker, pixels, proposed)
+    proposed = [enlarged(each(middles)) for each in proposals]
+    pyramid = Pyramid(
+        tracker, pixels, [each for each in proposed if CAPTURE_PX < np.abs(each).max() < _MOST_PROPOSED_PX]
+    )
     fine = pyramid.finest
     is_repeating = resolve_repeats(fine)
     blocks, field = _with_coarser(fine, pyramid.matching(2)) if pyramid.coarser else (_Blocks.of(fine), fine.field)
@@ -126,7 +127,31 @@ def track_tile(tracker: Tracker, box: Box, by_header: Transform | None, grid_off
     is_locked = locked(pyramid, on_grid) & (status == CellStatus.MEASURED)
     status[is_locked | (is_repeating & fine.is_seen)] = CellStatus.AMBIGUOUS
     suspected = suspected_variance(blocks.displacement - field[:2], blocks.information, blocks.correlation, blocks.hole)
-    return BlockField(*blocks[:5], suspected, nodes, status)
+    found = BlockField(*blocks[:5], suspected, _sharpness(blocks, field, pyramid.in_place), nodes, status)
+    if tracker.is_check:
+        _add_faint_ground(found, fine, on_grid)
+    return found
+
+
+def _sharpness(blocks: _Blocks, field: np.ndarray, in_place: np.ndarray) -> np.ndarray:
+    """Ground that moved has lost its likeness in place. A straight edge that slid along itself has not."""
+    expected_loss = np.minimum(np.nan_to_num(field[0] ** 2 + field[1] ** 2) / 2, 1) * np.maximum(blocks.correlation, 0)
+    lost = (blocks.correlation - in_place + _SLIGHT) / (expected_loss + _SLIGHT)
+    precise = np.minimum((blocks.information[0] + blocks.information[2]) / 4, 1)  # 1 if it is placed to a pixel
+    return precise * np.clip(2 * lost - 1, -1, 1)
+
+
+def _add_faint_ground(found: BlockField, fine: Matching, on_grid: np.ndarray) -> None:
+    """Ground that is too faint to be measured can still show, over a large window, that it lies elsewhere."""
+    is_white = fine.level.independence > 1 / 2  # a peak is significant only on such detail
+    is_open = (found.status == CellStatus.NO_MATCH) & is_white
+    shifts = searched(fine.level, np.zeros_like(fine.start), is_open, FAINT, fine.sign)
+    # Under cloud, two images of one sensor show its pattern, which lies whole pixels from one grid to the other.
+    is_pattern = (np.abs((shifts - on_grid + 1 / 2) % 1 - 1 / 2) < CAPTURE_PX / 3).all(0)
+    is_apart = (np.hypot(*shifts) > 2 * CAPTURE_PX) & ~is_pattern
+    found.status[is_apart] = CellStatus.IMPRECISE
+    found.field[:2, is_apart], found.field[2:, is_apart] = shifts[:, is_apart], (CAPTURE_PX / 2) ** 2
+    found.sharpness[is_apart] = 1 / 4
 
 
 def _with_coarser(fine: Matching, coarse: Matching) -> tuple[_Blocks, np.ndarray]:

@@ -32,6 +32,8 @@ class Tracker:
         moving_px: The side of a moving pixel, in reference pixels.
         correlation: Between their textures.
         sign: Of that correlation, where it is the same all over the pair, and else 0. Crests fit troughs by the other.
+        is_check: Whether it is enough to learn which ground lies apart from the mapping. Tiles with none are then not
+            tracked further.
     """
 
     reference: View
@@ -43,6 +45,13 @@ class Tracker:
     moving_px: float
     correlation: Correlation
     sign: int
+    is_check: bool = False
+
+    @property
+    def origin(self) -> tuple[float, float]:
+        """The middle of the first block, in the reference's own pixels."""
+        col, row = self.reference.to_image(self.to_pixels(np.full(2, 0.5))).tolist()
+        return col, row
 
     @property
     def blocks(self) -> Box:
@@ -52,6 +61,10 @@ class Tracker:
         """The reference pixels of positions (2, ...) among the blocks."""
         return blocks * BLOCK + along(self.region.corner, blocks)
 
+    def pixels_of(self, blocks: Box) -> Box:
+        """The reference pixels of some blocks."""
+        return Box.around(self.to_pixels(np.reshape(blocks, (2, 2)).T.astype(float)))
+
     def filters(self, factor: int) -> Filters:
         """For the level whose pixels have this side.
 
@@ -60,11 +73,13 @@ class Tracker:
         """
         if factor == 1:
             return _filters(*self.textures, self.correlation, self.moving_px)
-        reference, moving = (
-            replace(each, blur_px=_AVERAGED_BLUR_PX, noise_variance=each.noise_variance / factor**2)
-            for each in self.textures
-        )
+        reference, moving = (averaged(each, factor) for each in self.textures)
         return _filters(reference, moving, _ALIKE, self.moving_px)
+
+
+def averaged(texture: Texture, factor: int) -> Texture:
+    """Of an image in which so many pixels a side were averaged into one."""
+    return replace(texture, blur_px=_AVERAGED_BLUR_PX, noise_variance=texture.noise_variance / factor**2)
 
 
 _filters = lru_cache(8)(Filters.of)

@@ -18,15 +18,15 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, carry, header_placement, same_crs, with_vertical
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.geometry.transforms import IDENTITY, Polynomial, pixel_size
-from fbmreg.geometry.windows import shown_in
+from fbmreg.geometry.warping.windows import shown_in
 from fbmreg.io.limits import MOST_COARSENING, MOST_GROWTH, MOST_SIDE, require_size
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs
 from fbmreg.io.outputs.emptiness import Emptiness
 from fbmreg.io.paths import PathLike
-from fbmreg.io.products import enmap
 from fbmreg.io.products.dates import DATE_TAG, date_of_product
 from fbmreg.io.products.sources import Source
+from fbmreg.io.products.spectrometers import enmap
 from fbmreg.io.raster.cubes import Cube
 from fbmreg.io.raster.datasets import Raster, window_of
 from fbmreg.io.raster.resampler import Resampled, Resampler

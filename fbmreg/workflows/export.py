@@ -12,7 +12,7 @@ from fbmreg.errors import InputError
 from fbmreg.geometry.grid import Grid, reproject, with_vertical
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import Polynomial, at_centres, pixel_size
-from fbmreg.geometry.windows import smooth_step
+from fbmreg.geometry.warping.windows import smooth_step
 from fbmreg.io.control_points import as_qgis_sees, write_qgis_points
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import check_outputs

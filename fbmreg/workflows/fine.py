@@ -12,8 +12,8 @@ from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import locations_of
 from fbmreg.pipeline.check_points import Survey, with_check_points
-from fbmreg.pipeline.refusals import require_accuracy
-from fbmreg.pipeline.register_pair import find_fine
+from fbmreg.pipeline.register_pair import solve
+from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.stages import CoarseResult
 from fbmreg.results.conversion import from_record
 from fbmreg.results.registration import CoarseRegistration, Registration
@@ -85,7 +85,7 @@ def fine(
         if any(getattr(chosen, key) != getattr(stored, key) for key in _RELIEF_SETTINGS):
             start = _with_new_relief(scenes, start)
         with keeping_refusal(path, None, scenes, chosen):
-            found = for_each_band(find_fine(scenes, start, workers), scenes, workers)
+            found = for_each_band(solve(scenes, start, workers).registration, scenes, workers)
             found = with_check_points(found, survey)
             require_accuracy(found, scenes)
         with storing(found, path):

@@ -11,10 +11,9 @@ from fbmreg.io.outputs.atomic import exclusive, write_text
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
 from fbmreg.pipeline.check_points import Survey, with_check_points
-from fbmreg.pipeline.refusals import require_accuracy
-from fbmreg.pipeline.register_pair import register_pair
+from fbmreg.pipeline.register_pair import Solved, register_pair
+from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
-from fbmreg.results.registration import Registration
 from fbmreg.results.solution import Solution, write_solution
 from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind
 from fbmreg.scenes.scene import Scenes
@@ -24,7 +23,7 @@ from fbmreg.workflows.inputs import opened_inputs
 from fbmreg.workflows.report import draw_report, keeping_refusal
 from fbmreg.workflows.storing import check_results, storing
 
-Find = Callable[[Scenes, Settings, Workers], tuple[Registration, Scenes]]  # as `register_pair` does
+Find = Callable[[Scenes, Settings, Workers], Solved]  # as `register_pair` does
 
 
 def register(
@@ -85,7 +84,8 @@ def register(
         moving_ground (str): "auto" (the default) counts ground that lies apart from the mapping, such as ice or a
             slipped block, in the error. "ignore" registers on still ground, and gives the error of that alone.
             "follow" also measures the motion, as `track` does, and takes it out.
-        stable (path): A mask on the reference of ground that is known to be still. Only that is registered on.
+        stable (path): A mask on the reference of ground that is known to be still. Only that is registered on, less
+            any part that proves to move.
         each_band (bool): Whether to give every band of the moving image its own mapping. False.
         model (str): "auto" (the default), "shift", "similarity", "affine", "homography", "polynomial" or "local".
         search_px (float): How far off the header may be, in pixels of the coarser image. 400.
@@ -153,7 +153,7 @@ def register_scenes(
     path, *_, image, page = outputs = output_paths(folder)
     check_results(outputs, scenes.inputs(settings, *others), overwrite)
     with keeping_refusal(path, page, scenes, settings):
-        found, scenes = find(scenes, settings, workers)
+        found, scenes, _ = find(scenes, settings, workers)
         found = with_check_points(for_each_band(found, scenes, workers), survey)
         require_accuracy(found, scenes)
     with storing(found, path, page), workers.meanwhile(partial(draw_report, found, scenes)) as report:

@@ -20,10 +20,10 @@ from fbmreg.io.outputs.displacement import write_displacement
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stac import with_items_listed
+from fbmreg.pipeline.measure import Tracking
 from fbmreg.pipeline.motion_summary import summarise
-from fbmreg.pipeline.moving_ground import expecting_motion
-from fbmreg.pipeline.refusals import require_accuracy
-from fbmreg.pipeline.tracked_pair import track_pair
+from fbmreg.pipeline.register_pair import register_pair
+from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
 from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary
 from fbmreg.reporting.motion_page import render_motion
@@ -148,13 +148,12 @@ def track(
         chosen = chosen.model_copy(update={"moving_ground": "ignore", "each_band": False})
         dates = dates_of_pair([*given, None][:2], (scenes.reference.record.acquired, scenes.moving.record.acquired))
         check_results(outputs, scenes.inputs(chosen, *names_behind(reference, moving, config_file)), overwrite)
+        years = dates and (dates[1] - dates[0]) / dt.timedelta(DAYS_A_YEAR)
         with keeping_refusal(path, page, scenes, chosen):
-            solved, motion = track_pair(scenes, chosen, workers, remove_stripes)
-            scenes = solved.scenes
-            found = expecting_motion(solved.registration)
+            found, scenes, motion = register_pair(scenes, chosen, workers, tracking=Tracking(remove_stripes, years))
             if chosen.model != "none":
                 require_accuracy(found, scenes)
-        years = dates and (dates[1] - dates[0]) / dt.timedelta(DAYS_A_YEAR)
+        assert motion is not None
         cells = Cells(motion, found.reference.grid, int(step), years)
         tags = {"REFERENCE_DATE": dates[0].isoformat(), "MOVING_DATE": dates[1].isoformat()} if dates else {}
         shown = scenes.reference.with_moving_ground, scenes.moving.image

@@ -22,14 +22,15 @@ from fbmreg.geometry.pixels import Box, from_index
 from fbmreg.io.limits import require_size
 from fbmreg.io.outputs import cube, geotiff
 from fbmreg.io.outputs.atomic import check_outputs, together, write_text
+from fbmreg.io.outputs.store import has_store, open_store
 from fbmreg.io.paths import PathLike
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import quiet_gdal, window_of
 from fbmreg.network.growth import Growth
 from fbmreg.network.links import Node
-from fbmreg.pipeline.tracked_pair import is_vouched_for
+from fbmreg.pipeline.advice import advising
 from fbmreg.records.settings import Settings
-from fbmreg.records.tracked import DAYS_A_YEAR, SeriesSummary
+from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary, SeriesSummary
 from fbmreg.reporting.series_page import Picked, render_series
 from fbmreg.scenes.in_memory import require_file
 from fbmreg.scenes.masking import STABLE
@@ -45,7 +46,7 @@ from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, 
 from fbmreg.workflows.batching.links import Surveyed, survey
 from fbmreg.workflows.batching.running import from_root, listed_scenes, run_all, running, share_cores
 from fbmreg.workflows.batching.task import Job, Task
-from fbmreg.workflows.batching.tracked_pairs import PAIRS, PairTracker
+from fbmreg.workflows.batching.tracked_pairs import PairTracker
 from fbmreg.workflows.dates import dates_of_series
 
 _log = logging.getLogger(__name__)
@@ -68,6 +69,11 @@ class SeriesResult:
     velocity: Path
     series: Path
     summary: SeriesSummary
+
+    @property
+    def motion(self) -> MotionSummary:
+        """The figures of the mean velocity, as a pair gives those of its displacement."""
+        return self.summary.motion
 
 
 @dataclass(frozen=True)
@@ -106,16 +112,17 @@ def track_series(
             raise InputError(f"{paths[0]}: is a swath, and a series needs a reference on a map grid; give such a one")
         inputs = [*paths, *scenes.inputs(settings, *asked.others)]
         # Whether an earlier series is this one shows only in its images' fingerprints, which the survey takes.
-        check_outputs(outputs, inputs, asked.overwrite or record.exists() or (folder / PAIRS).is_dir())
-    check_outputs([folder / PAIRS / "pair"], [], overwrite=True)
+        check_outputs(outputs, inputs, asked.overwrite or record.exists() or has_store(folder))
+    open_store(folder)
     series, unmatched, surveys = _tracked(paths, dates, grid, record, settings, asked, progress)
     region = _region(series, grid)
     with working(asked.threads if asked.jobs in (None, 1) else None, progress) as workers, quiet_gdal(), together():
         most = _SAMPLED_FOR_STRIPES if asked.remove_stripes else _SAMPLED
-        with open_scenes(paths[0], paths[1], settings, all_bands=False) as scenes:
-            points = _sample(scenes, region, series.pixel_px, most)
+        on_still_ground = settings.model_copy(update={"moving_ground": "ignore"})
         is_placed = all(each.member.is_placed for each in surveys)
-        history = find_history(series, points, grid, is_placed, settings, asked.remove_stripes, workers)
+        with open_scenes(paths[0], paths[1], settings, all_bands=False) as scenes, advising(scenes, on_still_ground):
+            points = _sample(scenes, region, series.pixel_px, most)
+            history = find_history(series, points, grid, is_placed, on_still_ground, asked.remove_stripes, workers)
         about_files = dict.fromkeys(notice for each in surveys for notice in each.notices)
         history = replace(history, notices=[*about_files, *history.notices])
         cells = SeriesCells(history, grid, region, asked.step)
@@ -154,7 +161,7 @@ def _tracked(
     progress: Progress | None,
 ) -> tuple[TrackedSeries, dict[tuple[int, int], str], list[Surveyed]]:
     """The network's pairs, why any did not match, and what is known of each image."""
-    folder = record.parent.resolve() / PAIRS
+    folder = record.parent.resolve()
     jobs, threads = share_cores(2 * len(paths), asked.jobs, asked.threads, asked.scheduler)
     # No pair depends on the datum, so other still ground or another model tracks none again.
     own = settings.model_copy(update={"stable": None, "model": "auto", "max_error": None, "each_band": False})
@@ -178,7 +185,7 @@ def _tracked(
         if not asked.overwrite:
             require_same_series(record, paths, [each.fingerprint for each in known])
         members = [found.member for found in surveys]
-        tracker = PairTracker(job, paths, surveys, folder, is_vouched_for(settings), each)
+        tracker = PairTracker(job, paths, surveys, folder, settings.is_datum_given, each)
         planned, distances = plan(members)
         fields = Growth(distances, tracker.match).connect(planned)
     years = np.array([(date - dates[0]) / dt.timedelta(DAYS_A_YEAR) for date in dates])

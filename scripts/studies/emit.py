@@ -10,7 +10,7 @@ import rasterio
 
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.pixels import Box, Transform, centres, to_index
-from fbmreg.geometry.resampling import resample
+from fbmreg.geometry.warping.resampling import resample
 from fbmreg.simulation.scenes import fractal, similarity
 from studies import large
 

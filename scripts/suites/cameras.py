@@ -17,7 +17,7 @@ import fbmreg
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.heights import Heights
 from fbmreg.geometry.pixels import Box, Transform, centres, to_index
-from fbmreg.geometry.resampling import resample
+from fbmreg.geometry.warping.resampling import resample
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.raster.datasets import open_raster, window_of
 from fbmreg.simulation.cameras import Viewpoint, hills

@@ -7,8 +7,8 @@ from scipy import ndimage
 from fbmreg.coarse_stage import features, rings
 from fbmreg.coarse_stage.poses import Tile, TileSearch
 from fbmreg.coarse_stage.voting import vote
+from fbmreg.geometry.filters.orientation import agreement, agreements, correlations, spectra
 from fbmreg.geometry.image import ArrayImage, View
-from fbmreg.geometry.orientation import agreement, agreements, correlations, spectra
 
 
 def complex_noise(rng, *shape):

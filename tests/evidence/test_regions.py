@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fbmreg.evidence.failures import unexplained_failures
-from fbmreg.evidence.regions import Displacements
+from fbmreg.evidence.regions import find_regions
 from fbmreg.geometry.pixels import Box
 from fbmreg.tiepoints import Status, TiePoints
 
@@ -17,13 +17,13 @@ def mismatched(rng):
     return np.where(wrong, rng.uniform(-3.5, 3.5, (2, COUNT)), rng.normal(0, 0.08, (2, COUNT)))
 
 
-def displacements(shifts):
-    return Displacements(shifts, np.tile(0.08**2 * np.eye(2), (COUNT, 1, 1)), np.hypot(*shifts) > 0.25, (3, 3))
+def regions(shifts):
+    return find_regions(POSITIONS, shifts, np.tile(0.08**2 * np.eye(2), (COUNT, 1, 1)), np.hypot(*shifts) > 0.25, 3)
 
 
 def test_wrong_matches_seldom_form_a_region():
     rng = np.random.default_rng(0)
-    assert sum(displacements(mismatched(rng)).regions(POSITIONS).any() for _ in range(100)) <= 3
+    assert sum(regions(mismatched(rng)).any() for _ in range(100)) <= 3
 
 
 @pytest.mark.parametrize("size", [0.6, 2.5, 30])
@@ -31,7 +31,7 @@ def test_a_block_that_moved_is_found_among_them(size):
     rng = np.random.default_rng(1)
     shifts = mismatched(rng)
     shifts[:, BLOCK] = rng.normal(0, 0.08, (2, BLOCK.sum())) + np.array([[size], [0]])
-    found = displacements(shifts).regions(POSITIONS)
+    found = regions(shifts)
     assert found[BLOCK].all() and found[~BLOCK].sum() <= 3
 
 

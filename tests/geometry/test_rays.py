@@ -12,7 +12,7 @@ from fbmreg.geometry.heights import Heights
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.relief import Relief
-from fbmreg.geometry.windows import shown_in
+from fbmreg.geometry.warping.windows import shown_in
 from fbmreg.simulation.cameras import hills
 from fbmreg.simulation.scenes import similarity
 

@@ -10,7 +10,7 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.swath import Swath, of_swath
 from fbmreg.geometry.transforms import IDENTITY
-from fbmreg.geometry.windows import shown_in
+from fbmreg.geometry.warping.windows import shown_in
 from fbmreg.io.raster.swaths import grid_of_coordinates
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.simulation.scenes import similarity

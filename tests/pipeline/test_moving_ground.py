@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import fbmreg
 from fbmreg.geometry.pixels import Box, centres
+from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.simulation.scenes import simulate_scene
 from tests.support.pairs import BOX, SHAPE, SHIFTED, make_pair, run, write, write_pair
 
@@ -49,7 +50,8 @@ def test_a_region_that_lies_apart_is_in_the_claim_the_map_and_a_warning(tmp_path
     assert accuracy.model_rms_px == pytest.approx(pair.error(solution), rel=0.5)
     assert accuracy.moving_share == pytest.approx(np.mean(errors_everywhere(truth) > 0.5), rel=0.4)
     assert np.mean(found > np.maximum(3 * expected, 0.1)) < 0.01
-    assert max(np.median(found), np.median(expected), accuracy.still_rms_px) < 0.03
+    is_calm = ndimage.maximum_filter(found, 15) < 0.1
+    assert max(np.median(found), np.median(expected[is_calm]), accuracy.still_rms_px) < 0.03
     assert "from the mapping" in solution.warnings[0]
 
 
@@ -145,3 +147,35 @@ def test_a_refusal_advises_only_what_was_not_tried(jittery, tmp_path):
     start = fbmreg.coarse(jittery.reference, jittery.moving, tmp_path / "coarse.json")
     assert "--model auto" in advice(model="affine")
     assert not any(option in advice() for option in ("--model", "--bidx", "--moving-ground"))
+
+
+@pytest.mark.trial
+def test_a_slide_between_the_fragments_is_found_and_drawn(tmp_path):
+    shape = (1100, 1100)
+    plain = register(make_pair(tmp_path, SHIFTED, shape=shape), max_fragments=100)
+    lattice = Box.of(shape).grown(-200).lattice(30).reshape(2, -1)
+    fragments = np.array([(each.mov_col, each.mov_row) for each in plain.tiepoints]).T
+    middle = lattice[:, np.abs(lattice[..., None] - fragments[:, None]).max(0).min(1).argmax()]
+    truth = displaced(lambda col, row: 3 * np.array([np.maximum(abs(col - middle[0]), abs(row - middle[1])) < 30] * 2))
+    solution = register(make_pair(tmp_path, truth, shape=shape), max_fragments=100)
+    assert not any(each.status == "moved" for each in solution.tiepoints)
+    assert solution.error_map.at(middle) == pytest.approx(3 * np.sqrt(2), rel=0.1)
+    assert solution.error_map.ground_at(np.column_stack([middle, middle - 150])).tolist() == [1, 0]
+    assert solution.accuracy.model_rms_px == pytest.approx(3 * np.sqrt(2) * 60 / 1100, rel=0.3)
+    assert plain.accuracy.moving_share == 0
+
+
+def test_a_block_that_is_too_faint_for_any_fragment_is_found(tmp_path):
+    rng, (col, row) = np.random.default_rng(0), centres(BOX)
+    ground, _ = simulate_scene(SHAPE, IDENTITY, rng)
+    ground, is_block = ground - ground.mean(), (np.abs(col - 140) < 45) & (np.abs(row - 120) < 45)
+    noise = np.diff(ground).std() * rng.standard_normal(SHAPE)
+    seen = np.where(is_block, 0.6 * ndimage.shift(ground, (-12.5, 20.5)), 4 * ground) + noise
+    solution = register(write_pair(tmp_path, 20000 + ground, 20000 + seen, IDENTITY))
+    assert solution.error_map.at(np.array([140.0, 120])) == pytest.approx(np.hypot(12.5, 20.5), rel=0.1)
+
+
+def test_farmland_that_has_only_changed_has_not_moved(imagery, tmp_path):
+    dates = (imagery / f"dakota/naip_{day}.tif" for day in (20100629, 20140720))
+    accuracy = fbmreg.fine(fbmreg.coarse(*dates, tmp_path / "coarse.json"), tmp_path / "solution.json").accuracy
+    assert accuracy.moved_px < accuracy.still_rms_px

@@ -17,7 +17,7 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.io.raster.datasets import Raster
-from fbmreg.pipeline import adaptive_sampling
+from fbmreg.pipeline.fragments import adaptive_sampling
 from fbmreg.simulation.fragments import FragmentCase
 from fbmreg.simulation.scenes import similarity, simulate_scene
 from tests.support.pairs import BOX, SHIFTED, TURNED, make_pair, write

@@ -55,6 +55,14 @@ def test_any_rotation_and_scale_is_found_without_a_header(tmp_path, degrees, sca
     assert pair.error(found) < 1.5
 
 
+@pytest.mark.trial
+def test_a_block_that_slipped_between_radar_and_optical_is_in_the_claim(tmp_path):
+    pair = radar_pair(tmp_path, lambda at: SHIFTED(at) + 14 * (at < 125).all(0))
+    solution = solve(pair, tmp_path)
+    assert solution.fit.estimator == "edges" and solution.accuracy.still_rms_px < 0.3
+    assert solution.accuracy.model_rms_px == pytest.approx(pair.error(solution), rel=0.4)
+
+
 def test_an_optical_image_with_radars_letters_in_its_name_stays_plain(tmp_path):
     pair = make_pair(tmp_path, SHIFTED)
     named = Pair(pair.reference, pair.moving.rename(tmp_path / "tile_VV_4DB1.tif"), SHIFTED)

@@ -49,7 +49,7 @@ def solutions(folder):
 
 
 def links(folder):
-    return {path.name: path.stat().st_mtime_ns for path in folder.glob(".links/[!.]*")}
+    return {path.name: path.stat().st_mtime_ns for path in folder.glob(".store/[!.]*")}
 
 
 def test_every_date_registers_within_its_claim_though_the_last_lie_beside_the_reference(done):

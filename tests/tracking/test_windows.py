@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from fbmreg.geometry.filters.masks import interpolated
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.tracking.errors import as_nodes
-from fbmreg.tracking.masks import interpolated
 from fbmreg.tracking.windows import fit_field
 
 BOX = Box(0, 0, 70, 48)

@@ -73,6 +73,7 @@ def test_twenty_scenes_give_eighteen_results_and_two_clear_rows(series, done, tm
         if number not in (CORRUPT, UNRELATED):
             shift = float(row["shift_col_px"]), float(row["shift_row_px"])
             np.testing.assert_allclose(shift, true_shift(number), atol=0.05)
+            assert float(row["still_rms_px"]) == found[row["folder"]].accuracy.still_rms_px
             assert found[row["folder"]].moving.path == str(series[1 + number])
     fbmreg.register(series[0], series[-1], tmp_path, search_px=20)
     assert fbmreg.read_solution(tmp_path / "solution.json") == found["19"]
@@ -105,7 +106,7 @@ def test_killed_halfway_and_run_again_it_ends_the_same_and_redoes_nothing(series
     before = stamps(tmp_path)
     assert 4 <= len(before) < 8 and not (tmp_path / "summary.csv").exists()
     assert run(*arguments).exit_code == 1
-    assert before.items() <= stamps(tmp_path).items() and not list(tmp_path.rglob(".*"))
+    assert before.items() <= stamps(tmp_path).items() and {each.name for each in tmp_path.rglob(".*")} == {".store"}
     assert rows(tmp_path) == rows(done[0])[:10] and len(solutions(tmp_path)) == 8
     assert solutions(tmp_path).items() <= solutions(done[0]).items()
 

@@ -13,7 +13,7 @@ import rasterio
 
 import fbmreg
 from fbmreg.geometry.pixels import Box, along
-from fbmreg.io.outputs.seals import discard_sealed
+from fbmreg.io.outputs.store import Entry
 from fbmreg.records.tracked import DAYS_A_YEAR, SeriesSummary
 from fbmreg.simulation.motion import came_from, landslide, striped
 from fbmreg.simulation.scenes import similarity
@@ -47,7 +47,7 @@ def series(tmp_path_factory):
 
 
 def stamps(folder):
-    return {path.name: path.stat().st_mtime_ns for path in folder.glob(".pairs/[!.]*.tif")}
+    return {path.name: path.stat().st_mtime_ns for path in folder.glob(".store/[!.]*.tif")}
 
 
 def test_a_cell_follows_its_ground_to_dates_on_both_sides_within_its_errors(series):
@@ -156,7 +156,7 @@ def test_a_rerun_that_fails_and_another_places_series_leave_a_finished_one_alone
 
 def test_a_damaged_pair_is_tracked_again(series, tmp_path):
     folder = shutil.copytree(series.result.series.parent, tmp_path / "out")
-    damaged = max(folder.glob(".pairs/*.tif"), key=lambda path: path.stat().st_size)
+    damaged = max(folder.glob(".store/*.tif"), key=lambda path: path.stat().st_size)
     whole = damaged.read_bytes()
     damaged.write_bytes(whole[:2000] + bytes(100) + whole[2100:])
     with in_this_process():
@@ -164,17 +164,18 @@ def test_a_damaged_pair_is_tracked_again(series, tmp_path):
     assert damaged.read_bytes() == whole
 
 
-def test_pairs_stored_with_five_bands_are_used_as_they_are(series, tmp_path):
+def test_pairs_that_a_release_stored_with_five_bands_are_used_as_they_are(series, tmp_path):
     folder = shutil.copytree(series.result.series.parent, tmp_path / "out")
-    for path in folder.glob(".pairs/[!.]*.tif"):
+    for path in folder.glob(".store/[!.]*.tif"):
         with rasterio.open(path) as stored:
             profile, tags, values = stored.profile | {"count": 5}, stored.tags(), stored.read()[:5]
-        discard_sealed(path)
+        Entry(path).discard()
         with rasterio.open(path, "w", **profile) as older:
             older.update_tags(FBMREG_PAIR=tags["FBMREG_PAIR"])
             older.write(values)
     before = stamps(folder)
+    (folder / ".store").rename(folder / ".pairs")
     with in_this_process():
         velocity = read(fbmreg.track(*series.arguments, folder).velocity)
-    assert stamps(folder) == before
+    assert stamps(folder) == before and not (folder / ".pairs").exists()
     assert np.nanmedian(np.abs(velocity - read(series.result.velocity))) < 0.01 * np.nanmax(np.abs(velocity))

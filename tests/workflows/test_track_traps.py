@@ -8,7 +8,7 @@ from scipy import ndimage
 import fbmreg
 from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import IDENTITY
-from fbmreg.simulation.scenes import simulate_scene
+from fbmreg.simulation.scenes import similarity, simulate_scene
 from tests.support.pairs import SHAPE, refusal, seen_through, write, write_pair
 
 ROWS = centres(Box.of(SHAPE))[1]
@@ -107,16 +107,66 @@ def test_scan_gaps_in_both_images_are_no_pattern_of_the_sensor(ground, tmp_path)
     assert measured > 0.2 and wrong < 0.01 and result.motion.shares["ambiguous"] < 0.01
 
 
-def test_drifting_cloud_gets_a_warning_and_the_ground_between_is_measured(ground, tmp_path):
+def bright_patches(folder, ground, outline_drift, under=None, **options):
+    """Their texture moves by 5 px. The statuses under them and well away from them, and the result."""
     shapes = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(SHAPE), 10)
-    cover = np.clip(5 * shapes / shapes.std() - 2.5, 0, 1)
-    cloud = cover * (ground[::-1, ::-1] + 4 * ground.std())
-    noise = np.random.default_rng(1).normal(0, 2, (2, *SHAPE))
-    images = [ground * (1 - np.roll(cover, drift, 1)) + np.roll(cloud, drift, 1) for drift in (0, 5)] + noise
-    pair = write_pair(tmp_path, *images, IDENTITY)
-    result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out")
-    assert pair.error(result.solution) < 0.03 and result.motion.shares["measured"] > 0.6
-    assert "may_be_cloud" in [each.code for each in result.solution.notices]
+    cover = np.clip(10 * shapes / shapes.std() - 5, 0, 1) * (under is None or ROWS > 65)  # floes keep off the land
+    tops = ground[::-1, ::-1] / 2 + ground.mean() / 2 + 5 * ground.std()
+    covers, unders = (cover, np.roll(cover, outline_drift, 1)), (ground, ground) if under is None else under
+    images = [
+        below * (1 - each) + each * np.roll(tops, k, 1) for below, each, k in zip(unders, covers, (0, 5), strict=True)
+    ]
+    nudge, noise = similarity(Box.of(SHAPE), shift=(0.3, -0.2)), np.random.default_rng(1).normal(0, 2, (2, *SHAPE))
+    pair = write_pair(folder, images[0] + noise[0], seen_through(images[1], nudge) + noise[1], nudge)
+    result = fbmreg.track(pair.reference, pair.moving, folder / "out", **options)
+    assert pair.error(result.solution) < 0.03
+    with rasterio.open(result.displacement) as out:
+        status = out.read(5)
+    zones = ndimage.minimum_filter(cover, 9) == 1, ndimage.maximum_filter(cover, 25) == 0
+    return *(status[zone[4::8, 4::8]] for zone in zones), result
+
+
+def test_drifting_cloud_has_its_own_status_and_the_ground_between_is_measured(ground, tmp_path):
+    cloud, clear, result = bright_patches(tmp_path, ground, 5)
+    assert np.mean(cloud == 7) > 0.7 and not (cloud == 0).any() and np.mean(clear == 0) > 0.8
+    assert "may_be_cloud" in [each.code for each in result.solution.notices] and result.motion.shares["cloud"] > 0.2
+
+
+def test_bright_ice_in_an_outline_that_stays_is_no_cloud(ground, tmp_path):
+    ice = bright_patches(tmp_path, ground, 0)[0]
+    assert np.mean(ice == 0) > 0.6 and 7 not in ice
+
+
+def test_sea_ice_is_no_cloud(ground, tmp_path):
+    water = np.random.default_rng(2).normal(ground.min(), 10, (2, *SHAPE))
+    ice = bright_patches(tmp_path, ground, 5, np.where(ROWS < 50, ground, water))[0]
+    assert np.mean(ice == 0) > 0.7 and 7 not in ice
+
+
+def test_what_drifts_alike_over_days_is_no_cloud(ground, tmp_path):
+    ice = bright_patches(tmp_path, ground, 5, ref_date="2020-06-01", date="2020-06-17")[0]
+    assert np.mean(ice == 0) > 0.7 and 7 not in ice
+
+
+def test_a_cut_with_no_still_ground_is_refused_unless_the_shear_is_vouched_for(ground, tmp_path):
+    pair = pair_with(tmp_path, ground, lambda rows: 4 + rows / 100)
+    with pytest.raises(fbmreg.RegistrationError, match=r"may be flowing.*--model none.*--model affine"):
+        fbmreg.track(pair.reference, pair.moving, tmp_path / "out")
+    assert '"no_still_ground"' in (tmp_path / "out/refused.json").read_text()
+    assert fbmreg.track(pair.reference, pair.moving, tmp_path / "out", model="affine").motion.moving_share == 0
+
+
+def test_ground_that_moved_within_a_mask_of_stable_ground_is_left_out_of_it(ground, tmp_path):
+    pair = pair_with(tmp_path, ground, speed := lambda rows: 0.6 * (rows > 160))
+    stable = write(tmp_path / "rock.tif", (np.abs(ROWS - 128) < 96).astype(np.uint8))
+    result = fbmreg.track(pair.reference, pair.moving, tmp_path / "out", stable=stable)
+    assert pair.error(result.solution) < 0.02 and not judged(result, speed)[2][21:].any()
+
+
+def test_real_cumulus_is_left_empty_and_the_ground_beside_it_is_the_datum(imagery, tmp_path):
+    result = fbmreg.track(imagery / "cumulus/l8_B4.tif", imagery / "cumulus/l8_B10.tif", tmp_path)
+    assert np.hypot(*result.solution.header_error.shift_px) < 0.6
+    assert result.motion.shares["cloud"] > 0.6 and result.motion.moving_share < 0.01
 
 
 def test_the_errors_hold_where_a_slow_flow_meets_marked_still_ground(ground, tmp_path):

@@ -14,12 +14,12 @@ from rasterio.crs import CRS
 
 from fbmreg.errors import InputError, OutputError
 from fbmreg.geometry.grid import Grid, carry
-from fbmreg.geometry.resampling import mark_missing
+from fbmreg.geometry.warping.resampling import mark_missing
 from fbmreg.io.outputs import geotiff
 from fbmreg.io.outputs.atomic import staged
 from fbmreg.io.paths import rewritten
 from fbmreg.io.raster.datasets import Raster, equal_to, open_raster, window_of
-from fbmreg.io.raster.fill import has_unlike_tags, shared_nodata
+from fbmreg.io.raster.values.fill import has_unlike_tags, shared_nodata
 from fbmreg.redaction import redacted
 
 _ROWS, _VALUES = 512, 8_000_000  # at a time

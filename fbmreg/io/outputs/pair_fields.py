@@ -16,7 +16,6 @@ from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.io.outputs import geotiff
-from fbmreg.io.outputs.seals import is_intact, seal
 from fbmreg.io.raster.datasets import quiet_gdal, window_of
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.tracked import PairHeader
@@ -35,7 +34,8 @@ class PairField:
     header: PairHeader
 
     @classmethod
-    def write(cls, path: Path, motion: Motion, mapping: Mapping) -> PairField:
+    def write(cls, path: Path, measured: tuple[Motion, Mapping]) -> PairField:
+        motion, mapping = measured
         rows, cols = motion.status.shape
         header = PairHeader(
             origin=motion.flow.origin,
@@ -50,20 +50,16 @@ class PairField:
             errors = np.maximum(_rounded(np.sqrt(motion.variances)), 1 / _STEPS)
             bands = *_rounded(motion.flow.values), *errors, motion.status, _rounded(np.sqrt(motion.suspected))
             target.write(np.array(bands, np.float32))
-        seal(path)
         return cls(path, header)
 
     @classmethod
     def read(cls, path: Path) -> PairField | None:
-        """None if no such file was finished, or it has been damaged since."""
-        if not is_intact(path):
-            return None
+        """None if it has been damaged."""
         try:
             with quiet_gdal(), rasterio.open(path) as dataset, np.errstate(all="ignore"):
                 for _, window in dataset.block_windows():
-                    if (
-                        dataset.read(window=window) * _STEPS % 1 > 0
-                    ).any():  # all that shows of an unsealed one's damage
+                    # That is all that shows of the damage to one that has no checksum.
+                    if (dataset.read(window=window) * _STEPS % 1 > 0).any():
                         return None
                 return cls(path, PairHeader.model_validate_json(dataset.tags()[_TAG]))
         except (RasterioError, KeyError, ValueError):

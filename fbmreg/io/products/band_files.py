@@ -7,9 +7,11 @@ from pathlib import Path
 
 from fbmreg.errors import InputError
 from fbmreg.io.archives import File
-from fbmreg.io.products import hyperion, landsat, sentinel2, theia
+from fbmreg.io.products import landsat
 from fbmreg.io.products.mtl import from_mtl
 from fbmreg.io.products.product import Product, siblings_of
+from fbmreg.io.products.sentinel import sentinel2, theia
+from fbmreg.io.products.spectrometers import hyperion
 from fbmreg.io.products.usgs import MTL_NAME
 
 _MTL_FORMATS = (".TXT", ".XML", ".JSON", ".L1T", ".L1G", ".L1GST")  # the first that is there is read

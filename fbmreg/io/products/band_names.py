@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fbmreg.io.products.landsat import EARLY_MSS, ETM, MSS, OLI, TM
-from fbmreg.io.products.sentinel2 import MSI
+from fbmreg.io.products.sentinel.sentinel2 import MSI
 from fbmreg.io.raster.band_info import BandInfo, nanometres
 
 # The common names of STAC's eo extension, and their usual synonyms, with the middle of each band on most sensors.

@@ -13,9 +13,9 @@ import numpy as np
 
 from fbmreg.errors import InputError
 from fbmreg.io.paths import on_disk
-from fbmreg.io.products import hdf5
 from fbmreg.io.products.product import Product
 from fbmreg.io.products.sources import Source
+from fbmreg.io.products.spectrometers import hdf5
 from fbmreg.io.products.times import date_in, date_in_name, moment_on_axis
 from fbmreg.io.raster.band_info import number_in
 from fbmreg.io.raster.datasets import Raster

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from fbmreg.errors import InputError
 from fbmreg.io.archives import File
-from fbmreg.io.products import hyperion, landsat
+from fbmreg.io.products import landsat
 from fbmreg.io.products.product import RADIANCE, TERRAIN_CORRECTED, Product, Quality, siblings_of, unmasked
+from fbmreg.io.products.spectrometers import hyperion
 from fbmreg.io.products.usgs import Metadata, read_metadata
 from fbmreg.io.raster.band_info import BandInfo
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from fbmreg.io.products.band_names import by_names
 from fbmreg.io.raster.band_info import BandInfo, nanometres, number_in
 from fbmreg.io.raster.datasets import Raster
-from fbmreg.io.raster.kinds import polarisation
+from fbmreg.io.raster.values.kinds import polarisation
 
 _MIDDLES = ("wavelength", "center_wavelength", "central_wavelength", "centre_wavelength", "central_wavelength_um")
 _WIDTHS = ("fwhm", "full_width_half_max", "fwhm_um")

@@ -5,7 +5,7 @@ import re
 from fbmreg.io.archives import File
 from fbmreg.io.products.product import Product
 from fbmreg.io.raster.band_info import BandInfo
-from fbmreg.io.raster.kinds import POLARISATION, POLARISATIONS
+from fbmreg.io.raster.values.kinds import POLARISATION, POLARISATIONS
 
 # The names of HyP3 and OPERA, by which one polarisation is told from the DEM, the mask and the angles beside it.
 _PROCESSED = re.compile(r"S1[A-D]_\w+_RTC\d+_|OPERA_L2_RTC", re.I)

@@ -8,10 +8,12 @@ from pathlib import Path
 from fbmreg.errors import InputError
 from fbmreg.io.archives import File, Member, file_named, files_in
 from fbmreg.io.paths import PathLike, is_remote
-from fbmreg.io.products import desis, emit, enmap, hdf5, hyperion, landsat, prisma, radar, sentinel2, stac_item, theia
+from fbmreg.io.products import landsat, radar, stac_item
 from fbmreg.io.products.band_files import mtls_among, owner_by_name, owner_of
 from fbmreg.io.products.mtl import from_mtl
 from fbmreg.io.products.product import Product, siblings_of
+from fbmreg.io.products.sentinel import sentinel2, theia
+from fbmreg.io.products.spectrometers import desis, emit, enmap, hdf5, hyperion, prisma
 from fbmreg.io.products.usgs import MTL_NAME
 from fbmreg.io.stac import Item, item_named
 from fbmreg.redaction import base_name, without_query

@@ -14,10 +14,10 @@ from fbmreg.io.addresses import Address
 from fbmreg.io.archives import ARCHIVE, File, Member, file_named, files_in
 from fbmreg.io.digests import file_digest
 from fbmreg.io.limits import require_size
-from fbmreg.io.products.hyperion import HYPERION
 from fbmreg.io.products.plain_bands import bands_of
 from fbmreg.io.products.product import Product
 from fbmreg.io.products.recognise import DEEPEST, find_product, name_within
+from fbmreg.io.products.spectrometers.hyperion import HYPERION
 from fbmreg.io.products.stacks import as_stored, open_stack
 from fbmreg.io.products.tiles import Tiles, listing_of_raw_tiles, rasters_in
 from fbmreg.io.raster import lineage

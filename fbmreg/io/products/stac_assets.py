@@ -9,11 +9,12 @@ from typing import Any
 from fbmreg.errors import InputError
 from fbmreg.io.addresses import Address
 from fbmreg.io.archives import File
-from fbmreg.io.products import landsat, sentinel2
+from fbmreg.io.products import landsat
 from fbmreg.io.products.band_names import by_common_name, by_names
+from fbmreg.io.products.sentinel import sentinel2
 from fbmreg.io.raster.band_info import BandInfo, nanometres, number_in
-from fbmreg.io.raster.kinds import POLARISATIONS
 from fbmreg.io.raster.masks import Rule
+from fbmreg.io.raster.values.kinds import POLARISATIONS
 from fbmreg.io.stac import Item
 from fbmreg.redaction import base_name
 

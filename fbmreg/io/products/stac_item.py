@@ -22,7 +22,7 @@ from fbmreg.io.products.stac_assets import Asset, rasters_of
 from fbmreg.io.products.times import moment_in
 from fbmreg.io.raster.band_info import BandInfo, number_in
 from fbmreg.io.raster.datasets import open_raster
-from fbmreg.io.raster.kinds import POLARISATIONS
+from fbmreg.io.raster.values.kinds import POLARISATIONS
 from fbmreg.io.stac import Item
 from fbmreg.notices import Code, Notice
 from fbmreg.redaction import base_name

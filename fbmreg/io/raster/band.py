@@ -11,10 +11,10 @@ from rasterio.enums import ColorInterp
 
 from fbmreg.geometry.image import ArrayImage
 from fbmreg.geometry.pixels import Box
-from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import Raster, equal_to
-from fbmreg.io.raster.fill import suspects
-from fbmreg.io.raster.kinds import ANY_RADAR, recognise
+from fbmreg.io.raster.values.band_sample import BandSample
+from fbmreg.io.raster.values.fill import suspects
+from fbmreg.io.raster.values.kinds import ANY_RADAR, recognise
 from fbmreg.sensor.speckle import Logarithm
 
 _LUMINANCE = (0.299, 0.587, 0.114)

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rasterio
@@ -62,6 +63,7 @@ class Raster:
         self.grid = read_grid(path, dataset)
         self.part = self.grid.box  # what may be read; of a mosaic, only the surroundings of the other image
         self.described: dict[int, BandInfo] = {}  # by index, what is known of the bands beyond GDAL's own view
+        self.latest_sample: Any = None  # a `BandSample`
         self.tags = [() if tag is None else (tag,) for tag in dataset.nodatavals]
         # GDAL heeds alpha only as the last of two or four bands of 8 or 16 bits, and only without a nodata tag.
         alphas = [band for band, kind in enumerate(dataset.colorinterp[1:], 2) if kind == ColorInterp.alpha]

@@ -9,13 +9,13 @@ from pyproj import CRS
 from pyproj.exceptions import ProjError
 
 from fbmreg.errors import InputError
-from fbmreg.geometry import resampling
 from fbmreg.geometry.grid import Grid, carry
 from fbmreg.geometry.pixels import Box, Transform, along, to_index
 from fbmreg.geometry.transforms import at_centres, pixel_size
 from fbmreg.geometry.voids import under_cliffs
+from fbmreg.geometry.warping import resampling
 from fbmreg.io.raster.datasets import Raster, equal_to, open_raster
-from fbmreg.io.raster.kinds import metres_per_unit
+from fbmreg.io.raster.values.kinds import metres_per_unit
 
 _SUFFIXES = {".tif", ".tiff", ".hgt", ".dt1", ".dt2", ".img", ".bil", ".dem", ".vrt", ".jp2"}
 _NOT_HEIGHTS = ("_num", "_edm", "_flm", "_hem", "_wbm")  # layers that come with ASTER and Copernicus tiles

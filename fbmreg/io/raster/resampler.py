@@ -13,15 +13,15 @@ import numpy as np
 from rasterio.enums import ColorInterp
 
 from fbmreg.errors import InputError
-from fbmreg.geometry import resampling
 from fbmreg.geometry.pixels import Box, Transform
-from fbmreg.io.raster.band_sample import BandSample
-from fbmreg.io.raster.classes import holds_classes
-from fbmreg.io.raster.collar import Collar
+from fbmreg.geometry.warping import resampling
 from fbmreg.io.raster.datasets import Raster, equal_to, fits
-from fbmreg.io.raster.fill import Fill, has_unlike_tags, shared_nodata, tag_of
-from fbmreg.io.raster.flags import holds_flags
-from fbmreg.io.raster.wrapping import Wrap
+from fbmreg.io.raster.values.band_sample import BandSample
+from fbmreg.io.raster.values.classes import holds_classes
+from fbmreg.io.raster.values.collar import Collar
+from fbmreg.io.raster.values.fill import Fill, has_unlike_tags, shared_nodata, tag_of
+from fbmreg.io.raster.values.flags import holds_flags
+from fbmreg.io.raster.values.wrapping import Wrap
 from fbmreg.records.text import printable
 
 _log = logging.getLogger(__name__)

@@ -1,4 +1,4 @@
-"""Each scene's folder, and the `scene.json` in it that says whose it is and what it was made from."""
+"""Each scene's folder, and the entry in its store that says whose it is and what it was made from."""
 
 import hashlib
 import os
@@ -15,7 +15,8 @@ from pydantic import ValidationError
 
 from fbmreg.errors import InputError
 from fbmreg.io.limits import MOST_CONFIG_BYTES
-from fbmreg.io.outputs.atomic import is_temporary, write_text
+from fbmreg.io.outputs.atomic import check_outputs, is_temporary, write_text
+from fbmreg.io.outputs.store import STORE, Entry
 from fbmreg.io.paths import relative_to, split_item, starting_from
 from fbmreg.io.stac import item_named
 from fbmreg.io.stage_files import locations_of
@@ -25,7 +26,8 @@ from fbmreg.records.stages import FORMAT_VERSION
 from fbmreg.records.text import printable
 from fbmreg.redaction import redacted, without_query
 
-SUMMARY, INDEX, STATE = "summary.csv", "index.html", "scene.json"
+SUMMARY, INDEX = "summary.csv", "index.html"
+_STATE = "scene.json"  # releases before 0.3 kept it beside the outputs
 
 _MOST_NAME_BYTES = 120
 _NAMES_A_FILE = re.compile(r"\.(tiff?|jp2|vrt|nc|zip|tar|gz|img|ntf|png|jpe?g|(geo)?json)$", re.I)
@@ -43,9 +45,12 @@ class SceneState(FileRecord):
 
 
 def read_state(folder: Path) -> SceneState | None:
-    with suppress(InputError, ValidationError, OSError):
-        if (folder / STATE).is_file():
-            return SceneState.model_validate_json(read_bytes(folder / STATE, MOST_CONFIG_BYTES))
+    return Entry.of(folder, _STATE).read(_parsed) or Entry(folder / _STATE).read(_parsed)
+
+
+def _parsed(path: Path) -> SceneState | None:
+    with suppress(ValidationError):
+        return SceneState.model_validate_json(read_bytes(path, MOST_CONFIG_BYTES))
     return None
 
 
@@ -54,7 +59,11 @@ def write_state(folder: Path, scene: str, fingerprint: str, refusal: str | None 
     state = SceneState(
         path=scene, relative_path=relative, fingerprint=fingerprint, refusal=refusal, query=_query_digest(scene)
     )
-    write_text(folder / STATE, state.model_dump_json(indent=2) + "\n")
+    path = Entry.of(folder, _STATE).path
+    check_outputs([path], [], overwrite=True)
+    write_text(path, state.model_dump_json(indent=2) + "\n")  # with no checksum, as it appears with the scene's outputs
+    if Entry(folder / _STATE).read(_parsed):
+        Entry(folder / _STATE).discard()
 
 
 def assign_folders(scenes: Sequence[str], out_dir: Path) -> list[Path]:
@@ -94,12 +103,12 @@ def _query_digest(scene: str) -> str | None:
 def _owners(state: SceneState, folder: Path) -> list[str]:
     """Where the folder's scene is; or, if it is gone, both places where it should be."""
     beside = os.path.normpath(starting_from(folder, state.relative_path or state.path))
-    return locations_of(state, folder / STATE)[:1] or [beside, state.path]
+    return locations_of(state, folder / _STATE)[:1] or [beside, state.path]
 
 
 def _is_empty(folder: Path) -> bool:
     with suppress(OSError):
-        return all(map(is_temporary, folder.iterdir()))
+        return all(is_temporary(each) or (each.name == STORE and _is_empty(each)) for each in folder.iterdir())
     return False
 
 

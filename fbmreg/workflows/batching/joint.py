@@ -9,23 +9,24 @@ from typing import Any, NoReturn
 
 from fbmreg._runtime.workers import Progress, Workers
 from fbmreg.errors import InputError, Refusal
+from fbmreg.io.outputs.store import open_store
 from fbmreg.network.adjustment import Adjustment
 from fbmreg.network.growth import Attempt, grow
 from fbmreg.network.links import Link, Node
+from fbmreg.pipeline.register_pair import Solved
 from fbmreg.records.base import rounded
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.outcomes import LinkResult
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
 from fbmreg.redaction import base_name
-from fbmreg.results.registration import Registration
 from fbmreg.scenes.heights import shaded_as_found
 from fbmreg.scenes.scene import Scenes
 from fbmreg.series.joint_registration import joint_registration
 from fbmreg.series.placing import Placing
 from fbmreg.series.planning import Member, plan, settings_between
 from fbmreg.workflows.batching.fingerprints import combined
-from fbmreg.workflows.batching.links import LINKS, Linked, LinkTask, Surveyed, read_pair, run_link, survey
+from fbmreg.workflows.batching.links import Linked, LinkTask, Surveyed, key_of, read_pair, run_link, survey
 from fbmreg.workflows.batching.processes import Run
 from fbmreg.workflows.batching.running import run_all
 from fbmreg.workflows.batching.task import Joint, Task
@@ -48,6 +49,7 @@ def with_network(
         The tasks, each with what the network found for its scene; and every link.
     """
     job = tasks[0].job
+    open_store(tasks[0].folder.parent)
     each = partial(run_all, run, progress)
     surveys = each("Surveying", survey, tasks)
     # In an order of their own, so that the result does not depend on that of the list.
@@ -73,7 +75,7 @@ class _Series:
     surveys: list[Surveyed]
     fingerprint: str
     run_all: Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]
-    linked: dict[tuple[int, int], tuple[LinkTask, Linked]] = field(default_factory=dict)
+    linked: dict[tuple[int, int], Linked] = field(default_factory=dict)
     refusals: dict[tuple[int, int], str] = field(default_factory=dict)
 
     def match(self, attempts: list[Attempt]) -> Iterator[Link | None]:
@@ -81,7 +83,7 @@ class _Series:
         for task, outcome in zip(tasks, self.run_all("Linking", run_link, tasks), strict=True):
             names = [self._name(end) for end in task.ends]
             if isinstance(outcome, Linked):
-                self.linked[task.ends] = task, outcome
+                self.linked[task.ends] = outcome
                 _log.info("%s with %s: linked", *names)
             else:
                 self.refusals[task.ends] = outcome
@@ -94,11 +96,19 @@ class _Series:
         first, second = (self.surveys[end] for end in ends)
         assert source is not None
         settings = settings_between(first.member, second.member, source.job.settings, is_direct=target is None)
-        key = combined(self.fingerprint, first.fingerprint, second.fingerprint).removeprefix("sha256:")[:32]
-        path = source.folder.parent / LINKS / f"{key}.json"
+        key = key_of(self.fingerprint, first.fingerprint, second.fingerprint)
         scenes = target.scene if target else None, source.scene
         fingerprints = first.fingerprint, second.fingerprint
-        return LinkTask(source.job, (ends[0], ends[1]), *scenes, settings, attempt.is_thorough, path, fingerprints)
+        return LinkTask(
+            source.job,
+            (ends[0], ends[1]),
+            *scenes,
+            settings,
+            attempt.is_thorough,
+            source.folder.parent,
+            key,
+            fingerprints,
+        )
 
     def _name(self, node: int) -> str:
         task = self.tasks[node]
@@ -112,10 +122,10 @@ class _Series:
             refusal = f"{cause}, and against the reference, {self.refusals.get((0, node), 'it was not tried')}"
             return Joint(partial(_fail, Refusal, refusal), combined(refusal))
         nodes = [each.member.node for each in self.surveys]
-        moved = {ends: linked.moved_px for ends, (_, linked) in self.linked.items()}
+        moved = {ends: linked.moved_px for ends, linked in self.linked.items()}
         placing = Placing.of(node, adjustment, nodes, [self._name(each) for each in range(len(nodes))], moved)
         assert adjusted.chain.link is not None
-        path = self.linked[adjusted.chain.link.ends][0].path
+        path = self.linked[adjusted.chain.link.ends].path
         digest = combined(
             MappingRecord.of(adjusted.mapping).model_dump(),
             adjusted.covariance.tolist(),
@@ -126,8 +136,9 @@ class _Series:
         return Joint(partial(_find, placing, path), digest)
 
 
-def _find(placing: Placing, pair: Path, scenes: Scenes, settings: Settings, _: Workers) -> tuple[Registration, Scenes]:
-    return joint_registration(scenes, settings, placing, read_pair(pair)), shaded_as_found(scenes, settings, None, None)
+def _find(placing: Placing, pair: Path, scenes: Scenes, settings: Settings, _: Workers) -> Solved:
+    found = joint_registration(scenes, settings, placing, read_pair(pair))
+    return Solved(found, shaded_as_found(scenes, settings, None, None))
 
 
 def _fail(kind: type[Exception], message: str, *_: object) -> NoReturn:

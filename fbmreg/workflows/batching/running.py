@@ -12,7 +12,7 @@ from fbmreg._runtime.workers import Progress, Workers, working
 from fbmreg.errors import InputError
 from fbmreg.estimators.fragment import match_fragment
 from fbmreg.fine_stage.noise import estimate_noise
-from fbmreg.geometry.resampling import resample
+from fbmreg.geometry.warping.resampling import resample
 from fbmreg.io.paths import PathLike, starting_from
 from fbmreg.io.stac import with_items_listed
 from fbmreg.records.settings import Settings

@@ -11,7 +11,7 @@ from fbmreg.records.text import printable
 
 _HEADER = (
     "scene,status,shift_col_px,shift_row_px,rotation_deg,model_rms_px,model_rms_m,model,inliers,fragments,"
-    "message,folder,path,date,links,warning_codes"
+    "message,folder,path,date,links,warning_codes,still_rms_px"
 )
 SUMMARY_MARK = "scene,status,shift_col_px,"  # later releases may add columns
 

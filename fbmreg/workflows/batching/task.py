@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from fbmreg._runtime.workers import working
 from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationError
-from fbmreg.io.outputs.atomic import check_outputs, discard, rename
+from fbmreg.io.outputs.atomic import discard, rename
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import open_raster
 from fbmreg.io.stage_files import read_stage
@@ -25,7 +25,7 @@ from fbmreg.scenes.provenance import changed_meanwhile, lasting_path
 from fbmreg.scenes.scene import Prepared, Scenes, open_scenes
 from fbmreg.workflows.apply import Request
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint
-from fbmreg.workflows.batching.folders import STATE, read_state, write_state
+from fbmreg.workflows.batching.folders import read_state, write_state
 from fbmreg.workflows.register import Find, output_paths, register_scenes
 from fbmreg.workflows.report import REFUSAL_PAGE, is_refusal
 
@@ -116,7 +116,6 @@ def _finish(task: Task) -> SceneResult:
     fingerprint = combined(job.fingerprint, *images, *([task.joint.fingerprint] if task.joint else []))
     if not job.overwrite and (earlier := _finished(task, fingerprint)):
         return earlier.model_copy(update={"skipped": True})
-    check_outputs([folder / STATE], [], overwrite=True)
     if read_state(folder) is None:
         write_state(folder, task.scene, "")  # so that the folder is known as this scene's, however the run ends
 

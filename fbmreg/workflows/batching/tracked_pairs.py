@@ -5,54 +5,32 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from fbmreg.errors import InputError, OutputError
+from fbmreg._runtime.workers import Workers
+from fbmreg.errors import InputError
+from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.outputs.pair_fields import PairField
 from fbmreg.network.growth import Attempt
-from fbmreg.pipeline.tracked_pair import measure_pair
+from fbmreg.pipeline.register_pair import measure_pair
 from fbmreg.records.text import printable
 from fbmreg.redaction import base_name
+from fbmreg.scenes.scene import Scenes
 from fbmreg.series.planning import settings_between
-from fbmreg.workflows.batching.fingerprints import combined
-from fbmreg.workflows.batching.links import LinkTask, Surveyed
+from fbmreg.tracking.measured import Motion
+from fbmreg.workflows.batching.links import LinkTask, Surveyed, Unmatched, key_of
 from fbmreg.workflows.batching.task import Job, guarded
 
 _log = logging.getLogger(__name__)
 
-PAIRS = ".pairs"
 
-
-class Unmatched(NamedTuple):
-    why: str
-
-
-@dataclass(frozen=True)
-class PairTask(LinkTask):
-    may_take_headers: bool = False
-
-    @property
-    def refusal_path(self) -> Path:
-        path = super().refusal_path
-        return path.with_suffix(".by-headers.txt") if self.may_take_headers else path
-
-
-def run_pair(task: PairTask) -> PairField | Unmatched | str:
+def run_pair(task: LinkTask) -> PairField | Unmatched | str:
     """The field, why there is none, or the message of a failure. What an earlier run found is read."""
-    return guarded(partial(_tracked, task), task.source)
 
+    def measured(scenes: Scenes, workers: Workers) -> tuple[Motion, Mapping]:
+        return measure_pair(scenes, task.settings, workers, task.is_thorough, task.is_datum_given)
 
-def _tracked(task: PairTask) -> PairField | Unmatched:
-    if not task.path.parent.is_dir():
-        raise OutputError(f"{task.path.parent}: a worker cannot see it; give a folder that all machines share")
-    if refusal := task.stored_refusal():
-        return Unmatched(refusal)
-    if not task.job.overwrite and (earlier := PairField.read(task.path)):
-        return earlier
-    found = task.matched(
-        lambda scenes, workers: measure_pair(scenes, task.settings, workers, task.may_take_headers, task.is_thorough)
-    )
-    return Unmatched(found) if isinstance(found, str) else PairField.write(task.path, *found)
+    return guarded(partial(task.finished, "tif", measured, PairField.write, PairField.read), task.source)
 
 
 @dataclass
@@ -63,8 +41,8 @@ class PairTracker:
         job: What all pairs share.
         scenes: Each image's path.
         surveys: What is known of each.
-        folder: Where the fields are kept.
-        may_take_headers: Whether the headers will do as a pair's start.
+        folder: Of the outputs, whose store keeps the fields.
+        is_datum_given: Whether the headers will do as a pair's start.
         run_all: Runs tasks under a label, and gives their results in order.
         unmatched: Why each pair that has no field has none.
     """
@@ -73,7 +51,7 @@ class PairTracker:
     scenes: Sequence[str]
     surveys: Sequence[Surveyed]
     folder: Path
-    may_take_headers: bool
+    is_datum_given: bool
     run_all: Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]
     unmatched: dict[tuple[int, int], str] = field(default_factory=dict)
 
@@ -89,18 +67,18 @@ class PairTracker:
             _log.info("%s with %s: %s", *names, outcome.why if isinstance(outcome, Unmatched) else "tracked")
             yield None if isinstance(outcome, Unmatched) else outcome
 
-    def _task(self, attempt: Attempt) -> PairTask:
+    def _task(self, attempt: Attempt) -> LinkTask:
         first, second = (self.surveys[end] for end in attempt[:2])
         settings = settings_between(first.member, second.member, self.job.settings, is_direct=not attempt.first)
-        key = combined(self.job.fingerprint, first.fingerprint, second.fingerprint).removeprefix("sha256:")[:32]
-        return PairTask(
+        return LinkTask(
             self.job,
             (attempt.first, attempt.second),
             self.scenes[attempt.first] if attempt.first else None,
             self.scenes[attempt.second],
             settings,
             attempt.is_thorough,
-            self.folder / f"{key}.tif",
+            self.folder,
+            key_of(self.job.fingerprint, first.fingerprint, second.fingerprint),
             (first.fingerprint, second.fingerprint),
-            self.may_take_headers,
+            self.is_datum_given,
         )

@@ -11,9 +11,9 @@ from scipy import ndimage
 
 import fbmreg
 from fbmreg.geometry.grid import with_vertical
-from fbmreg.io.raster.band_sample import BandSample
 from fbmreg.io.raster.datasets import open_raster
-from fbmreg.io.raster.flags import holds_flags
+from fbmreg.io.raster.values.band_sample import BandSample
+from fbmreg.io.raster.values.flags import holds_flags
 from tests.support.pairs import BOX, read, write
 
 RNG = np.random.default_rng(0)

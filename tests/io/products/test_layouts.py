@@ -77,20 +77,6 @@ def test_snap_and_an_archive_in_an_archive_are_refused_with_advice(tmp_path):
             Source.of(str(tmp_path / name))
 
 
-def test_sentinel_2_has_its_added_offset_and_a_tile_its_date(tmp_path):
-    bands = f"GRANULE/L2A_T12SUG/IMG_DATA/R20m/{TILE}"
-    laid_out(tmp_path / "a.SAFE", f"{bands}_B04_20m.tif", f"{bands}_B8A_20m.tif")
-    added = "".join(f'<BOA_ADD_OFFSET band_id="{k}">{-1000 - k}</BOA_ADD_OFFSET>' for k in range(13))
-    divisor = '<BOA_QUANTIFICATION_VALUE unit="none">10000</BOA_QUANTIFICATION_VALUE>'
-    (tmp_path / "a.SAFE/MTD_MSIL2A.xml").write_text(f"<Level-2A_User_Product>{divisor}{added}</Level-2A_User_Product>")
-    for name, offsets in (("", [-0.1003, -0.1008]), (f"{bands}_B8A_20m.tif", [-0.1008])):
-        with Source.of(str(tmp_path / "a.SAFE" / name)).open(BOX) as (raster, _):
-            assert [(band.scale, band.offset) for band in raster.described.values()] == [(1e-4, k) for k in offsets]
-    laid_out(tmp_path / "tile", "R10m/B04.tif")
-    (tmp_path / "tile/tileInfo.json").write_text('{"timestamp" : "2017-06-15T18:25:01.456Z"}')
-    assert str(Source.of(str(tmp_path / "tile")).product.acquired) == "2017-06-15 18:25:01"
-
-
 def test_landsat_level_2_takes_its_own_scales_and_not_its_parents(imagery):
     bands = from_mtl(next((imagery / "metadata").glob("LC08_L2SP*_MTL.txt"))).bands
     assert (bands[4].scale, bands[4].offset, bands[10].offset, bands[10].unit) == (2.75e-5, -0.2, 149, "K")

@@ -11,10 +11,10 @@ from rasterio import Affine
 
 import fbmreg
 from fbmreg.geometry.pixels import centres
-from fbmreg.io.products.hyperion import HYPERION
 from fbmreg.io.products.landsat import QUALITY_RULES
 from fbmreg.io.products.mtl import from_mtl
 from fbmreg.io.products.sources import Source
+from fbmreg.io.products.spectrometers.hyperion import HYPERION
 from fbmreg.io.products.usgs import read_metadata
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.bands import choose_bands

@@ -26,6 +26,16 @@ def test_a_stored_scene_state_opens_whole():
     assert json.loads((folder / "scene.json").read_text()).items() <= read_state(folder).model_dump().items()
 
 
+def test_a_scene_state_of_a_release_moves_into_the_store_and_a_users_file_of_its_name_stays(tmp_path):
+    earlier = (ROOT / "tests/stored/format-1/scene.json").read_text()
+    for name, text in (("ours", earlier), ("theirs", "mine")):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "scene.json").write_text(text)
+        write_state(tmp_path / name, "/b/Scene.tif", "later")
+        assert read_state(tmp_path / name).fingerprint == "later"
+    assert [path.read_text() for path in tmp_path.glob("*/scene.json")] == ["mine"]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])
 def test_a_list_from_any_editor(tmp_path, encoding):
     (tmp_path / "list").write_bytes('# für später\r\n\r\n é b.tif \r\n"/c d.tif"'.encode(encoding))

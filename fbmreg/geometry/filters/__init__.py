@@ -1,0 +1,1 @@
+"""Filters on plain arrays: fine `detail`, the `orientation` of edges, and growing and filling of `masks`."""
