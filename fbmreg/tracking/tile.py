@@ -26,7 +26,7 @@ from fbmreg.tracking.likeness import SIGNIFICANT, by_chance, significance
 from fbmreg.tracking.pyramid import Pyramid, finer
 from fbmreg.tracking.repeats import resolve_repeats
 from fbmreg.tracking.rounds import CAPTURE_PX, Matching
-from fbmreg.tracking.search import FAINT, searched
+from fbmreg.tracking.search import FAINT, NEAR, searched
 from fbmreg.tracking.tracker import COARSEST, Tracker
 from fbmreg.tracking.windows import fit_field
 
@@ -149,9 +149,15 @@ def _add_faint_ground(found: BlockField, fine: Matching, on_grid: np.ndarray) ->
     # Under cloud, two images of one sensor show its pattern, which lies whole pixels from one grid to the other.
     is_pattern = (np.abs((shifts - on_grid + 1 / 2) % 1 - 1 / 2) < CAPTURE_PX / 3).all(0)
     is_apart = (np.hypot(*shifts) > 2 * CAPTURE_PX) & ~is_pattern
+    # One field can look like the next. But ground has not gone to where other ground is seen to have stayed.
+    has_stayed = inner(found.is_measured & (np.hypot(*found.field[:2]) < CAPTURE_PX), 1)
+    margin = FAINT.reach // BLOCK + 2
+    arrived = np.argwhere(is_apart).T + np.rint(shifts[::-1, is_apart] / BLOCK).astype(int)
+    is_apart[is_apart] = ~np.pad(has_stayed, margin)[*(arrived + margin)]
     found.status[is_apart] = CellStatus.IMPRECISE
     found.field[:2, is_apart], found.field[2:, is_apart] = shifts[:, is_apart], (CAPTURE_PX / 2) ** 2
-    found.sharpness[is_apart] = 1 / 4
+    # A faint match close by is more often a shadow or a crop row that changed.
+    found.sharpness[is_apart] = np.where(np.hypot(*shifts[:, is_apart]) > NEAR.reach, 0.3, 0.2)
 
 
 def _with_coarser(fine: Matching, coarse: Matching) -> tuple[_Blocks, np.ndarray]:
