@@ -87,9 +87,19 @@ def choose_datum(
         return datum
     base = start if _is_of_wave(datum.layer) else datum.layer.correction
     distortion = _scatter(np.hypot(*(points.reference - base(points.placed))), tolerance)
+    distortion = max(distortion, _height_of_wave(datum, pixel_px))
+    if distortion <= FITTED * tolerance:
+        return datum
+    datum = _weighed(points, start, distortion, headers, rng)
+    height = _height_of_wave(datum, pixel_px)
+    return _weighed(points, start, distortion + height, headers, rng) if height else datum
+
+
+def _height_of_wave(datum: Datum, pixel_px: float) -> float:
+    """How far apart the two best layers lie, if both are parts of a wave; or else zero."""
     if datum.rival and _is_of_wave(datum.layer) and _is_of_wave(datum.rival):
-        distortion = max(distortion, min(datum.rival.distance_to(datum.layer), FARTHEST_PX * pixel_px))
-    return _weighed(points, start, distortion, headers, rng) if distortion > FITTED * tolerance else datum
+        return min(datum.rival.distance_to(datum.layer), FARTHEST_PX * pixel_px)
+    return 0.0
 
 
 def _is_of_wave(layer: Layer) -> bool:

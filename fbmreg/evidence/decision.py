@@ -7,7 +7,7 @@ from enum import Enum, auto
 from fbmreg.evidence.chance import is_beyond_chance
 
 # The probability that the chosen layer is not the still ground, from which that counts as an error.
-WRONG_LAYER = 0.05
+WRONG_LAYER = 1 / 21  # odds of one to twenty
 # The default limit, in pixels of the coarser image. The true error can be twice the claim, and must stay under a pixel.
 MOST_ERROR_PX = 0.5
 
