@@ -49,7 +49,7 @@ def _fits_elsewhere(tracker: Tracker, pixels: Box) -> bool:
         is_open = matching.is_lost & matching.is_textured
         for search in searches:
             strict = search._replace(least_peak=FAINT.least_peak)
-            found = searched(matching.level, matching.start, is_open, strict, matching.sign)
+            found = searched(matching.level, matching.start, is_open, strict, matching.sign).displacement
             if (np.hypot(*found) > 2 * CAPTURE_PX).any():
                 return True
     return False

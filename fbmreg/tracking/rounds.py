@@ -180,7 +180,7 @@ class Matching:
         if not is_open.any():
             return False
         around = self.guess if search is NEAR else np.zeros_like(self.start)
-        found = searched(self.level, around, is_open, search, self.sign)
+        found = searched(self.level, around, is_open, search, self.sign).displacement
         is_found = np.isfinite(found[0])
         taken = self.offer(np.where(is_found, found, self.start), is_found, is_searched=True)
         return bool((taken & self.is_significant).any())

@@ -38,6 +38,18 @@ WIDE = Search(side=8, stride=6, least=32, reach=31)
 FAINT = Search(side=16, stride=8, least=64, reach=39, least_peak=6)
 
 
+class Peaks(NamedTuple):
+    """What a search found for each block. Both arrays are NaN where nothing stands out.
+
+    Attributes:
+        displacement: (2, rows, cols), in pixels.
+        log_odds: (rows, cols): the block's share of the logarithm of the odds of its window's peak against the next.
+    """
+
+    displacement: np.ndarray
+    log_odds: np.ndarray
+
+
 class Correlator:
     """Correlates windows of a level's reference with its moving image.
 
@@ -72,27 +84,28 @@ def window_sums(values: np.ndarray, search: Search) -> np.ndarray:
     return sums[:: search.stride, :: search.stride]
 
 
-def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Search, sign: int) -> np.ndarray:
-    """(2, rows, cols): the displacement at which the open blocks fit clearly best, or NaN where nothing stands out.
+def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Search, sign: int) -> Peaks:
+    """Where the open blocks fit clearly best.
 
     The `sign` is that of the correlation, or 0 for either. The other arguments are those of `Correlator`.
     """
-    found = np.full(around.shape, np.nan, np.float32)
-    corners = np.argwhere(window_sums(is_open, search) >= search.least) * search.stride
+    found = np.full((3, *is_open.shape), np.nan, np.float32)
+    counts = window_sums(is_open, search)
+    corners = np.argwhere(counts >= search.least) * search.stride
     if not len(corners):
-        return found
+        return Peaks(found[:2], found[2])
     surfaces = Correlator(level, around, is_open, search).surfaces(corners)
-    peaks = _peaks(surfaces, sign)
-    is_clear = peaks[:, 2] ** 2 - peaks[:, 3] ** 2 > _STANDS_OUT
-    if search.least_peak:
-        is_clear &= peaks[:, 2] > search.least_peak * np.sqrt(np.mean(surfaces**2, (1, 2)))
-    for index in np.flatnonzero(is_clear)[np.argsort(peaks[is_clear, 2], kind="stable")]:  # the clearest comes last
+    across, down, highest, second, variance = _peaks(surfaces, sign).T
+    leads = highest**2 - second**2
+    is_clear = (leads > _STANDS_OUT) & (highest**2 > search.least_peak**2 * variance)
+    peaks = np.array([across, down, leads / (2 * variance * counts[counts >= search.least] + 1e-6)])
+    for index in np.flatnonzero(is_clear)[np.argsort(highest[is_clear], kind="stable")]:  # the clearest comes last
         row, col = corners[index]
-        found[:, row : row + search.side, col : col + search.side] = peaks[index, :2, None, None]
+        found[:, row : row + search.side, col : col + search.side] = peaks[:, index, None, None]
     found[:, ~is_open] = np.nan
     rows, cols = np.nonzero(np.isfinite(found[0]))
-    found[:, rows, cols] += bilinear(around, np.array([cols, rows]) + found[:, rows, cols] / BLOCK)
-    return found
+    found[:2, rows, cols] += bilinear(around, np.array([cols, rows]) + found[:2, rows, cols] / BLOCK)
+    return Peaks(found[:2], found[2])
 
 
 @kernel
@@ -127,14 +140,15 @@ def _surfaces(
 
 @kernel
 def _peaks(surfaces: np.ndarray, sign: int) -> np.ndarray:
-    """(n, 4): each window's best shift along columns and rows, its significance, and that of the next best peak."""
+    """(n, 5): each window's best shift (column, row), its significance, the next peak's, and the mean square of all."""
     size = surfaces.shape[1]
-    peaks = np.zeros((len(surfaces), 4), np.float32)
+    peaks = np.zeros((len(surfaces), 5), np.float32)
     for index, scores in enumerate(surfaces):
-        best, top, left = 0.0, 0, 0
+        best, top, left, squares = 0.0, 0, 0, 0.0
         for row in range(size):
             for col in range(size):
                 scores[row, col] = sign * scores[row, col] if sign else abs(scores[row, col])
+                squares += scores[row, col] ** 2
                 if scores[row, col] > best:
                     best, top, left = scores[row, col], row, col
         if not (0 < top < size - 1 and 0 < left < size - 1):
@@ -150,5 +164,5 @@ def _peaks(surfaces: np.ndarray, sign: int) -> np.ndarray:
             peaks[index, axis] = (
                 (top if axis else left) - size // 2 + (after - before) / (4 * best - 2 * (before + after))
             )
-        peaks[index, 2], peaks[index, 3] = best, other
+        peaks[index, 2], peaks[index, 3], peaks[index, 4] = best, other, squares / size**2
     return peaks

@@ -143,21 +143,16 @@ def _sharpness(blocks: _Blocks, field: np.ndarray, in_place: np.ndarray) -> np.n
 
 def _add_faint_ground(found: BlockField, fine: Matching, on_grid: np.ndarray) -> None:
     """Ground that is too faint to be measured can still show, over a large window, that it lies elsewhere."""
-    is_white = fine.level.independence > 1 / 2  # a peak is significant only on such detail
-    is_open = (found.status == CellStatus.NO_MATCH) & is_white
-    shifts = searched(fine.level, np.zeros_like(fine.start), is_open, FAINT, fine.sign)
+    is_open = found.status == CellStatus.NO_MATCH
+    shifts, log_odds = searched(fine.level, np.zeros_like(fine.start), is_open, FAINT, fine.sign)
     # Under cloud, two images of one sensor show its pattern, which lies whole pixels from one grid to the other.
     is_pattern = (np.abs((shifts - on_grid + 1 / 2) % 1 - 1 / 2) < CAPTURE_PX / 3).all(0)
     is_apart = (np.hypot(*shifts) > 2 * CAPTURE_PX) & ~is_pattern
-    # One field can look like the next. But ground has not gone to where other ground is seen to have stayed.
-    has_stayed = inner(found.is_measured & (np.hypot(*found.field[:2]) < CAPTURE_PX), 1)
-    margin = FAINT.reach // BLOCK + 2
-    arrived = np.argwhere(is_apart).T + np.rint(shifts[::-1, is_apart] / BLOCK).astype(int)
-    is_apart[is_apart] = ~np.pad(has_stayed, margin)[*(arrived + margin)]
     found.status[is_apart] = CellStatus.IMPRECISE
     found.field[:2, is_apart], found.field[2:, is_apart] = shifts[:, is_apart], (CAPTURE_PX / 2) ** 2
-    # A faint match close by is more often a shadow or a crop row that changed.
-    found.sharpness[is_apart] = np.where(np.hypot(*shifts[:, is_apart]) > NEAR.reach, 0.3, 0.2)
+    # A faint match close by may as well be a shadow or a crop row that changed, so one far away counts double.
+    is_far = np.hypot(*shifts[:, is_apart]) > NEAR.reach
+    found.sharpness[is_apart] = np.minimum(log_odds[is_apart] * (1 + is_far), 1)
 
 
 def _with_coarser(fine: Matching, coarse: Matching) -> tuple[_Blocks, np.ndarray]:

@@ -37,6 +37,7 @@ DISTURBED = {
     "a corner that is too faint for any one fragment": 5055,
     "wide margins that match nowhere": 20001,
     "cloud that wins more fragments than the ground": 3143,
+    "a narrow tongue on smooth ground": 30091,
 }
 
 
