@@ -47,8 +47,10 @@ def slow_proposals(
     """For images that are unlike, or mostly hidden."""
     by_features = partial(match_features, kind=features)
     yield Proposal(f"{features}, inverted", _by_pairs(overviews, start, by_features, sign=-1))
-    yield Proposal(f"{features}, faint", _by_pairs(overviews, start, partial(by_features, is_faint=True)), _HIDDEN)
-    yield Proposal("rings", _by_pairs(overviews, start, match_rings), _HIDDEN)
+    # The rings take about as long as the faint key points and their check, which keep only one core busy.
+    with workers.meanwhile(partial(_by_pairs, overviews, start, match_rings)) as by_rings:
+        yield Proposal(f"{features}, faint", _by_pairs(overviews, start, partial(by_features, is_faint=True)), _HIDDEN)
+        yield Proposal("rings", by_rings(), _HIDDEN)
     yield Proposal("header", start, (POOLED,))
     for matrix in search_area(overviews, has_header, workers):
         yield Proposal("area search", start.corrected(overviews.correction(matrix)), _ROUGH)

@@ -7,7 +7,6 @@ ground is hidden. The surroundings are sampled on rings, so that one Fourier ser
 import cv2
 import numpy as np
 
-from fbmreg._runtime.workers import side_by_side
 from fbmreg.coarse_stage.features import Matches, best_pairs
 from fbmreg.geometry.filters.detail import finest
 from fbmreg.geometry.pixels import Box, from_index
@@ -21,14 +20,14 @@ _SCALES = (0.92, 1.087)  # a correlation over these rings bears a scale that is 
 
 def match_rings(reference: np.ndarray, moving: np.ndarray) -> Matches:
     """Pairs of spots that may show one place, in either contrast. The images have NaN for missing pixels."""
-    theirs, ours = side_by_side(finest, (reference, moving))
-    targets, sources = side_by_side(_spots, (theirs, ours))
+    theirs, ours = finest(reference), finest(moving)
+    targets, sources = _spots(theirs), _spots(ours)
     if min(targets.shape[1], sources.shape[1]) < 2:
         return Matches(*np.empty((3, 0), complex))
     known = _harmonics(theirs, targets, 1)
     sought = np.array([_harmonics(ours, sources, 1 / scale) for scale in _SCALES])
 
-    likeness = np.max(side_by_side(lambda each: _best_correlations(each, known), list(sought)), 0)
+    likeness = np.max([_best_correlations(each, known) for each in sought], 0)
     # A spot that is like many others says little.
     scores = [(likeness - likeness.mean(k, keepdims=True)) / (likeness.std(k, keepdims=True) + 1e-9) for k in (0, 1)]
     source, target = best_pairs(scores[0] + scores[1])
