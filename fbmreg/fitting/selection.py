@@ -98,7 +98,9 @@ def choose(
 
     structure, field, shortfall = None, None, 1.0
     alike = likeness(name)
-    if alike > is_survey * _LEAST_FIELD_SHARE**2 or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
+    # Where more points will follow, a field is needed only if it may be strong enough to be followed.
+    least_alike = _LEAST_FIELD_SHARE**2 if is_survey else 0
+    if alike > least_alike or (wanted == "local" and fit.inliers.sum() >= LEAST_POINTS):
         structure = find_structure(fit, points, pixel_px)
         field, (misses["local"], variances) = structure.field(image), structure.held_out(points.clusters)
         shortfall = _shortfall(structure, misses["local"], variances)

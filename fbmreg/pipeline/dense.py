@@ -17,7 +17,6 @@ from fbmreg.field.score import BLOCK
 from fbmreg.fine_stage.matching import Matcher, MatchOptions
 from fbmreg.fine_stage.textures import correlation_of, textures_of
 from fbmreg.fitting.calibration import FARTHEST_PX, LEAST_POINTS
-from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.image import View
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform
@@ -51,7 +50,7 @@ class DenseField:
         """It shares the blocks' arrays where it can, as a whole scene has millions of them."""
         factor, field = self.tracker.reference.factor, self.blocks.field
         values, variances = (field[:2] * factor, field[2:] * factor**2) if factor > 1 else (field[:2], field[2:])
-        flow = Flow(self.tracker.origin, (BLOCK * factor,) * 2, values)
+        flow = self.tracker.as_flow(values)
         is_measured = self.blocks.is_measured
         has_value = is_measured | ((self.blocks.status == CellStatus.IMPRECISE) & self.tracker.is_check)
         likeness = self.blocks.sharpness, self.blocks.correlation

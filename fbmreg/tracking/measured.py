@@ -6,7 +6,6 @@ import numpy as np
 
 from fbmreg.datum.calibration import MOST_STILL, variance_factor
 from fbmreg.datum.ground import MOVING_ERRORS
-from fbmreg.field.score import BLOCK
 from fbmreg.fitting.calibration import APART_PX
 from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.filters.masks import grown, piece_sums
@@ -104,7 +103,7 @@ def assess_motion(
     calm = spread_over(is_still & ~near_motion, MOST_STILL)
     variances *= variance_factor(displacement[:, *calm], variances[:, *calm], shared[*calm] + suspected[*calm])
     variances += shared
-    flow = Flow(tracker.origin, (BLOCK * factor,) * 2, displacement)
+    flow = tracker.as_flow(displacement)
     return Motion(flow, variances, suspected, blocks.status, blocks.correlation, is_still, factor)
 
 

@@ -74,7 +74,14 @@ class Correlator:
         Args:
             corners: (n, 2): the row and column of each window's first block.
         """
-        return _surfaces(self.reference, self.is_open, self.moving, corners, self.search.side, self.search.reach)
+        # Windows that overlap by halves share their quarters, so each of those is correlated once.
+        side = self.search.stride if self.search.side == 2 * self.search.stride else self.search.side
+        steps = side * np.argwhere(np.ones((self.search.side // side,) * 2))
+        parts, members = np.unique((corners + steps[:, None]) @ [1, 1j], return_inverse=True)
+        firsts = np.column_stack([parts.real, parts.imag]).astype(int)
+        products, energies = _products(self.reference, self.is_open, self.moving, firsts, side, self.search.reach)
+        members = members.reshape(len(steps), -1)
+        return products[members].sum(0) / np.sqrt(1 + energies[members].sum(0))[:, None, None]
 
 
 def window_sums(values: np.ndarray, search: Search) -> np.ndarray:
@@ -109,21 +116,24 @@ def searched(level: Level, around: np.ndarray, is_open: np.ndarray, search: Sear
 
 
 @kernel
-def _surfaces(
+def _products(
     reference: np.ndarray, is_open: np.ndarray, moving: np.ndarray, corners: np.ndarray, side: int, reach: int
-) -> np.ndarray:
-    """`moving` starts `reach` + 1 pixels before the reference, and 2 × (`reach` + 1) is a multiple of `WIDTH`."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Over each square of `side` blocks: the sum of reference × moving at every shift, and that of reference².
+
+    `moving` starts `reach` + 1 pixels before the reference, and 2 × (`reach` + 1) is a multiple of `WIDTH`.
+    """
     size = 2 * reach + 2
-    surfaces = np.empty((len(corners), size, size), np.float32)
+    products, energies = np.empty((len(corners), size, size), np.float32), np.zeros(len(corners), np.float32)
     values, places = np.empty(side**2 * BLOCK**2, np.float32), np.empty(side**2 * BLOCK**2, np.int64)
     step = moving.shape[1]
     for index in range(len(corners)):
-        count, energy = 0, 1.0
+        count = 0
         for row in range(corners[index, 0] * BLOCK, min(corners[index, 0] + side, is_open.shape[0]) * BLOCK):
             for col in range(corners[index, 1] * BLOCK, min(corners[index, 1] + side, is_open.shape[1]) * BLOCK):
                 if is_open[row // BLOCK, col // BLOCK]:
                     values[count], places[count] = reference[row, col], row * step + col
-                    energy += reference[row, col] ** 2
+                    energies[index] += reference[row, col] ** 2
                     count += 1
         for down in range(0, size, 4):
             for across in range(0, size, WIDTH):
@@ -134,8 +144,8 @@ def _surfaces(
                     third += values[k] * load(moving, down + 2, places[k] + across)
                     fourth += values[k] * load(moving, down + 3, places[k] + across)
                 for k, summed in enumerate((first, second, third, fourth)):
-                    store(surfaces[index], down + k, across, summed / np.sqrt(energy))
-    return surfaces
+                    store(products[index], down + k, across, summed)
+    return products, energies
 
 
 @kernel

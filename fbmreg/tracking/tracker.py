@@ -9,6 +9,7 @@ import numpy as np
 
 from fbmreg.field.filters import Correlation, Filters, Texture
 from fbmreg.field.score import BLOCK
+from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.image import View
 from fbmreg.geometry.pixels import Box, Transform, along
 
@@ -48,14 +49,13 @@ class Tracker:
     is_check: bool = False
 
     @property
-    def origin(self) -> tuple[float, float]:
-        """The middle of the first block, in the reference's own pixels."""
-        col, row = self.reference.to_image(self.to_pixels(np.full(2, 0.5))).tolist()
-        return col, row
-
-    @property
     def blocks(self) -> Box:
         return Box.of(tuple(side // BLOCK for side in self.region.shape))
+
+    def as_flow(self, values: np.ndarray) -> Flow:
+        """Values (..., rows, cols) of its blocks, as a function of the reference's own pixels."""
+        col, row = self.reference.to_image(self.to_pixels(np.full(2, 0.5))).tolist()
+        return Flow((col, row), (BLOCK * self.reference.factor,) * 2, values)
 
     def to_pixels(self, blocks: np.ndarray) -> np.ndarray:
         """The reference pixels of positions (2, ...) among the blocks."""
