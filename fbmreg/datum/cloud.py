@@ -93,11 +93,8 @@ def drifted_cloud(
     if not is_cloud.any():
         return is_cloud
     # All the cloud of a scene drifts about alike, however small or thin it is.
-    values = displacements.flow.values
-    drift = np.median(values[:, is_cloud], 1)
-    is_alike = np.hypot(values[0] - drift[0], values[1] - drift[1]) < np.hypot(*drift) / 2
     is_known_ground = (may_be_cloud & (seen < _CARRIED / 2 * expected))[owners] & has_moved
-    is_cloud |= displacements.is_measured & is_alike & ~is_known_ground
+    is_cloud |= displacements.is_measured & displacements.moves_like(is_cloud) & ~is_known_ground
     return grown(is_cloud, _RIM) & ~is_still
 
 

@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 
 from fbmreg.fitting.neighbours import NEIGHBOURS
 from fbmreg.geometry.coverage import spread_over
-from fbmreg.geometry.filters.masks import nearest_filled
+from fbmreg.geometry.filters.masks import grown, nearest_filled
 from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform, along, centres
@@ -72,6 +72,31 @@ class Displacements:
     def lengths(self) -> np.ndarray:
         """(rows, cols): of the displacements; zero where there is none."""
         return np.where(self.has_value, cv2.magnitude(*self.flow.values), np.float32(0))
+
+    def moves_like(self, cells: np.ndarray) -> np.ndarray:
+        """(rows, cols): where the displacement is the median one of these cells (rows, cols), to half its length."""
+        values = self.flow.values
+        usual = np.median(values[:, cells], 1)
+        return np.hypot(values[0] - usual[0], values[1] - usual[1]) < np.hypot(*usual) / 2
+
+    def filled_by(self, points: TiePoints, side_px: float) -> Displacements:
+        """With tie points' displacements in the cells that have none, over a fragment of this side around each."""
+        if not len(points):
+            return self
+        owners = np.full(self.has_value.shape, -1, np.int32)
+        owners[*self.flow.cells(points.reference)] = np.arange(len(points))
+        is_filled = grown(owners >= 0, round(side_px / 2 / self.flow.step[0])) & ~self.has_value
+        owners = nearest_filled(owners, owners >= 0)[is_filled]
+        values, variances, sharpness, correlation = (
+            each.copy() for each in (self.flow.values, self.variances, self.sharpness, self.correlation)
+        )
+        values[:, is_filled] = (self.mapping.forward(points.moving) - points.reference)[:, owners]
+        variances[:, is_filled] = points.variances[:, owners]
+        sharpness[is_filled] = correlation[is_filled] = 1  # a fragment's own error allows for a poor match
+        flow, has_value = replace(self.flow, values=values), self.has_value | is_filled
+        return replace(
+            self, flow=flow, variances=variances, has_value=has_value, sharpness=sharpness, correlation=correlation
+        )
 
     def nodes(self, wanted: np.ndarray, most: int) -> TiePoints:
         """At most so many of the wanted cells (rows, cols), evenly spread, as matches between the two images.

@@ -45,7 +45,9 @@ def lying_apart(displacements: Displacements, least_px: np.ndarray | float) -> n
     errors = np.sqrt(np.maximum(along, displacements.variances.mean(0)))
     is_far &= lengths > MOVING_ERRORS * errors
     proof = piece_sums(is_far, _beyond_change(displacements, lengths) - _BY_CHANGE) / _LEAST_CELLS
-    is_proven = proof >= (1 / 2 if proof.max() >= 3 / 2 else 1)  # beside plain motion, more is to be expected
+    is_proven = proof >= 1
+    if proof.max() >= 3 / 2:  # beside plain motion more is to be expected, and above all more of the same
+        is_proven = (proof >= 1 / 2) | (is_far & displacements.moves_like(proof == proof.max()))
     # A narrow flow on weak texture stands out only here and there, and a slow one fades towards its sides.
     is_off = (lengths > least_px / 2) & (lengths > MOVING_ERRORS * errors / 2)
     return is_off & (piece_sums(grown(is_off, 1), is_proven) > 0) & grown(is_proven, 3 * _REACH)

@@ -131,9 +131,13 @@ class Assessment:
         displacements, least_px = self.displacements, APART_PX / 2 * self.fit.options.pixel_px
         has_moved = lying_apart(displacements, least_px)
         if has_moved.any():
-            claimed = displacements.at_cells(self.fit_errors.at, _MAP_NODES)
+            claimed = displacements.at_cells(self._counted_px, _MAP_NODES)
             has_moved = lying_apart(displacements, np.maximum(least_px, _BEYOND_CLAIM * claimed))
         return GroundMap.of(displacements, has_moved)
+
+    def _counted_px(self, moving: np.ndarray) -> np.ndarray:
+        """The still ground's error at moving pixels (2, n) as the overall claim counts it, which the map may exceed."""
+        return self.fit_errors.at(moving) / np.sqrt(_concentration(self.fit, moving))
 
     def _with_moved(self, points: TiePoints) -> TiePoints:
         is_moved = (self.seen.classify(points.moving) == Ground.MOVED) & ~points.inliers & ~points.moved

@@ -38,6 +38,8 @@ DISTURBED = {
     "wide margins that match nowhere": 20001,
     "cloud that wins more fragments than the ground": 3143,
     "a narrow tongue on smooth ground": 30091,
+    "a block that only fragments match": 107,
+    "motion that the local field follows in part": 151,
 }
 
 

@@ -1,7 +1,9 @@
-"""A wider search for fragments that failed together, between images that are too unlike for the dense score.
+"""Fragments that lie apart from the mapping, as a check of the ground where the dense score gives none.
 
-A patch searched far and wide proposes a displacement. The fragments around it are matched from there, and each that
-agrees with its neighbours proposes its own displacement to the next. So a region grows as far as its ground matches.
+Between like images they fill the dense field's gaps. Between unlike ones, fragments that failed together are searched
+for: a patch searched far and wide proposes a displacement.
+The fragments around it are matched from there, and each that agrees with its neighbours proposes its own displacement
+to the next. So a region grows as far as its ground matches.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,7 +16,7 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.datum.displacements import Displacements
 from fbmreg.evidence.regions import find_regions
 from fbmreg.fine_stage.wide_search import PATCH, search_patch
-from fbmreg.fitting.calibration import FARTHEST_PX
+from fbmreg.fitting.calibration import APART_PX, FARTHEST_PX
 from fbmreg.fitting.neighbours import neighbours
 from fbmreg.geometry.coverage import GOLDEN
 from fbmreg.geometry.image import View
@@ -37,6 +39,18 @@ def thin_field(refinement: Refinement, others: Sequence[Mapping], workers: Worke
     points = _searched(refinement, others, workers) if refinement.sound_fit else refinement.points
     mapping = refinement.fit.mapping if refinement.fit else refinement.start
     return Displacements.of_tie_points(points, replace(mapping, field=None), refinement.matcher.pair.pixel_px)
+
+
+def with_regions(dense: Displacements, refinement: Refinement) -> Displacements:
+    """A dense field, filled by the fragments that agree on another place. They match weaker texture than it does."""
+    fit, found = refinement.fit, refinement.matched
+    if fit is None:
+        return dense
+    shifts, covariance = found.reference - fit.mapping.forward(found.moving), found.covariance * fit.error_factor**2
+    is_apart = found.inliers & (np.hypot(*shifts) > APART_PX * fit.options.pixel_px)
+    has_moved = find_regions(found.moving, shifts, covariance, is_apart, refinement.matcher.search_px)
+    side_px = refinement.matcher.options.fragment_px * refinement.matcher.pair.moving_px
+    return dense.filled_by(replace(found, covariance=covariance)[has_moved], side_px)
 
 
 def _searched(refinement: Refinement, others: Sequence[Mapping], workers: Workers) -> TiePoints:
