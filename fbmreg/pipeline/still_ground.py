@@ -61,14 +61,14 @@ def find_still_ground(measured: Measurement, workers: Workers, tracking: Trackin
         return StillGround(measured, Segmented.without_datum(measured.displacements, may_be_still))
     brightness = _Brightness(measured) if _may_show_cloud(measured, tracking) else None
 
-    def segmented(displacements: Displacements) -> Segmented:
+    def segmented(displacements: Displacements, is_striped: bool = False) -> Segmented:
         if settings.model == "none":
             return Segmented.without_datum(displacements.from_mapping(displacements.mapping.uncorrected), may_be_still)
         return segment(
             displacements,
             may_be_still,
             np.random.default_rng(settings.seed),
-            may_be_distorted=settings.may_be_distorted or bool(settings.stable),
+            may_be_distorted=settings.may_be_distorted or bool(settings.stable) or is_striped,
             headers_over=partial(_headers, measured),
             brightness=brightness,
         )
@@ -78,8 +78,10 @@ def find_still_ground(measured: Measurement, workers: Workers, tracking: Trackin
         return StillGround(measured, parts)
     striped = StripedField.of(measured.dense, parts, may_be_still, is_marked=bool(settings.stable))
     track = striped.track(measured.scenes.reference.record.grid)
-    if not (track and tracking.remove_stripes):
-        return StillGround(measured, parts, track)
+    if not track:
+        return StillGround(measured, parts)
+    if not tracking.remove_stripes:  # the still ground is then all the stripes, and not the widest of them
+        return StillGround(measured, segmented(measured.displacements, is_striped=True), track)
     destriped = striped.removed(track, workers)
     cleaned = replace(measured, dense=destriped.field, displacements=destriped.field.displacements)
     return StillGround(cleaned, segmented(cleaned.displacements), track, destriped)
