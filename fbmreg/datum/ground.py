@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 
 from fbmreg.datum.displacements import Displacements
+from fbmreg.fitting.calibration import FARTHEST_PX
 from fbmreg.geometry.filters.masks import distance_to, grown, nearest_filled, piece_sums
 from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.mapping import Mapping
@@ -60,6 +61,12 @@ def _beyond_change(displacements: Displacements, lengths: np.ndarray) -> np.ndar
     return np.minimum(displacements.sharpness, np.abs(displacements.sharpness) * (lengths / drawn_px - 1))
 
 
+def _is_spurious(displacements: Displacements) -> np.ndarray:
+    """The median test (Westerweel, 1994): a cell that went much farther than most of those around is a mismatch."""
+    lengths = displacements.lengths
+    return lengths > 2 * cv2.medianBlur(lengths, 3) + FARTHEST_PX * displacements.pixel_px
+
+
 @dataclass(frozen=True)
 class GroundMap:
     """What is known of the moving image's ground, in cells over the place where a mapping puts it.
@@ -82,6 +89,8 @@ class GroundMap:
         flow = displacements.flow
         is_seen = displacements.is_measured & ~has_moved
         misses, is_moved = np.zeros(flow.values.shape, np.float32), np.zeros_like(has_moved)
+        if has_moved.any():
+            has_moved = has_moved & ~_is_spurious(displacements)
         if has_moved.any():
             cells = np.array(np.nonzero(has_moved))
             values = flow.values[:, *cells]
