@@ -137,11 +137,11 @@ def try_ways(
 
 
 def rank(refined: Refined) -> tuple[bool, bool, float, float]:
-    """The least is the best: beyond chance, settled, and with the smallest claim."""
+    """The least is the best: beyond chance, settled, and with the smallest claim that can be relied on."""
     refinement = refined.refinement
     if not refinement.is_beyond_chance:
         return True, True, refinement.log10_false_alarms, 0
-    return False, not refinement.is_settled, refined.error_px, refinement.log10_false_alarms
+    return False, not refinement.is_settled, refined.cautious_error_px, refinement.log10_false_alarms
 
 
 def _as_radar(way: Way) -> Way | None:
