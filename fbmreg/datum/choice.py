@@ -82,7 +82,7 @@ def choose_datum(
     errors = np.sqrt(points.variances.sum(0))
     tolerance = max(2 * float(np.median(errors)), LEAST_TOLERANCE_PX * pixel_px)
     datum = _weighed(points, start, tolerance, headers, rng)
-    is_under_cloud = datum.rival and cloudiness(datum.rival.points, datum.layer.points) > -math.log(WRONG_LAYER)
+    is_under_cloud = datum.rival and cloudiness(datum.rival, datum.layer) > -math.log(WRONG_LAYER)
     if (is_under_cloud and not _is_of_wave(datum.layer)) or not may_be_distorted:
         return datum
     base = start if _is_of_wave(datum.layer) else datum.layer.correction
@@ -146,5 +146,5 @@ def _log_factors(layer: Layer, others: list[Layer], headers: Headers) -> dict[st
         "which lies amid it": _AREA_POWER * math.log(size + 1e-12),
         "which flows": _AREA_POWER * math.log(layer.rigidity**2),
         "which lies farther from the headers": math.log(headers.density(layer) + 1e-300),
-        "which looks like cloud": -max([0, *(cloudiness(layer.points, each.points) for each in others)]),
+        "which looks like cloud": -max([0, *(cloudiness(layer, each) for each in others)]),
     }

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import logit
 
 from fbmreg.datum.displacements import Displacements
+from fbmreg.datum.layers import Layer
 from fbmreg.fitting.calibration import LEAST_POINTS, robust_std
 from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
 from fbmreg.geometry.coverage import GOLDEN, spread_over
 from fbmreg.geometry.filters.masks import grown, nearest_filled, pieces_of
-from fbmreg.tiepoints import TiePoints
 
 # From positions (2, n) in the reference and in the moving image to the broad brightness (2, n) of each there,
 # in units of its whole range.
@@ -31,12 +31,13 @@ _CARRIED = 0.6  # of the change that a drifting outline would give; cloud shows 
 _MOST_CELLS = 100_000
 
 
-def cloudiness(points: TiePoints, others: TiePoints) -> float:
-    """The logarithm of the odds that some points are cloud over the others, and not the others over them.
+def cloudiness(layer: Layer, other: Layer) -> float:
+    """The logarithm of the odds that a layer is cloud over the other, and not the other over it.
 
     Between like bands, cloud is the brighter in both, and the ground shows through it in many gaps. Between a
     reflective and a thermal band it is bright in one and dark in the other, and so is its own texture.
     """
+    points, others = layer.points, other.points
     if min(len(points), len(others)) < LEAST_POINTS or np.isnan(points.levels).all():
         return 0.0
     pairs = zip(points.levels, others.levels, strict=True)
@@ -56,7 +57,7 @@ def cloudiness(points: TiePoints, others: TiePoints) -> float:
         # Ground is brighter than the shadows that drift over it too, but by little of what their clouds are.
         gap = np.min(np.median(points.levels, 1) - np.median(others.levels, 1))
         evidence *= min(abs(gap) / _FAINTEST, 1)
-    return float(_CLOUD_WEIGHT * evidence * min(len(others) / len(points) / _FEW_GAPS, 1))
+    return float(_CLOUD_WEIGHT * evidence * min(other.rough_share / layer.rough_share / _FEW_GAPS, 1))
 
 
 def drifted_cloud(

@@ -30,11 +30,14 @@ class Ground(IntEnum):
     UNCHECKED = 2
 
 
-def lying_apart(displacements: Displacements, least_px: np.ndarray | float) -> np.ndarray:
+def lying_apart(
+    displacements: Displacements, least_px: np.ndarray | float, is_known: np.ndarray | bool = False
+) -> np.ndarray:
     """(rows, cols): the pieces of ground that lie beyond their errors, and over so many pixels, from the mapping.
 
     Where land has changed, a shore or a field's edge matches roughly in another place. Ground that has moved is still
-    itself, and matches sharply. So the less sharp a piece's cells are, the more of them it needs.
+    itself, and matches sharply. So the less sharp a piece's cells are, the more of them it needs. Cells that are
+    known (rows, cols) to have moved need no proof.
     """
     lengths = displacements.lengths
     is_far = lengths > least_px
@@ -49,6 +52,7 @@ def lying_apart(displacements: Displacements, least_px: np.ndarray | float) -> n
     is_proven = proof >= 1
     if proof.max() >= 3 / 2:  # beside plain motion more is to be expected, and above all more of the same
         is_proven = (proof >= 1 / 2) | (is_far & displacements.moves_like(proof == proof.max()))
+    is_proven |= is_known
     # A narrow flow on weak texture stands out only here and there, and a slow one fades towards its sides.
     is_off = (lengths > least_px / 2) & (lengths > MOVING_ERRORS * errors / 2)
     return is_off & (piece_sums(grown(is_off, 1), is_proven) > 0) & grown(is_proven, 3 * _REACH)

@@ -33,6 +33,7 @@ class Layer:
         correction: From where the headers put its ground to where the reference has it.
         points: Its members.
         share: Of those.
+        rough_share: Of those that lie on it as far as their own errors can tell, however large those are.
         fringe: The share that shades into it, as ice does into the middle of its flow.
         extent: The area that its members span, over that of all the points.
         offset_px: The RMS of its correction, over all the points.
@@ -44,6 +45,7 @@ class Layer:
     correction: PlaneMap
     points: TiePoints
     share: float
+    rough_share: float
     fringe: float
     extent: float
     offset_px: float
@@ -65,6 +67,7 @@ class Layer:
             correction,
             points[members],
             share=members.mean(),
+            rough_share=np.mean(misses < np.maximum(tolerance_px, FITTED * np.minimum(errors, FRINGE * tolerance_px))),
             fringe=np.mean(is_near & (misses > np.maximum(tolerance_px, FITTED * errors))),
             extent=_spanned(points.reference[:, members]) / _spanned(points.reference),
             offset_px=rms((corrected - points.placed) ** 2),

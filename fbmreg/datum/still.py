@@ -42,7 +42,7 @@ class Segmented:
     @classmethod
     def without_datum(cls, displacements: Displacements, is_still: np.ndarray) -> Segmented:
         nothing = np.zeros_like(is_still)
-        return cls(None, displacements, is_still, nothing, nothing)
+        return cls(None, displacements, is_still & displacements.is_measured, nothing, nothing)
 
     def left_out(self, may_be_distorted: bool) -> np.ndarray:
         """Cloud, and moved ground with its margins. Where the images may be distorted, that must have an edge."""
@@ -67,7 +67,7 @@ def segment(
 
     Args:
         displacements: From a mapping that fits much of the ground, which may be ice.
-        may_be_still: (rows, cols): the measured cells, or those of them that the user marked.
+        may_be_still: (rows, cols): the cells that have a value, or those of them that the user marked.
         rng: Draws RANSAC's samples.
         may_be_distorted: As for `choose_datum`.
         headers_over: Gives what is known of the headers' errors, over the ground of some points.
@@ -86,6 +86,7 @@ def segment(
 
     displacements = displacements.from_mapping(mapping.corrected(datum.layer.correction))
     misses, tolerance_px = displacements.lengths, datum.layer.tolerance_px
+    may_be_still = may_be_still & displacements.is_measured
     is_beside_edge = grown(may_be_still & (misses > FRINGE * tolerance_px), 1)
     is_still = may_be_still & (misses < FITTED * tolerance_px) & ~is_beside_edge
     has_moved = lying_apart(displacements, max(FITTED * tolerance_px, APART_PX * pixel_px))

@@ -129,10 +129,11 @@ class Assessment:
     def seen(self) -> GroundMap:
         """Ground counts as moved where the error of the still ground does not cover how far off it is."""
         displacements, least_px = self.displacements, APART_PX / 2 * self.fit.options.pixel_px
-        has_moved = lying_apart(displacements, least_px)
+        is_known = self.still.parts.has_moved  # a local field may follow it, but only in part
+        has_moved = lying_apart(displacements, least_px, is_known)
         if has_moved.any():
             claimed = displacements.at_cells(self._counted_px, _MAP_NODES)
-            has_moved = lying_apart(displacements, np.maximum(least_px, _BEYOND_CLAIM * claimed))
+            has_moved = lying_apart(displacements, np.maximum(least_px, _BEYOND_CLAIM * claimed), is_known)
         return GroundMap.of(displacements, has_moved)
 
     def _counted_px(self, moving: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from fbmreg.fitting.calibration import APART_PX
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import Polynomial
 from fbmreg.pipeline.dense import DenseField, measure_densely
-from fbmreg.pipeline.fragments.elsewhere import thin_field, with_regions
+from fbmreg.pipeline.fragments.elsewhere import thin_field, with_gaps_filled
 from fbmreg.pipeline.fragments.refine import TOO_LITTLE_SHARED, Refinement, match_options
 from fbmreg.pipeline.fragments.ways import rank, try_ways
 from fbmreg.pipeline.fragments.witnesses import with_witnesses
@@ -105,7 +105,8 @@ def measure(scenes: Scenes, start: CoarseRegistration, workers: Workers, trackin
         if is_all_wanted:
             return measurement(dense.displacements, fragments.log10_false_alarms, dense=dense)
         if dense.has_seen(points[points.inliers]):
-            return measurement(with_regions(dense.displacements, fragments), fragments.log10_false_alarms, dense=dense)
+            filled = with_gaps_filled(dense.displacements, fragments, others, workers)
+            return measurement(filled, fragments.log10_false_alarms, dense=dense)
     return measurement(thin_field(fragments, others, workers), fragments.log10_false_alarms, dense=None)
 
 

@@ -56,7 +56,7 @@ def find_still_ground(measured: Measurement, workers: Workers, tracking: Trackin
         tracking: Given if the motion itself is wanted. Only then are stripes looked for.
     """
     settings = measured.settings
-    may_be_still = measured.displacements.is_measured & _marked_as_stable(measured)
+    may_be_still = measured.displacements.has_value & _marked_as_stable(measured)
     if settings.moving_ground == "auto" and measured.fragments and _is_one_layer(measured.displacements):
         return StillGround(measured, Segmented.without_datum(measured.displacements, may_be_still))
     brightness = _Brightness(measured) if _may_show_cloud(measured, tracking) else None

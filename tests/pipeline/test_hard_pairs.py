@@ -40,6 +40,10 @@ DISTURBED = {
     "a narrow tongue on smooth ground": 30091,
     "a block that only fragments match": 107,
     "motion that the local field follows in part": 151,
+    "a slow tongue that the local field rounds off": 86,
+    "a block on furrows that repeat": 50192,
+    "a far block, mostly on weak texture": 50172,
+    "cloud with gaps that are only roughly measured": 50073,
 }
 
 

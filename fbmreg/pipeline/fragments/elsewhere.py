@@ -1,9 +1,8 @@
-"""Fragments that lie apart from the mapping, as a check of the ground where the dense score gives none.
+"""Fragments that failed together are searched for more widely, where the dense score says nothing.
 
-Between like images they fill the dense field's gaps. Between unlike ones, fragments that failed together are searched
-for: a patch searched far and wide proposes a displacement.
-The fragments around it are matched from there, and each that agrees with its neighbours proposes its own displacement
-to the next. So a region grows as far as its ground matches.
+That is everywhere between unlike sensors, and between like ones on texture that is too weak for it, or that repeats.
+A patch searched far and wide proposes a displacement. The fragments around it are matched from there, and each that
+agrees with its neighbours proposes its own displacement to the next. So a region grows as far as its ground matches.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,35 +35,44 @@ def thin_field(refinement: Refinement, others: Sequence[Mapping], workers: Worke
         others: Further mappings that the coarse stage found, where the fragments are looked for first.
         workers: The threads to search on.
     """
-    points = _searched(refinement, others, workers) if refinement.sound_fit else refinement.points
+    points = refinement.points
+    if refinement.sound_fit:
+        points = _searched(refinement, others, workers, np.ones(len(points), bool), FARTHEST_PX)
     mapping = refinement.fit.mapping if refinement.fit else refinement.start
     return Displacements.of_tie_points(points, replace(mapping, field=None), refinement.matcher.pair.pixel_px)
 
 
-def with_regions(dense: Displacements, refinement: Refinement) -> Displacements:
-    """A dense field, filled by the fragments that agree on another place. They match weaker texture than it does."""
-    fit, found = refinement.fit, refinement.matched
-    if fit is None:
+def with_gaps_filled(
+    dense: Displacements, refinement: Refinement, others: Sequence[Mapping], workers: Workers
+) -> Displacements:
+    """A dense field, with the fragments that are found elsewhere in its gaps. The rest is as for `thin_field`."""
+    if refinement.fit is None:
         return dense
-    shifts, covariance = found.reference - fit.mapping.forward(found.moving), found.covariance * fit.error_factor**2
-    is_apart = found.inliers & (np.hypot(*shifts) > APART_PX * fit.options.pixel_px)
-    has_moved = find_regions(found.moving, shifts, covariance, is_apart, refinement.matcher.search_px)
+    is_in_gap = ~dense.has_value[*dense.flow.cells(dense.mapping.forward(refinement.points.moving))]
+    points = _searched(refinement, others, workers, is_in_gap, APART_PX)
     side_px = refinement.matcher.options.fragment_px * refinement.matcher.pair.moving_px
-    return dense.filled_by(replace(found, covariance=covariance)[has_moved], side_px)
+    return dense.filled_by(points[points.moved], side_px)
 
 
-def _searched(refinement: Refinement, others: Sequence[Mapping], workers: Workers) -> TiePoints:
+def _searched(
+    refinement: Refinement, others: Sequence[Mapping], workers: Workers, is_wanted: np.ndarray, least_px: float
+) -> TiePoints:
+    """The refinement's points, with `MOVED` for those that agree on a place over so many pixels away.
+
+    Only the wanted ones (n,) are searched for.
+    """
     fit, matcher, points = refinement.fit, refinement.matcher, refinement.points
     assert fit is not None
     mapped, farthest_px = fit.mapping.forward(points.moving), FARTHEST_PX * fit.options.pixel_px
-    is_open = ~points.inliers & (points.status != Status.NO_TEXTURE)
+    has_failed = ~points.inliers & (points.status != Status.NO_TEXTURE)
+    is_open = has_failed & is_wanted
     singles = [single for cluster in refinement.clusters for single in cluster.singles()]
     found, near, tried = refinement.matched, neighbours(points.moving), [np.zeros(mapped.shape)]
     has_moved = np.zeros(len(points), bool)
     for starts in _starts(refinement, others, is_open, workers):
         while True:
             shifts, covariance = found.reference - mapped, found.covariance * fit.error_factor**2
-            is_apart = (is_open | has_moved) & found.inliers & (np.hypot(*shifts) > farthest_px)
+            is_apart = has_failed & found.inliers & (np.hypot(*shifts) > least_px * fit.options.pixel_px)
             has_moved |= find_regions(points.moving, shifts, covariance, is_apart, matcher.search_px)
             is_open &= ~has_moved
             source = near[np.arange(len(near)), has_moved[near].argmax(1)]
@@ -87,10 +95,13 @@ def _starts(
     """Displacements (2, n) from the mapping to try, NaN where there is none. `is_open` shrinks between them."""
     assert refinement.fit is not None
     positions, mapping, pair = refinement.points.moving, refinement.fit.mapping, refinement.matcher.pair
+    yield np.full(positions.shape, np.nan)  # some agree where they are
     yield from (other.forward(positions) - mapping.forward(positions) for other in others)
     near = neighbours(positions)
     for level in _LEVELS:
         seeds = np.flatnonzero(is_open & (is_open[near].mean(1) >= 1 / 2))
+        if not len(seeds):
+            return
         squares = positions[:, seeds] // (PATCH * level * pair.moving.factor)
         seeds = seeds[np.unique(squares, axis=1, return_index=True)[1]]
         seeds = seeds[np.argsort(np.arange(len(seeds)) * GOLDEN % 1)][: _MOST_PATCHES // level**2]
