@@ -15,7 +15,7 @@ from fbmreg.datum.layers import FITTED, FRINGE, LEAST_TOLERANCE_PX, Layer, find_
 from fbmreg.evidence.decision import WRONG_LAYER
 from fbmreg.fitting.calibration import FARTHEST_PX
 from fbmreg.geometry.transforms import PlaneMap
-from fbmreg.tiepoints import TiePoints
+from fbmreg.tiepoints import Status, TiePoints
 
 _log = logging.getLogger(__name__)
 
@@ -71,7 +71,8 @@ def choose_datum(
 
     Args:
         points: At least three, evenly spread over the ground and rid of relief. Each has `placed`, `reference` and
-            `covariance`, and has `levels` if cloud is to be told.
+            `covariance`, and has `levels` if cloud is to be told. Outliers are only roughly known, and are members of
+            no layer.
         start: A correction that fits much of the ground, which may be ice.
         headers: What is known of their errors.
         pixel_px: The side of the coarser image's pixel, in reference pixels.
@@ -79,7 +80,7 @@ def choose_datum(
         may_be_distorted: Whether displacement that has no rigid part is put down to the images, as jitter or relief
             is. Only what stands out from that is then a layer of its own.
     """
-    errors = np.sqrt(points.variances.sum(0))
+    errors = np.sqrt(points.variances.sum(0))[points.status != Status.OUTLIER]
     tolerance = max(2 * float(np.median(errors)), LEAST_TOLERANCE_PX * pixel_px)
     datum = _weighed(points, start, tolerance, headers, rng)
     is_under_cloud = datum.rival and cloudiness(datum.rival, datum.layer) > -math.log(WRONG_LAYER)

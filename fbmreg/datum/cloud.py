@@ -54,9 +54,9 @@ def cloudiness(layer: Layer, other: Layer) -> float:
         unlike = np.mean(is_first[nearest(positions, positions, NEIGHBOURS)] != is_first[:, None])
         mixing = unlike / (2 * is_first.var() + 1e-9)
         evidence = min(brighter, key=abs) * (_ONE_SHEET + mixing) * min(mixing / _SEAM, 1) ** 2
-        # Ground is brighter than the shadows that drift over it too, but by little of what their clouds are.
-        gap = np.min(np.median(points.levels, 1) - np.median(others.levels, 1))
-        evidence *= min(abs(gap) / _FAINTEST, 1)
+    # Ground is brighter than the shadows that drift over it too, but by little of what their clouds are.
+    gap = np.abs(np.median(points.levels, 1) - np.median(others.levels, 1)).min()
+    evidence *= min(gap / _FAINTEST, 1)
     return float(_CLOUD_WEIGHT * evidence * min(other.rough_share / layer.rough_share / _FEW_GAPS, 1))
 
 

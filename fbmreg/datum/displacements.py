@@ -15,7 +15,7 @@ from fbmreg.geometry.filters.masks import grown, nearest_filled
 from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform, along, centres
-from fbmreg.tiepoints import TiePoints
+from fbmreg.tiepoints import Status, TiePoints
 
 MOST_NODES = 250_000  # at which what changes slowly over the scene is worked out
 _SMOOTH_NODES = 10_000  # the same for mappings that have neither a field nor relief
@@ -102,6 +102,7 @@ class Displacements:
         """At most so many of the wanted cells (rows, cols), evenly spread, as matches between the two images.
 
         Their covariance is the field's, and more where it is steep, as a value there holds for no piece of ground.
+        Those with only a rough value are outliers.
         """
         cells = spread_over(wanted, most)
         values, last = self.flow.values, np.reshape(wanted.shape, (2, 1)) - 1
@@ -112,7 +113,7 @@ class Displacements:
         reference = self.flow.pixels(cells[::-1])
         moving = self.mapping.inverse(reference + values[:, *cells])
         points = TiePoints.at(moving, reference=reference, covariance=variances.T[..., None] * np.eye(2))
-        return points[np.isfinite(moving[0])]
+        return points.with_status(~self.is_measured[*cells], Status.OUTLIER)[np.isfinite(moving[0])]
 
     def from_mapping(self, mapping: Mapping) -> Displacements:
         """The same matches, as they lie from another mapping."""

@@ -16,7 +16,7 @@ from fbmreg.fitting.ransac import ransac
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial
-from fbmreg.tiepoints import TiePoints
+from fbmreg.tiepoints import Status, TiePoints
 
 # `scripts/benchmark pairs-disturbed` measures what these let through.
 LEAST_TOLERANCE_PX = 0.08  # of the coarser image: within it ground counts as rigid, however small its noise
@@ -60,8 +60,9 @@ class Layer:
         misses = np.hypot(*(points.reference - corrected))
         errors = np.sqrt(points.variances.sum(0))
         # A shear margin passes through every displacement on its way, and so through the headers' too.
-        members = (misses < tolerance_px) & (errors < FITTED * tolerance_px)
-        is_near = misses <= max(FRINGE * tolerance_px, misses.min())
+        is_measured = points.status != Status.OUTLIER
+        members = is_measured & (misses < tolerance_px) & (errors < FITTED * tolerance_px)
+        is_near = is_measured & (misses <= max(FRINGE * tolerance_px, misses[is_measured].min()))
         trend = Polynomial.through(points.placed[:, is_near], points.reference[:, is_near], 1)
         return cls(
             correction,

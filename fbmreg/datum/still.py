@@ -15,7 +15,7 @@ from fbmreg.datum.headers import Headers, NoHeaders
 from fbmreg.datum.layers import FITTED, FRINGE
 from fbmreg.fitting.calibration import APART_PX, LEAST_POINTS
 from fbmreg.geometry.filters.masks import grown, piece_sums
-from fbmreg.tiepoints import TiePoints
+from fbmreg.tiepoints import Status, TiePoints
 
 _NODES = 3000  # that the layers are found in
 _EDGED = 2 / 3  # of a piece that has an edge, at least this share lies well apart; less of a gentle bump does
@@ -75,7 +75,7 @@ def segment(
     """
     mapping, pixel_px = displacements.mapping, displacements.pixel_px
     nodes = displacements.nodes(may_be_still, _NODES)
-    if len(nodes) < LEAST_POINTS:
+    if np.sum(nodes.status != Status.OUTLIER) < LEAST_POINTS:
         return Segmented.without_datum(displacements, np.zeros_like(may_be_still))
     is_off = np.hypot(*(nodes.reference - mapping.forward(nodes.moving))) > APART_PX * pixel_px
     if brightness and is_off.sum() >= LEAST_POINTS:  # only then can there be a second layer

@@ -78,10 +78,10 @@ def find_still_ground(measured: Measurement, workers: Workers, tracking: Trackin
         return StillGround(measured, parts)
     striped = StripedField.of(measured.dense, parts, may_be_still, is_marked=bool(settings.stable))
     track = striped.track(measured.scenes.reference.record.grid)
-    if not track:
-        return StillGround(measured, parts)
-    if not tracking.remove_stripes:  # the still ground is then all the stripes, and not the widest of them
-        return StillGround(measured, segmented(measured.displacements, is_striped=True), track)
+    if not (track and tracking.remove_stripes):
+        if track and track.is_plain:  # the still ground is then all the stripes, and not the widest of them
+            parts = segmented(measured.displacements, is_striped=True)
+        return StillGround(measured, parts, track)
     destriped = striped.removed(track, workers)
     cleaned = replace(measured, dense=destriped.field, displacements=destriped.field.displacements)
     return StillGround(cleaned, segmented(cleaned.displacements), track, destriped)

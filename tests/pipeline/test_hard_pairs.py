@@ -44,6 +44,7 @@ DISTURBED = {
     "a block on furrows that repeat": 50192,
     "a far block, mostly on weak texture": 50172,
     "cloud with gaps that are only roughly measured": 50073,
+    "cloud that drifted by little more than the rough cells' errors": 51208,
 }
 
 
