@@ -70,3 +70,10 @@ def test_a_field_names_the_same_matches_from_any_mapping():
 def test_unlike_land_must_lie_farther_off_to_have_moved(shift, correlation, has_moved):
     patch = field(shift * (np.hypot(COLS - 120, ROWS - 120) < 30), correlation=correlation)
     assert lying_apart(patch, 0.25).any() == has_moved
+
+
+def test_a_line_of_mismatches_beside_moved_ground_does_not_count():
+    is_block = (np.abs(COLS - 60) < 20) & (np.abs(ROWS - 120) < 20)
+    is_line = (np.abs(COLS - 60) < 20) & (ROWS == 142)
+    ground = GroundMap.of(field(2.0 * is_block + 15 * is_line), is_block | is_line)
+    assert np.hypot(*ground.misses.values).max() == pytest.approx(2, abs=0.1)

@@ -24,7 +24,7 @@ from fbmreg.sensor.sampling import Samplings
 _log = logging.getLogger(__name__)
 
 _ENOUGH_INLIERS = 100  # with fewer, a claim must be the smaller to be believed
-_FEW_AGREE = 0.04  # a smaller share of the fragments may have locked onto something that is not the ground
+_FEW_INLIERS = 30  # a handful that agree closely may have been picked by luck, so their claim counts for less
 _LARGER = 5 / 3  # the side of a fragment that holds nearly three times the pixels
 _LEAST_NEAR = 1 / 12  # the share of the matches that must bear a start out
 
@@ -142,7 +142,7 @@ def rank(refined: Refined) -> tuple[bool, bool, float, float]:
     refinement = refined.refinement
     if not refinement.is_beyond_chance:
         return True, True, refinement.log10_false_alarms, 0
-    reliance = math.sqrt(min(refinement.points.inliers.mean() / _FEW_AGREE, 1))
+    reliance = math.sqrt(min(refinement.points.inliers.sum() / _FEW_INLIERS, 1))
     return False, not refinement.is_settled, refined.error_px / reliance, refinement.log10_false_alarms
 
 
