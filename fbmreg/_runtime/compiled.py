@@ -136,7 +136,7 @@ class _WhileCompiling(event.Listener):
         if started.data["dispatcher"].py_func.__module__ in _MODULES:
             if not self._said:
                 self._said = True
-                _log.warning("Compiling kernels, which takes about half a minute the first time.")
+                _log.warning("Compiling kernels, which takes up to a minute the first time.")
             _BESIDE.start()
 
     def on_end(self, ended: Any) -> None:

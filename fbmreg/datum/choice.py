@@ -83,8 +83,7 @@ def choose_datum(
     errors = np.sqrt(points.variances.sum(0))[points.status != Status.OUTLIER]
     tolerance = max(2 * float(np.median(errors)), LEAST_TOLERANCE_PX * pixel_px)
     datum = _weighed(points, start, tolerance, headers, rng)
-    is_under_cloud = datum.rival and cloudiness(datum.rival, datum.layer) > -math.log(WRONG_LAYER)
-    if (is_under_cloud and not _is_of_wave(datum.layer)) or not may_be_distorted:
+    if not may_be_distorted or _is_under_cloud(datum):
         return datum
     base = start if _is_of_wave(datum.layer) else datum.layer.correction
     distortion = _scatter(np.hypot(*(points.reference - base(points.placed))), tolerance)
@@ -94,6 +93,16 @@ def choose_datum(
     datum = _weighed(points, start, distortion, headers, rng)
     height = _height_of_wave(datum, pixel_px)
     return _weighed(points, start, distortion + height, headers, rng) if height else datum
+
+
+def _is_under_cloud(datum: Datum) -> bool:
+    if datum.rival is None or cloudiness(datum.rival, datum.layer) <= -math.log(WRONG_LAYER):
+        return False
+    # Cloud that drifted only a little lies in the ground's fringe, and is no sign of a wave.
+    fringe = datum.layer.fringe
+    if datum.rival.distance_to(datum.layer) < FRINGE * datum.layer.tolerance_px:
+        fringe = max(fringe - datum.rival.share, 0)
+    return not _is_of_wave(replace(datum.layer, fringe=fringe))
 
 
 def _height_of_wave(datum: Datum, pixel_px: float) -> float:

@@ -79,13 +79,13 @@ class Displacements:
         usual = np.median(values[:, cells], 1)
         return np.hypot(values[0] - usual[0], values[1] - usual[1]) < np.hypot(*usual) / 2
 
-    def filled_by(self, points: TiePoints, side_px: float) -> Displacements:
-        """With tie points' displacements in the cells that have none, over a fragment of this side around each."""
+    def filled_by(self, points: TiePoints, side_px: float, is_gap: np.ndarray) -> Displacements:
+        """With tie points' displacements in some cells (rows, cols), over a fragment of this side around each."""
         if not len(points):
             return self
         owners = np.full(self.has_value.shape, -1, np.int32)
         owners[*self.flow.cells(points.reference)] = np.arange(len(points))
-        is_filled = grown(owners >= 0, round(side_px / 2 / self.flow.step[0])) & ~self.has_value
+        is_filled = grown(owners >= 0, round(side_px / 2 / self.flow.step[0])) & is_gap
         owners = nearest_filled(owners, owners >= 0)[is_filled]
         values, variances, sharpness, correlation = (
             each.copy() for each in (self.flow.values, self.variances, self.sharpness, self.correlation)

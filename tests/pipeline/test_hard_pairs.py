@@ -45,6 +45,8 @@ DISTURBED = {
     "a far block, mostly on weak texture": 50172,
     "cloud with gaps that are only roughly measured": 50073,
     "cloud that drifted by little more than the rough cells' errors": 51208,
+    "cloud that drifted by one pixel": 60183,
+    "a block that the dense score finds, but too faintly to prove": 60107,
 }
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.datum.displacements import Displacements
+from fbmreg.datum.ground import lying_apart
 from fbmreg.evidence.regions import find_regions
 from fbmreg.fine_stage.wide_search import PATCH, search_patch
 from fbmreg.fitting.calibration import APART_PX, FARTHEST_PX
@@ -45,13 +46,18 @@ def thin_field(refinement: Refinement, others: Sequence[Mapping], workers: Worke
 def with_gaps_filled(
     dense: Displacements, refinement: Refinement, others: Sequence[Mapping], workers: Workers
 ) -> Displacements:
-    """A dense field, with the fragments that are found elsewhere in its gaps. The rest is as for `thin_field`."""
+    """A dense field, with the fragments that are found elsewhere in its gaps. The rest is as for `thin_field`.
+
+    Ground that it finds displaced, but too faintly to prove that, is a gap too.
+    """
     if refinement.fit is None:
         return dense
-    is_in_gap = ~dense.has_value[*dense.flow.cells(dense.mapping.forward(refinement.points.moving))]
+    least_px = APART_PX * dense.pixel_px
+    is_gap = ~dense.has_value | ((dense.lengths > least_px) & ~lying_apart(dense, least_px))
+    is_in_gap = is_gap[*dense.flow.cells(dense.mapping.forward(refinement.points.moving))]
     points = _searched(refinement, others, workers, is_in_gap, APART_PX)
     side_px = refinement.matcher.options.fragment_px * refinement.matcher.pair.moving_px
-    return dense.filled_by(points[points.moved], side_px)
+    return dense.filled_by(points[points.moved], side_px, is_gap)
 
 
 def _searched(
