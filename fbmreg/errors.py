@@ -44,6 +44,7 @@ class Remedy(Enum):
     STABLE = auto()
     HEADERS = auto()
     AFFINE = auto()
+    ONE_BAND = auto()
     MAX_ERROR = auto()
 
 

@@ -1,5 +1,6 @@
-"""One cube: the registration of one of its bands in, a mapping for each band out.
+"""The many bands of one image: which of them lie on each other, and what they share with another image's.
 
-Start with `offsets`. `images` reads the bands, `linking` has the pipeline register pairs of them, and `network` adjusts
-those onto the band that was matched.
+Start with `grouping`, which looks at every band in a few windows, by `comparison`. `channels` reads the groups as a few
+images, and `places` says where each band lies once those have been registered, which `pipeline.bands` does.
+`components` then finds the mixtures of two images' bands that are worth matching.
 """

@@ -163,7 +163,9 @@ fine = _together(
     ),
     stable,
     click.option(
-        "--each-band", is_flag=True, default=None, help="Give every band of the moving image its own mapping."
+        "--each-band/--no-each-band",
+        default=None,
+        help="Give every band its own mapping, or none. By default the bands that lie apart get one.",
     ),
 )
 settings = _together(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -89,18 +88,20 @@ def _resolution_lines(solution: Solution) -> list[str]:
 
 
 def _band_lines(solution: Solution) -> list[str]:
-    if not (bands := solution.mapping.bands):
-        return []
-    own = [band for band in bands if not band.borrowed_from]
-    farthest, worst = max(math.hypot(*band.shift_px) for band in own), max(band.rms_px for band in own)
-    measured = f"{len(own)} of {len(bands)} measured"
-    return [f"  each band     {measured}: up to {farthest:.2f} px apart, good to {worst:.2g} px"]
+    used, check = solution.fit.bands, solution.band_check
+    lines = _listed("matched with", [used.description] if used else [])
+    if check is None:
+        return lines
+    files = [f"{len(each.bands)} of them in {each.file}, on a grid of their own" for each in check.other_grids]
+    return [*lines, *_listed("each band", [check.description, *files])]
 
 
 def solution_lines(solution: Solution, output: str) -> list[str]:
     accuracy, fit = solution.accuracy, solution.fit
     metres = f" ({accuracy.model_rms_m:.3g} m)" if accuracy.model_rms_m else ""
     scope = "on still ground" if solution.settings.moving_ground == "ignore" else "over the overlap"
+    if check := solution.band_check:
+        scope += f", in the worst band{' that could be measured' if check.unmatched else ''} ({check.worst})"
     is_unchecked = any(notice.code == Code.GROUND_UNCHECKED for notice in solution.notices)
     caveat = f", but {accuracy.unchecked_share:.0%} of that could not be checked" if is_unchecked else ""
     noises = fit.moving_noise, fit.reference_noise
@@ -135,6 +136,7 @@ def pair_lines(result: TrackResult, output: str) -> list[str]:
         f"  dates         {dates}",
         *coarse_lines(solution),
         *_resolution_lines(solution),
+        *_band_lines(solution),
         f"  written to    {output}",
     ]
 

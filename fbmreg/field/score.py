@@ -57,10 +57,14 @@ class WhitenedPair:
     @classmethod
     def of(cls, reference: np.ndarray, moving: np.ndarray, filters: Filters) -> WhitenedPair:
         """From float32 values with NaN where they are missing. The reference is whole blocks, and `MARGIN` around."""
-        rows, cols = ((side - 2 * MARGIN) // BLOCK for side in reference.shape)
-        theirs = Whitened(*(np.pad(each, [(0, 0), (0, WIDTH)]) for each in whiten(reference, filters.reference)))
-        detail, present = whiten(moving, filters.moving)
-        return cls(theirs, Whitened(spline.coefficients(detail), present), filters, (rows, cols))
+        return cls.of_whitened(whiten(reference, filters.reference), whiten(moving, filters.moving), filters)
+
+    @classmethod
+    def of_whitened(cls, reference: Whitened, moving: Whitened, filters: Filters) -> WhitenedPair:
+        """The same from parts that these filters have whitened already."""
+        rows, cols = ((side - 2 * MARGIN) // BLOCK for side in reference.detail.shape)
+        theirs = Whitened(*(np.pad(each, [(0, 0), (0, WIDTH)]) for each in reference))
+        return cls(theirs, Whitened(spline.coefficients(moving.detail), moving.present), filters, (rows, cols))
 
     def detail(self, down: int = 0, across: int = 0) -> np.ndarray:
         """The whitened reference on the pixels of the blocks, or on those up to `MARGIN` further down and across."""

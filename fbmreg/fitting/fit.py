@@ -10,7 +10,7 @@ from fbmreg.fitting.models import GLOBAL_MODELS, Model
 from fbmreg.fitting.pointing import has_pointing, magnification, pointed
 from fbmreg.fitting.robust import RobustFit, fit_robustly
 from fbmreg.fitting.selection import POINTS_FOR_POLYNOMIAL, Choice, choose
-from fbmreg.fitting.uncertainty import Errors, expected_errors, point_covariance, shared_variance
+from fbmreg.fitting.uncertainty import Errors, Witnessed, expected_errors, point_covariance, shared_variance
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.tiepoints import Status, TiePoints
@@ -34,6 +34,7 @@ class FitOptions:
         are_overlapping: Whether the fragments overlap. What neighbours share is then noise, and no displacement.
         fragment_px: The side of a fragment, in moving pixels.
         is_survey: Whether more points will follow if these are wavy. No field is then fitted to slight waves.
+        witnessed: What the components of several bands show of the error that all points share.
     """
 
     model: str
@@ -47,6 +48,7 @@ class FitOptions:
     are_overlapping: bool = False
     fragment_px: float = 15
     is_survey: bool = False
+    witnessed: Witnessed | None = None
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,8 @@ class MappingFit:
         reference = self.mapping.forward(moving)
         source = self.mapping.sides(moving, reference)[0]
         errors = expected_errors(self.choice, self.mapping.placement.inverse(source), source, self.options.pixel_px)
-        shared = shared_variance(self.points, self.choice, self.options.pixel_px) + self.options.misplacement_px**2 / 2
+        shared = shared_variance(self.points, self.choice, self.options.pixel_px, self.options.witnessed)
+        shared += self.options.misplacement_px**2 / 2
         camera = self.lean.variances(self.lean.relief.mapped(moving, reference)) if self.lean else 0
         stretch = magnification(self.mapping, self.points.moving[:, self.points.inliers], moving) ** 2
         sampling, structure = stretch * errors.sampling + camera, stretch * errors.structure

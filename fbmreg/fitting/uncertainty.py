@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,20 @@ class Errors:
     @property
     def total(self) -> np.ndarray:
         return self.sampling + self.structure + self.bias + self.shared
+
+
+class Witnessed(NamedTuple):
+    """What the components of a pair's bands say of the error that comes from their showing unlike things.
+
+    Attributes:
+        variance: On each axis, from how far they disagree about the mapping.
+        comparisons: How many independent ones that rests on.
+        unlikeness: That of the first component's fragments.
+    """
+
+    variance: float
+    comparisons: int
+    unlikeness: float
 
 
 def rms(variances: np.ndarray) -> float:
@@ -121,7 +136,7 @@ def _carried(fit: RobustFit, covariance: np.ndarray, source: np.ndarray) -> np.n
     return np.sum(design @ covariance * design, -1).T
 
 
-def shared_variance(points: TiePoints, choice: Choice, pixel_px: float) -> float:
+def shared_variance(points: TiePoints, choice: Choice, pixel_px: float, witnessed: Witnessed | None = None) -> float:
     """On each axis, the error that fitted tie points may all share. `pixel_px` is the coarser image's pixel."""
     tried = np.sum(~points.moved & (points.status != Status.NO_TEXTURE))
     failing = 1 - points.inliers.sum() / tried
@@ -134,7 +149,12 @@ def shared_variance(points: TiePoints, choice: Choice, pixel_px: float) -> float
     # A field on changed ground may be the changes' own work, up to about the size of a tie point's error.
     followed = np.mean(choice.field(choice.points.moving) ** 2) if choice.field and choice.name == "local" else 0.0
     by_change = _SHARED**2 * changed * failing * (scatter + min(followed, scatter))
-    return float(max(by_change, _SHARED_BY_UNLIKE**2 * unlikeness(used, pixel_px) * scatter))
+    seen = witnessed or Witnessed(0, 0, unlikeness(used, pixel_px))
+    # The usual share counts as one comparison, so it gives way as soon as bands can be compared.
+    by_unlike = (_SHARED_BY_UNLIKE**2 * seen.unlikeness * scatter + seen.comparisons * seen.variance) / (
+        1 + seen.comparisons
+    )
+    return float(max(by_change, by_unlike))
 
 
 def unlikeness(points: TiePoints, pixel_px: float) -> float:

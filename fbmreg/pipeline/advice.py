@@ -104,6 +104,7 @@ def _worded(remedy: Remedy, scenes: Scenes, settings: Settings) -> str | None:
         ),
         Remedy.HEADERS: (True, "give `fbmreg track` --model none to take the headers as they are"),
         Remedy.AFFINE: (True, "give --model affine if the ground is still and an image is distorted"),
+        Remedy.ONE_BAND: (True, "add --no-each-band if only the band that was matched matters"),
         Remedy.MAX_ERROR: (True, "raise --max-error to that figure"),
     }[remedy]
     return text if applies else None

@@ -55,7 +55,7 @@ class Assessment:
     @cached_property
     def registration(self) -> Registration:
         """With the coarse stage's warnings alone."""
-        start = self.still.measured.start
+        start = self.still.measured.matched.start
         return Registration(
             reference=self.scenes.reference.record,
             moving=self.scenes.moving.record,
@@ -234,8 +234,9 @@ class Assessment:
             group_factors=dict(zip(GROUPS, map(rounded, by_group), strict=True)),
             reference_noise=_in_file_units(matcher.noise[0], self.scenes.reference),
             moving_noise=_in_file_units(matcher.noise[1], self.scenes.moving),
-            reference_sample_px=measured.samplings[0].pixels,
-            moving_sample_px=measured.samplings[1].pixels,
+            reference_sample_px=measured.matched.samplings[0].pixels,
+            moving_sample_px=measured.matched.samplings[1].pixels,
+            bands=measured.matched.bands,
             held_out_px={name: rounded(miss) for name, miss in fit.choice.held_out_px.items()},
         )
 

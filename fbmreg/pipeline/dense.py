@@ -13,17 +13,19 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.datum.displacements import Displacements, change_between
 from fbmreg.estimators.registry import estimator_named
 from fbmreg.evidence.chance import log10_false_alarms
+from fbmreg.field.dense import BandPair
+from fbmreg.field.filters import Correlation, Filters, Texture
 from fbmreg.field.score import BLOCK
-from fbmreg.fine_stage.matching import Matcher, MatchOptions
+from fbmreg.fine_stage.matching import MatchOptions
 from fbmreg.fine_stage.textures import correlation_of, textures_of
 from fbmreg.fitting.calibration import FARTHEST_PX, LEAST_POINTS
 from fbmreg.geometry.image import View
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.warping.windows import smooth_step
+from fbmreg.pipeline.fragments.matched import Matched, Sample
 from fbmreg.pipeline.locate import require_even_pixels
 from fbmreg.records.stages import CoarseCheck
-from fbmreg.scenes.scene import Scenes
 from fbmreg.tiepoints import TiePoints
 from fbmreg.tracking.blocks import track_blocks
 from fbmreg.tracking.errors import CellStatus
@@ -70,31 +72,21 @@ class DenseField:
         return float(log10_false_alarms(np.where(tried == CellStatus.MEASURED, _BY_CHANCE, 1.0)))
 
 
-def measure_densely(
-    scenes: Scenes,
-    matcher: Matcher,
-    fragments: TiePoints,
-    mapping: Mapping,
-    others: Sequence[Mapping],
-    workers: Workers,
-    *,
-    is_check: bool,
-) -> DenseField:
+def measure_densely(matched: Matched, others: Sequence[Mapping], workers: Workers, *, is_check: bool) -> DenseField:
     """Measure how far each block of the overlap lies from a mapping.
 
     Args:
-        scenes: The two images. Any mask of stable ground is ignored.
-        matcher: With their common resolution and their noise.
-        fragments: Some that it matched from about that mapping. They show the texture, and the sign of the correlation.
-        mapping: From moving to reference pixels. Any local field is left out, as it may have bent towards ice.
+        matched: The two images, and the mapping. Their fragments show the texture, and the sign of the correlation. Any
+            mask of stable ground is ignored, and any local field is left out, as it may have bent towards ice.
         others: Further mappings that hold on a part of the ground. Those are tried too, and so are the headers.
         workers: The threads to track on.
         is_check: Whether it is enough to learn which ground lies apart from the mapping, and about how far.
     """
+    scenes, mapping = matched.scenes, matched.mapping
     if not is_check:
         require_even_pixels(mapping.placement, scenes)
     level = replace(mapping, field=None)
-    tracker = _tracker(scenes, matcher, fragments, mapping, is_check)
+    tracker = _tracker(matched, is_check)
     view = tracker.reference
     region = Box.around(view.to_image(np.reshape(tracker.region, (2, 2)).T.astype(float)))
 
@@ -105,10 +97,12 @@ def measure_densely(
 
     by_header = fitted_by(mapping.uncorrected) if scenes.are_placed else None
     blocks = track_blocks(tracker, workers, by_header, [fitted_by(each) for each in others])
-    return DenseField(tracker, blocks, level, matcher.pair.pixel_px)
+    return DenseField(tracker, blocks, level, matched.sample.matcher.pair.pixel_px)
 
 
-def _tracker(scenes: Scenes, matcher: Matcher, fragments: TiePoints, mapping: Mapping, is_check: bool) -> Tracker:
+def _tracker(matched: Matched, is_check: bool) -> Tracker:
+    lead, *components = matched.tracked or [matched.sample]
+    (matcher, fragments), mapping = lead, matched.mapping
     pair, level = matcher.pair, replace(mapping, field=None)
     expected = mapping.forward(fragments.moving)
     is_in_place = fragments.inliers & (np.hypot(*(fragments.reference - expected)) < FARTHEST_PX * pair.pixel_px)
@@ -116,10 +110,10 @@ def _tracker(scenes: Scenes, matcher: Matcher, fragments: TiePoints, mapping: Ma
     # Only MLfBm's correlation is that of the textures. Where no fragment matched, the bands are taken as alike.
     is_known = matcher.estimator is estimator_named(MatchOptions.estimator)
     agreement = np.mean(np.sign(correlations)) if len(correlations) >= LEAST_POINTS else 1.0
-    textures = textures_of(matcher, expected, fragments.moving)
-    correlation = correlation_of(pair, mapping, fragments[fragments.inliers], textures)
+    textures, correlation = _model_of(lead, mapping)
 
-    reference: View = replace(pair.reference, image=scenes.reference.with_moving_ground)
+    whole = matched.scenes.reference.with_moving_ground
+    reference: View = pair.reference if matched.tracked else replace(pair.reference, image=whole)
     moving: View = pair.moving
     shared = reference.box.under(moving.box, pair.forward(level))
     if is_check and (factor := math.ceil(math.sqrt(shared.area / _MOST_CHECKED))) > 1:
@@ -138,4 +132,16 @@ def _tracker(scenes: Scenes, matcher: Matcher, fragments: TiePoints, mapping: Ma
         correlation=correlation,
         sign=int(is_known and agreement > _ONE_SIGN),
         is_check=is_check,
+        components=tuple(_band_pair(each, mapping) for each in components),
     )
+
+
+def _model_of(sample: Sample, mapping: Mapping) -> tuple[tuple[Texture, Texture], Correlation]:
+    matcher, fragments = sample
+    textures = textures_of(matcher, mapping.forward(fragments.moving), fragments.moving)
+    return textures, correlation_of(matcher.pair, mapping, fragments[fragments.inliers], textures)
+
+
+def _band_pair(sample: Sample, mapping: Mapping) -> BandPair:
+    pair, (textures, correlation) = sample.matcher.pair, _model_of(sample, mapping)
+    return BandPair(pair.reference, pair.moving, Filters.of(*textures, correlation, pair.scale))

@@ -27,7 +27,7 @@ def fit_still_ground(still: StillGround) -> MappingFit | None:
     """
     measured, parts = still.measured, still.parts
     fit = (
-        fit_fragments(measured.fragments, parts, measured.settings, bool(measured.dense))
+        _to_fragments(measured.fragments, parts, measured.settings, bool(measured.dense))
         if measured.fragments
         else None
     )
@@ -36,7 +36,7 @@ def fit_still_ground(still: StillGround) -> MappingFit | None:
     return fit
 
 
-def fit_fragments(
+def _to_fragments(
     fragments: Refinement, parts: Segmented, settings: Settings, has_other_points: bool
 ) -> MappingFit | None:
     """Their own fit, if it rests on still ground alone; or else a new one to those that do.
@@ -52,11 +52,8 @@ def fit_fragments(
         return whole
     is_all_followed = settings.model == "local" and settings.moving_ground == "auto"
     left_out = parts.is_cloud if is_all_followed else parts.left_out(settings.may_be_distorted)
-    flow, mapping, options = (
-        parts.displacements.flow,
-        parts.displacements.mapping,
-        fit_options(fragments.matcher, settings),
-    )
+    flow, mapping = parts.displacements.flow, parts.displacements.mapping
+    options = replace(fit_options(fragments.matcher, settings), witnessed=whole.options.witnessed)
     reach = round(options.fragment_px * fragments.matcher.pair.moving_px / 2 / flow.step[0])
     is_left_out = grown(left_out, reach)[*flow.cells(points.reference)] & points.inliers
     if not (is_left_out & fragments.points.inliers).any():

@@ -64,7 +64,7 @@ def find_coarse(
     if not isinstance(found, Refused):
         return found
     if is_datum_given and scenes.are_placed:
-        return _by_headers(scenes, settings), scenes.whole
+        return by_headers(scenes, settings), scenes.whole
     with advising(scenes, settings):
         raise found
 
@@ -147,7 +147,7 @@ def _search_scenes(
     )
 
 
-def _by_headers(scenes: Scenes, settings: Settings) -> CoarseRegistration:
+def by_headers(scenes: Scenes, settings: Settings) -> CoarseRegistration:
     """The headers' placement, unchecked, as a start. Both images must have one."""
     terrain, notices = plan_terrain(scenes, settings)
     header = placement_of(scenes)

@@ -1,7 +1,10 @@
 """A pair from start to end: locate, measure, choose the datum, fit, decide."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,18 +14,20 @@ from fbmreg.estimators.mlfbm import texture
 from fbmreg.evidence.decision import Evidence
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.pipeline.advice import advising
-from fbmreg.pipeline.assess import Assessment
-from fbmreg.pipeline.fit import fit_still_ground
+from fbmreg.pipeline.conclusion import conclude
+from fbmreg.pipeline.fragments.matched import Matched, match_fragments
 from fbmreg.pipeline.locate import find_coarse
 from fbmreg.pipeline.measure import Tracking, measure
 from fbmreg.pipeline.motion import following, motion_of
-from fbmreg.pipeline.still_ground import find_still_ground
-from fbmreg.pipeline.verdict import judge_pair, require
+from fbmreg.pipeline.verdict import require
 from fbmreg.pipeline.warnings import notices_about
 from fbmreg.records.settings import Settings
 from fbmreg.results.registration import CoarseRegistration, Registration
 from fbmreg.scenes.scene import Scenes
 from fbmreg.tracking.measured import Motion, assess_motion
+
+if TYPE_CHECKING:
+    from fbmreg.bands.places import Alignment
 
 
 class Solved(NamedTuple):
@@ -65,17 +70,38 @@ def solve(scenes: Scenes, start: CoarseRegistration, workers: Workers, tracking:
     settings = start.settings
     _require_model(settings, tracking)
     with advising(scenes, settings):
-        measured = measure(scenes, start, workers, tracking)
-        still = find_still_ground(measured, workers, tracking)
-        fit = fit_still_ground(still)
-        assessment = judge_pair(still, Assessment(fit, still) if fit else None)
+        matched, alignments = _match(scenes, start, workers, tracking)
+        assessment = conclude(matched, workers, tracking)
     found = assessment.registration
-    found = replace(found, notices=(*found.notices, *notices_about(assessment, workers, tracking)))
+    found = replace(found, notices=(*found.notices, *notices_about(assessment, tracking)))
     if tracking:
-        return Solved(found, measured.scenes, motion_of(assessment, workers))
+        return Solved(found, matched.scenes, motion_of(assessment, workers))
     if settings.moving_ground == "follow":
         found = following(found, assessment.budget, motion_of(assessment, workers))
-    return Solved(found, measured.scenes)
+    return Solved(for_all_bands(found, matched.scenes, workers, alignments), matched.scenes)
+
+
+def for_all_bands(
+    found: Registration, scenes: Scenes, workers: Workers, alignments: Sequence[Alignment] = ()
+) -> Registration:
+    """The registration of a matched band, made one of every band. Those are aligned now, unless they were before."""
+    if not scenes.moving.has_other_bands:
+        return found
+    from fbmreg.pipeline.bands.claim import covering_bands  # a pair of single bands needs none of what that imports
+
+    return covering_bands(found, scenes.moving, workers, alignments)
+
+
+def _match(
+    scenes: Scenes, start: CoarseRegistration, workers: Workers, tracking: Tracking | None
+) -> tuple[Matched, Sequence[Alignment]]:
+    """The fragments, in all the bands that help; and how the moving image's bands lie, if that was found out."""
+    matched = match_fragments(scenes, start, workers, is_tracked=tracking is not None)
+    if not (scenes.reference.has_other_bands or scenes.moving.has_other_bands):
+        return matched, ()
+    from fbmreg.pipeline.bands.together import with_all_bands
+
+    return with_all_bands(matched, workers, is_tracked=tracking is not None)
 
 
 def measure_pair(
@@ -92,7 +118,7 @@ def measure_pair(
     settings, tracking = settings.model_copy(update={"moving_ground": "ignore"}), Tracking()
     start, located = _locate(scenes, settings, workers, is_thorough, tracking, is_datum_given)
     with advising(scenes, settings):
-        measured = measure(located, start, workers, tracking)
+        measured = measure(_match(located, start, workers, tracking)[0], workers, tracking)
         require(Evidence(measured.log10_false_alarms), settings)
     assert measured.dense is not None
     tracker, blocks, mapping = measured.dense.tracker, measured.dense.blocks, measured.dense.mapping

@@ -141,19 +141,22 @@ def require_accuracy(found: Registration, scenes: Scenes) -> None:
     samplings = Sampling(found.fit.reference_sample_px), Sampling(found.fit.moving_sample_px)
     pixel_px = coarser_sample_px(samplings, found.mapping.pixel_size(found.moving.grid.box.middle))
     still = accuracy.still_rms_px or accuracy.model_rms_px
-    bands = {band.name: band.rms_px for band in found.bands or () if not band.borrowed_from}
-    whole = max([accuracy.model_rms_px, *bands.values()])
+    whole, bands = accuracy.model_rms_px, found.band_check
+    unmatched = bands.unmatched if bands else []
     limit = asked or MOST_ERROR_PX * pixel_px
-    if not decide(Evidence(error_px=whole if asked else still, limit_px=limit)):
+    if not decide(Evidence(error_px=(math.inf if unmatched else whole) if asked else still, limit_px=limit)):
         return
     cause, remedies = _cause(found, is_still_accurate=still <= limit)
     over = f"--max-error {limit:g}" if asked else f"the default limit of {limit:.3g} px on still ground"
     message = f"the expected error of {_rounded_up(whole):g} px is over {over}, as {cause}"
-    if asked and accuracy.model_rms_px <= limit:
-        name = max(bands, key=lambda name: bands[name])
-        message, remedies = f"band {name} has an expected error of {_rounded_up(whole):g} px, over {over}", []
+    remedies.append(Remedy.MAX_ERROR)
+    if asked and unmatched:
+        message, remedies = f"band {unmatched[0]} could not be matched, so it may be over {over}", [Remedy.ONE_BAND]
+    elif asked and bands and whole**2 - accuracy.bands_px**2 <= limit**2:
+        message = f"band {bands.worst} has an expected error of {_rounded_up(whole):g} px, over {over}"
+        remedies = [Remedy.ONE_BAND, Remedy.MAX_ERROR]
     with advising(scenes, found.settings):
-        raise Refused(message, Cause.INACCURATE, remedies=[*remedies, Remedy.MAX_ERROR], best=found)
+        raise Refused(message, Cause.INACCURATE, remedies=remedies, best=found)
 
 
 def _rounded_up(value: float) -> float:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fbmreg._runtime.workers import Workers
 from fbmreg.datum.choice import Datum
 from fbmreg.evidence.decision import MOST_ERROR_PX
 from fbmreg.fitting.fit import MappingFit
@@ -15,7 +14,6 @@ from fbmreg.notices import Code, Notice
 from fbmreg.pipeline.advice import lacks_heights, may_need_dem
 from fbmreg.pipeline.assess import Assessment
 from fbmreg.pipeline.measure import Tracking
-from fbmreg.pipeline.other_bands import notices_about_bands, offsets_of_bands
 from fbmreg.pipeline.striped_field import about_stripes
 from fbmreg.records.accuracy import Accuracy
 from fbmreg.records.settings import Settings
@@ -26,7 +24,7 @@ _NOTABLE_PX = 0.05  # of the coarser image: a part of the claim that is worth a 
 _COUNTED = 200  # points a side, for the share of ground that the camera does not see
 
 
-def notices_about(assessment: Assessment, workers: Workers, tracking: Tracking | None) -> Iterator[Notice]:
+def notices_about(assessment: Assessment, tracking: Tracking | None) -> Iterator[Notice]:
     """One for each thing that the claim of an accepted result would hide."""
     found, still, scenes = assessment.registration, assessment.still, assessment.scenes
     settings, accuracy = found.settings, found.accuracy
@@ -49,10 +47,6 @@ def notices_about(assessment: Assessment, workers: Workers, tracking: Tracking |
     if not still.measured.matcher.estimator.traits.is_calibrated:
         text = f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone"
         yield Notice(Code.ERRORS_FROM_RESIDUALS, text)
-    if not settings.each_band:
-        yield from notices_about_bands(
-            scenes.moving, offsets_of_bands(scenes.moving, assessment.points, settings, workers)
-        )
 
 
 def about_datum(datum: Datum | None, settings: Settings) -> Iterator[Notice]:

@@ -17,14 +17,15 @@ class Accuracy(Record):
 
     Attributes:
         model_rms_px: The expected RMS distance from the true mapping, over the overlap, where both images hold data.
-            Its square is the sum of the squares of the next five parts.
+            It is that of the worst band, and its square is the sum of the squares of the next six parts.
         sampling_px: The part from the noise of the tie points, extrapolation included.
         structure_px: The part from displacement that the mapping does not follow.
         bias_px: The part from the estimator's pixel-locking bias.
         shared_px: The part from changes between the images that shift many tie points alike, such as shadows.
         moved_px: The part from ground that lies apart from the mapping. It is 0 with `moving_ground="ignore"`,
             and with "follow" it is the error of the motion that was measured.
-        still_rms_px: The expected RMS error without that last part, which is that of the still ground.
+        bands_px: The part from how well the worst band that was measured lies on the matched one.
+        still_rms_px: The expected RMS error without those two last parts: that of the matched band on still ground.
         moving_share: The share of the overlap, from 0 to 1, that was seen to lie apart from the mapping, or that is
             clear and yet matches nowhere. It is the ground that `moved_px` comes from.
         unchecked_share: The share of it where no fragment nearby could be matched. The rest was verified.
@@ -50,6 +51,7 @@ class Accuracy(Record):
     footprint_rms_px: FiniteFloat | None = None
     shared_px: FiniteFloat = 0.0
     moved_px: FiniteFloat = 0.0
+    bands_px: FiniteFloat = 0.0
     still_rms_px: FiniteFloat | None = None
     moving_share: FiniteFloat | None = None
     unchecked_share: FiniteFloat | None = None
@@ -146,6 +148,28 @@ class NoiseRecord(Record):
     dependent_std: FiniteFloat
 
 
+class BandsUsed(Record):
+    """The bands that were matched together.
+
+    Attributes:
+        reference: The names of the reference's.
+        moving: The names of the moving image's.
+        components: How many pairs of mixtures they were reduced to.
+    """
+
+    reference: list[str]
+    moving: list[str]
+    components: int
+
+    @property
+    def description(self) -> str:
+        """For people."""
+        theirs, ours = (
+            f"band {each[0]}" if len(each) == 1 else f"{len(each)} bands" for each in (self.reference, self.moving)
+        )
+        return f"{ours} on {theirs}, as {self.components} component{'s' * (self.components > 1)}"
+
+
 class Fit(Record):
     """The model that was fitted, and what it rests on.
 
@@ -163,6 +187,7 @@ class Fit(Record):
         moving_sample_px: The same for the moving image.
         estimator: What matched the fragments: the one in the settings, or "edges" if the texture was too unlike.
         fragment_px: The side of a fragment, in pixels as they were matched.
+        bands: Those that were matched together. None if one band of each image was.
     """
 
     model: str
@@ -178,6 +203,7 @@ class Fit(Record):
     moving_sample_px: PositiveFloat = 1.0
     estimator: str | None = None
     fragment_px: int | None = None
+    bands: BandsUsed | None = None
 
     @property
     def matching(self) -> str:

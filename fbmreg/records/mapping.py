@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 
 from fbmreg.cameras.push_broom import PushBroom
+from fbmreg.geometry.band_offset import BandOffset, Seam
 from fbmreg.geometry.field import Field as LocalField
 from fbmreg.geometry.flow import Flow
 from fbmreg.geometry.mapping import Mapping
@@ -226,13 +227,26 @@ class FlowRecord(_TwoAxes):
         return Flow(self.origin, self.step, np.array([self.col, self.row]))
 
 
+class SeamRecord(Record):
+    """The second half of a band's detector, where that lies apart from the first.
+
+    Attributes:
+        col: The column at which it begins.
+        offset: Takes the place of the band's offset from there on.
+    """
+
+    col: FiniteFloat
+    offset: PolynomialRecord
+
+
 class BandRecord(Record):
-    """One band of a moving image that was registered band by band.
+    """One band of a moving image whose bands do not all share one mapping.
 
     Attributes:
         name: The band's name.
         wavelength_nm: Its middle, if that is known.
         offset: From its pixels to those of the band that was matched. The rest of the mapping follows.
+        seam: Where its offset has a step, as in Hyperion's short-wave bands. It needs format version 4.
         shift_px: How far that moves the image's middle, along columns and rows, in reference pixels.
         rms_px: The expected RMS error of its whole mapping, in reference pixels.
         borrowed_from: If it could not be matched, the band whose offset it has, from 1.
@@ -241,9 +255,13 @@ class BandRecord(Record):
     name: str
     wavelength_nm: FiniteFloat | None = None
     offset: PolynomialRecord
+    seam: SeamRecord | None = None
     shift_px: Pair
     rms_px: FiniteFloat
     borrowed_from: int | None = None
+
+    def build(self) -> BandOffset:
+        return BandOffset(self.offset.build(), Seam(self.seam.col, self.seam.offset.build()) if self.seam else None)
 
 
 class MappingRecord(Record):
@@ -257,7 +275,8 @@ class MappingRecord(Record):
         ref_swath: Of a reference that is a swath, the offsets from its pixels to where that sum lies. It needs format
             version 3.
         flow: With `moving_ground="follow"`, the motion that is taken off that position. It needs format version 2.
-        bands: With `each_band`, every band of the moving raster in order. It needs format version 2.
+        bands: Every band of the moving raster in order, if any lies apart or `each_band` is true. It needs format
+            version 2.
     """
 
     placement: PlacementRecord
@@ -277,7 +296,8 @@ class MappingRecord(Record):
     @property
     def least_format_version(self) -> int:
         """Over 1 if it holds what a reader of an earlier version would pass over, and so misread."""
-        if (self.relief and self.relief.units_m) or self.placement.reprojection:
+        has_seam = any(band.seam for band in self.bands or ())
+        if (self.relief and self.relief.units_m) or self.placement.reprojection or has_seam:
             return 4
         if (self.relief and self.relief.rays) or self.placement.swath or self.ref_swath:
             return 3

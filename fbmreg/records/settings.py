@@ -68,7 +68,7 @@ class Settings(BaseModel):
     ref_noise: tuple[_Finite, _Finite] | None = None
     model: Literal[MODELS] = "auto"  # type: ignore[valid-type]
     moving_ground: Literal[MOVING_GROUND] = "auto"  # type: ignore[valid-type]
-    each_band: bool = False
+    each_band: bool | None = None
     max_error: Annotated[float, Field(gt=0, le=1e6)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
 

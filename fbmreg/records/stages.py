@@ -10,6 +10,7 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from fbmreg.notices import Code
 from fbmreg.records.accuracy import Accuracy, CheckPoints, ErrorMap, Fit
+from fbmreg.records.bands import BandCheck
 from fbmreg.records.base import Record
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.mapping import HeaderError, MappingRecord
@@ -148,6 +149,7 @@ class SolutionRecord(Stage):
         tiepoints: One row for each fragment that was tried.
         network: With `batch --joint`, the scene's links.
         check_points: The errors at the user's own points, if any were given.
+        band_check: How the bands lie on each other. None if there is only one, or they were not measured.
     """
 
     stage: Literal["solution"] = "solution"
@@ -156,6 +158,7 @@ class SolutionRecord(Stage):
     error_map: ErrorMap | None = None
     network: NetworkRecord | None = None
     check_points: CheckPoints | None = None
+    band_check: BandCheck | None = None
     tiepoints: list[TiePoint]
 
 

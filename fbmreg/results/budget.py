@@ -51,6 +51,22 @@ class ErrorBudget:
         return Accuracy.model_validate({name: value and rounded(value) for name, value in figures.items()})
 
 
+def with_bands(accuracy: Accuracy, errors: ErrorMap | None, bands_px: float) -> tuple[Accuracy, ErrorMap | None]:
+    """The claim and its map for a band that lies on the matched one with this RMS error, in reference pixels."""
+    pixel_m = accuracy.model_rms_m and accuracy.model_rms_m / accuracy.model_rms_px
+    figures: dict[str, float | None] = {"bands_px": bands_px}
+    # Each size is so many times the RMS of an error that is the same in all directions.
+    for name, times in {"model_rms": 1, "ce90": math.sqrt(-math.log(0.1)), "ce95": math.sqrt(-math.log(0.05))}.items():
+        size = math.hypot(getattr(accuracy, f"{name}_px"), times * bands_px)
+        figures |= {f"{name}_px": size, f"{name}_m": pixel_m and size * pixel_m}
+    figures["footprint_rms_px"] = accuracy.footprint_rms_px and math.hypot(accuracy.footprint_rms_px, bands_px)
+    widened = accuracy.model_copy(update={name: value and rounded(value) for name, value in figures.items()})
+    if errors is None:
+        return widened, None
+    rows = [[rounded(math.hypot(error, bands_px)) for error in row] for row in errors.rms_px]
+    return widened, errors.model_copy(update={"rms_px": rows})
+
+
 def error_map_of(variances: Transform, image: Box) -> ErrorMap:
     """From a function that gives the variances (2, n) at moving pixels (2, n)."""
     sides = np.array(image.shape[::-1])

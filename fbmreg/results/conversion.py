@@ -17,7 +17,7 @@ from fbmreg.scenes.terrain import stored_relief
 
 # The fields that are the same in both.
 _OF_ANY_STAGE = ("reference", "moving", "settings", "coarse", "fbmreg_version")
-_OF_A_SOLUTION = ("accuracy", "error_map", "fit", "network", "check_points")
+_OF_A_SOLUTION = ("accuracy", "error_map", "fit", "network", "check_points", "band_check")
 
 
 def to_record(found: CoarseRegistration, kind: type[AnyStage]) -> AnyStage:

@@ -12,6 +12,7 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import Polynomial
 from fbmreg.notices import Notice
 from fbmreg.records.accuracy import Accuracy, CheckPoints, ErrorMap, Fit
+from fbmreg.records.bands import BandCheck
 from fbmreg.records.inputs import Input
 from fbmreg.records.mapping import BandRecord, HeaderError, ReliefRecord
 from fbmreg.records.settings import Settings
@@ -57,6 +58,7 @@ class Registration(CoarseRegistration):
     bands: list[BandRecord] | None = None
     network: NetworkRecord | None = None
     check_points: CheckPoints | None = None
+    band_check: BandCheck | None = None
 
     @cached_property
     def points(self) -> TiePoints:

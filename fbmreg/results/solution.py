@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fbmreg.errors import InputError
-from fbmreg.geometry.band_offset import BandOffset
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Transform
 from fbmreg.io.outputs.tables import write_tables
@@ -80,6 +79,7 @@ class Solution(SolutionRecord):
         settings (Settings): Everything that decided the result.
         network (NetworkRecord | None): With `batch(joint=True)`, the scene's links.
         check_points (CheckPoints | None): The errors at the user's own points, if any were given.
+        band_check (BandCheck | None): How the moving image's bands lie on each other.
         coarse (CoarseCheck): How the moving image was first found.
     """
 
@@ -93,7 +93,7 @@ class Solution(SolutionRecord):
             y: Rows, in a shape that broadcasts with `x`.
             on_map: Take coordinates in the moving image's CRS, as its header has them, and give the true ones in
                 the reference's CRS.
-            band: The moving raster's band, from 1, in a solution with `each_band`. By default the one that was matched.
+            band: The moving raster's band, from 1. By default the one that was matched.
 
         Returns:
             The reference's columns and rows, or its x and y, as two arrays of that shape.
@@ -113,7 +113,7 @@ class Solution(SolutionRecord):
             x: The reference's columns: a number or an array.
             y: Its rows, in a shape that broadcasts with `x`.
             on_map: Take coordinates in the reference's CRS, and give those that the moving image's header has.
-            band: The moving raster's band, from 1, in a solution with `each_band`. By default the one that was matched.
+            band: The moving raster's band, from 1. By default the one that was matched.
 
         Returns:
             Two arrays of that shape. They are NaN where the mapping has no inverse, far outside the images.
@@ -124,12 +124,12 @@ class Solution(SolutionRecord):
         return _carried(x, y, self._mapping_of(band).inverse, (self.reference, self.moving) if on_map else None)
 
     def _mapping_of(self, band: int | None) -> Mapping:
-        """Without `each_band`, one mapping serves all bands."""
+        """Where no band lies apart, one mapping serves them all."""
         if band is None or not (bands := self.mapping.bands):
             return self._full_mapping
         if band not in range(1, len(bands) + 1):
             raise InputError(f"there is no band {band!r}; give one from 1 to {len(bands)}")
-        return replace(self._full_mapping, offset=BandOffset(bands[int(band) - 1].offset.build()))
+        return replace(self._full_mapping, offset=bands[int(band) - 1].build())
 
     @cached_property
     def _full_mapping(self) -> Mapping:

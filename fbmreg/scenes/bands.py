@@ -1,4 +1,4 @@
-"""Choosing the two bands to match."""
+"""Choosing the two bands that a pair is located by, and that any others are aligned with."""
 
 import math
 from dataclasses import dataclass, field
@@ -24,14 +24,19 @@ _NEAR_INFRARED_NM = 860  # where water is dark and fields differ, as they do to 
 _MOST_MISS = 0.12  # of the wavelength that was asked for
 
 
-def choose_bands(reference: Source, moving: Source, settings: Settings) -> tuple[BandInfo, BandInfo]:
-    """The bands that were asked for; otherwise a pair that shows the ground, and is alike and near red.
+Leading = tuple[int | None, int | None]  # band numbers of the reference and of the moving image
+
+
+def choose_bands(
+    reference: Source, moving: Source, settings: Settings, leading: Leading = (None, None)
+) -> tuple[BandInfo, BandInfo]:
+    """The bands that are `leading` or were asked for; otherwise a pair that shows the ground, and is alike and near red.
 
     Raises:
         InputError: A band that was asked for is not there.
     """
-    theirs = _candidates(reference, settings.ref_bidx, settings.ref_wavelength, "--ref-")
-    ours = _candidates(moving, settings.bidx, settings.wavelength, "--")
+    theirs = _candidates(reference, leading[0] or settings.ref_bidx, settings.ref_wavelength, "--ref-")
+    ours = _candidates(moving, leading[1] or settings.bidx, settings.wavelength, "--")
     # Two files with as many bands most likely have the same ones, in the same order.
     are_alike = len(theirs) == len(ours)
     pairs = list(product(theirs, ours))

@@ -72,6 +72,10 @@ class Masking:
         masks[STABLE] = Masked.of(image, raster.grid, mask, True, raster.part)
         return cls(masks[STABLE], image, masks, choice)
 
+    @classmethod
+    def none(cls, image: Image) -> Masking:
+        return cls(image, image, {}, MaskChoice(None))
+
     def shares(self, band: Band) -> dict[str, float]:
         """The share of the band's valid pixels that each mask hides."""
         valid = band.thinned_validity() if self.masks else np.empty(0)

@@ -20,24 +20,31 @@ from fbmreg.scenes.scene import Scenes, open_scenes
 
 
 def stored_settings(stage: Stage, stage_path: Path) -> Settings:
-    """The stage's settings, with the bands that it chose, and its files where they are now."""
+    """The stage's settings, with its files where they are now, and any band that was asked for by its number now."""
     changes: dict[str, Any] = {"dem": tuple(locate_file(tile, stage_path, flag="--dem") for tile in stage.dem)}
     changes["stable"] = stage.reference.stable and locate_file(stage.reference.stable, stage_path)
     for prefix, record in (("ref_", stage.reference), ("", stage.moving)):
         mask = record.mask and locate_file(record.mask, stage_path)
-        band = record.band
-        if record.product:  # only a product's bands have names to go by
-            band = _band_of(record, source_of(record, locate_image(record, stage_path)))
-        changes |= {f"{prefix}bidx": band, f"{prefix}wavelength": None, f"{prefix}mask": mask}
+        changes[f"{prefix}mask"] = mask
+        if getattr(stage.settings, f"{prefix}bidx") or getattr(stage.settings, f"{prefix}wavelength"):
+            band = (
+                _band_of(record, source_of(record, locate_image(record, stage_path))) if record.product else record.band
+            )
+            changes |= {f"{prefix}bidx": band, f"{prefix}wavelength": None}
+    # Before release 0.3, false was the default, and said nothing of what the user wanted.
+    if stage.settings.each_band is False and stage.fbmreg_version.startswith(("0.1.", "0.2.")):
+        changes["each_band"] = None
     return stage.settings.model_copy(update=changes)
 
 
 @contextmanager
-def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings) -> Iterator[Scenes]:
+def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings, all_bands: bool = False) -> Iterator[Scenes]:
     """The images that a stage file was made from, unchanged since. Each is taken for what it was then."""
     records = stage.reference, stage.moving
     sources = [source_of(record, locate_image(record, stage_path)) for record in records]
-    with open_scenes(sources[0], sources[1], settings, all_bands=settings.each_band) as scenes:
+    theirs = None if settings.ref_bidx or settings.ref_wavelength else _band_of(records[0], sources[0])
+    ours = None if settings.bidx or settings.wavelength else _band_of(records[1], sources[1])
+    with open_scenes(sources[0], sources[1], settings, all_bands=all_bands, leading=(theirs, ours)) as scenes:
         for scene, record in zip((scenes.reference, scenes.moving), records, strict=True):
             if scene.record.grid.box != record.grid.box:
                 raise InputError(f"{record.path}: that band lies on another grid; run `fbmreg coarse` again with it")

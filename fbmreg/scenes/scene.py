@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -26,7 +26,7 @@ from fbmreg.notices import Code, Notice
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
-from fbmreg.scenes.bands import choose_bands
+from fbmreg.scenes.bands import Leading, choose_bands
 from fbmreg.scenes.masking import MaskChoice, Masking
 from fbmreg.scenes.mosaics import around
 from fbmreg.scenes.provenance import file_record, lasting_path
@@ -70,6 +70,27 @@ class Scene:
     notices: list[Notice]
     shading: Hillshade | None = None  # which `image` is, where the band holds heights
     logarithm: Logarithm | None = None  # which `image` has had, where it is tried as radar
+    other_grids: Sequence["Scene"] = ()  # of a product that is to be written, one for the bands on each
+
+    @property
+    def pictures(self) -> list[int]:
+        """The bands of its raster that may show the ground."""
+        own, alpha = self.unmasked.index, self.raster.alpha
+        return [at for at, band in self.bands.items() if at == own or (band.use != "empty" and at != alpha)]
+
+    @property
+    def names_of_other_grids(self) -> list[str]:
+        """Of the files that they are written to, such as registered_20m.tif."""
+        names: list[str] = []
+        for other in self.other_grids:
+            pixel_m = other.record.grid.pixel_m(other.record.grid.box.middle)
+            name = f"registered_{float(f'{pixel_m:.2g}'):.10g}m" if pixel_m else "registered_other"
+            names.append(f"{name}_{len(names) + 1}.tif" if f"{name}.tif" in names else f"{name}.tif")
+        return names
+
+    @property
+    def has_other_bands(self) -> bool:
+        return len(self.pictures) > 1 or bool(self.other_grids)
 
     @property
     def is_striped(self) -> bool:
@@ -127,6 +148,7 @@ def open_scenes(
     settings: Settings,
     prepared: Prepared | None = None,
     all_bands: bool = True,
+    leading: Leading = (None, None),
 ) -> Iterator[Scenes]:
     """Open two inputs, choose their bands, and make those ready to match, for as long as the block lasts.
 
@@ -136,6 +158,7 @@ def open_scenes(
         settings: The bands, fill values and masks.
         prepared: What earlier calls worked out about this reference. What is missing from it is added.
         all_bands: Whether the moving image's other bands are wanted too, even if they must be fetched from a server.
+        leading: The numbers of the two bands to locate the pair by, where they have been chosen before.
 
     Yields:
         The two scenes.
@@ -145,12 +168,14 @@ def open_scenes(
     """
     theirs, ours = (each if isinstance(each, Source) else Source.of(os.fspath(each)) for each in (reference, moving))
     theirs = around(theirs, ours, settings)
-    bands = choose_bands(theirs, ours, settings)
+    bands = choose_bands(theirs, ours, settings, leading)
     theirs = theirs.with_only(bands[0].number)
     ours = ours if all_bands else ours.with_only(bands[1].number)
     prepared = {} if prepared is None or theirs.is_mosaic else prepared
+    has_grids = all_bands and settings.each_band is not False  # they are only written once they have been measured
     with ExitStack() as stack:
         second = _open_scene(stack, "moving", ours, bands[1], settings, {})
+        second = replace(second, other_grids=list(_other_grids(stack, second, settings))) if has_grids else second
         first = _open_scene(stack, "reference", theirs, bands[0], settings, prepared, second.record.grid)
         with decoding_once(first.raster, second.raster):
             yield Scenes(first, second)
@@ -229,6 +254,22 @@ def _open_scene(
     shortcut = partial(from_levels, unmasked, list(masking.masks.values()))
     image = Remembered(masking.image, known.overviews, shortcut if has_levels(unmasked) and not known.stripes else None)
     return Scene(record, source, raster, bands, image, unmasked, masking, is_raw, files, notices)
+
+
+def _other_grids(stack: ExitStack, scene: Scene, settings: Settings) -> Iterator[Scene]:
+    """The rest of a product's bands. They are only compared with its own, on ground that needs no mask."""
+    source = scene.source
+    left = sorted(source.bands.keys() - {band.number for band in scene.bands.values()}) if source.whole_product else []
+    while left:
+        band = min((source.bands[number] for number in left), key=lambda each: each.use != "good")
+        raster, numbers = stack.enter_context(source.open(band.number))
+        raster.require_whole()
+        bands = {index: source.bands[number] for index, number in enumerate(numbers, 1)}
+        kind = _kind(settings, "moving", source, band)
+        own = Band.for_matching(raster, numbers.index(band.number) + 1, settings.nodata, kind)
+        record = scene.record.model_copy(update={"band": band.number, "band_name": band.name, "grid": raster.grid})
+        yield Scene(record, source, raster, bands, own, own, Masking.none(own), scene.is_raw, [], [])
+        left = [number for number in left if number not in numbers]
 
 
 def _is_striped(is_raw: bool, grid: Grid) -> bool:

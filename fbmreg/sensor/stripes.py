@@ -36,7 +36,7 @@ class Destriped:
         return ((self.image.read(box) - self.offsets[detectors]) / self.gains[detectors]).astype(np.float32)
 
 
-def destripe(image: Image, is_by_rows: bool = False) -> Destriped:
+def destripe(image: Image, is_by_rows: bool = False, most_pixels: int = _MOST_PIXELS) -> Destriped:
     """Find each detector's gain or offset, and the dead ones.
 
     A stripe is what the upper and lower half of a column share, so an image without any is barely changed.
@@ -44,11 +44,12 @@ def destripe(image: Image, is_by_rows: bool = False) -> Destriped:
     Args:
         image: A raw push-broom band, whose columns are the detectors.
         is_by_rows: Its rows are the detectors instead.
+        most_pixels: About how many to look at.
 
     Returns:
         The image with its stripes removed and its dead detectors missing.
     """
-    values = _sample_lines(image, is_by_rows)
+    values = _sample_lines(image, is_by_rows, most_pixels)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # empty columns
         dead = _dead(values)
@@ -65,11 +66,11 @@ def destripe(image: Image, is_by_rows: bool = False) -> Destriped:
     return Destriped(image, gains, offsets, is_by_rows)
 
 
-def _sample_lines(image: Image, is_by_rows: bool) -> np.ndarray:
+def _sample_lines(image: Image, is_by_rows: bool, most_pixels: int) -> np.ndarray:
     """Shaped (lines, detectors)."""
     rows, cols = image.box.shape
     strips = list(image.box.tiles(rows, 64) if is_by_rows else image.box.tiles(64, cols))
-    sampled = [image.read(strip) for strip in strips[:: -(-rows * cols // _MOST_PIXELS)]]
+    sampled = [image.read(strip) for strip in strips[:: -(-rows * cols // most_pixels)]]
     return np.hstack(sampled).T.copy() if is_by_rows else np.vstack(sampled)
 
 

@@ -36,7 +36,7 @@ class Member:
     Attributes:
         node: Its size, and where its header puts it in the reference.
         is_placed: Whether it has such a header.
-        band: The band that all its links match.
+        band: The band that all its links are located by, and that its other bands are aligned with.
         date: When it was taken.
         thumbnail: Its gradients at a low resolution, as a unit vector.
         has_relief: Whether it is a raw image whose relief is corrected. Two such images cannot be linked.
@@ -119,12 +119,12 @@ def _can_link(members: Sequence[Member]) -> np.ndarray:
     return can
 
 
-def settings_between(target: Member, source: Member, settings: Settings, is_direct: bool) -> Settings:
+def settings_between(source: Member, settings: Settings, is_direct: bool) -> Settings:
     """Those of a link. Between two scenes, what was said of the moving image holds for both."""
-    changes: dict[str, object] = {"bidx": source.band, "wavelength": None, "max_error": None, "each_band": False}
+    changes: dict[str, object] = {"max_error": None, "each_band": False}
     if not is_direct:
         own = {name: getattr(settings, name.replace("ref_", "")) for name in Settings.model_fields if "ref_" in name}
-        changes |= own | {"ref_fragment_px": settings.ref_fragment_px, "ref_bidx": target.band, "ref_wavelength": None}
+        changes |= own | {"ref_fragment_px": settings.ref_fragment_px}
         changes |= {"gcps": None, "raw": "moving" if settings.raw == "moving" else None}
         changes |= {} if source.has_relief else {"dem": (), "look_angle": None, "raw": None}
     return settings.model_copy(update=changes)

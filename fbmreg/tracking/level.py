@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,6 +41,7 @@ class Level:
         rim: See `lattice`.
         independence: The pair's.
         is_finest: Whether it gives the result. The others give starts, which need less precision.
+        components: Of their bands, whose likelihoods add up to the displacement in place of the pair's.
     """
 
     pair: WhitenedPair
@@ -47,6 +49,7 @@ class Level:
     rim: int
     independence: np.ndarray
     is_finest: bool
+    components: Sequence[WhitenedPair] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,6 +60,8 @@ class Level:
         affines, slopes = _affines(self.lattice, self.rim, start, wanted)
         terms = self.pair.terms(affines, wanted)
         mixed, reference, moving, pixels = terms[LIKENESS]
+        if self.components:
+            terms = np.sum([each.terms(affines, wanted) for each in self.components], 0)
         displacement, information = _solved(terms, start, slopes, wanted)
         # The filters allow for the usual correlation between neighbours, but not for that of smoother ground.
         information *= np.minimum(self.independence * np.float32(1.5 / self.pair.filters.worth), 1)

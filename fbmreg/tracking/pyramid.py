@@ -71,7 +71,8 @@ def read_level(tracker: Tracker, box: Box, factor: int, rim: int) -> Level:
     step = max(tracker.smooth_blocks // factor, 1)
     lattice = at_centres(lambda at: tracker.to_moving(at * side) / factor, nodes, step)
     pair, positions = BandPair(tracker.reference, tracker.moving, tracker.filters(factor)).read(box, lattice, factor)
-    return Level(pair, positions, rim, pair.independence(), factor == 1)
+    components = [each.read(box, lattice)[0] for each in tracker.components] if factor == 1 else []
+    return Level(pair, positions, rim, pair.independence(), factor == 1, components)
 
 
 def _rim(starts: list[np.ndarray]) -> int:

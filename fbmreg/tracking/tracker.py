@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from fbmreg.field.dense import BandPair
 from fbmreg.field.filters import Correlation, Filters, Texture
 from fbmreg.field.score import BLOCK
 from fbmreg.geometry.flow import Flow
@@ -35,6 +36,8 @@ class Tracker:
         sign: Of that correlation, where it is the same all over the pair, and else 0. Crests fit troughs by the other.
         is_check: Whether it is enough to learn which ground lies apart from the mapping. Tiles with none are then not
             tracked further.
+        components: Mixtures of the two images' bands. If there are any, the ground is found in the two images above,
+            and then measured in all of these together.
     """
 
     reference: View
@@ -47,6 +50,7 @@ class Tracker:
     correlation: Correlation
     sign: int
     is_check: bool = False
+    components: tuple[BandPair, ...] = ()
 
     @property
     def blocks(self) -> Box:

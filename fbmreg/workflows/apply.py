@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Mapping as Options
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import lru_cache, partial
 from pathlib import Path
@@ -33,6 +34,7 @@ from fbmreg.io.raster.resampler import Resampled, Resampler
 from fbmreg.io.stage_files import locations_of
 from fbmreg.notices import Code
 from fbmreg.records.choices import RESAMPLINGS
+from fbmreg.records.mapping import BandRecord
 from fbmreg.records.outcomes import Applied
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
@@ -74,8 +76,8 @@ def apply(
     Args:
         solution: What `fine` or `register` wrote or returned.
         file: Any raster of the moving scene, at any resolution: other bands, a mask, a cube. Of a whole product,
-            the bands on the matched band's grid. If it has as many bands as a solution with `each_band`, each takes
-            its own mapping.
+            the bands on the matched band's grid. Where the solution has a mapping for each band, a band of the
+            same name takes its own, and so do those of a raster with as many.
         output: The GeoTIFF to write.
         resampling: "nearest", "bilinear", "cubic" or "lanczos". By default cubic, and nearest for classes.
         like: A raster whose exact grid the output takes. By default it is aligned with the reference.
@@ -131,6 +133,7 @@ class Request:
     """What to resample and how, checked before any long work."""
 
     resampler: Resampler
+    resampling: str | None  # as it was asked for
     like: Grid | None
     co: Options[str, str]
     acquired: datetime | None  # by the product's metadata, which do not go with the output
@@ -157,7 +160,11 @@ class Request:
         if co:
             dataset = raster.dataset
             geotiff.try_options(dataset.count, dataset.dtypes[0], resampler.nodata, co, raster)
-        return cls(resampler, grid, co or {}, date_of_product(source.product) if source.product else None)
+        return cls(resampler, resampling, grid, co or {}, date_of_product(source.product) if source.product else None)
+
+    def for_raster(self, raster: Raster, nodata: float | None, kind: str) -> Request:
+        """The same of another raster of the same source."""
+        return replace(self, resampler=Resampler.of(raster, self.resampling, nodata, kind == "heights"))
 
 
 def check_request(resampling: str | None, co: Options[str, str] | None) -> None:
@@ -181,7 +188,8 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
     side, groups = _task_shape(source, stretch)
     to_moving = onto_moving(source, found.moving.grid)
     pixel = ratio * pixel_size(to_moving, source.grid.box.middle)
-    offsets = _band_offsets(found, source)
+    records, unmeasured = _records_of(found, source)
+    offsets = _band_offsets(records, source, to_moving)
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
 
     @lru_cache(2 * workers.count)  # a window's groups of bands follow each other
@@ -195,6 +203,8 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
 
     with geotiff.create(path, grid, dataset.count, dataset.dtypes[0], nodata, request.co, workers.count) as target:
         geotiff.copy_description(source, target)
+        for index in unmeasured:
+            target.update_tags(index, **geotiff.NOT_MEASURED)
         if request.acquired:
             target.update_tags(**{DATE_TAG: request.acquired.isoformat()})
         emptiness = Emptiness(target, resampler.is_nodata_guessed)
@@ -214,22 +224,36 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
     return Applied(path=path, width=grid.width, height=grid.height, bands=dataset.count, resampling=resampler.method)
 
 
-def _band_offsets(found: Registration, source: Raster) -> list[Transform]:
-    """For each of the source's bands, from the matched band's pixel to its own, both counted in the source's pixels."""
-    bands = found.bands or []
-    to_moving = onto_moving(source, found.moving.grid)
-    if len(bands) != source.dataset.count:
-        if bands:
-            message = "%s: has %d band(s), and not the %d that were registered, so it takes the mapping of band %s"
-            _log.warning(message, printable(source.path), source.dataset.count, len(bands), found.moving.band_name)
-        return []
-    by_name = {band.name: band for band in bands}
+def _records_of(found: Registration, source: Raster) -> tuple[Sequence[BandRecord], Sequence[int]]:
+    """The records of a raster's bands, if they have their own mappings; and those of them that were not measured.
+
+    A band of a product is known by its name, wherever it is stored. Any other raster must have as many bands.
+    """
+    check, bands, count = found.band_check, found.bands or [], source.dataset.count
+    unmeasured = check.unmeasured if check else [at for at, band in enumerate(bands, 1) if band.borrowed_from]
+    grids = [(bands, unmeasured), *((each.bands, each.unmeasured) for each in (check.other_grids if check else ()))]
+    by_name = {band.name: (band, at in lacking) for own, lacking in grids for at, band in enumerate(own, 1)}
     names = [band.name for band in source.described.values()]
-    if sorted(by_name) == sorted(names):  # an item's bands may have had another order in the release that stored them
-        bands = [by_name[name] for name in names]
-    points = source.grid.box.lattice(9)
-    offsets = (band.offset.build() for band in bands)
-    return [offset.refitted(to_moving.inverse(offset(to_moving(points))), points) for offset in offsets]
+    is_named = len(by_name) == sum(len(own) for own, _ in grids) and not any(map(str.isdecimal, names))
+    if is_named and len(names) == count and by_name.keys() >= set(names):
+        return [by_name[name][0] for name in names], [at for at, name in enumerate(names, 1) if by_name[name][1]]
+    if len(bands) == count:
+        return bands, unmeasured
+    if bands:
+        message = "%s: has %d band(s), and not the %d that were registered, so it takes the mapping of band %s"
+        _log.warning(message, printable(source.path), count, len(bands), found.moving.band_name)
+        return [], []
+    own_count = check and check.count - sum(len(each.bands) for each in check.other_grids)
+    return [], unmeasured if count - bool(source.alpha) == own_count else []
+
+
+def _band_offsets(bands: Sequence[BandRecord], source: Raster, to_moving: Polynomial) -> list[Transform]:
+    """For each of the source's bands, from the matched band's pixel to its own, both counted in the source's pixels."""
+    inverses: dict[str, Transform] = {}  # bands that share an offset share its positions too
+    keys = [band.model_dump_json(include={"offset", "seam"}) for band in bands]
+    for key, band in zip(keys, bands, strict=True):
+        inverses[key] = inverses.get(key) or band.build().quick_inverse(source.grid.box, to_moving)
+    return [inverses[key] for key in keys]
 
 
 def _task_shape(source: Raster, stretch: float) -> tuple[int, list[tuple[int, ...]]]:

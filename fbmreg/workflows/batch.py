@@ -106,7 +106,7 @@ def batch(
             if joint:
                 from fbmreg.workflows.batching.joint import with_network  # a plain batch needs none of it
 
-                of_links = settings_fingerprint(chosen.model_copy(update={"max_error": None, "each_band": False}))
+                of_links = settings_fingerprint(chosen.model_copy(update={"max_error": None, "each_band": None}))
                 tasks, links = with_network(tasks, combined(whole, of_links), run, progress)
             results = _gather(tasks, run(run_task, tasks), progress)
         with together():

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fbmreg._runtime.workers import Progress, Workers, working
+from fbmreg._runtime.workers import Progress, working
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import check_outputs, exclusive
 from fbmreg.io.outputs.tables import table_paths
@@ -16,7 +16,7 @@ from fbmreg.pipeline.register_pair import solve
 from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.stages import CoarseResult
 from fbmreg.results.conversion import from_record
-from fbmreg.results.registration import CoarseRegistration, Registration
+from fbmreg.results.registration import CoarseRegistration
 from fbmreg.results.solution import Addresses, Solution, stage_of, write_solution
 from fbmreg.scenes.in_memory import InMemoryInputs, with_files
 from fbmreg.scenes.provenance import with_moved_dem
@@ -77,7 +77,7 @@ def fine(
         ExitStack() as stack,
     ):
         chosen = resolve_settings(with_files(settings, file_of), config_file, preset, stored)
-        scenes = stack.enter_context(reopen_scenes(stage, stage_path, chosen))
+        scenes = stack.enter_context(reopen_scenes(stage, stage_path, chosen, all_bands=chosen.each_band is not False))
         workers = stack.enter_context(working(threads, progress))
         check_outputs(outputs, scenes.inputs(chosen, stage_path, config_file, check_points), overwrite)
         survey = Survey.read(check_points, scenes)
@@ -85,20 +85,10 @@ def fine(
         if any(getattr(chosen, key) != getattr(stored, key) for key in _RELIEF_SETTINGS):
             start = _with_new_relief(scenes, start)
         with keeping_refusal(path, None, scenes, chosen):
-            found = for_each_band(solve(scenes, start, workers).registration, scenes, workers)
-            found = with_check_points(found, survey)
+            found = with_check_points(solve(scenes, start, workers).registration, survey)
             require_accuracy(found, scenes)
         with storing(found, path):
             return write_solution(path, found)
-
-
-def for_each_band(found: Registration, scenes: Scenes, workers: Workers) -> Registration:
-    """With a mapping for every band, if its settings ask for that."""
-    if not found.settings.each_band:
-        return found
-    from fbmreg.bands.offsets import with_each_band  # most runs need none of what that imports
-
-    return with_each_band(found, scenes.moving, workers)
 
 
 def _with_new_relief(scenes: Scenes, start: CoarseRegistration) -> CoarseRegistration:

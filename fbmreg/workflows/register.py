@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from collections.abc import Mapping as Options
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fbmreg._runtime.workers import Progress, Workers, working
-from fbmreg.io.outputs.atomic import exclusive, write_text
+from fbmreg.errors import InputError
+from fbmreg.io.outputs.atomic import discard, exclusive, write_text
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
+from fbmreg.io.stage_files import read_stage
 from fbmreg.pipeline.check_points import Survey, with_check_points
 from fbmreg.pipeline.register_pair import Solved, register_pair
 from fbmreg.pipeline.verdict import require_accuracy
@@ -18,10 +21,11 @@ from fbmreg.results.solution import Solution, write_solution
 from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind
 from fbmreg.scenes.scene import Scenes
 from fbmreg.workflows.apply import Request, write_registered
-from fbmreg.workflows.fine import for_each_band
 from fbmreg.workflows.inputs import opened_inputs
 from fbmreg.workflows.report import draw_report, keeping_refusal
 from fbmreg.workflows.storing import check_results, storing
+
+OTHER_GRIDS = "registered_*.tif"
 
 Find = Callable[[Scenes, Settings, Workers], Solved]  # as `register_pair` does
 
@@ -53,13 +57,14 @@ def register(
             that has no file of its own is saved in `out_dir`.
         moving: The image to register, in any of the same forms.
         out_dir: The folder for `solution.json`, `tiepoints.csv`, `tiepoints.geojson`, `registered.tif` and
-            `report.html`. It is made if need be. The solution is written last, so it marks a finished run.
+            `report.html`, and for a product's bands on other grids, such as `registered_20m.tif`.
+            It is made if need be. The solution is written last, so it marks a finished run.
         preset: A named set of settings: "fast", "thorough", "exhaustive", "same-grid", "hyperion-landsat" or "paper".
         config_file: A TOML file of settings, which override the preset's.
         check_points: A file of your own points, in the formats of `gcps`. They take no part in the fit, and the
             solution gives their errors.
         resampling: "nearest", "bilinear", "cubic" or "lanczos". By default cubic, and nearest for classes.
-        like: A raster whose exact grid `registered.tif` takes. By default it is aligned with the reference.
+        like: A raster whose exact grid the registered images take. By default they are aligned with the reference.
         co: GDAL's creation options. `{"driver": "COG"}` gives a cloud-optimised file.
         overwrite: Replace earlier outputs, once the new ones are whole. If the run fails or is refused, they stay.
         threads: How many threads to use; by default one for each core. The result does not depend on it.
@@ -68,7 +73,7 @@ def register(
             same for the reference.
 
     Keyword Args:
-        bidx (int): The band to match, from 1; also `ref_bidx`. By default a pair of like bands is chosen.
+        bidx (int): The one band to match, from 1; also `ref_bidx`. By default all that help are matched together.
         wavelength (float): The band to match, in nanometres; also `ref_wavelength`.
         nodata (float): The fill value, or NaN for none; also `ref_nodata`. By default it is found.
         kind (str): What the values are; also `ref_kind`. "plain", "radar" (power or amplitude), "radar-db" or
@@ -79,14 +84,15 @@ def register(
         mask_values (list): The values of the mask that mean "leave out"; also `ref_mask_values`.
         invert_mask (bool): Whether the mask shows what to use; also `invert_ref_mask`. False.
         quality_mask (bool): Whether to leave out what a product's own cloud band flags. True.
-        max_error (float): The largest expected error to accept, in reference pixels, over all the ground. By default
-            it is half a pixel of the coarser image, over the still ground.
+        max_error (float): The largest expected error to accept, in reference pixels, over all the ground and in
+            every band. By default it is half a pixel of the coarser image, over the still ground.
         moving_ground (str): "auto" (the default) counts ground that lies apart from the mapping, such as ice or a
             slipped block, in the error. "ignore" registers on still ground, and gives the error of that alone.
             "follow" also measures the motion, as `track` does, and takes it out.
         stable (path): A mask on the reference of ground that is known to be still. Only that is registered on, less
             any part that proves to move.
-        each_band (bool): Whether to give every band of the moving image its own mapping. False.
+        each_band (bool): By default, None, every band is measured, and one that lies apart gets its own mapping. True
+            gives each band its own, and with False they all follow the one that was matched.
         model (str): "auto" (the default), "shift", "similarity", "affine", "homography", "polynomial" or "local".
         search_px (float): How far off the header may be, in pixels of the coarser image. 400.
         gcps (path): Your own control points to start from, as CSV or as QGIS's `.points`.
@@ -151,16 +157,39 @@ def register_scenes(
 ) -> Solution:
     """`others` are further inputs, which no output may replace. `before_solution` may write or refuse one more."""
     path, *_, image, page = outputs = output_paths(folder)
-    check_results(outputs, scenes.inputs(settings, *others), overwrite)
+    moving, inputs = scenes.moving, scenes.inputs(settings, *others)
+    requests = {image: request}
+    for name, other in zip(moving.names_of_other_grids, moving.other_grids, strict=True):
+        requests[folder / name] = request.for_raster(other.raster, settings.nodata, settings.kind)
+    outdated = [each for each in stored_other_grids(folder) if each not in requests]
+    check_results([*list(requests)[1:], *outdated, *outputs], inputs, overwrite)
     with keeping_refusal(path, page, scenes, settings):
         found, scenes, _ = find(scenes, settings, workers)
-        found = with_check_points(for_each_band(found, scenes, workers), survey)
+        found = with_check_points(found, survey)
         require_accuracy(found, scenes)
     with storing(found, path, page), workers.meanwhile(partial(draw_report, found, scenes)) as report:
-        write_registered(image, found, request, workers)
+        for target, each in requests.items():
+            write_registered(target, found, each, workers)
         write_text(page, report())
         before_solution()
-        return write_solution(path, found)
+        solution = write_solution(path, found)
+    discard(outdated)
+    return solution
+
+
+def other_grids_of(solution: Solution, folder: Path) -> list[Path]:
+    """The images that `register` wrote with a solution, beside `registered.tif`."""
+    return [folder / each.file for each in solution.band_check.other_grids] if solution.band_check else []
+
+
+def stored_other_grids(folder: Path) -> list[Path]:
+    """Those that lie in a folder, and belong to its solution."""
+    with suppress(InputError):
+        if any(folder.glob(OTHER_GRIDS)):
+            return [
+                each for each in other_grids_of(read_stage(output_paths(folder)[0], Solution), folder) if each.exists()
+            ]
+    return []
 
 
 def output_paths(folder: Path) -> list[Path]:

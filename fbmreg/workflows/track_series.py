@@ -164,7 +164,7 @@ def _tracked(
     folder = record.parent.resolve()
     jobs, threads = share_cores(2 * len(paths), asked.jobs, asked.threads, asked.scheduler)
     # No pair depends on the datum, so other still ground or another model tracks none again.
-    own = settings.model_copy(update={"stable": None, "model": "auto", "max_error": None, "each_band": False})
+    own = settings.model_copy(update={"stable": None, "model": "auto", "max_error": None, "each_band": None})
     source = Source.of(paths[0])
     whole = None if source.is_mosaic else image_fingerprint(source)
     digests = combined(whole, settings_fingerprint(own)), inputs_fingerprint(paths[0], own)

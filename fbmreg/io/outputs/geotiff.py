@@ -36,9 +36,11 @@ _PREDICTED = ("deflate", "lzw", "zstd")
 _OUTDATED = re.compile(
     r"STATISTICS_.*|TIFFTAG_(.RESOLUTION|RESOLUTIONUNIT)|NETCDF_DIM_EXTRA|(.*#)?(grid_mapping|coordinates)"
     r"|(.*#)?(geospatial_|geotransform|spatial_ref|crs_wkt|map_info|coordinate_system|horizontal_cs|corner_).*"
-    r"|(x|y|lon|lat|longitude|latitude|crs)#.*|[UL][LR]_?[XY]|NCOLS|NROWS|SPATIAL_RESOLUTION|transform|crs|res",
+    r"|(x|y|lon|lat|longitude|latitude|crs)#.*|[UL][LR]_?[XY]|NCOLS|NROWS|SPATIAL_RESOLUTION|transform|crs|res"
+    r"|REGISTRATION",
     re.IGNORECASE,
 )
+NOT_MEASURED = {"REGISTRATION": "not measured"}  # the tag of such a band
 _TRIAL_SIDE = 32
 _NO_SIDECARS = {"GDAL_PAM_ENABLED": False, "GDAL_TIFF_INTERNAL_MASK": True}
 

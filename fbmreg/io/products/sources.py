@@ -17,7 +17,7 @@ from fbmreg.io.limits import require_size
 from fbmreg.io.products.plain_bands import bands_of
 from fbmreg.io.products.product import Product
 from fbmreg.io.products.recognise import DEEPEST, find_product, name_within
-from fbmreg.io.products.spectrometers.hyperion import HYPERION
+from fbmreg.io.products.spectrometers.hyperion import HYPERION, RAW_HYPERION, RAW_WIDTH
 from fbmreg.io.products.stacks import as_stored, open_stack
 from fbmreg.io.products.tiles import Tiles, listing_of_raw_tiles, rasters_in
 from fbmreg.io.raster import lineage
@@ -160,6 +160,6 @@ def _plain_bands(raster: Raster) -> dict[int, BandInfo]:
             n: replace(
                 info, name=str(n), use="bad" if bands[n].use == "bad" else "good" if info.use == "good" else "poor"
             )
-            for n, info in HYPERION.items()
+            for n, info in (RAW_HYPERION if raster.grid.width == RAW_WIDTH else HYPERION).items()
         }
     return bands

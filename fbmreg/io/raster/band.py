@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -91,10 +92,17 @@ class Band:
         return ArrayImage(self._from_file(self.box))
 
     def _from_file(self, box: Box) -> np.ndarray:
-        result, inside = np.full(box.shape, np.nan, np.float32), box.within(self.raster.part)
+        return self.read_bands([self.index], box)[0]
+
+    def read_bands(self, indices: Sequence[int], box: Box) -> np.ndarray:
+        """(bands, rows, cols): any bands of its raster, each read as this one is."""
+        result, inside = np.full((len(indices), *box.shape), np.nan, np.float32), box.within(self.raster.part)
         if inside.area:
-            (values,), (valid,) = self.raster.read([self.index], inside, self.reading.fill)
-            self._convert(values, valid, result[inside.slices_in(box)])
+            values, valid = self.raster.read(indices, inside, self.reading.fill)
+            for at, index in enumerate(indices):
+                if (tags := self.raster.tags[index - 1]) != self.raster.tags[self.index - 1]:
+                    valid[at] &= ~equal_to(values[at], tags)
+            self._convert(values, valid, result[:, *inside.slices_in(box)])
         return result
 
     def thinned(self, box: Box, shape: tuple[int, int]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 Use = Literal["good", "poor", "bad", "empty"]
@@ -26,6 +26,7 @@ class BandInfo:
         index: Its place in its own file, from 1.
         is_nominal: Whether only its name suggests the wavelength, which then serves to choose it, and is not written.
         pixel_m: The side of its pixel, if that is known without opening its file.
+        seam: In a raw image, the column at which the second half of its detector begins, if that is read out apart.
     """
 
     number: int
@@ -40,6 +41,7 @@ class BandInfo:
     index: int = 1
     is_nominal: bool = False
     pixel_m: float | None = None
+    seam: int | None = field(default=None, repr=False)
 
     def tags(self) -> tuple[dict[str, str], dict[str, str]]:
         """Under ENVI's names, and for GDAL's IMAGERY domain."""

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -137,10 +138,11 @@ class Resampler:
         source, box = self.source, Box.around(positions)
         is_anywhere = box != Box(0, 0, 0, 0)
         if offsets and box.area:
-            box = Box.around(np.stack([offsets[band - 1](box.lattice(5)) for band in bands], 1))
+            distinct = {id(each := offsets[band - 1]): each for band in bands}.values()
+            box = Box.around(np.stack([offset(box.lattice(5)) for offset in distinct], 1))
         box = box.grown(math.ceil(resampling.margin(self.method, stretch)) + 1).within(source.grid.box)
         values = np.zeros((len(bands), *positions.shape[1:]), source.dataset.dtypes[0])
-        valid, together = np.zeros(values.shape, bool), 1 if offsets else _TOGETHER
+        valid = np.zeros(values.shape, bool)
         has_valid_nodata = False
         if box.area and is_anywhere:
             theirs, known = source.read(bands, box)
@@ -148,9 +150,7 @@ class Resampler:
                 are_data = [band in self.bands for band in bands]
                 known[are_data] &= ~self.collar.within(box, bands, theirs)
                 has_valid_nodata = self.is_nodata_guessed and bool((known & (theirs == self.nodata))[are_data].any())
-            for first in range(0, len(bands), together):
-                some = slice(first, first + together)
-                own = offsets[bands[first] - 1](positions) if offsets else positions
+            for own, some in _runs(positions, bands, offsets):
                 values[some], valid[some] = self._resample(theirs[some], known[some], box, own, bands[some], stretch)
         for index, band in enumerate(bands):
             if has_valid_nodata and band in self.bands:
@@ -186,6 +186,16 @@ class Resampler:
             np.copyto(result, nearest, where=kept)
             found |= kept
         return result, found
+
+
+def _runs(
+    positions: np.ndarray, bands: Sequence[int], offsets: Sequence[Transform]
+) -> Iterator[tuple[np.ndarray, slice]]:
+    """A few neighbouring bands at a time, with the positions that they share."""
+    for _, run in groupby(range(len(bands)), lambda at: offsets and id(offsets[bands[at] - 1])):
+        start, *rest = run
+        own, end = offsets[bands[start] - 1](positions) if offsets else positions, start + len(rest) + 1
+        yield from ((own, slice(first, min(first + _TOGETHER, end))) for first in range(start, end, _TOGETHER))
 
 
 def _survey(source: Raster, nodata: float | None, is_heights: bool) -> tuple[dict[int, _Values], Collar | None]:

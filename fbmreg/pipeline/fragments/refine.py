@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from fbmreg.estimators.registry import estimator_named
 from fbmreg.evidence.chance import chance_of_landing, is_beyond_chance, log10_false_alarms_of_clearest
 from fbmreg.fine_stage.matching import Matcher, MatchOptions, in_clusters
 from fbmreg.fine_stage.tiling import Cluster, Tiling, clusters_at
+from fbmreg.fine_stage.verified import VerifiedGround
 from fbmreg.fitting.calibration import APART_PX, FARTHEST_PX
 from fbmreg.fitting.fit import FitOptions, MappingFit, fit_mapping, fit_roughly
 from fbmreg.fitting.lean import is_to_be_fitted
@@ -49,6 +51,7 @@ class Refinement:
         log10_false_alarms: Of the points' agreement.
         passes: How many times they were matched.
         is_settled: Whether the mapping stood still at the last pass.
+        overlapping: The clusters of those further points.
     """
 
     matcher: Matcher
@@ -60,6 +63,7 @@ class Refinement:
     log10_false_alarms: float
     passes: int
     is_settled: bool
+    overlapping: Sequence[Cluster] = ()
 
     @property
     def is_beyond_chance(self) -> bool:
@@ -81,6 +85,7 @@ def refine(
     coarse_residual_px: float,
     samplings: Samplings = (OWN_PIXELS, OWN_PIXELS),
     speckled: tuple[bool, bool] = (False, False),
+    ground: VerifiedGround | None = None,
 ) -> Refinement:
     """Refine a mapping that is good to about a pixel, to a small fraction of one.
 
@@ -93,6 +98,7 @@ def refine(
         coarse_residual_px: The RMS error of the start, in reference pixels. It sets how far fragments are searched.
         samplings: Each image's true resolution.
         speckled: Whether each is radar, in decibels.
+        ground: Of the moving image, if the fragments are to lie on that, and not all over the overlap.
 
     Returns:
         The fit and the evidence for it, on which nothing has been decided yet.
@@ -106,27 +112,25 @@ def refine(
     overlap = moving.box.under(reference.box, mapping.inverse)
     settings = suited_to_estimator(settings, overlap.area / pair.moving.factor**2)
     options = replace(match_options(settings, wanted_px), speckled=speckled)
-    return settle(pair, mapping, options, settings, workers)
+    return _settle(pair, mapping, options, settings, workers, ground)
 
 
-def settle(
+def _settle(
     pair: CommonResolution,
     mapping: Mapping,
     matching: MatchOptions,
     settings: Settings,
     workers: Workers,
-    positions: np.ndarray | None = None,
+    ground: VerifiedGround | None,
 ) -> Refinement:
-    """Match and fit until the mapping stands still.
-
-    The fragments lie at `positions`, (2, n) moving pixels, or else are spread over the overlap.
-    """
+    """Match and fit until the mapping stands still."""
     tiling = Tiling.of(pair, mapping, settings.fragment_px)
     most = settings.max_fragments
-    has_reserve = positions is None and adaptive_sampling.has_choice(tiling, most)
-    if positions is None:
+    has_reserve = ground is None and adaptive_sampling.has_choice(tiling, most)
+    if ground is None:
         clusters = tiling.even(most // 2 if has_reserve else most)
     else:
+        positions = ground.spread(settings.fragment_px * pair.moving.factor, most)
         clusters = clusters_at(pair.moving, pair.moving.from_image(positions), settings.fragment_px)
     if not clusters:
         raise RegistrationError(TOO_LITTLE_SHARED)
@@ -141,7 +145,7 @@ def settle(
         points = in_clusters([known[cluster.box] for cluster in clusters])
         rng = np.random.default_rng([settings.seed, passes])
         start, used = mapping, clusters
-        fit, alarms = _fit_and_test(points, start, proposed, replace(options, is_survey=has_reserve), rng)
+        fit, alarms = fit_and_test(points, start, proposed, replace(options, is_survey=has_reserve), rng)
         real = fit if is_beyond_chance(alarms) else None
         # A poor start reaches only some fragments, so a fit that chance would not be expected to give is tried too.
         is_still = fit is None or alarms > 0 or _is_still(fit, mapping, passes)
@@ -155,19 +159,26 @@ def settle(
         has_reserve = False
     alarms = alarms if fit else math.inf
     refined = Refinement(matcher, used, start, points, fit.points if fit else points, fit, alarms, passes, is_still)
-    may_add = positions is None and not matcher.estimator.traits.is_dense
+    may_add = ground is None and not matcher.estimator.traits.is_dense
     if may_add and (fit := refined.sound_fit) and _is_short_of_fragments(fit, most):
-        more = matcher.match(tiling.interleaved(), mapping, workers)
-        points = in_clusters([*(known[each.box] for each in clusters), *more])
-        rough = fit_roughly(points, mapping, options, np.random.default_rng([settings.seed, passes]))
-        denser = fit_mapping(rough, replace(options, are_overlapping=True)) if rough else None
-        refined = replace(refined, fit=denser or fit)
+        more = tiling.interleaved()
+        points = in_clusters([*(known[each.box] for each in clusters), *matcher.match(more, mapping, workers)])
+        denser = fit_overlapping(points, mapping, options, np.random.default_rng([settings.seed, passes]))
+        refined = replace(refined, fit=denser, overlapping=more) if denser else refined
     # Every fit is held against an affine. With few points to spare beyond that, nothing shows their error.
     has_spare = refined.fit and refined.fit.points.inliers.sum() >= Model("affine", tiling.shared).size
     return refined if has_spare else replace(refined, log10_false_alarms=math.inf)
 
 
-def _fit_and_test(
+def fit_overlapping(
+    points: TiePoints, start: Mapping, options: FitOptions, rng: np.random.Generator
+) -> MappingFit | None:
+    """The fit to fragments that overlap, from the arguments of `fit_roughly`."""
+    rough = fit_roughly(points, start, options, rng)
+    return fit_mapping(rough, replace(options, are_overlapping=True)) if rough else None
+
+
+def fit_and_test(
     points: TiePoints, start: Mapping, proposed: Mapping, options: FitOptions, rng: np.random.Generator
 ) -> tuple[MappingFit | None, float]:
     """The fit, or None if the points support none; and the logarithm of the false alarms of their agreement.

@@ -10,6 +10,7 @@ import numpy as np
 from fbmreg._runtime.workers import Workers
 from fbmreg.estimators.registry import estimator_named
 from fbmreg.evidence.decision import MOST_ERROR_PX
+from fbmreg.fine_stage.verified import VerifiedGround
 from fbmreg.fitting.calibration import FARTHEST_PX
 from fbmreg.fitting.uncertainty import Errors, rms
 from fbmreg.geometry.mapping import Mapping
@@ -89,7 +90,12 @@ class Refined:
 
 
 def try_ways(
-    scenes: Scenes, start: CoarseRegistration, settings: Settings, samplings: Samplings, workers: Workers
+    scenes: Scenes,
+    start: CoarseRegistration,
+    settings: Settings,
+    samplings: Samplings,
+    workers: Workers,
+    ground: VerifiedGround | None = None,
 ) -> list[Refined]:
     """Every way that was tried, the best first.
 
@@ -99,6 +105,7 @@ def try_ways(
         settings: The start's, with any noise in the units that are matched.
         samplings: Each image's true resolution.
         workers: The threads to match on.
+        ground: Of the moving image, if no other is to be matched.
     """
 
     def refined(way: Way, positions: np.ndarray | None = None) -> Refined:
@@ -113,6 +120,7 @@ def try_ways(
             coarse_residual_px=start.coarse.residual_rms_px,
             samplings=samplings,
             speckled=(reference.is_radar, moving.is_radar),
+            ground=ground,
         )
         return Refined(way, refinement, refinement.points.moving if positions is None else positions)
 

@@ -13,7 +13,7 @@ from fbmreg.io.outputs.store import open_store
 from fbmreg.network.adjustment import Adjustment
 from fbmreg.network.growth import Attempt, grow
 from fbmreg.network.links import Link, Node
-from fbmreg.pipeline.register_pair import Solved
+from fbmreg.pipeline.register_pair import Solved, for_all_bands
 from fbmreg.records.base import rounded
 from fbmreg.records.mapping import MappingRecord
 from fbmreg.records.outcomes import LinkResult
@@ -95,7 +95,7 @@ class _Series:
         target, source = (self.tasks[end] for end in ends)
         first, second = (self.surveys[end] for end in ends)
         assert source is not None
-        settings = settings_between(first.member, second.member, source.job.settings, is_direct=target is None)
+        settings = settings_between(second.member, source.job.settings, is_direct=target is None)
         key = key_of(self.fingerprint, first.fingerprint, second.fingerprint)
         scenes = target.scene if target else None, source.scene
         fingerprints = first.fingerprint, second.fingerprint
@@ -108,6 +108,7 @@ class _Series:
             source.folder.parent,
             key,
             fingerprints,
+            (first.member.band if target else None, second.member.band),
         )
 
     def _name(self, node: int) -> str:
@@ -136,9 +137,9 @@ class _Series:
         return Joint(partial(_find, placing, path), digest)
 
 
-def _find(placing: Placing, pair: Path, scenes: Scenes, settings: Settings, _: Workers) -> Solved:
+def _find(placing: Placing, pair: Path, scenes: Scenes, settings: Settings, workers: Workers) -> Solved:
     found = joint_registration(scenes, settings, placing, read_pair(pair))
-    return Solved(found, shaded_as_found(scenes, settings, None, None))
+    return Solved(for_all_bands(found, scenes, workers), shaded_as_found(scenes, settings, None, None))
 
 
 def _fail(kind: type[Exception], message: str, *_: object) -> NoReturn:

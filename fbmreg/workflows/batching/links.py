@@ -22,6 +22,7 @@ from fbmreg.records.text import printable
 from fbmreg.results.conversion import from_record, to_record
 from fbmreg.results.registration import Registration
 from fbmreg.results.solution import Solution
+from fbmreg.scenes.bands import Leading
 from fbmreg.scenes.scene import Scenes, open_scenes
 from fbmreg.series.planning import Member, link_of
 from fbmreg.workflows.batching.fingerprints import combined
@@ -78,6 +79,7 @@ class LinkTask:
         folder: Of the outputs, whose store keeps what is found.
         key: A digest of all that this depends on.
         fingerprints: Of the two images, when they were surveyed.
+        leading: The band of each that all its links are located by.
         is_datum_given: Whether the headers will do as a start, if no search finds one.
     """
 
@@ -90,6 +92,7 @@ class LinkTask:
     folder: Path
     key: str
     fingerprints: tuple[str, str]
+    leading: Leading
     is_datum_given: bool = False
 
     def finished(
@@ -109,7 +112,10 @@ class LinkTask:
             return earlier
         on_target = partial(open_scenes, self.target, all_bands=False) if self.target else partial(on_reference, job)
         try:
-            with on_target(self.source, self.settings) as scenes, working(job.threads, None) as workers:
+            with (
+                on_target(self.source, self.settings, leading=self.leading) as scenes,
+                working(job.threads, None) as workers,
+            ):
                 found: Found | Unmatched = match(scenes, workers)
         except RegistrationError as error:
             found = Unmatched(printable(str(error)))

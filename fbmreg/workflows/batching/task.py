@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from fbmreg._runtime.workers import working
 from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationError
-from fbmreg.io.outputs.atomic import discard, rename
+from fbmreg.io.outputs.atomic import check_outputs, discard, rename
 from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import open_raster
 from fbmreg.io.stage_files import read_stage
@@ -20,13 +20,21 @@ from fbmreg.records.outcomes import SceneResult
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
 from fbmreg.results.solution import Solution
+from fbmreg.scenes.bands import Leading
 from fbmreg.scenes.mosaics import around
 from fbmreg.scenes.provenance import changed_meanwhile, lasting_path
 from fbmreg.scenes.scene import Prepared, Scenes, open_scenes
 from fbmreg.workflows.apply import Request
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint
 from fbmreg.workflows.batching.folders import read_state, write_state
-from fbmreg.workflows.register import Find, output_paths, register_scenes
+from fbmreg.workflows.register import (
+    OTHER_GRIDS,
+    Find,
+    other_grids_of,
+    output_paths,
+    register_scenes,
+    stored_other_grids,
+)
 from fbmreg.workflows.report import REFUSAL_PAGE, is_refusal
 
 Result = TypeVar("Result")
@@ -130,14 +138,14 @@ def _finish(task: Task) -> SceneResult:
         store_state(refusal := printable(str(error)))
         _set_aside(folder)
         return SceneResult(path=task.scene, folder=folder, status="refused", message=refusal)
-    discard(map(_stale, output_paths(folder)))
+    discard([*map(_stale, output_paths(folder)), *folder.glob(_stale(Path(OTHER_GRIDS)).name)])
     return SceneResult.registered(task.scene, folder, solution)
 
 
 def _set_aside(folder: Path) -> None:
     """The results of a scene that is now refused are kept, under names that no pattern for results takes in."""
     *results, page = output_paths(folder)
-    for path in (*results, page):
+    for path in (*stored_other_grids(folder), *results, page):
         if path.exists() and not is_refusal(path):
             rename(path, _stale(path))
     if is_refusal(page.with_name(REFUSAL_PAGE)):
@@ -157,10 +165,19 @@ def _finished(task: Task, fingerprint: str) -> SceneResult | None:
         return SceneResult(path=task.scene, folder=task.folder, status="refused", message=state.refusal)
     with suppress(InputError):
         if all(path.is_file() for path in outputs):
-            with open_raster(str(task.folder / "registered.tif")) as image:
-                image.require_whole()
-            return SceneResult.registered(task.scene, task.folder, read_stage(outputs[0], Solution))
+            solution = read_stage(outputs[0], Solution)
+            for path in (task.folder / "registered.tif", *other_grids_of(solution, task.folder)):
+                with open_raster(str(path)) as image:
+                    image.require_whole()
+            if not _lacks_bands(task, solution):
+                return SceneResult.registered(task.scene, task.folder, solution)
     return None
+
+
+def _lacks_bands(task: Task, solution: Solution) -> bool:
+    """Whether an earlier release wrote several bands without measuring them, as it did by default."""
+    is_default = task.job.settings.each_band is None and solution.settings.each_band is False
+    return is_default and len(Source.of(lasting_path(task.scene)).bands) > 1
 
 
 def _register(task: Task, store_state: Callable[[], None]) -> Solution:
@@ -168,18 +185,24 @@ def _register(task: Task, store_state: Callable[[], None]) -> Solution:
     with on_reference(job, task.scene, job.settings, True) as scenes, working(job.threads, None) as workers:
         moving, said = scenes.moving, job.settings
         request = Request.of(moving.source, moving.raster, job.resampling, job.like, said.nodata, job.co, said.kind)
+        is_ours = set(stored_other_grids(task.folder)).__contains__  # an earlier `apply` may have taken such a name
+        check_outputs(
+            [path for name in moving.names_of_other_grids if not is_ours(path := task.folder / name)], [], job.overwrite
+        )
         find = task.joint.find if task.joint else register_pair
         return register_scenes(
             scenes, job.settings, request, task.folder, [job.like], True, workers, find, before_solution=store_state
         )
 
 
-def on_reference(job: Job, scene: str, settings: Settings, all_bands: bool = False) -> AbstractContextManager[Scenes]:
+def on_reference(
+    job: Job, scene: str, settings: Settings, all_bands: bool = False, leading: Leading = (None, None)
+) -> AbstractContextManager[Scenes]:
     """Open a scene and the job's reference, with what this thread has already worked out about that."""
     if getattr(_latest, "key", None) != (key := (job.fingerprint, job.settings.ref_mask, job.settings.stable)):
         _latest.key = key
         _latest.prepared = {band: replace(each, overviews={}) for band, each in job.prepared.items()}
-    return open_scenes(job.reference.path, scene, settings, _latest.prepared, all_bands)
+    return open_scenes(job.reference.path, scene, settings, _latest.prepared, all_bands, leading)
 
 
 class _Collector(logging.Handler):

@@ -69,7 +69,7 @@ class PairTracker:
 
     def _task(self, attempt: Attempt) -> LinkTask:
         first, second = (self.surveys[end] for end in attempt[:2])
-        settings = settings_between(first.member, second.member, self.job.settings, is_direct=not attempt.first)
+        settings = settings_between(second.member, self.job.settings, is_direct=not attempt.first)
         return LinkTask(
             self.job,
             (attempt.first, attempt.second),
@@ -80,5 +80,6 @@ class PairTracker:
             self.folder,
             key_of(self.job.fingerprint, first.fingerprint, second.fingerprint),
             (first.fingerprint, second.fingerprint),
+            (first.member.band if attempt.first else None, second.member.band),
             self.is_datum_given,
         )

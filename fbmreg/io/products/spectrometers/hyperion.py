@@ -23,6 +23,9 @@ def _hyperion(number: int) -> BandInfo:
 
 
 HYPERION = {number: _hyperion(number) for number in range(1, 243)}
+RAW_WIDTH = 256
+# The right half of the short-wave detector can lie a line late (Khurshid and others, 2006).
+RAW_HYPERION = {n: replace(band, seam=RAW_WIDTH // 2) if n > 70 else band for n, band in HYPERION.items()}
 
 
 def from_band_name(path: File) -> Product | None:
@@ -51,7 +54,7 @@ def from_l1r(cube: File) -> Product:
             look_angle = read_metadata(path).number("SENSOR_LOOK_ANGLE")
     return Product(
         "Hyperion L1R",
-        HYPERION,
+        RAW_HYPERION,
         dict.fromkeys(HYPERION, cube),
         metadata,
         False,

@@ -1,0 +1,219 @@
+"""Every band of a raster, sorted into groups whose members lie on each other."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.bands.comparison import SCORED, SIDE, Comparer, Detail
+from fbmreg.fine_stage.verified import PART_PX, VerifiedGround
+from fbmreg.geometry.image import shrunk
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import PlaneMap, Polynomial
+from fbmreg.io.raster.values.classes import are_classes
+from fbmreg.scenes.scene import Scene
+from fbmreg.sensor.contrast import shows_ground
+
+_WINDOWS = 40
+_NEAREST = 3  # groups that a band is compared with, beside the first and the latest
+
+
+@dataclass(frozen=True)
+class Member:
+    """A band in its group.
+
+    Attributes:
+        index: In its raster.
+        weight: Of its values in the group's mean. It is negative if the band is dark where the others are bright.
+        has_gaps: Whether it lacks pixels that the raster's matched band has.
+        parameters: Of the affine from its pixels to those of the group's first band, as measured.
+        variance: The mean squared error of that.
+    """
+
+    index: int
+    weight: float
+    has_gaps: bool
+    parameters: np.ndarray
+    variance: float
+
+
+@dataclass(eq=False)
+class Group:
+    """Bands that lie on each other. `windows` and `detail` are their mean's."""
+
+    members: list[Member]
+    windows: np.ndarray
+    detail: Detail
+    parameters: np.ndarray  # of where that mean lies, as a member's
+    total: float = 1.0  # of the members' shares in it
+    near: list[Group] = field(default_factory=list)  # the groups that it was found within two pixels of
+    holds_classes: bool = False
+
+    @cached_property
+    def _first_shows_ground(self) -> bool:
+        return shows_ground(self.windows)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it is more than one band of noise."""
+        return len(self.members) > 1 or self._first_shows_ground
+
+    @property
+    def shows_ground(self) -> bool:
+        """Whether it is a picture of anything. Noise is not, and nor are classes and flags."""
+        return (bool(self.near) or shows_ground(self.windows)) and not self.holds_classes
+
+    def distance_to(self, index: int) -> int:
+        return min(abs(member.index - index) for member in self.members)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The groups of a raster's bands. The first holds the scene's own band. A blank band is in none."""
+
+    groups: list[Group]
+    comparer: Comparer
+    factor: int  # the side of a window's pixel, in the raster's
+
+    def within(self, group: Group) -> dict[int, tuple[PlaneMap, float, float]]:
+        """How far each member is likely to lie from its group's mean, or in the first group from the scene's band.
+
+        What the members show beyond their errors is taken as their true spread, and each measurement is shrunk to that.
+
+        Returns:
+            By the band's index: the affine from its pixels; the mean square of that displacement; and of its error.
+        """
+        measured = np.array([member.parameters for member in group.members])
+        noise = np.array([member.variance for member in group.members]) + 1e-12
+        noise[0] = noise[min(1, len(noise) - 1)]  # the first was measured when the second was
+        apart = measured - np.average(measured, 0, 1 / noise)
+        squares = self.comparer.mean_square(apart)
+        spread = max(np.average(squares - noise, 0, 1 / noise), np.median(noise) / math.sqrt(len(noise)))
+        spreads = np.maximum(spread, squares - 4 * noise)  # one band may be an exception
+        trust = spreads / (spreads + noise)
+        expected, variances = trust[:, None] * apart, trust * noise
+        if group is self.groups[0]:
+            expected, variances = expected - expected[0], np.r_[0, variances[1:] + variances[0]]
+        enlarged, reduced = (Polynomial.affine(np.eye(2, 3) * each) for each in (self.factor, 1 / self.factor))
+        return {
+            member.index: (
+                reduced.then(self.comparer.model.correction(parameters)).then(enlarged),
+                float(self.comparer.mean_square(parameters)) * self.factor**2,
+                float(variance) * self.factor**2,
+            )
+            for member, parameters, variance in zip(group.members, expected, variances, strict=True)
+        }
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """One band's windows, divided by the usual step between its pixels."""
+
+    index: int
+    windows: np.ndarray
+    step: float
+    valid: float  # the share of its pixels
+    detail: Detail
+
+
+def group_bands(
+    scene: Scene, indices: Sequence[int], ground: VerifiedGround, factor: int, workers: Workers
+) -> Grouping:
+    """Compare each band with the groups that the bands before it made, going outwards from the scene's own.
+
+    Args:
+        scene: The image.
+        indices: The bands of its raster to sort, with its own.
+        ground: Where to compare them.
+        factor: So many pixels a side are averaged into one, as in an image that was enlarged.
+        workers: The threads to work on.
+    """
+    own = scene.unmasked.index
+    order = sorted(indices, key=lambda index: (index < own, abs(index - own)))
+    boxes = _boxes(ground, scene.raster.part, factor)
+    windows = _read(scene, order, boxes, factor)
+    comparer = Comparer(np.array([box.middle for box in boxes]).T / factor)
+    groups: list[Group] = []
+    most_valid = np.isfinite(windows[0]).mean()
+
+    def prepared(at: int) -> _Seen | None:
+        return _prepared(order[at], windows[at], scene)
+
+    for at, band in enumerate(workers.map("Comparing bands", prepared, range(len(order)))):
+        if band is None:
+            continue
+        has_gaps, near = band.valid < 0.99 * most_valid, []
+        for group in _candidates(groups, band.index):
+            found = comparer(group.detail, band.detail)
+            if found.parameters is not None:
+                weight = found.correlation / band.step
+                _join(group, band, Member(band.index, weight, has_gaps, found.parameters, found.variance))
+                break
+            near += [group] * found.is_near
+        else:
+            first = Member(band.index, 1 / band.step, has_gaps, np.zeros(6), 0.0)
+            groups.append(Group([first], band.windows, band.detail, np.zeros(6), near=near))
+            groups[-1].holds_classes = are_classes(list(windows[at].astype(float)))
+    return Grouping(groups, comparer, factor)
+
+
+def _candidates(groups: list[Group], index: int) -> list[Group]:
+    sound = sorted((group for group in groups if group.is_sound), key=lambda group: group.distance_to(index))
+    return list(dict.fromkeys([*sound[:_NEAREST], *groups[-1:], *groups[:1]]))
+
+
+def _join(group: Group, band: _Seen, member: Member) -> None:
+    """`member` is placed on the group's mean so far."""
+    correlation = member.weight * band.step
+    group.members.append(replace(member, parameters=group.parameters + member.parameters))
+    group.total += abs(correlation)
+    share = correlation / group.total
+    group.parameters = group.parameters + abs(share) * member.parameters
+    group.detail = group.detail.joined(band.detail, share)
+    if not member.has_gaps:
+        group.windows = (1 - abs(share)) * group.windows + share * band.windows
+
+
+def _boxes(ground: VerifiedGround, image: Box, factor: int) -> list[Box]:
+    side = SIDE * factor
+    corners = ground.spread(SCORED * factor, _WINDOWS).T - side / 2
+    inside = np.maximum(np.minimum(corners, np.subtract(image[2:], side)), image[:2]).astype(int)
+    return [Box(left, top, left + side, top + side) for left, top in inside.tolist()]
+
+
+def _read(scene: Scene, indices: Sequence[int], boxes: list[Box], factor: int) -> np.ndarray:
+    """(bands, windows, `SIDE`, `SIDE`). Windows that lie together are read together, so a file is decoded once."""
+    windows = np.empty((len(indices), len(boxes), SIDE, SIDE), np.float32)
+    for at in sorted(range(len(boxes)), key=lambda at: (boxes[at].top // PART_PX, boxes[at].left)):
+        windows[:, at] = [shrunk(each, factor) for each in scene.unmasked.read_bands(indices, boxes[at])]
+    return windows
+
+
+def _prepared(index: int, windows: np.ndarray, scene: Scene) -> _Seen | None:
+    """None if the band is blank."""
+    is_valid = np.isfinite(windows)
+    levelled = without_levels(windows, scene)
+    steps = np.abs(np.diff(levelled[:, ::3]))
+    steps = steps[steps > 0]
+    if not steps.size:
+        return None
+    step = float(np.median(steps[::3]))
+    levelled /= step
+    return _Seen(index, levelled, step, float(is_valid.mean()), Detail.of(levelled))
+
+
+def without_levels(windows: np.ndarray, scene: Scene) -> np.ndarray:
+    """Windows (..., rows, cols) of a scene, less their means; or if it is raw, less those of their detectors.
+
+    The stripes of neighbouring bands are alike, and would hold them together.
+    """
+    along_track = -1 if scene.source.has_detectors_in_rows else -2
+    axes = along_track if scene.is_striped else (-2, -1)
+    is_valid = np.isfinite(windows)
+    sums = np.where(is_valid, windows, 0).sum(axes, float, keepdims=True)
+    return windows - (sums / np.maximum(is_valid.sum(axes, keepdims=True), 1)).astype(np.float32)

@@ -1,0 +1,143 @@
+"""Where each band of a raster lies in the band that was matched, how well that is known, and whether to act on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fbmreg.bands.channels import Channels
+from fbmreg.bands.comparison import TOGETHER_PX
+from fbmreg.bands.grouping import Group, Grouping
+from fbmreg.geometry.band_offset import BandOffset, Seam
+from fbmreg.geometry.pixels import Box, Transform
+from fbmreg.geometry.transforms import PlaneMap, Polynomial
+
+_FALSE_ALARM = 2e-3  # that a band which lies in place gets a mapping of its own
+_BEYOND_ERROR = math.sqrt(-math.log(_FALSE_ALARM))  # times the RMS error
+# All fragments between two bands lie at about one fraction of a pixel, so nothing averages their pixel-locking bias
+# out. A second run on the output shows it: `scripts/benchmark networks-bands`.
+_LOCKING_PX = 0.03
+_DEGREES = (1, 2, 3, 5, 7, 9)  # of an offset: the lowest that follows what was measured
+
+
+@dataclass(frozen=True)
+class Place:
+    """Of a band or a group. Lengths are RMS over the overlap, in pixels of the matched band.
+
+    Attributes:
+        offset: As it was measured.
+        size_px: How far that moves a pixel.
+        error_px: Its error: chance, and what unlike content may have drawn the match aside by.
+        moved_px: The further error from ground that follows another offset, as things near a camera with several
+            lenses do.
+        drifting: (2, n): pixels that look like cloud, and lie elsewhere in this band.
+    """
+
+    offset: BandOffset
+    size_px: float = 0.0
+    error_px: float = 0.0
+    moved_px: float = 0.0
+    drifting: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
+
+    @classmethod
+    def through(
+        cls, measured: Transform, box: Box, seam: float | None, overlap: np.ndarray, error_px: float, moved_px: float
+    ) -> Place:
+        """With the simplest polynomials that follow a mapping over a box, on either side of any seam's column."""
+
+        def fitted(part: Box) -> tuple[PlaneMap, float]:
+            points = part.grown(-1).lattice(33).reshape(2, -1)
+            targets = measured(points)
+            for degree in _DEGREES:
+                offset = Polynomial.through(points, targets, degree)
+                if (misfit := _length(offset(points) - targets)) < max(error_px / 2, _LOCKING_PX / 3):
+                    break
+            return offset, misfit
+
+        whole, misfit = fitted(box)
+        offset = BandOffset(whole)
+        if seam is not None:
+            (left, first), (right, second) = fitted(box._replace(right=int(seam))), fitted(box._replace(left=int(seam)))
+            along = Box(int(seam), box.top, int(seam), box.bottom).lattice(9).reshape(2, -1)
+            if _length(left(along) - right(along)) > max(_BEYOND_ERROR * 2 * error_px, TOGETHER_PX):
+                offset, misfit = BandOffset(left, Seam(seam, right)), max(first, second)
+        moves = offset(overlap) - overlap
+        locking = _LOCKING_PX * _length(np.sin(2 * np.pi * moves))
+        return cls(offset, _length(moves), math.hypot(error_px, misfit, locking), moved_px)
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether it lies off the matched band by more than chance and unlike content explain."""
+        return self.size_px > max(_BEYOND_ERROR * self.error_px, TOGETHER_PX)
+
+
+@dataclass(frozen=True)
+class Placed:
+    """How a band is written: by an offset, or by None if it follows the matched band; and its RMS error then.
+
+    `size_px` is how far it was found to lie apart, which is zero if that is within its error.
+    """
+
+    offset: BandOffset | None
+    error_px: float
+    size_px: float
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """What is known of one raster's bands.
+
+    Attributes:
+        grouping: Its bands.
+        channels: Of the groups that show anything.
+        places: Of those that could be measured.
+        to_matched: From its pixels to the matched band's, by the headers.
+    """
+
+    grouping: Grouping
+    channels: Channels
+    places: Mapping[Group, Place]
+    to_matched: PlaneMap
+
+    @property
+    def unmatched(self) -> list[int]:
+        """The bands that show something, and whose place was not found."""
+        groups = set(self.channels.groups) - self.places.keys()
+        return sorted(member.index for group in groups for member in group.members)
+
+    def aligned(self) -> Channels:
+        """The channels that are fit to be mixed."""
+        return self.channels.aligned(
+            {group: each.offset if each.is_apart else None for group, each in self.places.items()}
+        )
+
+    def bands(self, is_each_own: bool) -> dict[int, Placed]:
+        """By its index, each band that was measured. All get an offset of their own, or only those that lie apart."""
+        scale = math.sqrt(abs(np.linalg.det(self.to_matched.as_affine()[:, :2])))
+        from_matched = Polynomial.affine(np.linalg.inv([*self.to_matched.as_affine(), (0, 0, 1)]))
+        placed = {}
+        for group, place in self.places.items():
+            size_px = place.size_px * place.is_apart
+            for index, (own, square, variance) in self.grouping.within(group).items():
+                error_px = math.hypot(place.error_px, place.moved_px, math.sqrt(variance) * scale)
+                if is_each_own:
+                    offset = _after(from_matched.then(own).then(self.to_matched), place.offset)
+                    placed[index] = Placed(offset, error_px, size_px)
+                    continue
+                # An offset that is not acted on may be real, as far as it exceeds its error.
+                left = 0 if place.is_apart else max(place.size_px**2 - place.error_px**2, 0)
+                error_px = math.sqrt(error_px**2 + square * scale**2 + left)
+                placed[index] = Placed(place.offset if place.is_apart else None, error_px, size_px)
+        return placed
+
+
+def _after(first: PlaneMap, offset: BandOffset) -> BandOffset:
+    seam = offset.seam and offset.seam._replace(onto_matched=first.then(offset.seam.onto_matched))
+    return BandOffset(first.then(offset.onto_matched), seam)
+
+
+def _length(vectors: np.ndarray) -> float:
+    return math.sqrt(np.nanmean(np.sum(vectors**2, 0)))

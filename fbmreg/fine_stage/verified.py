@@ -1,0 +1,78 @@
+"""Ground that was found in the other image. It is no cloud of this one's, so its bands can be compared there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from fbmreg.geometry.coverage import GOLDEN
+from fbmreg.geometry.pixels import Transform
+
+PART_PX = 256  # the side of a part of an image, which is about what a file decodes at once
+_MOST_PARTS = 48
+_AROUND = 9  # a fragment and its neighbours
+_MOST_ACROSS = 8  # positions that are taken across one fragment
+
+
+@dataclass(frozen=True)
+class VerifiedGround:
+    """Squares of an image.
+
+    Attributes:
+        middles: (2, n), in its pixels.
+        side_px: Of each square.
+        overlap: (2, m) pixels that are spread over all that the two images share, verified or not.
+    """
+
+    middles: np.ndarray
+    side_px: float
+    overlap: np.ndarray
+
+    @classmethod
+    def of(cls, middles: np.ndarray, has_matched: np.ndarray, side_px: float) -> VerifiedGround:
+        """From the fragments that were tried, (2, n), and those of them that matched, (n,), which must be some.
+
+        A fragment at the edge of a cloud may match by its clear half. So those beside many failures are left out.
+        """
+        near = cKDTree(middles.T).query(middles.T, range(1, min(_AROUND, len(has_matched)) + 1))[1]
+        clearness = has_matched[near].mean(1)
+        clear = middles[:, has_matched & (clearness >= np.median(clearness[has_matched]))]
+        parts = np.unique(clear // PART_PX, axis=1, return_inverse=True)[1]
+        is_kept = np.isin(parts, _evenly(parts.max() + 1)[:_MOST_PARTS])
+        return cls(clear[:, is_kept], side_px, middles[:, _evenly(len(has_matched))[:400]])
+
+    def carried(self, transform: Transform, scale: float = 1) -> VerifiedGround:
+        """In the pixels of another grid, of which `scale` make one of its own."""
+        return VerifiedGround(transform(self.middles), self.side_px * scale, transform(self.overlap))
+
+    def between(self, left: float, right: float) -> VerifiedGround:
+        """The part that lies wholly between two columns."""
+        cols, reach = self.middles[0], self.side_px / 2
+        is_inside, is_shared = (cols - reach >= left) & (cols + reach <= right), left <= self.overlap[0]
+        is_shared &= self.overlap[0] < right
+        return replace(self, middles=self.middles[:, is_inside], overlap=self.overlap[:, is_shared])
+
+    def spread(self, side_px: float, most: int) -> np.ndarray:
+        """(2, n): the middles of at most so many squares on this ground, which do not overlap, row by row."""
+        across = int(np.clip(self.side_px // side_px, 1, _MOST_ACROSS))
+        steps = (np.indices((across, across)).reshape(2, 1, -1) - (across - 1) / 2) * side_px
+        offered = (self.middles[..., None] + steps).reshape(2, -1)
+        offered = offered[:, np.isfinite(offered[0])]
+        taken: dict[tuple[int, int], tuple[float, float]] = {}  # no two can lie in one square of that side
+        for col, row in offered[:, _evenly(offered.shape[1])].T.tolist():
+            i, j = math.floor(row / side_px), math.floor(col / side_px)
+            near = (taken[each] for each in product(range(i - 1, i + 2), range(j - 1, j + 2)) if each in taken)
+            if all(max(abs(col - x), abs(row - y)) > side_px - 1 for x, y in near):
+                taken[i, j] = col, row
+            if len(taken) == most:
+                break
+        return np.reshape([taken[each] for each in sorted(taken)], (-1, 2)).T
+
+
+def _evenly(count: int) -> np.ndarray:
+    """The numbers below a count, in such an order that any first few are spread over them all."""
+    return np.argsort(np.arange(count) * GOLDEN % 1)

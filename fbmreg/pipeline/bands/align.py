@@ -1,0 +1,195 @@
+"""Where every band of a scene lies: its bands are grouped, and each group is registered on the matched band's."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fbmreg._runtime.workers import Workers
+from fbmreg.bands.channels import Channels
+from fbmreg.bands.grouping import Group, group_bands
+from fbmreg.bands.places import Alignment, Place
+from fbmreg.fine_stage.verified import VerifiedGround
+from fbmreg.geometry.band_offset import BandOffset
+from fbmreg.geometry.grid import header_placement
+from fbmreg.geometry.image import Image
+from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial, pixel_size
+from fbmreg.pipeline.bands.links import Link, as_scene, link, settings_between_bands
+from fbmreg.records.settings import Settings
+from fbmreg.scenes.scene import Scene, Scenes
+
+_ALL_FRAGMENTS = 3000  # shared among the groups
+_FRAGMENTS = (150, 900)  # within these limits for each
+_ROUGH_PX = 0.1  # a group that is measured no better on the matched band is tried on its neighbour too
+_UNKNOWN_PX = 0.5  # one that is measured no better counts as not found. Both are in its own pixels.
+
+
+def align_bands(
+    scene: Scene, ground: VerifiedGround, sample_px: float, settings: Settings, workers: Workers
+) -> list[Alignment]:
+    """Measure where each band of a scene lies in its matched band.
+
+    Args:
+        scene: With any other grids.
+        ground: Where to compare them, in its pixels.
+        sample_px: Its true resolution, in those pixels.
+        settings: The user's.
+        workers: The threads to work on.
+
+    Returns:
+        One alignment for its raster, and one for each other grid. None at all if its own band is blank on that ground.
+    """
+    grids = [(scene, IDENTITY), *((each, _placement(each, scene)) for each in scene.other_grids)]
+    alignments = [_grouped(*each, ground, sample_px, workers) for each in grids]
+    first = alignments[0].grouping.groups[:1]
+    if not first or first[0].members[0].index != scene.unmasked.index:
+        return []
+    nodes = [_Node.of(each, group) for each in alignments for group in each.channels.groups]
+    most = int(np.clip(_ALL_FRAGMENTS / len(nodes), *_FRAGMENTS))
+    network = _Network(nodes, scene.raster.grid.box, ground, settings_between_bands(settings, most))
+    places = network.solved(workers)
+    return [
+        replace(each, places={group: places[group] for group in each.channels.groups if group in places})
+        for each in alignments
+    ]
+
+
+def _placement(other: Scene, matched: Scene) -> PlaneMap:
+    """The bands of one product cover the same ground, if their headers do not say more."""
+    own, target = other.raster.grid, matched.raster.grid
+    placement = header_placement(own, target) if own.transform and target.transform else None
+    corners = own.box.lattice(2)
+    return Polynomial.through(corners, placement(corners) if placement else target.box.lattice(2), 1)
+
+
+def _grouped(
+    scene: Scene, to_matched: PlaneMap, ground: VerifiedGround, sample_px: float, workers: Workers
+) -> Alignment:
+    scale = pixel_size(to_matched, np.zeros(2))
+    own = ground.carried(to_matched.inverse, 1 / scale)
+    grouping = group_bands(scene, scene.pictures, own, max(round(sample_px / scale), 1), workers)
+    is_matched = to_matched is IDENTITY
+    shown = [group for at, group in enumerate(grouping.groups) if (is_matched and not at) or group.shows_ground]
+    return Alignment(grouping, Channels.of(scene, shown), {}, to_matched)
+
+
+class _Later(NamedTuple):
+    """The mean of a group, which is only made once it is read. A file whose bands agree needs none."""
+
+    channels: Channels
+    group: Group
+    made: list[Image]
+
+    @property
+    def box(self) -> Box:
+        return self.channels.stack.box
+
+    def read(self, box: Box) -> np.ndarray:
+        if not self.made:
+            self.made.append(self.channels.mean_of(self.group))
+        return self.made[0].read(box)
+
+
+@dataclass(frozen=True)
+class _Node:
+    """A group as an image to register. It `is_good` if it should show the ground well."""
+
+    group: Group
+    scene: Scene
+    to_matched: PlaneMap
+    seam: int | None
+    is_good: bool
+    position: tuple[float, ...]  # of its members: their wavelengths, or else their numbers
+
+    @classmethod
+    def of(cls, alignment: Alignment, group: Group) -> _Node:
+        scene = alignment.channels.scene
+        bands = [scene.bands[member.index] for member in group.members]
+        seams = {band.seam for band in bands}
+        own = as_scene(scene, _Later(alignment.channels, group, []), alignment.to_matched)
+        is_good = any(band.use == "good" for band in bands)
+        position = tuple(band.wavelength_nm or band.number for band in bands)
+        return cls(group, own, alignment.to_matched, seams.pop() if len(seams) == 1 else None, is_good, position)
+
+    @property
+    def pixel_px(self) -> float:
+        return pixel_size(self.to_matched, np.zeros(2))
+
+    def distance_to(self, other: _Node) -> float:
+        return float(np.abs(np.subtract.outer(self.position, other.position)).min())
+
+
+@dataclass(frozen=True)
+class _Network:
+    """The groups of a scene, the matched band's first. `box` and `ground` are in that band's pixels."""
+
+    nodes: list[_Node]
+    box: Box
+    ground: VerifiedGround
+    settings: Settings
+
+    def solved(self, workers: Workers) -> dict[Group, Place]:
+        """Each group is registered on the first, if they are alike enough.
+
+        A chain through many like neighbours would seem more precise. But what unlike content draws a match aside by
+        adds up along it unseen, and no loop shows that. So a neighbour serves only where the direct way is poor.
+        """
+        first, *others = self.nodes
+        places = {first.group: Place(BandOffset())}
+        within = workers if len(others) == 1 else Workers(1)
+        found = workers.map(
+            "Aligning bands", lambda node: self._place(node, first, places[first.group], within), others
+        )
+        places |= {node.group: place for node, place in zip(others, list(found), strict=True) if place}
+        for node in others:
+            if node.group in places and places[node.group].error_px < _ROUGH_PX * max(node.pixel_px, 1):
+                continue
+            placed = [each for each in self.nodes if each.group in places and each is not node]
+            nearest = min(placed, key=node.distance_to)
+            anchor, options = places[nearest.group], [places.get(node.group)]
+            options += [self._place(node, nearest, anchor, workers)] if nearest is not first else []
+            if not any(options) and node.is_good:
+                options.append(self._place(node, nearest, anchor, workers, is_thorough=True))
+            if known := [each for each in options if each]:
+                places[node.group] = min(known, key=lambda each: each.error_px)
+        return places
+
+    def _place(
+        self, node: _Node, anchor: _Node, known: Place, workers: Workers, is_thorough: bool = False
+    ) -> Place | None:
+        """Of a group, from its link with another whose place is known."""
+        ground = self.ground.carried(
+            lambda at: anchor.to_matched.inverse(known.offset.inverse(at)), 1 / anchor.pixel_px
+        )
+        seam = (node.seam or anchor.seam) if node.seam != anchor.seam else None
+        best: Link | None = None
+        for search in ["thorough"] if is_thorough else _searches(node, anchor):
+            found = link(Scenes(anchor.scene, node.scene), ground, seam, self.settings, workers, search)
+            best = max(filter(None, (best, found)), key=lambda each: each.matched, default=None)
+            if best and not best.is_weak:
+                break
+        if best is None or best.error_px * anchor.pixel_px > _UNKNOWN_PX * max(node.pixel_px, anchor.pixel_px):
+            return None
+        forward = best.forward
+
+        def measured(pixels: np.ndarray) -> np.ndarray:
+            return known.offset(anchor.to_matched(forward(node.to_matched.inverse(pixels))))
+
+        error_px = math.hypot(known.error_px, best.error_px * anchor.pixel_px)
+        moved_px = math.hypot(known.moved_px, best.moved_px * anchor.pixel_px)
+        place = Place.through(measured, self.box, node.seam or anchor.seam, self.ground.overlap, error_px, moved_px)
+        return replace(place, drifting=measured(node.to_matched(best.drifting)))
+
+
+def _searches(node: _Node, anchor: _Node) -> Iterator[str | None]:
+    """Bands lie within a few pixels of each other, unless each has its own lens. Then they are searched for."""
+    is_near = anchor.group in node.group.near or node.group in anchor.group.near
+    if is_near or not node.is_good or node.scene.raster is not anchor.scene.raster:
+        yield None
+    if node.is_good:
+        yield "quick"
