@@ -7,6 +7,7 @@ that is the mixture which predicts it best.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -70,7 +71,9 @@ def shared_components(
     """
     sides = _Side(pair.reference, channels[0]), _Side(pair.moving, channels[1])
     theirs, ours = _detail(sides, middles, forward)
-    if theirs.shape[1] < (len(theirs) + len(ours)) / _LEAST_CORRELATION**2 * PATCH:
+    by_chance = (math.sqrt(len(theirs)) + math.sqrt(len(ours))) / math.sqrt(ours.shape[1] / 2 + 1)  # the largest one
+    own = _correlation(theirs[0], ours[0])
+    if by_chance > _LEAST_CORRELATION or abs(own) > _MOST_CORRELATION:
         return None
     first, second = _decorrelating(theirs[1:]), _decorrelating(ours[1:])
     if not (first.size and second.size):
@@ -78,8 +81,8 @@ def shared_components(
     left, correlations, right = np.linalg.svd(first @ theirs[1:] @ (second @ ours[1:]).T / ours.shape[1])
     information = _information(correlations)
     is_useful = (correlations > _LEAST_CORRELATION) & (information > _WORTH_MATCHING * information.cumsum())
-    count = int(np.clip(is_useful.sum(), 1, _MOST))
-    if information[:count].sum() < (1 + 2 * _WORTH_MATCHING) * _information(_correlation(theirs[0], ours[0])):
+    count = min(int(is_useful.sum()), _MOST)
+    if information[:count].sum() <= (1 + 2 * _WORTH_MATCHING) * _information(own):
         return None
     weights = left.T[:count] @ first, right[:count] @ second
 

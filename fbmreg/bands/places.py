@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from fbmreg.bands.channels import Channels
 from fbmreg.bands.comparison import TOGETHER_PX
 from fbmreg.bands.grouping import Group, Grouping
+from fbmreg.fine_stage.verified import VerifiedGround
 from fbmreg.geometry.band_offset import BandOffset, Seam
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.geometry.transforms import PlaneMap, Polynomial
@@ -23,28 +25,45 @@ _LOCKING_PX = 0.03
 _DEGREES = (1, 2, 3, 5, 7, 9)  # of an offset: the lowest that follows what was measured
 
 
+class OffsetErrors(NamedTuple):
+    """The RMS errors of a measured offset.
+
+    Attributes:
+        still_px: Over the overlap, on the ground that it follows.
+        chance_px: How far chance and unlike content may have drawn it aside, where it was measured.
+        moved_px: From ground that follows another offset, as things near a camera with several lenses do.
+    """
+
+    still_px: float = 0.0
+    chance_px: float = 0.0
+    moved_px: float = 0.0
+
+    def plus(self, other: OffsetErrors) -> OffsetErrors:
+        return OffsetErrors(*map(math.hypot, self, other))
+
+    def times(self, factor: float) -> OffsetErrors:
+        return OffsetErrors(*(each * factor for each in self))
+
+
 @dataclass(frozen=True)
 class Place:
-    """Of a band or a group. Lengths are RMS over the overlap, in pixels of the matched band.
+    """Of a group of bands. Lengths are in pixels of the matched band.
 
     Attributes:
         offset: As it was measured.
-        size_px: How far that moves a pixel.
-        error_px: Its error: chance, and what unlike content may have drawn the match aside by.
-        moved_px: The further error from ground that follows another offset, as things near a camera with several
-            lenses do.
-        drifting: (2, n): pixels that look like cloud, and lie elsewhere in this band.
+        errors: Of that.
+        size_px: How far it moves a pixel of the verified ground, as an RMS.
+        drifting: (2, n): pixels that look like cloud, and lie elsewhere in this group.
     """
 
-    offset: BandOffset
+    offset: BandOffset = field(default_factory=BandOffset)
+    errors: OffsetErrors = field(default_factory=OffsetErrors)
     size_px: float = 0.0
-    error_px: float = 0.0
-    moved_px: float = 0.0
     drifting: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
 
     @classmethod
     def through(
-        cls, measured: Transform, box: Box, seam: float | None, overlap: np.ndarray, error_px: float, moved_px: float
+        cls, measured: Transform, box: Box, seam: float | None, ground: VerifiedGround, errors: OffsetErrors
     ) -> Place:
         """With the simplest polynomials that follow a mapping over a box, on either side of any seam's column."""
 
@@ -53,7 +72,7 @@ class Place:
             targets = measured(points)
             for degree in _DEGREES:
                 offset = Polynomial.through(points, targets, degree)
-                if (misfit := _length(offset(points) - targets)) < max(error_px / 2, _LOCKING_PX / 3):
+                if (misfit := _length(offset(points) - targets)) < max(errors.still_px / 2, _LOCKING_PX / 3):
                     break
             return offset, misfit
 
@@ -62,16 +81,16 @@ class Place:
         if seam is not None:
             (left, first), (right, second) = fitted(box._replace(right=int(seam))), fitted(box._replace(left=int(seam)))
             along = Box(int(seam), box.top, int(seam), box.bottom).lattice(9).reshape(2, -1)
-            if _length(left(along) - right(along)) > max(_BEYOND_ERROR * 2 * error_px, TOGETHER_PX):
+            if _length(left(along) - right(along)) > max(_BEYOND_ERROR * errors.chance_px, TOGETHER_PX):
                 offset, misfit = BandOffset(left, Seam(seam, right)), max(first, second)
-        moves = offset(overlap) - overlap
+        moves = offset(ground.middles) - ground.middles
         locking = _LOCKING_PX * _length(np.sin(2 * np.pi * moves))
-        return cls(offset, _length(moves), math.hypot(error_px, misfit, locking), moved_px)
+        return cls(offset, errors.plus(OffsetErrors(math.hypot(misfit, locking))), _length(moves))
 
     @property
     def is_apart(self) -> bool:
         """Whether it lies off the matched band by more than chance and unlike content explain."""
-        return self.size_px > max(_BEYOND_ERROR * self.error_px, TOGETHER_PX)
+        return self.size_px > max(_BEYOND_ERROR * self.errors.chance_px, TOGETHER_PX)
 
 
 @dataclass(frozen=True)
@@ -122,13 +141,13 @@ class Alignment:
         for group, place in self.places.items():
             size_px = place.size_px * place.is_apart
             for index, (own, square, variance) in self.grouping.within(group).items():
-                error_px = math.hypot(place.error_px, place.moved_px, math.sqrt(variance) * scale)
+                error_px = math.hypot(place.errors.still_px, place.errors.moved_px, math.sqrt(variance) * scale)
                 if is_each_own:
                     offset = _after(from_matched.then(own).then(self.to_matched), place.offset)
                     placed[index] = Placed(offset, error_px, size_px)
                     continue
                 # An offset that is not acted on may be real, as far as it exceeds its error.
-                left = 0 if place.is_apart else max(place.size_px**2 - place.error_px**2, 0)
+                left = 0 if place.is_apart else max(place.size_px**2 - place.errors.chance_px**2, 0)
                 error_px = math.sqrt(error_px**2 + square * scale**2 + left)
                 placed[index] = Placed(place.offset if place.is_apart else None, error_px, size_px)
         return placed

@@ -41,7 +41,7 @@ def combined(own: TiePoints, parts: Sequence[TiePoints]) -> tuple[TiePoints, np.
         weighted = information * weights[..., None, None]
         covariance = np.linalg.inv(weighted.sum(0) + 1e-12 * np.eye(2))
         mean = mean + np.einsum("nab,knbc,knc->na", covariance, weighted, misses)
-    is_found = has_match.any(0)
+    is_found = np.logical_or.reduce(has_match)
     shares = sizes * weights / np.maximum(np.sum(sizes * weights, 0), 1e-300)
     # Pixel locking goes with each component's own bound, and does not average out as their noise does.
     locking = np.sum(np.sqrt(shares), 0)

@@ -30,7 +30,7 @@ Leading = tuple[int | None, int | None]  # band numbers of the reference and of 
 def choose_bands(
     reference: Source, moving: Source, settings: Settings, leading: Leading = (None, None)
 ) -> tuple[BandInfo, BandInfo]:
-    """The bands that are `leading` or were asked for; otherwise a pair that shows the ground, and is alike and near red.
+    """The bands that are `leading` or were asked for; otherwise a pair that shows ground, is alike and near red.
 
     Raises:
         InputError: A band that was asked for is not there.

@@ -21,8 +21,8 @@ from fbmreg.io.raster.values.band_sample import BandSample
 from fbmreg.io.raster.values.classes import holds_classes
 from fbmreg.io.raster.values.collar import Collar
 from fbmreg.io.raster.values.fill import Fill, has_unlike_tags, shared_nodata, tag_of
-from fbmreg.io.raster.values.flags import holds_flags
-from fbmreg.io.raster.values.wrapping import Wrap
+from fbmreg.io.raster.values.flags import holds_flags, is_named_as_flags
+from fbmreg.io.raster.values.wrapping import Wrap, is_named_as_angle
 from fbmreg.records.text import printable
 
 _log = logging.getLogger(__name__)
@@ -211,7 +211,9 @@ def _survey(source: Raster, nodata: float | None, is_heights: bool) -> tuple[dic
     # What has a wavelength was measured, which spares a spectrometer's cube the look at every band.
     bands |= {band: _Values(usual) for band in others if (info := source.described.get(band)) and info.wavelength_nm}
     for sample in BandSample.of_each(source, [band for band in others if band not in bands]):
-        bands[sample.band] = _Values(usual) if sample.is_constant else _Values.of(sample, nodata, is_heights, usual)
+        is_named = is_named_as_angle(sample) or is_named_as_flags(source, sample.band)
+        is_usual = sample.is_constant or (sample.is_plainly_a_picture and not is_named)
+        bands[sample.band] = _Values(usual) if is_usual else _Values.of(sample, nodata, is_heights, usual)
     sentinels = {value for each in bands.values() for value in each.fill.missing}
     for band, each in bands.items():  # a band's own sample may have missed the sentinel that another shows
         shared = sentinels.intersection(each.fill.apart) if not has_unlike else ()

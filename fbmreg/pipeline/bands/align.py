@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,7 +13,6 @@ from fbmreg.bands.channels import Channels
 from fbmreg.bands.grouping import Group, group_bands
 from fbmreg.bands.places import Alignment, Place
 from fbmreg.fine_stage.verified import VerifiedGround
-from fbmreg.geometry.band_offset import BandOffset
 from fbmreg.geometry.grid import header_placement
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.pixels import Box
@@ -140,14 +138,14 @@ class _Network:
         adds up along it unseen, and no loop shows that. So a neighbour serves only where the direct way is poor.
         """
         first, *others = self.nodes
-        places = {first.group: Place(BandOffset())}
+        places = {first.group: Place()}
         within = workers if len(others) == 1 else Workers(1)
         found = workers.map(
             "Aligning bands", lambda node: self._place(node, first, places[first.group], within), others
         )
         places |= {node.group: place for node, place in zip(others, list(found), strict=True) if place}
         for node in others:
-            if node.group in places and places[node.group].error_px < _ROUGH_PX * max(node.pixel_px, 1):
+            if node.group in places and places[node.group].errors.still_px < _ROUGH_PX * max(node.pixel_px, 1):
                 continue
             placed = [each for each in self.nodes if each.group in places and each is not node]
             nearest = min(placed, key=node.distance_to)
@@ -156,7 +154,7 @@ class _Network:
             if not any(options) and node.is_good:
                 options.append(self._place(node, nearest, anchor, workers, is_thorough=True))
             if known := [each for each in options if each]:
-                places[node.group] = min(known, key=lambda each: each.error_px)
+                places[node.group] = min(known, key=lambda each: each.errors.still_px)
         return places
 
     def _place(
@@ -173,16 +171,15 @@ class _Network:
             best = max(filter(None, (best, found)), key=lambda each: each.matched, default=None)
             if best and not best.is_weak:
                 break
-        if best is None or best.error_px * anchor.pixel_px > _UNKNOWN_PX * max(node.pixel_px, anchor.pixel_px):
+        if best is None or best.errors.still_px * anchor.pixel_px > _UNKNOWN_PX * max(node.pixel_px, anchor.pixel_px):
             return None
         forward = best.forward
 
         def measured(pixels: np.ndarray) -> np.ndarray:
             return known.offset(anchor.to_matched(forward(node.to_matched.inverse(pixels))))
 
-        error_px = math.hypot(known.error_px, best.error_px * anchor.pixel_px)
-        moved_px = math.hypot(known.moved_px, best.moved_px * anchor.pixel_px)
-        place = Place.through(measured, self.box, node.seam or anchor.seam, self.ground.overlap, error_px, moved_px)
+        errors = known.errors.plus(best.errors.times(anchor.pixel_px))
+        place = Place.through(measured, self.box, node.seam or anchor.seam, self.ground, errors)
         return replace(place, drifting=measured(node.to_matched(best.drifting)))
 
 

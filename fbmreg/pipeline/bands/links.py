@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
+from fbmreg.bands.places import OffsetErrors
 from fbmreg.errors import RegistrationError
 from fbmreg.estimators.registry import estimator_named
 from fbmreg.fine_stage.verified import VerifiedGround
@@ -32,19 +33,17 @@ _STEP_PX = 1.0  # that the halves of a detector may lie apart
 
 @dataclass(frozen=True)
 class Link:
-    """How one band lies in another. Errors are RMS over the overlap, in the other's pixels.
+    """How one band lies in another.
 
     Attributes:
         forward: From the band's pixels to the other's.
-        error_px: On the ground that the mapping follows.
-        moved_px: From ground that lies apart from it, and is not cloud.
+        errors: Of that, in the other's pixels.
         matched: The share of the fragments that agree with it.
         drifting: (2, n): the band's pixels that look like cloud, and lie elsewhere in the other.
     """
 
     forward: Transform
-    error_px: float
-    moved_px: float
+    errors: OffsetErrors
     matched: float
     drifting: np.ndarray
 
@@ -102,11 +101,10 @@ def link(
     left, right = (_solved(bands, start, each, workers) for each in sides)
     if left is None or right is None:  # the step could not be measured
         only = left or right
-        return only and replace(only, moved_px=math.hypot(only.moved_px, _STEP_PX / math.sqrt(2)))
+        return only and replace(only, errors=only.errors.plus(OffsetErrors(moved_px=_STEP_PX / math.sqrt(2))))
     return Link(
         lambda pixels: np.where(pixels[0] < seam, left.forward(pixels), right.forward(pixels)),
-        math.hypot(left.error_px, right.error_px) / math.sqrt(2),
-        math.hypot(left.moved_px, right.moved_px) / math.sqrt(2),
+        left.errors.plus(right.errors).times(1 / math.sqrt(2)),
         min(left.matched, right.matched),
         np.concatenate([left.drifting, right.drifting], 1),
     )
@@ -121,8 +119,11 @@ def _solved(bands: Scenes, start: CoarseRegistration, ground: VerifiedGround, wo
 def _link_of(assessment: Assessment, ground: VerifiedGround) -> Link:
     fit, points, parts = assessment.fit, assessment.points, assessment.still.parts
     overlap = np.concatenate([ground.overlap, points.moving], 1)
-    error_px = math.hypot(rms(fit.errors_at(overlap).total), assessment.datum_error_px)
+    still_px = math.hypot(rms(fit.errors_at(overlap).total), assessment.datum_error_px)
+    near = fit.errors_at(points.moving[:, points.inliers])
+    chance_px = rms(near.total - near.structure)
     is_cloud = parts.is_cloud[*parts.displacements.flow.cells(fit.mapping.forward(points.moving))] & ~points.inliers
     has_moved = points.moved & ~is_cloud
     moved_px = math.sqrt(np.nansum(points.residuals[:, has_moved] ** 2) / np.sum(points.inliers | has_moved))
-    return Link(fit.mapping.forward, error_px, moved_px, float(points.inliers.mean()), points.moving[:, is_cloud])
+    errors = OffsetErrors(still_px, chance_px, moved_px)
+    return Link(fit.mapping.forward, errors, float(points.inliers.mean()), points.moving[:, is_cloud])

@@ -16,6 +16,7 @@ _BANDS_AT_ONCE = 256
 _MOST_PAIRS = 40_000  # of neighbours along each axis
 _CORNER = 3  # pixels a side that a corner must have of one value
 _CANDIDATES = 4
+_SELDOM = 0.03
 _ABRUPT = 2.0  # the step onto a nodata value, in steps between the next two pixels
 _LEAST_STEPS, _MOST_STEPS = 8, 50_000
 
@@ -52,6 +53,13 @@ class BandSample:
     @property
     def is_constant(self) -> bool:
         return not self.values.size or self.values.min() == self.values.max()
+
+    @property
+    def is_plainly_a_picture(self) -> bool:
+        """Whether its pixels seldom equal the next, and never jump by half its range. Classes, flags and angles do."""
+        steps = np.abs(np.concatenate([np.diff(lines).ravel() for lines in self._lines()]))
+        steps = steps[np.isfinite(steps)]
+        return bool(steps.size and np.mean(steps == 0) < _SELDOM and steps.max() < np.ptp(self.values) / 2)
 
     @cached_property
     def corners(self) -> list[float]:

@@ -11,7 +11,6 @@ from fbmreg.io.raster.values.band_sample import BandSample, neighbours
 _SPECKLED, _PATCHY, _WIDE = 0.15, 0.6, 0.87
 _UNORDERED = 0.8  # of the step between values drawn at random. Real pictures reach 0.35
 _FEW_CLASSES = 24
-_PLAIN_PAIRS = 2000
 _IN_ORDER = 0.75  # the share of the changes that lead to the very next value
 
 
@@ -58,9 +57,6 @@ def holds_classes(sample: BandSample) -> bool:
 
 def are_classes(windows: Sequence[np.ndarray]) -> bool:
     """As `holds_classes`, from windows of a band with NaN for its missing pixels."""
-    some = neighbours([window[::4] for window in windows])[0]
-    if some.size > _PLAIN_PAIRS and np.mean(some[0] == some[1]) < _SPECKLED / 5 and len(np.unique(some[0])) > 3:
-        return False  # as most bands of a cube are, which are then spared the sorting of all their values
     found = _Patches.of(windows)
     count = len(found.values)
     are_whole = bool((found.values == found.values.round()).all())

@@ -21,6 +21,11 @@ _AS_OFTEN = 4  # the factor by which the counts of crossings may differ
 _LEAST_CROSSINGS = 8
 
 
+def is_named_as_angle(sample: BandSample) -> bool:
+    name = base_name(sample.raster.path) if sample.raster.dataset.count == 1 else ""
+    return bool(_NAME.search(f"{about_band(sample.raster, sample.band)} {name}"))
+
+
 @dataclass(frozen=True)
 class Wrap:
     """Stored values from `low` to `low + period`, of which the two ends are the same."""
@@ -39,8 +44,7 @@ class Wrap:
         if not values.size or not 0 < (span := float(values.max()) - (low := float(values.min()))) < 1e30:
             return None
         dataset = sample.raster.dataset
-        name = base_name(sample.raster.path) if dataset.count == 1 else ""
-        is_named = bool(_NAME.search(f"{about_band(sample.raster, sample.band)} {name}"))
+        is_named = is_named_as_angle(sample)
         for turn in (each / abs(dataset.scales[sample.band - 1] or 1) for each in _TURNS):
             found = cls(-turn / 2 if low < -_NEARLY * turn else 0.0, turn)
             if span < (1 + _NEARLY) * turn and found.holds(values).mean() > 0.5:
