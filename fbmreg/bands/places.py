@@ -53,13 +53,11 @@ class Place:
         offset: As it was measured.
         errors: Of that.
         size_px: How far it moves a pixel of the verified ground, as an RMS.
-        drifting: (2, n): pixels that look like cloud, and lie elsewhere in this group.
     """
 
     offset: BandOffset = field(default_factory=BandOffset)
     errors: OffsetErrors = field(default_factory=OffsetErrors)
     size_px: float = 0.0
-    drifting: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
 
     @classmethod
     def through(
@@ -114,12 +112,14 @@ class Alignment:
         channels: Of the groups that show anything.
         places: Of those that could be measured.
         to_matched: From its pixels to the matched band's, by the headers.
+        cloud_level: The brightness of the matched band from which it shows cloud, if its bands showed any to drift.
     """
 
     grouping: Grouping
     channels: Channels
     places: Mapping[Group, Place]
     to_matched: PlaneMap
+    cloud_level: float | None = None
 
     @property
     def unmatched(self) -> list[int]:

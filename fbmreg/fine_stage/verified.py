@@ -11,10 +11,14 @@ from scipy.spatial import cKDTree
 
 from fbmreg.geometry.coverage import GOLDEN
 from fbmreg.geometry.pixels import Transform
+from fbmreg.tiepoints import TiePoints
 
 PART_PX = 256  # the side of a part of an image, which is about what a file decodes at once
 _MOST_PARTS = 48
 _AROUND = 9  # a fragment and its neighbours
+_ENOUGH = 75  # fragments
+_SAME = 0.9  # the correlation of a cloud with itself, in another band or a moment later
+_OVERLAP = 400  # positions
 _MOST_ACROSS = 8  # positions that are taken across one fragment
 
 
@@ -26,28 +30,35 @@ class VerifiedGround:
         middles: (2, n), in its pixels.
         side_px: Of each square.
         overlap: (2, m) pixels that are spread over all that the two images share, verified or not.
+        may_be_cloud: Whether the other image may be of the same moment, and so have verified cloud too.
     """
 
     middles: np.ndarray
     side_px: float
     overlap: np.ndarray
+    may_be_cloud: bool = False
 
     @classmethod
-    def of(cls, middles: np.ndarray, has_matched: np.ndarray, side_px: float) -> VerifiedGround:
-        """From the fragments that were tried, (2, n), and those of them that matched, (n,), which must be some.
+    def of(cls, fragments: TiePoints, side_px: float, may_share_cloud: bool) -> VerifiedGround:
+        """From the moving image's fragments, of which some must be inliers, and whether the dates allow shared cloud.
 
-        A fragment at the edge of a cloud may match by its clear half. So those beside many failures are left out.
+        A fragment at the edge of a cloud may match by its clear half. So only the half with the fewest failures
+        around them is kept, unless that would be too few to span the image.
         """
+        middles, has_matched = fragments.moving, fragments.inliers
         near = cKDTree(middles.T).query(middles.T, range(1, min(_AROUND, len(has_matched)) + 1))[1]
         clearness = has_matched[near].mean(1)
-        clear = middles[:, has_matched & (clearness >= np.median(clearness[has_matched]))]
+        ranked = np.sort(clearness[has_matched])[::-1]
+        clear = middles[:, has_matched & (clearness >= ranked[: max(len(ranked) // 2, _ENOUGH)][-1])]
         parts = np.unique(clear // PART_PX, axis=1, return_inverse=True)[1]
         is_kept = np.isin(parts, _evenly(parts.max() + 1)[:_MOST_PARTS])
-        return cls(clear[:, is_kept], side_px, middles[:, _evenly(len(has_matched))[:400]])
+        is_same = np.mean(np.abs(fragments.correlation[has_matched]) > _SAME) > 1 / 4
+        overlap = middles[:, _evenly(len(has_matched))[:_OVERLAP]]
+        return cls(clear[:, is_kept], side_px, overlap, may_share_cloud and bool(is_same))
 
     def carried(self, transform: Transform, scale: float = 1) -> VerifiedGround:
         """In the pixels of another grid, of which `scale` make one of its own."""
-        return VerifiedGround(transform(self.middles), self.side_px * scale, transform(self.overlap))
+        return VerifiedGround(transform(self.middles), self.side_px * scale, transform(self.overlap), self.may_be_cloud)
 
     def between(self, left: float, right: float) -> VerifiedGround:
         """The part that lies wholly between two columns."""

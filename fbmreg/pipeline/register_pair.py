@@ -89,7 +89,7 @@ def for_all_bands(
         return found
     from fbmreg.pipeline.bands.claim import covering_bands  # a pair of single bands needs none of what that imports
 
-    return covering_bands(found, scenes.moving, workers, alignments)
+    return covering_bands(found, scenes, workers, alignments)
 
 
 def _match(

@@ -56,7 +56,8 @@ def find_still_ground(measured: Measurement, workers: Workers, tracking: Trackin
         tracking: Given if the motion itself is wanted. Only then are stripes looked for.
     """
     settings = measured.settings
-    may_be_still = measured.displacements.has_value & _marked_as_stable(measured)
+    is_bright = _as_bright_as_cloud(measured)
+    may_be_still = measured.displacements.has_value & _marked_as_stable(measured) & ~is_bright
     if settings.moving_ground == "auto" and measured.fragments and _is_one_layer(measured.displacements):
         return StillGround(measured, Segmented.without_datum(measured.displacements, may_be_still))
     brightness = _Brightness(measured) if _may_show_cloud(measured, tracking) else None
@@ -64,7 +65,7 @@ def find_still_ground(measured: Measurement, workers: Workers, tracking: Trackin
     def segmented(displacements: Displacements, is_striped: bool = False) -> Segmented:
         if settings.model == "none":
             return Segmented.without_datum(displacements.from_mapping(displacements.mapping.uncorrected), may_be_still)
-        return segment(
+        parts = segment(
             displacements,
             may_be_still,
             np.random.default_rng(settings.seed),
@@ -72,6 +73,10 @@ def find_still_ground(measured: Measurement, workers: Workers, tracking: Trackin
             headers_over=partial(_headers, measured),
             brightness=brightness,
         )
+        if not is_bright.any():
+            return parts
+        is_off = parts.displacements.lengths > (parts.datum.layer.tolerance_px if parts.datum else 0)
+        return replace(parts, is_cloud=parts.is_cloud | (is_bright & is_off))
 
     parts = segmented(measured.displacements)
     if not (tracking and measured.dense):
@@ -116,8 +121,20 @@ def _marked_as_stable(measured: Measurement) -> np.ndarray | bool:
 def _may_show_cloud(measured: Measurement, tracking: Tracking | None) -> bool:
     if tracking and tracking.years:
         return abs(tracking.years) * dt.timedelta(DAYS_A_YEAR) < _CLOUD_LASTS
-    first, second = (scene.record.acquired for scene in (measured.scenes.reference, measured.scenes.moving))
-    return not (first and second) or first.date() == second.date()
+    return measured.scenes.may_be_of_one_day
+
+
+def _as_bright_as_cloud(measured: Measurement) -> np.ndarray:
+    """The cells that are as bright in the moving image as what drifts between its bands; none if nothing does."""
+    displacements, level = measured.displacements, measured.matched.cloud_level
+    if level is None:
+        return np.zeros_like(displacements.is_measured)
+    view = _Brightness(measured).views[1]
+
+    def levels(moving: np.ndarray) -> np.ndarray:
+        return bilinear(view.values, view.from_image(moving) - 0.5)
+
+    return displacements.at_cells(levels, _LEVELS_A_SIDE**2) > level
 
 
 @dataclass(frozen=True)
@@ -127,11 +144,15 @@ class _Brightness:
     measured: Measurement
 
     def __call__(self, reference: np.ndarray, moving: np.ndarray) -> np.ndarray:
-        positions = zip(self._views, (reference, moving), strict=True)
-        return np.array([bilinear(view.values, view.from_image(at) - 0.5) for view, at in positions])
+        positions = zip(self.views, (reference, moving), self._ranges, strict=True)
+        return np.array([bilinear(view.values, view.from_image(at) - 0.5) / whole for view, at, whole in positions])
 
     @cached_property
-    def _views(self) -> list[LoadedView]:
+    def _ranges(self) -> list[float]:
+        return [np.ptp(np.quantile(view.values, [0.01, 0.99])) + 1e-30 for view in self.views]
+
+    @cached_property
+    def views(self) -> list[LoadedView]:
         scenes, displacements = self.measured.scenes, self.measured.displacements
         region = displacements.flow.box
         images = scenes.reference.with_moving_ground, scenes.moving.image
@@ -140,6 +161,5 @@ class _Brightness:
         views = []
         for image, part in zip(images, parts, strict=True):
             view = View(image, part, min(math.ceil(max(part.shape) / squares), *part.shape)).for_display()
-            values = nearest_filled(view.values, np.isfinite(view.values))
-            views.append(replace(view, values=values / (np.ptp(np.quantile(values, [0.01, 0.99])) + 1e-30)))
+            views.append(replace(view, values=nearest_filled(view.values, np.isfinite(view.values))))
         return views

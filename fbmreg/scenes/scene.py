@@ -131,6 +131,11 @@ class Scenes:
         return self.reference.record.grid.is_placed and self.moving.record.grid.is_placed
 
     @property
+    def may_be_of_one_day(self) -> bool:
+        first, second = self.reference.record.acquired, self.moving.record.acquired
+        return not (first and second) or first.date() == second.date()
+
+    @property
     def whole(self) -> "Scenes":
         """Not limited to the ground that was given as stable."""
         return replace(self, reference=self.reference.whole) if self.reference.masking.choice.stable else self

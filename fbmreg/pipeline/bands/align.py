@@ -10,19 +10,23 @@ import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.bands.channels import Channels
+from fbmreg.bands.drift import cloud_level
 from fbmreg.bands.grouping import Group, group_bands
 from fbmreg.bands.places import Alignment, Place
+from fbmreg.fine_stage.matching import MatchOptions, match
 from fbmreg.fine_stage.verified import VerifiedGround
 from fbmreg.geometry.grid import header_placement
 from fbmreg.geometry.image import Image
+from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial, pixel_size
 from fbmreg.pipeline.bands.links import Link, as_scene, link, settings_between_bands
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import Scene, Scenes
+from fbmreg.sensor.sampling import Sampling
 
-_ALL_FRAGMENTS = 3000  # shared among the groups
-_FRAGMENTS = (150, 900)  # within these limits for each
+_ALL_FRAGMENTS = 2000  # shared among the groups
+_FRAGMENTS = (150, 500)  # within these limits for each
 _ROUGH_PX = 0.1  # a group that is measured no better on the matched band is tried on its neighbour too
 _UNKNOWN_PX = 0.5  # one that is measured no better counts as not found. Both are in its own pixels.
 
@@ -49,10 +53,15 @@ def align_bands(
         return []
     nodes = [_Node.of(each, group) for each in alignments for group in each.channels.groups]
     most = int(np.clip(_ALL_FRAGMENTS / len(nodes), *_FRAGMENTS))
+    level = None
+    if ground.may_be_cloud:
+        ground, level = _without_cloud(scene, nodes, ground, sample_px, workers)
     network = _Network(nodes, scene.raster.grid.box, ground, settings_between_bands(settings, most))
     places = network.solved(workers)
     return [
-        replace(each, places={group: places[group] for group in each.channels.groups if group in places})
+        replace(
+            each, places={group: places[group] for group in each.channels.groups if group in places}, cloud_level=level
+        )
         for each in alignments
     ]
 
@@ -74,6 +83,24 @@ def _grouped(
     is_matched = to_matched is IDENTITY
     shown = [group for at, group in enumerate(grouping.groups) if (is_matched and not at) or group.shows_ground]
     return Alignment(grouping, Channels.of(scene, shown), {}, to_matched)
+
+
+def _without_cloud(
+    scene: Scene, nodes: list[_Node], ground: VerifiedGround, sample_px: float, workers: Workers
+) -> tuple[VerifiedGround, float | None]:
+    """The part of some ground that does not drift from band to band, and the brightness from which the rest does."""
+    first, *others = (node for node in nodes if node.scene.raster is scene.raster)
+    others.sort(key=first.distance_to)
+    sampling, factor = Sampling(sample_px), max(round(sample_px), 1)
+    options = MatchOptions(samplings=(sampling, sampling))
+    positions = ground.spread(options.fragment_px * factor, _FRAGMENTS[1])
+    # Cloud drifts most to the farthest band, unless that is beyond the reach of a fragment.
+    for node in [*others[-1:], *others[:-1][:1]]:
+        points = match(node.scene.image, scene.image, Mapping(IDENTITY), positions, options, workers)
+        if (level := cloud_level(points, factor)) is not None:
+            clear = points.moving[:, points.levels[1] < level]
+            return VerifiedGround(clear, options.fragment_px * factor, ground.overlap), level
+    return ground, None
 
 
 class _Later(NamedTuple):
@@ -179,8 +206,7 @@ class _Network:
             return known.offset(anchor.to_matched(forward(node.to_matched.inverse(pixels))))
 
         errors = known.errors.plus(best.errors.times(anchor.pixel_px))
-        place = Place.through(measured, self.box, node.seam or anchor.seam, self.ground, errors)
-        return replace(place, drifting=measured(node.to_matched(best.drifting)))
+        return Place.through(measured, self.box, node.seam or anchor.seam, self.ground, errors)
 
 
 def _searches(node: _Node, anchor: _Node) -> Iterator[str | None]:

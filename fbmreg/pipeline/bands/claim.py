@@ -18,7 +18,7 @@ from fbmreg.records.base import rounded
 from fbmreg.records.mapping import BandRecord
 from fbmreg.results.budget import with_bands
 from fbmreg.results.registration import Registration
-from fbmreg.scenes.scene import Scene
+from fbmreg.scenes.scene import Scene, Scenes
 
 _BORROWED_PX = 0.1  # the least that a band may differ from the one it borrows from, in its own pixels
 _NOTABLE_PX = 0.3  # most sensors keep their bands within this
@@ -26,25 +26,25 @@ _MOST_NAMED = 8
 
 
 def covering_bands(
-    found: Registration, scene: Scene, workers: Workers, alignments: Sequence[Alignment]
+    found: Registration, scenes: Scenes, workers: Workers, alignments: Sequence[Alignment]
 ) -> Registration:
     """Give a registration what is known of the moving image's other bands.
 
     Args:
         found: Of the matched band.
-        scene: The moving image.
+        scenes: The two images.
         workers: The threads to work on.
         alignments: Of its bands. If there are none, they are measured now, at the registration's tie points.
     """
-    settings, fit = found.settings, found.fit
+    settings, fit, scene = found.settings, found.fit, scenes.moving
     if not alignments and settings.each_band is not False and scene.shading is None:
         side_px = (fit.fragment_px or settings.fragment_px) * max(
             1 / found.mapping.pixel_size(scene.record.box.middle), 1
         )
-        ground = VerifiedGround.of(found.points.moving, found.points.inliers, side_px)
+        ground = VerifiedGround.of(found.points, side_px, scenes.may_be_of_one_day)
         alignments = align_bands(scene, ground, fit.moving_sample_px, settings, workers)
-    scenes = [scene, *scene.other_grids]
-    rasters = [_Raster(found, each, alignments[at] if alignments else None) for at, each in enumerate(scenes)]
+    grids = [scene, *scene.other_grids]
+    rasters = [_Raster(found, each, alignments[at] if alignments else None) for at, each in enumerate(grids)]
     if settings.each_band is False:
         return replace(found, notices=(*found.notices, *_about_bands_apart(rasters)))
     measured = [(raster, index, band) for raster in rasters for index, band in raster.measured.items()]

@@ -39,13 +39,11 @@ class Link:
         forward: From the band's pixels to the other's.
         errors: Of that, in the other's pixels.
         matched: The share of the fragments that agree with it.
-        drifting: (2, n): the band's pixels that look like cloud, and lie elsewhere in the other.
     """
 
     forward: Transform
     errors: OffsetErrors
     matched: float
-    drifting: np.ndarray
 
     @property
     def is_weak(self) -> bool:
@@ -106,7 +104,6 @@ def link(
         lambda pixels: np.where(pixels[0] < seam, left.forward(pixels), right.forward(pixels)),
         left.errors.plus(right.errors).times(1 / math.sqrt(2)),
         min(left.matched, right.matched),
-        np.concatenate([left.drifting, right.drifting], 1),
     )
 
 
@@ -126,4 +123,4 @@ def _link_of(assessment: Assessment, ground: VerifiedGround) -> Link:
     has_moved = points.moved & ~is_cloud
     moved_px = math.sqrt(np.nansum(points.residuals[:, has_moved] ** 2) / np.sum(points.inliers | has_moved))
     errors = OffsetErrors(still_px, chance_px, moved_px)
-    return Link(fit.mapping.forward, errors, float(points.inliers.mean()), points.moving[:, is_cloud])
+    return Link(fit.mapping.forward, errors, float(points.inliers.mean()))

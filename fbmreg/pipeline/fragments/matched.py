@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +57,7 @@ class Matched:
         is_all_ground: Whether all the overlap is to be looked at, and not only where the fragments lie.
         tracked: The mixtures of bands to track in their place: one to find the ground by, and then any components.
         bands: Those that were used, if there were several.
-        drifting: (2, n): moving pixels that lie elsewhere from one band to the next, as cloud does.
+        cloud_level: The brightness from which the moving image shows cloud that the reference has too, but elsewhere.
     """
 
     start: CoarseRegistration
@@ -69,7 +69,7 @@ class Matched:
     is_all_ground: bool = True
     tracked: Sequence[Sample] = ()
     bands: BandsUsed | None = None
-    drifting: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
+    cloud_level: float | None = None
 
     @property
     def fragments(self) -> Refinement | None:
