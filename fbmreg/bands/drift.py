@@ -12,9 +12,9 @@ from fbmreg.fitting.calibration import FARTHEST_PX, LEAST_POINTS
 from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
 from fbmreg.tiepoints import TiePoints
 
-_DARKEST = 1 / 16  # the share of the fragments that is taken to be ground
+_DARKEST, _BRIGHTEST = 1 / 16, 1 / 8  # the shares of the fragments that are compared
 _LEAST_DRIFT_PX = 0.15  # unlike content draws dark and bright fragments apart by less
-_AGREEING = 0.8  # the least share of the darkest that must lie behind the brighter ones around them
+_AGREEING = 0.8  # the least share of the darkest that must lie behind the brightest ones around them
 _CLEAR = 0.2  # the share of the drift that fragments may show, and still be ground
 
 
@@ -30,10 +30,10 @@ def cloud_level(points: TiePoints, pixel_px: float) -> float | None:
         return None
     points = points[np.argsort(points.levels[1])]
     shifts = (points.reference - points.moving) / pixel_px
-    count, half = max(round(_DARKEST * len(points)), LEAST_POINTS), len(points) // 2
+    count, bright = (max(round(share * len(points)), LEAST_POINTS) for share in (_DARKEST, _BRIGHTEST))
     # Each is held against its own surroundings, as the bands' true offset may change across the image.
-    around = half + nearest(points.moving[:, half:], points.moving[:, :count], NEIGHBOURS)
-    drifts = np.median(shifts[:, around], -1) - shifts[:, :count]
+    around = nearest(points.moving[:, -bright:], points.moving[:, :count], NEIGHBOURS)
+    drifts = np.median(shifts[:, -bright:][:, around], -1) - shifts[:, :count]
     drift, ground = np.median(drifts, 1), np.median(shifts[:, :count], 1)
     size = float(np.hypot(*drift))
     if size < _LEAST_DRIFT_PX or np.mean(drift @ drifts > size**2 / 2) < _AGREEING:
