@@ -84,6 +84,7 @@ class Channels:
     scene: Scene
     channels: Sequence[Channel]
     stack: Stack
+    covariance: np.ndarray | None = None  # once they are aligned, of their errors of position, in square pixels
 
     @classmethod
     def of(cls, scene: Scene, groups: Sequence[Group]) -> Channels:
@@ -121,9 +122,6 @@ class Channels:
             return mixture
         stripes = destripe(Mixture(self.stack, weights), self.scene.source.has_detectors_in_rows, _STRIPE_PIXELS)
         return replace(stripes, image=mixture)
-
-    def mean_of(self, group: Group) -> Image:
-        return self.mixed(np.array([channel.group is group for channel in self.channels], float))
 
     def aligned(self, offsets: Mapping[Group, BandOffset | None]) -> Channels:
         """The good channels of these groups, on the scene's own band. One with no offset is left as it is."""

@@ -139,13 +139,24 @@ def _chi_square(score: np.ndarray, information: np.ndarray) -> float:
     return float(np.sum(score * np.linalg.solve(information, score[..., None])[..., 0]))
 
 
+def likeness(first: Detail, second: Detail) -> float:
+    """How far the peak of their correlation stands out, wherever it lies. Its sign may differ from window to window."""
+    squares = _squared_correlations(first, second).mean(0)
+    return float(squares.max() - squares.mean())
+
+
+def _squared_correlations(first: Detail, second: Detail) -> np.ndarray:
+    """(windows, `SIDE`, `SIDE`), by lag, with a mean of 1 in each window."""
+    squares = fft.irfft2(first.spectra * second.spectra.conj(), (SIDE, SIDE)) ** 2
+    return squares / (squares.mean((1, 2), keepdims=True) + np.float32(1e-30))
+
+
 def _peak(known: Detail, band: Detail) -> tuple[bool, bool]:
     """Whether the two correlate best within two pixels, and whether they do so in place all over the ground.
 
     The score alone would not tell: it is zero at a trough too, and where they do not match at all.
     """
-    squares = fft.irfft2(known.spectra * band.spectra.conj(), (SIDE, SIDE)) ** 2
-    squares /= squares.mean((1, 2), keepdims=True) + np.float32(1e-30)
+    squares = _squared_correlations(known, band)
     excess = squares.mean(0) - squares.mean()
     lags = np.abs(fft.fftfreq(SIDE, 1 / SIDE))
     is_beside = np.maximum.outer(lags, lags) <= 2

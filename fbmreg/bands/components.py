@@ -48,11 +48,14 @@ class Components:
         pairs: From the most alike.
         lead: The two matched bands, without what the components do not hold, which is mostly noise.
         names: The bands that went into them, of the reference and of the moving image.
+        frame_px: How far off the matched bands they may lie, as an RMS in reference pixels. Each is where its bands
+            are, and those were only aligned so well.
     """
 
     pairs: Sequence[Component]
     lead: Component
     names: tuple[list[str], list[str]]
+    frame_px: float
 
 
 def shared_components(
@@ -92,7 +95,12 @@ def shared_components(
     pairs = list(map(mixed, *weights))
     leads = [(each @ detail[1:] @ detail[0]) @ each for each, detail in zip(weights, (theirs, ours), strict=True)]
     lead = mixed(*(each / ours.shape[1] for each in leads)) if count > 1 else pairs[0]
-    return Components(pairs, lead, (sides[0].names, sides[1].names))
+    shares = information[:count] / information[:count].sum()
+    errors = [
+        side.error_px(shares @ (each * (each @ detail[1:] @ detail[1:].T)) / detail.shape[1])
+        for side, each, detail in zip(sides, weights, (theirs, ours), strict=True)
+    ]
+    return Components(pairs, lead, (sides[0].names, sides[1].names), math.hypot(errors[0], errors[1] * pair.moving_px))
 
 
 @dataclass(frozen=True)
@@ -113,6 +121,11 @@ class _Side:
         if self.channels is None:
             return self.view.image
         return self.channels.mixed(weights, mask=self.view.image)
+
+    def error_px(self, shares: np.ndarray) -> float:
+        """Of the position of a mixture whose detail has these shares of the channels'. They add up to 1."""
+        covariance = self.channels and self.channels.covariance
+        return 0.0 if covariance is None else math.sqrt(max(shares @ covariance @ shares, 0))
 
     def read(self, box: Box) -> np.ndarray:
         """(1 + channels, rows, cols): the matched band, and then what is to be mixed."""

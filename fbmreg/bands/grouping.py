@@ -12,7 +12,7 @@ import numpy as np
 from fbmreg._runtime.workers import Workers
 from fbmreg.bands.comparison import SCORED, SIDE, Comparer, Detail
 from fbmreg.fine_stage.verified import PART_PX, VerifiedGround
-from fbmreg.geometry.image import shrunk
+from fbmreg.geometry.image import Image, shrunk
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import PlaneMap, Polynomial
 from fbmreg.io.raster.values.classes import are_classes
@@ -50,6 +50,7 @@ class Group:
     windows: np.ndarray
     detail: Detail
     parameters: np.ndarray  # of where that mean lies, as a member's
+    variance: float = 0.0  # the mean squared error of that, which all later members share
     total: float = 1.0  # of the members' shares in it
     near: list[Group] = field(default_factory=list)  # the groups that it was found within two pixels of
     holds_classes: bool = False
@@ -78,7 +79,13 @@ class Grouping:
 
     groups: list[Group]
     comparer: Comparer
-    factor: int  # the side of a window's pixel, in the raster's
+    boxes: list[Box]  # of the windows
+    factor: int  # the side of their pixel, in the raster's
+
+    def detail_of(self, image: Image, scene: Scene) -> Detail:
+        """Of any mixture of the scene's bands, in the same windows."""
+        windows = without_levels(np.array([shrunk(image.read(box), self.factor) for box in self.boxes]), scene)
+        return Detail.of(windows / np.float32(_usual_step(windows) or 1))
 
     def within(self, group: Group) -> dict[int, tuple[PlaneMap, float, float]]:
         """How far each member is likely to lie from its group's mean, or in the first group from the scene's band.
@@ -98,7 +105,7 @@ class Grouping:
         trust = spreads / (spreads + noise)
         expected, variances = trust[:, None] * apart, trust * noise
         if group is self.groups[0]:
-            expected, variances = expected - expected[0], np.r_[0, variances[1:] + variances[0]]
+            expected, variances = expected - expected[0], np.r_[0, variances[1:] + max(variances[0], group.variance)]
         enlarged, reduced = (Polynomial.affine(np.eye(2, 3) * each) for each in (self.factor, 1 / self.factor))
         return {
             member.index: (
@@ -159,7 +166,7 @@ def group_bands(
             first = Member(band.index, 1 / band.step, has_gaps, np.zeros(6), 0.0)
             groups.append(Group([first], band.windows, band.detail, np.zeros(6), near=near))
             groups[-1].holds_classes = are_classes(list(windows[at].astype(float)))
-    return Grouping(groups, comparer, factor)
+    return Grouping(groups, comparer, boxes, factor)
 
 
 def _candidates(groups: list[Group], index: int) -> list[Group]:
@@ -174,6 +181,7 @@ def _join(group: Group, band: _Seen, member: Member) -> None:
     group.total += abs(correlation)
     share = correlation / group.total
     group.parameters = group.parameters + abs(share) * member.parameters
+    group.variance += share**2 * member.variance
     group.detail = group.detail.joined(band.detail, share)
     if not member.has_gaps:
         group.windows = (1 - abs(share)) * group.windows + share * band.windows
@@ -198,13 +206,17 @@ def _prepared(index: int, windows: np.ndarray, scene: Scene) -> _Seen | None:
     """None if the band is blank."""
     is_valid = np.isfinite(windows)
     levelled = without_levels(windows, scene)
-    steps = np.abs(np.diff(levelled[:, ::3]))
-    steps = steps[steps > 0]
-    if not steps.size:
+    if not (step := _usual_step(levelled)):
         return None
-    step = float(np.median(steps[::3]))
     levelled /= step
     return _Seen(index, levelled, step, float(is_valid.mean()), Detail.of(levelled))
+
+
+def _usual_step(windows: np.ndarray) -> float:
+    """Between neighbouring pixels that differ; zero if none do."""
+    steps = np.abs(np.diff(windows[:, ::3]))
+    steps = steps[steps > 0]
+    return float(np.median(steps[::3])) if steps.size else 0.0
 
 
 def without_levels(windows: np.ndarray, scene: Scene) -> np.ndarray:

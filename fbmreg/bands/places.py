@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +90,12 @@ class Place:
         """Whether it lies off the matched band by more than chance and unlike content explain."""
         return self.size_px > max(_BEYOND_ERROR * self.errors.chance_px, TOGETHER_PX)
 
+    @property
+    def error_px(self) -> float:
+        """If its offset is acted on only where it lies apart. One that is not may be real, beyond its error."""
+        left = 0 if self.is_apart else max(self.size_px**2 - self.errors.chance_px**2, 0)
+        return math.hypot(self.errors.still_px, self.errors.moved_px, math.sqrt(left))
+
 
 @dataclass(frozen=True)
 class Placed:
@@ -129,9 +135,13 @@ class Alignment:
 
     def aligned(self) -> Channels:
         """The channels that are fit to be mixed."""
-        return self.channels.aligned(
-            {group: each.offset if each.is_apart else None for group, each in self.places.items()}
-        )
+        offsets = {group: each.offset if each.is_apart else None for group, each in self.places.items()}
+        aligned, bands = self.channels.aligned(offsets), self.bands(is_each_own=False)
+        # The channels of a group share the error of its offset, and each has a little of its own.
+        groups = np.array([list(self.places).index(each.group) for each in aligned.channels])
+        shared = np.array([self.places[each.group].error_px ** 2 for each in aligned.channels])
+        whole = [np.mean([bands[member.index].error_px ** 2 for member in each.members]) for each in aligned.channels]
+        return replace(aligned, covariance=(groups[:, None] == groups) * shared + np.diag(whole - shared))
 
     def bands(self, is_each_own: bool) -> dict[int, Placed]:
         """By its index, each band that was measured. All get an offset of their own, or only those that lie apart."""
@@ -141,15 +151,13 @@ class Alignment:
         for group, place in self.places.items():
             size_px = place.size_px * place.is_apart
             for index, (own, square, variance) in self.grouping.within(group).items():
-                error_px = math.hypot(place.errors.still_px, place.errors.moved_px, math.sqrt(variance) * scale)
                 if is_each_own:
                     offset = _after(from_matched.then(own).then(self.to_matched), place.offset)
+                    error_px = math.hypot(place.errors.still_px, place.errors.moved_px, math.sqrt(variance) * scale)
                     placed[index] = Placed(offset, error_px, size_px)
-                    continue
-                # An offset that is not acted on may be real, as far as it exceeds its error.
-                left = 0 if place.is_apart else max(place.size_px**2 - place.errors.chance_px**2, 0)
-                error_px = math.sqrt(error_px**2 + square * scale**2 + left)
-                placed[index] = Placed(place.offset if place.is_apart else None, error_px, size_px)
+                else:
+                    error_px = math.hypot(place.error_px, math.sqrt(square + variance) * scale)
+                    placed[index] = Placed(place.offset if place.is_apart else None, error_px, size_px)
         return placed
 
 

@@ -61,6 +61,16 @@ def combined(own: TiePoints, parts: Sequence[TiePoints]) -> tuple[TiePoints, np.
     return points.with_status(is_found, Status.INLIER), shares
 
 
+def offset_between(own: TiePoints, together: TiePoints) -> np.ndarray:
+    """(2, 1): how far the matches of the matched bands lie from those of all, on average."""
+    is_used = own.inliers & together.inliers
+    differences, variances = (own.reference - together.reference)[:, is_used], own.variances[:, is_used]
+    if not is_used.any():
+        return np.zeros((2, 1))
+    misses = differences - np.median(differences, 1, keepdims=True)
+    return np.average(differences, 1, 1 / (_DEGREES * variances + misses**2), keepdims=True)
+
+
 def disagreement(points: TiePoints, parts: Sequence[TiePoints], shares: np.ndarray) -> tuple[float, int]:
     """The error that a mapping owes to its components' own, from how far they disagree about it beyond their noise.
 

@@ -53,7 +53,9 @@ def _to_fragments(
     is_all_followed = settings.model == "local" and settings.moving_ground == "auto"
     left_out = parts.is_cloud if is_all_followed else parts.left_out(settings.may_be_distorted)
     flow, mapping = parts.displacements.flow, parts.displacements.mapping
-    options = replace(fit_options(fragments.matcher, settings), witnessed=whole.options.witnessed)
+    options = fit_options(fragments.matcher, settings)
+    if whole.options.witnessed:  # what the bands have shown of the error holds on any part of the ground
+        options = replace(options, witnessed=whole.options.witnessed, misplacement_px=whole.options.misplacement_px)
     reach = round(options.fragment_px * fragments.matcher.pair.moving_px / 2 / flow.step[0])
     is_left_out = grown(left_out, reach)[*flow.cells(points.reference)] & points.inliers
     if not (is_left_out & fragments.points.inliers).any():

@@ -4,7 +4,17 @@ import os
 from numbers import Real
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationInfo, WithJsonSchema, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    WithJsonSchema,
+    field_validator,
+    model_serializer,
+)
 
 from fbmreg.estimators.pair import DEFAULT_BLUR_PX
 from fbmreg.estimators.registry import ESTIMATOR_NAMES
@@ -71,6 +81,11 @@ class Settings(BaseModel):
     each_band: bool | None = None
     max_error: Annotated[float, Field(gt=0, le=1e6)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
+
+    @model_serializer(mode="wrap")
+    def _without_unset(self, serialised: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Earlier releases read files of the same format version, and know `each_band` only as true or false."""
+        return {key: value for key, value in serialised(self).items() if key != "each_band" or value is not None}
 
     @property
     def is_datum_given(self) -> bool:

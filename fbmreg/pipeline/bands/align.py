@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +12,15 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.bands.channels import Channels
 from fbmreg.bands.drift import cloud_level
 from fbmreg.bands.grouping import Group, group_bands
-from fbmreg.bands.places import Alignment, Place
+from fbmreg.bands.places import Alignment, OffsetErrors, Place
 from fbmreg.fine_stage.matching import MatchOptions, match
 from fbmreg.fine_stage.verified import VerifiedGround
 from fbmreg.geometry.grid import header_placement
-from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial, pixel_size
-from fbmreg.pipeline.bands.links import Link, as_scene, link, settings_between_bands
+from fbmreg.pipeline.bands.links import Link, link, settings_between_bands
+from fbmreg.pipeline.bands.nodes import Node, most_alike
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import Scene, Scenes
 from fbmreg.sensor.sampling import Sampling
@@ -51,7 +51,7 @@ def align_bands(
     first = alignments[0].grouping.groups[:1]
     if not first or first[0].members[0].index != scene.unmasked.index:
         return []
-    nodes = [_Node.of(each, group) for each in alignments for group in each.channels.groups]
+    nodes = [Node(each, group) for each in alignments for group in each.channels.groups]
     most = int(np.clip(_ALL_FRAGMENTS / len(nodes), *_FRAGMENTS))
     level = None
     if ground.may_be_cloud:
@@ -86,74 +86,28 @@ def _grouped(
 
 
 def _without_cloud(
-    scene: Scene, nodes: list[_Node], ground: VerifiedGround, sample_px: float, workers: Workers
+    scene: Scene, nodes: list[Node], ground: VerifiedGround, sample_px: float, workers: Workers
 ) -> tuple[VerifiedGround, float | None]:
     """The part of some ground that does not drift from band to band, and the brightness from which the rest does."""
-    first, *others = (node for node in nodes if node.scene.raster is scene.raster)
+    first, *others = (node for node in nodes if node.alignment is nodes[0].alignment)
     others.sort(key=first.distance_to)
     sampling, factor = Sampling(sample_px), max(round(sample_px), 1)
     options = MatchOptions(samplings=(sampling, sampling))
     positions = ground.spread(options.fragment_px * factor, _FRAGMENTS[1])
     # Cloud drifts most to the farthest band, unless that is beyond the reach of a fragment.
     for node in [*others[-1:], *others[:-1][:1]]:
-        points = match(node.scene.image, scene.image, Mapping(IDENTITY), positions, options, workers)
+        points = match(node.parts[0].scene.image, scene.image, Mapping(IDENTITY), positions, options, workers)
         if (level := cloud_level(points, factor)) is not None:
             clear = points.moving[:, points.levels[1] < level]
             return VerifiedGround(clear, options.fragment_px * factor, ground.overlap), level
     return ground, None
 
 
-class _Later(NamedTuple):
-    """The mean of a group, which is only made once it is read. A file whose bands agree needs none."""
-
-    channels: Channels
-    group: Group
-    made: list[Image]
-
-    @property
-    def box(self) -> Box:
-        return self.channels.stack.box
-
-    def read(self, box: Box) -> np.ndarray:
-        if not self.made:
-            self.made.append(self.channels.mean_of(self.group))
-        return self.made[0].read(box)
-
-
-@dataclass(frozen=True)
-class _Node:
-    """A group as an image to register. It `is_good` if it should show the ground well."""
-
-    group: Group
-    scene: Scene
-    to_matched: PlaneMap
-    seam: int | None
-    is_good: bool
-    position: tuple[float, ...]  # of its members: their wavelengths, or else their numbers
-
-    @classmethod
-    def of(cls, alignment: Alignment, group: Group) -> _Node:
-        scene = alignment.channels.scene
-        bands = [scene.bands[member.index] for member in group.members]
-        seams = {band.seam for band in bands}
-        own = as_scene(scene, _Later(alignment.channels, group, []), alignment.to_matched)
-        is_good = any(band.use == "good" for band in bands)
-        position = tuple(band.wavelength_nm or band.number for band in bands)
-        return cls(group, own, alignment.to_matched, seams.pop() if len(seams) == 1 else None, is_good, position)
-
-    @property
-    def pixel_px(self) -> float:
-        return pixel_size(self.to_matched, np.zeros(2))
-
-    def distance_to(self, other: _Node) -> float:
-        return float(np.abs(np.subtract.outer(self.position, other.position)).min())
-
-
 @dataclass(frozen=True)
 class _Network:
     """The groups of a scene, the matched band's first. `box` and `ground` are in that band's pixels."""
 
-    nodes: list[_Node]
+    nodes: list[Node]
     box: Box
     ground: VerifiedGround
     settings: Settings
@@ -185,16 +139,17 @@ class _Network:
         return places
 
     def _place(
-        self, node: _Node, anchor: _Node, known: Place, workers: Workers, is_thorough: bool = False
+        self, node: Node, anchor: Node, known: Place, workers: Workers, is_thorough: bool = False
     ) -> Place | None:
         """Of a group, from its link with another whose place is known."""
         ground = self.ground.carried(
             lambda at: anchor.to_matched.inverse(known.offset.inverse(at)), 1 / anchor.pixel_px
         )
         seam = (node.seam or anchor.seam) if node.seam != anchor.seam else None
+        theirs, ours = most_alike(anchor, node)
         best: Link | None = None
         for search in ["thorough"] if is_thorough else _searches(node, anchor):
-            found = link(Scenes(anchor.scene, node.scene), ground, seam, self.settings, workers, search)
+            found = link(Scenes(theirs.scene, ours.scene), ground, seam, self.settings, workers, search)
             best = max(filter(None, (best, found)), key=lambda each: each.matched, default=None)
             if best and not best.is_weak:
                 break
@@ -205,14 +160,15 @@ class _Network:
         def measured(pixels: np.ndarray) -> np.ndarray:
             return known.offset(anchor.to_matched(forward(node.to_matched.inverse(pixels))))
 
-        errors = known.errors.plus(best.errors.times(anchor.pixel_px))
+        aside_px = math.hypot(theirs.error_px * anchor.pixel_px, ours.error_px * node.pixel_px)
+        errors = known.errors.plus(best.errors.times(anchor.pixel_px)).plus(OffsetErrors(aside_px, aside_px))
         return Place.through(measured, self.box, node.seam or anchor.seam, self.ground, errors)
 
 
-def _searches(node: _Node, anchor: _Node) -> Iterator[str | None]:
+def _searches(node: Node, anchor: Node) -> Iterator[str | None]:
     """Bands lie within a few pixels of each other, unless each has its own lens. Then they are searched for."""
     is_near = anchor.group in node.group.near or node.group in anchor.group.near
-    if is_near or not node.is_good or node.scene.raster is not anchor.scene.raster:
+    if is_near or not node.is_good or node.alignment is not anchor.alignment:
         yield None
     if node.is_good:
         yield "quick"

@@ -1,5 +1,6 @@
 """A pair's fragments matched again, in the components that its bands share."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from fbmreg.bands.channels import Channels
 from fbmreg.bands.components import PATCH, Component, Components, shared_components
 from fbmreg.bands.places import Alignment
 from fbmreg.estimators.registry import estimator_named
-from fbmreg.fine_stage.combination import combined, disagreement
+from fbmreg.fine_stage.combination import combined, disagreement, offset_between
 from fbmreg.fine_stage.matching import Matcher, in_clusters
 from fbmreg.fine_stage.tiling import Cluster, clusters_at, count_fragments
 from fbmreg.fine_stage.verified import VerifiedGround
@@ -173,6 +174,11 @@ def _refined(base: Refined, mapping: Mapping, components: Components, workers: W
     matchers = [_matcher_of(each, own.matcher, own.clusters, mapping) for each in components.pairs]
     parts = _matched_by(matchers, clusters, mapping, workers)
     alone = _matched_by([own.matcher], clusters, mapping, workers)[0] if own.overlapping else own.matched
+    # The components may all lie a little aside. The matched bands show that, as far as their own error lets them.
+    own_px = rms(base.errors.total - base.errors.structure) if base.errors and own.sound_fit else math.inf
+    seen_share = components.frame_px**2 / (components.frame_px**2 + own_px**2)
+    offset = seen_share * offset_between(alone, combined(alone, parts)[0])
+    parts = [replace(part, reference=part.reference + offset) for part in parts]
     every, shares = combined(alone, parts)
     apart = every[: len(own.matched)]
     options, rng = fit_options(own.matcher, settings), np.random.default_rng(settings.seed)
@@ -188,7 +194,9 @@ def _refined(base: Refined, mapping: Mapping, components: Components, workers: W
         start=mapping,
         matched=apart,
         points=first.points,
-        fit=replace(fit, options=replace(fit.options, witnessed=witnessed)),
+        fit=replace(fit, options=replace(fit.options, witnessed=witnessed)).misplaced(
+            components.frame_px * math.sqrt(1 - seen_share)
+        ),
         log10_false_alarms=min(alarms, own.log10_false_alarms),
         passes=own.passes + 1,
     )
