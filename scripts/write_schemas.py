@@ -11,7 +11,12 @@ FOLDER = Path(__file__).parent.parent / "docs/schemas"
 NEW_IN_VERSION = {
     2: (("MappingRecord", "flow"), ("MappingRecord", "bands"), ("PolynomialRecord", "perspective")),
     3: (("ReliefRecord", "rays"),),
-    4: (("ReliefRecord", "units_m"), ("PlacementRecord", "reprojection"), ("BandRecord", "seam")),
+    4: (
+        ("ReliefRecord", "units_m"),
+        ("PlacementRecord", "reprojection"),
+        ("BandRecord", "seam"),
+        ("BandRecord", "field"),
+    ),
 }
 
 

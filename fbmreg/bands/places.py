@@ -22,7 +22,7 @@ _BEYOND_ERROR = math.sqrt(-math.log(_FALSE_ALARM))  # times the RMS error
 # All fragments between two bands lie at about one fraction of a pixel, so nothing averages their pixel-locking bias
 # out. A second run on the output shows it: `scripts/benchmark networks-bands`.
 _LOCKING_PX = 0.03
-_DEGREES = (1, 2, 3, 5, 7, 9)  # of an offset: the lowest that follows what was measured
+_DEGREES = (1, 2, 3)  # of an offset: the lowest that follows what was measured, or else the last with a field
 
 
 class OffsetErrors(NamedTuple):
@@ -64,13 +64,14 @@ class Place:
         cls, measured: Transform, box: Box, seam: float | None, ground: VerifiedGround, errors: OffsetErrors
     ) -> Place:
         """With the simplest polynomials that follow a mapping over a box, on either side of any seam's column."""
+        tolerance_px = max(errors.chance_px / 2, _LOCKING_PX / 3)
 
         def fitted(part: Box) -> tuple[PlaneMap, float]:
             points = part.grown(-1).lattice(33).reshape(2, -1)
             targets = measured(points)
             for degree in _DEGREES:
                 offset = Polynomial.through(points, targets, degree)
-                if (misfit := _length(offset(points) - targets)) < max(errors.still_px / 2, _LOCKING_PX / 3):
+                if (misfit := _length(offset(points) - targets)) < tolerance_px:
                     break
             return offset, misfit
 
@@ -81,6 +82,9 @@ class Place:
             along = Box(int(seam), box.top, int(seam), box.bottom).lattice(9).reshape(2, -1)
             if _length(left(along) - right(along)) > max(_BEYOND_ERROR * errors.chance_px, TOGETHER_PX):
                 offset, misfit = BandOffset(left, Seam(seam, right)), max(first, second)
+        if offset.seam is None and misfit > tolerance_px:
+            offset = BandOffset.with_field(whole, measured, box)
+            misfit = _length(offset(ground.overlap) - measured(ground.overlap))
         moves = offset(ground.middles) - ground.middles
         locking = _LOCKING_PX * _length(np.sin(2 * np.pi * moves))
         return cls(offset, errors.plus(OffsetErrors(math.hypot(misfit, locking))), _length(moves))
@@ -163,7 +167,7 @@ class Alignment:
 
 def _after(first: PlaneMap, offset: BandOffset) -> BandOffset:
     seam = offset.seam and offset.seam._replace(onto_matched=first.then(offset.seam.onto_matched))
-    return BandOffset(first.then(offset.onto_matched), seam)
+    return replace(offset, onto_matched=first.then(offset.onto_matched), seam=seam)
 
 
 def _length(vectors: np.ndarray) -> float:

@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 
 
 def stage_json(stage: Stage, output: str) -> dict[str, Any]:
-    large: Any = {"tiepoints": True, "error_map": True, "mapping": {"field", "flow"}}
+    large: Any = {
+        "tiepoints": True,
+        "error_map": True,
+        "mapping": {"field": True, "flow": True, "bands": {"__all__": {"field"}}},
+    }
     return json.loads(stage.model_dump_json(exclude=large)) | {"output": output}
 
 

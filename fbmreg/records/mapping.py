@@ -247,6 +247,8 @@ class BandRecord(Record):
         wavelength_nm: Its middle, if that is known.
         offset: From its pixels to those of the band that was matched. The rest of the mapping follows.
         seam: Where its offset has a step, as in Hyperion's short-wave bands. It needs format version 4.
+        field: What is added to its offset, in pixels of the matched band, where no polynomial follows it. That needs
+            format version 4 too.
         shift_px: How far that moves the image's middle, along columns and rows, in reference pixels.
         rms_px: The expected RMS error of its whole mapping, in reference pixels.
         borrowed_from: If it could not be matched, the band whose offset it has, from 1.
@@ -256,12 +258,14 @@ class BandRecord(Record):
     wavelength_nm: FiniteFloat | None = None
     offset: PolynomialRecord
     seam: SeamRecord | None = None
+    field: FieldRecord | None = None
     shift_px: Pair
     rms_px: FiniteFloat
     borrowed_from: int | None = None
 
     def build(self) -> BandOffset:
-        return BandOffset(self.offset.build(), Seam(self.seam.col, self.seam.offset.build()) if self.seam else None)
+        seam = Seam(self.seam.col, self.seam.offset.build()) if self.seam else None
+        return BandOffset(self.offset.build(), seam, self.field.build() if self.field else None)
 
 
 class MappingRecord(Record):
@@ -296,8 +300,8 @@ class MappingRecord(Record):
     @property
     def least_format_version(self) -> int:
         """Over 1 if it holds what a reader of an earlier version would pass over, and so misread."""
-        has_seam = any(band.seam for band in self.bands or ())
-        if (self.relief and self.relief.units_m) or self.placement.reprojection or has_seam:
+        has_uneven_band = any(band.seam or band.field for band in self.bands or ())
+        if (self.relief and self.relief.units_m) or self.placement.reprojection or has_uneven_band:
             return 4
         if (self.relief and self.relief.rays) or self.placement.swath or self.ref_swath:
             return 3

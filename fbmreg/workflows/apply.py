@@ -250,7 +250,7 @@ def _records_of(found: Registration, source: Raster) -> tuple[Sequence[BandRecor
 def _band_offsets(bands: Sequence[BandRecord], source: Raster, to_moving: Polynomial) -> list[Transform]:
     """For each of the source's bands, from the matched band's pixel to its own, both counted in the source's pixels."""
     inverses: dict[str, Transform] = {}  # bands that share an offset share its positions too
-    keys = [band.model_dump_json(include={"offset", "seam"}) for band in bands]
+    keys = [band.model_dump_json(include={"offset", "seam", "field"}) for band in bands]
     for key, band in zip(keys, bands, strict=True):
         inverses[key] = inverses.get(key) or band.build().quick_inverse(source.grid.box, to_moving)
     return [inverses[key] for key in keys]

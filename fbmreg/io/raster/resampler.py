@@ -139,7 +139,7 @@ class Resampler:
         is_anywhere = box != Box(0, 0, 0, 0)
         if offsets and box.area:
             distinct = {id(each := offsets[band - 1]): each for band in bands}.values()
-            box = Box.around(np.stack([offset(box.lattice(5)) for offset in distinct], 1))
+            box = Box.around(np.stack([offset(box.lattice(33)) for offset in distinct], 1))
         box = box.grown(math.ceil(resampling.margin(self.method, stretch)) + 1).within(source.grid.box)
         values = np.zeros((len(bands), *positions.shape[1:]), source.dataset.dtypes[0])
         valid = np.zeros(values.shape, bool)

@@ -27,12 +27,16 @@ from fbmreg.sensor.sampling import Sampling
 
 _ALL_FRAGMENTS = 2000  # shared among the groups
 _FRAGMENTS = (150, 500)  # within these limits for each
-_ROUGH_PX = 0.1  # a group that is measured no better on the matched band is tried on its neighbour too
-_UNKNOWN_PX = 0.5  # one that is measured no better counts as not found. Both are in its own pixels.
+_ROUGH_PX = 0.1  # a group that is measured no better is tried on its neighbour too; in its own pixels
 
 
 def align_bands(
-    scene: Scene, ground: VerifiedGround, sample_px: float, settings: Settings, workers: Workers
+    scene: Scene,
+    ground: VerifiedGround,
+    sample_px: float,
+    settings: Settings,
+    workers: Workers,
+    may_search: bool = True,
 ) -> list[Alignment]:
     """Measure where each band of a scene lies in its matched band.
 
@@ -42,6 +46,7 @@ def align_bands(
         sample_px: Its true resolution, in those pixels.
         settings: The user's.
         workers: The threads to work on.
+        may_search: Whether a band that lies more than a few pixels off is worth the seconds that it takes to find.
 
     Returns:
         One alignment for its raster, and one for each other grid. None at all if its own band is blank on that ground.
@@ -56,7 +61,7 @@ def align_bands(
     level = None
     if ground.may_be_cloud:
         ground, level = _without_cloud(scene, nodes, ground, sample_px, workers)
-    network = _Network(nodes, scene.raster.grid.box, ground, settings_between_bands(settings, most))
+    network = _Network(nodes, scene.raster.grid.box, ground, settings_between_bands(settings, most), may_search)
     places = network.solved(workers)
     return [
         replace(
@@ -111,6 +116,7 @@ class _Network:
     box: Box
     ground: VerifiedGround
     settings: Settings
+    may_search: bool
 
     def solved(self, workers: Workers) -> dict[Group, Place]:
         """Each group is registered on the first, if they are alike enough.
@@ -126,16 +132,16 @@ class _Network:
         )
         places |= {node.group: place for node, place in zip(others, list(found), strict=True) if place}
         for node in others:
-            if node.group in places and places[node.group].errors.still_px < _ROUGH_PX * max(node.pixel_px, 1):
+            if node.group in places and places[node.group].error_px < _ROUGH_PX * max(node.pixel_px, 1):
                 continue
             placed = [each for each in self.nodes if each.group in places and each is not node]
             nearest = min(placed, key=node.distance_to)
             anchor, options = places[nearest.group], [places.get(node.group)]
             options += [self._place(node, nearest, anchor, workers)] if nearest is not first else []
-            if not any(options) and node.is_good:
+            if not any(options) and node.is_good and self.may_search:
                 options.append(self._place(node, nearest, anchor, workers, is_thorough=True))
             if known := [each for each in options if each]:
-                places[node.group] = min(known, key=lambda each: each.errors.still_px)
+                places[node.group] = min(known, key=lambda each: each.error_px)
         return places
 
     def _place(
@@ -148,12 +154,12 @@ class _Network:
         seam = (node.seam or anchor.seam) if node.seam != anchor.seam else None
         theirs, ours = most_alike(anchor, node)
         best: Link | None = None
-        for search in ["thorough"] if is_thorough else _searches(node, anchor):
+        for search in ["thorough"] if is_thorough else _searches(node, anchor, self.may_search):
             found = link(Scenes(theirs.scene, ours.scene), ground, seam, self.settings, workers, search)
             best = max(filter(None, (best, found)), key=lambda each: each.matched, default=None)
             if best and not best.is_weak:
                 break
-        if best is None or best.errors.still_px * anchor.pixel_px > _UNKNOWN_PX * max(node.pixel_px, anchor.pixel_px):
+        if best is None:
             return None
         forward = best.forward
 
@@ -165,10 +171,10 @@ class _Network:
         return Place.through(measured, self.box, node.seam or anchor.seam, self.ground, errors)
 
 
-def _searches(node: Node, anchor: Node) -> Iterator[str | None]:
+def _searches(node: Node, anchor: Node, may_search: bool) -> Iterator[str | None]:
     """Bands lie within a few pixels of each other, unless each has its own lens. Then they are searched for."""
     is_near = anchor.group in node.group.near or node.group in anchor.group.near
     if is_near or not node.is_good or node.alignment is not anchor.alignment:
         yield None
-    if node.is_good:
+    if node.is_good and may_search:
         yield "quick"

@@ -12,6 +12,7 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.bands.places import OffsetErrors
 from fbmreg.errors import RegistrationError
 from fbmreg.estimators.registry import estimator_named
+from fbmreg.fine_stage.matching import MatchOptions
 from fbmreg.fine_stage.verified import VerifiedGround
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.grid import Grid
@@ -28,6 +29,7 @@ from fbmreg.scenes.masking import Masking
 from fbmreg.scenes.scene import Scene, Scenes
 
 _WEAK_SHARE = 0.25  # of the fragments; so few may be the edge of an offset that lies beyond their search
+_FOR_A_FIELD = 2000  # fragments, where an affine does not do
 _STEP_PX = 1.0  # that the halves of a detector may lie apart
 
 
@@ -109,7 +111,17 @@ def link(
 
 def _solved(bands: Scenes, start: CoarseRegistration, ground: VerifiedGround, workers: Workers) -> Link | None:
     with suppress(RegistrationError):
-        return _link_of(conclude(match_fragments(bands, start, workers, ground=ground), workers), ground)
+        found = conclude(match_fragments(bands, start, workers, ground=ground), workers)
+        # A band that had to be searched for has its own lens. All that lies apart in it is then distortion or parallax.
+        offsets = start.mapping.forward(ground.overlap) - start.mapping.placement(ground.overlap)
+        has_own_lens = rms(offsets**2) > MatchOptions.search_px
+        is_bent = found.fit.choice.name in ("polynomial", "local")
+        if is_bent or (has_own_lens and found.points.moved.any()):
+            changes = {"max_fragments": _FOR_A_FIELD, "model": "local" if has_own_lens else "auto"}
+            again = replace(start, mapping=found.fit.mapping, settings=start.settings.model_copy(update=changes))
+            with suppress(RegistrationError):
+                found = conclude(match_fragments(bands, again, workers, ground=ground), workers)
+        return _link_of(found, ground)
     return None
 
 

@@ -47,20 +47,24 @@ def with_all_bands(matched: Matched, workers: Workers, is_tracked: bool) -> tupl
     if points.inliers.sum() < LEAST_POINTS or (matched.fragments and not matched.fragments.is_beyond_chance):
         return matched, ()
     traits = estimator_named(settings.estimator).traits
-    may_mix = traits.is_calibrated and traits.needs_like_images and not traits.is_dense
+    first, second = scenes.reference.record, scenes.moving.record
+    is_the_same = (first.fingerprint, first.band) == (second.fingerprint, second.band)  # a cube as its own reference
+    may_mix = traits.is_calibrated and traits.needs_like_images and not traits.is_dense and not is_the_same
     mixes_reference = may_mix and not (settings.ref_bidx or settings.ref_wavelength) and _may_be_mixed(scenes.reference)
     mixes_moving = may_mix and not (settings.bidx or settings.wavelength) and _may_be_mixed(scenes.moving)
     side_px = matcher.options.fragment_px * matcher.pair.moving.factor
     ground = VerifiedGround.of(points, side_px, scenes.may_be_of_one_day)
     theirs = ours = list[Alignment]()
     if mixes_moving:
-        ours = align_bands(scenes.moving, ground, matched.samplings[1].pixels, settings, workers)
+        ours = align_bands(
+            scenes.moving, ground, matched.samplings[1].pixels, settings, workers, may_search=not is_tracked
+        )
     if mixes_reference:
         there = ground.carried(matched.mapping.forward, matcher.pair.moving_px)
         sensor = settings.model_copy(
             update={"blur_px": settings.ref_blur_px, "measure_blur": settings.measure_ref_blur}
         )
-        theirs = align_bands(scenes.reference, there, matched.samplings[0].pixels, sensor, workers)
+        theirs = align_bands(scenes.reference, there, matched.samplings[0].pixels, sensor, workers, may_search=False)
     if ours and ours[0].cloud_level is not None:
         matched = _under_cloud(matched, ours[0].cloud_level, ground, workers)
     components = _components(matched, ground, (_aligned(theirs), _aligned(ours)))
