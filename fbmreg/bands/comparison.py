@@ -1,7 +1,7 @@
 """A quick look at whether two bands lie on each other: one step of the dense score, in a few windows.
 
-It takes a few milliseconds, so every band of a cube gets one. It can only find that two bands agree. Those that do not
-are left to the pipeline.
+It takes a few milliseconds, so every band of a cube gets one. It can find that two bands agree, or nearly do. Those that
+do not are left to the pipeline.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ SCORED = 32  # the side of a window's middle, which is four squares of about a f
 SIDE = SCORED + 2 * MARGIN
 TOGETHER_PX = 0.025  # bands that lie no farther apart share a mapping, however well that is known
 
-_FALSE_ALARM = 1e-3
+_ONE_STEP_PX = 0.25  # within which the score is linear
 _CLEAR_PEAK = 6.0  # standard deviations of a window's correlations; chance reaches about 4
 _STANDS_OUT = 1.5  # the peak of all windows together, over the highest that is not beside it
 _MOST_ELSEWHERE = 0.1  # the share of the windows with a clear peak that may have it off the middle
@@ -72,9 +72,10 @@ class Comparison:
     Attributes:
         is_near: Whether it was found within about two pixels.
         agrees: Whether it was found in place, with no displacement that is both certain and over `TOGETHER_PX`.
-        parameters: Of the affine that takes its pixels to the other's, if it agrees.
+        parameters: Of the affine that takes its pixels to the other's, if one step is enough to find that.
         variance: The mean squared error of that.
         correlation: Of their detail.
+        scatter_px: The RMS error of one square's displacement.
     """
 
     is_near: bool
@@ -82,12 +83,15 @@ class Comparison:
     parameters: np.ndarray | None = None
     variance: float = math.inf
     correlation: float = 0.0
+    scatter_px: float = math.inf
 
 
 class Comparer:
-    """For windows with these middles (2, n). `model` is the affine whose parameters a comparison gives."""
+    """`model` is the affine whose parameters a comparison gives."""
 
-    def __init__(self, middles: np.ndarray) -> None:
+    def __init__(self, middles: np.ndarray, false_alarm: float) -> None:
+        """For windows with these middles (2, n), and this chance that each test takes noise for a displacement."""
+        self._false_alarm = false_alarm
         self.model = Model("affine", Box.around(middles, SCORED / 2))
         quarters = (centres(Box(0, 0, 2, 2)).reshape(2, 1, 4) - 1) * SCORED / 2
         self._design = self.model.design((middles[..., None] + quarters).reshape(2, -1)).reshape(-1, 4, 2, 6)
@@ -116,12 +120,15 @@ class Comparer:
         freedom = max(2 * windows - 6, 1), 6 * max(windows, 1)
         between, within = shared / freedom[0], max(_chi_square(left, information) - shared, 1e-12) / freedom[1]
         factor = float(max(between, within))
-        local_px = math.sqrt((factor - within) * 4 * windows / np.einsum("wqaa->", information))
-        is_bent = between > _BY_UNLIKE * within and fdtrc(*freedom, between / within) < _FALSE_ALARM
-        is_displaced = step @ normal @ step > factor * chdtri(len(step), _FALSE_ALARM)
-        if (is_bent and local_px > TOGETHER_PX) or (is_displaced and self.mean_square(step) > TOGETHER_PX**2):
+        bound = 4 * windows / np.einsum("wqaa->", information)  # of a window's mean squared error
+        local_px, size_px = math.sqrt((factor - within) * bound), math.sqrt(self.mean_square(step))
+        is_bent = between > _BY_UNLIKE * within and fdtrc(*freedom, between / within) < self._false_alarm
+        is_displaced = step @ normal @ step > factor * chdtri(len(step), self._false_alarm)
+        if (is_bent and local_px > TOGETHER_PX) or size_px > _ONE_STEP_PX:
             return Comparison(is_near)
-        return Comparison(is_near, True, -step, factor * float(np.trace(inverse @ self._squares)), correlation)
+        agrees = not (is_displaced and size_px > TOGETHER_PX)
+        variance = factor * float(np.trace(inverse @ self._squares))
+        return Comparison(is_near, agrees, -step, variance, correlation, math.sqrt(4 * factor * bound))
 
     def _terms(self, known: Detail, band: Detail) -> tuple[np.ndarray, np.ndarray, float]:
         """Each square's score (windows, 4, 2) and information (windows, 4, 2, 2), and the correlation of them all."""

@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.bands.comparison import SCORED, SIDE, Comparer, Detail
+from fbmreg.bands.comparison import SCORED, SIDE, Comparer, Comparison, Detail
 from fbmreg.fine_stage.verified import PART_PX, VerifiedGround
+from fbmreg.fitting.uncertainty import SHARED_BY_UNLIKE
 from fbmreg.geometry.image import Image, shrunk
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import PlaneMap, Polynomial
@@ -52,7 +53,7 @@ class Group:
     parameters: np.ndarray  # of where that mean lies, as a member's
     variance: float = 0.0  # the mean squared error of that, which all later members share
     total: float = 1.0  # of the members' shares in it
-    near: list[Group] = field(default_factory=list)  # the groups that it was found within two pixels of
+    near: dict[Group, Comparison] = field(default_factory=dict)  # the groups that it was found within two pixels of
     holds_classes: bool = False
 
     @cached_property
@@ -87,6 +88,20 @@ class Grouping:
         windows = without_levels(np.array([shrunk(image.read(box), self.factor) for box in self.boxes]), scene)
         return Detail.of(windows / np.float32(_usual_step(windows) or 1))
 
+    def between(self, group: Group, other: Group) -> tuple[PlaneMap, float] | None:
+        """The affine from one group's pixels to another's and its RMS error, if the quick look could measure that."""
+        seen = group.near.get(other)
+        if seen is None or seen.parameters is None:
+            return None
+        error_px = math.sqrt(
+            seen.variance + group.variance + other.variance + (SHARED_BY_UNLIKE * seen.scatter_px) ** 2
+        )
+        return self._affine(seen.parameters - group.parameters), error_px * self.factor
+
+    def _affine(self, parameters: np.ndarray) -> PlaneMap:
+        enlarged, reduced = (Polynomial.affine(np.eye(2, 3) * each) for each in (self.factor, 1 / self.factor))
+        return reduced.then(self.comparer.model.correction(parameters)).then(enlarged)
+
     def within(self, group: Group) -> dict[int, tuple[PlaneMap, float, float]]:
         """How far each member is likely to lie from its group's mean, or in the first group from the scene's band.
 
@@ -106,10 +121,9 @@ class Grouping:
         expected, variances = trust[:, None] * apart, trust * noise
         if group is self.groups[0]:
             expected, variances = expected - expected[0], np.r_[0, variances[1:] + max(variances[0], group.variance)]
-        enlarged, reduced = (Polynomial.affine(np.eye(2, 3) * each) for each in (self.factor, 1 / self.factor))
         return {
             member.index: (
-                reduced.then(self.comparer.model.correction(parameters)).then(enlarged),
+                self._affine(parameters),
                 float(self.comparer.mean_square(parameters)) * self.factor**2,
                 float(variance) * self.factor**2,
             )
@@ -144,7 +158,8 @@ def group_bands(
     order = sorted(indices, key=lambda index: (index < own, abs(index - own)))
     boxes = _boxes(ground, scene.raster.part, factor)
     windows = _read(scene, order, boxes, factor)
-    comparer = Comparer(np.array([box.middle for box in boxes]).T / factor)
+    # A band that is wrongly set apart costs only the time of a closer look, so about one such is allowed.
+    comparer = Comparer(np.array([box.middle for box in boxes]).T / factor, false_alarm=1 / (len(order) + 1))
     groups: list[Group] = []
     most_valid = np.isfinite(windows[0]).mean()
 
@@ -154,14 +169,14 @@ def group_bands(
     for at, band in enumerate(workers.map("Comparing bands", prepared, range(len(order)))):
         if band is None:
             continue
-        has_gaps, near = band.valid < 0.99 * most_valid, []
+        has_gaps, near = band.valid < 0.99 * most_valid, dict[Group, Comparison]()
         for group in _candidates(groups, band.index):
             found = comparer(group.detail, band.detail)
-            if found.parameters is not None:
+            if found.agrees and found.parameters is not None:
                 weight = found.correlation / band.step
                 _join(group, band, Member(band.index, weight, has_gaps, found.parameters, found.variance))
                 break
-            near += [group] * found.is_near
+            near |= {group: found} if found.is_near else {}
         else:
             first = Member(band.index, 1 / band.step, has_gaps, np.zeros(6), 0.0)
             groups.append(Group([first], band.windows, band.detail, np.zeros(6), near=near))

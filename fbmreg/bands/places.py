@@ -95,10 +95,15 @@ class Place:
         return self.size_px > max(_BEYOND_ERROR * self.errors.chance_px, TOGETHER_PX)
 
     @property
+    def measured_error_px(self) -> float:
+        """Of its offset, over all the ground."""
+        return math.hypot(self.errors.still_px, self.errors.moved_px)
+
+    @property
     def error_px(self) -> float:
         """If its offset is acted on only where it lies apart. One that is not may be real, beyond its error."""
         left = 0 if self.is_apart else max(self.size_px**2 - self.errors.chance_px**2, 0)
-        return math.hypot(self.errors.still_px, self.errors.moved_px, math.sqrt(left))
+        return math.hypot(self.measured_error_px, math.sqrt(left))
 
 
 @dataclass(frozen=True)
@@ -138,14 +143,20 @@ class Alignment:
         return sorted(member.index for group in groups for member in group.members)
 
     def aligned(self) -> Channels:
-        """The channels that are fit to be mixed."""
-        offsets = {group: each.offset if each.is_apart else None for group, each in self.places.items()}
-        aligned, bands = self.channels.aligned(offsets), self.bands(is_each_own=False)
+        """The channels that are fit to be mixed, each where its group was measured to lie.
+
+        An offset is used here even where it is within its error. Whatever unlike content has drawn it aside by, it
+        draws the other image's bands aside by too.
+        """
+        aligned = self.channels.aligned(
+            {group: place.offset if place.size_px else None for group, place in self.places.items()}
+        )
+        within = {index: sum(own[1:]) for group in self.places for index, own in self.grouping.within(group).items()}
         # The channels of a group share the error of its offset, and each has a little of its own.
         groups = np.array([list(self.places).index(each.group) for each in aligned.channels])
-        shared = np.array([self.places[each.group].error_px ** 2 for each in aligned.channels])
-        whole = [np.mean([bands[member.index].error_px ** 2 for member in each.members]) for each in aligned.channels]
-        return replace(aligned, covariance=(groups[:, None] == groups) * shared + np.diag(whole - shared))
+        shared = np.array([self.places[each.group].measured_error_px ** 2 for each in aligned.channels])
+        own = [np.mean([within[member.index] for member in each.members]) for each in aligned.channels]
+        return replace(aligned, covariance=(groups[:, None] == groups) * shared + np.diag(own))
 
     def bands(self, is_each_own: bool) -> dict[int, Placed]:
         """By its index, each band that was measured. All get an offset of their own, or only those that lie apart."""
@@ -157,7 +168,7 @@ class Alignment:
             for index, (own, square, variance) in self.grouping.within(group).items():
                 if is_each_own:
                     offset = _after(from_matched.then(own).then(self.to_matched), place.offset)
-                    error_px = math.hypot(place.errors.still_px, place.errors.moved_px, math.sqrt(variance) * scale)
+                    error_px = math.hypot(place.measured_error_px, math.sqrt(variance) * scale)
                     placed[index] = Placed(offset, error_px, size_px)
                 else:
                     error_px = math.hypot(place.error_px, math.sqrt(square + variance) * scale)

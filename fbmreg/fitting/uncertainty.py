@@ -25,7 +25,7 @@ _SHARED = 0.7
 _UNCHANGED_FACTOR = 1.5
 # Bands and seasons weigh the sides of one edge differently, even where every fragment matches. Then this share of a tie
 # point's error is common to all, and gains scatter by over so many of their errors: `scripts/benchmark pairs-related`.
-_SHARED_BY_UNLIKE, _LIKE_GAINS = 0.25, 2.0
+SHARED_BY_UNLIKE, _LIKE_GAINS = 0.25, 2.0
 _LEAST_GAIN_ERROR = 0.02  # which resampling leaves
 
 
@@ -151,7 +151,7 @@ def shared_variance(points: TiePoints, choice: Choice, pixel_px: float, witnesse
     by_change = _SHARED**2 * changed * failing * (scatter + min(followed, scatter))
     seen = witnessed or Witnessed(0, 0, unlikeness(used, pixel_px))
     # The usual share counts as one comparison, so it gives way as soon as bands can be compared.
-    by_unlike = (_SHARED_BY_UNLIKE**2 * seen.unlikeness * scatter + seen.comparisons * seen.variance) / (
+    by_unlike = (SHARED_BY_UNLIKE**2 * seen.unlikeness * scatter + seen.comparisons * seen.variance) / (
         1 + seen.comparisons
     )
     return float(max(by_change, by_unlike))
