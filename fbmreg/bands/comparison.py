@@ -1,7 +1,7 @@
 """A quick look at whether two bands lie on each other: one step of the dense score, in a few windows.
 
-It takes a few milliseconds, so every band of a cube gets one. It can find that two bands agree, or nearly do. Those that
-do not are left to the pipeline.
+It takes a few milliseconds, so every band of a cube gets one. It can find that two bands agree, or nearly do. The
+others are left to the pipeline.
 """
 
 from __future__ import annotations
@@ -124,11 +124,12 @@ class Comparer:
         local_px, size_px = math.sqrt((factor - within) * bound), math.sqrt(self.mean_square(step))
         is_bent = between > _BY_UNLIKE * within and fdtrc(*freedom, between / within) < self._false_alarm
         is_displaced = step @ normal @ step > factor * chdtri(len(step), self._false_alarm)
-        if (is_bent and local_px > TOGETHER_PX) or size_px > _ONE_STEP_PX:
+        if max(size_px, local_px * is_bent) > _ONE_STEP_PX:
             return Comparison(is_near)
-        agrees = not (is_displaced and size_px > TOGETHER_PX)
+        agrees = max(size_px * is_displaced, local_px * is_bent) <= TOGETHER_PX
         variance = factor * float(np.trace(inverse @ self._squares))
-        return Comparison(is_near, agrees, -step, variance, correlation, math.sqrt(4 * factor * bound))
+        variance += local_px**2 * is_bent
+        return Comparison(is_near, bool(agrees), -step, float(variance), correlation, math.sqrt(4 * within * bound))
 
     def _terms(self, known: Detail, band: Detail) -> tuple[np.ndarray, np.ndarray, float]:
         """Each square's score (windows, 4, 2) and information (windows, 4, 2, 2), and the correlation of them all."""

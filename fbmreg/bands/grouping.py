@@ -96,7 +96,7 @@ class Grouping:
         error_px = math.sqrt(
             seen.variance + group.variance + other.variance + (SHARED_BY_UNLIKE * seen.scatter_px) ** 2
         )
-        return self._affine(seen.parameters - group.parameters), error_px * self.factor
+        return self._affine(seen.parameters + group.parameters), error_px * self.factor
 
     def _affine(self, parameters: np.ndarray) -> PlaneMap:
         enlarged, reduced = (Polynomial.affine(np.eye(2, 3) * each) for each in (self.factor, 1 / self.factor))

@@ -160,9 +160,9 @@ class _Network:
             if best and not best.is_weak:
                 break
         # Where bright and dark trade places from one field to the next, the quick look does better than fragments.
-        if glance := node.alignment.grouping.between(node.group, anchor.group):
-            if best is None or glance[1] < best.errors.still_px:
-                best = Link(glance[0], OffsetErrors(glance[1], glance[1]), matched=1)
+        glance = node.alignment.grouping.between(node.group, anchor.group)
+        if glance and (best is None or glance[1] < best.errors.still_px):
+            best = Link(glance[0], OffsetErrors(glance[1], glance[1]), matched=1)
         if best is None:
             return None
         forward = best.forward
