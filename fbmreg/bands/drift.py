@@ -6,7 +6,6 @@ ones are cloud.
 """
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from fbmreg.fitting.calibration import FARTHEST_PX, LEAST_POINTS
 from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
@@ -41,5 +40,6 @@ def cloud_level(points: TiePoints, pixel_px: float) -> float | None:
     if np.hypot(*ground) > min(np.hypot(*(ground + drift)), FARTHEST_PX):
         return None
     shares = drift @ (shifts - ground[:, None]) / size**2
-    is_cloudy = np.quantile(sliding_window_view(shares, LEAST_POINTS), 0.75, 1) > _CLEAR
-    return float(points.levels[1, max(int(is_cloudy.argmax()) + LEAST_POINTS // 2, LEAST_POINTS)])
+    # The darkest are kept for as long as those that are clear stay well ahead of those that are not.
+    lead = np.cumsum(np.where(np.abs(shares) < _CLEAR, 1, -2))
+    return float(points.levels[1, min(max(int(lead.argmax()) + 1, LEAST_POINTS), len(points) - 1)])

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.field.bands import canonical_pairs
 from fbmreg.field.filters import Filters
 from fbmreg.field.score import BLOCK, INFORMATION, LIKENESS, MARGIN, SCORE, TERMS, WhitenedPair
 from fbmreg.geometry.image import Image, shrunk
@@ -71,7 +69,7 @@ class DenseScore(NamedTuple):
 
 
 def dense_score(
-    bands: Sequence[BandPair],
+    band: BandPair,
     to_moving: Transform,
     box: Box,
     workers: Workers,
@@ -82,7 +80,7 @@ def dense_score(
     """The score of a small displacement from a mapping, at every pixel of a part of the reference.
 
     Args:
-        bands: At least one. All lie on the same two grids.
+        band: Of the two images.
         to_moving: From reference to moving pixels, both (2, ...). It must be right to about half a pixel.
         box: Of the reference, with sides that are multiples of `BLOCK`.
         workers: The threads to work on. The result does not depend on their number.
@@ -96,13 +94,12 @@ def dense_score(
     def score(tile: Box) -> None:
         outer = tile.grown(_OVERLAP)
         lattice = at_centres(lambda at: to_moving(at * BLOCK), outer, smooth_blocks)
-        pairs, positions = zip(*(band.read(_scaled(outer, BLOCK), lattice) for band in bands), strict=True)
-        down, across = np.gradient(positions[0], BLOCK, axis=(1, 2))
-        affines = np.concatenate([positions[0], across, down])
-        every = np.ones(outer.shape, bool)
-        first, *others = (pair.terms(affines, every, by_pixel) for pair in canonical_pairs(pairs, affines))
+        pair, positions = band.read(_scaled(outer, BLOCK), lattice)
+        down, across = np.gradient(positions, BLOCK, axis=(1, 2))
+        affines = np.concatenate([positions, across, down])
+        found = pair.terms(affines, np.ones(outer.shape, bool), by_pixel)
         inside = _scaled(tile, side).slices_in(_scaled(outer, side))
-        terms[:, *_scaled(tile, side).slices_in(_scaled(blocks, side))] = sum(others, first)[:, *inside]
+        terms[:, *_scaled(tile, side).slices_in(_scaled(blocks, side))] = found[:, *inside]
 
     list(workers.map("Scoring", score, list(blocks.tiles(_TILE, _TILE))))
     return DenseScore(terms[SCORE], terms[INFORMATION], terms[LIKENESS])

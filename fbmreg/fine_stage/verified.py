@@ -18,7 +18,7 @@ _MOST_PARTS = 48
 _AROUND = 9  # a fragment and its neighbours
 _ENOUGH = 75  # fragments
 _SAME = 0.9  # the correlation of a cloud with itself, in another band or a moment later
-_OVERLAP = 400  # positions
+_OVERLAP = 500  # positions
 _MOST_ACROSS = 8  # positions that are taken across one fragment
 
 

@@ -51,8 +51,8 @@ def as_jpeg_2000(pair: Path, folder: Path) -> Path:
     return folder
 
 
-def write_cube(path: Path, like: Path, bands: int, interleave: str) -> Path:
-    """One band again and again, each time with another gain and fresh noise."""
+def write_cube(path: Path, like: Path, bands: int, interleave: str, aside_from: int | None = None) -> Path:
+    """One band again and again, each time with another gain and fresh noise. Some may lie a pixel aside."""
     rng = np.random.default_rng(0)
     with rasterio.open(like) as source:
         profile, band, (gcps, crs) = source.profile, source.read(1), source.gcps
@@ -62,5 +62,7 @@ def write_cube(path: Path, like: Path, bands: int, interleave: str) -> Path:
         gains = rng.uniform(0.3, 1, (bands, 1, 1))
         for box in Box.of(band.shape).tiles(256, 256):
             values = gains * band[box.slices_in(Box.of(band.shape))]
+            if aside_from:
+                values[aside_from:] = np.roll(values[aside_from:], 1, 2)
             target.write((values + rng.normal(0, 10, values.shape)).astype(band.dtype), window=window_of(box))
     return path

@@ -8,7 +8,19 @@ from importlib import import_module
 
 from suites.parts import Part
 
-SUITES = ("fragments", "scenes", "cameras", "pairs", "unlike", "field", "tracking", "series", "networks", "speed")
+SUITES = (
+    "fragments",
+    "scenes",
+    "cameras",
+    "pairs",
+    "unlike",
+    "field",
+    "tracking",
+    "series",
+    "networks",
+    "bands",
+    "speed",
+)
 
 
 def parts_of(suite: str) -> list[Part]:

@@ -52,7 +52,7 @@ class Compared:
         def to_moving(points: np.ndarray) -> np.ndarray:
             return points + along(self.shift, points)
 
-        return dense_score([self.band], to_moving, self.box, self.workers, smooth_blocks=16, by_pixel=False)
+        return dense_score(self.band, to_moving, self.box, self.workers, smooth_blocks=16, by_pixel=False)
 
     def misses(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the fragments and of the dense score, each (2, n), on the squares whose fragments matched."""

@@ -13,12 +13,17 @@ from fbmreg.geometry.pixels import Box
 from fbmreg.simulation.scenes import similarity, simulate_scene
 from fbmreg.workflows.simulate import write_images
 from suites.parts import Bench, Case, Column, Part, count, rms
-from suites.speed import beside, side_by_side_columns
+from suites.speed import beside, compiled_releases, in_turns, side_by_side_columns
 
 SMALL = Box(0, 0, 300, 300)
 SERIES = {
     "The Alps, Sentinel-2 NDVI in four seasons": "alps",
     "Pucallpa, Landsat every five years from 1985 to 2020": "pucallpa",
+}
+CUBE_LAYOUTS = {  # how it is interleaved, and from which band on it lies a pixel aside
+    "stored by band": ("band", None),
+    "stored by pixel": ("pixel", None),
+    "stored by band, in two spectrometers": ("band", 70),
 }
 CUBES = {
     "ASTER, first scene": "aster/aster_1.tif",
@@ -97,13 +102,15 @@ def many_scenes(bench: Bench) -> Iterator[tuple[str, Case]]:
 
 
 def cube(bench: Bench) -> Iterator[tuple[str, Case]]:
-    """242 bands of 256×3129 pixels."""
-    compile_kernels(bench.work)
+    """242 bands of 256×3129 pixels, beside the last release, which gave them all one mapping."""
+    releases = compiled_releases(bench)[0]
     strip = large.write_pair(bench.work / "strip", 256, 3129)
-    for interleave in ("band", "pixel"):
-        path = large.write_cube(bench.work / "cube.tif", strip / "moving.tif", 242, interleave)
-        command = [*FBMREG, "register", strip / "reference.tif", path, "-o", bench.work / "out", "--overwrite"]
-        yield interleave, beside(measure([*command, "--each-band"]), measure(command))
+    for name, layout in CUBE_LAYOUTS.items():
+        path = large.write_cube(bench.work / "cube.tif", strip / "moving.tif", 242, *layout)
+        commands = [
+            each.command("register", strip / "reference.tif", path, "-o", bench.work / "out") for each in releases
+        ]
+        yield name, beside(*in_turns(bench, *commands))
 
 
 PARTS = [
@@ -134,5 +141,5 @@ PARTS = [
         needs_imagery=True,
     ),
     Part("networks-many", many_scenes, "scenes", side_by_side_columns("`--joint`", "a plain batch"), when="named"),
-    Part("networks-cube", cube, "stored by", side_by_side_columns("`--each-band`", "one mapping"), when="named"),
+    Part("networks-cube", cube, "the cube", side_by_side_columns("now", "release 0.2, with one mapping"), when="named"),
 ]

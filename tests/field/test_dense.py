@@ -43,13 +43,13 @@ class Pair:
         self.correlation = correlation_of(pair, self.mapping, self.points[self.points.inliers], textures)
         self.band = BandPair(pair.reference, pair.moving, Filters.of(*textures, self.correlation, pair.scale))
 
-    def score(self, off=(0, 0), bands=None, threads=1, **options):
+    def score(self, off=(0, 0), band=None, threads=1, **options):
         """From a mapping that is so far off."""
 
         def to_moving(points):
             return self.mapping.inverse(points + along(off, points))
 
-        return dense_score(bands or [self.band], to_moving, INNER, Workers(threads), **options)
+        return dense_score(band or self.band, to_moving, INNER, Workers(threads), **options)
 
 
 def solved(found, side=WINDOW):
@@ -108,7 +108,7 @@ def test_gaps_that_both_images_share_do_not_hold_the_match_on_the_grid(plain):
     cols, rows = centres(BOX)
     is_missing = ((rows + cols / 5) % 24 < 5) | (np.random.default_rng(1).random(BOX.shape) < 0.05)
     reference, moving = (ArrayImage(np.where(is_missing, np.float32(np.nan), each)) for each in plain.images)
-    found = plain.score(bands=[replace(plain.band, reference=reference, moving=moving)])
+    found = plain.score(band=replace(plain.band, reference=reference, moving=moving))
     assert not np.concatenate(found)[:, is_missing[INNER.slices_in(BOX)]].any()
     assert found.likeness[3].mean() > 0.7
     assert np.abs(whole_step(found)).max() < 0.02
@@ -129,16 +129,6 @@ def test_the_grids_may_differ(degrees, scale):
     assert found.likeness[0].sum() > 0.5 * found.likeness[1].sum()
 
 
-def test_bands_that_change_apart_add_up_and_a_copy_adds_nothing(plain):
-    others = [Pair(seed=seed).band for seed in (1, 2, 3)]
-    negative = replace(plain.band, moving=ArrayImage(-plain.images[1]))
-    one, four, copies = (
-        solved(plain.score(bands=each)) for each in ([plain.band], [negative, *others], [plain.band] * 3)
-    )
-    assert rms(four[0]) < 0.6 * rms(one[0]) and np.median(four[1]) == pytest.approx(np.median(one[1]) / 2, rel=0.15)
-    np.testing.assert_allclose(copies, one, atol=2e-3)
-
-
 def test_the_filter_leaves_out_fine_detail_that_has_changed(plain):
     rng = np.random.default_rng(1)
 
@@ -148,7 +138,7 @@ def test_the_filter_leaves_out_fine_detail_that_has_changed(plain):
 
     changed = Pair(edit=with_other_detail)
     own, unaware = (
-        solved(changed.score(bands=[replace(changed.band, filters=each.band.filters)]))[0] for each in (changed, plain)
+        solved(changed.score(band=replace(changed.band, filters=each.band.filters)))[0] for each in (changed, plain)
     )
     assert rms(own) < 0.8 * rms(unaware)
 

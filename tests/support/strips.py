@@ -72,18 +72,24 @@ def true_error(folder, swapped=False):
     return float(np.sqrt(np.mean(np.sum(errors**2, 0))))
 
 
-def write_l1r(folder, values):
-    """Band n holds the values plus n, if it is calibrated. As in real products, the .hdr's offset is wrong."""
+def write_cube_l1r(folder, bands):
+    """From (lines, 242, samples), with no metadata. The bands that are not calibrated become zero."""
     from pyhdf.SD import SD, SDC
 
     folder.mkdir()
     numbers = np.arange(1, 243, dtype=np.int16)[:, None]
     calibrated = ((numbers >= 8) & (numbers <= 57)) | ((numbers >= 77) & (numbers <= 224))
     file = SD(str(folder / f"{SCENE_ID}.L1R"), SDC.WRITE | SDC.CREATE)
-    cube = file.create(f"{SCENE_ID}.L1R", SDC.INT16, (len(values), 242, values.shape[1]))
-    cube[:] = (values[:, None] + numbers) * calibrated
+    cube = file.create(f"{SCENE_ID}.L1R", SDC.INT16, bands.shape)
+    cube[:] = bands * calibrated
     cube.endaccess()
     file.end()
+    return folder
+
+
+def write_l1r(folder, values):
+    """Band n holds the values plus n, if it is calibrated. As in real products, the .hdr's offset is wrong."""
+    write_cube_l1r(folder, values[:, None] + np.arange(1, 243, dtype=np.int16)[:, None])
     header = {"samples": values.shape[1], "lines": len(values), "bands": 242, "header offset": 0, "data type": 2}
     lines = [f"{key} = {value}" for key, value in (header | {"interleave": "bil", "byte order": 1}).items()]
     (folder / f"{SCENE_ID}.hdr").write_text("\n".join(["ENVI", *lines, ""]))

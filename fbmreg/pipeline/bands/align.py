@@ -98,7 +98,8 @@ def _without_cloud(
     others.sort(key=first.distance_to)
     sampling, factor = Sampling(sample_px), max(round(sample_px), 1)
     options = MatchOptions(samplings=(sampling, sampling))
-    positions = ground.spread(options.fragment_px * factor, _FRAGMENTS[1])
+    # If the mapping has followed the cloud, it is the ground that was not verified.
+    positions = replace(ground, middles=ground.overlap).spread(options.fragment_px * factor, _FRAGMENTS[1])
     # Cloud drifts most to the farthest band, unless that is beyond the reach of a fragment.
     for node in [*others[-1:], *others[:-1][:1]]:
         points = match(node.parts[0].scene.image, scene.image, Mapping(IDENTITY), positions, options, workers)
