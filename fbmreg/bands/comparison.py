@@ -147,6 +147,11 @@ def _chi_square(score: np.ndarray, information: np.ndarray) -> float:
     return float(np.sum(score * np.linalg.solve(information, score[..., None])[..., 0]))
 
 
+def is_near(first: Detail, second: Detail) -> bool:
+    """Whether they correlate best within about two pixels."""
+    return _peak(first, second)[0]
+
+
 def likeness(first: Detail, second: Detail) -> float:
     """How far the peak of their correlation stands out, wherever it lies. Its sign may differ from window to window."""
     squares = _squared_correlations(first, second).mean(0)

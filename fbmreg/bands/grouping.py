@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.bands.comparison import SCORED, SIDE, Comparer, Comparison, Detail
+from fbmreg.bands.comparison import SCORED, SIDE, TOGETHER_PX, Comparer, Comparison, Detail
 from fbmreg.fine_stage.verified import PART_PX, VerifiedGround
 from fbmreg.fitting.uncertainty import SHARED_BY_UNLIKE
 from fbmreg.geometry.image import Image, shrunk
@@ -21,6 +21,7 @@ from fbmreg.scenes.scene import Scene
 from fbmreg.sensor.contrast import shows_ground
 
 _WINDOWS = 40
+_FEW = 16  # bands
 _NEAREST = 3  # groups that a band is compared with, beside the first and the latest
 
 
@@ -169,18 +170,15 @@ def group_bands(
     for at, band in enumerate(workers.map("Comparing bands", prepared, range(len(order)))):
         if band is None:
             continue
-        has_gaps, near = band.valid < 0.99 * most_valid, dict[Group, Comparison]()
-        for group in _candidates(groups, band.index):
-            found = comparer(group.detail, band.detail)
-            if found.agrees and found.parameters is not None:
-                weight = found.correlation / band.step
-                _join(group, band, Member(band.index, weight, has_gaps, found.parameters, found.variance))
-                break
-            near |= {group: found} if found.is_near else {}
+        near = _compared(band, _candidates(groups, band.index), comparer)
+        has_gaps, likest = band.valid < 0.99 * most_valid, min(near, key=lambda each: near[each].variance, default=None)
+        # A band that is too noisy or unlike to be sure of gets a closer look, unless there are too many for that.
+        if likest and near[likest].agrees and (near[likest].variance < TOGETHER_PX**2 or len(order) > _FEW):
+            _join(likest, band, near[likest], has_gaps)
         else:
             first = Member(band.index, 1 / band.step, has_gaps, np.zeros(6), 0.0)
-            groups.append(Group([first], band.windows, band.detail, np.zeros(6), near=near))
-            groups[-1].holds_classes = are_classes(list(windows[at].astype(float)))
+            is_classes = are_classes(list(windows[at].astype(float)))
+            groups.append(Group([first], band.windows, band.detail, np.zeros(6), near=near, holds_classes=is_classes))
     return Grouping(groups, comparer, boxes, factor)
 
 
@@ -189,16 +187,28 @@ def _candidates(groups: list[Group], index: int) -> list[Group]:
     return list(dict.fromkeys([*sound[:_NEAREST], *groups[-1:], *groups[:1]]))
 
 
-def _join(group: Group, band: _Seen, member: Member) -> None:
-    """`member` is placed on the group's mean so far."""
-    correlation = member.weight * band.step
-    group.members.append(replace(member, parameters=group.parameters + member.parameters))
-    group.total += abs(correlation)
-    share = correlation / group.total
-    group.parameters = group.parameters + abs(share) * member.parameters
-    group.variance += share**2 * member.variance
+def _compared(band: _Seen, groups: list[Group], comparer: Comparer) -> dict[Group, Comparison]:
+    """With those that it lies near, up to the first that it is sure to agree with."""
+    near = {}
+    for group in groups:
+        if (found := comparer(group.detail, band.detail)).is_near:
+            near[group] = found
+        if found.agrees and found.variance < TOGETHER_PX**2:
+            break
+    return near
+
+
+def _join(group: Group, band: _Seen, found: Comparison, has_gaps: bool) -> None:
+    """`found` is how the band lies on the group's mean so far."""
+    assert found.parameters is not None
+    parameters = group.parameters + found.parameters
+    group.members.append(Member(band.index, found.correlation / band.step, has_gaps, parameters, found.variance))
+    group.total += abs(found.correlation)
+    share = found.correlation / group.total
+    group.parameters = group.parameters + abs(share) * found.parameters
+    group.variance += share**2 * found.variance
     group.detail = group.detail.joined(band.detail, share)
-    if not member.has_gaps:
+    if not has_gaps:
         group.windows = (1 - abs(share)) * group.windows + share * band.windows
 
 

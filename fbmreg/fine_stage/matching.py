@@ -240,7 +240,7 @@ class Matcher:
         Returns:
             None if no fragment has any of the reference around it.
         """
-        mapped = np.isfinite(positions.sum((0, 2, 3)) + origins.sum(0))
+        mapped = np.isfinite(positions.sum((0, 2, 3)) + origins.sum(0)) & np.isfinite(moving).any((1, 2))
         if not mapped.any():
             return None
         corners, window = self._windows(origins[:, mapped], positions[:, mapped])

@@ -31,12 +31,14 @@ class VerifiedGround:
         side_px: Of each square.
         overlap: (2, m) pixels that are spread over all that the two images share, verified or not.
         may_be_cloud: Whether the other image may be of the same moment, and so have verified cloud too.
+        failed_share: Of the fragments that were tried.
     """
 
     middles: np.ndarray
     side_px: float
     overlap: np.ndarray
     may_be_cloud: bool = False
+    failed_share: float = 0.0
 
     @classmethod
     def of(cls, fragments: TiePoints, side_px: float, may_share_cloud: bool) -> VerifiedGround:
@@ -54,11 +56,16 @@ class VerifiedGround:
         is_kept = np.isin(parts, _evenly(parts.max() + 1)[:_MOST_PARTS])
         is_same = np.mean(np.abs(fragments.correlation[has_matched]) > _SAME) > 1 / 4
         overlap = middles[:, _evenly(len(has_matched))[:_OVERLAP]]
-        return cls(clear[:, is_kept], side_px, overlap, may_share_cloud and bool(is_same))
+        return cls(clear[:, is_kept], side_px, overlap, may_share_cloud and bool(is_same), 1 - has_matched.mean())
 
     def carried(self, transform: Transform, scale: float = 1) -> VerifiedGround:
         """In the pixels of another grid, of which `scale` make one of its own."""
-        return VerifiedGround(transform(self.middles), self.side_px * scale, transform(self.overlap), self.may_be_cloud)
+        middles, overlap = transform(self.middles), transform(self.overlap)
+        return replace(self, middles=middles, side_px=self.side_px * scale, overlap=overlap)
+
+    def holds(self, positions: np.ndarray) -> np.ndarray:
+        """Whether each of some pixels (2, n) lies in one of its squares."""
+        return np.asarray(cKDTree(self.middles.T).query(positions.T, p=np.inf)[0] <= self.side_px / 2)
 
     def between(self, left: float, right: float) -> VerifiedGround:
         """The part that lies wholly between two columns."""

@@ -57,7 +57,7 @@ def drawn(kind: int, rng: np.random.Generator) -> tuple[list[Transform], np.ndar
 
 
 def one_cube(task: tuple[int, int]) -> Case:
-    kind, seed = task
+    kind = task[0]
     truths, reference, moving = drawn(kind, np.random.default_rng(task))
     solution = solve(reference[:1].astype(np.float32), moving.astype(np.float32))
     if solution is None:

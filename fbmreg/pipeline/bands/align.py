@@ -15,16 +15,18 @@ from fbmreg.bands.grouping import Group, group_bands
 from fbmreg.bands.places import Alignment, OffsetErrors, Place
 from fbmreg.fine_stage.matching import MatchOptions, match
 from fbmreg.fine_stage.verified import VerifiedGround
+from fbmreg.fitting.calibration import LEAST_POINTS
 from fbmreg.geometry.grid import header_placement
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.transforms import IDENTITY, PlaneMap, Polynomial, pixel_size
 from fbmreg.pipeline.bands.links import Link, link, settings_between_bands
-from fbmreg.pipeline.bands.nodes import Node, most_alike
+from fbmreg.pipeline.bands.nodes import Node, Part, most_alike
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import Scene, Scenes
 from fbmreg.sensor.sampling import Sampling
 
+_CLOUDY = 0.1  # the share of a pair's fragments that must fail, for the edges of cloud to matter
 _ALL_FRAGMENTS = 2000  # shared among the groups
 _FRAGMENTS = (150, 500)  # within these limits for each
 _ROUGH_PX = 0.1  # a group that is measured no better is tried on its neighbour too; in its own pixels
@@ -59,7 +61,7 @@ def align_bands(
     nodes = [Node(each, group) for each in alignments for group in each.channels.groups]
     most = int(np.clip(_ALL_FRAGMENTS / len(nodes), *_FRAGMENTS))
     level = None
-    if ground.may_be_cloud:
+    if ground.may_be_cloud or ground.failed_share > _CLOUDY:
         ground, level = _without_cloud(scene, nodes, ground, sample_px, workers)
     network = _Network(nodes, scene.raster.grid.box, ground, settings_between_bands(settings, most), may_search)
     places = network.solved(workers)
@@ -104,8 +106,13 @@ def _without_cloud(
     for node in [*others[-1:], *others[:-1][:1]]:
         points = match(node.parts[0].scene.image, scene.image, Mapping(IDENTITY), positions, options, workers)
         if (level := cloud_level(points, factor)) is not None:
-            clear = points.moving[:, points.levels[1] < level]
-            return VerifiedGround(clear, options.fragment_px * factor, ground.overlap), level
+            is_clear = points.levels[1] < level
+            if not ground.may_be_cloud:  # then the reference has shown where cloud is, but for its thin edges
+                is_clear &= ground.holds(points.moving)
+            clear = points.moving[:, is_clear] if is_clear.sum() >= LEAST_POINTS else ground.middles
+            return VerifiedGround(
+                clear, options.fragment_px * factor, ground.overlap
+            ), level if ground.may_be_cloud else None
     return ground, None
 
 
@@ -136,7 +143,7 @@ class _Network:
             if node.group in places and places[node.group].error_px < _ROUGH_PX * max(node.pixel_px, 1):
                 continue
             placed = [each for each in self.nodes if each.group in places and each is not node]
-            nearest = min(placed, key=node.distance_to)
+            nearest = max(placed, key=lambda each: (node.likeness_to(each), -node.distance_to(each)))
             anchor, options = places[nearest.group], [places.get(node.group)]
             options += [self._place(node, nearest, anchor, workers)] if nearest is not first else []
             if not any(options) and node.is_good and self.may_search:
@@ -160,26 +167,32 @@ class _Network:
             best = max(filter(None, (best, found)), key=lambda each: each.matched, default=None)
             if best and not best.is_weak:
                 break
+        options = [best and _between_groups(best, theirs, ours, node.pixel_px / anchor.pixel_px)]
         # Where bright and dark trade places from one field to the next, the quick look does better than fragments.
-        glance = node.alignment.grouping.between(node.group, anchor.group)
-        if glance and (best is None or glance[1] < best.errors.still_px):
-            best = Link(glance[0], OffsetErrors(glance[1], glance[1]), matched=1)
-        if best is None:
+        if glance := node.alignment.grouping.between(node.group, anchor.group):
+            options.append(Link(glance[0], OffsetErrors(glance[1], glance[1]), matched=1))
+        chosen = min(filter(None, options), key=lambda each: each.errors.still_px, default=None)
+        if chosen is None:
             return None
-        forward = best.forward
 
         def measured(pixels: np.ndarray) -> np.ndarray:
-            return known.offset(anchor.to_matched(forward(node.to_matched.inverse(pixels))))
+            return known.offset(anchor.to_matched(chosen.forward(node.to_matched.inverse(pixels))))
 
-        aside_px = math.hypot(theirs.error_px * anchor.pixel_px, ours.error_px * node.pixel_px)
-        errors = known.errors.plus(best.errors.times(anchor.pixel_px)).plus(OffsetErrors(aside_px, aside_px))
+        errors = known.errors.plus(chosen.errors.times(anchor.pixel_px))
         return Place.through(measured, self.box, node.seam or anchor.seam, self.ground, errors)
+
+
+def _between_groups(found: Link, theirs: Part, ours: Part, scale: float) -> Link:
+    """From the link between a part of each. `scale` is the side of our pixel, in theirs."""
+    (onto_theirs, first), (onto_ours, second) = theirs.in_group, ours.in_group
+    aside_px = math.hypot(first, second * scale)
+    errors = found.errors.plus(OffsetErrors(aside_px, aside_px))
+    return Link(lambda pixels: onto_theirs(found.forward(onto_ours.inverse(pixels))), errors, found.matched)
 
 
 def _searches(node: Node, anchor: Node, may_search: bool) -> Iterator[str | None]:
     """Bands lie within a few pixels of each other, unless each has its own lens. Then they are searched for."""
-    is_near = anchor.group in node.group.near or node.group in anchor.group.near
-    if is_near or not node.is_good or node.alignment is not anchor.alignment:
+    if node.is_near(anchor) or not node.is_good or node.alignment is not anchor.alignment:
         yield None
     if node.is_good and may_search:
         yield "quick"

@@ -10,10 +10,10 @@ from itertools import compress
 import numpy as np
 
 from fbmreg.bands.channels import Mixture
-from fbmreg.bands.comparison import Detail, likeness
+from fbmreg.bands.comparison import Detail, is_near, likeness
 from fbmreg.bands.grouping import Group
 from fbmreg.bands.places import Alignment
-from fbmreg.geometry.transforms import PlaneMap, pixel_size
+from fbmreg.geometry.transforms import PlaneMap, Polynomial, pixel_size
 from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.pipeline.bands.links import as_scene
 from fbmreg.scenes.scene import Scene
@@ -42,14 +42,16 @@ class Part:
         channels = self.alignment.channels
         return self.alignment.grouping.detail_of(Mixture(channels.stack, self.weights), channels.scene)
 
-    @property
-    def error_px(self) -> float:
-        """How far it may lie from where its group is taken to be, in its own pixels."""
-        within = self.alignment.grouping.within(self.group)
-        channels = compress(self.alignment.channels.channels, self.weights)
-        squares = [sum(within[member.index][1:]) for channel in channels for member in channel.members]
-        of_mean = self.group.variance * self.alignment.grouping.factor**2
-        return math.sqrt(np.mean(squares) * (1 - len(squares) / len(within)) + of_mean)
+    @cached_property
+    def in_group(self) -> tuple[PlaneMap, float]:
+        """The affine from its pixels to where its group is taken to be, and the RMS error of that, in those pixels."""
+        grouping, corners = self.alignment.grouping, self.alignment.channels.stack.box.lattice(2)
+        within, channels = grouping.within(self.group), compress(self.alignment.channels.channels, self.weights)
+        own = [within[member.index] for channel in channels for member in channel.members]
+        affine = Polynomial.through(corners, np.mean([each[0](corners) for each in own], 0), 1)
+        variance = np.mean([each[2] for each in own]) * (1 / len(own) - 1 / len(within))
+        of_frame = self.group.variance * grouping.factor**2 * (self.group is grouping.groups[0])
+        return affine, math.sqrt(variance + of_frame)
 
 
 @dataclass(eq=False)
@@ -88,6 +90,13 @@ class Node:
     def pixel_px(self) -> float:
         """The side of its pixel, in the matched band's."""
         return pixel_size(self.to_matched, np.zeros(2))
+
+    def likeness_to(self, other: Node) -> float:
+        """Zero unless they were seen to lie near each other."""
+        return likeness(self.group.detail, other.group.detail) if self.is_near(other) else 0.0
+
+    def is_near(self, other: Node) -> bool:
+        return self.alignment is other.alignment and is_near(self.group.detail, other.group.detail)
 
     def distance_to(self, other: Node) -> float:
         """Between their nearest bands, by their wavelengths, or else by their numbers."""
