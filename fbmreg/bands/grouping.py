@@ -14,7 +14,7 @@ from fbmreg.bands.comparison import SCORED, SIDE, TOGETHER_PX, Comparer, Compari
 from fbmreg.fine_stage.verified import PART_PX, VerifiedGround
 from fbmreg.fitting.uncertainty import SHARED_BY_UNLIKE
 from fbmreg.geometry.image import Image, shrunk
-from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.pixels import Box, centres
 from fbmreg.geometry.transforms import PlaneMap, Polynomial
 from fbmreg.io.raster.values.classes import are_classes
 from fbmreg.scenes.scene import Scene
@@ -159,6 +159,10 @@ def group_bands(
     order = sorted(indices, key=lambda index: (index < own, abs(index - own)))
     boxes = _boxes(ground, scene.raster.part, factor)
     windows = _read(scene, order, boxes, factor)
+    hidden = np.array(
+        [ground.hidden(centres(Box(0, 0, SIDE, SIDE)) * factor + box.corner[:, None, None]) for box in boxes]
+    )
+    windows[:, hidden] = np.nan
     # A band that is wrongly set apart costs only the time of a closer look, so about one such is allowed.
     comparer = Comparer(np.array([box.middle for box in boxes]).T / factor, false_alarm=1 / (len(order) + 1))
     groups: list[Group] = []

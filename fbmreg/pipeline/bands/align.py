@@ -26,7 +26,6 @@ from fbmreg.records.settings import Settings
 from fbmreg.scenes.scene import Scene, Scenes
 from fbmreg.sensor.sampling import Sampling
 
-_CLOUDY = 0.1  # the share of a pair's fragments that must fail, for the edges of cloud to matter
 _ALL_FRAGMENTS = 2000  # shared among the groups
 _FRAGMENTS = (150, 500)  # within these limits for each
 _ROUGH_PX = 0.1  # a group that is measured no better is tried on its neighbour too; in its own pixels
@@ -61,7 +60,7 @@ def align_bands(
     nodes = [Node(each, group) for each in alignments for group in each.channels.groups]
     most = int(np.clip(_ALL_FRAGMENTS / len(nodes), *_FRAGMENTS))
     level = None
-    if ground.may_be_cloud or ground.failed_share > _CLOUDY:
+    if ground.may_be_cloud or ground.is_cloudy:
         ground, level = _without_cloud(scene, nodes, ground, sample_px, workers)
     network = _Network(nodes, scene.raster.grid.box, ground, settings_between_bands(settings, most), may_search)
     places = network.solved(workers)
@@ -110,9 +109,10 @@ def _without_cloud(
             if not ground.may_be_cloud:  # then the reference has shown where cloud is, but for its thin edges
                 is_clear &= ground.holds(points.moving)
             clear = points.moving[:, is_clear] if is_clear.sum() >= LEAST_POINTS else ground.middles
-            return VerifiedGround(
-                clear, options.fragment_px * factor, ground.overlap
-            ), level if ground.may_be_cloud else None
+            cleared = VerifiedGround(
+                clear, options.fragment_px * factor, ground.overlap, failed_share=1 - is_clear.mean()
+            )
+            return cleared, level if ground.may_be_cloud else None
     return ground, None
 
 

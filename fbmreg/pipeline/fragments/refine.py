@@ -21,7 +21,7 @@ from fbmreg.fitting.models import Model
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.geometry.image import Image
 from fbmreg.geometry.mapping import Mapping
-from fbmreg.geometry.pixels import Box
+from fbmreg.geometry.pixels import Box, centres
 from fbmreg.pipeline.fragments import adaptive_sampling
 from fbmreg.records.settings import Settings
 from fbmreg.sensor.resolution import CommonResolution
@@ -132,6 +132,8 @@ def _settle(
     else:
         positions = ground.spread(settings.fragment_px * pair.moving.factor, most)
         clusters = clusters_at(pair.moving, pair.moving.from_image(positions), settings.fragment_px)
+        for each in clusters if settings.fragment_px * pair.moving.factor > ground.side_px else ():
+            each.values[ground.hidden(pair.moving.to_image(centres(each.box)))] = np.nan
     if not clusters:
         raise RegistrationError(TOO_LITTLE_SHARED)
     matcher = Matcher.of(pair, clusters, mapping, matching)
