@@ -34,6 +34,7 @@ class VerifiedGround:
         overlap: (2, m) pixels that are spread over all that the two images share, verified or not.
         may_be_cloud: Whether the other image may be of the same moment, and so have verified cloud too.
         failed_share: Of the fragments that were tried.
+        cloud_drifts: Whether cloud beside it was seen to drift from band to band.
     """
 
     middles: np.ndarray
@@ -41,6 +42,7 @@ class VerifiedGround:
     overlap: np.ndarray
     may_be_cloud: bool = False
     failed_share: float = 0.0
+    cloud_drifts: bool = False
 
     @classmethod
     def of(cls, fragments: TiePoints, side_px: float, may_share_cloud: bool) -> VerifiedGround:

@@ -20,7 +20,8 @@ from fbmreg.fitting.neighbours import NEIGHBOURS, nearest
 from fbmreg.fitting.uncertainty import Witnessed, rms, unlikeness
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.pipeline.bands.align import align_bands
-from fbmreg.pipeline.fragments.matched import SAMPLED, Matched, Sample, match_fragments
+from fbmreg.pipeline.bands.cloud import under_cloud
+from fbmreg.pipeline.fragments.matched import SAMPLED, Matched, Sample
 from fbmreg.pipeline.fragments.refine import Refinement, fit_and_test, fit_options, fit_overlapping
 from fbmreg.pipeline.fragments.ways import Refined, rank
 from fbmreg.pipeline.fragments.witnesses import with_witnesses
@@ -28,7 +29,6 @@ from fbmreg.records.accuracy import BandsUsed
 from fbmreg.scenes.scene import Scene
 from fbmreg.tiepoints import TiePoints
 
-_NOTABLE_PX = 0.05  # of the coarser image, that cloud must have drifted from the reference
 _AT_ONCE = 32  # clusters, whose bands stay in memory while each component is matched
 
 
@@ -66,7 +66,7 @@ def with_all_bands(matched: Matched, workers: Workers, is_tracked: bool) -> tupl
         )
         theirs = align_bands(scenes.reference, there, matched.samplings[0].pixels, sensor, workers, may_search=False)
     if ours and ours[0].cloud_level is not None:
-        matched = _under_cloud(matched, ours[0].cloud_level, ground, workers)
+        matched = under_cloud(matched, ours[0].cloud_level, ground, workers)
     components = _components(matched, ground, (_aligned(theirs), _aligned(ours)))
     if components is None:
         return matched, ours
@@ -79,22 +79,6 @@ def with_all_bands(matched: Matched, workers: Workers, is_tracked: bool) -> tupl
     names = [own or [scene.bands[scene.unmasked.index].name] for own, scene in bands]
     used = BandsUsed(reference=names[0], moving=names[1], components=len(components.pairs))
     return replace(together, bands=used), ours
-
-
-def _under_cloud(matched: Matched, level: float, ground: VerifiedGround, workers: Workers) -> Matched:
-    """The pair on its clear ground alone, if the cloud that its bands have shown lies elsewhere in the reference."""
-    matcher, points = matched.sample
-    is_clear, is_found = points.levels[1] < level, np.isfinite(points.reference[0])
-    parts = [(points.reference - points.placed)[:, is_found & each] for each in (is_clear, ~is_clear)]
-    if min(each.shape[1] for each in parts) < LEAST_POINTS:
-        return matched
-    if np.hypot(*(np.median(parts[0], 1) - np.median(parts[1], 1))) < _NOTABLE_PX * matcher.pair.pixel_px:
-        return matched
-    if matched.fragments:
-        clear = VerifiedGround(points.moving[:, is_clear], ground.side_px, ground.overlap)
-        again = match_fragments(matched.scenes, matched.start, workers, ground=clear)
-        matched = replace(again, is_all_ground=True) if again.fragments and again.fragments.sound_fit else matched
-    return replace(matched, cloud_level=level)
 
 
 def _may_be_mixed(scene: Scene) -> bool:

@@ -50,7 +50,7 @@ def with_gaps_filled(
 
     Ground that it finds displaced, but too faintly to prove that, is a gap too.
     """
-    if refinement.fit is None:
+    if refinement.fit is None or not _has_failed(refinement.points).any():
         return dense
     least_px = APART_PX * dense.pixel_px
     is_gap = ~dense.has_value | ((dense.lengths > least_px) & ~lying_apart(dense, least_px))
@@ -58,6 +58,10 @@ def with_gaps_filled(
     points = _searched(refinement, others, workers, is_in_gap, APART_PX)
     side_px = refinement.matcher.options.fragment_px * refinement.matcher.pair.moving_px
     return dense.filled_by(points[points.moved], side_px, is_gap)
+
+
+def _has_failed(points: TiePoints) -> np.ndarray:
+    return np.asarray(~points.inliers & (points.status != Status.NO_TEXTURE))
 
 
 def _searched(
@@ -70,7 +74,7 @@ def _searched(
     fit, matcher, points = refinement.fit, refinement.matcher, refinement.points
     assert fit is not None
     mapped, farthest_px = fit.mapping.forward(points.moving), FARTHEST_PX * fit.options.pixel_px
-    has_failed = ~points.inliers & (points.status != Status.NO_TEXTURE)
+    has_failed = _has_failed(points)
     is_open = has_failed & is_wanted
     singles = [single for cluster in refinement.clusters for single in cluster.singles()]
     found, near, tried = refinement.matched, neighbours(points.moving), [np.zeros(mapped.shape)]
