@@ -33,6 +33,7 @@ from fbmreg.io.raster.datasets import Raster, window_of
 from fbmreg.io.raster.resampler import Resampled, Resampler
 from fbmreg.io.stage_files import locations_of
 from fbmreg.notices import Code
+from fbmreg.records.bands import OtherGrid
 from fbmreg.records.choices import RESAMPLINGS
 from fbmreg.records.mapping import BandRecord
 from fbmreg.records.outcomes import Applied
@@ -173,7 +174,10 @@ def check_request(resampling: str | None, co: Options[str, str] | None) -> None:
     geotiff.is_cog(co or {})
 
 
-def write_registered(path: Path, found: Registration, request: Request, workers: Workers) -> Applied:
+def write_registered(
+    path: Path, found: Registration, request: Request, workers: Workers, own: OtherGrid | None = None
+) -> Applied:
+    """`own` has the records of the request's bands, where those are known to be a product's on another grid."""
     resampler = request.resampler
     source = resampler.source
     dataset = resampler.source.dataset
@@ -188,7 +192,7 @@ def write_registered(path: Path, found: Registration, request: Request, workers:
     side, groups = _task_shape(source, stretch)
     to_moving = onto_moving(source, found.moving.grid)
     pixel = ratio * pixel_size(to_moving, source.grid.box.middle)
-    records, unmeasured = _records_of(found, source)
+    records, unmeasured = (own.bands, own.unmeasured) if own else _records_of(found, source)
     offsets = _band_offsets(records, source, to_moving)
     tasks = [(box, bands) for box in grid.box.tiles(side, side) for bands in groups]
 

@@ -158,18 +158,20 @@ def register_scenes(
     """`others` are further inputs, which no output may replace. `before_solution` may write or refuse one more."""
     path, *_, image, page = outputs = output_paths(folder)
     moving, inputs = scenes.moving, scenes.inputs(settings, *others)
-    requests = {image: request}
-    for name, other in zip(moving.names_of_other_grids, moving.other_grids, strict=True):
-        requests[folder / name] = request.for_raster(other.raster, settings.nodata, settings.kind)
+    requests = {
+        folder / name: request.for_raster(other.raster, settings.nodata, settings.kind)
+        for name, other in zip(moving.names_of_other_grids, moving.other_grids, strict=True)
+    }
     outdated = [each for each in stored_other_grids(folder) if each not in requests]
-    check_results([*list(requests)[1:], *outdated, *outputs], inputs, overwrite)
+    check_results([*requests, *outdated, *outputs], inputs, overwrite)
     with keeping_refusal(path, page, scenes, settings):
         found, scenes, _ = find(scenes, settings, workers)
         found = with_check_points(found, survey)
         require_accuracy(found, scenes)
     with storing(found, path, page), workers.meanwhile(partial(draw_report, found, scenes)) as report:
-        for target, each in requests.items():
-            write_registered(target, found, each, workers)
+        write_registered(image, found, request, workers)
+        for grid in found.band_check.other_grids if found.band_check else ():
+            write_registered(folder / grid.file, found, requests[folder / grid.file], workers, grid)
         write_text(page, report())
         before_solution()
         solution = write_solution(path, found)

@@ -100,6 +100,9 @@ class _Raster:
     def name(self, index: int) -> str:
         return self.scene.bands[index].name if index in self.scene.bands else str(index)
 
+    def is_good(self, index: int) -> bool:
+        return index in self.scene.bands and self.scene.bands[index].use == "good"
+
     @cached_property
     def measured(self) -> dict[int, Placed]:
         if self.alignment:
@@ -114,7 +117,7 @@ class _Raster:
     @property
     def unmatched(self) -> list[int]:
         shown = self.alignment.unmatched if self.alignment else []
-        return [index for index in shown if self.scene.bands[index].use == "good"]
+        return [index for index in shown if self.is_good(index)]
 
     def records(self) -> list[BandRecord]:
         level, middle = self.found.mapping.level, self.found.moving.grid.box.middle
@@ -152,7 +155,7 @@ class _Raster:
 
 def _about_unmeasured(rasters: Sequence[_Raster]) -> Iterator[Notice]:
     """Nothing is said of a band that is known to hold no picture of the ground."""
-    bands = [(each, index) for each in rasters for index in each.unmeasured if each.scene.bands[index].use == "good"]
+    bands = [(each, index) for each in rasters for index in each.unmeasured if each.is_good(index)]
     if bands:
         most_px = max(each.borrowed(index)[1].error_px * each.scale for each, index in bands)
         seen = f"{_listed([each.name(index) for each, index in bands])} could not be matched"

@@ -38,7 +38,7 @@ def without_cloud(
     positions = replace(ground, middles=ground.overlap).spread(options.fragment_px * factor, _FRAGMENTS)
     # Cloud drifts most to the farthest band, unless that is beyond the reach of a fragment.
     for node in [*others[-1:], *others[:-1][:1]]:
-        points = match(node.parts[0].scene.image, scene.image, Mapping(IDENTITY), positions, options, workers)
+        points = match(node.parts[0].image, scene.image, Mapping(IDENTITY), positions, options, workers)
         if (level := cloud_level(points, factor)) is not None:
             is_clear = points.levels[1] < level
             if not ground.may_be_cloud:  # then the reference has shown where cloud is, but for its thin edges

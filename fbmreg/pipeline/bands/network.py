@@ -76,7 +76,7 @@ class Network:
         theirs, ours = most_alike(anchor, node)
         best: Link | None = None
         for search in ["thorough"] if is_thorough else _searches(node, anchor, self.may_search):
-            found = link(Scenes(theirs.scene, ours.scene), ground, seam, self.settings, workers, search)
+            found = link(Scenes(theirs.scene(), ours.scene()), ground, seam, self.settings, workers, search)
             best = max(filter(None, (best, found)), key=lambda each: each.matched, default=None)
             if best and not best.is_weak:
                 break

@@ -13,6 +13,7 @@ from fbmreg.bands.channels import Mixture
 from fbmreg.bands.comparison import Detail, is_near, likeness
 from fbmreg.bands.grouping import Group
 from fbmreg.bands.places import Alignment
+from fbmreg.geometry.image import Image
 from fbmreg.geometry.transforms import PlaneMap, Polynomial, pixel_size
 from fbmreg.io.raster.band_info import BandInfo
 from fbmreg.pipeline.bands.links import as_scene
@@ -33,9 +34,12 @@ class Part:
     weights: np.ndarray
 
     @cached_property
+    def image(self) -> Image:
+        return self.alignment.channels.mixed(self.weights)
+
     def scene(self) -> Scene:
-        channels = self.alignment.channels
-        return as_scene(channels.scene, channels.mixed(self.weights), self.alignment.to_matched)
+        """A new one for each link. Links run side by side, and a scene keeps what has been worked out about it."""
+        return as_scene(self.alignment.channels.scene, self.image, self.alignment.to_matched)
 
     @cached_property
     def detail(self) -> Detail:
