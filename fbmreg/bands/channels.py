@@ -20,6 +20,7 @@ from fbmreg.scenes.scene import Scene
 from fbmreg.sensor.stripes import destripe
 
 _CHANNELS = 16  # about so many are made of a cube
+_CLEAN = 25  # the power of a channel's detail over that of its noise
 _WHOLE_BYTES, _PART_BYTES = 110_000_000, 50_000_000  # that a stack may hold, if that is all of it and if it is not
 _STRIPE_PIXELS = 130_000  # that show a mixture's stripes
 
@@ -77,6 +78,13 @@ class Channel:
     is_good: bool
 
 
+def _enough(members: Sequence[Member]) -> Sequence[Member]:
+    """Some of them, evenly spread. Once their mean is nearly free of noise, more would only take longer to read."""
+    squares = np.array([min(member.correlation**2, 0.99) for member in members])
+    step = max(int(np.sum(squares / (1 - squares)) / _CLEAN), 1)
+    return members[min(step, len(members)) // 2 :: step]
+
+
 @dataclass(frozen=True)
 class Channels:
     """Those of a scene, with a layer of the stack for each."""
@@ -99,7 +107,9 @@ class Channels:
         run = math.ceil(sum(map(len, good)) / _CHANNELS)
         channels = []
         for group, members in zip(groups, good, strict=True):
-            channels += [Channel(group, members[at : at + run], True) for at in range(0, len(members), run or 1)]
+            channels += [
+                Channel(group, _enough(members[at : at + run]), True) for at in range(0, len(members), run or 1)
+            ]
             channels += [] if members else [Channel(group, group.members, False)]
         indices = [member.index for channel in channels for member in channel.members]
         ends = np.cumsum([len(channel.members) for channel in channels])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -22,6 +22,7 @@ from fbmreg.sensor.contrast import shows_ground
 
 _WINDOWS = 40
 _FEW = 16  # bands
+_AT_ONCE = 12  # bands that a thread reads and whitens
 _NEAREST = 3  # groups that a band is compared with, beside the first and the latest
 
 
@@ -35,6 +36,7 @@ class Member:
         has_gaps: Whether it lacks pixels that the raster's matched band has.
         parameters: Of the affine from its pixels to those of the group's first band, as measured.
         variance: The mean squared error of that.
+        correlation: Of its detail with the group's; zero for the first band.
     """
 
     index: int
@@ -42,6 +44,7 @@ class Member:
     has_gaps: bool
     parameters: np.ndarray
     variance: float
+    correlation: float = 0.0
 
 
 @dataclass(eq=False)
@@ -134,9 +137,10 @@ class Grouping:
 
 @dataclass(frozen=True)
 class _Seen:
-    """One band's windows, divided by the usual step between its pixels."""
+    """One band's windows: their `values`, and those less their levels and divided by the usual step between pixels."""
 
     index: int
+    values: np.ndarray
     windows: np.ndarray
     step: float
     valid: float  # the share of its pixels
@@ -158,22 +162,12 @@ def group_bands(
     own = scene.unmasked.index
     order = sorted(indices, key=lambda index: (index < own, abs(index - own)))
     boxes = _boxes(ground, scene.raster.part, factor)
-    windows = _read(scene, order, boxes, factor)
-    hidden = np.array(
-        [ground.hidden(centres(Box(0, 0, SIDE, SIDE)) * factor + box.corner[:, None, None]) for box in boxes]
-    )
-    windows[:, hidden] = np.nan
     # A band that is wrongly set apart costs only the time of a closer look, so about one such is allowed.
     comparer = Comparer(np.array([box.middle for box in boxes]).T / factor, false_alarm=1 / (len(order) + 1))
     groups: list[Group] = []
-    most_valid = np.isfinite(windows[0]).mean()
-
-    def prepared(at: int) -> _Seen | None:
-        return _prepared(order[at], windows[at], scene)
-
-    for at, band in enumerate(workers.map("Comparing bands", prepared, range(len(order)))):
-        if band is None:
-            continue
+    most_valid = 0.0
+    for band in _seen(scene, order, boxes, ground, factor, workers):
+        most_valid = most_valid or band.valid
         near = _compared(band, _candidates(groups, band.index), comparer)
         has_gaps, likest = band.valid < 0.99 * most_valid, min(near, key=lambda each: near[each].variance, default=None)
         # A band that is too noisy or unlike to be sure of gets a closer look, unless there are too many for that.
@@ -181,7 +175,7 @@ def group_bands(
             _join(likest, band, near[likest], has_gaps)
         else:
             first = Member(band.index, 1 / band.step, has_gaps, np.zeros(6), 0.0)
-            is_classes = are_classes(list(windows[at].astype(float)))
+            is_classes = are_classes(list(band.values.astype(float)))
             groups.append(Group([first], band.windows, band.detail, np.zeros(6), near=near, holds_classes=is_classes))
     return Grouping(groups, comparer, boxes, factor)
 
@@ -206,7 +200,8 @@ def _join(group: Group, band: _Seen, found: Comparison, has_gaps: bool) -> None:
     """`found` is how the band lies on the group's mean so far."""
     assert found.parameters is not None
     parameters = group.parameters + found.parameters
-    group.members.append(Member(band.index, found.correlation / band.step, has_gaps, parameters, found.variance))
+    weight = found.correlation / band.step
+    group.members.append(Member(band.index, weight, has_gaps, parameters, found.variance, found.correlation))
     group.total += abs(found.correlation)
     share = found.correlation / group.total
     group.parameters = group.parameters + abs(share) * found.parameters
@@ -221,6 +216,24 @@ def _boxes(ground: VerifiedGround, image: Box, factor: int) -> list[Box]:
     corners = ground.spread(SCORED * factor, _WINDOWS).T - side / 2
     inside = np.maximum(np.minimum(corners, np.subtract(image[2:], side)), image[:2]).astype(int)
     return [Box(left, top, left + side, top + side) for left, top in inside.tolist()]
+
+
+def _seen(
+    scene: Scene, order: Sequence[int], boxes: list[Box], ground: VerifiedGround, factor: int, workers: Workers
+) -> Iterator[_Seen]:
+    """Each band that is not blank. Those of a file that stores them apart are read while others are compared."""
+    pixels = centres(Box(0, 0, SIDE, SIDE)) * factor
+    hidden = np.array([ground.hidden(pixels + box.corner[:, None, None]) for box in boxes])
+    every = _read(scene, order, boxes, factor) if scene.raster.is_interleaved else None
+
+    def prepared(first: int) -> list[_Seen | None]:
+        some = slice(first, first + _AT_ONCE)
+        windows = _read(scene, order[some], boxes, factor) if every is None else every[some]
+        windows[:, hidden] = np.nan
+        return [_prepared(*each, scene) for each in zip(order[some], windows, strict=True)]
+
+    for bands in workers.map("Comparing bands", prepared, range(0, len(order), _AT_ONCE)):
+        yield from filter(None, bands)
 
 
 def _read(scene: Scene, indices: Sequence[int], boxes: list[Box], factor: int) -> np.ndarray:
@@ -238,7 +251,7 @@ def _prepared(index: int, windows: np.ndarray, scene: Scene) -> _Seen | None:
     if not (step := _usual_step(levelled)):
         return None
     levelled /= step
-    return _Seen(index, levelled, step, float(is_valid.mean()), Detail.of(levelled))
+    return _Seen(index, windows, levelled, step, float(is_valid.mean()), Detail.of(levelled))
 
 
 def _usual_step(windows: np.ndarray) -> float:

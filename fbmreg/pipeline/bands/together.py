@@ -162,8 +162,8 @@ def _refined(base: Refined, mapping: Mapping, components: Components, workers: W
     matchers = [_matcher_of(each, own.matcher, own.clusters, mapping) for each in components.pairs]
     parts = _matched_by(matchers, clusters, mapping, workers)
     alone = _matched_by([own.matcher], clusters, mapping, workers)[0] if own.overlapping else own.matched
-    # The components may all lie a little aside. The matched bands show that, as far as their own error lets them.
-    own_px = rms(base.errors.total - base.errors.structure) if base.errors and own.sound_fit else math.inf
+    # The components may all lie a little aside. The matched bands show that, as far as their own noise lets them.
+    own_px = rms(base.errors.sampling + base.errors.bias) if base.errors and own.sound_fit else math.inf
     seen_share = components.frame_px**2 / (components.frame_px**2 + own_px**2)
     offset = seen_share * offset_between(alone, combined(alone, parts)[0])
     parts = [replace(part, reference=part.reference + offset) for part in parts]
