@@ -64,6 +64,14 @@ def test_tracking_gains_too(changed, tmp_path):
     assert errors() < 0.8 * errors(bidx=1, ref_bidx=1)
 
 
+def test_a_joint_batch_gives_each_band_its_mapping(changed, tmp_path):
+    reference, moving, truths = changed
+    again = write(tmp_path / "again.tif", read(moving, None) + 1)
+    run("batch", reference, moving, again, "-o", tmp_path / "out", "--joint")
+    for name in ("moving", "again"):
+        assert misses(fbmreg.read_solution(tmp_path / "out" / name / "solution.json"), truths).max() < 0.08
+
+
 def test_cloud_that_the_reference_shares_is_told_by_its_drift_between_bands(tmp_path):
     box, truths = Box(0, 0, 300, 300), shifted(*[(1.2, 0.4)] * 3, (0, 0))
     drifts = shifted((1.2, 0.4), (1.3, 0.7), (1.4, 1.0), (-0.25, 0.1))
