@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from fbmreg.estimators.fragment import crlb, match_fragment
     from fbmreg.results.solution import Solution, read_solution
     from fbmreg.workflows.apply import apply
+    from fbmreg.workflows.assess import assess
     from fbmreg.workflows.batch import batch
     from fbmreg.workflows.coarse import coarse
     from fbmreg.workflows.demo import demo
@@ -40,6 +41,7 @@ __all__ = [
     "Solution",
     "__version__",
     "apply",
+    "assess",
     "batch",
     "coarse",
     "crlb",

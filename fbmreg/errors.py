@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from enum import Enum, auto
+from typing import Any
 
 from fbmreg.redaction import redacted
 
@@ -24,9 +25,20 @@ class OutputError(FbmregError):
 
 
 class RegistrationError(FbmregError):
-    """The inputs are readable, but no registration of them can be trusted."""
+    """The inputs are readable, but no registration of them can be trusted.
+
+    Attributes:
+        record: What a command keeps of it as `refused.json`, with its `cause`. None from `match_fragment`.
+    """
 
     exit_status = 3
+    record: Any = None
+
+
+class OverLimit(FbmregError):
+    """A product was measured, and is over its requirement. Only the command raises it, once all is written."""
+
+    exit_status = 4
 
 
 class Remedy(Enum):

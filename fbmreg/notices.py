@@ -37,6 +37,9 @@ class Code(StrEnum):
     BANDS_LEFT_OUT = auto()
     LINK_DROPPED = auto()
     LINK_DISPUTED = auto()
+    SEAM_COUNTED = auto()
+    MAY_BE_SEAM = auto()
+    GEOID_UNKNOWN = auto()
     UNCODED = auto()
 
 

@@ -14,6 +14,7 @@ import click
 
 from fbmreg._runtime.startup import unwinding_when_told_to_stop
 from fbmreg.cli.apply import apply
+from fbmreg.cli.assess import assess
 from fbmreg.cli.batch import batch
 from fbmreg.cli.coarse import coarse
 from fbmreg.cli.demo import demo
@@ -65,14 +66,15 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[register, track, batch, coarse, fine, report, apply, export, simulate, demo],
+    commands=[register, assess, track, batch, coarse, fine, report, apply, export, simulate, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="fbmreg")
 def main() -> None:
     """Register remote sensing scenes to a fraction of a pixel, and say how accurate the result is.
 
-    Exit status: 0 done, 1 an input or output cannot be used, 2 wrong usage, 3 no trustworthy registration.
+    Exit status: 0 done, 1 an input or output cannot be used, 2 wrong usage, 3 no trustworthy registration,
+    4 a product that was assessed is over its limit.
 
     Example: fbmreg register landsat.tif sentinel.tif -o result
     """

@@ -13,7 +13,7 @@ from fbmreg.cli.terminal import Terminal
 @options.output("Folder for the scenes' folders, summary.csv and index.html.")
 @options.scene_list
 @click.option("--joint", is_flag=True, help="Match the scenes with each other too, and adjust them together.")
-@click.option("-j", "--jobs", type=click.IntRange(1), help="Scenes at a time. [default: one for each core]")
+@options.jobs
 @click.option("--threads", type=click.IntRange(1), help="For each scene. [default: 1, or the cores left idle]")
 @options.scheduler
 @options.inputs

@@ -86,6 +86,7 @@ scene_list = click.option(
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, which must see the same files."
 )
+jobs = click.option("-j", "--jobs", type=click.IntRange(1), help="Scenes at a time. [default: one for each core]")
 threads = click.option("--threads", type=click.IntRange(1), help="[default: every core]")
 
 inputs = _together(
@@ -139,12 +140,13 @@ coarse = _together(
     click.option("--search-px", type=float, help="How far off the header may be. [default: 400]"),
 )
 stable = click.option("--stable", type=click.Path(), help="A mask of ground that is known to be still, to register on.")
+estimator = click.option(
+    "--estimator",
+    type=click.Choice(ESTIMATOR_NAMES),
+    help="How fragments are matched. [default: mlfbm, or edges if that finds little]",
+)
 fit = _together(
-    click.option(
-        "--estimator",
-        type=click.Choice(ESTIMATOR_NAMES),
-        help="How fragments are matched. [default: mlfbm, or edges if that finds little]",
-    ),
+    estimator,
     click.option("--model", type=click.Choice(MODELS), help="The correction to fit. [default: auto]"),
     click.option(
         "--max-error",

@@ -14,7 +14,7 @@ from fbmreg.cli.terminal import Terminal
 @options.moved_dem
 @options.common
 def report(solution: str, output: str, **chosen: Any) -> None:
-    """Show a SOLUTION on one HTML page.
+    """Show a SOLUTION on one HTML page. That may also be a coarse.json, or the refused.json of a refused run.
 
     Example: fbmreg report solution.json -o report.html
     """

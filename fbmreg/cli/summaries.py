@@ -33,15 +33,16 @@ def coarse_lines(stage: Stage) -> list[str]:
         f"  header error  shift ({error.shift_px[0]:+.3f}, {error.shift_px[1]:+.3f}) px, "
         f"rotation {error.rotation_deg:+.4f} deg,",
         f"                scale ({error.scale[0]:.5f}, {error.scale[1]:.5f}), shear {error.shear:+.5f}",
+        *[f"                it put the scene {error.in_metres}"] * bool(error.in_metres),
         f"  bands         {moving.label} on {reference.label}",
-        *_listed("taken", [f"{role} as {each.reading}" for role, each in roles.items() if each.reading]),
+        *listed("taken", [f"{role} as {each.reading}" for role, each in roles.items() if each.reading]),
         f"  found by      {check.method}; {check.inliers} of {check.patches} check patches agree",
-        *_listed("masked", masked),
+        *listed("masked", masked),
         *_relief_lines(stage),
     ]
 
 
-def _listed(label: str, parts: list[str]) -> list[str]:
+def listed(label: str, parts: list[str]) -> list[str]:
     return [f"  {'' if index else label:14}{part}" for index, part in enumerate(parts)]
 
 
@@ -64,7 +65,7 @@ def _check_lines(solution: Solution) -> list[str]:
         f"RMS {checked.rms_px:.2g} px{metres[0]}, claimed {accuracy.model_rms_px:.2g} px",
         f"CE90 {checked.ce90_px:.2g} px{metres[1]}, claimed {accuracy.ce90_px:.2g} px",
     ]
-    return _listed("check points", lines)
+    return listed("check points", lines)
 
 
 def _circular_lines(accuracy: Accuracy) -> list[str]:
@@ -93,11 +94,11 @@ def _resolution_lines(solution: Solution) -> list[str]:
 
 def _band_lines(solution: Solution) -> list[str]:
     used, check = solution.fit.bands, solution.band_check
-    lines = _listed("matched with", [used.description] if used else [])
+    lines = listed("matched with", [used.description] if used else [])
     if check is None:
         return lines
     files = [f"{len(each.bands)} of them in {each.file}, on a grid of their own" for each in check.other_grids]
-    return [*lines, *_listed("each band", [check.description, *files])]
+    return [*lines, *listed("each band", [check.description, *files])]
 
 
 def solution_lines(solution: Solution, output: str) -> list[str]:
@@ -153,7 +154,7 @@ def series_lines(series: SeriesSummary, output: str) -> list[str]:
     return [
         *_motion_lines(series.motion),
         f"  dates         {len(dates)}, from {dates[0].date:%Y-%m-%d} to {dates[-1].date:%Y-%m-%d}",
-        *_listed("gaps", gaps),
+        *listed("gaps", gaps),
         f"  pairs         {len(matched)} of {len(series.pairs)} matched; "
         f"loops contradict {contradicted:.2%} of their cells",
         f"  written to    {output}",

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import click
 
+from fbmreg.errors import RegistrationError
 from fbmreg.records.text import printable
 
 
@@ -34,9 +35,11 @@ class Terminal:
         logger.addHandler(self._handler)
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         logging.getLogger("fbmreg").removeHandler(self._handler)
         self._close_bar()
+        if self._json and isinstance(error, RegistrationError) and error.record:
+            click.echo(json.dumps(error.record.model_dump(mode="json")))
 
     def progress(self, label: str, done: int, total: int) -> None:
         if self._quiet or not sys.stderr.isatty():

@@ -23,7 +23,7 @@ from fbmreg.geometry.transforms import monomials
 
 # Lengths are in pixels of the coarser image.
 _LINE_PX = 4  # the width of one value of a profile
-_PIECE_PX = 48  # beyond which the tracker's own errors are independent
+PIECE_PX = 48  # beyond which the tracker's own errors are independent
 _FIRST_LENGTH_PX = 320  # of the lines that are tried in every direction; longer ones would need finer steps
 _CORRELATION_PX = 48  # over which a profile is carried across lines that have no still ground
 _LEAST_POINTS = 400
@@ -89,7 +89,7 @@ class Stripes:
         return (first + second) / 2, (variances + others) / 2 + np.mean((second - first) ** 2, 0) / 4
 
     def _at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts = zip(self.profiles, _axes(points, self.track.angle), strict=True)
+        parts = zip(self.profiles, track_axes(points, self.track.angle), strict=True)
         summed = np.sum(
             [[np.interp(at, each.distances, row) for row in (*each.shifts, each.variances)] for each, at in parts], 0
         )
@@ -126,7 +126,7 @@ def find_track(
     step = 2 * _LINE_PX / length
 
     def likeness(angle: float) -> np.ndarray:
-        along, across = _axes(points, angle)
+        along, across = track_axes(points, angle)
         return np.array([_on_lines(along, across, values, length), _on_lines(across, along, values, length)])
 
     tried = angles[0] + np.arange(0, math.pi / 2, step)
@@ -165,14 +165,14 @@ def fit_stripes(
         pixel_px: The side of the coarser image's pixel.
     """
     width = _LINE_PX * pixel_px
-    axes = _axes(points, track.angle)
+    axes = track_axes(points, track.angle)
     spare = 4 * _CORRELATION_PX * pixel_px  # in which a profile fades, beyond the last still ground
     distances = [np.arange(each.min() - spare, each.max() + spare, width) for each in axes]
     lines = [np.rint((each - own[0]) / width).astype(int) for each, own in zip(axes, distances, strict=True)]
     near = nearest(points, points, _MARGIN)
     # Points on one line that lie close together are one witness.
     area = math.pi * np.median(np.sum((points - points[:, near[:, -1]]) ** 2, 0)) / _MARGIN
-    worth = min(area / (width * _PIECE_PX * pixel_px), 1)
+    worth = min(area / (width * PIECE_PX * pixel_px), 1)
     parts, residuals = _polished(points, displacements, lines, is_near)
     priors = np.maximum(track.variances, parts[..., is_near].var(-1).mean(1))
     for _ in range(_FITS):
@@ -214,8 +214,8 @@ def _polished(
     return parts, residuals
 
 
-def _axes(points: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
-    """The distances along the track and across it."""
+def track_axes(points: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
+    """The distances of points (2, ...) along a track of this angle, and across it."""
     sin, cos = math.sin(angle), math.cos(angle)
     return points[1] * cos - points[0] * sin, points[0] * cos + points[1] * sin
 
@@ -227,8 +227,8 @@ def _affine(points: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.n
 
 def _on_lines(across: np.ndarray, along: np.ndarray, values: np.ndarray, length: float) -> tuple[float, float]:
     """The covariance of points on different pieces of one line of this length, and its standard error."""
-    pieces = min(round(length / _PIECE_PX), int(np.ptp(along) // _PIECE_PX) + 1)
-    cols, rows = (np.floor((each - each.min()) / side) for each, side in ((along, _PIECE_PX), (across, _LINE_PX)))
+    pieces = min(round(length / PIECE_PX), int(np.ptp(along) // PIECE_PX) + 1)
+    cols, rows = (np.floor((each - each.min()) / side) for each, side in ((along, PIECE_PX), (across, _LINE_PX)))
     width = (int(cols.max()) // pieces + 1) * pieces
     cells = (rows * width + cols).astype(np.intp)
     is_held = np.zeros(cells.max() + 1, bool)  # most cells of a large scene hold no point

@@ -176,6 +176,12 @@ def _curved(
     return better[advantage(curved[better[-1]], curved[better[0]], blocks) > _ADVANTAGE / 2] if better else None
 
 
+def least_field_px(structure: Structure, pixel_px: float) -> float:
+    """The RMS of a field that the errors which neighbours share could give, in reference pixels."""
+    noise = math.sqrt(np.median(np.trace(structure.covariance[structure.inliers], axis1=1, axis2=2)))
+    return max(_LEAST_FIELD_PX * pixel_px, _LEAST_FIELD_SHARE * noise)
+
+
 def _field_wins(
     structure: Structure,
     field: Field,
@@ -186,8 +192,7 @@ def _field_wins(
 ) -> bool:
     kept = structure.inliers
     size = math.sqrt(np.mean(np.sum(field(points.moving[:, kept]) ** 2, 0)))
-    noise = math.sqrt(np.median(np.trace(structure.covariance[kept], axis1=1, axis2=2)))
-    if size < max(_LEAST_FIELD_PX * pixel_px, _LEAST_FIELD_SHARE * noise):
+    if size < least_field_px(structure, pixel_px):
         return False
     covariance = structure.covariance + np.diag(np.median(misses["local"][:, kept] ** 2, 1))
     local, other = (student_costs(mahalanobis(misses[name], covariance))[kept] for name in ("local", global_name))

@@ -42,6 +42,11 @@ def east_and_north(grid: Grid, region: Box, points: np.ndarray, is_true_north: b
     return np.moveaxis(rows, (0, 1), (-2, -1)) @ slopes
 
 
+def in_metres(grid: Grid, region: Box, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Steps in (column, row) at pixels, both shaped (2, ...), as metres east and north. See `east_and_north`."""
+    return np.einsum("...ab,b...->a...", east_and_north(grid, region, points), steps)
+
+
 def _on_the_ground(grid: Grid, points: np.ndarray) -> np.ndarray:
     """(n, 2, 2): the metres to true east and north of a step in column and in row. NaN off the Earth."""
     places = grid.to_lon_lat(np.concatenate([points, *(points + np.eye(2)[..., None])], 1))

@@ -1,4 +1,4 @@
-"""Reading and writing `coarse.json` and `solution.json`."""
+"""Reading and writing `coarse.json`, `solution.json` and the other records that name their inputs."""
 
 import json
 import os
@@ -16,19 +16,21 @@ from fbmreg.io.limits import MOST_SIDE, MOST_STAGE_BYTES, require_size
 from fbmreg.io.outputs.atomic import write_text
 from fbmreg.io.paths import on_disk, relative_to, rewritten, starting_from
 from fbmreg.io.text import read_bytes
+from fbmreg.records.base import Record
 from fbmreg.records.inputs import FileRecord
-from fbmreg.records.stages import LATEST_FORMAT_VERSION, SolutionRecord, Stage
+from fbmreg.records.stages import FORMAT_VERSION, LATEST_FORMAT_VERSION, SolutionRecord, Stage
 from fbmreg.records.table import Table, json_form
 from fbmreg.records.text import is_utf8
 from fbmreg.tiepoints import Status
 
 AnyStage = TypeVar("AnyStage", bound=Stage)
+AnyRecord = TypeVar("AnyRecord", bound=Record)
 
 _MEASURES = attrgetter("ref_col", "ref_row", "std_col", "std_row", "residual_col", "residual_row")
 _WRITERS = {"coarse": "fbmreg coarse", "solution": "fbmreg fine"}
 
 
-def write_stage(path: Path, stage: Stage) -> None:
+def write_stage(path: Path, stage: Record) -> None:
     content = json.loads(stage.model_dump_json(exclude={"tiepoints"}))
     _add_relative_paths(content, path.resolve().parent)
     # Each list of numbers on one line: a field has a great many.
@@ -46,28 +48,43 @@ def _with_rows(text: str, table: Table) -> Iterator[str]:
     yield "\n  ]\n}\n"
 
 
-def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
-    wanted = kind.model_fields["stage"].default
-    remedy = f"give the file that `{_WRITERS[wanted]}` wrote"
+def stage_name(path: Path, remedy: str) -> str:
+    """What a file of ours says that it is, such as "coarse" or "refused"."""
+    return _content(path, remedy)["stage"]
+
+
+def _content(path: Path, remedy: str) -> dict[str, Any]:
     raw = read_bytes(path, MOST_STAGE_BYTES)
     try:
         content = json.loads(raw)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({error}); {remedy}") from None
-    if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
+    stated = content if isinstance(content, dict) else {}
+    version = stated.get("format_version", FORMAT_VERSION if stated.get("stage") == "refused" else None)
+    if not isinstance(version, int) or not isinstance(stated.get("stage"), str):
         raise InputError(f"{path}: not a file of fbmreg's; {remedy}")
-    if content["format_version"] > LATEST_FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format {content['format_version']}, newer than {LATEST_FORMAT_VERSION}; upgrade fbmreg"
-        )
-    if content.get("stage") != wanted:
+    if version > LATEST_FORMAT_VERSION:
+        raise InputError(f"{path}: has format {version}, newer than {LATEST_FORMAT_VERSION}; upgrade fbmreg")
+    return stated
+
+
+def read_record(path: Path, kind: type[AnyRecord], remedy: str) -> AnyRecord:
+    wanted, content = kind.model_fields["stage"].default, _content(path, remedy)
+    if content["stage"] == "refused" != wanted:
+        raise InputError(f"{path}: is the record of a run that was refused, and holds no result; {remedy}")
+    if content["stage"] != wanted:
         raise InputError(f"{path}: is not a {wanted} file; {remedy}")
     try:
-        stage = kind.model_validate(content)
+        return kind.model_validate(content)
     except ValidationError as error:
         problem = error.errors()[0]
         field = ".".join(map(str, problem["loc"]))
         raise InputError(f"{path}: is damaged ({field}: {problem['msg']}); {remedy}") from None
+
+
+def read_stage(path: Path, kind: type[AnyStage]) -> AnyStage:
+    remedy = f"give the file that `{_WRITERS[kind.model_fields['stage'].default]}` wrote"
+    stage = read_record(path, kind, remedy)
     for box in (stage.reference.box, stage.moving.grid.box):
         require_size(f"{path}: names an image of", *box.shape[::-1], 1, remedy)
     if fault := stage.reference.grid.fault() or stage.moving.grid.fault() or _fault(stage):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fbmreg.evidence.decision import MOST_ERROR_PX
-from fbmreg.geometry.metres import east_and_north, has_metres
+from fbmreg.geometry.metres import has_metres, in_metres
 from fbmreg.io.control_points import read_control_points
 from fbmreg.io.paths import PathLike
 from fbmreg.notices import Code, Notice
@@ -45,7 +45,7 @@ def with_check_points(found: Registration, survey: Survey | None) -> Registratio
     errors = found.mapping.forward(survey.moving) - survey.reference
     figures = _figures(errors, "px")
     if has_metres(grid := found.reference.grid):
-        figures |= _figures(np.einsum("nab,bn->an", east_and_north(grid, grid.box, survey.reference), errors), "m")
+        figures |= _figures(in_metres(grid, grid.box, survey.reference, errors), "m")
     rows = np.concatenate([survey.moving, errors]).T.round(4).tolist()
     points = [CheckPoint(mov_col=col, mov_row=row, error_col=across, error_row=down) for col, row, across, down in rows]
     checked = CheckPoints.model_validate({"name": survey.name, "points": points} | figures)

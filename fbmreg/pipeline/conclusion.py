@@ -1,7 +1,7 @@
 """From a pair's fragments to the verdict. Two images take these steps, and so do two bands of one."""
 
 from fbmreg._runtime.workers import Workers
-from fbmreg.pipeline.assess import Assessment
+from fbmreg.pipeline.claim import Claim
 from fbmreg.pipeline.fit import fit_still_ground
 from fbmreg.pipeline.fragments.matched import Matched
 from fbmreg.pipeline.measure import Tracking, measure
@@ -9,7 +9,7 @@ from fbmreg.pipeline.still_ground import find_still_ground
 from fbmreg.pipeline.verdict import judge_pair
 
 
-def conclude(matched: Matched, workers: Workers, tracking: Tracking | None = None) -> Assessment:
+def conclude(matched: Matched, workers: Workers, tracking: Tracking | None = None) -> Claim:
     """Measure the ground, choose the datum, fit and decide.
 
     Raises:
@@ -17,4 +17,4 @@ def conclude(matched: Matched, workers: Workers, tracking: Tracking | None = Non
     """
     still = find_still_ground(measure(matched, workers, tracking), workers, tracking)
     fit = fit_still_ground(still)
-    return judge_pair(still, Assessment(fit, still) if fit else None)
+    return judge_pair(still, Claim(fit, still) if fit else None)

@@ -9,7 +9,7 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.datum.displacements import MOST_NODES
 from fbmreg.fitting.uncertainty import rms
 from fbmreg.notices import Code
-from fbmreg.pipeline.assess import Assessment
+from fbmreg.pipeline.claim import Claim
 from fbmreg.results.budget import ErrorBudget, with_field
 from fbmreg.results.registration import Registration
 from fbmreg.tracking.blocks import kink_variances
@@ -20,15 +20,15 @@ from fbmreg.tracking.measured import Motion, assess_motion
 _SHARE_NODES = 20_000
 
 
-def motion_of(assessment: Assessment, workers: Workers) -> Motion:
+def motion_of(claim: Claim, workers: Workers) -> Motion:
     """The dense field as it lies from the fitted mapping, with its errors. It takes over that field's arrays."""
-    still, displacements = assessment.still, assessment.displacements
+    still, displacements = claim.still, claim.displacements
     dense, track, destriped = still.measured.dense, still.track, still.destriped
     assert dense is not None
     has_datum = still.parts.datum is not None
     is_still = still.parts.is_still & has_datum
-    errors = displacements.at_cells(assessment.fit_errors.at, MOST_NODES) * has_datum
-    errors = np.hypot(errors, np.float32(assessment.datum_error_px), out=errors)
+    errors = displacements.at_cells(claim.fit_errors.at, MOST_NODES) * has_datum
+    errors = np.hypot(errors, np.float32(claim.datum_error_px), out=errors)
     if destriped:
         errors = np.sqrt(errors**2 + 2 * destriped.variances)
         is_still &= destriped.is_still | bool(still.measured.settings.stable)

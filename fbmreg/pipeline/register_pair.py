@@ -14,6 +14,7 @@ from fbmreg.estimators.mlfbm import texture
 from fbmreg.evidence.decision import Evidence
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.pipeline.advice import advising
+from fbmreg.pipeline.claim import Claim
 from fbmreg.pipeline.conclusion import conclude
 from fbmreg.pipeline.fragments.matched import Matched, match_fragments
 from fbmreg.pipeline.locate import find_coarse
@@ -69,16 +70,33 @@ def solve(scenes: Scenes, start: CoarseRegistration, workers: Workers, tracking:
     """The four steps after the first, under the settings of `start`. The rest is as for `register_pair`."""
     settings = start.settings
     _require_model(settings, tracking)
-    with advising(scenes, settings):
-        matched, alignments = _match(scenes, start, workers, tracking)
-        assessment = conclude(matched, workers, tracking)
-    found = assessment.registration
-    found = replace(found, notices=(*found.notices, *notices_about(assessment, tracking)))
+    claim, alignments = _concluded(scenes, start, workers, tracking)
+    found = claim.registration
+    found = replace(found, notices=(*found.notices, *notices_about(claim, tracking)))
     if tracking:
-        return Solved(found, matched.scenes, motion_of(assessment, workers))
+        return Solved(found, claim.scenes, motion_of(claim, workers))
     if settings.moving_ground == "follow":
-        found = following(found, assessment.budget, motion_of(assessment, workers))
-    return Solved(for_all_bands(found, matched.scenes, workers, alignments), matched.scenes)
+        found = following(found, claim.budget, motion_of(claim, workers))
+    return Solved(for_all_bands(found, claim.scenes, workers, alignments), claim.scenes)
+
+
+def conclude_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[Claim, Sequence[Alignment]]:
+    """All five steps, for a caller that wants more than the mapping. The arguments are as for `register_pair`.
+
+    Returns:
+        The fit with all that was measured; and how the moving image's bands lie, if that was found out on the way.
+    """
+    _require_model(settings, None)
+    start, located = _locate(scenes, settings, workers, True, None, settings.is_datum_given)
+    return _concluded(located, start, workers, None)
+
+
+def _concluded(
+    scenes: Scenes, start: CoarseRegistration, workers: Workers, tracking: Tracking | None
+) -> tuple[Claim, Sequence[Alignment]]:
+    with advising(scenes, start.settings):
+        matched, alignments = _match(scenes, start, workers, tracking)
+        return conclude(matched, workers, tracking), alignments
 
 
 def for_all_bands(

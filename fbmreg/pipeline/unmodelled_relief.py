@@ -39,13 +39,18 @@ def filled_variances(mapping: Mapping, moving: np.ndarray, reach_px: float = 0) 
     """At moving pixels (2, n), from heights that the DEM lacks there, or within so many of those pixels."""
     if (relief := mapping.relief) is None or relief.is_idle or relief.heights.gaps is None:
         return 0.0
-    reference = mapping.forward(moving)
-    mapped = relief.mapped(moving, reference)
-    heights = relief.heights.at(mapped)
-    low, high = (relief.removed(moving, reference, heights + rise) for rise in (0, 1))
-    leans = high[1] - low[1] - jacobian(mapping.smooth.forward, moving.mean(1)) @ (high[0] - low[0])
+    mapped = relief.mapped(moving, mapping.forward(moving))
     size = mapping.pixel_size(moving.mean(1)) if relief.raw == "moving" else 1
-    return leans**2 * relief.heights.filled_variances(mapped, reach_px * size)
+    return leans_by_height(mapping, moving) ** 2 * relief.heights.filled_variances(mapped, reach_px * size)
+
+
+def leans_by_height(mapping: Mapping, moving: np.ndarray) -> np.ndarray:
+    """Where a mapping with relief puts moving pixels (2, n), less where it would if they lay a metre higher."""
+    relief, reference = mapping.relief, mapping.forward(moving)
+    assert relief is not None
+    heights = relief.heights.at(relief.mapped(moving, reference))
+    low, high = (relief.removed(moving, reference, heights + rise) for rise in (0, 1))
+    return high[1] - low[1] - jacobian(mapping.smooth.forward, moving.mean(1)) @ (high[0] - low[0])
 
 
 def unmodelled_variances(fit: MappingFit, scenes: Scenes) -> np.ndarray:

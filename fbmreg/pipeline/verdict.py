@@ -12,7 +12,7 @@ from fbmreg.errors import Remedy
 from fbmreg.evidence.decision import MOST_ERROR_PX, Cause, Evidence, decide
 from fbmreg.fitting.calibration import APART_PX
 from fbmreg.pipeline.advice import advising
-from fbmreg.pipeline.assess import Assessment
+from fbmreg.pipeline.claim import Claim
 from fbmreg.pipeline.fragments.refine import MOST_PASSES
 from fbmreg.pipeline.still_ground import StillGround
 from fbmreg.records.settings import Settings
@@ -24,31 +24,31 @@ from fbmreg.sensor.sampling import Sampling, coarser_sample_px
 from fbmreg.tiepoints import Status, TiePoints
 
 
-def judge_pair(still: StillGround, assessment: Assessment | None) -> Assessment:
-    """The assessment, if the verdict accepts it. It is None where the still ground supports no mapping.
+def judge_pair(still: StillGround, claim: Claim | None) -> Claim:
+    """The claim, if the verdict accepts it. It is None where the still ground supports no mapping.
 
     Raises:
         RegistrationError: The verdict is a refusal.
     """
     measured, datum = still.measured, still.parts.datum
     settings, fragments, pixel_px = measured.settings, measured.fragments, measured.displacements.pixel_px
-    evidence = evidence_of(datum, settings, pixel_px, has_fit=assessment is not None)
-    has_matches = datum is not None or assessment is not None
+    evidence = evidence_of(datum, settings, pixel_px, has_fit=claim is not None)
+    has_matches = datum is not None or claim is not None
     evidence = replace(evidence, log10_false_alarms=measured.log10_false_alarms if has_matches else math.inf)
     points = fragments.points if fragments else None
-    if fragments and assessment:
-        points, contradicting = assessment.points, assessment.unexplained.mean()
+    if fragments and claim:
+        points, contradicting = claim.points, claim.unexplained.mean()
         evidence = replace(
             evidence,
             # A fit that followed two layers may never settle, and is of no account once they are parted.
-            is_settled=fragments.is_settled or assessment.fit.points is not fragments.points,
+            is_settled=fragments.is_settled or claim.fit.points is not fragments.points,
             rival_px=math.inf if datum and _must_choose(datum, pixel_px) else 0.0,
-            matched=np.mean(assessment.ground.classify(points.moving) != Ground.UNCHECKED) - contradicting,
+            matched=np.mean(claim.ground.classify(points.moving) != Ground.UNCHECKED) - contradicting,
             contradicting=contradicting,
         )
-    require(evidence, settings, datum, points, assessment)
-    assert assessment is not None
-    return assessment
+    require(evidence, settings, datum, points, claim)
+    assert claim is not None
+    return claim
 
 
 def _must_choose(datum: Datum, pixel_px: float) -> bool:
@@ -70,7 +70,7 @@ def require(
     settings: Settings,
     datum: Datum | None = None,
     fragments: TiePoints | None = None,
-    best: Assessment | None = None,
+    best: Claim | None = None,
 ) -> None:
     """Refuse if the verdict on some evidence says so. The other arguments are for the message, and for its record.
 

@@ -12,7 +12,7 @@ from fbmreg.fitting.lean import is_to_be_fitted
 from fbmreg.geometry.coverage import holds_data, spread_over
 from fbmreg.notices import Code, Notice
 from fbmreg.pipeline.advice import lacks_heights, may_need_dem
-from fbmreg.pipeline.assess import Assessment
+from fbmreg.pipeline.claim import Claim
 from fbmreg.pipeline.measure import Tracking
 from fbmreg.pipeline.striped_field import about_stripes
 from fbmreg.records.accuracy import Accuracy
@@ -24,12 +24,12 @@ _NOTABLE_PX = 0.05  # of the coarser image: a part of the claim that is worth a 
 _COUNTED = 200  # points a side, for the share of ground that the camera does not see
 
 
-def notices_about(assessment: Assessment, tracking: Tracking | None) -> Iterator[Notice]:
+def notices_about(claim: Claim, tracking: Tracking | None) -> Iterator[Notice]:
     """One for each thing that the claim of an accepted result would hide."""
-    found, still, scenes = assessment.registration, assessment.still, assessment.scenes
+    found, still, scenes = claim.registration, claim.still, claim.scenes
     settings, accuracy = found.settings, found.accuracy
     if not tracking and settings.moving_ground != "follow":  # ground that moves is no news where it is measured
-        yield from _about_moved_ground(assessment)
+        yield from _about_moved_ground(claim)
     if (accuracy.unchecked_share or 0) > 1 / 2:
         seen = f"{accuracy.unchecked_share:.0%} of the overlap could not be checked, as nothing matched near it"
         yield Notice(Code.GROUND_UNCHECKED, f"{seen}; the claimed error takes it to be like the rest")
@@ -43,7 +43,7 @@ def notices_about(assessment: Assessment, tracking: Tracking | None) -> Iterator
     if tracking:
         yield from about_stripes(still.track, tracking.remove_stripes)
     yield from _about_relief(found, scenes)
-    yield from _about_model(accuracy, assessment.fit, may_need_dem(scenes, settings))
+    yield from _about_model(accuracy, claim.fit, may_need_dem(scenes, settings))
     if not still.measured.matcher.estimator.traits.is_calibrated:
         text = f"{settings.estimator} has no bound on its error, so the errors come from its residuals alone"
         yield Notice(Code.ERRORS_FROM_RESIDUALS, text)
@@ -72,8 +72,8 @@ def about_datum(datum: Datum | None, settings: Settings) -> Iterator[Notice]:
         )
 
 
-def _about_moved_ground(assessment: Assessment) -> Iterator[Notice]:
-    accuracy, options, ground = assessment.registration.accuracy, assessment.fit.options, assessment.seen
+def _about_moved_ground(claim: Claim) -> Iterator[Notice]:
+    accuracy, options, ground = claim.registration.accuracy, claim.fit.options, claim.seen
     is_counted = options.moving_ground == "auto"
     # A little ground that lies a little apart is not worth a warning, if it is in the claim.
     if math.sqrt(ground.mean_squares()[1].sum()) > 2 * _NOTABLE_PX * options.pixel_px * is_counted:
@@ -85,8 +85,8 @@ def _about_moved_ground(assessment: Assessment) -> Iterator[Notice]:
         counted = f"{seen}, as ice, a slide or a seam would; the claimed error and its map include it, and {still}"
         left = f"{seen}; it was left where the still ground puts it, and the claimed error does not cover it"
         yield Notice(Code.GROUND_MOVED, counted if is_counted else left)
-    if assessment.unexplained.any():
-        failed = assessment.points.moving[:, assessment.unexplained]
+    if claim.unexplained.any():
+        failed = claim.points.moving[:, claim.unexplained]
         seen = f"{failed.shape[1]} fragments {where(failed)} have good texture and yet do not fit"
         counted = "and its map allow for that" if is_counted else "does not cover it"
         yield Notice(Code.GROUND_MAY_HAVE_MOVED, f"{seen}, so their ground may have moved; the claimed error {counted}")

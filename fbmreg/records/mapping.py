@@ -10,7 +10,9 @@ from fbmreg.cameras.push_broom import PushBroom
 from fbmreg.geometry.band_offset import BandOffset, Seam
 from fbmreg.geometry.field import Field as LocalField
 from fbmreg.geometry.flow import Flow
+from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.metres import has_metres, in_metres
 from fbmreg.geometry.pixels import Box
 from fbmreg.geometry.rays import Rays
 from fbmreg.geometry.relief import Camera, Relief
@@ -19,6 +21,7 @@ from fbmreg.geometry.swath import Swath, of_swath
 from fbmreg.geometry.transforms import Homography, PlaneMap, Polynomial, decompose, jacobian
 from fbmreg.records.base import Pair, Record, Rows
 from fbmreg.records.inputs import FileRecord
+from fbmreg.records.text import compass
 
 _Step = Annotated[float, Field(ge=1e-3, le=1e12)]
 _TERMS = [n * (n + 1) // 2 for n in range(2, 11)]  # of polynomials of degree 1 to 9
@@ -329,25 +332,41 @@ class HeaderError(Record):
     """The correction at the middle of the moving image: what its header was wrong by.
 
     Attributes:
-        shift_px: Along columns and rows, in reference pixels.
+        shift_px: From where the header puts that middle to where it lies, along columns and rows, in reference pixels.
         rotation_deg: Clockwise on the screen.
         scale: Along columns and rows; the first is negative for a mirror image.
         shear: What is left of the linear part, by an RQ decomposition.
+        east_m: How many metres too far east the header puts the middle. This is the error, and `shift_px` undoes it.
+            None unless both images are on a map, and before release 0.3.
+        north_m: The same northwards.
     """
 
     shift_px: Pair
     rotation_deg: FiniteFloat
     scale: Pair
     shear: FiniteFloat
+    east_m: FiniteFloat | None = None
+    north_m: FiniteFloat | None = None
+
+    @property
+    def in_metres(self) -> str | None:
+        """For people, such as "6.3 m too far east and 18 m too far south"."""
+        if self.east_m is None or self.north_m is None:
+            return None
+        return compass(self.east_m, self.north_m, "too far ")
 
     @classmethod
-    def of(cls, mapping: Mapping, moving: Box) -> Self:
+    def of(cls, mapping: Mapping, moving: Grid, reference: Grid) -> Self:
         placement, correction = mapping.placement, mapping.correction
-        placed = placement(moving.middle)
+        placed = placement(moving.box.middle)
         if reprojection := reprojection_of(placement):  # the image's own middle may have no place, or be a pole
             tangent = placement.smooth
             placed = tangent(np.array(tangent.origin))
             back = Polynomial.affine(np.linalg.inv([*tangent.as_affine(), (0, 0, 1)]))
             correction = back.then(reprojection.pointed).then(tangent).then(correction)
-        parts = decompose(jacobian(correction, placed))
-        return cls(shift_px=(correction(placed) - placed).tolist(), **parts._asdict())
+        figures, found = decompose(jacobian(correction, placed))._asdict(), correction(placed)
+        if moving.is_placed and has_metres(reference):
+            metres = in_metres(reference.smooth, Box.around(found, 1), (placed + found) / 2, placed - found)
+            if np.isfinite(metres).all():
+                figures["east_m"], figures["north_m"] = metres.round(4).tolist()
+        return cls(shift_px=(found - placed).tolist(), **figures)

@@ -6,7 +6,9 @@ from typing import Literal, Self
 
 from pydantic import Field
 
+from fbmreg.records.assessment import Assessment
 from fbmreg.records.base import Location, Record
+from fbmreg.records.mapping import HeaderError
 from fbmreg.records.stages import SolutionRecord
 from fbmreg.records.text import printable
 from fbmreg.redaction import base_name
@@ -49,15 +51,46 @@ class Applied(Record):
     resampling: str
 
 
-class SceneResult(Record):
-    """One scene of a batch. The figures are its solution's, and None if it has none.
+class Outcome(Record):
+    """What became of one scene of many.
 
     Attributes:
         path: The scene's absolute path.
-        folder: Its outputs; None if it failed. The folder of a refused scene holds no solution.
-        status: "registered"; "refused" if no result could be trusted; "failed" if an input or output was unusable.
-        message: Why it was not registered, or else its warnings.
+        folder: Its outputs; None if it failed. The folder of a refused scene holds no result.
+        status: "refused" if no result could be trusted; "failed" if an input or output was unusable.
+        message: Why it has no result, or else its warnings.
         skipped: Whether an earlier run had finished it.
+        date: When it was taken, if that is known.
+        warning_codes: The code of each of its warnings.
+    """
+
+    path: Location
+    folder: Path | None
+    status: str
+    message: str = ""
+    skipped: bool = False
+    date: datetime | None = None
+    warning_codes: list[str] = Field(default=[])
+
+    @property
+    def name(self) -> str:
+        return printable(base_name(self.path))
+
+    @property
+    def has_result(self) -> bool:
+        return self.status not in ("refused", "failed")
+
+    @property
+    def headline(self) -> str:
+        """For a log."""
+        return f"{self.status}: {self.message}"
+
+
+class SceneResult(Outcome):
+    """One scene of a batch, with the fields of an `Outcome`. The figures are its solution's, and None if it has none.
+
+    Attributes:
+        status: "registered", "refused" or "failed".
         shift_col_px: What its header was wrong by along columns, in reference pixels.
         shift_row_px: The same along rows.
         rotation_deg: The same in rotation, clockwise.
@@ -67,16 +100,12 @@ class SceneResult(Record):
         model: The name of the model.
         inliers: How many fragments the fit used.
         fragments: How many were tried.
-        date: When it was taken, if that is known.
         links: In a joint run, the number of images that it is linked with.
-        warning_codes: The code of each of its warnings.
+        east_m: How many metres too far east its header put it, if it is on a map.
+        north_m: The same northwards.
     """
 
-    path: Location
-    folder: Path | None
     status: Literal["registered", "refused", "failed"]
-    message: str = ""
-    skipped: bool = False
     shift_col_px: float | None = None
     shift_row_px: float | None = None
     rotation_deg: float | None = None
@@ -86,15 +115,17 @@ class SceneResult(Record):
     model: str | None = None
     inliers: int | None = None
     fragments: int | None = None
-    date: datetime | None = None
     links: int | None = None
-    warning_codes: list[str] = Field(default=[])
+    east_m: float | None = None
+    north_m: float | None = None
 
     @classmethod
     def registered(cls, path: str, folder: Path, solution: SolutionRecord) -> Self:
         col, row = solution.header_error.shift_px
         accuracy = solution.accuracy
         fit = solution.fit
+        # A solution of an earlier release has no metres.
+        header = HeaderError.of(solution.mapping.without_relief(), solution.moving.grid, solution.reference.grid)
         return cls(
             path=path,
             folder=folder,
@@ -112,11 +143,70 @@ class SceneResult(Record):
             date=solution.moving.acquired,
             links=len(solution.network.links) if solution.network else None,
             warning_codes=[notice.code for notice in solution.notices],
+            east_m=header.east_m,
+            north_m=header.north_m,
         )
 
     @property
-    def name(self) -> str:
-        return printable(base_name(self.path))
+    def headline(self) -> str:
+        return f"registered to {self.model_rms_px} px" if self.has_result else super().headline
+
+
+class ProductResult(Outcome):
+    """One product of several that were assessed, with the fields of an `Outcome`.
+
+    Attributes:
+        status: "assessed", "refused" or "failed".
+        assessment: Its figures, if it has any.
+    """
+
+    status: Literal["assessed", "refused", "failed"]
+    assessment: Assessment | None = None
+
+    @classmethod
+    def assessed(cls, path: str, folder: Path, assessment: Assessment) -> Self:
+        return cls(
+            path=path,
+            folder=folder,
+            status="assessed",
+            message="; ".join(assessment.warnings),
+            date=assessment.moving.acquired,
+            warning_codes=[notice.code for notice in assessment.notices],
+            assessment=assessment,
+        )
+
+    @property
+    def is_over_limit(self) -> bool:
+        requirement = self.assessment.requirement if self.assessment else None
+        return requirement is not None and not requirement.is_met
+
+    @property
+    def headline(self) -> str:
+        return f"assessed, with a CE90 of {self.assessment.ce90_m} m" if self.assessment else super().headline
+
+
+class AssessedProducts(Record):
+    """What `assess` found in several products.
+
+    Attributes:
+        products: Every one, in the order given.
+        summary: The path of `summary.csv`.
+        index: The path of `index.html`.
+    """
+
+    products: list[ProductResult]
+    summary: Path
+    index: Path
+
+    @property
+    def unassessed(self) -> list[ProductResult]:
+        """The products that were refused or failed."""
+        return [product for product in self.products if not product.has_result]
+
+    @property
+    def over_limit(self) -> list[ProductResult]:
+        """Those that were measured, and are over `max_ce90`."""
+        return [product for product in self.products if product.is_over_limit]
 
 
 class LinkResult(Record):

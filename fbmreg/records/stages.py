@@ -162,6 +162,27 @@ class SolutionRecord(Stage):
     tiepoints: list[TiePoint]
 
 
+class RefusedInputs(Record):
+    """What a refused run was given, so that `report` can show it.
+
+    Attributes:
+        fbmreg_version: The release that read them.
+        reference: The reference's file, band and grid.
+        moving: The same for the moving image.
+        settings: Those of the run.
+    """
+
+    fbmreg_version: str = __version__
+    reference: Input
+    moving: Input
+    settings: Settings
+
+    @property
+    def dem(self) -> list[FileRecord]:
+        """A refusal's page needs none."""
+        return []
+
+
 class RefusalRecord(Record):
     """What a refused run leaves in place of a solution. No command takes it for one.
 
@@ -173,6 +194,8 @@ class RefusalRecord(Record):
         best_header_error: What the header was wrong by, under the best attempt if there was one.
         best_mapping: That attempt's mapping, which is not to be trusted.
         best_accuracy: What its tie points made of its error, which leaves out the reason for the refusal.
+        attempts: Each way in which the coarse stage sought the moving image, and how that ended.
+        inputs: The two images and the settings. None for a series, and before release 0.3.
     """
 
     stage: Literal["refused"] = "refused"
@@ -182,3 +205,5 @@ class RefusalRecord(Record):
     best_header_error: HeaderError | None = None
     best_mapping: MappingRecord | None = None
     best_accuracy: Accuracy | None = None
+    attempts: list[tuple[str, str]] = Field(default=[])
+    inputs: RefusedInputs | None = None

@@ -92,15 +92,18 @@ class Table:
             rows.append(TiePoint.model_construct(given, group=GROUPS[group], status=Status(status), **numbers))
         return rows
 
-    def lines(self, form: str, missing: str, *more: Sequence[str]) -> Iterator[list[str]]:
-        """Each row as text, some thousands at a time. `form` has a %s for each of `more`, and then of the `COLUMNS`."""
+    def lines(
+        self, form: str, missing: str, before: Sequence[Sequence[str]] = (), after: Sequence[Sequence[str]] = ()
+    ) -> Iterator[list[str]]:
+        """Each row as text, some thousands at a time. `form` has a %s for each of `before`, ours and `after`."""
         for first in range(0, len(self.status), _ROWS_AT_ONCE):
             some = slice(first, first + _ROWS_AT_ONCE)
             values = self.numbers[:, some].astype(object)
             values[np.isnan(self.numbers[:, some])] = missing
             columns = dict(zip(_NUMBERS, values.tolist(), strict=True))
             columns |= {"group": np.take(GROUPS, self.groups[some]).tolist(), "status": self.status[some].tolist()}
-            yield [form % row for row in zip(*(each[some] for each in more), *map(columns.get, COLUMNS), strict=True)]
+            cells = [*(each[some] for each in before), *map(columns.get, COLUMNS), *(each[some] for each in after)]
+            yield [form % row for row in zip(*cells, strict=True)]
 
     def tie_points(self, placement: Transform) -> TiePoints:
         """The inverse of `of`. `placement` is the headers' part of the solution's mapping."""

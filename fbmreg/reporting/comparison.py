@@ -10,7 +10,6 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Box, Transform, centres
 from fbmreg.geometry.transforms import at_centres
 from fbmreg.reporting.pictures import as_url, chequerboard, grey
-from fbmreg.tiepoints import TiePoints
 
 _CROP_PX = 224
 _CROPS = "ABC"
@@ -43,9 +42,10 @@ def _from(view: View, transform: Transform) -> Transform:
     return lambda points: transform(view.to_image(points))
 
 
-def crops(reference: Image, moving: Image, mapping: Mapping, points: TiePoints, extent: Box) -> list[Comparison]:
+def crops(reference: Image, moving: Image, mapping: Mapping, matched: np.ndarray, extent: Box) -> list[Comparison]:
+    """Among reference pixels (2, n) at which both images show ground."""
     compared = []
-    for label, box in zip(_CROPS, _crop_boxes(mapping.forward(points.moving[:, points.inliers]), extent), strict=False):
+    for label, box in zip(_CROPS, _crop_boxes(matched, extent), strict=False):
         theirs = grey(reference.read(box))
         before = grey(sample(moving, mapping.header.inverse(centres(box))))
         after = grey(sample(moving, mapping.inverse(centres(box))))

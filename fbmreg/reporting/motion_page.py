@@ -6,27 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from fbmreg.geometry.pixels import Box, along, centres
 from fbmreg.records.tracked import MotionSummary
+from fbmreg.reporting.frames import MapFrame
+from fbmreg.reporting.maps import arrow_path
 from fbmreg.reporting.pictures import as_url, coloured
 from fbmreg.reporting.template import fill
 from fbmreg.tracking.cells import Cells
 
-_MAP_SIDE = 600  # along the longer side, as are the arrows
+_MAP_SIDE = 600  # along a frame's side, as are the arrows
 ARROWS = 32
 _SHORTEST_ARROW = 0.08  # of the space between two
 
 
 def render_motion(registration: Callable[[], dict[str, Any]], cells: Cells, summary: MotionSummary) -> str:
     """The HTML page, with all its pictures in it. `registration` gives the `page.contents`, which may be under way."""
-    box = cells.motion.box
+    frame = MapFrame.of(cells.reference, cells.motion.box)
     rate = summary.rate
-    bands = cells.at(spread(box, min(_MAP_SIDE, max(cells.motion.status.shape))))
-    tails = spread(box, ARROWS).reshape(2, -1)
+    bands = cells.at(frame.spread(min(_MAP_SIDE, round(frame.side / cells.motion.flow.step[0]))))
+    tails = frame.spread(ARROWS).reshape(2, -1)
     maps = speed_maps(rate * bands[:4], rate * summary.median_error) | {
-        "box": box,
+        "frame": frame,
         "unit": f"{cells.unit}/yr" if cells.years else cells.unit,
-        "arrows": arrows(tails, *cells.motion.at(tails)[:2], box),
+        "arrows": arrows(tails, *cells.motion.at(tails)[:2], frame),
     }
     return fill("motion.html", motion=summary, maps=maps, series=None, histories=(), **registration())
 
@@ -43,28 +44,17 @@ def speed_maps(bands: np.ndarray, median_error: float) -> dict[str, Any]:
     }
 
 
-def spread(box: Box, count: int) -> np.ndarray:
-    """The middles of squares that fill the box, so many along its longer side."""
-    shape = tuple(max(round(side * count / max(box.shape)), 1) for side in box.shape)
-    points = centres(Box.of(shape))
-    return points * along(np.divide(box.shape, shape)[::-1], points) + along(box.corner, points)
-
-
 def _picture(shares: np.ndarray, ticks: np.ndarray) -> dict[str, Any]:
     return {"url": as_url(coloured(shares), exact=True), "ticks": ticks}
 
 
-def arrows(tails: np.ndarray, moves: np.ndarray, variances: np.ndarray, box: Box) -> list[list[float]]:
-    """Each arrow's tail, tip and the two ends of its head, in reference pixels."""
+def arrows(tails: np.ndarray, moves: np.ndarray, variances: np.ndarray, frame: MapFrame) -> str:
+    """SVG for the moves (2, n) that are beyond their errors, in reference pixels."""
     lengths = np.hypot(*moves)
-    space = max(box.shape) / ARROWS
+    space = frame.side / ARROWS
     drawn = lengths > 3 * np.sqrt(variances.sum(0))
     if not drawn.any():
-        return []
+        return ""
     scale = 1.2 * space / np.quantile(lengths[drawn], 0.95)
     drawn &= scale * lengths > _SHORTEST_ARROW * space
-    tails = tails[:, drawn]
-    moves = moves[:, drawn] * np.minimum(scale, 2 * space / lengths[drawn])
-    tips = tails + moves
-    across = np.array([moves[1], -moves[0]]) * 0.17
-    return np.concatenate([tails, tips, tips - 0.33 * moves + across, tips - 0.33 * moves - across]).T.round(1).tolist()
+    return arrow_path(tails[:, drawn], moves[:, drawn] * np.minimum(scale, 2 * space / lengths[drawn]))

@@ -13,9 +13,9 @@ _INSET = 0.02  # of the width, at each end
 _LEAST_DATES, _MOST_DATES = 3, 8  # labels
 
 
-def round_ticks(low: float, high: float) -> np.ndarray:
-    """About five round numbers, the first and the last of which hold the range."""
-    rough = (high - low or 1) / 5
+def round_ticks(low: float, high: float, count: int = 5) -> np.ndarray:
+    """About so many round numbers, the first and the last of which hold the range."""
+    rough = (high - low or 1) / count
     step = next(each for each in 10 ** math.floor(math.log10(rough)) * np.array([1, 2, 5, 10]) if each >= rough)
     return step * np.arange(math.floor(low / step), max(math.ceil(high / step), math.floor(low / step) + 1) + 1)
 
@@ -43,6 +43,20 @@ def by_date(dates: Sequence[datetime]) -> tuple[list[float], list[tuple[str, flo
     times = np.concatenate([np.array(dates, "M8[s]"), ticks.astype("M8[s]")])
     across = horizontal((times - first).astype(float).tolist())[0]
     return across[: len(dates)], list(zip(map(str, ticks), across[len(dates) :], strict=True))
+
+
+def by_band(
+    numbers: Sequence[int], wavelengths: Sequence[float | None], offsets: Sequence[tuple[float | None, float | None]]
+) -> dict[str, Any]:
+    """Each band's offset on two axes, against its wavelength, or against its number unless all have one."""
+    known = [each for each in wavelengths if each]
+    by_wavelength = len(known) == len(numbers)
+    across, labels = horizontal(known if by_wavelength else numbers)
+    return vertical(list(zip(*offsets, strict=True))) | {
+        "across": across,
+        "labels": labels,
+        "by_wavelength": by_wavelength,
+    }
 
 
 def vertical(series: Sequence[Sequence[float | None]]) -> dict[str, Any]:

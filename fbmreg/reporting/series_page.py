@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fbmreg.geometry.grid import Grid
+from fbmreg.geometry.metres import east_and_north
 from fbmreg.geometry.pixels import Box
 from fbmreg.records.settings import Settings
 from fbmreg.records.tracked import SeriesSummary
-from fbmreg.reporting.motion_page import ARROWS, arrows, speed_maps, spread
-from fbmreg.reporting.plots import SIZE, by_date, vertical
+from fbmreg.reporting.frames import MapFrame
+from fbmreg.reporting.motion_page import ARROWS, arrows, speed_maps
+from fbmreg.reporting.plots import by_date, vertical
 from fbmreg.reporting.template import fill
 
 _BAND = 1.96  # standard errors that hold 95%
@@ -30,7 +33,7 @@ def render_series(
     velocity: np.ndarray,
     region: Box,
     picked: Sequence[Picked],
-    metres: np.ndarray,
+    reference: Grid,
     settings: Settings,
 ) -> str:
     """The HTML page, with all its pictures in it.
@@ -40,15 +43,16 @@ def render_series(
         velocity: The bands of `velocity.tif`, thinned.
         region: The reference's pixels that those cover.
         picked: The cells whose histories are shown.
-        metres: (2, 2), from a step in those pixels to metres east and north.
+        reference: The grid of those pixels.
         settings: Those of the run.
     """
     across, labels = by_date([each.date for each in summary.dates])
-    tails = spread(region, ARROWS).reshape(2, -1)
+    frame = MapFrame.of(reference, region)
+    tails = frame.spread(ARROWS).reshape(2, -1)
     cols, rows = ((tails - region.corner[:, None]) * np.divide(velocity.shape[1:], region.shape)[::-1, None]).astype(
         int
     )
-    to_pixels = np.linalg.inv(metres)
+    to_pixels = np.linalg.inv(east_and_north(reference, region, region.middle))
     moves = to_pixels @ velocity[:2, rows, cols], to_pixels**2 @ velocity[2:4, rows, cols] ** 2
     maps = speed_maps(velocity[:4], summary.median_error)
     return fill(
@@ -56,9 +60,8 @@ def render_series(
         motion=summary.motion,
         series=summary,
         settings=settings,
-        maps=maps | {"box": region, "unit": f"{summary.unit}/yr", "arrows": arrows(tails, *moves, region)},
+        maps=maps | {"frame": frame, "unit": f"{summary.unit}/yr", "arrows": arrows(tails, *moves, frame)},
         histories=[_history(each, "ABC"[number], across) for number, each in enumerate(picked)],
-        size=SIZE,
         across=across,
         labels=labels,
         refusal=None,

@@ -13,7 +13,9 @@ import jinja2
 from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUndefined
 from jinja2.bccache import Bucket
 
+from fbmreg.records.text import figure
 from fbmreg.redaction import redacted
+from fbmreg.reporting.plots import SIZE
 
 REFUSED_MARK = '<meta name="fbmreg" content="refused">'  # in the head of a page that has no solution beside it
 _PICTURE = re.compile(r"data:image/\w+;base64,[A-Za-z0-9+/=]*")  # too long to search for addresses
@@ -44,17 +46,12 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["figure"] = _figure
+    environment.filters["figure"] = figure
+    environment.globals |= {"size": SIZE, "zip": zip}
     return environment
 
 
 def fill(name: str, **values: Any) -> str:
-    script = (files("fbmreg.reporting") / "templates/swipe.js").read_text("utf-8")
+    script = (files("fbmreg.reporting") / "templates/page.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     return _environment().get_template(name).render(values, script=script, digest=digest, refused_mark=REFUSED_MARK)
-
-
-def _figure(value: float) -> str:
-    """Two significant digits, with no exponent."""
-    exponent = int(f"{value:.1e}".split("e")[1])
-    return f"{value:.{max(1 - exponent, 0)}f}"

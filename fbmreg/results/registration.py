@@ -37,7 +37,7 @@ class CoarseRegistration:
 
     @property
     def header_error(self) -> HeaderError:
-        return HeaderError.of(self.mapping, self.moving.grid.box)
+        return HeaderError.of(self.mapping, self.moving.grid, self.reference.grid)
 
     @property
     def relief(self) -> ReliefRecord | None:

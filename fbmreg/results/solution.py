@@ -14,7 +14,7 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.pixels import Transform
 from fbmreg.io.outputs.tables import write_tables
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stage_files import AnyStage, file_records, locations_of, read_stage, write_stage
+from fbmreg.io.stage_files import AnyRecord, AnyStage, file_records, locations_of, read_stage, write_stage
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.stages import SolutionRecord, Stage
 from fbmreg.redaction import is_redacted, redacted, without_query
@@ -36,10 +36,10 @@ def stage_of(
         raise InputError(f"a {stage.stage} record was given; give a {kind.model_fields['stage'].default} one")
     else:
         record, path = read_stage(Path(stage), kind), Path(stage)
-    return with_moved_dem(_with_addresses(record, address, path), path, dem), path
+    return with_moved_dem(with_addresses(record, address, path), path, dem), path
 
 
-def _with_addresses(stage: AnyStage, address: Addresses, stage_path: Path) -> AnyStage:
+def with_addresses(stage: AnyRecord, address: Addresses, stage_path: Path) -> AnyRecord:
     """Each takes the place of the stored address that differs from it only in its secrets."""
     if not address:
         return stage
@@ -155,7 +155,7 @@ def _carried(
 def write_solution(path: Path, registration: Registration) -> Solution:
     """The tie-point tables, and then the solution, which marks a finished run."""
     table = registration.table
-    write_tables(path, table, registration.reference.grid.to_lon_lat(registration.mapping.forward(table.moving)))
+    write_tables(path, table, registration.reference.grid, registration.mapping.forward(table.moving))
     solution = to_record(registration, Solution)
     write_stage(path, solution)
     return solution

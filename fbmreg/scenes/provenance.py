@@ -14,7 +14,7 @@ from fbmreg.io.raster.fingerprints import Fingerprint, fingerprints
 from fbmreg.io.raster.vectors import is_vector, vector_files
 from fbmreg.io.stage_files import AnyStage, locations_of
 from fbmreg.records.inputs import FileRecord
-from fbmreg.records.stages import Stage
+from fbmreg.records.stages import RefusedInputs, Stage
 from fbmreg.records.text import is_utf8
 from fbmreg.redaction import base_name, is_redacted
 
@@ -60,7 +60,7 @@ def changed_meanwhile(path: str) -> InputError:
     return InputError(f"{path}: changed while it was being read, so no result was stored; run the command again")
 
 
-def files_of(stage: Stage, stage_path: Path) -> list[str]:
+def files_of(stage: Stage | RefusedInputs, stage_path: Path) -> list[str]:
     """Wherever the stage's inputs may be now. No output may replace one."""
     masks = stage.reference.mask, stage.moving.mask, stage.reference.stable
     records = [stage.reference, stage.moving, *masks, *stage.dem]

@@ -12,14 +12,14 @@ from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.fingerprints import Fingerprint
 from fbmreg.records.inputs import FileRecord, Input
 from fbmreg.records.settings import Settings
-from fbmreg.records.stages import Stage
+from fbmreg.records.stages import RefusedInputs, Stage
 from fbmreg.scenes.heights import shaded_as_found
 from fbmreg.scenes.provenance import changed_meanwhile, file_fingerprints, is_unchanged, locate_file
 from fbmreg.scenes.radar import taken_as_radar
 from fbmreg.scenes.scene import Scenes, open_scenes
 
 
-def stored_settings(stage: Stage, stage_path: Path) -> Settings:
+def stored_settings(stage: Stage | RefusedInputs, stage_path: Path) -> Settings:
     """The stage's settings, with its files where they are now, and any band that was asked for by its number now."""
     changes: dict[str, Any] = {"dem": tuple(locate_file(tile, stage_path, flag="--dem") for tile in stage.dem)}
     changes["stable"] = stage.reference.stable and locate_file(stage.reference.stable, stage_path)
@@ -38,7 +38,9 @@ def stored_settings(stage: Stage, stage_path: Path) -> Settings:
 
 
 @contextmanager
-def reopen_scenes(stage: Stage, stage_path: Path, settings: Settings, all_bands: bool = False) -> Iterator[Scenes]:
+def reopen_scenes(
+    stage: Stage | RefusedInputs, stage_path: Path, settings: Settings, all_bands: bool = False
+) -> Iterator[Scenes]:
     """The images that a stage file was made from, unchanged since. Each is taken for what it was then."""
     records = stage.reference, stage.moving
     sources = [source_of(record, locate_image(record, stage_path)) for record in records]

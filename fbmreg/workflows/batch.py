@@ -1,33 +1,33 @@
 """`fbmreg batch`."""
 
-import logging
-import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fbmreg._runtime.workers import Progress
-from fbmreg.errors import InputError, OutputError
+from fbmreg._runtime.workers import Progress, working
+from fbmreg.errors import InputError
 from fbmreg.io.configs import resolve_settings
-from fbmreg.io.outputs.atomic import begins_with, check_outputs, exclusive, together, write_text
-from fbmreg.io.paths import PathLike, on_disk
+from fbmreg.io.outputs.atomic import check_outputs, discard, exclusive, together, write_text
+from fbmreg.io.paths import PathLike
 from fbmreg.io.products.sources import Source
+from fbmreg.io.raster.datasets import open_raster
+from fbmreg.io.stage_files import read_stage
+from fbmreg.pipeline.register_pair import register_pair
 from fbmreg.records.outcomes import BatchResult, LinkResult, SceneResult
 from fbmreg.redaction import base_name
 from fbmreg.reporting.index import INDEX_MARK, render_index
+from fbmreg.results.solution import Solution
 from fbmreg.scenes.in_memory import RasterLike, names_behind, require_file, with_files
 from fbmreg.scenes.provenance import lasting_path
-from fbmreg.scenes.scene import prepare_reference
-from fbmreg.workflows.apply import check_request
-from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint, settings_fingerprint
-from fbmreg.workflows.batching.folders import INDEX, SUMMARY, assign_folders
-from fbmreg.workflows.batching.processes import Lost
+from fbmreg.workflows.apply import Request, check_request
+from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, settings_fingerprint
+from fbmreg.workflows.batching.folders import INDEX, SUMMARY
+from fbmreg.workflows.batching.jobs import job_for, run_tasks, tasks_for
 from fbmreg.workflows.batching.running import from_root, listed_scenes, running, share_cores
-from fbmreg.workflows.batching.summary import SUMMARY_MARK, write_summary
-from fbmreg.workflows.batching.task import Job, Task, run_task
-from fbmreg.workflows.register import output_paths
-
-_log = logging.getLogger(__name__)
+from fbmreg.workflows.batching.summary import SCENES
+from fbmreg.workflows.batching.task import Task, on_reference, stale
+from fbmreg.workflows.register import OTHER_GRIDS, other_grids_of, output_paths, register_scenes, stored_other_grids
 
 
 def batch(
@@ -88,65 +88,64 @@ def batch(
     chosen = from_root(resolve_settings(with_files(settings, require_file), config_file, preset))
     if joint and chosen.moving_ground == "follow":
         raise InputError("--joint adjusts still ground, and cannot follow motion; leave out --moving-ground follow")
-    source = Source.of(reference)
-    whole = None if source.is_mosaic else image_fingerprint(source)  # of a mosaic, each task takes its own part
-    shared = inputs_fingerprint(reference, chosen)
-    parts = whole, settings_fingerprint(chosen), like and image_fingerprint(Source.of(like))
-    fingerprint, level = combined(*parts, resampling, dict(co or {})), _log.getEffectiveLevel()
-    prepared = prepare_reference(reference, chosen)
-    job = Job(
-        source, prepared, chosen, resampling, like, dict(co or {}), fingerprint, shared, overwrite, threads, level
-    )
-
+    options = like and image_fingerprint(Source.of(like)), resampling, dict(co or {})
+    job, whole = job_for(_Registering(resampling, like, dict(co or {})), options, reference, chosen, overwrite, threads)
     inputs = [reference, *scenes, *names_behind(list_file, config_file, like, chosen.gcps)]
     links: list[LinkResult] = []
     with exclusive(folder):
-        tasks = _tasks(job, scenes, folder, inputs)
+        tasks = tasks_for(job, scenes, folder, inputs, marks=(SCENES.mark, INDEX_MARK))
         with running(jobs, scheduler) as run:
             if joint:
                 from fbmreg.workflows.batching.joint import with_network  # a plain batch needs none of it
 
                 of_links = settings_fingerprint(chosen.model_copy(update={"max_error": None, "each_band": None}))
                 tasks, links = with_network(tasks, combined(whole, of_links), run, progress)
-            results = _gather(tasks, run(run_task, tasks), progress)
+            results: list[SceneResult] = run_tasks(tasks, run, progress)
         with together():
             write_text(folder / INDEX, render_index(base_name(reference), results, links))
-            write_summary(folder / SUMMARY, results)
+            SCENES.write(folder / SUMMARY, results)
     return BatchResult(scenes=results, summary=folder / SUMMARY, index=folder / INDEX, links=links)
 
 
-def _tasks(job: Job, scenes: Sequence[str], folder: Path, inputs: Sequence[PathLike]) -> list[Task]:
-    """One for each scene, once it is certain that no output would replace a file of the user's."""
-    _require_apart([folder / SUMMARY, folder / INDEX], inputs)
-    for path, mark in ((folder / SUMMARY, SUMMARY_MARK), (folder / INDEX, INDEX_MARK)):
-        check_outputs([path], [], job.overwrite or begins_with(path, mark))
-    folders = assign_folders(scenes, folder.resolve())
-    _require_apart([path for each in folders if each.exists() for path in output_paths(each)], inputs)
-    return [Task(job, *each) for each in zip(scenes, folders, strict=True)]
+@dataclass(frozen=True)
+class _Registering:
+    """The `Work` of a batch. Its fields are the options of the same names."""
+
+    resampling: str | None
+    like: str | None
+    co: Mapping[str, str]
+
+    outcome = SceneResult
+    outputs = staticmethod(output_paths)
+    further_outputs = staticmethod(stored_other_grids)
+
+    def earlier(self, task: Task) -> SceneResult | None:
+        solution = read_stage(output_paths(task.folder)[0], Solution)
+        for path in (task.folder / "registered.tif", *other_grids_of(solution, task.folder)):
+            with open_raster(str(path)) as image:
+                image.require_whole()
+        return None if _lacks_bands(task, solution) else SceneResult.registered(task.scene, task.folder, solution)
+
+    def do(self, task: Task, store_state: Callable[[], None]) -> SceneResult:
+        job, folder = task.job, task.folder
+        with on_reference(job, task.scene, job.settings, True) as scenes, working(job.threads, None) as workers:
+            moving, said = scenes.moving, job.settings
+            request = Request.of(
+                moving.source, moving.raster, self.resampling, self.like, said.nodata, self.co, said.kind
+            )
+            ours = stored_other_grids(folder)  # an earlier `apply` may have taken such a name
+            check_outputs(
+                [folder / name for name in moving.names_of_other_grids if folder / name not in ours], [], job.overwrite
+            )
+            find = task.joint.find if task.joint else register_pair
+            solution = register_scenes(
+                scenes, said, request, folder, [self.like], True, workers, find, before_solution=store_state
+            )
+        discard(folder.glob(stale(Path(OTHER_GRIDS)).name))
+        return SceneResult.registered(task.scene, folder, solution)
 
 
-def _require_apart(outputs: Sequence[Path], inputs: Sequence[PathLike]) -> None:
-    """One scene's input must not be another's output, as when a pattern takes in an earlier run's results."""
-    files = {os.path.realpath(file) for each in inputs if (file := on_disk(os.fspath(each)))}
-    for path in outputs:
-        if os.path.realpath(path) in files:
-            raise OutputError(f"{path}: is one of the inputs, and would be replaced; choose another output folder")
-
-
-def _gather(tasks: Sequence[Task], running: Iterator[tuple[int, Any]], progress: Progress | None) -> list[SceneResult]:
-    results: dict[int, SceneResult] = {}
-    report = progress or (lambda *_: None)
-    report("Scenes", 0, len(tasks))
-    for index, outcome in running:
-        task = tasks[index]
-        if isinstance(outcome, Lost):
-            outcome = task.failed(f"{task.scene}: {outcome.message}"), []
-        result, logged = outcome
-        results[index] = result
-        for level, message in logged:
-            _log.log(level, "%s: %s", result.name, message)
-        level = logging.INFO if result.status == "registered" else logging.WARNING
-        detail = f" to {result.model_rms_px} px" if result.status == "registered" else f": {result.message}"
-        _log.log(level, "%d of %d, %s, %s%s", len(results), len(tasks), result.name, result.status, detail)
-        report("Scenes", len(results), len(tasks))
-    return [results[index] for index in range(len(tasks))]
+def _lacks_bands(task: Task, solution: Solution) -> bool:
+    """Whether an earlier release wrote several bands without measuring them, as it did by default."""
+    is_default = task.job.settings.each_band is None and solution.settings.each_band is False
+    return is_default and len(Source.of(lasting_path(task.scene)).bands) > 1

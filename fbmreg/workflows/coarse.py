@@ -12,6 +12,7 @@ from fbmreg.records.stages import CoarseResult
 from fbmreg.results.conversion import to_record
 from fbmreg.scenes.in_memory import ImageLike
 from fbmreg.workflows.inputs import opened_inputs
+from fbmreg.workflows.refusals import keeping_refusal
 from fbmreg.workflows.storing import storing
 
 
@@ -46,7 +47,8 @@ def coarse(
     Raises:
         InputError: An input or an option cannot be used.
         OutputError: An output cannot be written, or exists and `overwrite` is false.
-        RegistrationError: The image was not found, or fits in several places.
+        RegistrationError: The image was not found, or fits in several places. `NAME.refused.json` beside `output`
+            then says why.
     """
     path = Path(output)
     with (
@@ -57,8 +59,9 @@ def coarse(
         working(threads, progress) as workers,
     ):
         check_outputs([path], scenes.inputs(chosen, config_file), overwrite)
-        found = find_coarse(scenes, chosen, workers)[0]
+        with keeping_refusal(path, None, scenes, chosen):
+            found = find_coarse(scenes, chosen, workers)[0]
         result = to_record(found, CoarseResult)
-        with storing(found, path):
+        with storing(scenes, found.mapping, path):
             write_stage(path, result)
     return result

@@ -16,6 +16,7 @@ from fbmreg.pipeline.register_pair import solve
 from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.stages import CoarseResult
 from fbmreg.results.conversion import from_record
+from fbmreg.results.refusal import require_not_superseded
 from fbmreg.results.registration import CoarseRegistration
 from fbmreg.results.solution import Addresses, Solution, stage_of, write_solution
 from fbmreg.scenes.in_memory import InMemoryInputs, with_files
@@ -23,7 +24,7 @@ from fbmreg.scenes.provenance import with_moved_dem
 from fbmreg.scenes.reopening import reopen_scenes, stored_settings
 from fbmreg.scenes.scene import Scenes
 from fbmreg.scenes.terrain import plan_terrain
-from fbmreg.workflows.report import keeping_refusal
+from fbmreg.workflows.refusals import keeping_refusal
 from fbmreg.workflows.storing import storing
 
 _RELIEF_SETTINGS = ("dem", "look_angle", "altitude_km", "raw")
@@ -67,6 +68,7 @@ def fine(
     """
     path = Path(output)
     stage, stage_path = stage_of(coarse, CoarseResult, address)
+    require_not_superseded(stage_path)
     outputs = [path, *table_paths(path)]
     if not all(locations_of(tile, stage_path) for tile in stage.dem):  # then a DEM that is given is the one that moved
         stage = with_moved_dem(stage, stage_path, settings.pop("dem", None))
@@ -87,7 +89,7 @@ def fine(
         with keeping_refusal(path, None, scenes, chosen):
             found = with_check_points(solve(scenes, start, workers).registration, survey)
             require_accuracy(found, scenes)
-        with storing(found, path):
+        with storing(scenes, found.mapping, path):
             return write_solution(path, found)
 
 

@@ -1,5 +1,6 @@
 """From the arguments of a public function to its settings and its two open scenes."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,9 +8,22 @@ from typing import Any
 
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.paths import PathLike
+from fbmreg.io.stac import with_items_listed
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.in_memory import ImageLike, InMemoryInputs, with_files
 from fbmreg.scenes.scene import Scenes, open_scenes
+
+
+def as_list(moving: Any) -> list[Any]:
+    """One image, or any collection of them."""
+    return list(moving) if isinstance(moving, list | tuple | set | Iterator) else [moving]
+
+
+def are_several(images: list[Any], list_file: PathLike | None) -> bool:
+    """Whether these are more than one pair's moving image. A STAC collection stands for its items."""
+    if len(images) != 1 or list_file is not None:
+        return True
+    return isinstance(images[0], str | os.PathLike) and len(with_items_listed([os.fspath(images[0])])) > 1
 
 
 @contextmanager

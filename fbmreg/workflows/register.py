@@ -17,12 +17,13 @@ from fbmreg.pipeline.check_points import Survey, with_check_points
 from fbmreg.pipeline.register_pair import Solved, register_pair
 from fbmreg.pipeline.verdict import require_accuracy
 from fbmreg.records.settings import Settings
+from fbmreg.reporting.page import render_solution
 from fbmreg.results.solution import Solution, write_solution
 from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind
 from fbmreg.scenes.scene import Scenes
 from fbmreg.workflows.apply import Request, write_registered
 from fbmreg.workflows.inputs import opened_inputs
-from fbmreg.workflows.report import draw_report, keeping_refusal
+from fbmreg.workflows.refusals import keeping_refusal
 from fbmreg.workflows.storing import check_results, storing
 
 OTHER_GRIDS = "registered_*.tif"
@@ -168,7 +169,10 @@ def register_scenes(
         found, scenes, _ = find(scenes, settings, workers)
         found = with_check_points(found, survey)
         require_accuracy(found, scenes)
-    with storing(found, path, page), workers.meanwhile(partial(draw_report, found, scenes)) as report:
+    with (
+        storing(scenes, found.mapping, path, page),
+        workers.meanwhile(partial(render_solution, found, scenes)) as report,
+    ):
         write_registered(image, found, request, workers)
         for grid in found.band_check.other_grids if found.band_check else ():
             write_registered(folder / grid.file, found, requests[folder / grid.file], workers, grid)

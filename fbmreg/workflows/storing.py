@@ -4,12 +4,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from fbmreg.geometry.mapping import Mapping
 from fbmreg.io.outputs.atomic import check_outputs, together
 from fbmreg.io.paths import PathLike
 from fbmreg.results.refusal import discard_refusal
-from fbmreg.results.registration import CoarseRegistration
 from fbmreg.scenes.reopening import require_unchanged
-from fbmreg.workflows.report import discard_refusal_page, is_refusal
+from fbmreg.scenes.scene import Scenes
+from fbmreg.workflows.refusals import discard_refusal_page, is_refusal
 
 
 def check_results(outputs: Sequence[Path], inputs: Sequence[PathLike], overwrite: bool) -> None:
@@ -19,12 +20,12 @@ def check_results(outputs: Sequence[Path], inputs: Sequence[PathLike], overwrite
 
 
 @contextmanager
-def storing(found: CoarseRegistration, stage_path: Path, page: Path | None = None) -> Iterator[None]:
+def storing(scenes: Scenes, mapping: Mapping, stage_path: Path, page: Path | None = None) -> Iterator[None]:
     """The block writes a result's files, and its stage file last. They appear if no input has changed meanwhile."""
     with together():
         yield
-        relief = found.mapping.relief
-        require_unchanged(found.reference, found.moving, relief.heights.tiles if relief else ())
+        relief = mapping.relief
+        require_unchanged(scenes.reference.record, scenes.moving.record, relief.heights.tiles if relief else ())
     discard_refusal(stage_path)
     if page:
         discard_refusal_page(page)

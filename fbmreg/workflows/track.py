@@ -2,8 +2,7 @@
 
 import datetime as dt
 import math
-import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -19,7 +18,6 @@ from fbmreg.io.outputs.atomic import exclusive, write_text
 from fbmreg.io.outputs.displacement import write_displacement
 from fbmreg.io.outputs.tables import table_paths
 from fbmreg.io.paths import PathLike
-from fbmreg.io.stac import with_items_listed
 from fbmreg.pipeline.measure import Tracking
 from fbmreg.pipeline.motion_summary import summarise
 from fbmreg.pipeline.register_pair import register_pair
@@ -32,8 +30,8 @@ from fbmreg.results.solution import Solution, write_solution
 from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind, require_file, with_files
 from fbmreg.tracking.cells import Cells
 from fbmreg.workflows.dates import dates_of_pair, parsed_date
-from fbmreg.workflows.inputs import opened_inputs
-from fbmreg.workflows.report import keeping_refusal
+from fbmreg.workflows.inputs import are_several, as_list, opened_inputs
+from fbmreg.workflows.refusals import keeping_refusal
 from fbmreg.workflows.storing import check_results, storing
 
 # The registration's error is then well below a cell's, and more fragments would only take time.
@@ -118,8 +116,8 @@ def track(
         >>> result = fbmreg.track("july.tif", "august.tif", "glacier", stable="rock.gpkg")
         >>> result.motion.still.nmad
     """
-    images: list[Any] = list(moving) if isinstance(moving, list | tuple | set | Iterator) else [moving]
-    is_series = len(images) != 1 or list_file is not None or _is_collection(images[0])
+    images = as_list(moving)
+    is_series = are_several(images, list_file)
     dates_given: list[Any] = [] if date is None else list(date) if np.ndim(date) else [date]  # type: ignore[arg-type]
     dates_given = dates_given if is_series else dates_given[-1:]  # as of any option that is repeated, the last counts
     path, *_, raster, page = outputs = output_paths(Path(out_dir))
@@ -156,17 +154,15 @@ def track(
         assert motion is not None
         cells = Cells(motion, found.reference.grid, int(step), years)
         tags = {"REFERENCE_DATE": dates[0].isoformat(), "MOVING_DATE": dates[1].isoformat()} if dates else {}
-        shown = scenes.reference.with_moving_ground, scenes.moving.image
-        with storing(found, path, page), workers.meanwhile(lambda: contents(found, *shown)) as registration_page:
+        with (
+            storing(scenes, found.mapping, path, page),
+            workers.meanwhile(lambda: contents(found, scenes)) as registration_page,
+        ):
             largest = write_displacement(raster, cells, tags, co or {}, workers)
             summary = summarise(cells, largest, bool(chosen.stable))
             write_text(page, render_motion(registration_page, cells, summary))
             solution = write_solution(path, found)
     return TrackResult(raster, summary, solution)
-
-
-def _is_collection(moving: Any) -> bool:
-    return isinstance(moving, str | os.PathLike) and len(with_items_listed([os.fspath(moving)])) > 1
 
 
 def output_paths(folder: Path) -> list[Path]:

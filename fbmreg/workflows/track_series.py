@@ -17,7 +17,6 @@ from fbmreg.field.score import BLOCK
 from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.image import View
-from fbmreg.geometry.metres import east_and_north
 from fbmreg.geometry.pixels import Box, from_index
 from fbmreg.io.limits import require_size
 from fbmreg.io.outputs import cube, geotiff
@@ -32,6 +31,7 @@ from fbmreg.pipeline.advice import advising
 from fbmreg.records.settings import Settings
 from fbmreg.records.tracked import DAYS_A_YEAR, MotionSummary, SeriesSummary
 from fbmreg.reporting.series_page import Picked, render_series
+from fbmreg.results.refusal import discard_refusal
 from fbmreg.scenes.in_memory import require_file
 from fbmreg.scenes.masking import STABLE
 from fbmreg.scenes.provenance import lasting_path
@@ -48,6 +48,7 @@ from fbmreg.workflows.batching.running import from_root, listed_scenes, run_all,
 from fbmreg.workflows.batching.task import Job, Task
 from fbmreg.workflows.batching.tracked_pairs import PairTracker
 from fbmreg.workflows.dates import dates_of_series
+from fbmreg.workflows.refusals import keeping_record
 
 _log = logging.getLogger(__name__)
 
@@ -114,9 +115,11 @@ def track_series(
         # Whether an earlier series is this one shows only in its images' fingerprints, which the survey takes.
         check_outputs(outputs, inputs, asked.overwrite or record.exists() or has_store(folder))
     open_store(folder)
-    series, unmatched, surveys = _tracked(paths, dates, grid, record, settings, asked, progress)
+    with keeping_record(record, inputs):
+        series, unmatched, surveys = _tracked(paths, dates, grid, record, settings, asked, progress)
     region = _region(series, grid)
-    with working(asked.threads if asked.jobs in (None, 1) else None, progress) as workers, quiet_gdal(), together():
+    threads = asked.threads if asked.jobs in (None, 1) else None
+    with keeping_record(record, inputs), working(threads, progress) as workers, quiet_gdal(), together():
         most = _SAMPLED_FOR_STRIPES if asked.remove_stripes else _SAMPLED
         on_still_ground = settings.model_copy(update={"moving_ground": "ignore"})
         is_placed = all(each.member.is_placed for each in surveys)
@@ -130,9 +133,9 @@ def track_series(
         tally = _write_cells(velocity, netcdf, cells, dates, asked.co, workers)
         fingerprints = [each.fingerprint or None for each in surveys]
         summary = tally.summary(paths, dates, fingerprints, unmatched, bool(settings.stable))
-        metres = east_and_north(grid, region, region.middle)
-        write_text(page, render_series(summary, tally.velocity, region, _picked(tally, workers), metres, settings))
+        write_text(page, render_series(summary, tally.velocity, region, _picked(tally, workers), grid, settings))
         write_text(record, summary.model_dump_json(indent=2) + "\n")
+    discard_refusal(record)
     return SeriesResult(velocity, netcdf, summary)
 
 
@@ -169,7 +172,7 @@ def _tracked(
     whole = None if source.is_mosaic else image_fingerprint(source)
     digests = combined(whole, settings_fingerprint(own)), inputs_fingerprint(paths[0], own)
     prepared = prepare_reference(paths[0], own)
-    job = Job(source, prepared, own, None, None, {}, *digests, asked.overwrite, threads, _log.getEffectiveLevel())
+    job = Job(source, prepared, own, *digests, asked.overwrite, threads, _log.getEffectiveLevel())
     with running(jobs, asked.scheduler) as run:
         each = partial(run_all, run, progress)
         surveys = [Surveyed(Member(Node(grid.box), True, 0), "")]

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import fbmreg
 from fbmreg.geometry.transforms import IDENTITY
-from fbmreg.results.refusal import discard_refusal, write_refusal
+from fbmreg.results.refusal import discard_refusal, refusal_record, write_refusal
 from fbmreg.simulation.scenes import simulate_scene
 from tests.support.pairs import GRID, SHAPE, SHIFTED, make_pair, run, write, write_pair
 
@@ -67,7 +67,7 @@ def test_a_coarser_copy_is_registered_at_any_phase_of_its_grid(tmp_path, is_swap
 
 
 def test_a_file_of_the_users_is_not_taken_for_a_refusals_tie_points(tmp_path):
-    write_refusal(tmp_path / "solution.json", fbmreg.RegistrationError("not found"), [])
+    write_refusal(tmp_path / "solution.json", refusal_record(fbmreg.RegistrationError("not found"), None), None, [])
     (tmp_path / "refused-points.csv").write_text("my,own\n")
     discard_refusal(tmp_path / "solution.json")
     assert [each.name for each in tmp_path.iterdir()] == ["refused-points.csv"]

@@ -36,16 +36,8 @@ def covering_bands(
         workers: The threads to work on.
         alignments: Of its bands. If there are none, they are measured now, at the registration's tie points.
     """
-    settings, fit, scene = found.settings, found.fit, scenes.moving
-    if not alignments and settings.each_band is not False and scene.shading is None:
-        side_px = (fit.fragment_px or settings.fragment_px) * max(
-            1 / found.mapping.pixel_size(scene.record.box.middle), 1
-        )
-        ground = VerifiedGround.of(found.points, side_px, scenes.may_be_of_one_day)
-        alignments = align_bands(scene, ground, fit.moving_sample_px, settings, workers)
-    grids = [scene, *scene.other_grids]
-    rasters = [_Raster(found, each, alignments[at] if alignments else None) for at, each in enumerate(grids)]
-    if settings.each_band is False:
+    scene, rasters = scenes.moving, measured_bands(found, scenes, workers, alignments)
+    if found.settings.each_band is False:
         return replace(found, notices=(*found.notices, *_about_bands_apart(rasters)))
     measured = [(raster, index, band) for raster in rasters for index, band in raster.measured.items()]
     errors = {raster.name(index): band.error_px for raster, index, band in measured}
@@ -81,7 +73,7 @@ def covering_bands(
 
 
 @dataclass(frozen=True)
-class _Raster:
+class BandsOnGrid:
     """The bands on one grid. Lengths are in the matched band's pixels, but for those of the records."""
 
     found: Registration
@@ -153,7 +145,22 @@ class _Raster:
         return lender, replace(measured[lender], error_px=math.hypot(measured[lender].error_px, least_px, step_px))
 
 
-def _about_unmeasured(rasters: Sequence[_Raster]) -> Iterator[Notice]:
+def measured_bands(
+    found: Registration, scenes: Scenes, workers: Workers, alignments: Sequence[Alignment]
+) -> list[BandsOnGrid]:
+    """The moving image's bands, the matched one's grid first. The arguments are as for `covering_bands`."""
+    settings, fit, scene = found.settings, found.fit, scenes.moving
+    if not alignments and settings.each_band is not False and scene.shading is None:
+        side_px = (fit.fragment_px or settings.fragment_px) * max(
+            1 / found.mapping.pixel_size(scene.record.box.middle), 1
+        )
+        ground = VerifiedGround.of(found.points, side_px, scenes.may_be_of_one_day)
+        alignments = align_bands(scene, ground, fit.moving_sample_px, settings, workers)
+    grids = [scene, *scene.other_grids]
+    return [BandsOnGrid(found, each, alignments[at] if alignments else None) for at, each in enumerate(grids)]
+
+
+def _about_unmeasured(rasters: Sequence[BandsOnGrid]) -> Iterator[Notice]:
     """Nothing is said of a band that is known to hold no picture of the ground."""
     bands = [(each, index) for each in rasters for index in each.unmeasured if each.is_good(index)]
     if bands:
@@ -163,7 +170,7 @@ def _about_unmeasured(rasters: Sequence[_Raster]) -> Iterator[Notice]:
         yield Notice(Code.BAND_NOT_MATCHED, f"{seen}, and {taken}")
 
 
-def _about_bands_apart(rasters: Sequence[_Raster]) -> Iterator[Notice]:
+def _about_bands_apart(rasters: Sequence[BandsOnGrid]) -> Iterator[Notice]:
     sizes = {each.name(index): band.size_px for each in rasters for index, band in each.measured.items()}
     if apart := [name for name, size_px in sizes.items() if size_px > _NOTABLE_PX]:
         record = rasters[0].scene.record

@@ -19,7 +19,7 @@ from fbmreg.geometry.grid import Grid
 from fbmreg.geometry.image import Image, Remembered
 from fbmreg.geometry.pixels import Transform
 from fbmreg.geometry.transforms import PlaneMap
-from fbmreg.pipeline.assess import Assessment
+from fbmreg.pipeline.claim import Claim
 from fbmreg.pipeline.conclusion import conclude
 from fbmreg.pipeline.fragments.matched import match_fragments
 from fbmreg.pipeline.locate import by_headers, find_coarse
@@ -125,10 +125,10 @@ def _solved(bands: Scenes, start: CoarseRegistration, ground: VerifiedGround, wo
     return None
 
 
-def _link_of(assessment: Assessment, ground: VerifiedGround) -> Link:
-    fit, points, parts = assessment.fit, assessment.points, assessment.still.parts
+def _link_of(claim: Claim, ground: VerifiedGround) -> Link:
+    fit, points, parts = claim.fit, claim.points, claim.still.parts
     overlap = np.concatenate([ground.overlap, points.moving], 1)
-    still_px = math.hypot(rms(fit.errors_at(overlap).total), assessment.datum_error_px)
+    still_px = math.hypot(rms(fit.errors_at(overlap).total), claim.datum_error_px)
     near = fit.errors_at(points.moving[:, points.inliers])
     chance_px = rms(near.total - near.structure)
     is_cloud = parts.is_cloud[*parts.displacements.flow.cells(fit.mapping.forward(points.moving))] & ~points.inliers

@@ -1,45 +1,56 @@
 """One scene of a batch, wherever it runs. A task may be run twice, and then finds itself finished."""
 
+from __future__ import annotations
+
 import logging
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
-from fbmreg._runtime.workers import working
 from fbmreg.errors import FbmregError, InputError, OutputError, RegistrationError
-from fbmreg.io.outputs.atomic import check_outputs, discard, rename
+from fbmreg.io.outputs.atomic import discard, rename
 from fbmreg.io.products.sources import Source
-from fbmreg.io.raster.datasets import open_raster
-from fbmreg.io.stage_files import read_stage
-from fbmreg.pipeline.register_pair import register_pair
-from fbmreg.records.outcomes import SceneResult
+from fbmreg.records.outcomes import Outcome
 from fbmreg.records.settings import Settings
 from fbmreg.records.text import printable
-from fbmreg.results.solution import Solution
 from fbmreg.scenes.bands import Leading
 from fbmreg.scenes.mosaics import around
 from fbmreg.scenes.provenance import changed_meanwhile, lasting_path
 from fbmreg.scenes.scene import Prepared, Scenes, open_scenes
-from fbmreg.workflows.apply import Request
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint
 from fbmreg.workflows.batching.folders import read_state, write_state
+from fbmreg.workflows.refusals import REFUSAL_PAGE, is_refusal
 from fbmreg.workflows.register import (
-    OTHER_GRIDS,
     Find,
-    other_grids_of,
-    output_paths,
-    register_scenes,
-    stored_other_grids,
 )
-from fbmreg.workflows.report import REFUSAL_PAGE, is_refusal
 
 Result = TypeVar("Result")
 
 _latest = threading.local()  # a Dask worker may run tasks on several threads
+
+
+class Work(Protocol):
+    """What a command does with each scene, in that scene's folder."""
+
+    @property
+    def outcome(self) -> type[Outcome]:
+        """What it gives for one."""
+
+    def outputs(self, folder: Path) -> list[Path]:
+        """The files that it always writes: the record first, and the page last."""
+
+    def further_outputs(self, folder: Path) -> list[Path]:
+        """Any others that lie in a folder, and belong to its record."""
+
+    def earlier(self, task: Task) -> Outcome | None:
+        """From the outputs of an earlier run on the same inputs. None, or an `InputError`, if they will not do."""
+
+    def do(self, task: Task, store_state: Callable[[], None]) -> Outcome:
+        """Write the outputs. `store_state` is to be called just before the record is written."""
 
 
 @dataclass(frozen=True)
@@ -49,14 +60,12 @@ class Job:
     reference: Source
     prepared: Prepared
     settings: Settings
-    resampling: str | None
-    like: str | None
-    co: Mapping[str, str]
-    fingerprint: str  # of the above
+    fingerprint: str  # of the above, and of the work's own options
     inputs: str  # `inputs_fingerprint`, when the run began
     overwrite: bool
     threads: int
     log_level: int
+    work: Work | None = None  # a series has tasks of its own
 
     def require_unchanged(self) -> None:
         if inputs_fingerprint(self.reference.path, self.settings) != self.inputs:
@@ -78,6 +87,11 @@ class Task:
     folder: Path
     joint: Joint | None = None
 
+    @property
+    def work(self) -> Work:
+        assert self.job.work is not None
+        return self.job.work
+
     def image_fingerprints(self) -> list[str]:
         """Of the scene; and if the reference is a mosaic, of the part of it that the scene needs."""
         job = self.job
@@ -90,17 +104,20 @@ class Task:
         if combined(*self.image_fingerprints()) != fingerprint:
             raise changed_meanwhile(self.scene)
 
-    def failed(self, message: str) -> SceneResult:
-        return SceneResult(path=printable(self.scene), folder=None, status="failed", message=printable(message))
+    def failed(self, message: str) -> Outcome:
+        return self.work.outcome(path=printable(self.scene), folder=None, status="failed", message=printable(message))
+
+    def refused(self, message: str) -> Outcome:
+        return self.work.outcome(path=self.scene, folder=self.folder, status="refused", message=message)
 
 
 Logged = list[tuple[int, str]]  # levels and messages
 
 
-def run_task(task: Task) -> tuple[SceneResult, Logged]:
+def run_task(task: Task) -> tuple[Outcome, Logged]:
     with _collecting(task.job.log_level) as logged:
         outcome = guarded(partial(_finish, task), task.scene)
-    return outcome if isinstance(outcome, SceneResult) else task.failed(outcome), logged
+    return outcome if isinstance(outcome, Outcome) else task.failed(outcome), logged
 
 
 def guarded(work: Callable[[], Result], scene: str) -> Result | str:
@@ -115,15 +132,15 @@ def guarded(work: Callable[[], Result], scene: str) -> Result | str:
         return f"{scene}: fbmreg failed on it ({error!r}); run `fbmreg register` on it, and report that"
 
 
-def _finish(task: Task) -> SceneResult:
-    job = task.job
-    folder = task.folder
+def _finish(task: Task) -> Outcome:
+    job, folder, work = task.job, task.folder, task.work
     if not folder.parent.is_dir():
         raise OutputError(f"{folder.parent}: a worker cannot see it; give a folder that all machines share")
     images = task.image_fingerprints()
     fingerprint = combined(job.fingerprint, *images, *([task.joint.fingerprint] if task.joint else []))
     if not job.overwrite and (earlier := _finished(task, fingerprint)):
         return earlier.model_copy(update={"skipped": True})
+    *results, page = work.outputs(folder)
     if read_state(folder) is None:
         write_state(folder, task.scene, "")  # so that the folder is known as this scene's, however the run ends
 
@@ -133,66 +150,38 @@ def _finish(task: Task) -> SceneResult:
         write_state(folder, task.scene, fingerprint, refusal)
 
     try:
-        solution = _register(task, store_state)
+        outcome = work.do(task, store_state)
     except RegistrationError as error:
         store_state(refusal := printable(str(error)))
-        _set_aside(folder)
-        return SceneResult(path=task.scene, folder=folder, status="refused", message=refusal)
-    discard([*map(_stale, output_paths(folder)), *folder.glob(_stale(Path(OTHER_GRIDS)).name)])
-    return SceneResult.registered(task.scene, folder, solution)
+        _set_aside([*work.further_outputs(folder), *results], page)
+        return task.refused(refusal)
+    discard([*map(stale, results), stale(page)])
+    return outcome
 
 
-def _set_aside(folder: Path) -> None:
+def _set_aside(results: list[Path], page: Path) -> None:
     """The results of a scene that is now refused are kept, under names that no pattern for results takes in."""
-    *results, page = output_paths(folder)
-    for path in (*stored_other_grids(folder), *results, page):
+    for path in (*results, page):
         if path.exists() and not is_refusal(path):
-            rename(path, _stale(path))
+            rename(path, stale(path))
     if is_refusal(page.with_name(REFUSAL_PAGE)):
         rename(page.with_name(REFUSAL_PAGE), page)
 
 
-def _stale(path: Path) -> Path:
+def stale(path: Path) -> Path:
     return path.with_name(f"{path.name}.stale")
 
 
-def _finished(task: Task, fingerprint: str) -> SceneResult | None:
+def _finished(task: Task, fingerprint: str) -> Outcome | None:
     state = read_state(task.folder)
-    outputs = output_paths(task.folder)
     if state is None or state.fingerprint != fingerprint:
         return None
     if state.refusal:
-        return SceneResult(path=task.scene, folder=task.folder, status="refused", message=state.refusal)
+        return task.refused(state.refusal)
     with suppress(InputError):
-        if all(path.is_file() for path in outputs):
-            solution = read_stage(outputs[0], Solution)
-            for path in (task.folder / "registered.tif", *other_grids_of(solution, task.folder)):
-                with open_raster(str(path)) as image:
-                    image.require_whole()
-            if not _lacks_bands(task, solution):
-                return SceneResult.registered(task.scene, task.folder, solution)
+        if all(path.is_file() for path in task.work.outputs(task.folder)):
+            return task.work.earlier(task)
     return None
-
-
-def _lacks_bands(task: Task, solution: Solution) -> bool:
-    """Whether an earlier release wrote several bands without measuring them, as it did by default."""
-    is_default = task.job.settings.each_band is None and solution.settings.each_band is False
-    return is_default and len(Source.of(lasting_path(task.scene)).bands) > 1
-
-
-def _register(task: Task, store_state: Callable[[], None]) -> Solution:
-    job = task.job
-    with on_reference(job, task.scene, job.settings, True) as scenes, working(job.threads, None) as workers:
-        moving, said = scenes.moving, job.settings
-        request = Request.of(moving.source, moving.raster, job.resampling, job.like, said.nodata, job.co, said.kind)
-        is_ours = set(stored_other_grids(task.folder)).__contains__  # an earlier `apply` may have taken such a name
-        check_outputs(
-            [path for name in moving.names_of_other_grids if not is_ours(path := task.folder / name)], [], job.overwrite
-        )
-        find = task.joint.find if task.joint else register_pair
-        return register_scenes(
-            scenes, job.settings, request, task.folder, [job.like], True, workers, find, before_solution=store_state
-        )
 
 
 def on_reference(

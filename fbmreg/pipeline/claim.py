@@ -30,7 +30,7 @@ _MAP_NODES = 40_000  # of an error map that shows moved ground
 
 
 @dataclass(frozen=True)
-class Assessment:
+class Claim:
     """The expected error of a fit. Ground that lies apart from the mapping counts, if `moving_ground` is "auto".
 
     Masked ground counts too, as the mapping is applied there. Lengths are in reference pixels.
@@ -99,12 +99,12 @@ class Assessment:
     def budget(self) -> ErrorBudget:
         """The parts of the error over the overlap."""
         fit, moving = self.fit, self.scenes.moving.unmasked
-        errors, kinds = self._errors_at(self._overlap), self.ground.classify(self._overlap)
+        errors, kinds = self._errors_at(self.overlap), self.ground.classify(self.overlap)
         unchecked_share = np.mean(kinds == Ground.UNCHECKED)
         # Ground that could not be checked is as likely to have moved as the ground that could.
         moved_share, moved = self.ground.mean_squares()
         moved = self._counts_moved * moved[:, None]
-        squares = np.where(kinds == Ground.UNCHECKED, moved, self.ground.misses_at(self._overlap) ** 2)
+        squares = np.where(kinds == Ground.UNCHECKED, moved, self.ground.misses_at(self.overlap) ** 2)
         footprint = self._positions if self._shared == moving.box else self._written_in(moving.box)
         return ErrorBudget(
             variances=errors.total + self._counts_moved * squares,
@@ -152,7 +152,7 @@ class Assessment:
         return points.with_rows(np.flatnonzero(is_moved), moved).with_status(is_moved, Status.MOVED)
 
     @cached_property
-    def _claimed(self) -> MappingFit:
+    def claimed_fit(self) -> MappingFit:
         """Fragments on moved ground are no sign of change. Stripes that leave a field stay in the mapping."""
         track = self.still.track
         stripes_px = track.rms_px if track and self.still.destriped else 0
@@ -160,7 +160,7 @@ class Assessment:
 
     def _error_map(self) -> ErrorMap:
         is_as_fitted = self.points is self.fit.points and not (self.still.destriped or self.datum_error_px)
-        errors = self.fit_errors if is_as_fitted else self._map_of(self._claimed)
+        errors = self.fit_errors if is_as_fitted else self._map_of(self.claimed_fit)
         if self._counts_moved and self.ground.has_moved.any():
             image = self.scenes.moving.unmasked.box
             errors = with_field(errors, self.ground.cautious_squares(), self.ground.mapping, image, _MAP_NODES)
@@ -178,7 +178,7 @@ class Assessment:
 
     def _errors_at(self, positions: np.ndarray, reach_px: float = 0, fit: MappingFit | None = None) -> Errors:
         """A position stands for the pixels within `reach_px`, among which a gap in the DEM is not to be missed."""
-        errors = (fit or self._claimed).errors_at(positions)
+        errors = (fit or self.claimed_fit).errors_at(positions)
         relief = self._unmodelled_relief + unresolved_variances(self.fit, positions)
         relief = relief + filled_variances(self.fit.mapping, positions, reach_px)
         return replace(errors, structure=errors.structure + relief)
@@ -188,7 +188,7 @@ class Assessment:
         return unmodelled_variances(self.fit, self.scenes)
 
     @cached_property
-    def _overlap(self) -> np.ndarray:
+    def overlap(self) -> np.ndarray:
         """(2, n) moving pixels, spread evenly over the ground that both images show."""
         reference, mapping = self.scenes.reference.unmasked, self.fit.mapping
         positions = self._positions[:, reference.box.holds(mapping.forward(self._positions))]

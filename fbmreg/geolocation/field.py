@@ -1,0 +1,200 @@
+"""The product's error at any of its pixels: the fitted mapping, and what that leaves of its seams and stripes.
+
+A mapping must be smooth, so it takes a large step or a quick jitter for ground that moved. Here they count.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fbmreg.datum.ground import Ground, GroundMap
+from fbmreg.datum.stripes import find_track, likely_angles, track_axes
+from fbmreg.field.score import BLOCK
+from fbmreg.fitting.calibration import APART_PX, LEAST_POINTS
+from fbmreg.geolocation.headers import Delivered
+from fbmreg.geolocation.patterns import Patterns
+from fbmreg.geolocation.profiles import Profiles
+from fbmreg.geolocation.samples import Samples, samples_of
+from fbmreg.geolocation.seams import RigidPiece, rigid_pieces
+from fbmreg.geometry.coverage import spread_over
+from fbmreg.geometry.filters.masks import pieces_of
+from fbmreg.geometry.mapping import Mapping
+from fbmreg.geometry.transforms import Polynomial
+from fbmreg.pipeline.claim import Claim
+from fbmreg.pipeline.striped_field import MOST_SEARCHED
+from fbmreg.scenes.scene import Scene
+
+_LEAST_BANDS = 4  # that lie apart across the track, for them to be jitter; a glacier or two may cross it as well
+# In pixels as they were matched. The estimator's pull towards whole pixels makes stripes of up to half of this.
+_LEAST_PX = 0.02
+_BIAS_PX = 0.05  # the most that the samples have, in pixels as they were matched
+
+
+@dataclass(frozen=True)
+class ErrorField:
+    """Errors are in reference pixels, and positions (2, n) in the product's.
+
+    Attributes:
+        delivered: Where the product puts the ground.
+        mapping: Where the fit does.
+        ground: What was verified, and what moved. Seams and jitter count as verified.
+        rigid: The large rigid pieces that lie apart from the mapping. Those that are seams count.
+        profiles: Of the error as it was measured. None if too little was.
+        patterns: What those show, in metres.
+        stripes: Those patterns in the mapping's misses. None if there are none, and the profiles then follow the
+            product's own columns and rows.
+    """
+
+    delivered: Delivered
+    mapping: Mapping
+    ground: GroundMap
+    rigid: list[RigidPiece]
+    profiles: Profiles | None
+    patterns: Patterns
+    stripes: Profiles | None
+
+    @property
+    def seams(self) -> list[RigidPiece]:
+        return [piece for piece in self.rigid if piece.is_seam]
+
+    @property
+    def possible_seams(self) -> list[RigidPiece]:
+        """Taken to have moved, for want of a straight edge."""
+        return [piece for piece in self.rigid if not piece.is_seam]
+
+    def places(self, moving: np.ndarray) -> np.ndarray:
+        """The reference pixels at which the ground of these lies."""
+        mapped = self.mapping.forward(moving)
+        return mapped - self.misses_of(self.seams, mapped) - self.stripes_at(moving)
+
+    def stripes_at(self, moving: np.ndarray) -> np.ndarray:
+        return self.stripes.at(moving) if self.stripes else np.zeros_like(moving)
+
+    def misses_of(self, pieces: list[RigidPiece], mapped: np.ndarray) -> np.ndarray:
+        """At reference pixels where the mapping puts the ground. Zero beside these pieces."""
+        return _misses_of(pieces, self.ground, mapped)
+
+
+def error_field(claim: Claim, delivered: Delivered, metres: np.ndarray) -> ErrorField:
+    """From an accepted pair, the product's own placement, and the matrix (2, 2) from reference pixels to metres."""
+    samples, side_px = samples_of(claim)
+    scale = claim.fit.mapping.pixel_size(claim.overlap.mean(1))
+    pixel_px = claim.fit.options.pixel_px
+    matched_px = max(side_px / BLOCK, pixel_px) if claim.still.measured.dense else pixel_px
+    lines = _Lines(claim.scenes.moving, delivered.mapping, side_px / scale, matched_px / scale)
+    ground = claim.seen
+    pieces = pieces_of(ground.has_moved)
+    labels = pieces[*ground.misses.cells(samples.mapped)]
+    rigid: list[RigidPiece] = []
+    jittering = np.empty(0, int)
+    settings = claim.still.measured.settings
+    if ground.has_moved.any() and settings.moving_ground == "auto" and not settings.stable:
+        jittering = _jittering(samples, labels, lines, APART_PX / 2 * pixel_px)
+        is_open = ~np.isin(pieces, jittering) & ~claim.still.parts.is_cloud
+        rigid = list(rigid_pieces(ground, pieces * is_open, claim.displacements))
+    seams = [piece for piece in rigid if piece.is_seam]
+    counted = [0, *jittering, *(piece.label for piece in seams)]
+    is_counted = np.isin(labels, counted)
+    samples, is_verified = samples[is_counted], labels[is_counted] == 0
+    if is_verified.sum() >= LEAST_POINTS:
+        samples = _on_the_fragments(samples, is_verified, _BIAS_PX * matched_px)
+    track = lines.track(samples)
+    errors = delivered.mapping.forward(samples.moving) - samples.mapped + samples.misses
+    profiles, patterns = lines.patterns(samples, errors, track, metres, _LEAST_PX * matched_px)
+    stripes = None
+    if profiles and any(patterns):
+        left = lines.profiles(samples, samples.misses - _misses_of(seams, ground, samples.mapped), profiles.angle)
+        stripes = left and _named_parts(left, patterns)
+    kinds = np.where(np.isin(pieces, counted[1:]), np.uint8(Ground.VERIFIED), claim.ground.kinds)
+    return ErrorField(delivered, claim.fit.mapping, replace(ground, kinds=kinds), rigid, profiles, patterns, stripes)
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """How a product's samples are put in lines. The sides of a sample and of a matched pixel are in its own pixels."""
+
+    product: Scene
+    delivered: Mapping
+    side_px: float
+    matched_px: float
+
+    @property
+    def _usual_angle(self) -> float:
+        return math.pi / 2 if self.product.is_raw and self.product.source.has_detectors_in_rows else 0.0
+
+    def track(self, samples: Samples) -> float | None:
+        """The angle of the track, if the errors show stripes."""
+        if not len(samples):
+            return None
+        some = samples[spread_over(np.ones(len(samples), bool), MOST_SEARCHED)[0]]
+        # Slow stripes show best in the smooth misses, and quick ones only in the samples' own.
+        errors = self.delivered.forward(some.moving) - some.mapped + (some.smooth_misses + some.misses) / 2
+        is_known = np.isfinite(errors).all(0)
+        grid = self.product.record.grid
+        low, high = (each + self._usual_angle for each in likely_angles(grid, grid.box))
+        track = find_track(some.moving[:, is_known], errors[:, is_known], self.matched_px, (low, high))
+        return track.angle if track else None
+
+    def patterns(
+        self, samples: Samples, errors: np.ndarray, track: float | None, metres: np.ndarray, least_px: float
+    ) -> tuple[Profiles | None, Patterns]:
+        """Changed ground can line up too. So a track stands only if it shows a pattern, and else the columns serve."""
+        if track is not None and (profiles := self.profiles(samples, errors, track)):
+            patterns = Patterns.of(profiles, metres, least_px)
+            if any(patterns):
+                return profiles, patterns
+        profiles = self.profiles(samples, errors, self._usual_angle)
+        # Nothing has shown that a wave in these lines is more than patches, but a step is its own evidence.
+        return profiles, Patterns.of(profiles, metres, least_px)._replace(wave=None) if profiles else Patterns()
+
+    def profiles(self, samples: Samples, values: np.ndarray, angle: float) -> Profiles | None:
+        is_known = np.isfinite(values).all(0)
+        if not is_known.all():
+            samples, values = samples[is_known], values[:, is_known]
+        return Profiles.of(samples.moving, values, samples.weights, angle, self.side_px, self.matched_px)
+
+
+def _named_parts(misses: Profiles, patterns: Patterns) -> Profiles:
+    along = misses.along.without_noise() if patterns.wave or patterns.along else misses.along.flat()
+    return replace(
+        misses, along=along, across=misses.across.without_noise() if patterns.across else misses.across.flat()
+    )
+
+
+def _jittering(samples: Samples, labels: np.ndarray, lines: _Lines, tolerance_px: float) -> np.ndarray:
+    """The labels of the pieces that lie apart only as all other ground does that was seen at the same moment."""
+    track = lines.track(samples) if labels.any() else None
+    profiles = None if track is None else lines.profiles(samples, samples.misses, track)
+    if profiles is None:
+        return np.empty(0, int)
+    along = track_axes(samples.moving, profiles.angle)[0]
+    expected = profiles.mean[:, None] + profiles.along.at(along)
+    is_explained = np.hypot(*(samples.smooth_misses - expected)) < np.maximum(np.hypot(*expected) / 2, tolerance_px)
+    # A band begins wherever the profile passes through its mean, as it does twice in each period.
+    values = profiles.along.values
+    swing = np.linalg.svd(values, full_matrices=False)[0][:, 0] @ values
+    sides = np.sign(swing[np.abs(swing) > max(tolerance_px, swing.std()) / 2])
+    if np.count_nonzero(np.diff(sides)) <= _LEAST_BANDS:
+        return np.empty(0, int)
+    is_jitter = np.bincount(labels, is_explained) > 3 / 4 * np.bincount(labels)
+    return np.flatnonzero(is_jitter[1:]) + 1
+
+
+def _on_the_fragments(samples: Samples, is_verified: np.ndarray, bias_px: float) -> Samples:
+    """The fragments have less bias than the samples. But where the two differ by more, a jitter has misled the fit."""
+    some = samples[spread_over(is_verified, MOST_SEARCHED)[0]]
+    trend = Polynomial.through(some.moving, some.smooth_misses, 1)(samples.moving)
+    trend /= 1 + np.mean(np.sum(trend**2, 0)) ** 2 / bias_px**4
+    return replace(samples, misses=samples.misses - trend, smooth_misses=samples.smooth_misses - trend)
+
+
+def _misses_of(pieces: list[RigidPiece], ground: GroundMap, mapped: np.ndarray) -> np.ndarray:
+    if not pieces:
+        return np.zeros_like(mapped)
+    values = np.zeros_like(ground.misses.values)
+    for piece in pieces:
+        values[:, *piece.cells] = piece.misses
+    return values[:, *ground.misses.cells(mapped)].astype(float)
