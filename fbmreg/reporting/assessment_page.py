@@ -78,26 +78,29 @@ def _scatter(found: Assessed, is_internal: bool) -> dict[str, Any]:
     }
 
 
+def _errors_at(found: Assessed, reference: np.ndarray) -> np.ndarray:
+    """In metres, at reference pixels (2, ...). NaN where the ground was not verified."""
+    field = found.field
+    moving = replace(field.mapping, field=None).inverse(reference)
+    ground = field.ground.kinds[*field.ground.misses.cells(reference)]
+    is_verified = found.record.moving.grid.box.holds(moving) & (ground == Ground.VERIFIED)
+    at, errors = moving[:, is_verified], np.full(reference.shape, np.nan)
+    if at.size:
+        errors[:, is_verified] = found.metres @ (field.delivered.mapping.forward(at) - field.places(at))
+    return errors
+
+
 def _arrows(found: Assessed, frame: MapFrame) -> dict[str, Any]:
-    space, points = frame.side / _ARROWS, found.points
-    used = np.flatnonzero(points.is_used)
-    drawn = used[maps.thinned(points.reference[:, used], space)]
-    moves = np.linalg.solve(found.metres, points.fitted[:, drawn])
-    scale = maps.one_digit(0.7 * space / max(np.hypot(*moves).max(), 2 * _LEAST_SCALE))
-    return {"path": maps.arrow_path(points.reference[:, drawn], scale * moves), "scale": scale}
+    tails = frame.spread(_ARROWS).reshape(2, -1)
+    moves = np.linalg.solve(found.metres, _errors_at(found, tails))
+    lengths = np.hypot(*moves)
+    scale = maps.one_digit(0.7 * frame.side / _ARROWS / np.nanmax(lengths, initial=2 * _LEAST_SCALE))
+    return {"path": maps.arrow_path(tails[:, lengths > 0], scale * moves[:, lengths > 0]), "scale": scale}
 
 
 def _internal_maps(found: Assessed, frame: MapFrame) -> dict[str, Any]:
-    field = found.field
-    reference = frame.spread(_MAP_SIDE_WITH_RELIEF if field.mapping.relief else _MAP_SIDE)
-    moving = replace(field.mapping, field=None).inverse(reference)
-    is_verified = found.record.moving.grid.box.holds(moving) & (
-        field.ground.kinds[*field.ground.misses.cells(reference)] == Ground.VERIFIED
-    )
-    at, errors = moving[:, is_verified], np.full(reference.shape, np.nan)
-    errors[:, is_verified] = (
-        found.metres @ (field.delivered.mapping.forward(at) - field.places(at)) - found.errors.mean[:, None]
-    )
+    side = _MAP_SIDE_WITH_RELIEF if found.field.mapping.relief else _MAP_SIDE
+    errors = _errors_at(found, frame.spread(side)) - found.errors.mean[:, None, None]
     internal = found.errors.located - found.errors.mean[:, None]
     most = max(np.quantile(np.abs(internal).max(0), 0.99), _LEAST_SCALE * found.record.pixel_m)
     return {
