@@ -62,7 +62,7 @@ def assess(reference: str, moving: tuple[str, ...], output: str, list_file: str 
     """
     if not moving and list_file is None:
         raise click.UsageError("Give a MOVING product, or --list.")
-    with Terminal(chosen) as terminal:
+    with Terminal(chosen, *moving[:1], reference) as terminal:
         found = fbmreg.assess(reference, moving, output, list_file=list_file, progress=terminal.progress, **chosen)
         are_several = hasattr(found, "products")
         lines = _products_lines(found) if are_several else _product_lines(found)

@@ -28,6 +28,6 @@ def register(reference: str, moving: str, output: str, **chosen: Any) -> None:
 
     Example: fbmreg register landsat.tif sentinel.tif -o result
     """
-    with Terminal(chosen) as terminal:
+    with Terminal(chosen, moving, reference) as terminal:
         solution = fbmreg.register(reference, moving, output, progress=terminal.progress, **chosen)
         terminal.conclude(solution_lines(solution, output), stage_json(solution, output))

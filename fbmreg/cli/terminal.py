@@ -21,7 +21,10 @@ class _OneLine(logging.Formatter):
 class Terminal:
     """Takes its own options out of a command's, and leaves the library's."""
 
-    def __init__(self, options: dict[str, Any]) -> None:
+    def __init__(self, options: dict[str, Any], *images: str) -> None:
+        """`images` are the files of a pair, whose digests the command is going to need."""
+        if images and options.get("threads") != 1:
+            import_module("fbmreg.io.digests").digest_ahead(*images)
         self._json, self._quiet, self._verbose = options.pop("as_json"), options.pop("quiet"), options.pop("verbose")
         self._handler = logging.StreamHandler()
         self._handler.setFormatter(_OneLine())

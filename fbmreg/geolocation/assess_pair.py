@@ -120,7 +120,7 @@ def assess_pair(
 
 def _require_accuracy(claim: Claim, field: ErrorField, uncertainty: Uncertainty) -> None:
     """As for a registration. But what the mapping does not follow is the product's error here, and none of ours."""
-    settings = claim.registration.settings
+    settings = claim.still.measured.settings
     own = uncertainty.common - field.delivered.variances + uncertainty.trend
     error_px, limit_px = math.sqrt(own.sum()), settings.max_error or MOST_ERROR_PX * claim.fit.options.pixel_px
     if decide(Evidence(error_px=error_px, limit_px=limit_px)):

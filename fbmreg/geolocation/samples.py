@@ -41,6 +41,8 @@ class Samples:
         return self.moving.shape[1]
 
     def __getitem__(self, which: np.ndarray) -> Samples:
+        if which.dtype == bool and which.all():
+            return self
         return Samples(*(getattr(self, each.name)[:, which] for each in fields(self)))
 
 

@@ -68,7 +68,7 @@ def possible_motion(claim: Claim, field: ErrorField, moving: np.ndarray, errors:
     choice, scenes = claim.fit.choice, claim.scenes
     is_one_day = scenes.moving.record.acquired and scenes.reference.record.acquired and scenes.may_be_of_one_day
     has_steps = field.patterns.along or field.patterns.across or field.seams
-    if choice.name != "local" or is_one_day or has_steps or claim.registration.settings.stable:
+    if choice.name != "local" or is_one_day or has_steps or claim.still.measured.settings.stable:
         return np.zeros_like(errors)
     assert choice.structure is not None
     terms, weights = monomials((moving - moving.mean(1, keepdims=True)) / np.ptp(moving), 1), np.ones(errors.shape[1])

@@ -22,7 +22,7 @@ def notices_about(
     found: Assessment, claim: Claim, field: ErrorField, errors: SampledErrors, metres: np.ndarray
 ) -> Iterator[Notice]:
     """`metres` is (2, 2): from a step in the reference's pixels to metres east and north."""
-    yield from claim.registration.notices
+    yield from claim.still.measured.matched.start.notices
     yield from about_datum(claim.still.parts.datum, found.settings)
     for piece in field.seams:
         remedy = "if that ground moved, as at a fault, give --stable over the rest"

@@ -1,7 +1,7 @@
 """`assessment.json`. Users keep it, so a field may be added with a default, and none may change its meaning."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import Field, FiniteFloat
 
@@ -11,6 +11,13 @@ from fbmreg.records.settings import Settings
 from fbmreg.records.stages import FORMAT_VERSION, NoticeRecord
 from fbmreg.records.text import compass, figure
 from fbmreg.version import __version__
+
+
+class Asked(NamedTuple):
+    """The options of `assess` that are no settings of the pipeline."""
+
+    max_ce90: float | None
+    geoid: float | None
 
 
 def to_millimetres(metres: Mapping[str, float]) -> dict[str, Any]:

@@ -44,7 +44,10 @@ def response(tracker: Tracker, blocks: BlockField, box: Box, size_px: float) -> 
     The measured blocks of a box are matched from either side of where they lie, and their answers are compared.
     """
     part = box.slices_in(tracker.blocks)
-    level, wanted = read_level(tracker, tracker.pixels_of(box), factor=1, rim=1), blocks.is_measured[part]
+    level, wanted = (
+        read_level(tracker, tracker.pixels_of(box), factor=1, rim=1),
+        blocks.status[part] == CellStatus.MEASURED,
+    )
     middle = np.median(blocks.field[:2, *part][:, wanted], 1)[:, None, None] * np.ones(level.shape, np.float32)
     found = []
     for axis, step in enumerate(size_px * np.eye(2, dtype=np.float32)[..., None, None]):

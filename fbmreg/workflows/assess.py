@@ -11,9 +11,10 @@ from fbmreg.errors import InputError
 from fbmreg.io.configs import resolve_settings
 from fbmreg.io.outputs.atomic import exclusive
 from fbmreg.io.paths import PathLike
+from fbmreg.records.assessment import Asked
 from fbmreg.records.settings import Settings
 from fbmreg.scenes.in_memory import ImageLike, RasterLike, names_behind, require_file, with_files
-from fbmreg.workflows.assess_scenes import Asked, assess_scenes, output_paths
+from fbmreg.scenes.read_ahead import reading_ahead
 from fbmreg.workflows.inputs import are_several, as_list, opened_inputs
 
 _MOST_GEOID_M = 120  # it lies from 107 m under the ellipsoid to 86 m above
@@ -87,12 +88,14 @@ def assess(
         return assess_products(
             reference, products, list_file, folder, chosen, asked, config_file, cores, overwrite, progress
         )
-    path = output_paths(folder)[0]
+    path = folder / "assessment.json"
     with (
         exclusive(folder),
         opened_inputs(path, reference, products[0], settings, config_file, preset, overwrite) as (scenes, chosen),
         working(threads, progress) as workers,
     ):
+        with reading_ahead(scenes, workers):
+            from fbmreg.workflows.assess_scenes import assess_scenes
         others = names_behind(reference, products[0], config_file)
         return assess_scenes(scenes, _checked(chosen, asked), asked, folder, others, overwrite, workers)
 

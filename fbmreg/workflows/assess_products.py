@@ -9,14 +9,14 @@ from fbmreg._runtime.workers import Progress, working
 from fbmreg.io.outputs.atomic import exclusive, together, write_text
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import read_record
-from fbmreg.records.assessment import Assessment
+from fbmreg.records.assessment import Asked, Assessment
 from fbmreg.records.outcomes import AssessedProducts, ProductResult
 from fbmreg.records.settings import Settings
 from fbmreg.redaction import base_name
 from fbmreg.reporting.index import PRODUCTS_MARK, render_products
 from fbmreg.scenes.in_memory import names_behind, require_file
 from fbmreg.scenes.provenance import lasting_path
-from fbmreg.workflows.assess_scenes import Asked, assess_scenes, output_paths
+from fbmreg.workflows.assess_scenes import assess_scenes, output_paths
 from fbmreg.workflows.batching.folders import INDEX, SUMMARY
 from fbmreg.workflows.batching.jobs import job_for, run_tasks, tasks_for
 from fbmreg.workflows.batching.running import from_root, listed_scenes, running, share_cores

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.geolocation.assess_pair import Assessed, assess_pair
@@ -10,19 +9,12 @@ from fbmreg.io.outputs.atomic import write_text
 from fbmreg.io.outputs.tables import as_cells, map_columns
 from fbmreg.io.paths import PathLike
 from fbmreg.io.stage_files import write_stage
-from fbmreg.records.assessment import Assessment
+from fbmreg.records.assessment import Asked, Assessment
 from fbmreg.records.settings import Settings
 from fbmreg.reporting.assessment_page import render_assessment
 from fbmreg.scenes.scene import Scenes
 from fbmreg.workflows.refusals import keeping_refusal
 from fbmreg.workflows.storing import check_results, storing
-
-
-class Asked(NamedTuple):
-    """The options of `assess` that are no settings of the pipeline."""
-
-    max_ce90: float | None
-    geoid: float | None
 
 
 def assess_scenes(

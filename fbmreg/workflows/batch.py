@@ -27,7 +27,13 @@ from fbmreg.workflows.batching.jobs import job_for, run_tasks, tasks_for
 from fbmreg.workflows.batching.running import from_root, listed_scenes, running, share_cores
 from fbmreg.workflows.batching.summary import SCENES
 from fbmreg.workflows.batching.task import Task, on_reference, stale
-from fbmreg.workflows.register import OTHER_GRIDS, other_grids_of, output_paths, register_scenes, stored_other_grids
+from fbmreg.workflows.register_scenes import (
+    OTHER_GRIDS,
+    other_grids_of,
+    output_paths,
+    register_scenes,
+    stored_other_grids,
+)
 
 
 def batch(

@@ -17,7 +17,8 @@ from fbmreg.io.paths import PathLike
 from fbmreg.io.raster.datasets import open_raster
 from fbmreg.results.solution import Solution
 from fbmreg.simulation import motion, scenes
-from fbmreg.workflows.register import output_paths, register
+from fbmreg.workflows.register import register
+from fbmreg.workflows.register_scenes import output_paths
 from fbmreg.workflows.simulate import simulate_scene, write_images
 
 if TYPE_CHECKING:
