@@ -173,7 +173,8 @@ def _sampled(
 
 def _figures(errors: SampledErrors, points: PointErrors) -> dict[str, Any]:
     std, (east, north), variances = errors.standard_errors(), errors.mean, errors.mean_variances
-    finer = math.sqrt(max(points.scatter**2 - errors.unlocated.sum(0).mean(), 0))
+    noise = min(points.scatter, float(np.nanmedian(np.hypot(*points.std))))
+    finer = math.sqrt(max(points.scatter**2 - errors.unlocated.sum(0).mean(), noise**2))
     figures = {"mean_east_m": east, "mean_north_m": north, "finer_rms_m": finer}
     figures |= {"std_mean_east_m": math.sqrt(variances[0]), "std_mean_north_m": math.sqrt(variances[1])}
     figures["std_mean_m"] = math.sqrt(variances.sum())

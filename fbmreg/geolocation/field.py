@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from fbmreg.datum.ground import Ground, GroundMap
 from fbmreg.datum.stripes import find_track, likely_angles, track_axes
 from fbmreg.field.score import BLOCK
 from fbmreg.fitting.calibration import APART_PX, LEAST_POINTS
+from fbmreg.fitting.fit import MappingFit
+from fbmreg.fitting.selection import least_field_px
 from fbmreg.geolocation.headers import Delivered
-from fbmreg.geolocation.patterns import Patterns
+from fbmreg.geolocation.patterns import Patterns, runs_right_through
 from fbmreg.geolocation.profiles import Profiles
 from fbmreg.geolocation.samples import Samples, samples_of
-from fbmreg.geolocation.seams import RigidPiece, rigid_pieces
+from fbmreg.geolocation.seams import Piece, peaks, rigid_pieces
 from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.filters.masks import pieces_of
 from fbmreg.geometry.mapping import Mapping
@@ -30,6 +33,7 @@ from fbmreg.scenes.scene import Scene
 _LEAST_BANDS = 4  # that lie apart across the track, for them to be jitter; a glacier or two may cross it as well
 # In pixels as they were matched. The estimator's pull towards whole pixels makes stripes of up to half of this.
 _LEAST_PX = 0.02
+_PEAK = 4  # times the RMS of an uneven error, which its peaks reach
 _BIAS_PX = 0.05  # the most that the samples have, in pixels as they were matched
 
 
@@ -42,6 +46,7 @@ class ErrorField:
         mapping: Where the fit does.
         ground: What was verified, and what moved. Seams and jitter count as verified.
         rigid: The large rigid pieces that lie apart from the mapping. Those that are seams count.
+        peaks: The pieces that lie apart only as far as the product's uneven error goes. They count.
         profiles: Of the error as it was measured. None if too little was.
         patterns: What those show, in metres.
         stripes: Those patterns in the mapping's misses. None if there are none, and the profiles then follow the
@@ -51,29 +56,30 @@ class ErrorField:
     delivered: Delivered
     mapping: Mapping
     ground: GroundMap
-    rigid: list[RigidPiece]
+    rigid: list[Piece]
+    peaks: list[Piece]
     profiles: Profiles | None
     patterns: Patterns
     stripes: Profiles | None
 
     @property
-    def seams(self) -> list[RigidPiece]:
-        return [piece for piece in self.rigid if piece.is_seam]
+    def seams(self) -> list[Piece]:
+        return [piece for piece in self.rigid if piece.is_counted]
 
     @property
-    def possible_seams(self) -> list[RigidPiece]:
+    def possible_seams(self) -> list[Piece]:
         """Taken to have moved, for want of a straight edge."""
-        return [piece for piece in self.rigid if not piece.is_seam]
+        return [piece for piece in self.rigid if not piece.is_counted]
 
     def places(self, moving: np.ndarray) -> np.ndarray:
         """The reference pixels at which the ground of these lies."""
         mapped = self.mapping.forward(moving)
-        return mapped - self.misses_of(self.seams, mapped) - self.stripes_at(moving)
+        return mapped - self.misses_of(self.seams + self.peaks, mapped) - self.stripes_at(moving)
 
     def stripes_at(self, moving: np.ndarray) -> np.ndarray:
         return self.stripes.at(moving) if self.stripes else np.zeros_like(moving)
 
-    def misses_of(self, pieces: list[RigidPiece], mapped: np.ndarray) -> np.ndarray:
+    def misses_of(self, pieces: list[Piece], mapped: np.ndarray) -> np.ndarray:
         """At reference pixels where the mapping puts the ground. Zero beside these pieces."""
         return _misses_of(pieces, self.ground, mapped)
 
@@ -88,28 +94,36 @@ def error_field(claim: Claim, delivered: Delivered, metres: np.ndarray) -> Error
     ground = claim.seen
     pieces = pieces_of(ground.has_moved)
     labels = pieces[*ground.misses.cells(samples.mapped)]
-    rigid: list[RigidPiece] = []
+    rigid: list[Piece] = []
+    bumps: list[Piece] = []
     jittering = np.empty(0, int)
     settings = claim.still.measured.settings
     if ground.has_moved.any() and settings.moving_ground == "auto" and not settings.stable:
         jittering = _jittering(samples, labels, lines, APART_PX / 2 * pixel_px)
-        is_open = ~np.isin(pieces, jittering) & ~claim.still.parts.is_cloud
-        rigid = list(rigid_pieces(ground, pieces * is_open, claim.displacements))
-    seams = [piece for piece in rigid if piece.is_seam]
+        rigid = list(
+            rigid_pieces(ground, pieces * ~np.isin(pieces, jittering), claim.displacements, claim.still.parts.is_cloud)
+        )
+        is_judged = np.isin(pieces, [*jittering, *(piece.label for piece in rigid)])
+        bumps = list(peaks(ground, pieces * ~is_judged, _PEAK * _uneven_px(claim.fit)))
+    seams = [piece for piece in rigid if piece.is_counted] + bumps
     counted = [0, *jittering, *(piece.label for piece in seams)]
     is_counted = np.isin(labels, counted)
     samples, is_verified = samples[is_counted], labels[is_counted] == 0
     if is_verified.sum() >= LEAST_POINTS:
         samples = _on_the_fragments(samples, is_verified, _BIAS_PX * matched_px)
-    track = lines.track(samples)
+    track, least_px = lines.track(samples), _LEAST_PX * matched_px
     errors = delivered.mapping.forward(samples.moving) - samples.mapped + samples.misses
-    profiles, patterns = lines.patterns(samples, errors, track, metres, _LEAST_PX * matched_px)
-    stripes = None
+    profiles, patterns = lines.patterns(samples, errors, track, metres, least_px)
+    in_seams, stripes = _misses_of(seams, ground, samples.mapped), None
+    if seams and patterns.wave:  # a seam that is not quite along the lines is no step, and would pass for a wave
+        patterns = patterns._replace(wave=lines.patterns(samples, errors - in_seams, track, metres, least_px)[1].wave)
     if profiles and any(patterns):
-        left = lines.profiles(samples, samples.misses - _misses_of(seams, ground, samples.mapped), profiles.angle)
+        left = lines.profiles(samples, samples.misses - in_seams, profiles.angle)
         stripes = left and _named_parts(left, patterns)
     kinds = np.where(np.isin(pieces, counted[1:]), np.uint8(Ground.VERIFIED), claim.ground.kinds)
-    return ErrorField(delivered, claim.fit.mapping, replace(ground, kinds=kinds), rigid, profiles, patterns, stripes)
+    return ErrorField(
+        delivered, claim.fit.mapping, replace(ground, kinds=kinds), rigid, bumps, profiles, patterns, stripes
+    )
 
 
 @dataclass(frozen=True)
@@ -142,19 +156,39 @@ class _Lines:
         self, samples: Samples, errors: np.ndarray, track: float | None, metres: np.ndarray, least_px: float
     ) -> tuple[Profiles | None, Patterns]:
         """Changed ground can line up too. So a track stands only if it shows a pattern, and else the columns serve."""
-        if track is not None and (profiles := self.profiles(samples, errors, track)):
-            patterns = Patterns.of(profiles, metres, least_px)
-            if any(patterns):
-                return profiles, patterns
-        profiles = self.profiles(samples, errors, self._usual_angle)
+
+        def towards(angle: float) -> tuple[Profiles | None, Patterns]:
+            profiles = self.profiles(samples, errors, angle)
+            if profiles is None:
+                return None, Patterns()
+            found, axes = Patterns.of(profiles, metres, least_px), track_axes(samples.moving, angle)
+            crosses = partial(
+                runs_right_through, values=metres @ errors, weights=samples.weights.sum(0), side=self.side_px
+            )
+            along = tuple(step for step in found.along if crosses(step, *axes))
+            return profiles, Patterns(
+                found.wave, along, tuple(step for step in found.across if crosses(step, *axes[::-1]))
+            )
+
+        if track is not None and any((tracked := towards(track))[1]):
+            return tracked
+        profiles, patterns = towards(self._usual_angle)
         # Nothing has shown that a wave in these lines is more than patches, but a step is its own evidence.
-        return profiles, Patterns.of(profiles, metres, least_px)._replace(wave=None) if profiles else Patterns()
+        return profiles, patterns._replace(wave=None)
 
     def profiles(self, samples: Samples, values: np.ndarray, angle: float) -> Profiles | None:
         is_known = np.isfinite(values).all(0)
         if not is_known.all():
             samples, values = samples[is_known], values[:, is_known]
         return Profiles.of(samples.moving, values, samples.weights, angle, self.side_px, self.matched_px)
+
+
+def _uneven_px(fit: MappingFit) -> float:
+    """The RMS of the displacement that neighbouring tie points share, if that is more than changed ground gives."""
+    if (structure := fit.choice.structure) is None:
+        return 0.0
+    size_px = math.sqrt(sum(axis.process.variance for axis in structure.axes))
+    return size_px if size_px > least_field_px(structure, fit.options.pixel_px) else 0.0
 
 
 def _named_parts(misses: Profiles, patterns: Patterns) -> Profiles:
@@ -191,7 +225,7 @@ def _on_the_fragments(samples: Samples, is_verified: np.ndarray, bias_px: float)
     return replace(samples, misses=samples.misses - trend, smooth_misses=samples.smooth_misses - trend)
 
 
-def _misses_of(pieces: list[RigidPiece], ground: GroundMap, mapped: np.ndarray) -> np.ndarray:
+def _misses_of(pieces: list[Piece], ground: GroundMap, mapped: np.ndarray) -> np.ndarray:
     if not pieces:
         return np.zeros_like(mapped)
     values = np.zeros_like(ground.misses.values)

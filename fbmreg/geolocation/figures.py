@@ -102,7 +102,9 @@ class SampledErrors:
         """Where the true CE90 lies. The upper end takes all of a `finer` RMS error for the product's."""
         with_finer = replace(self, unlocated=self.unlocated + finer**2 / 2).figures.ce90
         ce90 = self.figures.ce90
-        return max(ce90 - _TAIL * std_ce90, 0), max(with_finer, ce90) + _TAIL * std_ce90
+        # Our own error lengthens a small error whichever way it points.
+        lower = max(std_ce90, math.sqrt(self.common.sum() + self.trend.sum()))
+        return max(ce90 - _TAIL * lower, 0), max(with_finer, ce90) + _TAIL * std_ce90
 
     def _errors(self) -> np.ndarray:
         further = np.sqrt(self.unlocated) * np.random.default_rng(1).standard_normal(self.located.shape)

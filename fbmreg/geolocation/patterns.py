@@ -11,10 +11,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtri
 
+from fbmreg.fitting.calibration import robust_std
 from fbmreg.geolocation.profiles import Profile, Profiles
 
 _SIDES = (4, 8, 24)  # lines on either side of a step, over which it is measured
 _STEP_ERRORS = 6  # standard errors. Neighbouring lines share errors, and hundreds are tried
+_PARTS = 4  # of a line
 _MOST_STEPS = 40
 _QUARTILE_Q = -2 * math.log(3 / 4)  # the lower quartile of χ² with two degrees of freedom
 _FALSE_ALARM = 1e-3  # for noise that is twice what the pieces of a line show, as the track was chosen to line it up
@@ -72,6 +74,32 @@ def find_steps(profile: Profile, least: float) -> tuple[tuple[Step, ...], Profil
     return tuple(sorted(found, key=lambda step: step.distance)), profile
 
 
+def runs_right_through(
+    step: Step, distances: np.ndarray, others: np.ndarray, *, values: np.ndarray, weights: np.ndarray, side: float
+) -> bool:
+    """Whether each part of a step's line shows it. A patch of error can make a step in the mean of a whole line.
+
+    Args:
+        step: Of a profile.
+        distances: (n,): of some samples, in that profile.
+        others: (n,): their distances along its lines.
+        values: (2, n).
+        weights: (n,).
+        side: That of one sample.
+    """
+    offsets = distances - step.distance
+    is_near = (np.abs(offsets) > side / 2) & (np.abs(offsets) < _SIDES[0] * side) & np.isfinite(values[0])
+    near = np.flatnonzero(is_near)
+    shares = step.size @ values[:, near] / np.sum(step.size**2)
+    for part in np.array_split(np.argsort(others[near]), _PARTS):
+        before, after = (part[sign * offsets[near[part]] > 0] for sign in (-1, 1))
+        if before.size and after.size:
+            low, high = (np.average(shares[each], weights=weights[near[each]]) for each in (before, after))
+            if high - low < 1 / 3:
+                return False
+    return True
+
+
 def _candidates(profile: Profile, least: float) -> Iterator[tuple[float, Step]]:
     """Each with its squared score. A slope is fitted with each jump, so that no smooth bend passes for one."""
     for side in (each for each in _SIDES if 4 * each <= len(profile.distances)):
@@ -96,9 +124,12 @@ def _edge(profile: Profile, line: int, size: np.ndarray) -> float | None:
     """The distance of a jump that lies just before this line. None if it spans over two, as a glacier's margin does."""
     length = math.hypot(*size)
     around = slice(line - 4, line + 4)
-    values, variances = size @ profile.values[:, around] / length, size**2 @ profile.variances[:, around] / length**2
+    projected = size @ profile.values / length
+    values, variance = projected[around], np.mean(size**2 @ profile.variances[:, around]) / length**2
+    # Patches of error widen the lines' variances, and yet hardly differ from one line to the next.
+    noise = min(math.sqrt(variance), 2 * float(robust_std(np.diff(projected, 2))) / math.sqrt(6))
     near, far = values[5] - values[2], values[7] - values[0]
-    tolerance = length / 8 + 3 * math.sqrt(2 * variances.mean())
+    tolerance = length / 8 + 3 * math.sqrt(2) * noise
     if max(abs(near - length), abs(far - length)) > tolerance:
         return None
     beyond = np.clip(1 / 2 + (values[2:6] - values[[0, 1, 6, 7]].mean()) / length, 0, 1)  # each line's share

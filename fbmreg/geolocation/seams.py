@@ -10,72 +10,97 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from fbmreg.datum.displacements import Displacements
 from fbmreg.datum.ground import Ground, GroundMap
 from fbmreg.fitting.calibration import APART_PX, robust_std
 from fbmreg.geometry.coverage import spread_over
-from fbmreg.geometry.filters.masks import grown, inner, nearest_filled
+from fbmreg.geometry.filters.masks import distance_to, grown, inner, nearest_filled
 
 _LEAST_SHARE = 0.02  # of the checked ground. Smaller pieces are slides and roofs, and hardly move a CE90
 _NEARLY_ALL = 0.9
+_LEAST_CORE = 2 / 3  # of a seam, that lies well inside it. The shear of a narrow glacier is all in its margins
 _MOST_SHIFTS = 4  # of modules that lie side by side in one piece
 _SHEAR = 0.12  # the share of its length by which a rigid piece's displacement may vary
-_MOST_LINES, _LINE_CELLS = 2, 4  # of its edge, and the width of one
+_MARGIN_CELLS = 5  # from the still ground, within which a glacier has not reached its speed
+_MOST_LINES, _LEAST_EDGE_CELLS = 2, 24  # of a seam's edge, and its least span
+_LINE_CELLS, _LINE_SHARE = (4, 8), 1 / 16  # a line's width is this share of that span, within these limits
 _SAMPLED = 400  # cells
 
 
-class RigidPiece(NamedTuple):
-    """A piece of ground that lies apart from the mapping, and does not shear.
+class Piece(NamedTuple):
+    """A piece of ground that lies apart from the mapping.
 
     Attributes:
         label: Its number among all the pieces that lie apart.
         cells: (2, n): its rows and columns in the ground's map.
         misses: (2, n): where the mapping puts each, less where its ground is, in reference pixels.
-        is_seam: Whether it has the shape of a part of the product.
+        is_counted: Whether that is taken for the product's error.
     """
 
     label: int
     cells: np.ndarray
     misses: np.ndarray
-    is_seam: bool
+    is_counted: bool
 
 
-def rigid_pieces(ground: GroundMap, pieces: np.ndarray, displacements: Displacements) -> Iterator[RigidPiece]:
-    """Those of the pieces that are large and rigid.
+def rigid_pieces(
+    ground: GroundMap, pieces: np.ndarray, displacements: Displacements, is_cloud: np.ndarray
+) -> Iterator[Piece]:
+    """Those of the pieces that are large and rigid, and are no cloud.
 
     Args:
         ground: What was verified, and what lies apart.
         pieces: (rows, cols): a label from 1 for each piece that may be one.
         displacements: From the mapping, on the same cells.
+        is_cloud: (rows, cols): those that look like cloud that drifted, as a seam through a cloudy scene may too.
     """
     is_checked = ground.kinds != Ground.UNCHECKED
     sizes = np.bincount(pieces.ravel())
     labels = np.flatnonzero(sizes[1:] > _LEAST_SHARE * is_checked.sum()) + 1
     if not labels.size or not ground.is_seen.any():
         return
+    # A median keeps edges, and takes out the scatter of weak texture.
+    misses = np.array([cv2.medianBlur(each, 5) for each in ground.misses.values])
     noise_px = float(robust_std(displacements.flow.values[:, *spread_over(ground.is_seen, 10 * _SAMPLED)]))
     is_rim = grown(np.pad(~is_checked, 1, constant_values=True), 2)[1:-1, 1:-1]
+    from_still = distance_to(ground.kinds == Ground.VERIFIED)
     for label in labels.tolist():
         piece = pieces == label
         core = inner(piece, 2) & displacements.is_measured
-        if core.sum() < piece.sum() / 4:  # it is all margin, or was hardly seen
+        margin = core & (from_still <= _MARGIN_CELLS)
+        if core.sum() < piece.sum() / 4 or not margin.any():  # it is all edge, or was hardly seen
             continue
-        misses = ground.misses.values[:, *spread_over(core, _SAMPLED)].astype(float)
-        shifts = _shifts(misses, noise_px, displacements.pixel_px)
+        samples = (misses[:, *spread_over(each, _SAMPLED)].astype(float) for each in (core, margin))
+        shifts = _shifts(*samples, noise_px=noise_px, pixel_px=displacements.pixel_px)
         if shifts is None:
             continue
         cells = np.array(np.nonzero(piece))
-        own = nearest_filled(ground.misses.values, core)[:, *cells]
-        nearest = np.hypot(*(own[..., None] - shifts[:, None])).argmin(1)
-        edge = piece & grown(ground.kinds == Ground.VERIFIED, 1) & ~is_rim
-        is_seam = bool((piece & is_rim).any()) and _is_straight(spread_over(edge, _SAMPLED))
-        yield RigidPiece(label, cells, shifts[:, nearest], is_seam)
+        nearest = np.hypot(*(nearest_filled(misses, core)[:, *cells, None] - shifts[:, None])).argmin(1)
+        may_be_cloud = is_cloud[piece].mean() > 1 / 2
+        least_cells = max(_LEAST_EDGE_CELLS, may_be_cloud * min(piece.shape) / 2)
+        is_wide = np.mean(from_still[piece] > 2) > _LEAST_CORE
+        is_seam = bool(is_wide and (piece & is_rim).any())
+        is_seam = is_seam and _is_straight(spread_over(piece & (from_still < 2) & ~is_rim, _SAMPLED), least_cells)
+        if is_seam or not may_be_cloud:
+            yield Piece(label, cells, shifts[:, nearest], is_seam)
 
 
-def _shifts(misses: np.ndarray, noise_px: float, pixel_px: float) -> np.ndarray | None:
-    """(2, k): a few well parted shifts, if nearly all of the misses (2, n) lie at one of them."""
+def peaks(ground: GroundMap, pieces: np.ndarray, most_px: float) -> Iterator[Piece]:
+    """The pieces that lie no farther off than the peaks of a product's own uneven error would."""
+    squares = np.bincount(pieces.ravel(), np.sum(ground.misses.values**2, 0).ravel())
+    is_peak = squares < most_px**2 * np.bincount(pieces.ravel())
+    is_peak[0] = False
+    cells = np.array(np.nonzero(is_peak[pieces]))
+    for label in np.flatnonzero(is_peak).tolist():
+        own = cells[:, pieces[*cells] == label]
+        yield Piece(label, own, ground.misses.values[:, *own].astype(float), True)
+
+
+def _shifts(misses: np.ndarray, at_margin: np.ndarray, *, noise_px: float, pixel_px: float) -> np.ndarray | None:
+    """(2, k): a few well parted shifts, if nearly all misses (2, n) lie at one of them, and most at the margin do."""
     apart_px = APART_PX * pixel_px
     tolerance = max(min(_SHEAR * np.median(np.hypot(*misses)), apart_px / 2), 3 * noise_px)
     distances = np.hypot(*(misses[..., None] - misses[:, None]))
@@ -87,23 +112,29 @@ def _shifts(misses: np.ndarray, noise_px: float, pixel_px: float) -> np.ndarray 
         is_explained |= np.hypot(*(misses - shifts[-1][:, None])) < tolerance
         may_be_next &= distances[best] > max(apart_px, 4 * tolerance)
         if is_explained.mean() >= _NEARLY_ALL:
-            return np.transpose(shifts)
+            found = np.transpose(shifts)
+            is_sharp = np.mean(np.hypot(*(at_margin[..., None] - found[:, None])).min(1) < tolerance) > 1 / 2
+            return found if is_sharp else None
     return None
 
 
-def _is_straight(edge: np.ndarray) -> bool:
+def _is_straight(edge: np.ndarray, least_span: float) -> bool:
     """Whether nearly all of an edge's cells (2, n) lie on one line, or on two, as the Hough transform finds them."""
     count = edge.shape[1]
-    if count < 4 * _LINE_CELLS:
+    span = np.hypot(*np.ptp(edge, axis=1)) if count else 0
+    if span < least_span:
         return False
-    angles = np.linspace(0, math.pi, 2 * math.ceil(np.hypot(*np.ptp(edge, axis=1))), endpoint=False)
+    width, angles = (
+        np.clip(_LINE_SHARE * span, *_LINE_CELLS),
+        np.linspace(0, math.pi, 2 * math.ceil(span), endpoint=False),
+    )
     distances = np.transpose([np.cos(angles), np.sin(angles)]) @ edge
     for _ in range(_MOST_LINES):
         ranked = np.sort(distances, 1)
-        held = np.array([np.searchsorted(each, each + _LINE_CELLS) for each in ranked]) - np.arange(ranked.shape[1])
+        held = np.array([np.searchsorted(each, each + width) for each in ranked]) - np.arange(ranked.shape[1])
         angle, first = np.unravel_index(held.argmax(), held.shape)
         offsets = distances[angle] - ranked[angle, first]
-        distances = distances[:, (offsets < 0) | (offsets >= _LINE_CELLS)]
+        distances = distances[:, (offsets < 0) | (offsets >= width)]
         if distances.shape[1] <= (1 - _NEARLY_ALL) * count:
             return True
     return False

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbmreg.datum.ground import Ground
+from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.neighbours import nearest
 from fbmreg.fitting.selection import least_field_px
 from fbmreg.fitting.uncertainty import Errors
@@ -14,6 +15,7 @@ from fbmreg.geolocation.field import ErrorField
 from fbmreg.geometry.transforms import monomials
 from fbmreg.pipeline.claim import Claim
 
+_LOCKING_PX = 0.012  # on real, aliased ground: `scripts/benchmark assessment-known`
 _REWEIGHTINGS = 12
 _STANDS_OUT = 4  # times the usual distance from the plane, which a field that is wavy all over never reaches
 
@@ -39,7 +41,7 @@ class Uncertainty:
         """At the positions of the claim's `overlap`."""
         fit, overlap = claim.claimed_fit, claim.overlap
         errors, choice = fit.errors_at(overlap), fit.choice
-        common = (errors.shared + errors.bias).mean(1) + field.delivered.variances
+        common = (errors.shared + errors.bias).mean(1) + _locking_variances(fit) + field.delivered.variances
         nothing = np.zeros_like(overlap)
         if choice.structure is None or choice.field is None:
             of_fit = (errors.sampling + errors.structure).mean(1)
@@ -57,6 +59,13 @@ class Uncertainty:
             unlocated, doubted = np.maximum(left - by_change, 0), np.minimum(left, by_change)
         common = common + _variances_of_mean(claim, field, errors)
         return cls(common, np.zeros(2), errors.sampling + doubted, errors.structure * unlocated / structure)
+
+
+def _locking_variances(fit: MappingFit) -> np.ndarray:
+    """Where a product is only shifted, all fragments lie at one fraction of a pixel, and share its bias."""
+    options = fit.options
+    fractions = fit.mapping.forward(fit.points.moving[:, fit.points.inliers]) / options.lattice_px - 1 / 2
+    return (_LOCKING_PX * options.pixel_px * np.sin(2 * np.pi * fractions).mean(1)) ** 2
 
 
 def possible_motion(claim: Claim, field: ErrorField, moving: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from fbmreg.datum.ground import Ground
 from fbmreg.geolocation.field import ErrorField
 from fbmreg.geolocation.figures import SampledErrors
 from fbmreg.geolocation.headers import USUAL_GEOID_M
-from fbmreg.geolocation.seams import RigidPiece
+from fbmreg.geolocation.seams import Piece
 from fbmreg.notices import Code, Notice
 from fbmreg.pipeline.claim import Claim
 from fbmreg.pipeline.warnings import about_datum, where
@@ -56,6 +56,6 @@ def notices_about(
         )
 
 
-def _described(piece: RigidPiece, field: ErrorField, metres: np.ndarray) -> str:
+def _described(piece: Piece, field: ErrorField, metres: np.ndarray) -> str:
     moving = np.nan_to_num(field.mapping.inverse(field.ground.misses.pixels(np.median(piece.cells, 1)[::-1, None])))
     return f"a rigid part {where(moving)} lies {compass(*metres @ np.median(piece.misses, 1))} of the rest"

@@ -13,6 +13,7 @@ SUITES = (
     "scenes",
     "cameras",
     "pairs",
+    "assessment",
     "unlike",
     "field",
     "tracking",

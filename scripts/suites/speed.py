@@ -155,6 +155,13 @@ def beside_release(bench: Bench) -> Iterator[tuple[str, Case]]:
     yield "compiling, on the first run only", beside(*compiling)
 
 
+def assessing(bench: Bench) -> Iterator[tuple[str, Case]]:
+    compile_kernels(bench.work)
+    pair = full_scene(bench)
+    assess = [*FBMREG, "assess", *images(pair), "-o", bench.work / "out"]
+    yield "a full scene, 7936×8064", beside(*in_turns(bench, assess, register(bench, pair), repeats=9))
+
+
 def exhaustive(bench: Bench) -> Iterator[tuple[str, Case]]:
     words = ["register", *images(full_scene(bench)), "-o", bench.work / "out", "--preset", "exhaustive"]
     commands = [each.command(*words) for each in compiled_releases(bench)[0]]
@@ -338,6 +345,7 @@ _ERRORS = [Column("error_px", "our error, px", ".3f", "low", floor=0.001), Colum
 PARTS = [
     Part("speed-release", beside_release, "work", _RELEASES),
     Part("speed-others", beside_others, "work", side_by_side_columns("fbmreg", "the other") + _ERRORS, when="full"),
+    Part("speed-assess", assessing, "work", side_by_side_columns("`assess`", "`register`"), when="full"),
     Part("speed-refusals", refusals, "of", side_by_side_columns("a refusal", "a success"), dict, True, "full"),
     Part("speed-compiling", compiling, "threads", [Column("seconds", "compiling, s", ".0f")], when="full"),
     _named("speed-exhaustive", exhaustive, "work", _RELEASES),
