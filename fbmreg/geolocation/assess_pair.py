@@ -142,7 +142,7 @@ def _sampled(
     spacing = np.median(np.diff(rows)) if len(rows) > 1 else 0
     positions[1] += (np.arange(positions.shape[1]) * GOLDEN % 1 - 1 / 2) * spacing
     places = field.places(positions)
-    steps = field.delivered.mapping.forward(positions) - places
+    steps = field.delivered.errors(positions, places)
     is_placed = np.isfinite(steps).all(0)
     positions, places, steps = (each[:, is_placed] for each in (positions, places, steps))
     metres = east_and_north(claim.scenes.reference.record.grid, region, places)

@@ -90,7 +90,7 @@ def error_field(claim: Claim, delivered: Delivered, metres: np.ndarray) -> Error
     scale = claim.fit.mapping.pixel_size(claim.overlap.mean(1))
     pixel_px = claim.fit.options.pixel_px
     matched_px = max(side_px / BLOCK, pixel_px) if claim.still.measured.dense else pixel_px
-    lines = _Lines(claim.scenes.moving, delivered.mapping, side_px / scale, matched_px / scale)
+    lines = _Lines(claim.scenes.moving, delivered, side_px / scale, matched_px / scale)
     ground = claim.seen
     pieces = pieces_of(ground.has_moved)
     labels = pieces[*ground.misses.cells(samples.mapped)]
@@ -112,7 +112,7 @@ def error_field(claim: Claim, delivered: Delivered, metres: np.ndarray) -> Error
     if is_verified.sum() >= LEAST_POINTS:
         samples = _on_the_fragments(samples, is_verified, _BIAS_PX * matched_px)
     track, least_px = lines.track(samples), _LEAST_PX * matched_px
-    errors = delivered.mapping.forward(samples.moving) - samples.mapped + samples.misses
+    errors = delivered.errors(samples.moving, samples.mapped - samples.misses)
     profiles, patterns = lines.patterns(samples, errors, track, metres, least_px)
     in_seams, stripes = _misses_of(seams, ground, samples.mapped), None
     if seams and patterns.wave:  # a seam that is not quite along the lines is no step, and would pass for a wave
@@ -131,7 +131,7 @@ class _Lines:
     """How a product's samples are put in lines. The sides of a sample and of a matched pixel are in its own pixels."""
 
     product: Scene
-    delivered: Mapping
+    delivered: Delivered
     side_px: float
     matched_px: float
 
@@ -145,7 +145,7 @@ class _Lines:
             return None
         some = samples[spread_over(np.ones(len(samples), bool), MOST_SEARCHED)[0]]
         # Slow stripes show best in the smooth misses, and quick ones only in the samples' own.
-        errors = self.delivered.forward(some.moving) - some.mapped + (some.smooth_misses + some.misses) / 2
+        errors = self.delivered.errors(some.moving, some.mapped - (some.smooth_misses + some.misses) / 2)
         is_known = np.isfinite(errors).all(0)
         grid = self.product.record.grid
         low, high = (each + self._usual_angle for each in likely_angles(grid, grid.box))

@@ -125,7 +125,11 @@ def _edge(profile: Profile, line: int, size: np.ndarray) -> float | None:
     length = math.hypot(*size)
     around = slice(line - 4, line + 4)
     projected = size @ profile.values / length
-    values, variance = projected[around], np.mean(size**2 @ profile.variances[:, around]) / length**2
+    slope = np.median(np.diff(projected[max(line - _SIDES[-1], 0) : line + _SIDES[-1]]))
+    values, variance = (
+        projected[around] - slope * np.arange(8),
+        np.mean(size**2 @ profile.variances[:, around]) / length**2,
+    )
     # Patches of error widen the lines' variances, and yet hardly differ from one line to the next.
     noise = min(math.sqrt(variance), 2 * float(robust_std(np.diff(projected, 2))) / math.sqrt(6))
     near, far = values[5] - values[2], values[7] - values[0]

@@ -39,14 +39,15 @@ class PointErrors:
     @classmethod
     def of(cls, claim: Claim, field: ErrorField, reference: Grid, region: Box) -> PointErrors:
         points = claim.points
-        places, delivered = field.places(points.moving), field.delivered.mapping.forward(points.moving)
+        places = field.places(points.moving)
         is_explained = np.hypot(*(points.reference - places)) < APART_PX * claim.fit.options.pixel_px
         joins = points.moved & (field.ground.classify(points.moving) == Ground.VERIFIED)
         points = points.with_status(joins & is_explained, Status.INLIER).with_status(
             joins & ~is_explained, Status.OUTLIER
         )
         metres = east_and_north(reference, region, np.nan_to_num(places))
-        measured, fitted = (np.einsum("nab,bn->an", metres, delivered - each) for each in (points.reference, places))
+        steps = (field.delivered.errors(points.moving, each) for each in (points.reference, places))
+        measured, fitted = (np.einsum("nab,bn->an", metres, each) for each in steps)
         std = np.sqrt(np.einsum("nab,nbc,nac->an", metres, points.covariance, metres))
         is_used = points.inliers & np.isfinite(measured + std).all(0)
         measured, std = (np.where(is_used, each, np.nan) for each in (measured, std))

@@ -12,7 +12,8 @@ from fbmreg.datum.stripes import PIECE_PX, track_axes
 _MOST_LINES = 800
 _LEAST_PIECES = 6  # of a long line. Patches that are larger than a piece would pass for stripes
 _LEAST_WEIGHT = 1 / 8  # of a line, as a share of the usual
-_PASSES = 3
+_MOST_PASSES = 30
+_SETTLED = 0.002  # the share of a profile that a last pass changes
 
 
 @dataclass(frozen=True)
@@ -88,11 +89,15 @@ class Profiles:
         mean = np.average(values, 1, weights)
         left = values - mean[:, None]
         means = [np.zeros_like(each) for each in totals]
-        for _ in range(_PASSES):
+        for _ in range(_MOST_PASSES):
             for own, total, profile in zip(lines, totals, means, strict=True):
                 change = _sums(own, weights * left) / total
                 profile += change
                 left -= change.take(own, 1)
+            if np.sum(total * change**2) <= _SETTLED**2 * sum(
+                np.sum(a * b**2) for a, b in zip(totals, means, strict=True)
+            ):
+                break
         profiles = []
         for distances, others, own, total, profile in zip(axes, axes[::-1], lines, totals, means, strict=True):
             pieces = _numbered(others, max(PIECE_PX * pixel_px, np.ptp(others) / _LEAST_PIECES + 1e-6))

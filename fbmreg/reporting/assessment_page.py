@@ -86,7 +86,7 @@ def _errors_at(found: Assessed, reference: np.ndarray) -> np.ndarray:
     is_verified = found.record.moving.grid.box.holds(moving) & (ground == Ground.VERIFIED)
     at, errors = moving[:, is_verified], np.full(reference.shape, np.nan)
     if at.size:
-        errors[:, is_verified] = found.metres @ (field.delivered.mapping.forward(at) - field.places(at))
+        errors[:, is_verified] = found.metres @ field.delivered.errors(at, field.places(at))
     return errors
 
 
