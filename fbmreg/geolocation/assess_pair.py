@@ -12,6 +12,7 @@ from fbmreg._runtime.workers import Workers
 from fbmreg.datum.ground import Ground
 from fbmreg.errors import Remedy
 from fbmreg.evidence.decision import MOST_ERROR_PX, Cause, Evidence, decide
+from fbmreg.fitting.uncertainty import rms
 from fbmreg.geolocation.field import ErrorField, error_field
 from fbmreg.geolocation.figures import SampledErrors
 from fbmreg.geolocation.headers import Delivered, require_places
@@ -90,9 +91,7 @@ def assess_pair(
     errors, at_positions = _sampled(claim, field, uncertainty, region)
     points = PointErrors.of(claim, field, grid, region)
     content = (
-        _figures(errors, points)
-        | _about_ground(claim, field, points)
-        | named_patterns(field, claim.overlap.mean(1), metres)
+        _figures(errors, points) | _about_ground(claim, field, points) | named_patterns(field, claim.overlap, metres)
     )
     if scenes.moving.has_other_bands and settings.each_band is not False:
         from fbmreg.geolocation.bands import band_errors  # a product of one band needs none of what these import
@@ -165,7 +164,8 @@ def _sampled(
         trend=squares @ uncertainty.trend,
         local=at_positions(uncertainty.local),
         otherwise=in_metres(
-            field.misses_of(field.possible_seams, places) - possible_motion(claim, field, positions, steps)
+            field.misses_of(field.possible_seams, places)
+            - possible_motion(claim, field, positions, steps, rms(uncertainty.unlocated))
         ),
     )
     return sampled, metres

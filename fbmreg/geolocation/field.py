@@ -12,18 +12,19 @@ from functools import partial
 import numpy as np
 
 from fbmreg.datum.ground import Ground, GroundMap
-from fbmreg.datum.stripes import find_track, likely_angles, track_axes
+from fbmreg.datum.stripes import likely_angles, track_axes
 from fbmreg.field.score import BLOCK
 from fbmreg.fitting.calibration import APART_PX, LEAST_POINTS
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.selection import least_field_px
+from fbmreg.geolocation.direction import track_angles
 from fbmreg.geolocation.headers import Delivered
 from fbmreg.geolocation.patterns import Patterns, runs_right_through
 from fbmreg.geolocation.profiles import Profiles
 from fbmreg.geolocation.samples import Samples, samples_of
 from fbmreg.geolocation.seams import Piece, peaks, rigid_pieces
 from fbmreg.geometry.coverage import spread_over
-from fbmreg.geometry.filters.masks import pieces_of
+from fbmreg.geometry.filters.masks import grown, pieces_of
 from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import Polynomial
 from fbmreg.pipeline.claim import Claim
@@ -31,9 +32,11 @@ from fbmreg.pipeline.striped_field import MOST_SEARCHED
 from fbmreg.scenes.scene import Scene
 
 _LEAST_BANDS = 4  # that lie apart across the track, for them to be jitter; a glacier or two may cross it as well
-# In pixels as they were matched. The estimator's pull towards whole pixels makes stripes of up to half of this.
+# In the coarser image's pixels. The estimator's pull towards whole pixels makes stripes of up to half of this.
 _LEAST_PX = 0.02
 _PEAK = 4  # times the RMS of an uneven error, which its peaks reach
+_FIRST_SAMPLES = 100_000
+_MARGIN_CELLS = 4
 _BIAS_PX = 0.05  # the most that the samples have, in pixels as they were matched
 
 
@@ -86,11 +89,18 @@ class ErrorField:
 
 def error_field(claim: Claim, delivered: Delivered, metres: np.ndarray) -> ErrorField:
     """From an accepted pair, the product's own placement, and the matrix (2, 2) from reference pixels to metres."""
-    samples, side_px = samples_of(claim)
+    field, has_track = _from_samples(claim, delivered, metres, _FIRST_SAMPLES)
+    cells = int(claim.displacements.is_measured.sum())
+    # A part of a large scene shows whether it has stripes, and all of it shows their steps twice as well.
+    return _from_samples(claim, delivered, metres, cells)[0] if has_track and cells > 1.5 * _FIRST_SAMPLES else field
+
+
+def _from_samples(claim: Claim, delivered: Delivered, metres: np.ndarray, most: int) -> tuple[ErrorField, bool]:
+    samples, side_px = samples_of(claim, most)
     scale = claim.fit.mapping.pixel_size(claim.overlap.mean(1))
     pixel_px = claim.fit.options.pixel_px
     matched_px = max(side_px / BLOCK, pixel_px) if claim.still.measured.dense else pixel_px
-    lines = _Lines(claim.scenes.moving, delivered, side_px / scale, matched_px / scale)
+    lines = _Lines(claim.scenes.moving, side_px / scale, matched_px / scale)
     ground = claim.seen
     pieces = pieces_of(ground.has_moved)
     labels = pieces[*ground.misses.cells(samples.mapped)]
@@ -108,22 +118,27 @@ def error_field(claim: Claim, delivered: Delivered, metres: np.ndarray) -> Error
     seams = [piece for piece in rigid if piece.is_counted] + bumps
     counted = [0, *jittering, *(piece.label for piece in seams)]
     is_counted = np.isin(labels, counted)
+    if not is_counted.all():  # the foot of a glacier's margin is too slow to lie apart, and would show in the profiles
+        is_counted &= ~grown(~np.isin(pieces, counted), _MARGIN_CELLS)[*ground.misses.cells(samples.mapped)]
     samples, is_verified = samples[is_counted], labels[is_counted] == 0
     if is_verified.sum() >= LEAST_POINTS:
         samples = _on_the_fragments(samples, is_verified, _BIAS_PX * matched_px)
-    track, least_px = lines.track(samples), _LEAST_PX * matched_px
     errors = delivered.errors(samples.moving, samples.mapped - samples.misses)
-    profiles, patterns = lines.patterns(samples, errors, track, metres, least_px)
+    if not (is_known := np.isfinite(errors).all(0)).all():
+        samples, errors = samples[is_known], errors[:, is_known]
+    tracks, least_px = lines.tracks(samples, errors), _LEAST_PX * pixel_px
+    profiles, patterns = lines.patterns(samples, errors, tracks, metres, least_px)
     in_seams, stripes = _misses_of(seams, ground, samples.mapped), None
     if seams and patterns.wave:  # a seam that is not quite along the lines is no step, and would pass for a wave
-        patterns = patterns._replace(wave=lines.patterns(samples, errors - in_seams, track, metres, least_px)[1].wave)
+        patterns = patterns._replace(wave=lines.patterns(samples, errors - in_seams, tracks, metres, least_px)[1].wave)
     if profiles and any(patterns):
         left = lines.profiles(samples, samples.misses - in_seams, profiles.angle)
         stripes = left and _named_parts(left, patterns)
     kinds = np.where(np.isin(pieces, counted[1:]), np.uint8(Ground.VERIFIED), claim.ground.kinds)
-    return ErrorField(
+    field = ErrorField(
         delivered, claim.fit.mapping, replace(ground, kinds=kinds), rigid, bumps, profiles, patterns, stripes
     )
+    return field, bool(tracks)
 
 
 @dataclass(frozen=True)
@@ -131,7 +146,6 @@ class _Lines:
     """How a product's samples are put in lines. The sides of a sample and of a matched pixel are in its own pixels."""
 
     product: Scene
-    delivered: Delivered
     side_px: float
     matched_px: float
 
@@ -139,21 +153,14 @@ class _Lines:
     def _usual_angle(self) -> float:
         return math.pi / 2 if self.product.is_raw and self.product.source.has_detectors_in_rows else 0.0
 
-    def track(self, samples: Samples) -> float | None:
-        """The angle of the track, if the errors show stripes."""
-        if not len(samples):
-            return None
-        some = samples[spread_over(np.ones(len(samples), bool), MOST_SEARCHED)[0]]
-        # Slow stripes show best in the smooth misses, and quick ones only in the samples' own.
-        errors = self.delivered.errors(some.moving, some.mapped - (some.smooth_misses + some.misses) / 2)
-        is_known = np.isfinite(errors).all(0)
+    def tracks(self, samples: Samples, errors: np.ndarray) -> list[float]:
+        """The likely angles of the track, if the errors show stripes."""
         grid = self.product.record.grid
         low, high = (each + self._usual_angle for each in likely_angles(grid, grid.box))
-        track = find_track(some.moving[:, is_known], errors[:, is_known], self.matched_px, (low, high))
-        return track.angle if track else None
+        return track_angles(samples.moving, errors, samples.weights, self.side_px, (low, high))
 
     def patterns(
-        self, samples: Samples, errors: np.ndarray, track: float | None, metres: np.ndarray, least_px: float
+        self, samples: Samples, errors: np.ndarray, tracks: list[float], metres: np.ndarray, least_px: float
     ) -> tuple[Profiles | None, Patterns]:
         """Changed ground can line up too. So a track stands only if it shows a pattern, and else the columns serve."""
 
@@ -170,16 +177,14 @@ class _Lines:
                 found.wave, along, tuple(step for step in found.across if crosses(step, *axes[::-1]))
             )
 
-        if track is not None and any((tracked := towards(track))[1]):
-            return tracked
+        named = [each for each in map(towards, tracks) if any(each[1])]
+        if named:
+            return max(named, key=lambda each: (each[1].wave is not None, len(each[1].along + each[1].across)))
         profiles, patterns = towards(self._usual_angle)
         # Nothing has shown that a wave in these lines is more than patches, but a step is its own evidence.
         return profiles, patterns._replace(wave=None)
 
     def profiles(self, samples: Samples, values: np.ndarray, angle: float) -> Profiles | None:
-        is_known = np.isfinite(values).all(0)
-        if not is_known.all():
-            samples, values = samples[is_known], values[:, is_known]
         return Profiles.of(samples.moving, values, samples.weights, angle, self.side_px, self.matched_px)
 
 
@@ -200,8 +205,8 @@ def _named_parts(misses: Profiles, patterns: Patterns) -> Profiles:
 
 def _jittering(samples: Samples, labels: np.ndarray, lines: _Lines, tolerance_px: float) -> np.ndarray:
     """The labels of the pieces that lie apart only as all other ground does that was seen at the same moment."""
-    track = lines.track(samples) if labels.any() else None
-    profiles = None if track is None else lines.profiles(samples, samples.misses, track)
+    tracks = lines.tracks(samples, samples.misses) if labels.any() else []
+    profiles = lines.profiles(samples, samples.misses, tracks[0]) if tracks else None
     if profiles is None:
         return np.empty(0, int)
     along = track_axes(samples.moving, profiles.angle)[0]

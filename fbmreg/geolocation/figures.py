@@ -10,6 +10,9 @@ import numpy as np
 
 _DRAWS = 16
 _UNLOCATED_ERROR, _DETAIL_ERROR = 0.25, 0.1  # the shares by which their sizes may be off
+# Some thousands of positions stand for the overlap, and its outline and any seam's are known to a few pixels. That
+# moves a mean by these shares of the spread of the detail, and of all the field.
+_EDGE_ERROR, _TREND_ERROR = 0.05, 0.003
 _OTHERWISE = 0.5  # the share of what the other judgement would change that is a standard error: odds of one to three
 _TAIL = 2  # standard errors on either side, which hold 95%
 
@@ -72,7 +75,7 @@ class SampledErrors:
 
     @property
     def mean_variances(self) -> np.ndarray:
-        by_positions = self.located.var(1) / self.located.shape[1]
+        by_positions = _EDGE_ERROR**2 * self.detail.var(1) + _TREND_ERROR**2 * self.located.var(1)
         return self.common + by_positions + (_OTHERWISE * self.otherwise.mean(1)) ** 2
 
     @property
@@ -85,6 +88,8 @@ class SampledErrors:
         unit = self.positions - self.positions.mean(1, keepdims=True)
         unit /= unit.std(1, keepdims=True) + 1e-12
         rng = np.random.default_rng(0)
+        resized = _UNLOCATED_ERROR * (errors - self.located) + _DETAIL_ERROR * self.detail
+        resized += _TREND_ERROR * (self.located - self.mean[:, None])
         changes = []
         for draw in range(_DRAWS):
             turns = 2 * math.pi * draw / _DRAWS * np.array([1, 3, 5])  # even, so that a few draws have the right spread
@@ -93,7 +98,7 @@ class SampledErrors:
                 slopes @ unit
             ) / math.sqrt(2)
             change += np.sqrt(self.local) * rng.standard_normal(errors.shape)
-            change += (-1) ** draw * (_UNLOCATED_ERROR * (errors - self.located) + _DETAIL_ERROR * self.detail)
+            change += (-1) ** draw * resized
             changes.append(Figures.of(errors + change) - figures)
         by_judgement = _OTHERWISE * (Figures.of(errors + self.otherwise) - figures)
         return Figures(*np.sqrt(np.mean(np.square(changes), 0) + by_judgement**2))

@@ -11,22 +11,24 @@ from fbmreg.geolocation.patterns import Step, Wave
 from fbmreg.geometry.transforms import jacobian
 from fbmreg.records.assessment import Jitter, ModuleStep, to_millimetres
 
+_NEAREST = 50  # positions, which give the middle of a line
 
-def named_patterns(field: ErrorField, middle: np.ndarray, metres: np.ndarray) -> dict[str, Any]:
+
+def named_patterns(field: ErrorField, overlap: np.ndarray, metres: np.ndarray) -> dict[str, Any]:
     """Those fields.
 
     Args:
         field: The product's error.
-        middle: (2,): the product's pixel in the middle of the overlap.
+        overlap: (2, n) pixels of the product, all over the overlap.
         metres: (2, 2): from a step in the reference's pixels to metres east and north.
     """
     patterns = field.patterns
     if field.profiles is None or not any(patterns):
         return {}
     along, across = track_axes(np.eye(2), field.profiles.angle)
-    heading = metres @ jacobian(field.mapping.smooth.forward, middle) @ along
-    steps = [_step(each, "along", along, middle) for each in patterns.along]
-    steps += [_step(each, "across", across, middle) for each in patterns.across]
+    heading = metres @ jacobian(field.mapping.smooth.forward, overlap.mean(1)) @ along
+    steps = [_step(each, "along", along, overlap) for each in patterns.along]
+    steps += [_step(each, "across", across, overlap) for each in patterns.across]
     return {
         "jitter": patterns.wave and _jitter(patterns.wave, math.hypot(*heading)),
         "steps": steps,
@@ -34,7 +36,8 @@ def named_patterns(field: ErrorField, middle: np.ndarray, metres: np.ndarray) ->
     }
 
 
-def _step(step: Step, profile: str, direction: np.ndarray, middle: np.ndarray) -> ModuleStep:
+def _step(step: Step, profile: str, direction: np.ndarray, overlap: np.ndarray) -> ModuleStep:
+    middle = overlap[:, np.argsort(np.abs(direction @ overlap - step.distance))[:_NEAREST]].mean(1)
     col, row = (middle + direction * (step.distance - direction @ middle)).round(1)
     sizes = to_millimetres({"east_m": step.size[0], "north_m": step.size[1], "std_m": step.error})
     return ModuleStep.model_validate({"profile": profile, "col": col, "row": row} | sizes)

@@ -20,6 +20,7 @@ _PARTS = 4  # of a line
 _MOST_STEPS = 40
 _QUARTILE_Q = -2 * math.log(3 / 4)  # the lower quartile of χ² with two degrees of freedom
 _FALSE_ALARM = 1e-3  # for noise that is twice what the pieces of a line show, as the track was chosen to line it up
+_LEAST_CYCLES, _TONE = 8, 40  # a wave under the noise must have so many, and so many times the power beside it
 _LEAST_LINES = 16
 _OVERSAMPLING = 8  # of the frequencies
 
@@ -88,7 +89,7 @@ def runs_right_through(
         side: That of one sample.
     """
     offsets = distances - step.distance
-    is_near = (np.abs(offsets) > side / 2) & (np.abs(offsets) < _SIDES[0] * side) & np.isfinite(values[0])
+    is_near = (np.abs(offsets) > side / 2) & (np.abs(offsets) < _SIDES[0] * side)
     near = np.flatnonzero(is_near)
     shares = step.size @ values[:, near] / np.sum(step.size**2)
     for part in np.array_split(np.argsort(others[near]), _PARTS):
@@ -158,7 +159,7 @@ def _jumps(profile: Profile, side: int, skipped: int) -> tuple[np.ndarray, np.nd
 
 
 def find_wave(profile: Profile, least: float) -> Wave | None:
-    """What a cubic leaves of a profile, if its RMS is over `least`, and well beyond its noise."""
+    """What a cubic leaves of a profile, if that is over `least` RMS, and well beyond its noise or one clear tone."""
     distances = profile.distances
     if len(distances) < _LEAST_LINES:
         return None
@@ -168,23 +169,31 @@ def find_wave(profile: Profile, least: float) -> Wave | None:
     real, noise = left.mean_squares()
     # Patches of changed ground give a few slow swings by chance far more often than many quick ones.
     swings = len(distances) * np.diff(left.values).std(1) / (left.values.std(1) + 1e-30) / math.pi + 1
-    if real.sum() <= least**2 or not (real + noise > 2 * noise * chdtri(swings, _FALSE_ALARM) / swings).any():
+    is_plain = (real + noise > 2 * noise * chdtri(swings, _FALSE_ALARM) / swings).any()
+    cycles = np.arange(1.5, len(distances) / 2, 1 / _OVERSAMPLING)
+    even = np.linspace(distances[0], distances[-1], len(distances))
+    spectra = np.fft.rfft(
+        [np.interp(even, distances, each) for each in left.values * weights], _OVERSAMPLING * len(even)
+    )
+    power = np.sum(np.abs(spectra[:, np.rint(cycles * _OVERSAMPLING).astype(int)]) ** 2, 0)
+    peak = cycles[power.argmax()]
+    octave = power[(cycles > peak / 2) & (cycles < 2 * peak)]
+    is_tone = peak >= _LEAST_CYCLES and power.max() > _TONE * np.median(octave)
+    if not (is_plain or is_tone):
         return None
-    frequencies = np.arange(1.5 * _OVERSAMPLING, _OVERSAMPLING * len(distances) / 2) / _OVERSAMPLING / np.ptp(distances)
 
     def with_sine(frequency: float) -> tuple[np.ndarray, np.ndarray]:
         phases = 2 * math.pi * frequency * distances
         return _fitted(np.column_stack([np.cos(phases), np.sin(phases), trend]), profile.values, weights)
 
-    power = np.abs(left.values * weights @ np.exp(-2j * math.pi * np.outer(distances, frequencies))) ** 2
-    around = frequencies[power.sum(0).argmax()] + np.linspace(-2, 2, 41) * (frequencies[1] - frequencies[0])
+    around = (peak * (1 - 1 / len(even)) + np.linspace(-2, 2, 41) / _OVERSAMPLING) / np.ptp(distances)
     frequency = min(around, key=lambda each: np.sum(weights * with_sine(each)[1] ** 2))
     parameters, residuals = with_sine(frequency)
-    unexplained = replace(profile, values=residuals).mean_squares()[0]
+    sine, unexplained = parameters[:2], replace(profile, values=residuals).mean_squares()[0] * is_plain
+    wave = Wave(np.sqrt(np.sum(sine**2, 0) / 2 + unexplained), float(1 / frequency), float(np.linalg.norm(sine, 2)))
     if unexplained.sum() > real.sum() / 2:
-        return Wave(np.sqrt(real), None, None)
-    sine = parameters[:2]
-    return Wave(np.sqrt(np.sum(sine**2, 0) / 2 + unexplained), float(1 / frequency), float(np.linalg.norm(sine, 2)))
+        wave = Wave(np.sqrt(real), None, None)
+    return wave if math.hypot(*wave.rms) > least else None
 
 
 def _fitted(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,6 @@ from fbmreg.pipeline.dense import DenseField
 from fbmreg.pipeline.striped_field import MOST_SEARCHED
 from fbmreg.tracking.in_place import response
 
-_MOST = 120_000
 _PATCH = 48  # blocks a side, on which the response is measured
 _STRONGEST = 0.8  # the quantile of the weights that none may exceed, as a sharp edge is no surer for being sharp
 
@@ -46,12 +45,12 @@ class Samples:
         return Samples(*(getattr(self, each.name)[:, which] for each in fields(self)))
 
 
-def samples_of(claim: Claim) -> tuple[Samples, float]:
-    """All ground but cloud, or all that `stable` allows; and the side of one sample, in reference pixels."""
+def samples_of(claim: Claim, most: int) -> tuple[Samples, float]:
+    """At most so many, of all ground but cloud, or of all that `stable` allows; and one's side in reference pixels."""
     still, flow = claim.still, claim.displacements.flow
     is_wanted = still.parts.is_still if still.measured.settings.stable else ~still.parts.is_cloud
     if dense := still.measured.dense:
-        samples, side_px = _of_blocks(claim, dense, is_wanted), flow.step[0]
+        samples, side_px = _of_blocks(claim, dense, is_wanted, most), flow.step[0]
     else:
         points = claim.points[claim.points.inliers | claim.points.moved]
         points = points[is_wanted[*flow.cells(points.reference)] | points.inliers]
@@ -62,9 +61,9 @@ def samples_of(claim: Claim) -> tuple[Samples, float]:
     return samples[np.isfinite(samples.moving + samples.misses + samples.weights).all(0)], side_px
 
 
-def _of_blocks(claim: Claim, dense: DenseField, is_wanted: np.ndarray) -> Samples:
+def _of_blocks(claim: Claim, dense: DenseField, is_wanted: np.ndarray, most: int) -> Samples:
     blocks, flow = dense.blocks, claim.displacements.flow
-    cells = spread_over(is_wanted & blocks.is_measured & (blocks.trust > 1 / 2), _MOST)
+    cells = spread_over(is_wanted & blocks.is_measured & (blocks.trust > 1 / 2), most)
     flat = np.ravel_multi_index(tuple(cells), is_wanted.shape)
 
     def taken(values: np.ndarray) -> np.ndarray:

@@ -68,11 +68,14 @@ def _locking_variances(fit: MappingFit) -> np.ndarray:
     return (_LOCKING_PX * options.pixel_px * np.sin(2 * np.pi * fractions).mean(1)) ** 2
 
 
-def possible_motion(claim: Claim, field: ErrorField, moving: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def possible_motion(
+    claim: Claim, field: ErrorField, moving: np.ndarray, errors: np.ndarray, unlocated_px: float
+) -> np.ndarray:
     """(2, n): of the errors at these pixels, the bumps that stand out from ground which is otherwise flat.
 
     Ground that moved by under a pixel has no edge, so the local field follows it. It looks as a fault of the product's
     DEM does, and counts. But where time has passed, and nobody has said which ground is still, it may be either.
+    Between sparse tie points the field is flat for want of data, so a bump must stand out from `unlocated_px` too.
     """
     choice, scenes = claim.fit.choice, claim.scenes
     is_one_day = scenes.moving.record.acquired and scenes.reference.record.acquired and scenes.may_be_of_one_day
@@ -86,7 +89,7 @@ def possible_motion(claim: Claim, field: ErrorField, moving: np.ndarray, errors:
         bumps = errors - np.linalg.lstsq(terms * weights @ terms.T, terms * weights @ errors.T)[0].T @ terms
         weights = 1 / (np.sum(bumps**2, 0) + least_px**2)
     heights = np.hypot(*bumps)
-    return bumps * (heights > _STANDS_OUT * max(np.median(heights), least_px))
+    return bumps * (heights > _STANDS_OUT * max(np.median(heights), least_px, unlocated_px))
 
 
 def _variances_of_mean(claim: Claim, field: ErrorField, errors: Errors) -> np.ndarray:

@@ -111,7 +111,7 @@ class ModuleStep(Record):
     Attributes:
         profile: "across" if the line runs along the track, as one between two detector modules does. "along" if it
             runs across the track, as where lines were dropped.
-        col: The product's column at which the line passes the middle of the overlap.
+        col: The product's column at about the middle of the line.
         row: Its row there.
         east_m: How the error changes eastwards on crossing it, towards higher columns or rows.
         north_m: The same northwards.

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from fbmreg.datum.stripes import track_axes
+from fbmreg.geolocation.direction import track_angles
 from fbmreg.geolocation.figures import Figures, SampledErrors
 from fbmreg.geolocation.patterns import Patterns
 from fbmreg.geolocation.profiles import Profiles
@@ -40,6 +42,23 @@ def test_a_smooth_bend_is_no_step_and_no_jitter_and_many_steps_are_all_found():
     steps = Patterns.of(profiles_of(noise + bends + 0.3 * (POINTS[0] // 100 % 2)), np.eye(2), 0.02).across
     assert [step.distance for step in steps] == pytest.approx([100, 200, 300, 400, 500], abs=2)
     assert [step.size[0] for step in steps] == pytest.approx([0.3, -0.3, 0.3, -0.3, 0.3], abs=0.05)
+
+
+def test_a_tone_is_found_under_the_noise_of_its_lines():
+    values = np.random.default_rng(0).normal(0, 1, POINTS.shape) + 0.15 * np.sin(2 * np.pi * POINTS[1] / 31) * [
+        [1],
+        [0],
+    ]
+    wave = Patterns.of(profiles_of(values), np.eye(2), 0.02).wave
+    assert wave.period == pytest.approx(31, abs=0.1) and wave.amplitude == pytest.approx(0.15, abs=0.03)
+
+
+@pytest.mark.parametrize("degrees", [-28, 3, 12.3])
+def test_one_faint_step_gives_the_direction_of_the_track(degrees):
+    across = track_axes(POINTS, np.radians(degrees))[1]
+    values = np.random.default_rng(0).normal(0, 1, POINTS.shape) + (across > np.median(across))
+    found = track_angles(POINTS, values, np.ones_like(values), 4, (-0.6, 0.6))
+    assert np.degrees(found) == pytest.approx([degrees] * 2, abs=1)
 
 
 def test_the_figures_of_normal_errors_are_rayleighs():

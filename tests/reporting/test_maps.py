@@ -90,7 +90,9 @@ def test_an_assessments_page_names_what_it_found_and_fits_a_phone(show, assessme
     page = show(assessment)
     assert page.title() == f"Geolocation of {MARKUP}, against reference.tif"
     assert "Requirement not met" in page.inner_text(".verdict")
-    assert re.search(r"Jitter of [56]\.\d m RMS.*Step 1 of [\d.]+ ± [\d.]+ m at column 1(59|60|61) ", page.inner_text("body"), re.S)
+    assert re.search(
+        r"Jitter of [56]\.\d m RMS.*Step 1 of [\d.]+ ± [\d.]+ m at column 1(59|60|61) ", page.inner_text("body"), re.S
+    )
     page.set_viewport_size({"width": 400, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") == 400
 
