@@ -96,7 +96,9 @@ class Band:
 
     def read_bands(self, indices: Sequence[int], box: Box) -> np.ndarray:
         """(bands, rows, cols): any bands of its raster, each read as this one is."""
-        result, inside = np.full((len(indices), *box.shape), np.nan, np.float32), box.within(self.raster.part)
+        result, inside = np.empty((len(indices), *box.shape), np.float32), box.within(self.raster.part)
+        if inside != box:
+            result.fill(np.nan)
         if inside.area:
             values, valid = self.raster.read(indices, inside, self.reading.fill)
             for at, index in enumerate(indices):
@@ -107,7 +109,7 @@ class Band:
 
     def thinned(self, box: Box, shape: tuple[int, int]) -> np.ndarray:
         """Evenly spread pixels of a box inside the raster, from its overviews if it has any."""
-        values, result = self.raster.thinned(self.index, box, shape), np.full(shape, np.nan, np.float32)
+        values, result = self.raster.thinned(self.index, box, shape), np.empty(shape, np.float32)
         self._convert(values, ~equal_to(values, self.reading.fill), result)
         return result
 
@@ -122,7 +124,10 @@ class Band:
                 values = (values.astype(float) - reading.offset) * reading.gain
         if values.dtype.kind == "f":
             valid &= np.abs(values) < reading.wild
-        np.copyto(result, values, "unsafe", valid)
+        with np.errstate(over="ignore", invalid="ignore"):  # a masked copy takes three times as long
+            np.copyto(result, values, "unsafe")
+        if not valid.all():
+            np.copyto(result, np.nan, where=~valid)
 
 
 def _greys(raster: Raster, index: int) -> np.ndarray | None:
