@@ -116,7 +116,7 @@ def _tracker(matched: Matched, is_check: bool) -> Tracker:
     reference: View = pair.reference if matched.tracked else replace(pair.reference, image=whole)
     moving: View = pair.moving
     shared = reference.box.under(moving.box, pair.forward(level))
-    if is_check and (factor := math.ceil(math.sqrt(shared.area / _MOST_CHECKED))) > 1:
+    if is_check and (factor := _averaging(matched, shared)) > 1:
         reference, moving = (View(each.image, each.part, each.factor * factor) for each in (reference, moving))
         textures = averaged(textures[0], factor), averaged(textures[1], factor)
         shared = Box(*(side // factor for side in shared))
@@ -134,6 +134,14 @@ def _tracker(matched: Matched, is_check: bool) -> Tracker:
         is_check=is_check,
         components=tuple(_band_pair(each, mapping) for each in components),
     )
+
+
+def _averaging(matched: Matched, shared: Box) -> int:
+    """Of a check. Where slides do not count, and the fragments show nothing uneven, only large pieces are sought."""
+    factor = math.ceil(math.sqrt(shared.area / _MOST_CHECKED))
+    fit = matched.fragments.fit if matched.fragments else None
+    needs_detail = matched.do_slides_count or fit is None or fit.choice.is_wavy
+    return factor if needs_detail or factor == 1 else 2 * factor
 
 
 def _model_of(sample: Sample, mapping: Mapping) -> tuple[tuple[Texture, Texture], Correlation]:

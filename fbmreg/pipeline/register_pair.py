@@ -70,7 +70,9 @@ def solve(scenes: Scenes, start: CoarseRegistration, workers: Workers, tracking:
     """The four steps after the first, under the settings of `start`. The rest is as for `register_pair`."""
     settings = start.settings
     _require_model(settings, tracking)
-    claim, alignments = _concluded(scenes, start, workers, tracking)
+    with advising(scenes, settings):
+        matched, alignments = _match(scenes, start, workers, tracking)
+        claim = conclude(matched, workers, tracking)
     found = claim.registration
     found = replace(found, notices=(*found.notices, *notices_about(claim, tracking)))
     if tracking:
@@ -81,22 +83,16 @@ def solve(scenes: Scenes, start: CoarseRegistration, workers: Workers, tracking:
 
 
 def conclude_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple[Claim, Sequence[Alignment]]:
-    """All five steps, for a caller that wants more than the mapping. The arguments are as for `register_pair`.
+    """All five steps, for an assessment, in which moved ground is left out. The arguments are as for `register_pair`.
 
     Returns:
         The fit with all that was measured; and how the moving image's bands lie, if that was found out on the way.
     """
     _require_model(settings, None)
     start, located = _locate(scenes, settings, workers, True, None, settings.is_datum_given)
-    return _concluded(located, start, workers, None)
-
-
-def _concluded(
-    scenes: Scenes, start: CoarseRegistration, workers: Workers, tracking: Tracking | None
-) -> tuple[Claim, Sequence[Alignment]]:
-    with advising(scenes, start.settings):
-        matched, alignments = _match(scenes, start, workers, tracking)
-        return conclude(matched, workers, tracking), alignments
+    with advising(located, settings):
+        matched, alignments = _match(located, start, workers, None)
+        return conclude(replace(matched, do_slides_count=False), workers), alignments
 
 
 def for_all_bands(
