@@ -34,6 +34,7 @@ nav:
       - first-registration.md
   - How-to guides:
       - recipes.md
+      - assessing.md
       - unlike-sensors.md
       - cameras.md
       - moving-ground.md

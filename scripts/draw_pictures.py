@@ -1,12 +1,15 @@
 """Draw the manual's pictures into docs/pictures/. Those with data in them come from a simulated pair."""
 
+import shutil
 import tempfile
 from pathlib import Path
 
+import cv2
 import matplotlib.pyplot as plt
 import numpy as np
 import rasterio
 from matplotlib.patches import Rectangle
+from playwright.sync_api import sync_playwright
 
 import fbmreg
 from fbmreg._runtime.workers import Workers
@@ -17,6 +20,7 @@ from fbmreg.geometry.transforms import IDENTITY
 from fbmreg.pipeline.fragments.refine import refine
 from fbmreg.records.settings import Settings
 from fbmreg.simulation.scenes import simulate_scene
+from fbmreg.workflows.simulate import write_images
 
 FOLDER = Path(__file__).parent.parent / "docs/pictures"
 BLUE, ORANGE = "#1f5fa8", "#c8591b"
@@ -129,6 +133,31 @@ def cameras() -> plt.Figure:
     return figure
 
 
+def photograph_assessment() -> None:
+    """Two parts of an assessment's page, side by side, as Chromium shows them."""
+
+    def truth(pixels: np.ndarray) -> np.ndarray:
+        return pixels + np.array([0.4 + 0.25 * np.sin(pixels[1] / 14), -0.5 + 0.3 * (pixels[0] > 240)])
+
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
+        paths = Path(folder, "reference.tif"), Path(folder, "product.tif")
+        write_images(paths, simulate_scene((400, 400), truth, np.random.default_rng(0), pixel=1))
+        fbmreg.assess(*paths, folder, max_ce90=30)
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(
+            viewport={"width": 800, "height": 900}
+        )
+        page.goto(Path(folder, "report.html").as_uri())
+        figures = [page.locator(".chart").first, *page.locator("figure:has(.plot)").all()]
+        scatter, *profiles = (
+            cv2.imdecode(np.frombuffer(each.screenshot(), np.uint8), cv2.IMREAD_COLOR) for each in figures
+        )
+    stacked = np.vstack(profiles)
+    margin = len(stacked) - len(scatter)
+    scatter = np.pad(scatter, ((margin // 2, margin - margin // 2), (0, 20), (0, 0)), constant_values=255)
+    cv2.imwrite(str(FOLDER / "assessment.png"), np.hstack([scatter, stacked]), [cv2.IMWRITE_PNG_COMPRESSION, 9])
+
+
 if __name__ == "__main__":
     for draw in (data_path, errors, tracking, relief, cameras):
         draw().savefig(FOLDER / f"{draw.__name__.replace('_', '-')}.png", dpi=100, bbox_inches="tight")
+    photograph_assessment()

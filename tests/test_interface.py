@@ -9,7 +9,7 @@ import pytest
 from pydantic import BaseModel
 
 import fbmreg
-from fbmreg.records.outcomes import Applied, BatchResult, Exported
+from fbmreg.records.outcomes import Applied, AssessedProducts, BatchResult, Exported
 from fbmreg.records.settings import Settings
 from tests.support.pairs import ROOT
 
@@ -39,7 +39,7 @@ def records_in(annotation):
 
 
 def test_every_field_of_a_returned_record_is_documented():
-    records = set(records_in(fbmreg.Solution | BatchResult | Applied | Exported)) - {Settings}
+    records = set(records_in(fbmreg.Solution | BatchResult | AssessedProducts | Applied | Exported)) - {Settings}
     assert len(records) > 15
     for record in records:
         text = "".join(each.__doc__ or "" for each in record.__mro__ if each.__module__.startswith("fbmreg"))

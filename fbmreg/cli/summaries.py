@@ -71,7 +71,7 @@ def _check_lines(solution: Solution) -> list[str]:
 def _circular_lines(accuracy: Accuracy) -> list[str]:
     unit = "m" if accuracy.ce90_m else "px"
     sizes = (accuracy.ce90_m, accuracy.ce95_m) if accuracy.ce90_m else (accuracy.ce90_px, accuracy.ce95_px)
-    return [f"  CE90, CE95    {sizes[0]:.3g} {unit}, {sizes[1]:.3g} {unit}, of the same ground"]
+    return [f"  CE90, CE95    {sizes[0]:.3g} {unit}, {sizes[1]:.3g} {unit}, after the correction"]
 
 
 def _ground_lines(solution: Solution) -> list[str]:

@@ -18,6 +18,7 @@ from fbmreg.reporting.statistics import status_rows
 from fbmreg.reporting.template import fill
 from fbmreg.scenes.scene import Scene, Scenes
 
+_FARTHEST = 10  # sides of the reference, that its map may span to show the moving image too
 _MOST_SIDE = 12_000  # pixels that are read for a picture; the rest of a mosaic is left out
 
 
@@ -54,11 +55,13 @@ def _compared(scenes: Scenes, table: Table | None) -> dict[str, Any]:
     placed = Box.around(outline) if outline is not None else reference.image.box
     theirs, ours = _picture(reference, placed.middle), _picture(moving, moving.image.box.middle)
     both = Box.around(np.array([*theirs["frame"].box, *placed], float).reshape(4, 2).T, 2)
+    is_near = max(both.shape) < _FARTHEST * max(theirs["frame"].box.shape)
     drawn = thinned(table.moving, ours["frame"].side / MARKS) if table else ()
     return {
         "reference": theirs,
         "moving": ours,
-        "both": MapFrame.of(reference.record.grid, both),
+        "both": MapFrame.of(reference.record.grid, both) if is_near else theirs["frame"],
+        "is_near": is_near,
         "outline": None if outline is None else outline.T.round(1).tolist(),
         "marks": [(*table.moving[:, index], table.status[index]) for index in drawn if table],
     }

@@ -1,4 +1,4 @@
-const MOST_ZOOM = 64, TICK_PX = 110, EDGE_SAMPLES = 64;
+const MOST_ZOOM = 64, TICK_PX = 76, EDGE_SAMPLES = 64;
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 for (const swipe of document.querySelectorAll(".swipe")) {
@@ -44,7 +44,7 @@ function drawTicks(ruler, frame, pixelAt, lengthPx, side) {
   for (let n = 0; n < EDGE_SAMPLES; n++) {
     const [first, second] = [samples[n][axis], samples[n + 1][axis]];
     const value = step * Math.ceil(Math.min(first, second) / step), share = (n + (value - first) / (second - first)) / EDGE_SAMPLES;
-    const isCrowded = (share - last) * lengthPx < 0.7 * TICK_PX || Math.abs(share - 0.5) > Math.max(0.5 - 30 / lengthPx, 0.35);
+    const isCrowded = (share - last) * lengthPx < 0.95 * TICK_PX || Math.abs(share - 0.5) > Math.max(0.5 - 30 / lengthPx, 0.35);
     if (!(value < Math.max(first, second)) || isCrowded) continue;
     const tick = document.createElement("span");
     tick.textContent = written(frame, axis, value, step);
