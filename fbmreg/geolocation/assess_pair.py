@@ -27,6 +27,7 @@ from fbmreg.geometry.pixels import Box
 from fbmreg.pipeline.advice import advising
 from fbmreg.pipeline.claim import Claim
 from fbmreg.pipeline.register_pair import conclude_pair
+from fbmreg.pipeline.verdict import require_one_layer
 from fbmreg.records.assessment import Assessment, to_millimetres
 from fbmreg.records.base import rounded
 from fbmreg.records.settings import Settings
@@ -85,7 +86,10 @@ def assess_pair(
     scenes, grid = claim.scenes, claim.scenes.reference.record.grid
     region = Box.around(claim.fit.mapping.forward(claim.overlap))
     metres = east_and_north(grid, region, region.middle)
-    field = error_field(claim, Delivered.of(claim.fit, scenes, claim.overlap, geoid_m), metres)
+    field = error_field(claim, Delivered.of(claim.fit, scenes, claim.overlap, geoid_m), metres, workers)
+    if not field.joins_layers:
+        with advising(scenes, settings):
+            require_one_layer(claim)
     uncertainty = Uncertainty.of(claim, field)
     _require_accuracy(claim, field, uncertainty)
     errors, at_positions = _sampled(claim, field, uncertainty, region)

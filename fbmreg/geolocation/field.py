@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from fbmreg._runtime.workers import Workers
 from fbmreg.datum.ground import Ground, GroundMap
 from fbmreg.datum.stripes import likely_angles, track_axes
 from fbmreg.field.score import BLOCK
@@ -30,6 +31,7 @@ from fbmreg.geometry.transforms import Polynomial
 from fbmreg.pipeline.claim import Claim
 from fbmreg.pipeline.striped_field import MOST_SEARCHED
 from fbmreg.scenes.scene import Scene
+from fbmreg.tracking.blocks import stepped_again
 
 _LEAST_BANDS = 4  # that lie apart across the track, for them to be jitter; a glacier or two may cross it as well
 # In the coarser image's pixels. The estimator's pull towards whole pixels makes stripes of up to half of this.
@@ -37,6 +39,7 @@ _LEAST_PX = 0.02
 _PEAK = 4  # times the RMS of an uneven error, which its peaks reach
 _FIRST_SAMPLES = 100_000
 _MARGIN_CELLS = 4
+_NEARLY_ALL = 0.9
 _BIAS_PX = 0.05  # the most that the samples have, in pixels as they were matched
 
 
@@ -54,6 +57,7 @@ class ErrorField:
         patterns: What those show, in metres.
         stripes: Those patterns in the mapping's misses. None if there are none, and the profiles then follow the
             product's own columns and rows.
+        joins_layers: Whether a second layer, which might have been the still ground, counts too.
     """
 
     delivered: Delivered
@@ -64,6 +68,7 @@ class ErrorField:
     profiles: Profiles | None
     patterns: Patterns
     stripes: Profiles | None
+    joins_layers: bool
 
     @property
     def seams(self) -> list[Piece]:
@@ -87,16 +92,22 @@ class ErrorField:
         return _misses_of(pieces, self.ground, mapped)
 
 
-def error_field(claim: Claim, delivered: Delivered, metres: np.ndarray) -> ErrorField:
+def error_field(claim: Claim, delivered: Delivered, metres: np.ndarray, workers: Workers) -> ErrorField:
     """From an accepted pair, the product's own placement, and the matrix (2, 2) from reference pixels to metres."""
-    field, has_track = _from_samples(claim, delivered, metres, _FIRST_SAMPLES)
-    cells = int(claim.displacements.is_measured.sum())
-    # A part of a large scene shows whether it has stripes, and all of it shows their steps twice as well.
-    return _from_samples(claim, delivered, metres, cells)[0] if has_track and cells > 1.5 * _FIRST_SAMPLES else field
+    field, has_track = _from_samples(claim, delivered, metres, *samples_of(claim, _FIRST_SAMPLES))
+    cells = claim.displacements.is_measured.size
+    if has_track and not any(field.patterns) and cells > 2 * _FIRST_SAMPLES:  # all of a large scene may show steps
+        field = _from_samples(claim, delivered, metres, *samples_of(claim, cells))[0]
+    if any(field.patterns) and (dense := claim.still.measured.dense):  # a first look finds them, but not their size
+        blocks = stepped_again(dense.tracker, dense.blocks, workers)
+        field = _from_samples(claim, delivered, metres, *samples_of(claim, cells, blocks))[0]
+    return field
 
 
-def _from_samples(claim: Claim, delivered: Delivered, metres: np.ndarray, most: int) -> tuple[ErrorField, bool]:
-    samples, side_px = samples_of(claim, most)
+def _from_samples(
+    claim: Claim, delivered: Delivered, metres: np.ndarray, samples: Samples, side_px: float
+) -> tuple[ErrorField, bool]:
+    """The field, and whether any direction stood out as a track."""
     scale = claim.fit.mapping.pixel_size(claim.overlap.mean(1))
     pixel_px = claim.fit.options.pixel_px
     matched_px = max(side_px / BLOCK, pixel_px) if claim.still.measured.dense else pixel_px
@@ -135,9 +146,11 @@ def _from_samples(claim: Claim, delivered: Delivered, metres: np.ndarray, most: 
         left = lines.profiles(samples, samples.misses - in_seams, profiles.angle)
         stripes = left and _named_parts(left, patterns)
     kinds = np.where(np.isin(pieces, counted[1:]), np.uint8(Ground.VERIFIED), claim.ground.kinds)
-    field = ErrorField(
-        delivered, claim.fit.mapping, replace(ground, kinds=kinds), rigid, bumps, profiles, patterns, stripes
+    ground, datum = replace(ground, kinds=kinds), claim.still.parts.datum
+    joins = bool(
+        datum and datum.rival and np.mean(ground.classify(datum.rival.points.moving) == Ground.VERIFIED) > _NEARLY_ALL
     )
+    field = ErrorField(delivered, claim.fit.mapping, ground, rigid, bumps, profiles, patterns, stripes, joins)
     return field, bool(tracks)
 
 

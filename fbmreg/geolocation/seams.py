@@ -49,7 +49,7 @@ class Piece(NamedTuple):
 def rigid_pieces(
     ground: GroundMap, pieces: np.ndarray, displacements: Displacements, is_cloud: np.ndarray
 ) -> Iterator[Piece]:
-    """Those of the pieces that are large and rigid, and are no cloud.
+    """Those of the pieces that are large, and may be seams.
 
     Args:
         ground: What was verified, and what lies apart.
@@ -75,17 +75,17 @@ def rigid_pieces(
             continue
         samples = (misses[:, *spread_over(each, _SAMPLED)].astype(float) for each in (core, margin))
         shifts = _shifts(*samples, noise_px=noise_px, pixel_px=displacements.pixel_px)
-        if shifts is None:
-            continue
         cells = np.array(np.nonzero(piece))
-        nearest = np.hypot(*(nearest_filled(misses, core)[:, *cells, None] - shifts[:, None])).argmin(1)
+        own = nearest_filled(misses, core)[:, *cells].astype(float)
         may_be_cloud = is_cloud[piece].mean() > 1 / 2
         least_cells = max(_LEAST_EDGE_CELLS, may_be_cloud * min(piece.shape) / 2)
         is_wide = np.mean(from_still[piece] > 2) > _LEAST_CORE
-        is_seam = bool(is_wide and (piece & is_rim).any())
-        is_seam = is_seam and _is_straight(spread_over(piece & (from_still < 2) & ~is_rim, _SAMPLED), least_cells)
-        if is_seam or not may_be_cloud:
-            yield Piece(label, cells, shifts[:, nearest], is_seam)
+        edge = spread_over(piece & (from_still < 2) & ~is_rim, _SAMPLED)
+        lines = _straight_lines(edge, least_cells) if is_wide and (piece & is_rim).any() else 0
+        if shifts is not None and (lines or not may_be_cloud):
+            yield Piece(label, cells, shifts[:, np.hypot(*(own[..., None] - shifts[:, None])).argmin(1)], bool(lines))
+        elif lines == 1:  # a glacier has two sides, and changed ground can make a seam look sheared
+            yield Piece(label, cells, own, False)
 
 
 def peaks(ground: GroundMap, pieces: np.ndarray, most_px: float) -> Iterator[Piece]:
@@ -118,23 +118,23 @@ def _shifts(misses: np.ndarray, at_margin: np.ndarray, *, noise_px: float, pixel
     return None
 
 
-def _is_straight(edge: np.ndarray, least_span: float) -> bool:
-    """Whether nearly all of an edge's cells (2, n) lie on one line, or on two, as the Hough transform finds them."""
+def _straight_lines(edge: np.ndarray, least_span: float) -> int:
+    """On how many lines nearly all of an edge's cells (2, n) lie, by the Hough transform; 0 unless it is one or two."""
     count = edge.shape[1]
     span = np.hypot(*np.ptp(edge, axis=1)) if count else 0
     if span < least_span:
-        return False
+        return 0
     width, angles = (
         np.clip(_LINE_SHARE * span, *_LINE_CELLS),
         np.linspace(0, math.pi, 2 * math.ceil(span), endpoint=False),
     )
     distances = np.transpose([np.cos(angles), np.sin(angles)]) @ edge
-    for _ in range(_MOST_LINES):
+    for lines in range(1, _MOST_LINES + 1):
         ranked = np.sort(distances, 1)
         held = np.array([np.searchsorted(each, each + width) for each in ranked]) - np.arange(ranked.shape[1])
         angle, first = np.unravel_index(held.argmax(), held.shape)
         offsets = distances[angle] - ranked[angle, first]
         distances = distances[:, (offsets < 0) | (offsets >= width)]
         if distances.shape[1] <= (1 - _NEARLY_ALL) * count:
-            return True
-    return False
+            return lines
+    return 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,7 +39,9 @@ class Uncertainty:
     @classmethod
     def of(cls, claim: Claim, field: ErrorField) -> Uncertainty:
         """At the positions of the claim's `overlap`."""
-        fit, overlap = claim.claimed_fit, claim.overlap
+        fit, overlap, datum = claim.claimed_fit, claim.overlap, claim.still.parts.datum
+        if datum and field.joins_layers:  # it does not matter then which of them was fitted
+            fit = replace(fit, options=claim.fit.options).misplaced(datum.flow_px)
         errors, choice = fit.errors_at(overlap), fit.choice
         common = (errors.shared + errors.bias).mean(1) + _locking_variances(fit) + field.delivered.variances
         nothing = np.zeros_like(overlap)

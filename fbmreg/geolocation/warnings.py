@@ -23,7 +23,8 @@ def notices_about(
 ) -> Iterator[Notice]:
     """`metres` is (2, 2): from a step in the reference's pixels to metres east and north."""
     yield from claim.still.measured.matched.start.notices
-    yield from about_datum(claim.still.parts.datum, found.settings)
+    if not field.joins_layers:
+        yield from about_datum(claim.still.parts.datum, found.settings)
     for piece in field.seams:
         remedy = "if that ground moved, as at a fault, give --stable over the rest"
         seen = f"{_described(piece, field, metres)}, behind a straight edge"
@@ -58,4 +59,4 @@ def notices_about(
 
 def _described(piece: Piece, field: ErrorField, metres: np.ndarray) -> str:
     moving = np.nan_to_num(field.mapping.inverse(field.ground.misses.pixels(np.median(piece.cells, 1)[::-1, None])))
-    return f"a rigid part {where(moving)} lies {compass(*metres @ np.median(piece.misses, 1))} of the rest"
+    return f"a part {where(moving)} lies {compass(*metres @ np.median(piece.misses, 1))} of the rest"

@@ -137,10 +137,10 @@ def _tracker(matched: Matched, is_check: bool) -> Tracker:
 
 
 def _averaging(matched: Matched, shared: Box) -> int:
-    """Of a check. Where slides do not count, and the fragments show nothing uneven, only large pieces are sought."""
+    """Of a check. An assessment needs no small slides, so it needs detail only where fragments are uneven."""
     factor = math.ceil(math.sqrt(shared.area / _MOST_CHECKED))
     fit = matched.fragments.fit if matched.fragments else None
-    needs_detail = matched.do_slides_count or fit is None or fit.choice.is_wavy
+    needs_detail = not matched.is_assessed or fit is None or fit.choice.is_wavy
     return factor if needs_detail or factor == 1 else 2 * factor
 
 

@@ -92,7 +92,7 @@ def conclude_pair(scenes: Scenes, settings: Settings, workers: Workers) -> tuple
     start, located = _locate(scenes, settings, workers, True, None, settings.is_datum_given)
     with advising(located, settings):
         matched, alignments = _match(located, start, workers, None)
-        return conclude(replace(matched, do_slides_count=False), workers), alignments
+        return conclude(replace(matched, is_assessed=True), workers), alignments
 
 
 def for_all_bands(

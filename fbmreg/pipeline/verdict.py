@@ -46,9 +46,22 @@ def judge_pair(still: StillGround, claim: Claim | None) -> Claim:
             matched=np.mean(claim.ground.classify(points.moving) != Ground.UNCHECKED) - contradicting,
             contradicting=contradicting,
         )
+    if measured.matched.is_assessed:  # two layers may both be the product's: see `require_one_layer`
+        evidence = replace(evidence, rival_px=0.0)
     require(evidence, settings, datum, points, claim)
     assert claim is not None
     return claim
+
+
+def require_one_layer(claim: Claim) -> None:
+    """For an assessment, once its two layers have proved not to be two sides of a seam.
+
+    Raises:
+        RegistrationError: Either may be the still ground.
+    """
+    datum, pixel_px = claim.still.parts.datum, claim.displacements.pixel_px
+    if datum and _must_choose(datum, pixel_px):
+        require(Evidence(rival_px=math.inf), claim.still.measured.settings, datum, claim.points)
 
 
 def _must_choose(datum: Datum, pixel_px: float) -> bool:

@@ -11,11 +11,14 @@ from typing import TypeVar
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
+from fbmreg.field.score import BLOCK
 from fbmreg.geometry.coverage import spread_over
 from fbmreg.geometry.filters.masks import grown, nearest_filled, piece_sums
 from fbmreg.geometry.pixels import Box, Transform
 from fbmreg.tracking.errors import CellStatus, as_nodes, suspected_variance
 from fbmreg.tracking.in_place import if_in_place
+from fbmreg.tracking.level import Evidence
+from fbmreg.tracking.pyramid import read_level
 from fbmreg.tracking.smoothing import kink_bias
 from fbmreg.tracking.tile import BlockField, track_tile
 from fbmreg.tracking.tracker import COARSEST, Tracker
@@ -65,6 +68,24 @@ def track_blocks(
         is_island = piece_sums(found.is_measured, found.is_measured) < _LEAST_ISLAND
         found.status[is_island & found.is_measured & grown(is_ambiguous, _BESIDE)] = CellStatus.AMBIGUOUS
     return found
+
+
+def stepped_again(tracker: Tracker, blocks: BlockField, workers: Workers) -> BlockField:
+    """With each measured block matched once more, from the field. A first step may be too long or short by a fifth."""
+    result = replace(blocks, displacement=blocks.displacement.copy(), information=blocks.information.copy())
+    is_measured = blocks.is_measured
+
+    def step(box: Box) -> Evidence:
+        part = box.slices_in(tracker.blocks)
+        start = nearest_filled(blocks.field[:2, *part], is_measured[part])
+        level = read_level(tracker, tracker.pixels_of(box), factor=1, rim=1 + math.ceil(np.abs(start).max() / BLOCK))
+        return level.match(np.ascontiguousarray(start), np.ones(box.shape, bool))
+
+    for own, inside, found in _by_tiles("Measuring", step, tracker.blocks, workers):
+        is_taken = is_measured[own] & (found.information[0, *inside] > 0)
+        np.copyto(result.displacement[:, *own], found.displacement[:, *inside], where=is_taken)
+        np.copyto(result.information[:, *own], found.information[:, *inside], where=is_taken)
+    return result
 
 
 def refitted(blocks: BlockField, workers: Workers) -> BlockField:

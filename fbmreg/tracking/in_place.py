@@ -34,27 +34,7 @@ def if_in_place(tracker: Tracker, box: Box) -> BlockField | None:
         return None
     status = np.where(matching.is_seen, np.uint8(CellStatus.NO_MATCH), np.uint8(CellStatus.NO_DATA)) * ~is_measured
     nothing = np.zeros_like(trust)
-    evidence = displacement, information, trust, matching.correlation
-    return BlockField(*evidence, nothing, nothing, trust, field, status, np.ones(status.shape, bool))
-
-
-def response(tracker: Tracker, blocks: BlockField, box: Box, size_px: float) -> np.ndarray:
-    """(2,): the share of a displacement of this size that one step finds, along columns and rows. It is about 1.
-
-    The measured blocks of a box are matched from either side of where they lie, and their answers are compared.
-    """
-    part = box.slices_in(tracker.blocks)
-    level, wanted = (
-        read_level(tracker, tracker.pixels_of(box), factor=1, rim=1),
-        blocks.status[part] == CellStatus.MEASURED,
-    )
-    middle = np.median(blocks.field[:2, *part][:, wanted], 1)[:, None, None] * np.ones(level.shape, np.float32)
-    found = []
-    for axis, step in enumerate(size_px * np.eye(2, dtype=np.float32)[..., None, None]):
-        ahead, behind = (level.match(middle + each, wanted) for each in (step, -step))
-        weights = (ahead.information + behind.information)[2 * axis] * wanted + 1e-12
-        found.append(1 - np.average((ahead.displacement - behind.displacement)[axis], weights=weights) / (2 * size_px))
-    return np.array(found)
+    return BlockField(displacement, information, trust, matching.correlation, nothing, nothing, trust, field, status)
 
 
 def _look(tracker: Tracker, pixels: Box, factor: int, rim: int) -> Matching:

@@ -48,7 +48,6 @@ class BlockField:
         sharpness: (rows, cols), at most 1: how far its own fine detail shows that it lies off the mapping, if it does.
         field: (4, rows, cols): the displacement that the windows give, and its mean squared error on each axis.
         status: (rows, cols): a `CellStatus`.
-        is_one_step: (rows, cols): whether its displacement is a single step from the mapping. See `in_place.response`.
     """
 
     displacement: np.ndarray
@@ -60,7 +59,6 @@ class BlockField:
     sharpness: np.ndarray
     field: np.ndarray
     status: np.ndarray
-    is_one_step: np.ndarray
 
     @classmethod
     def none(cls, shape: tuple[int, int]) -> BlockField:
@@ -69,18 +67,7 @@ class BlockField:
         trust, correlation, hole, suspected, sharpness = (np.zeros(shape, np.float16) for _ in range(5))
         field = np.full((4, *shape), np.nan, np.float32)
         status = np.full(shape, CellStatus.NO_DATA, np.uint8)
-        return cls(
-            displacement,
-            information,
-            trust,
-            correlation,
-            hole,
-            suspected,
-            sharpness,
-            field,
-            status,
-            np.zeros(shape, bool),
-        )
+        return cls(displacement, information, trust, correlation, hole, suspected, sharpness, field, status)
 
     @property
     def is_measured(self) -> np.ndarray:
@@ -140,8 +127,7 @@ def track_tile(tracker: Tracker, box: Box, proposals: Sequence[Transform], grid_
     is_locked = locked(pyramid, on_grid) & (status == CellStatus.MEASURED)
     status[is_locked | (is_repeating & fine.is_seen)] = CellStatus.AMBIGUOUS
     suspected = suspected_variance(blocks.displacement - field[:2], blocks.information, blocks.correlation, blocks.hole)
-    sharpness = _sharpness(blocks, field, pyramid.in_place)
-    found = BlockField(*blocks[:5], suspected, sharpness, nodes, status, np.zeros(status.shape, bool))
+    found = BlockField(*blocks[:5], suspected, _sharpness(blocks, field, pyramid.in_place), nodes, status)
     if tracker.is_check:
         _add_faint_ground(found, fine, on_grid)
     return found

@@ -30,7 +30,7 @@ def test_jitter_and_a_step_are_named_with_their_size_on_a_slanted_track(tmp_path
     assert_figures(found, true_errors(offset))
     assert found.track_azimuth_deg == pytest.approx(180 + np.degrees(0.2), abs=1.5)
     assert found.jitter.period_px == pytest.approx(70, abs=2)
-    assert (found.jitter.amplitude_m, found.jitter.period_m) == pytest.approx((9, 2100), rel=0.15)
+    assert (found.jitter.amplitude_m, found.jitter.period_m) == pytest.approx((9, 2100), rel=0.1)
     [step] = found.steps
     assert step.profile == "across" and step.col * np.cos(0.2) + step.row * np.sin(0.2) == pytest.approx(180, abs=3)
     assert np.hypot(step.east_m, step.north_m - 12) < 3 * step.std_m < 9
@@ -41,6 +41,7 @@ def test_jitter_and_a_step_are_named_with_their_size_on_a_slanted_track(tmp_path
     [
         pytest.param(lambda col, row: (0.2 + 0.45 * np.sin(row / 6), 0), [], id="jitter too quick for a mapping"),
         pytest.param(lambda col, row: (0.3, 2.0 * (col > 200)), ["seam_counted"], id="a module two pixels off"),
+        pytest.param(lambda col, row: (2.2, 2.5 + 1.2 * (col > 144)), ["seam_counted"], id="two equal halves"),
         pytest.param(lambda col, row: (3.0 * (row + col > 380), 0.2), ["seam_counted"], id="a slanted seam"),
     ],
 )

@@ -55,7 +55,7 @@ class Matched:
         tried: The ways in which they were matched, the best first. There are none if the result is to be fitted to the
             dense field, and not to them.
         is_all_ground: Whether all the overlap is to be looked at, and not only where the fragments lie.
-        do_slides_count: Whether small pieces of moved ground matter to the result, as they do to a claimed error.
+        is_assessed: Whether the moving image's own error is wanted, in which seams count and moved ground does not.
         tracked: The mixtures of bands to track in their place: one to find the ground by, and then any components.
         bands: Those that were used, if there were several.
         cloud_level: The brightness from which the moving image shows cloud that the reference has too, but elsewhere.
@@ -68,7 +68,7 @@ class Matched:
     mapping: Mapping
     tried: Sequence[Refined] = ()
     is_all_ground: bool = True
-    do_slides_count: bool = True
+    is_assessed: bool = False
     tracked: Sequence[Sample] = ()
     bands: BandsUsed | None = None
     cloud_level: float | None = None
