@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import cv2
@@ -57,35 +59,65 @@ def rigid_pieces(
         displacements: From the mapping, on the same cells.
         is_cloud: (rows, cols): those that look like cloud that drifted, as a seam through a cloudy scene may too.
     """
-    is_checked = ground.kinds != Ground.UNCHECKED
     sizes = np.bincount(pieces.ravel())
-    labels = np.flatnonzero(sizes[1:] > _LEAST_SHARE * is_checked.sum()) + 1
-    if not labels.size or not ground.is_seen.any():
-        return
-    # A median keeps edges, and takes out the scatter of weak texture.
-    misses = np.array([cv2.medianBlur(each, 5) for each in ground.misses.values])
-    noise_px = float(robust_std(displacements.flow.values[:, *spread_over(ground.is_seen, 10 * _SAMPLED)]))
-    is_rim = grown(np.pad(~is_checked, 1, constant_values=True), 2)[1:-1, 1:-1]
-    from_still = distance_to(ground.kinds == Ground.VERIFIED)
-    for label in labels.tolist():
-        piece = pieces == label
-        core = inner(piece, 2) & displacements.is_measured
-        margin = core & (from_still <= _MARGIN_CELLS)
-        if core.sum() < piece.sum() / 4 or not margin.any():  # it is all edge, or was hardly seen
-            continue
-        samples = (misses[:, *spread_over(each, _SAMPLED)].astype(float) for each in (core, margin))
-        shifts = _shifts(*samples, noise_px=noise_px, pixel_px=displacements.pixel_px)
+    labels = np.flatnonzero(sizes[1:] > _LEAST_SHARE * np.count_nonzero(ground.kinds != Ground.UNCHECKED)) + 1
+    if labels.size and ground.is_seen.any():
+        surroundings = _Surroundings(ground, displacements)
+        judged = (surroundings.judged(label, pieces == label, is_cloud) for label in labels.tolist())
+        yield from filter(None, judged)
+
+
+@dataclass(frozen=True)
+class _Surroundings:
+    """What all pieces are judged against. Arrays are shaped (..., rows, cols)."""
+
+    ground: GroundMap
+    displacements: Displacements
+
+    def judged(self, label: int, piece: np.ndarray, is_cloud: np.ndarray) -> Piece | None:
+        """A seam, or a piece that may be one. None if it plainly moved."""
+        is_measured, inside = self.displacements.is_measured, inner(piece, 2)
+        core, margin = inside & is_measured, inside & (self._from_still <= _MARGIN_CELLS)
+        if not (margin & is_measured).any():
+            return None
+        misses, at_margin = (
+            self._misses[:, *spread_over(each, _SAMPLED)].astype(float) for each in (core, core & margin)
+        )
+        shifts = _shifts(misses, at_margin, self._noise_px, self.displacements.pixel_px)
+        may_be_cloud = bool(is_cloud[piece].mean() > 1 / 2)
+        lines = self._lines_of(piece, may_be_cloud) if core.sum() > piece.sum() / 4 else 0
         cells = np.array(np.nonzero(piece))
-        own = nearest_filled(misses, core)[:, *cells].astype(float)
-        may_be_cloud = is_cloud[piece].mean() > 1 / 2
-        least_cells = max(_LEAST_EDGE_CELLS, may_be_cloud * min(piece.shape) / 2)
-        is_wide = np.mean(from_still[piece] > 2) > _LEAST_CORE
-        edge = spread_over(piece & (from_still < 2) & ~is_rim, _SAMPLED)
-        lines = _straight_lines(edge, least_cells) if is_wide and (piece & is_rim).any() else 0
-        if shifts is not None and (lines or not may_be_cloud):
-            yield Piece(label, cells, shifts[:, np.hypot(*(own[..., None] - shifts[:, None])).argmin(1)], bool(lines))
-        elif lines == 1:  # a glacier has two sides, and changed ground can make a seam look sheared
-            yield Piece(label, cells, own, False)
+        own = nearest_filled(self._misses, core)[:, *cells].astype(float)
+        if shifts is not None and lines:
+            return Piece(label, cells, shifts[:, np.hypot(*(own[..., None] - shifts[:, None])).argmin(1)], True)
+        is_torn = is_measured[margin].mean() < 2 / 3 * is_measured[inside].mean()  # by a shear too strong to match
+        is_sheared = shifts is None and (is_torn or _is_sheared(misses, at_margin))
+        has_moved = (may_be_cloud or is_sheared) and lines != 1  # a glacier has two sides
+        return None if has_moved else Piece(label, cells, own, False)
+
+    def _lines_of(self, piece: np.ndarray, may_be_cloud: bool) -> int:
+        """How many straight lines cut a wide piece off the image; 0 unless one or two do."""
+        if np.mean(self._from_still[piece] > 2) <= _LEAST_CORE or not (piece & self._is_rim).any():
+            return 0
+        edge = spread_over(piece & (self._from_still < 2) & ~self._is_rim, _SAMPLED)
+        return _straight_lines(edge, max(_LEAST_EDGE_CELLS, may_be_cloud * min(piece.shape) / 2))
+
+    @cached_property
+    def _misses(self) -> np.ndarray:
+        """A median keeps edges, and takes out the scatter of weak texture."""
+        return np.array([cv2.medianBlur(each, 5) for each in self.ground.misses.values])
+
+    @cached_property
+    def _noise_px(self) -> float:
+        return float(robust_std(self.displacements.flow.values[:, *spread_over(self.ground.is_seen, 10 * _SAMPLED)]))
+
+    @cached_property
+    def _is_rim(self) -> np.ndarray:
+        return grown(np.pad(self.ground.kinds == Ground.UNCHECKED, 1, constant_values=True), 2)[1:-1, 1:-1]
+
+    @cached_property
+    def _from_still(self) -> np.ndarray:
+        return distance_to(self.ground.kinds == Ground.VERIFIED)
 
 
 def peaks(ground: GroundMap, pieces: np.ndarray, most_px: float) -> Iterator[Piece]:
@@ -99,7 +131,7 @@ def peaks(ground: GroundMap, pieces: np.ndarray, most_px: float) -> Iterator[Pie
         yield Piece(label, own, ground.misses.values[:, *own].astype(float), True)
 
 
-def _shifts(misses: np.ndarray, at_margin: np.ndarray, *, noise_px: float, pixel_px: float) -> np.ndarray | None:
+def _shifts(misses: np.ndarray, at_margin: np.ndarray, noise_px: float, pixel_px: float) -> np.ndarray | None:
     """(2, k): a few well parted shifts, if nearly all misses (2, n) lie at one of them, and most at the margin do."""
     apart_px = APART_PX * pixel_px
     tolerance = max(min(_SHEAR * np.median(np.hypot(*misses)), apart_px / 2), 3 * noise_px)
@@ -116,6 +148,13 @@ def _shifts(misses: np.ndarray, at_margin: np.ndarray, *, noise_px: float, pixel
             is_sharp = np.mean(np.hypot(*(at_margin[..., None] - found[:, None])).min(1) < tolerance) > 1 / 2
             return found if is_sharp else None
     return None
+
+
+def _is_sheared(misses: np.ndarray, at_margin: np.ndarray) -> bool:
+    """Plainly so: changed ground scatters a seam's misses (2, n) too, but by less, and slows no margin."""
+    usual = np.median(misses, 1, keepdims=True)
+    spread = max(np.median(np.hypot(*(each - usual))) for each in (misses, at_margin))
+    return bool(spread > 2 * _SHEAR * np.hypot(*usual[:, 0]))
 
 
 def _straight_lines(edge: np.ndarray, least_span: float) -> int:
