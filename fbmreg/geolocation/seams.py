@@ -90,8 +90,7 @@ class _Surroundings:
         own = nearest_filled(self._misses, core)[:, *cells].astype(float)
         if shifts is not None and lines:
             return Piece(label, cells, shifts[:, np.hypot(*(own[..., None] - shifts[:, None])).argmin(1)], True)
-        is_torn = is_measured[margin].mean() < 2 / 3 * is_measured[inside].mean()  # by a shear too strong to match
-        is_sheared = shifts is None and (is_torn or _is_sheared(misses, at_margin))
+        is_sheared = shifts is None and _is_sheared(misses, at_margin)
         has_moved = (may_be_cloud or is_sheared) and lines != 1  # a glacier has two sides
         return None if has_moved else Piece(label, cells, own, False)
 
@@ -153,8 +152,8 @@ def _shifts(misses: np.ndarray, at_margin: np.ndarray, noise_px: float, pixel_px
 def _is_sheared(misses: np.ndarray, at_margin: np.ndarray) -> bool:
     """Plainly so: changed ground scatters a seam's misses (2, n) too, but by less, and slows no margin."""
     usual = np.median(misses, 1, keepdims=True)
-    spread = max(np.median(np.hypot(*(each - usual))) for each in (misses, at_margin))
-    return bool(spread > 2 * _SHEAR * np.hypot(*usual[:, 0]))
+    length, spread, near_edge = (np.median(np.hypot(*each)) for each in (misses, misses - usual, at_margin))
+    return bool(spread > 2 * _SHEAR * length or near_edge < (1 - _SHEAR / 2) * length)
 
 
 def _straight_lines(edge: np.ndarray, least_span: float) -> int:

@@ -91,7 +91,7 @@ def test_the_index_links_each_report_and_plots_each_scene(done, show):
     targets = [Path(each) for each in links.evaluate_all("all => all.map(a => decodeURIComponent(a.pathname))")]
     assert len(set(targets)) == 19 and all(path.is_file() for path in targets)
     heights = [float(dot.get_attribute("cy")) for dot in page.locator(".plot").first.locator(".series1").all()]
-    assert len(heights) == 18 and heights == sorted(heights, reverse=True)
+    assert len(heights) == 18 and heights == sorted(heights)  # each header is farther west
     assert page.locator(".plot").last.locator("circle").count() == 18 and page.locator(".gap").count() == 4
 
 

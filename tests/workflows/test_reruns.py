@@ -8,7 +8,7 @@ import rasterio
 import fbmreg
 from fbmreg.io.outputs.atomic import exclusive
 from fbmreg.io.raster.datasets import open_raster
-from fbmreg.workflows import register
+from fbmreg.workflows import register_scenes
 from tests.support.pairs import BOX, read, refusal, run, write
 from tests.support.server import serving
 
@@ -33,14 +33,14 @@ def test_a_sidecar_that_changes_the_values_is_a_change_and_statistics_are_none(p
 
 
 def test_an_input_that_is_replaced_during_a_run_gives_no_result(pair, tmp_path, monkeypatch):
-    moving, solve = shutil.copy(pair.moving, tmp_path / "moving.tif"), register.with_check_points
+    moving, solve = shutil.copy(pair.moving, tmp_path / "moving.tif"), register_scenes.with_check_points
 
     def replaced_meanwhile(*arguments, **options):
         found = solve(*arguments, **options)
         write(tmp_path / "new.tif", read(pair.reference)).replace(moving)
         return found
 
-    monkeypatch.setattr(register, "with_check_points", replaced_meanwhile)
+    monkeypatch.setattr(register_scenes, "with_check_points", replaced_meanwhile)
     assert "changed" in refusal("register", pair.reference, moving, "-o", tmp_path / "out")
     assert not list(tmp_path.glob("out/*"))
 
