@@ -7,20 +7,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from fbmreg._runtime.workers import Workers
 from fbmreg.datum.ground import Ground, GroundMap
-from fbmreg.datum.stripes import likely_angles, track_axes
 from fbmreg.field.score import BLOCK
 from fbmreg.fitting.calibration import APART_PX, LEAST_POINTS
 from fbmreg.fitting.fit import MappingFit
 from fbmreg.fitting.selection import least_field_px
-from fbmreg.geolocation.direction import track_angles
 from fbmreg.geolocation.headers import Delivered
-from fbmreg.geolocation.patterns import Patterns, runs_right_through
+from fbmreg.geolocation.lines import Lines, jittering_pieces
+from fbmreg.geolocation.patterns import Patterns
 from fbmreg.geolocation.profiles import Profiles
 from fbmreg.geolocation.samples import Samples, samples_of
 from fbmreg.geolocation.seams import Piece, peaks, rigid_pieces
@@ -30,10 +28,8 @@ from fbmreg.geometry.mapping import Mapping
 from fbmreg.geometry.transforms import Polynomial
 from fbmreg.pipeline.claim import Claim
 from fbmreg.pipeline.striped_field import MOST_SEARCHED
-from fbmreg.scenes.scene import Scene
 from fbmreg.tracking.blocks import stepped_again
 
-_LEAST_BANDS = 4  # that lie apart across the track, for them to be jitter; a glacier or two may cross it as well
 # In the coarser image's pixels. The estimator's pull towards whole pixels makes stripes of up to half of this.
 _LEAST_PX = 0.02
 _PEAK = 4  # times the RMS of an uneven error, which its peaks reach
@@ -111,21 +107,11 @@ def _from_samples(
     scale = claim.fit.mapping.pixel_size(claim.overlap.mean(1))
     pixel_px = claim.fit.options.pixel_px
     matched_px = max(side_px / BLOCK, pixel_px) if claim.still.measured.dense else pixel_px
-    lines = _Lines(claim.scenes.moving, side_px / scale, matched_px / scale)
+    lines = Lines(claim.scenes.moving, side_px / scale, matched_px / scale)
     ground = claim.seen
     pieces = pieces_of(ground.has_moved)
     labels = pieces[*ground.misses.cells(samples.mapped)]
-    rigid: list[Piece] = []
-    bumps: list[Piece] = []
-    jittering = np.empty(0, int)
-    settings = claim.still.measured.settings
-    if ground.has_moved.any() and settings.moving_ground == "auto" and not settings.stable:
-        jittering = _jittering(samples, labels, lines, APART_PX / 2 * pixel_px)
-        rigid = list(
-            rigid_pieces(ground, pieces * ~np.isin(pieces, jittering), claim.displacements, claim.still.parts.is_cloud)
-        )
-        is_judged = np.isin(pieces, [*jittering, *(piece.label for piece in rigid)])
-        bumps = list(peaks(ground, pieces * ~is_judged, _PEAK * _uneven_px(claim.fit)))
+    jittering, rigid, bumps = _judged(claim, pieces, jittering_pieces(samples, labels, lines, APART_PX / 2 * pixel_px))
     seams = [piece for piece in rigid if piece.is_counted] + bumps
     counted = [0, *jittering, *(piece.label for piece in seams)]
     is_counted = np.isin(labels, counted)
@@ -154,51 +140,15 @@ def _from_samples(
     return field, bool(tracks)
 
 
-@dataclass(frozen=True)
-class _Lines:
-    """How a product's samples are put in lines. The sides of a sample and of a matched pixel are in its own pixels."""
-
-    product: Scene
-    side_px: float
-    matched_px: float
-
-    @property
-    def _usual_angle(self) -> float:
-        return math.pi / 2 if self.product.is_raw and self.product.source.has_detectors_in_rows else 0.0
-
-    def tracks(self, samples: Samples, errors: np.ndarray) -> list[float]:
-        """The likely angles of the track, if the errors show stripes."""
-        grid = self.product.record.grid
-        low, high = (each + self._usual_angle for each in likely_angles(grid, grid.box))
-        return track_angles(samples.moving, errors, samples.weights, self.side_px, (low, high))
-
-    def patterns(
-        self, samples: Samples, errors: np.ndarray, tracks: list[float], metres: np.ndarray, least_px: float
-    ) -> tuple[Profiles | None, Patterns]:
-        """Changed ground can line up too. So a track stands only if it shows a pattern, and else the columns serve."""
-
-        def towards(angle: float) -> tuple[Profiles | None, Patterns]:
-            profiles = self.profiles(samples, errors, angle)
-            if profiles is None:
-                return None, Patterns()
-            found, axes = Patterns.of(profiles, metres, least_px), track_axes(samples.moving, angle)
-            crosses = partial(
-                runs_right_through, values=metres @ errors, weights=samples.weights.sum(0), side=self.side_px
-            )
-            along = tuple(step for step in found.along if crosses(step, *axes))
-            return profiles, Patterns(
-                found.wave, along, tuple(step for step in found.across if crosses(step, *axes[::-1]))
-            )
-
-        named = [each for each in map(towards, tracks) if any(each[1])]
-        if named:
-            return max(named, key=lambda each: (each[1].wave is not None, len(each[1].along + each[1].across)))
-        profiles, patterns = towards(self._usual_angle)
-        # Nothing has shown that a wave in these lines is more than patches, but a step is its own evidence.
-        return profiles, patterns._replace(wave=None)
-
-    def profiles(self, samples: Samples, values: np.ndarray, angle: float) -> Profiles | None:
-        return Profiles.of(samples.moving, values, samples.weights, angle, self.side_px, self.matched_px)
+def _judged(claim: Claim, pieces: np.ndarray, jittering: np.ndarray) -> tuple[list[int], list[Piece], list[Piece]]:
+    """Of the labelled pieces that lie apart: those of jitter, any that may be seams, and the peaks of uneven error."""
+    settings = claim.still.measured.settings
+    if settings.moving_ground != "auto" or settings.stable:  # the user has said that they moved
+        return [], [], []
+    others = pieces * ~np.isin(pieces, jittering)
+    rigid = list(rigid_pieces(claim.seen, others, claim.displacements, claim.still.parts.is_cloud))
+    others *= ~np.isin(others, [piece.label for piece in rigid])
+    return jittering.tolist(), rigid, list(peaks(claim.seen, others, _PEAK * _uneven_px(claim.fit)))
 
 
 def _uneven_px(fit: MappingFit) -> float:
@@ -214,25 +164,6 @@ def _named_parts(misses: Profiles, patterns: Patterns) -> Profiles:
     return replace(
         misses, along=along, across=misses.across.without_noise() if patterns.across else misses.across.flat()
     )
-
-
-def _jittering(samples: Samples, labels: np.ndarray, lines: _Lines, tolerance_px: float) -> np.ndarray:
-    """The labels of the pieces that lie apart only as all other ground does that was seen at the same moment."""
-    tracks = lines.tracks(samples, samples.misses) if labels.any() else []
-    profiles = lines.profiles(samples, samples.misses, tracks[0]) if tracks else None
-    if profiles is None:
-        return np.empty(0, int)
-    along = track_axes(samples.moving, profiles.angle)[0]
-    expected = profiles.mean[:, None] + profiles.along.at(along)
-    is_explained = np.hypot(*(samples.smooth_misses - expected)) < np.maximum(np.hypot(*expected) / 2, tolerance_px)
-    # A band begins wherever the profile passes through its mean, as it does twice in each period.
-    values = profiles.along.values
-    swing = np.linalg.svd(values, full_matrices=False)[0][:, 0] @ values
-    sides = np.sign(swing[np.abs(swing) > max(tolerance_px, swing.std()) / 2])
-    if np.count_nonzero(np.diff(sides)) <= _LEAST_BANDS:
-        return np.empty(0, int)
-    is_jitter = np.bincount(labels, is_explained) > 3 / 4 * np.bincount(labels)
-    return np.flatnonzero(is_jitter[1:]) + 1
 
 
 def _on_the_fragments(samples: Samples, is_verified: np.ndarray, bias_px: float) -> Samples:

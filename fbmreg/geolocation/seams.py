@@ -37,7 +37,7 @@ class Piece(NamedTuple):
 
     Attributes:
         label: Its number among all the pieces that lie apart.
-        cells: (2, n): its rows and columns in the ground's map.
+        cells: (2, n): its rows and columns in the ground's map. A rigid one takes in the unchecked ground nearest to it.
         misses: (2, n): where the mapping puts each, less where its ground is, in reference pixels.
         is_counted: Whether that is taken for the product's error.
     """
@@ -86,7 +86,8 @@ class _Surroundings:
         shifts = _shifts(misses, at_margin, self._noise_px, self.displacements.pixel_px)
         may_be_cloud = bool(is_cloud[piece].mean() > 1 / 2)
         lines = self._lines_of(piece, may_be_cloud) if core.sum() > piece.sum() / 4 else 0
-        cells = np.array(np.nonzero(piece))
+        is_beyond = (self.ground.kinds == Ground.UNCHECKED) & (distance_to(piece) < self._from_still)
+        cells = np.array(np.nonzero(piece | is_beyond))
         own = nearest_filled(self._misses, core)[:, *cells].astype(float)
         if shifts is not None and lines:
             return Piece(label, cells, shifts[:, np.hypot(*(own[..., None] - shifts[:, None])).argmin(1)], True)
@@ -121,6 +122,8 @@ class _Surroundings:
 
 def peaks(ground: GroundMap, pieces: np.ndarray, most_px: float) -> Iterator[Piece]:
     """The pieces that lie no farther off than the peaks of a product's own uneven error would."""
+    if not (most_px and pieces.any()):
+        return
     squares = np.bincount(pieces.ravel(), np.sum(ground.misses.values**2, 0).ravel())
     is_peak = squares < most_px**2 * np.bincount(pieces.ravel())
     is_peak[0] = False

@@ -86,5 +86,5 @@ COLUMNS = (
 )
 PARTS = [
     Part("assessment-known", partial(measure, 0), "product", COLUMNS, summarise, True),
-    Part("assessment-unseen", partial(measure, UNSEEN_SEEDS), "product", COLUMNS, summarise, True, "full"),
+    Part("assessment-unseen", partial(measure, UNSEEN_SEEDS + 1000), "product", COLUMNS, summarise, True, "full"),
 ]
