@@ -30,15 +30,7 @@ _MOST_LISTED = 6  # steps or bands
 )
 @options.inputs
 @options.coarse
-@options.estimator
-@click.option(
-    "--max-error",
-    type=click.FloatRange(0, min_open=True),
-    metavar="PX",
-    help="Exit 3 if the measurement's own error is larger. [default: half a pixel of the coarser image]",
-)
-@options.stable
-@click.option("--no-each-band", "each_band", flag_value=False, default=None, help="Assess the matched band alone.")
+@options.fine
 @options.relief
 @click.option(
     "--geoid",

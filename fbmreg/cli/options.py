@@ -140,13 +140,12 @@ coarse = _together(
     click.option("--search-px", type=float, help="How far off the header may be. [default: 400]"),
 )
 stable = click.option("--stable", type=click.Path(), help="A mask of ground that is known to be still, to register on.")
-estimator = click.option(
-    "--estimator",
-    type=click.Choice(ESTIMATOR_NAMES),
-    help="How fragments are matched. [default: mlfbm, or edges if that finds little]",
-)
 fit = _together(
-    estimator,
+    click.option(
+        "--estimator",
+        type=click.Choice(ESTIMATOR_NAMES),
+        help="How fragments are matched. [default: mlfbm, or edges if that finds little]",
+    ),
     click.option("--model", type=click.Choice(MODELS), help="The correction to fit. [default: auto]"),
     click.option(
         "--max-error",

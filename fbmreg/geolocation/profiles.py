@@ -79,7 +79,7 @@ class Profiles:
             pixel_px: That of the coarser image's pixel, in the same.
 
         Returns:
-            None if the points lie on too few lines.
+            None if the points lie on too few lines, or on lines too short to show their noise.
         """
         if not points.size:
             return None
@@ -106,7 +106,8 @@ class Profiles:
             is_held = (total > _LEAST_WEIGHT * np.median(total[:, counts > 0], 1, keepdims=True)).all(0)
             middles = np.bincount(own, distances)[is_held] / counts[is_held]
             profiles.append(Profile(middles, profile[:, is_held], variances[:, is_held]))
-        return cls(angle, mean, *profiles) if min(len(each.distances) for each in profiles) > 2 else None
+        are_sound = all(len(each.distances) > 2 and np.isfinite(each.variances).all() for each in profiles)
+        return cls(angle, mean, *profiles) if are_sound else None
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """(2, n): the sum of all three, at pixels (2, n) of the product."""

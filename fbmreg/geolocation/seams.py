@@ -37,7 +37,7 @@ class Piece(NamedTuple):
 
     Attributes:
         label: Its number among all the pieces that lie apart.
-        cells: (2, n): its rows and columns in the ground's map. A rigid one takes in the unchecked ground nearest to it.
+        cells: (2, n): its rows and columns in the ground's map. A rigid one takes in unchecked ground beside it.
         misses: (2, n): where the mapping puts each, less where its ground is, in reference pixels.
         is_counted: Whether that is taken for the product's error.
     """

@@ -59,6 +59,7 @@ class Uncertainty:
             unlocated, doubted = left, np.minimum(choice.field(overlap).var(1, keepdims=True), by_change)
         else:
             unlocated, doubted = np.maximum(left - by_change, 0), np.minimum(left, by_change)
+            common = common + choice.field(overlap).mean(1) ** 2  # a robust fit need not lie in the middle of it
         common = common + _variances_of_mean(claim, field, errors)
         return cls(common, np.zeros(2), errors.sampling + doubted, errors.structure * unlocated / structure)
 

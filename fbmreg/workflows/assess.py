@@ -102,9 +102,7 @@ def assess(
 
 def _checked(settings: Settings, asked: Asked) -> Settings:
     if settings.moving_ground == "follow":
-        raise InputError(
-            'moving_ground = "follow" takes motion out of an image, and `assess` writes none; leave it out'
-        )
+        raise InputError("--moving-ground follow takes motion out of an image, and `assess` writes none; leave it out")
     if asked.geoid is not None and not settings.dem:
         raise InputError("--geoid is added to the heights of a DEM; give --dem too, or leave it out")
     return settings

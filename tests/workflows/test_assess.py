@@ -86,6 +86,12 @@ def test_what_cannot_be_assessed_gets_one_line(product, tmp_path):
     assert "is an assessment" in refusal("report", tmp_path / "out/assessment.json", "-o", tmp_path / "page.html")
 
 
+@pytest.mark.parametrize("shape", [(64, 64), (900, 44)])
+def test_a_product_too_small_for_profiles_still_gets_its_figures(tmp_path, shape):
+    pair = delivered(tmp_path, lambda col, row: (0.5, 0), shape=shape)
+    assert fbmreg.assess(pair.reference, pair.moving, tmp_path / "out").mean_east_m == pytest.approx(-15, abs=2)
+
+
 def test_several_products_get_a_table_and_resume(product, tmp_path):
     products = [
         write(
