@@ -41,7 +41,7 @@ def chosen_parts(names: Sequence[str], is_quick: bool) -> list[Part]:
             found = [part for part in parts if part.when in (["quick"] if is_quick else ["quick", "full"])]
         else:
             found = [part for part in parts if part.name == name]
-        if not found:
+        if names and not found:
             raise click.UsageError(f"there is no suite or part named {name!r}; --list shows them")
         chosen += [part for part in found if part not in chosen]
     return chosen
