@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ _UNLOCATED_ERROR, _DETAIL_ERROR = 0.25, 0.1  # the shares by which their sizes m
 # moves a mean by these shares of the spread of the detail, and of all the field.
 _EDGE_ERROR, _TREND_ERROR = 0.05, 0.003
 _OTHERWISE = 0.5  # the share of what the other judgement would change that is a standard error: odds of one to three
-_TAIL = 2  # standard errors on either side, which hold 95%
+TAIL = 2  # standard errors on either side, which hold 95%
 
 
 class Figures(NamedTuple):
@@ -78,7 +79,7 @@ class SampledErrors:
         by_positions = _EDGE_ERROR**2 * self.detail.var(1) + _TREND_ERROR**2 * self.located.var(1)
         return self.common + by_positions + (_OTHERWISE * self.otherwise.mean(1)) ** 2
 
-    @property
+    @cached_property
     def figures(self) -> Figures:
         return Figures.of(self._errors())
 
@@ -109,7 +110,7 @@ class SampledErrors:
         ce90 = self.figures.ce90
         # Our own error lengthens a small error whichever way it points.
         lower = max(std_ce90, math.sqrt(self.common.sum() + self.trend.sum()))
-        return max(ce90 - _TAIL * lower, 0), max(with_finer, ce90) + _TAIL * std_ce90
+        return max(ce90 - TAIL * lower, 0), max(with_finer, ce90) + TAIL * std_ce90
 
     def _errors(self) -> np.ndarray:
         further = np.sqrt(self.unlocated) * np.random.default_rng(1).standard_normal(self.located.shape)

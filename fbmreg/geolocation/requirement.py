@@ -1,8 +1,7 @@
 """A product's CE90, held against the user's limit."""
 
+from fbmreg.geolocation.figures import TAIL
 from fbmreg.records.assessment import Assessment, Requirement
-
-_TAIL = 2  # standard errors, as in the range of the matched band's CE90
 
 
 def held_against(found: Assessment, limit_m: float) -> Requirement:
@@ -14,8 +13,8 @@ def held_against(found: Assessment, limit_m: float) -> Requirement:
             high = float("inf")
         elif band.is_apart:
             excess = band.ce90_m - found.ce90_m
-            low = max(low, found.ce90_range_m[0] + excess - _TAIL * band.std_m)
-            high = max(high, found.ce90_range_m[1] + excess + _TAIL * band.std_m)
+            low = max(low, found.ce90_range_m[0] + excess - TAIL * band.std_m)
+            high = max(high, found.ce90_range_m[1] + excess + TAIL * band.std_m)
             ce90, worst = max((ce90, worst), (band.ce90_m, band.name), key=lambda each: each[0])
     is_met = ce90 <= limit_m
     is_certain = high <= limit_m if is_met else low > limit_m

@@ -1,7 +1,6 @@
 """`fbmreg track` with several moving images."""
 
 import datetime as dt
-import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +22,6 @@ from fbmreg.io.outputs import cube, geotiff
 from fbmreg.io.outputs.atomic import check_outputs, together, write_text
 from fbmreg.io.outputs.store import has_store, open_store
 from fbmreg.io.paths import PathLike
-from fbmreg.io.products.sources import Source
 from fbmreg.io.raster.datasets import quiet_gdal, window_of
 from fbmreg.network.growth import Growth
 from fbmreg.network.links import Node
@@ -35,22 +33,21 @@ from fbmreg.results.refusal import discard_refusal
 from fbmreg.scenes.in_memory import require_file
 from fbmreg.scenes.masking import STABLE
 from fbmreg.scenes.provenance import lasting_path
-from fbmreg.scenes.scene import Scenes, open_scenes, prepare_reference
+from fbmreg.scenes.scene import Scenes, open_scenes
 from fbmreg.series.cells import VELOCITY_BANDS, SeriesCells
 from fbmreg.series.following import TrackedSeries
 from fbmreg.series.history import by_tiles, find_history
 from fbmreg.series.planning import Member, plan
 from fbmreg.series.summary import Tally
 from fbmreg.workflows.batching.earlier_series import require_same_series
-from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint, settings_fingerprint
+from fbmreg.workflows.batching.fingerprints import combined
+from fbmreg.workflows.batching.jobs import job_for
 from fbmreg.workflows.batching.links import Surveyed, survey
 from fbmreg.workflows.batching.running import from_root, listed_scenes, run_all, running, share_cores
-from fbmreg.workflows.batching.task import Job, Task
+from fbmreg.workflows.batching.task import Task
 from fbmreg.workflows.batching.tracked_pairs import PairTracker
 from fbmreg.workflows.dates import dates_of_series
 from fbmreg.workflows.refusals import keeping_record
-
-_log = logging.getLogger(__name__)
 
 _NAMES = "velocity.tif", "series.nc", "report.html", "series.json"  # the last marks a finished run
 _SAMPLED, _SAMPLED_FOR_STRIPES = 10_000, 40_000  # pieces of ground that the datum is found from
@@ -168,11 +165,7 @@ def _tracked(
     jobs, threads = share_cores(2 * len(paths), asked.jobs, asked.threads, asked.scheduler)
     # No pair depends on the datum, so other still ground or another model tracks none again.
     own = settings.model_copy(update={"stable": None, "model": "auto", "max_error": None, "each_band": None})
-    source = Source.of(paths[0])
-    whole = None if source.is_mosaic else image_fingerprint(source)
-    digests = combined(whole, settings_fingerprint(own)), inputs_fingerprint(paths[0], own)
-    prepared = prepare_reference(paths[0], own)
-    job = Job(source, prepared, own, *digests, asked.overwrite, threads, _log.getEffectiveLevel())
+    job, whole = job_for(None, (), paths[0], own, asked.overwrite, threads)
     with running(jobs, asked.scheduler) as run:
         each = partial(run_all, run, progress)
         surveys = [Surveyed(Member(Node(grid.box), True, 0), "")]

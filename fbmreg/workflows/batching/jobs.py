@@ -25,7 +25,7 @@ _RECORDS = "solution.json", "assessment.json"  # of the commands that fill such 
 
 
 def job_for(
-    work: Work, options: Sequence[object], reference: str, settings: Settings, overwrite: bool, threads: int
+    work: Work | None, options: Sequence[object], reference: str, settings: Settings, overwrite: bool, threads: int
 ) -> tuple[Job, str | None]:
     """The job, and the reference's fingerprint. A scene is done again when any of the work's `options` has changed."""
     source = Source.of(reference)

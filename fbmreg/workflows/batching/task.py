@@ -24,9 +24,7 @@ from fbmreg.scenes.scene import Prepared, Scenes, open_scenes
 from fbmreg.workflows.batching.fingerprints import combined, image_fingerprint, inputs_fingerprint
 from fbmreg.workflows.batching.folders import read_state, write_state
 from fbmreg.workflows.refusals import REFUSAL_PAGE, is_refusal
-from fbmreg.workflows.register_scenes import (
-    Find,
-)
+from fbmreg.workflows.register_scenes import Find
 
 Result = TypeVar("Result")
 
